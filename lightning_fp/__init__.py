@@ -1,0 +1,9 @@
+"""Where the state of an SDE will be, and how wrong that answer can be.
+
+The public names are listed in `__init__.pyi`.
+"""
+
+import lazy_loader
+
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

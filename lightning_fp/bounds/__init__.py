@@ -1,0 +1,1 @@
+"""B(t), ε(t) and the probability of events."""

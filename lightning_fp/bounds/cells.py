@@ -1,0 +1,65 @@
+"""Partitions of the domain, with sound bounds on the mixture in every cell (Theorem 1)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_fp.problems.box import Box
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.distances import distance_range
+
+_ELEMENTS_AT_ONCE = 2**19
+_ROUNDING = 1e-11
+
+
+def density_range(mixture: GaussianMixture, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """Bounds (N,) from below and above on the mixture over each of the boxes (N, n)."""
+    n, means = mixture.dimension, torch.from_numpy(mixture.means)
+    whiten, log_peaks = mixture.whitening
+    size = max(_ELEMENTS_AT_ONCE // (len(means) * max(n * n, 2 ** min(n, 8))), 1)
+    least, most = [], []
+    for low, high in zip(lower.split(size), upper.split(size), strict=True):
+        nearest, furthest = distance_range(low, high, means, whiten)
+        least.append((log_peaks - furthest.square() / 2).exp().sum(1))
+        most.append((log_peaks - nearest.square() / 2).exp().sum(1))
+    return torch.cat(least) * (1 - _ROUNDING), torch.cat(most) * (1 + _ROUNDING)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Boxes (N, n) that fill a domain, and the least and the most of the mixture in each (N,)."""
+
+    lower: Tensor
+    upper: Tensor
+    least: Tensor
+    most: Tensor
+
+    @classmethod
+    def whole(cls, mixture: GaussianMixture, domain: Box) -> "Cells":
+        lower, upper = torch.from_numpy(domain.lower)[None], torch.from_numpy(domain.upper)[None]
+        return cls(lower, upper, *density_range(mixture, lower, upper))
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    @property
+    def volumes(self) -> Tensor:
+        return (self.upper - self.lower).prod(1)
+
+    def split(self, mixture: GaussianMixture, rows: Tensor, axes: Tensor, cuts: Tensor) -> "Cells":
+        """Cuts each chosen cell in two. A part's bounds are never looser than the whole's."""
+        on_axis = torch.nn.functional.one_hot(axes, self.lower.shape[1]).bool()
+        lower, upper = self.lower[rows], self.upper[rows]
+        lower, upper = (
+            torch.cat([lower, torch.where(on_axis, cuts[:, None], lower)]),
+            torch.cat([torch.where(on_axis, cuts[:, None], upper), upper]),
+        )
+        least, most = density_range(mixture, lower, upper)
+        least, most = (
+            least.maximum(self.least[rows].repeat(2)),
+            most.minimum(self.most[rows].repeat(2)),
+        )
+        kept = torch.ones(len(self), dtype=torch.bool).index_fill(0, rows, False)
+        pairs = zip(vars(self).values(), (lower, upper, least, most), strict=True)
+        return Cells(*(torch.cat([old[kept], new]) for old, new in pairs))

@@ -1,0 +1,115 @@
+"""P̂, the mass that the mixture gives to an event, with its numerical error."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import special, stats
+from torch import Tensor
+
+from lightning_fp.problems.box import Box
+from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.problems.event import ConvexEvent, Event
+from lightning_fp.randomness import stream
+
+# The chance that the numerical error of P̂ is larger than stated.
+RISK = 1e-5
+REPLICATES = 16
+_ROUNDING = 1e-12
+_EVALUATIONS = 2**18
+_SAMPLES_AT_ONCE = 2**16
+
+
+class Mass(NamedTuple):
+    estimate: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def of_replicates(cls, values: Tensor) -> "Mass":
+        """From independent, unbiased estimates."""
+        mean = float(values.mean())
+        error = _ROUNDING * mean
+        if len(values) > 1:
+            quantile = -special.stdtrit(len(values) - 1, RISK / 2)
+            error += float(quantile * values.std()) / math.sqrt(len(values))
+        return cls(min(mean, 1.0), max(mean - error, 0.0), min(mean + error, 1.0))
+
+
+def scrambled_points(dimension: int, size: int, seed: int) -> Iterator[Tensor]:
+    """`REPLICATES` Sobol sets in the unit cube, each under its own random digital shift."""
+    engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
+    digits = (engine.draw(size, dtype=torch.float64) * 2**30).long()
+    for shift in torch.randint(2**30, (REPLICATES, dimension), generator=stream(seed, "shift")):
+        yield ((digits ^ shift).double() + 0.5) / 2**30
+
+
+def _normal_tail(z: Tensor) -> Tensor:
+    return torch.erfc(-z / math.sqrt(2)) / 2
+
+
+def _most_binding_first(box: Box, mixture: GaussianMixture) -> list[int]:
+    """The coordinates that the box restricts. In this order the integrand varies least."""
+    spread = np.sqrt(np.diag(mixture.covariance))
+    low, high = (special.ndtr((side - mixture.mean) / spread) for side in (box.lower, box.upper))
+    bounded = np.isfinite(box.lower) | np.isfinite(box.upper)
+    return [i for i in np.argsort(high - low).tolist() if bounded[i]] or [0]
+
+
+def convex_mass(mixture: GaussianMixture, event: ConvexEvent, seed: int) -> Mass:
+    """Genz's method: one coordinate after another is confined, given those before it.
+
+    Its error is relative to the mass, so it serves small events too. One dimension is exact.
+    """
+    if isinstance(event, Box):
+        order = _most_binding_first(event, mixture)
+        mixture, event = mixture.marginal(order), Box(event.lower[order], event.upper[order])
+    matrix, shift, limits = event.sections()
+    mapped = GaussianMixture.from_roots(
+        mixture.weights, mixture.means @ matrix.T + shift, matrix @ mixture.factors
+    )
+    weights, means, factors = map(torch.from_numpy, (mapped.weights, mapped.means, mapped.factors))
+
+    def estimate(points: Tensor) -> Tensor:
+        white = means.new_zeros(len(weights), len(points), mapped.dimension)
+        known, share = torch.zeros_like(white), means.new_ones(())
+        for i in range(mapped.dimension):
+            centre = means[:, i, None] + (white[..., :i] @ factors[:, i, :i, None])[..., 0]
+            low, high = (
+                (side - centre) / factors[:, i, i, None] for side in limits(known[..., :i])
+            )
+            # The lower tail keeps its digits, so a range in the upper one is mirrored.
+            sign = torch.where(low > 0, -1.0, 1.0).to(low)
+            first, last = _normal_tail(sign * low), _normal_tail(sign * high)
+            share = share * (sign * (last - first)).clamp_min(0)
+            if i < points.shape[1]:
+                chosen = first.lerp(last, points[:, i])
+                white[..., i] = sign * torch.special.ndtri(chosen).clamp(-40, 40)
+                known[..., i] = centre + factors[:, i, i, None] * white[..., i]
+        return weights @ share.mean(1)
+
+    if mapped.dimension == 1:
+        return Mass.of_replicates(estimate(means.new_zeros(1, 0))[None])
+    size = 2 ** max(round(math.log2(_EVALUATIONS / REPLICATES / len(weights))), 8)
+    sets = scrambled_points(mapped.dimension - 1, size, seed)
+    return Mass.of_replicates(torch.stack([estimate(points) for points in sets]))
+
+
+def sampled_mass(density: Density, event: Event, samples: int, seed: int) -> Mass:
+    """The share of samples in the event, with its exact Clopper–Pearson interval."""
+    generator, coordinates = stream(seed, "event"), event.coordinates_in(density.dimension)
+    hits = 0
+    for done in range(0, samples, _SAMPLES_AT_ONCE):
+        x = density.draw(min(_SAMPLES_AT_ONCE, samples - done), generator)
+        hits += int(event.contains(x[:, coordinates]).sum())
+    interval = stats.binomtest(hits, samples).proportion_ci(1 - RISK)
+    return Mass(hits / samples, interval.low, interval.high)
+
+
+def mass_outside(mixture: GaussianMixture, box: Box) -> float:
+    """At least the mass outside the box: the sum over its sides."""
+    spread = np.sqrt(np.diagonal(mixture.covariances, axis1=1, axis2=2))
+    tails = special.ndtr(np.stack([box.lower - mixture.means, mixture.means - box.upper]) / spread)
+    return float(mixture.weights @ tails.sum((0, 2)))

@@ -1,0 +1,172 @@
+"""The probability of an event, as the intersection of every interval that may be relied on."""
+
+import math
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from lightning_fp.bounds.linear_program import Partition, linear_program
+from lightning_fp.bounds.local_mass import local_mass
+from lightning_fp.bounds.mass import Mass, convex_mass, mass_outside, sampled_mass
+from lightning_fp.bounds.projection import Projection
+from lightning_fp.orbits.cartesian import CartesianDensity
+from lightning_fp.problems.box import Box
+from lightning_fp.problems.charts import Chart
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.event import Complement, ConvexEvent, Event
+
+ASSUMPTIONS = {
+    "total variation": "ε(t) holds: it is statistical, at the run's confidence",
+    "error band": "B(t) holds in the domain: it is learned and passed the audit, not proved",
+    "linear program": "B(t) holds in the domain: it is learned and passed the audit, not proved",
+    "marginal band": "the marginal's B(t) holds: it is learned and passed the audit, not proved",
+    "trivial": "nothing: a probability lies between 0 and 1",
+}
+
+
+@dataclass(frozen=True)
+class Probability:
+    """An event's probability under p̂, and an interval that holds its true probability."""
+
+    estimate: float
+    lower: float
+    upper: float
+    time: float
+    # The interval that gives each end, by its name in `intervals`.
+    lower_bound_by: str
+    upper_bound_by: str
+    intervals: dict[str, tuple[float, float]]
+    # Of the estimate. It is inside the interval.
+    numerical_error: float
+    notes: list[str]
+
+    @property
+    def assumptions(self) -> list[str]:
+        names = (self.lower_bound_by, self.upper_bound_by)
+        return list(dict.fromkeys(ASSUMPTIONS[name] for name in names if name != "trivial"))
+
+    @property
+    def informative(self) -> bool:
+        """Whether the interval is narrower than the estimate. In the far tail it is not."""
+        return self.upper - self.lower < self.estimate
+
+    def opposite(self) -> "Probability":
+        return replace(
+            self,
+            estimate=1 - self.estimate,
+            lower=max(math.nextafter(1 - self.upper, 0), 0.0),
+            upper=min(math.nextafter(1 - self.lower, 2), 1.0),
+            lower_bound_by=self.upper_bound_by,
+            upper_bound_by=self.lower_bound_by,
+            intervals={name: (1 - high, 1 - low) for name, (low, high) in self.intervals.items()},
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        return {**asdict(self), "assumptions": self.assumptions, "informative": self.informative}
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """p̂ at one time, and those bounds on its error that passed the audit."""
+
+    time: float
+    mixture: GaussianMixture
+    domain: Box
+    error_bound: float | None
+    tv_bound: float | None
+    # For some coordinates, Cartesian ones if the flag says so: the bound on their marginal.
+    marginal_bounds: list[tuple[list[int], bool, float]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Effort:
+    cells: int | None
+    tolerance: float
+    partition: Partition
+    samples: int
+    seed: int
+
+
+def probability(
+    known: Knowledge, event: Event, effort: Effort, chart: Chart | None = None
+) -> Probability:
+    """With a chart, the event is in the Cartesian coordinates that it maps from."""
+    if isinstance(event, Complement):
+        return probability(known, event.event, effort, chart).opposite()
+    mass, intervals = _mass(known, event, effort, chart), {"trivial": (0.0, 1.0)}
+
+    def around(width: float) -> tuple[float, float]:
+        return max(mass.lower - width, 0.0), min(mass.upper + width, 1.0)
+
+    if known.tv_bound is not None:
+        intervals["total variation"] = around(known.tv_bound)
+    learned: dict[str, tuple[float, float]] = {}
+    if isinstance(event, ConvexEvent):
+        if (width := _marginal_width(known, event, chart is not None)) < 1:
+            learned["marginal band"] = around(width)
+        if chart is None and known.error_bound is not None:
+            learned |= _from_error_bound(known, known.error_bound, event, mass, effort)
+    intervals |= learned
+    by_lower = max(intervals, key=lambda name: intervals[name][0])
+    by_upper = min(intervals, key=lambda name: intervals[name][1])
+    # p̂ itself is within every bound of itself, so the interval always holds the estimate.
+    lower = min(intervals[by_lower][0], mass.estimate)
+    upper = max(intervals[by_upper][1], mass.estimate)
+    error = max(mass.upper - mass.estimate, mass.estimate - mass.lower)
+    return Probability(
+        mass.estimate, lower, upper, known.time, by_lower, by_upper, intervals, error, known.notes
+    )
+
+
+def _mass(known: Knowledge, event: Event, effort: Effort, chart: Chart | None) -> Mass:
+    mixture = known.mixture
+    chosen = event.coordinates_in(mixture.dimension)
+    if chart is None:
+        if isinstance(event, ConvexEvent):
+            return convex_mass(mixture.marginal(chosen), event, effort.seed)
+        return sampled_mass(mixture, event, effort.samples, effort.seed)
+    density = CartesianDensity(mixture, chart, known.time)
+    counted = sampled_mass(density, event, effort.samples, effort.seed)
+    if isinstance(event, ConvexEvent) and len(chosen) < mixture.dimension:
+        local = local_mass(mixture, Projection(chosen, chart), known.time, event, effort.seed)
+        if local and counted.lower <= local.lower and local.upper <= counted.upper:
+            return local
+    return counted
+
+
+def _marginal_width(known: Knowledge, event: ConvexEvent, cartesian: bool) -> float:
+    """The least of bound × the volume of the event's shadow on that bound's coordinates."""
+    n, widths = known.mixture.dimension, [math.inf]
+    chosen = event.coordinates_in(n)
+    outline = event.bounding_box.in_state(chosen, n)
+    for coordinates, in_cartesian, bound in known.marginal_bounds:
+        if in_cartesian == cartesian:
+            shadow = Box(outline.lower[coordinates], outline.upper[coordinates])
+            widths.append(bound * (event if set(chosen) == set(coordinates) else shadow).volume)
+    return float(np.nanmin(widths))
+
+
+def _from_error_bound(
+    known: Knowledge, bound: float, event: ConvexEvent, mass: Mass, effort: Effort
+) -> dict[str, tuple[float, float]]:
+    mixture, domain = known.mixture, known.domain
+    outline = event.bounding_box.in_state(
+        event.coordinates_in(mixture.dimension), mixture.dimension
+    )
+    if domain.encloses(outline):
+        band = mass.lower - bound * event.volume, mass.upper + bound * event.volume
+    else:
+        # B says nothing outside the domain, so only the part inside gives a bound, from below.
+        band = (
+            mass.lower - mass_outside(mixture, domain) - bound * outline.clipped_to(domain).volume,
+            1.0,
+        )
+    program = linear_program(
+        mixture, bound, domain, event, effort.cells, effort.tolerance, effort.partition
+    )
+    return {
+        "error band": (max(band[0], 0.0), min(band[1], 1.0)),
+        "linear program": (program.lower, program.upper),
+    }

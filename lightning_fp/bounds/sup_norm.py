@@ -1,0 +1,92 @@
+"""B(t), the bound on sup |p − p̂| over the domain."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_fp.bounds.steps import StepFunction
+from lightning_fp.errors import TrainingError
+from lightning_fp.models.error import ErrorModel
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.problems.box import Box
+from lightning_fp.progress import track
+from lightning_fp.randomness import stream
+
+_CANDIDATES, _STARTS, _ASCENT_STEPS = 1024, 16, 30
+_TIMES_AT_ONCE = 43
+
+# τ (M,) and z (M, P, n) → (M, P)
+Field = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class SupNormBound(StepFunction):
+    """B(t), with the peak of p̂ and the state of the largest |ê| at each of its times."""
+
+    peaks: list[float]
+    worst_states: list[list[float]]
+
+
+def maximise(
+    field: Field, density: MixtureDensity, domain: Box, time: Tensor, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """The largest value of a latent density `field` in the domain at each time, and its state.
+
+    It climbs from the best of many starts, in steps that are scaled to the component there.
+    """
+    frame = density.frame
+    tau, rows = frame.clock.tau(time), torch.arange(len(time))
+    lower, upper = torch.from_numpy(domain.lower), torch.from_numpy(domain.upper)
+
+    def values(z: Tensor) -> tuple[Tensor, Tensor]:
+        x = frame.decode(time, z).clamp(lower, upper)
+        return field(tau, frame.encode(time, x).float()).double(), x
+
+    starts, factors = density.spread_points(
+        tau, max(_CANDIDATES, 8 * density.components), generator
+    )
+    with torch.no_grad():
+        best = values(starts)[0].topk(_STARTS).indices
+    starts, factors = starts[rows[:, None], best], factors[rows[:, None], best]
+    moves = torch.zeros_like(starts, requires_grad=True)
+    ascent = torch.optim.Adam([moves], betas=(0.5, 0.9), eps=1e-30, maximize=True)
+    heights, places = [], []
+    for step in range(_ASCENT_STEPS):
+        height, place = values(starts + (factors * moves[..., None, :]).sum(-1))
+        heights.append(height.detach())
+        places.append(place.detach())
+        moves.grad = torch.autograd.grad(height.sum(), moves)[0].nan_to_num()
+        ascent.param_groups[0]["lr"] = 0.3 * (1 - step / _ASCENT_STEPS)
+        ascent.step()
+    highest, where = torch.cat(heights, 1).max(1)
+    return highest / frame.log_volume(time).exp(), torch.cat(places, 1)[rows, where]
+
+
+def bound_from_maxima(maxima: Tensor, peaks: Tensor) -> Tensor:
+    """2 max|ê| at a series of times, made to hold between them and where ê happens to dip.
+
+    The factor 2 covers an ê whose own error is below max|ê|. That error is inherited from earlier
+    times and does not dip when ê does, so the bound falls only as fast as the density's peak.
+    """
+    carried = torch.minimum(maxima.cummax(0).values, peaks * (maxima / peaks).cummax(0).values)
+    return 2 * torch.cat([carried[:1], torch.maximum(carried[:-1], carried[1:])])
+
+
+def sup_norm_bound(
+    density: MixtureDensity, error: ErrorModel, domain: Box, intervals: int, seed: int
+) -> SupNormBound:
+    times, generator = density.frame.clock.grid(intervals), stream(seed, "sup norm")
+    errors, peaks = [], []
+    for time in track(times.split(_TIMES_AT_ONCE), "Error bound B(t)"):
+        errors.append(
+            maximise(lambda *at: error(density, *at).abs(), density, domain, time, generator)
+        )
+        peaks.append(maximise(lambda *at: density(*at).exp(), density, domain, time, generator)[0])
+    maxima, states = (torch.cat(parts) for parts in zip(*errors, strict=True))
+    peak = torch.cat(peaks).clamp_min(1e-300)
+    values = bound_from_maxima(maxima, peak)
+    if not values.isfinite().all():
+        raise TrainingError("the error network gives values that are not finite")
+    return SupNormBound(times.tolist(), values.tolist(), peak.tolist(), states.tolist())

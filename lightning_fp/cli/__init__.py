@@ -1,0 +1,42 @@
+"""The `lightning-fp` command. A verb imports what it needs, so that help is quick."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from lightning_fp.cli.parser import STAGE_VERBS, build_parser
+from lightning_fp.errors import InputError, LightningFPError
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _dispatch(arguments: list[str]) -> None:
+    if arguments and arguments[0] in STAGE_VERBS:
+        importlib.import_module("lightning_fp.cli.stage").main(arguments)
+        return
+    parser = build_parser()
+    options, overrides = parser.parse_known_args(arguments)
+    if overrides and not options.takes_overrides:
+        parser.error(f"unrecognized arguments: {' '.join(overrides)}")
+    options.overrides = overrides
+    module, function = options.handler.split(":")
+    getattr(importlib.import_module(f"lightning_fp.cli.{module}"), function)(options)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """The exit code is 2 for bad input, 1 for a run that failed and 130 for an interrupted one."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+    except (LightningFPError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,86 @@
+"""The verbs and their flags."""
+
+import argparse
+from typing import Any
+
+STAGE_VERBS = {
+    "fit": "train one stage with the stock LightningCLI",
+    "validate": "a stage's loss on its validation points",
+    "test": "a stage's loss on other fixed points, then its callbacks",
+}
+_OVERRIDES = """\
+Any setting can be overridden, for example:
+  --seed_everything 3
+  --density.steps 10000
+  --density.model.components 64
+  --error.steps 3000
+  --trainer.devices 2
+--print_config lists them all."""
+
+
+def _verb(verbs: Any, name: str, handler: str, summary: str, overrides: bool = False) -> Any:
+    parser = verbs.add_parser(
+        name,
+        help=summary,
+        description=summary[0].upper() + summary[1:] + ".",
+        epilog=_OVERRIDES if overrides else None,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.set_defaults(handler=handler, takes_overrides=overrides)
+    if overrides:
+        parser.add_argument("--out", metavar="FOLDER", help="the run folder, new or empty")
+        parser.add_argument("--resume", action="store_true", help="continue the run in that folder")
+        parser.add_argument(
+            "--print_config", action="store_true", help="print all settings and stop"
+        )
+    return parser
+
+
+def _add_probability(verbs: Any) -> None:
+    parser = _verb(verbs, "probability", "probability:main", "bound the probability of an event")
+    parser.add_argument("run", help="a run folder")
+    when = parser.add_mutually_exclusive_group(required=True)
+    when.add_argument("--time", metavar="T", help='a time, or a list such as "[0,10,20]"')
+    when.add_argument(
+        "--times", type=int, metavar="N", help="N evenly spaced times over the horizon"
+    )
+    event = parser.add_argument_group("the event", "Give one shape. Lists look like [1,2.5].")
+    for flag, meaning in {
+        "lower": "a box's lower corner; null or -inf leaves a side open",
+        "upper": "its upper corner",
+        "centre": "the centre of a ball or an ellipsoid",
+        "radius": "a ball's radius",
+        "shape": "an ellipsoid's matrix, whose eigenvalues are its squared semi-axes",
+        "normals": "a polytope's faces: normals @ x <= offsets",
+        "offsets": "their offsets",
+        "coordinates": "the coordinates of the state that the shape is about; all by default",
+    }.items():
+        event.add_argument(f"--{flag}", metavar="VALUE", help=meaning)
+    event.add_argument("--complement", action="store_true", help="everything outside the shape")
+    event.add_argument("--cartesian", action="store_true", help="in an orbit's Cartesian SI state")
+    effort = parser.add_argument_group("effort")
+    effort.add_argument("--cells", type=int, help="the linear program's budget of cells")
+    effort.add_argument("--tolerance", type=float, help="stop refining below this excess width")
+    effort.add_argument("--partition", choices=["guided", "uniform"], help="guided by default")
+    effort.add_argument("--samples", type=int, help="samples for a Cartesian event")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="lightning-fp",
+        description="Where the state of an SDE will be, and how wrong that answer can be.",
+        epilog="To start: lightning-fp run j2_diffusion --out runs/j2",
+    )
+    verbs = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    run = _verb(verbs, "run", "run:main", "solve a problem: density, bounds and their audit", True)
+    run.add_argument("case", help="a shipped case or a YAML file")
+    _add_probability(verbs)
+    _verb(verbs, "cases", "cases:list_cases", "list the shipped cases")
+    start = _verb(verbs, "init", "cases:copy_case", "start a config from a shipped case")
+    start.add_argument("case", help="a shipped case")
+    start.add_argument("file", help="the YAML file to create")
+    for name, summary in STAGE_VERBS.items():
+        verbs.add_parser(name, help=summary)
+    return parser

@@ -1,0 +1,61 @@
+"""Parts as plain values, so that files hold no pickled object.
+
+A part keeps each constructor argument in an attribute of the same name.
+"""
+
+import inspect
+from argparse import Namespace
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from lightning_fp.errors import InputError
+
+Part = TypeVar("Part")
+
+
+def class_path(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def describe(value: Any) -> Any:
+    """`value` in the `class_path` and `init_args` form of a config file."""
+    if isinstance(value, np.ndarray | np.generic | torch.Tensor):
+        return value.tolist()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, Namespace):
+        return describe(vars(value))
+    if inspect.isroutine(value) or inspect.isclass(value):
+        return f"{getattr(value, '__module__', '')}.{value.__qualname__}"
+    names = list(inspect.signature(type(value).__init__).parameters)[1:]
+    arguments = {name: describe(getattr(value, name)) for name in names if hasattr(value, name)}
+    return {"class_path": class_path(type(value)), "init_args": arguments}
+
+
+def rebuild(description: dict[str, Any], base: type[Part], *inner_bases: type) -> Part:
+    """The part that `describe` described.
+
+    Only classes that are already imported and derive from the given bases are built, so a file
+    cannot make this import or run anything else.
+    """
+    known = {class_path(kind): kind for root in (base, *inner_bases) for kind in _family(root)}
+
+    def build(value: Any) -> Any:
+        if not (isinstance(value, dict) and "class_path" in value):
+            return value
+        if value["class_path"] not in known:
+            raise InputError(f"the file needs the class {value['class_path']}: import it first")
+        arguments = {name: build(item) for name, item in value["init_args"].items()}
+        return known[value["class_path"]](**arguments)
+
+    return build(description)
+
+
+def _family(root: type) -> list[type]:
+    return [root, *(kind for child in root.__subclasses__() for kind in _family(child))]

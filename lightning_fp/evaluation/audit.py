@@ -1,0 +1,114 @@
+"""Checks the bounds against the reference. It may reject a bound, and never changes one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_fp.bounds.marginal import MarginalBound, fibres_through
+from lightning_fp.bounds.projection import Projection
+from lightning_fp.bounds.sup_norm import SupNormBound
+from lightning_fp.bounds.total_variation import TVBound
+from lightning_fp.evaluation.measures import Measures, Truth
+from lightning_fp.evaluation.worst import worst_errors
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.orbits.orbit import chart_of
+from lightning_fp.problems.cloud import Cloud
+from lightning_fp.progress import track
+from lightning_fp.randomness import stratified
+
+_STANDARD_ERRORS = 3.0
+
+
+@dataclass(frozen=True)
+class Audit:
+    """The largest true error found at each time, and whether B(t) covered it beyond doubt."""
+
+    times: list[float]
+    errors: list[float]
+    held: list[bool]
+    tv_bound_held: bool
+    # For each marginal bound, whether it held at every time that was tried.
+    marginals_held: list[bool]
+
+    @property
+    def error_bound_held(self) -> bool:
+        return all(self.held)
+
+
+@torch.no_grad()
+def suspects(
+    density: MixtureDensity, bound: SupNormBound | None, truth: Truth, time: Tensor
+) -> Tensor:
+    """Where samples of p would miss a large error: about p̂'s components, and where ê peaks."""
+    size = 2 * density.components if truth.reference.cost > 8 else 8 * density.components
+    frame = density.frame
+    x = frame.decode(time, density.spread_points(frame.clock.tau(time), size, truth.generator)[0])
+    if bound is None:
+        return x
+    return torch.cat([x, _worst_states_at(density, bound.times, bound.worst_states, time)], 1)
+
+
+def _worst_states_at(
+    density: MixtureDensity, times: list[float], states: list[list[float]], time: Tensor
+) -> Tensor:
+    """The tabulated state nearest to each time, carried there by the frame, (M, 1, n)."""
+    nodes, frame = time.new_tensor(times), density.frame
+    nearest = (time[:, None] - nodes).abs().argmin(1)
+    return frame.decode(time, frame.encode(nodes[nearest], time.new_tensor(states)[nearest, None]))
+
+
+@torch.no_grad()
+def audit(
+    density: MixtureDensity,
+    bound: SupNormBound,
+    tv_bound: TVBound | None,
+    marginals: list[MarginalBound],
+    truth: Truth,
+    measures: Measures,
+    extra_times: int,
+) -> Audit:
+    """Looks at the measures' times, and at random ones, which fall between those of B's table."""
+    survey, reference, generator = truth.survey, truth.reference, truth.generator
+    times, errors, doubts = list(measures.times), list(measures.errors), list(measures.error_doubts)
+    cloud = Cloud.forward(survey, 1024, generator)
+    random_times = survey.clock.time(stratified(1, extra_times, generator)[0])
+    for time in track(random_times.chunk(2), "Audit"):
+        samples = cloud.draw(time, max(truth.points.shape[1] // 16, 16), generator)
+        x = torch.cat([samples, suspects(density, bound, truth, time)], 1)
+        true = reference.pdf(time, x, generator)[0]
+        worst = worst_errors(density.log_density, reference, survey, time, x, true, generator)
+        times += time.tolist()
+        errors += worst.errors.tolist()
+        doubts += worst.standard_errors.tolist()
+    order = np.argsort(times).tolist()
+    held = [errors[i] + _STANDARD_ERRORS * doubts[i] <= bound(times[i]) for i in order]
+    tv_held = tv_bound is None or all(
+        tv - _STANDARD_ERRORS * doubt <= tv_bound(time)
+        for time, tv, doubt in zip(
+            measures.times, measures.tv, measures.tv_standard_errors, strict=True
+        )
+    )
+    marginals_held = [_marginal_held(density, marginal, truth) for marginal in marginals]
+    return Audit(
+        [times[i] for i in order], [errors[i] for i in order], held, tv_held, marginals_held
+    )
+
+
+def _marginal_held(density: MixtureDensity, bound: MarginalBound, truth: Truth) -> bool:
+    """Integrates |p − p̂| along the fibres through ê's worst place and through samples of p."""
+    chart = chart_of(truth.survey.problem.sde) if bound.cartesian else None
+    projection, time = Projection(bound.coordinates, chart), truth.time
+    places, size = (8, 96) if truth.reference.cost <= 8 else (3, 12)
+    worst = _worst_states_at(density, bound.times, bound.worst_states, time)
+    states = torch.cat([worst, truth.samples[:, : places - 1]], 1)
+    fibres = [
+        fibres_through(projection, density, now, through, size, truth.generator)
+        for now, through in zip(time.tolist(), states, strict=True)
+    ]
+    x, weights = (torch.stack(parts) for parts in zip(*fibres, strict=True))
+    true = truth.reference.pdf(time, x.flatten(1, 2), truth.generator)[0]
+    gaps = (true - density.log_density(time, x.flatten(1, 2)).exp()).abs().view_as(weights)
+    found = (gaps * weights).mean(-1).amax(1).tolist()
+    return all(error <= bound(now) for now, error in zip(time.tolist(), found, strict=True))

@@ -1,0 +1,119 @@
+"""The usual ways to propagate uncertainty. They answer the same density queries as a solution."""
+
+from abc import abstractmethod
+
+import numpy as np
+import torch
+from scipy.integrate import solve_ivp
+from torch import Tensor
+
+from lightning_fp.arguments import Array, positive
+from lightning_fp.errors import InputError
+from lightning_fp.evaluation.monte_carlo import fit_mixture
+from lightning_fp.orbits.orbit import chart_of
+from lightning_fp.problems.charts import jacobian
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.paths import at
+from lightning_fp.problems.problem import Problem
+from lightning_fp.problems.sde import noise_matrix
+from lightning_fp.propagation import Propagation
+
+_TOLERANCE = 1e-8
+
+
+class MomentPropagation(Propagation):
+    """Moves each component's mean and covariance by an ODE, and keeps its weight.
+
+    It carries a square root S of the covariance, with Ṡ = F S + ½ A S⁻ᵀ, which stays positive
+    definite where Ṗ = F P + P Fᵀ + A would round away the thin directions.
+    """
+
+    def __init__(self, problem: Problem, start: GaussianMixture | None = None) -> None:
+        self.sde, self.horizon, self.chart = problem.sde, problem.horizon, chart_of(problem.sde)
+        start = start or problem.initial.as_mixture()
+        self.weights = start.weights
+        self._first = np.concatenate([start.means[..., None], start.factors], -1)
+        self._units = np.sqrt(np.diag(start.covariance))[:, None]
+        origin, span = np.zeros(self._first.size), (0.0, self.horizon)
+        run = solve_ivp(
+            self._rate, span, origin, "DOP853", dense_output=True, rtol=_TOLERANCE, atol=_TOLERANCE
+        )
+        if not run.success:
+            raise InputError(f"{type(self).__name__} fails on this problem: {run.message}")
+        self._solution = run.sol
+
+    @abstractmethod
+    def _linearised(self, mean: Tensor, root: Tensor, time: float) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean's rate (K, n), F S and A = ggᵀ (K, n, n)."""
+
+    def _columns(self, flat: Array) -> Array:
+        return self._first + flat.reshape(self._first.shape) * self._units
+
+    @torch.no_grad()
+    def _rate(self, time: float, flat: Array) -> Array:
+        columns = torch.from_numpy(self._columns(flat))
+        mean, root = columns[..., 0], columns[..., 1:]
+        moving, stretching, spreading = self._linearised(mean, root, time)
+        growing = stretching + torch.linalg.solve_ex(root, spreading).result.mT / 2
+        return (torch.cat([moving[..., None], growing], -1).numpy() / self._units).ravel()
+
+    def _spreading(self, x: Tensor, time: float) -> Tensor:
+        noise = noise_matrix(self.sde, x, at(x, time))
+        return noise @ noise.mT
+
+    def _mixture(self, time: float) -> GaussianMixture:
+        columns = self._columns(self._solution(time))
+        return GaussianMixture.from_roots(self.weights, columns[..., 0], columns[..., 1:])
+
+
+class GaussianApproximation(MomentPropagation):
+    """GA: one Gaussian, with the dynamics linearised about its mean."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, self._start(problem))
+
+    def _start(self, problem: Problem) -> GaussianMixture:
+        initial = problem.initial.as_mixture()
+        return GaussianMixture([1.0], initial.mean[None], initial.covariance[None])
+
+    def _linearised(self, mean: Tensor, root: Tensor, time: float) -> tuple[Tensor, Tensor, Tensor]:
+        slopes = jacobian(lambda x: self.sde.drift(x, at(x, time)), mean).to(mean)
+        return self.sde.drift(mean, at(mean, time)), slopes @ root, self._spreading(mean, time)
+
+
+class UnscentedTransform(GaussianApproximation):
+    """UT: one Gaussian, with the dynamics averaged over sigma points ±α√n deviations out."""
+
+    def __init__(self, problem: Problem, alpha: float = 1e-3) -> None:
+        self.alpha = positive(alpha, "alpha")
+        super().__init__(problem)
+
+    def _linearised(self, mean: Tensor, root: Tensor, time: float) -> tuple[Tensor, Tensor, Tensor]:
+        n = mean.shape[-1]
+        reach = self.alpha * n**0.5
+        steps = reach * root.movedim(-1, 0)
+        points = torch.cat([mean[None], mean + steps, mean - steps])
+
+        def average(values: Tensor) -> Tensor:
+            return values[0] + (values[1:] - values[0]).sum(0) / (2 * reach**2)
+
+        drifts = self.sde.drift(points, at(points, time))
+        stretching = (drifts[1 : n + 1] - drifts[n + 1 :]).movedim(0, -1) / (2 * reach)
+        return average(drifts), stretching, average(self._spreading(points, time))
+
+
+class PropagatedMixture(GaussianApproximation):
+    """A mixture fitted to samples of the initial density, with each component moved as in GA."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        components: tuple[int, ...] = (10, 20, 30, 40),
+        samples: int = 50_000,
+        seed: int = 0,
+    ) -> None:
+        self._fitted = fit_mixture(problem.initial.sample(samples, seed), components, seed)
+        super().__init__(problem)
+
+    def _start(self, problem: Problem) -> GaussianMixture:
+        return self._fitted

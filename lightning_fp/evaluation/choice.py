@@ -1,0 +1,59 @@
+"""Picks the reference that suits a problem."""
+
+from collections.abc import Iterator
+
+import torch
+
+from lightning_fp.evaluation.grid import GridReference
+from lightning_fp.evaluation.guided import GuidedReference
+from lightning_fp.evaluation.kepler import KeplerReference
+from lightning_fp.evaluation.pointwise import PointwiseReference
+from lightning_fp.evaluation.reference import Reference
+from lightning_fp.models.density import DensityModel
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.problems.cloud import Cloud, Survey
+from lightning_fp.randomness import stream
+
+# A reference is good enough when its own error is this share of the error that it measures.
+_GOOD_ENOUGH = 0.05
+_STRONG_NOISE = 0.02
+_PILOT_POINTS = 48
+
+
+def _candidates(survey: Survey, density: DensityModel | None) -> Iterator[Reference]:
+    """The cheapest first. All but the last are independent of the density."""
+    problem, resolution = survey.problem, survey.resolution
+    noise, steps = resolution.noise_strength, resolution.steps
+    if KeplerReference.applies_to(problem):
+        yield KeplerReference(problem)
+    if problem.dimension == 1 and noise:
+        yield GridReference(problem, survey.reach)
+    if noise < _STRONG_NOISE:
+        yield PointwiseReference(problem, survey.clock, steps, 2 if noise else 0)
+        yield PointwiseReference(problem, survey.clock, 4 * steps, 8 if noise else 0)
+    if noise and isinstance(density, MixtureDensity):
+        yield GuidedReference(problem, survey.clock, max(steps // 2, 64), 32, density)
+    elif noise >= _STRONG_NOISE:
+        yield PointwiseReference(problem, survey.clock, steps, 256)
+
+
+@torch.no_grad()
+def choose_reference(
+    survey: Survey, density: DensityModel | None = None, seed: int = 0
+) -> tuple[Reference, float]:
+    """A reference that resolves the density's error, and its own error as a share of the peak.
+
+    Its own error is its largest distance, on pilot points, from itself at twice the resolution.
+    """
+    generator, time = stream(seed, "pilot points"), survey.clock.grid(3)[1:]
+    x = Cloud.forward(survey, 256, generator).draw(time, _PILOT_POINTS, generator)
+    tried = []
+    for reference in _candidates(survey, density):
+        coarse, fine = (one.pdf(time, x, generator)[0] for one in (reference, reference.refined()))
+        peak = fine.amax(1, keepdim=True)
+        own = float(((coarse - fine).abs() / peak).max().nan_to_num(torch.inf))
+        tried.append((reference, own))
+        gap = fine if density is None else density.log_density(time, x).exp() - fine
+        if own <= _GOOD_ENOUGH * float((gap.abs() / peak).max()):
+            break
+    return min(tried, key=lambda pair: pair[1])

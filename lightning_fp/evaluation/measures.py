@@ -1,0 +1,117 @@
+"""TV, WNE and RD of any density, against a reference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_fp.evaluation.metrics import RelativeDivergence, TotalVariation, WorstNormalisedError
+from lightning_fp.evaluation.reference import Reference
+from lightning_fp.evaluation.worst import LogDensity, worst_errors
+from lightning_fp.problems.cloud import Survey
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.progress import track
+from lightning_fp.randomness import stream, uniform
+
+_RD_SAMPLES, _MASS_SAMPLES = 16_384, 2**19
+
+
+@dataclass(frozen=True)
+class Measures:
+    """One value for each time. TV and WNE are fractions; `errors` is sup |p − p̂| itself,
+    and `error_doubts` is the reference's standard error there.
+    """
+
+    times: list[float]
+    tv: list[float]
+    tv_standard_errors: list[float]
+    wne: list[float]
+    rd: list[float]
+    errors: list[float]
+    error_doubts: list[float]
+    peaks: list[float]
+    reference: str
+    # As a share of the peak.
+    reference_error: float
+
+
+class Truth:
+    """Samples of the true density at evenly spaced times, and the reference's values at some."""
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        survey: Survey,
+        reference: Reference,
+        reference_error: float,
+        times: int = 11,
+        points: int = 4096,
+        seed: int = 0,
+    ) -> None:
+        self.survey, self.reference, self.reference_error = survey, reference, reference_error
+        self.generator = stream(seed, "truth")
+        self.time = torch.linspace(0, survey.problem.horizon, times, dtype=torch.float64)
+        grid = torch.cat([survey.resolution.grid(64), self.time]).unique()
+        states = survey.paths(max(points, _RD_SAMPLES), grid, self.generator)
+        self.samples = torch.stack([x for t, x in zip(grid, states, strict=True) if t in self.time])
+        # Paths are shared out so that a costly reference takes about as long as a cheap one.
+        self.points = self.samples[:, : max(points * 2 // max(reference.cost, 2), 16)]
+        chunks = track(self.points.chunk(4, 1), "Reference")
+        self.values = torch.cat([reference.pdf(self.time, x, self.generator)[0] for x in chunks], 1)
+
+    @torch.no_grad()
+    def measure(
+        self,
+        log_density: LogDensity,
+        suspects: Tensor | None = None,
+        masses: Tensor | None = None,
+        search: bool = True,
+    ) -> Measures:
+        """`suspects` (M, P, n) are more places to look for the worst error. `masses` default to 1."""
+        time, x, true = self.time, self.points, self.values
+        log_model = torch.cat([log_density(time, part) for part in self.samples.split(2048, 1)], 1)
+        if suspects is not None:
+            there = self.reference.pdf(time, suspects, self.generator)[0]
+            x, true = torch.cat([x, suspects], 1), torch.cat([true, there], 1)
+        worst = worst_errors(
+            log_density, self.reference, self.survey, time, x, true, self.generator, search
+        )
+        tv, spread, wne, rd = [], [], [], []
+        for row, log_true in enumerate(self.values.log()):
+            mass = 1.0 if masses is None else float(masses[row])
+            paired = log_model[row, : len(log_true)]
+            tv.append(float(TotalVariation(mass)(paired, log_true)))
+            shortfalls = (1 - (paired - log_true).exp()).clamp_min(0).nan_to_num(0.0)
+            spread.append(float(shortfalls.std()) / len(paired) ** 0.5)
+            rd.append(float(RelativeDivergence(mass)(log_model[row])))
+            extremes = WorstNormalisedError()
+            extremes.update(worst.model_values[row].log(), worst.true_values[row].log())
+            wne.append(float(extremes.compute()))
+        errors = (
+            worst.errors.tolist(),
+            worst.standard_errors.tolist(),
+            worst.true_values[:, -1].tolist(),
+        )
+        return Measures(
+            time.tolist(), tv, spread, wne, rd, *errors, self.reference.name, self.reference_error
+        )
+
+
+@torch.no_grad()
+def masses_in_domain(log_density: LogDensity, truth: Truth) -> Tensor:
+    """The mass of a density that is not normalised, at each of the truth's times.
+
+    Uniform samples would miss its peak, so half come from a wide Gaussian about the true density.
+    """
+    survey, size, masses = truth.survey, _MASS_SAMPLES // 2, []
+    lower, upper = torch.from_numpy(survey.domain.lower), torch.from_numpy(survey.domain.upper)
+    for time in truth.time[:, None]:
+        centre, scale = (part.numpy() for part in survey.frame.at(time))
+        near = GaussianMixture.from_roots(np.ones(1), centre, 1.5 * scale)
+        anywhere = lower.lerp(upper, uniform((size, len(lower)), truth.generator))
+        x = torch.cat([anywhere, near.draw(size, truth.generator)])
+        drawn = (near.log_prob(x).exp() + 1 / survey.domain.volume) / 2
+        values = torch.cat([log_density(time, part[None])[0] for part in x.split(2**14)]).exp()
+        masses.append((values / drawn).where(survey.domain.contains(x), 0.0).mean())
+    return torch.stack(masses)

@@ -1,0 +1,75 @@
+"""The paper's three measures. Each is updated with log densities at samples of the true density."""
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+
+def _zero() -> Tensor:
+    return torch.zeros((), dtype=torch.float64)
+
+
+class _SampleMean(Metric):
+    higher_is_better = False
+    full_state_update = False
+    total: Tensor
+    samples: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("total", _zero(), dist_reduce_fx="sum")
+        self.add_state("samples", _zero(), dist_reduce_fx="sum")
+
+    def _add(self, values: Tensor) -> None:
+        self.total += values.sum()
+        self.samples += values.numel()
+
+
+class TotalVariation(_SampleMean):
+    """TV = ½∫|p − q| = E[(1 − q/p)₊] + (mass − 1)/2, for a density q of total `mass`."""
+
+    def __init__(self, mass: float = 1.0) -> None:
+        super().__init__()
+        self.mass = mass
+
+    def update(self, log_model: Tensor, log_true: Tensor) -> None:
+        self._add((-(log_model - log_true).expm1()).clamp_min(0).nan_to_num(0.0))
+
+    def compute(self) -> Tensor:
+        return self.total / self.samples + (self.mass - 1) / 2
+
+
+class RelativeDivergence(_SampleMean):
+    """RD = E[−log q] + mass: the generalised Kullback–Leibler divergence, up to a constant."""
+
+    def __init__(self, mass: float = 1.0) -> None:
+        super().__init__()
+        self.mass = mass
+
+    def update(self, log_model: Tensor, log_true: Tensor | None = None) -> None:
+        self._add(-log_model)
+
+    def compute(self) -> Tensor:
+        return self.total / self.samples + self.mass
+
+
+class WorstNormalisedError(Metric):
+    """WNE = max|q − p| / max p. Any points will do, not only samples."""
+
+    higher_is_better = False
+    full_state_update = False
+    error: Tensor
+    peak: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("error", _zero(), dist_reduce_fx="max")
+        self.add_state("peak", _zero(), dist_reduce_fx="max")
+
+    def update(self, log_model: Tensor, log_true: Tensor) -> None:
+        true = log_true.exp()
+        self.error = self.error.maximum((log_model.exp() - true).abs().max())
+        self.peak = self.peak.maximum(true.max())
+
+    def compute(self) -> Tensor:
+        return self.error / self.peak

@@ -1,0 +1,28 @@
+"""What every reference for the true density offers."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+
+class Reference(ABC):
+    """The true density p, up to an error of its own. Training never sees one."""
+
+    name: ClassVar[str]
+    # What one point costs, against a reference that needs one path per point.
+    cost: int = 1
+
+    @abstractmethod
+    def pdf(
+        self, time: Tensor, x: Tensor, generator: torch.Generator, effort: int = 1
+    ) -> tuple[Tensor, Tensor]:
+        """p and its standard error, each (M, P), at t (M,) and x (M, P, n).
+
+        `effort` multiplies the number of paths, where there are any.
+        """
+
+    @abstractmethod
+    def refined(self) -> "Reference":
+        """The same method at twice the resolution, to show this one's discretisation error."""

@@ -1,0 +1,69 @@
+"""Finds the largest true error of a density."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_fp.evaluation.reference import Reference
+from lightning_fp.problems.cloud import Survey
+from lightning_fp.randomness import normal
+
+# t (M,) and x (M, P, n) → log density (M, P)
+LogDensity = Callable[[Tensor, Tensor], Tensor]
+# A local search, in standard deviations. Where the reference is costly it is left out.
+_RADII, _LEADERS, _TRIALS = (0.3, 0.15, 0.07), 4, 12
+_CONFIRMING_EFFORT = 8
+
+
+@dataclass(frozen=True)
+class WorstErrors:
+    """At each time, the largest |p − p̂| found in the domain, and its standard error."""
+
+    errors: Tensor
+    standard_errors: Tensor
+    # p and p̂ at the worst points. The last column is the peak of p in both.
+    true_values: Tensor
+    model_values: Tensor
+
+
+def worst_errors(
+    log_density: LogDensity,
+    reference: Reference,
+    survey: Survey,
+    time: Tensor,
+    x: Tensor,
+    true: Tensor,
+    generator: torch.Generator,
+    search: bool = True,
+) -> WorstErrors:
+    """Searches from the points x (M, P, n), at which the reference gave `true`.
+
+    Without `search` it looks at those points alone.
+    """
+    rows = torch.arange(len(time))[:, None]
+
+    def gaps(x: Tensor, true: Tensor) -> Tensor:
+        return (true - log_density(time, x).exp()).abs() * survey.domain.contains(x)
+
+    found, peaks = gaps(x, true), true.amax(1)
+    for radius in _RADII if search and reference.cost <= 8 else ():
+        leaders = x[rows, found.topk(_LEADERS).indices].repeat(1, _TRIALS, 1)
+        trials = (
+            leaders + radius * normal(tuple(leaders.shape), generator) @ survey.frame.at(time)[1].mT
+        )
+        there = reference.pdf(time, trials, generator)[0]
+        x, found = torch.cat([x, trials], 1), torch.cat([found, gaps(trials, there)], 1)
+        peaks = peaks.maximum(there.amax(1))
+    # The largest of many noisy values is too large, so the leaders are measured again.
+    best = found.topk(_LEADERS).indices
+    if search:
+        leaders = x[rows, best]
+        true, standard_errors = reference.pdf(time, leaders, generator, _CONFIRMING_EFFORT)
+    else:
+        leaders, true, standard_errors = x[rows, best], true[rows, best], torch.zeros(best.shape)
+    errors, where = gaps(leaders, true).max(1, keepdim=True)
+    model = log_density(time, leaders).exp().where(survey.domain.contains(leaders), true)
+    values = (torch.cat([part, peaks[:, None]], 1) for part in (true, model))
+    return WorstErrors(errors[:, 0], standard_errors[rows, where][:, 0], *values)

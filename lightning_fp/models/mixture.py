@@ -1,0 +1,195 @@
+"""The time-conditioned Gaussian mixture."""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from lightning_fp.arguments import count
+from lightning_fp.errors import InputError
+from lightning_fp.models import quadratic
+from lightning_fp.models.density import DensityModel
+from lightning_fp.models.encoders import Encoder
+from lightning_fp.models.networks import MLP, Network
+from lightning_fp.models.quadratic import Components
+from lightning_fp.models.splitting import split_components
+from lightning_fp.problems.cloud import Survey
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.slices import Slices
+from lightning_fp.randomness import normal
+
+MAX_COMPONENTS = 1024
+# In float64, a central difference over this step is exact to about 1e-10.
+_TIME_STEP = 1e-5
+_LEAST_DIAGONAL = 1e-4
+_WIDEST_SPREAD, _WIDENING = 1.6, 1.5
+
+
+def _inverted(triangles: Tensor) -> Tensor:
+    """Lower-triangular matrices (M, n, n, K) → their inverses (M, K, n, n)."""
+    identity = torch.eye(triangles.shape[1], dtype=triangles.dtype, device=triangles.device)
+    return torch.linalg.solve_triangular(triangles.movedim(3, 1), identity, upper=False)
+
+
+class MixtureDensity(DensityModel):
+    """p̂ = Σₖ wₖ(t) N(μₖ(t), Σₖ(t)), with the parameters given by a network of time.
+
+    Args:
+        components: K. It is raised to the number of components of the initial density.
+        encoder: The frame. A `MovingEncoder` by default.
+        network: Maps time to the weights, means and Cholesky factors.
+        spread: How far apart the components start, in standard deviations. Equal ones cannot bend.
+        factor: Which matrix the network gives the Cholesky factor of.
+        weight_floor: α, the share of the weight that is spread evenly.
+        exact_start: Multiplies the network by τ, so that p̂ starts as the initial density exactly.
+    """
+
+    start: Tensor
+    below_diagonal: Tensor
+
+    def __init__(
+        self,
+        components: int = 32,
+        encoder: Encoder | None = None,
+        network: Network | None = None,
+        spread: float = 0.45,
+        factor: Literal["precision", "covariance"] = "precision",
+        weight_floor: float = 0.0,
+        exact_start: bool = False,
+    ) -> None:
+        super().__init__(encoder)
+        if not (0 <= spread < 1 and 0 <= weight_floor < 1):
+            raise InputError("spread and weight_floor must be at least 0 and below 1")
+        self.components = count(components, "components", maximum=MAX_COMPONENTS)
+        self.network = network or MLP(activation="sin", time_scale=5.0)
+        self.spread, self.factor = spread, factor
+        self.weight_floor, self.exact_start = weight_floor, exact_start
+
+    def build(self) -> None:
+        n = self.dimension
+        sizes = [self.components * size for size in (1, n, n * (n + 1) // 2)]
+        self.network.build(1, sizes)
+        self.network.double()
+        rows, columns = torch.tril_indices(n, n, -1)
+        places = torch.eye(n * n, dtype=torch.float64)[:, rows * n + columns]
+        self.register_buffer("below_diagonal", places, persistent=False)
+        self.register_buffer("start", torch.zeros(sum(sizes), dtype=torch.float64))
+
+    def initialise(self, survey: Survey) -> None:
+        initial = survey.problem.initial.as_mixture()
+        self.components = max(self.components, len(initial.weights))
+        super().initialise(survey)
+        spread = 0.0 if self.exact_start else self.spread
+        weights, means, factors = split_components(initial, self.components, spread)
+        zero = self.start.new_zeros(1)
+        factors = torch.linalg.solve(self.frame.at(zero)[1], factors)
+        factors = torch.linalg.qr(factors.mT, mode="r").R.mT
+        factors = factors * factors.diagonal(dim1=1, dim2=2).sign()[:, None]
+        means = self.frame.encode(zero, means[None])
+        rows = torch.cat([weights.log()[:, None], means[0], self._raw(factors)], 1)
+        self.start.copy_(rows.T.flatten())
+
+    def _raw(self, factors: Tensor) -> Tensor:
+        """The outputs for which the covariances have these Cholesky factors."""
+        if self.factor == "precision":
+            factors = torch.linalg.inv(factors)
+            diagonal = factors.diagonal(dim1=1, dim2=2)
+            raw, factors = diagonal.log(), factors / diagonal[..., None]
+        else:
+            diagonal = (factors.diagonal(dim1=1, dim2=2) - _LEAST_DIAGONAL).clamp_min(1e-12)
+            raw = diagonal + (-(-diagonal).expm1()).log()
+        return torch.cat([raw, factors.flatten(1) @ self.below_diagonal], 1)
+
+    def latent_parameters(self, tau: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """log w (M, K), μ (M, n, K), and lower-triangular U (M, n, n, K) with Σ⁻¹ = UᵀU."""
+        n, tau = self.dimension, tau.to(self.start)[:, None]
+        change = self.network(2 * tau - 1)
+        raw = self.start + (tau * change if self.exact_start else change)
+        rows = raw.unflatten(1, (-1, self.components))
+        logits, means, diagonal, below = rows.split([1, n, n, n * (n - 1) // 2], 1)
+        log_weights = logits[:, 0].log_softmax(1)
+        if floor := self.weight_floor:
+            log_weights = ((1 - floor) * log_weights.exp() + floor / self.components).log()
+        below = (self.below_diagonal @ below).unflatten(1, (n, n))
+        identity = torch.eye(n, dtype=raw.dtype, device=raw.device)[..., None]
+        if self.factor == "precision":
+            return log_weights, means, diagonal.exp()[:, :, None] * (below + identity)
+        factors = below + identity * (functional.softplus(diagonal) + _LEAST_DIAGONAL)[:, None]
+        return log_weights, means, _inverted(factors).movedim(1, 3)
+
+    def _parts(self, tau: Tensor) -> Components:
+        return quadratic.components(*self.latent_parameters(tau))
+
+    def forward(self, tau: Tensor, z: Tensor) -> Tensor:
+        return quadratic.log_density(self._parts(tau), z)
+
+    def score(self, tau: Tensor, z: Tensor) -> Tensor:
+        return quadratic.score(self._parts(tau), z)
+
+    def responsibilities(self, tau: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Each component's share of p̂ (M, P, K), and log p̂."""
+        return quadratic.responsibilities(self._parts(tau), z)
+
+    def _parts_and_rates(self, tau: Tensor) -> tuple[Components, Components]:
+        # One pass over twice the times takes half the operations of forward-mode autograd.
+        tau = tau.to(self.start)
+        both = self._parts(torch.cat([tau - _TIME_STEP, tau + _TIME_STEP]))
+        pairs = [part.chunk(2) for part in both]
+        rates = [(after - before) / (2 * _TIME_STEP) for before, after in pairs]
+        values = [
+            pair[0].add(rate, alpha=_TIME_STEP) for pair, rate in zip(pairs, rates, strict=True)
+        ]
+        return Components(*values), Components(*rates)
+
+    def residual(self, slices: Slices) -> tuple[Tensor, Tensor]:
+        return quadratic.residual(*self._parts_and_rates(slices.time), slices)
+
+    def start_and_residual(self, start: Tensor, slices: Slices) -> tuple[Tensor, Tensor, Tensor]:
+        parts, rates = self._parts_and_rates(functional.pad(slices.time, (1, 0)))
+        first, rest = zip(*(part.tensor_split([1]) for part in parts), strict=True)
+        at_start = quadratic.log_density(Components(*first), start[None])[0]
+        later = Components(*(rate[1:] for rate in rates))
+        return at_start, *quadratic.residual(Components(*rest), later, slices)
+
+    @torch.no_grad()
+    def spread_points(
+        self, tau: Tensor, size: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Latent points in and around every component, light ones too, and each one's root of Σ."""
+        _, means, whiten = (part.cpu() for part in self.latent_parameters(tau))
+        owners = torch.arange(size) % self.components
+        roots = _inverted(whiten)[:, owners]
+        reach = _WIDEST_SPREAD * torch.linspace(0, 1, size)[:, None]
+        offsets = reach * normal((len(tau), size, self.dimension), generator)
+        return means.mT[:, owners] + (roots * offsets[..., None, :]).sum(-1), roots
+
+    @torch.no_grad()
+    def draw_broadly(
+        self, tau: Tensor, size: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Latent samples of p̂ made wider, with its light components favoured, and their log density."""
+        log_weights, means, whiten = (part.cpu() for part in self.latent_parameters(tau))
+        log_weights, whiten = (
+            (log_weights / 2).log_softmax(1),
+            whiten / (1 + _WIDENING / self.dimension),
+        )
+        shares = log_weights.exp().nan_to_num(1.0)
+        rows, owners = (
+            torch.arange(len(tau))[:, None],
+            torch.multinomial(shares, size, True, generator=generator),
+        )
+        shocks = normal((len(tau), size, 1, self.dimension), generator)
+        z = means.mT[rows, owners] + (_inverted(whiten)[rows, owners] * shocks).sum(-1)
+        return z, quadratic.log_density(quadratic.components(log_weights, means, whiten), z.float())
+
+    @torch.no_grad()
+    def mixture(self, time: float) -> GaussianMixture:
+        """p̂ at one time, in the problem's own units."""
+        t = torch.tensor([time], dtype=torch.float64)
+        parameters = self.latent_parameters(self.frame.clock.tau(t))
+        log_weights, means, whiten = (part[0].movedim(-1, 0).cpu().numpy() for part in parameters)
+        centre, scale = (part[0].numpy() for part in self.frame.at(t))
+        factors = scale @ np.linalg.inv(whiten)
+        return GaussianMixture.from_roots(np.exp(log_weights), centre + means @ scale.T, factors)

@@ -1,0 +1,37 @@
+"""The Fokker–Planck operator on any function, by autograd."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from lightning_fp.problems.sde import gradient
+from lightning_fp.problems.slices import Slices
+
+# τ (M,) and z (M, P, n) → (M, P)
+Function = Callable[[Tensor, Tensor], Tensor]
+
+
+def transport(function: Function, slices: Slices) -> tuple[Tensor, Tensor, Tensor]:
+    """u, then ∂ₜu + v·∇u − ½ ggᵀ:∇∇u, then |gᵀ∇u|², each (M, P)."""
+    shape, training = slices.decay.shape, torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        # Each point gets a time of its own, so that it gets a time derivative of its own.
+        time = slices.time.repeat_interleave(shape[1]).clone().requires_grad_()
+        points = slices.points.flatten(0, 1).clone().requires_grad_()
+        value = function(time, points[:, None])[:, 0]
+        rate, slope = torch.autograd.grad(value.sum(), (time, points), create_graph=True)
+        moved = rate + (slope * slices.velocity.flatten(0, 1).clone()).sum(-1)
+        squares = torch.zeros_like(value)
+        for column in slices.noise.flatten(0, 1).clone().unbind(-1):
+            along = (slope * column).sum(-1)
+            moved = moved - (gradient(along, points, create_graph=training) * column).sum(-1) / 2
+            squares = squares + along.square()
+    results = [part if training else part.detach() for part in (value, moved, squares)]
+    return results[0].reshape(shape), results[1].reshape(shape), results[2].reshape(shape)
+
+
+def relative_residual(log_density: Function, slices: Slices) -> tuple[Tensor, Tensor]:
+    """log p and D[p]/p, each (M, P)."""
+    value, moved, squares = transport(log_density, slices)
+    return value, moved - squares / 2 + slices.decay

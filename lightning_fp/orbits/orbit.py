@@ -1,0 +1,70 @@
+"""An orbit's SDE in any chart."""
+
+import torch
+from torch import Tensor
+
+from lightning_fp.arguments import as_array
+from lightning_fp.errors import InputError
+from lightning_fp.orbits.charts import Cartesian, OrbitChart
+from lightning_fp.orbits.forces import Force, Gravity
+from lightning_fp.orbits.vectors import halves
+from lightning_fp.problems.sde import SDE, gradient
+
+
+class Orbit(SDE):
+    """Motion under a sum of forces. Time is in seconds.
+
+    Args:
+        forces: All the forces, the point mass included.
+        chart: The coordinates of the state. Cartesian by default.
+        state_noise: For each coordinate of the chart, the strength of a white noise that drives it
+            alone, in that coordinate's unit per √s.
+    """
+
+    def __init__(
+        self,
+        forces: list[Force],
+        chart: OrbitChart | None = None,
+        state_noise: list[float] | None = None,
+    ) -> None:
+        if not all(isinstance(force, Force) for force in forces):
+            raise InputError(f"forces must be a list of Force objects, not {forces!r}")
+        self.forces = list(forces)
+        self.chart = chart or Cartesian()
+        self.state_noise = state_noise
+        if state_noise is not None:
+            strengths = torch.from_numpy(as_array(state_noise, "state_noise"))
+            self._state_noise = strengths.diag()[:, strengths != 0]
+
+    @property
+    def is_deterministic(self) -> bool:
+        return not any(self.state_noise or [])
+
+    def summary(self) -> list[str]:
+        forces = [repr(force) for force in self.forces] + ["white noise"] * (
+            not self.is_deterministic
+        )
+        return [f"Forces: {', '.join(forces)}", f"Coordinates: {type(self.chart).__name__}"]
+
+    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+        return self.chart.drift(x, t, self.forces)
+
+    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+        return super().diffusion(x, t) if self.state_noise is None else self._state_noise.to(x)
+
+    def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """By Liouville: the Cartesian divergence, less the rate of the chart's log Jacobian."""
+        drift = self.drift(x, t)
+        with torch.inference_mode(False), torch.enable_grad():
+            state, time = x.detach().clone().requires_grad_(), t.clone().requires_grad_()
+            volume = self.chart.log_jacobian(state, time)
+            total = -(gradient(volume, state) * drift).sum(-1) - gradient(volume, time)
+        if others := [force for force in self.forces if not isinstance(force, Gravity)]:
+            position, velocity = halves(self.chart.inverse(x, t))
+            total = total + sum(one.velocity_divergence(position, velocity, t) for one in others)
+        return drift, total
+
+
+def chart_of(sde: SDE) -> OrbitChart | None:
+    """The map from Cartesian coordinates to the state, if the SDE is an orbit's."""
+    return sde.chart if isinstance(sde, Orbit) else None

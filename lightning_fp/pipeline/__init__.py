@@ -1,0 +1,1 @@
+"""The whole job behind `solve` and `lightning-fp run`."""

@@ -1,0 +1,63 @@
+"""The run folder."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import yaml
+from filelock import FileLock, Timeout
+
+from lightning_fp.errors import InputError
+from lightning_fp.formats import write_text
+from lightning_fp.solution import SOLUTION_FILE
+
+CONFIG_FILE = "config.yaml"
+# How a run is carried out may change when it resumes. What it computes may not.
+_FREE_SECTIONS = {"trainer", "event"}
+
+
+class RunFolder:
+    """It holds one run, and nothing in it is ever replaced by another run."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+
+    def checkpoint(self, stage: str) -> Path:
+        return self.path / stage / "last.ckpt"
+
+    @property
+    def is_finished(self) -> bool:
+        return (self.path / SOLUTION_FILE).exists()
+
+    def check(self, config: str, resume: bool) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"the output folder {self.path} is a file")
+        held = self.path / CONFIG_FILE
+        if not held.exists():
+            if any(not entry.name.startswith(".") for entry in self.path.glob("*")):
+                raise InputError(f"the output folder {self.path} is not empty: choose another")
+        elif not resume:
+            advice = "" if self.is_finished else ", or resume it with --resume"
+            raise InputError(f"{self.path} already holds a run: choose another folder{advice}")
+        else:
+            before, now = yaml.safe_load(held.read_text(encoding="utf-8")), yaml.safe_load(config)
+            changed = [
+                key for key in before if key not in _FREE_SECTIONS and before[key] != now.get(key)
+            ]
+            if changed:
+                raise InputError(
+                    f"{self.path} holds another run: it differs in {', '.join(changed)}"
+                )
+
+    @contextlib.contextmanager
+    def claimed(self, config: str, resume: bool) -> Iterator[None]:
+        """No other run can use the folder meanwhile. The lock dies with its process."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            with FileLock(self.path / ".lock", timeout=0):
+                self.check(config, resume)
+                if not (self.path / CONFIG_FILE).exists():
+                    write_text(self.path / CONFIG_FILE, config)
+                yield
+        except Timeout:
+            raise InputError(f"another run is writing to {self.path}") from None

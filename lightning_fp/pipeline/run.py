@@ -1,0 +1,134 @@
+"""Density, error, bounds, audit: the whole run."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities import rank_zero_only
+
+from lightning_fp.bounds.probability import Probability
+from lightning_fp.errors import InputError
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.pipeline.folder import RunFolder
+from lightning_fp.pipeline.settings import Settings
+from lightning_fp.pipeline.stages import quiet_lightning, stage_trainer
+from lightning_fp.problems.event import Event
+from lightning_fp.problems.event_specs import event_from
+from lightning_fp.problems.problem import Problem
+from lightning_fp.solution import Solution, load
+from lightning_fp.summary import default_event, warn_of_failed_audit, write_metrics
+from lightning_fp.training.callbacks import solution_of
+from lightning_fp.training.pinn import PINN
+
+_AFTER_TRAINING = ("error_bound", "tv_bound", "measures")
+
+
+class Run:
+    """All input is checked when it is made. Nothing is written before `execute`."""
+
+    def __init__(self, settings: Settings, out: str | Path | None, resume: bool = False) -> None:
+        self.settings, self.resume, self.config = settings, resume, settings.as_yaml()
+        self.folder = None if out is None else RunFolder(out)
+        self.seconds: dict[str, float] = {}
+        spec = settings.values.event
+        self.event: Event | None = None if spec is None else event_from(spec)
+        self.probability: Probability | None = None
+        if self.event is not None:
+            self.event.coordinates_in(settings.problem.dimension)
+        self.data = settings.make("data", problem=settings.problem, seed=settings.seed)
+        self.density = settings.make("density")
+        if not isinstance(self.density.model, MixtureDensity):
+            raise InputError(
+                "a run needs a MixtureDensity: train other models with `lightning-fp fit`"
+            )
+        settings.make("error")
+        self.callbacks = [settings.make(name) for name in _AFTER_TRAINING]
+        self.callbacks[0].projections(settings.problem)
+        with quiet_lightning():
+            self.trainer = stage_trainer(settings, self.folder, "density", [])
+        PINN.check_precision(self.trainer)
+        self.leads = self.trainer.is_global_zero and rank_zero_only.rank == 0
+        if self.folder is not None and self.leads:
+            self.folder.check(self.config, resume)
+
+    @contextlib.contextmanager
+    def _timed(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[name] = round(time.perf_counter() - start, 2)
+
+    def _fit(self, trainer: Trainer, make: Callable[[], PINN], stage: str) -> PINN:
+        path = self.folder.checkpoint(stage) if self.folder and self.resume else None
+        with torch.random.fork_rng(devices=[]), self._timed(stage):
+            torch.manual_seed(self.settings.seed)
+            module = make()
+            trainer.fit(module, self.data, ckpt_path=path if path and path.exists() else None)
+        return module
+
+    def execute(self, extras: Sequence[Callable[[Solution, Path], None]] = ()) -> Solution:
+        """`extras` write more files to the folder. The solution's own file comes last of all."""
+        folder = self.folder if self.leads else None
+        if self.folder is not None and self.resume and self.folder.is_finished:
+            return self._with_event(load(self.folder.path))
+        with self._timed("survey"):
+            self.data.survey  # noqa: B018 - a drift that fails on its paths shows before any file is made
+        claim = folder.claimed(self.config, self.resume) if folder else contextlib.nullcontext()
+        with claim, quiet_lightning():
+            self._fit(self.trainer, lambda: self.density, "density")
+            trainer = stage_trainer(self.settings, self.folder, "error", self.callbacks)
+            error = self._fit(
+                trainer, lambda: self.settings.make("error", density=self.density), "error"
+            )
+            solution = solution_of(error)
+            if self.leads:
+                self.seconds["error"] = round(
+                    self.seconds["error"] - sum(one.seconds for one in self.callbacks), 2
+                )
+                self.seconds |= {
+                    name: round(one.seconds, 2)
+                    for name, one in zip(_AFTER_TRAINING, self.callbacks, strict=True)
+                }
+                self._with_event(solution)
+            if folder is not None:
+                write_metrics(folder.path, solution, self.event, self.probability, self.seconds)
+                for write in extras:
+                    write(solution, folder.path)
+                solution.save(folder.path)
+        return solution
+
+    def _with_event(self, solution: Solution) -> Solution:
+        self.event = self.event or default_event(solution)
+        self.probability = solution.probability(self.event, solution.horizon)
+        return solution
+
+
+def solve(
+    problem: Problem | str | Path,
+    out: str | Path | None = None,
+    *,
+    seed: int | None = None,
+    resume: bool = False,
+    **settings: Any,
+) -> Solution:
+    """Trains the density and its error, computes the bounds and audits them.
+
+    Args:
+        problem: A `Problem`, the name of a shipped case, or a YAML file.
+        out: The run folder. Without one, nothing is written.
+        seed: The same as `seed_everything`.
+        resume: Continues an unfinished run in `out`.
+        settings: Sections of the config, such as `density={"steps": 2000}`.
+    """
+    if not isinstance(problem, Problem | str | Path):
+        raise InputError(f"expected a Problem, a case's name or a YAML file, not {problem!r}")
+    if seed is not None:
+        settings["seed_everything"] = seed
+    run = Run(Settings(problem, settings), out, resume)
+    solution = run.execute()
+    if run.leads:
+        warn_of_failed_audit(solution)
+    return solution

@@ -1,0 +1,131 @@
+"""The settings of a run: one schema for YAML, flags and Python."""
+
+import contextlib
+import copy
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jsonargparse import ArgumentError, ArgumentParser, Namespace
+from lightning.pytorch import Trainer
+
+from lightning_fp.arguments import count
+from lightning_fp.cases import read_config
+from lightning_fp.description import describe
+from lightning_fp.errors import InputError, LightningFPError
+from lightning_fp.problems.problem import Problem
+from lightning_fp.training.callbacks import ErrorBoundCallback, MeasuresCallback, TVBoundCallback
+from lightning_fp.training.data import CollocationDataModule
+from lightning_fp.training.density_pinn import DensityPINN
+from lightning_fp.training.error_pinn import ErrorPINN
+from lightning_fp.training.proposals import CloudProposal
+from lightning_fp.training.sampler import AdaptivePool
+
+# Each section is the arguments of a class, less those that the run fills in.
+_SECTIONS: dict[str, tuple[type, set[str]]] = {
+    "data": (CollocationDataModule, {"problem", "seed"}),
+    "density": (DensityPINN, set()),
+    "error": (ErrorPINN, {"density"}),
+    "error_bound": (ErrorBoundCallback, set()),
+    "tv_bound": (TVBoundCallback, set()),
+    "measures": (MeasuresCallback, set()),
+    "trainer": (Trainer, {"default_root_dir"}),
+}
+TRAINER_DEFAULTS = {
+    "devices": 1,
+    "max_epochs": -1,
+    "num_sanity_val_steps": 0,
+    "enable_model_summary": False,
+    "use_distributed_sampler": False,
+}
+
+
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="lightning-fp run", exit_on_error=False, add_help=False, allow_abbrev=False
+    )
+    parser.add_argument("--seed_everything", type=int, default=0)
+    parser.add_argument("--problem", type=Problem | None)
+    parser.add_argument("--event", type=dict[str, Any] | None)
+    for name, (kind, filled_in) in _SECTIONS.items():
+        parser.add_class_arguments(
+            kind, name, skip=set(filled_in), instantiate=False, fail_untyped=False
+        )
+    parts = {
+        "data": describe({"proposal": CloudProposal(), "pool": AdaptivePool()}),
+        "density": DensityPINN().hparams,
+        "error": ErrorPINN().hparams,
+        "trainer": TRAINER_DEFAULTS,
+    }
+    parser.set_defaults(
+        {f"{name}.{key}": value for name, part in parts.items() for key, value in part.items()}
+    )
+    return parser
+
+
+@contextlib.contextmanager
+def clear_errors() -> Iterator[None]:
+    """jsonargparse wraps a cause in a report on every type that it tried."""
+    try:
+        yield
+    except (ArgumentError, TypeError, ValueError, KeyError) as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, LightningFPError):
+            cause = cause.__cause__ or cause.__context__
+        if cause is not None:
+            raise cause from None
+        noise = re.compile(
+            r"NoneType|^\s*(Errors:|Subtypes:|Given value|Does not validate against any)"
+        )
+        lines = [line.strip(" -") for line in str(error).splitlines() if not noise.search(line)]
+        raise InputError(" ".join(filter(None, lines))) from None
+
+
+class Settings:
+    """A shipped case or a YAML file, then sections given in Python, then flags."""
+
+    def __init__(
+        self,
+        source: str | Path | Problem,
+        sections: dict[str, Any] | None = None,
+        flags: Sequence[str] = (),
+    ) -> None:
+        self._parser = parser = _parser()
+        with clear_errors():
+            values = parser.get_defaults()
+            if not isinstance(source, Problem):
+                values = parser.parse_string(read_config(source))
+            values = parser.parse_object(sections or {}, values)
+            self.values: Namespace = parser.parse_args(list(flags), values)
+            self.seed = count(self.values.seed_everything, "seed_everything", 0, 2**32 - 1)
+            self.problem = source if isinstance(source, Problem) else self.section("problem")
+        if self.problem is None:
+            raise InputError(f"{source} has no `problem`")
+
+    def section(self, name: str) -> Any:
+        """A section with its parts made anew."""
+        with clear_errors():
+            made = self._parser.instantiate(Namespace({name: copy.deepcopy(self.values[name])}))[
+                name
+            ]
+        return dict(vars(made)) if isinstance(made, Namespace) else made
+
+    def make(self, name: str, **filled_in: Any) -> Any:
+        with clear_errors():
+            return _SECTIONS[name][0](**{**self.section(name), **filled_in})
+
+    def as_yaml(self) -> str:
+        """Every setting, resolved. `lightning-fp run` takes this text again."""
+        plain = describe(self.values.as_dict())
+        plain["problem"] = plain["problem"] or describe(self.problem)
+        plain["trainer"] = {
+            key: value for key, value in plain["trainer"].items() if value is not None
+        }
+        return yaml.safe_dump(plain, sort_keys=False, allow_unicode=True, default_flow_style=None)
+
+
+def load_problem(source: str | Path) -> Problem:
+    """The problem of a shipped case or of a YAML file."""
+    return Settings(source).problem

@@ -1,0 +1,111 @@
+"""A stock Trainer for each stage of a run."""
+
+import contextlib
+import logging
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from tqdm.auto import tqdm
+
+from lightning_fp.formats import check_format, read_tensors, write_tensors
+from lightning_fp.pipeline.folder import RunFolder
+from lightning_fp.pipeline.settings import Settings
+from lightning_fp.training.pinn import CHECKPOINT_KEY
+
+
+@contextlib.contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Its notes on accelerators, workers and folders do not apply here. Our warnings still show."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"lightning\.")
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+class StageBar(TQDMProgressBar):
+    """One bar over all the steps of a stage, not one for each epoch."""
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:  # type: ignore[override]
+        self.train_progress_bar.total = pl_module.planned_steps
+        self.train_progress_bar.set_description(f"Training the {pl_module.stage}")
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:  # type: ignore[override]
+        bar = self.train_progress_bar
+        bar.update(trainer.global_step - bar.n)
+
+    def get_metrics(self, trainer: Trainer, pl_module: Any) -> dict[str, Any]:
+        return dict(trainer.progress_bar_metrics)
+
+    def init_train_tqdm(self) -> Any:
+        return tqdm(disable=self.is_disabled, mininterval=0.5, initial=self.trainer.global_step)
+
+    def init_validation_tqdm(self) -> Any:
+        return tqdm(disable=True)
+
+    def on_validation_batch_start(self, *_: Any, **__: Any) -> None:
+        pass
+
+    def on_validation_batch_end(self, *_: Any, **__: Any) -> None:
+        pass
+
+
+class WholeCheckpoints(TorchCheckpointIO):
+    """A checkpoint is replaced in one step, and checked before it is used."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        write_tensors(Path(path), checkpoint)
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        checkpoint = read_tensors(Path(path))
+        check_format(checkpoint.get(CHECKPOINT_KEY), str(path))
+        return checkpoint
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value] * (value is not None)
+
+
+def stage_trainer(
+    settings: Settings, folder: RunFolder | None, stage: str, callbacks: list[Callback]
+) -> Trainer:
+    given = settings.section("trainer")
+    callbacks = [*callbacks, *_listed(given["callbacks"])]
+    if given["enable_progress_bar"] is not False:
+        callbacks.append(StageBar())
+    own: dict[str, Any] = {"logger": given["logger"] or False, "enable_checkpointing": False}
+    if folder is not None:
+        if given["logger"] in (None, True):
+            own["logger"] = TensorBoardLogger(
+                folder.path, name="", version=stage, default_hp_metric=False
+            )
+        if given["enable_checkpointing"] is not False:
+            path = folder.checkpoint(stage)
+            callbacks.append(
+                ModelCheckpoint(
+                    path.parent,
+                    path.stem,
+                    enable_version_counter=False,
+                    save_on_train_epoch_end=True,
+                )
+            )
+            own["enable_checkpointing"] = True
+        own |= {
+            "default_root_dir": folder.path,
+            "plugins": [WholeCheckpoints(), *_listed(given["plugins"])],
+        }
+    return settings.make("trainer", callbacks=callbacks, **own)

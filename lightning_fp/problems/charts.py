@@ -1,0 +1,148 @@
+"""Changes of coordinates: the SDE follows by Itô's lemma and the density by the Jacobian."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from lightning_fp.errors import InputError
+from lightning_fp.problems.box import Box
+from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.problems.paths import at
+from lightning_fp.problems.problem import Problem
+from lightning_fp.problems.sde import SDE, gradient, noise_matrix
+
+
+class Chart(ABC):
+    """A smooth, invertible map z = Φ(x, t), in torch code. x and z are (..., n) and t is (...)."""
+
+    @abstractmethod
+    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        """z = Φ(x, t)."""
+
+    @abstractmethod
+    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+        """x = Φ⁻¹(z, t)."""
+
+    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+        """log |det ∂x/∂z|, by autograd. Override it where a closed form is cheaper."""
+        return torch.linalg.slogdet(jacobian(lambda z: self.inverse(z, t.clone()), z)).logabsdet
+
+    def angle(self) -> tuple[int, float] | None:
+        """The coordinate of z that is an angle, if there is one, and its period."""
+        return None
+
+    def forward_near(self, x: Tensor, t: Tensor, centre: Tensor) -> Tensor:
+        """Φ(x, t), with its angle on the turn that is nearest to the state `centre`."""
+        z = self.forward(x, t)
+        if angle := self.angle():
+            index, period = angle
+            turns = ((centre[..., index] - z[..., index]) / period).round()
+            z = z + period * turns[..., None] * torch.eye(z.shape[-1]).to(z)[index]
+        return z
+
+
+def _tracked(x: Tensor) -> Tensor:
+    return x.clone() if x.requires_grad else x.clone().requires_grad_()
+
+
+def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """(..., outputs, n) for a function that acts on each point alone."""
+    with torch.inference_mode(False), torch.enable_grad():
+        probe = _tracked(x)
+        rows = function(probe).unbind(-1)
+        return torch.stack([gradient(row, probe, create_graph=x.requires_grad) for row in rows], -2)
+
+
+def linearised(mixture: GaussianMixture, function: Callable[[Tensor], Tensor]) -> GaussianMixture:
+    """Each component, mapped linearly about its mean."""
+    means = torch.from_numpy(mixture.means)
+    roots = jacobian(function, means).numpy() @ mixture.factors
+    return GaussianMixture.from_roots(mixture.weights, function(means).contiguous().numpy(), roots)
+
+
+def slope(function: Callable[[Tensor], Tensor], x: Tensor, direction: Tensor) -> Tensor:
+    """The derivative of `function` at x along `direction`. It can be differentiated again."""
+    differentiable = torch.is_grad_enabled() and (x.requires_grad or direction.requires_grad)
+    with torch.inference_mode(False), torch.enable_grad():
+        probe = _tracked(x)
+        value = function(probe)
+        weights = torch.zeros_like(value, requires_grad=True)
+        pulled = gradient(value * weights, probe, create_graph=True)
+        return gradient(pulled * direction.clone(), weights, create_graph=differentiable)
+
+
+def rate_along(
+    function: Callable[[Tensor, Tensor], Tensor], x: Tensor, t: Tensor, velocity: Tensor
+) -> Tensor:
+    """(∂ₜ + velocity·∇) of function(x, t)."""
+    point = torch.cat([x, t[..., None]], -1)
+    direction = torch.cat([velocity, torch.ones_like(t)[..., None]], -1)
+    return slope(lambda point: function(point[..., :-1], point[..., -1]), point, direction)
+
+
+class MappedSDE(SDE):
+    """The SDE of z = Φ(x, t): drift ∂ₜΦ + ∇Φ f + ½ ggᵀ:∇∇Φ and diffusion ∇Φ g."""
+
+    def __init__(self, sde: SDE, chart: Chart) -> None:
+        self.sde, self.chart = sde, chart
+
+    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+        original = self.chart.inverse(x, t)
+        total = rate_along(self.chart.forward, original, t, self.sde.drift(original, t))
+        for column in noise_matrix(self.sde, original, t).unbind(-1):
+            total = total + self._curvature(original, t, column) / 2
+        return total
+
+    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+        original = self.chart.inverse(x, t)
+        noise = noise_matrix(self.sde, original, t)
+        columns = [self._push(original, t, column) for column in noise.unbind(-1)]
+        return torch.stack(columns, -1) if columns else super().diffusion(x, t)
+
+    def _push(self, original: Tensor, t: Tensor, column: Tensor) -> Tensor:
+        return slope(lambda point: self.chart.forward(point, t.clone()), original, column)
+
+    def _curvature(self, original: Tensor, t: Tensor, column: Tensor) -> Tensor:
+        return slope(lambda point: self._push(point, t, column), original, column)
+
+
+class MappedDensity(Density):
+    """The density of z = Φ(x, 0), where x has the given density."""
+
+    def __init__(self, density: Density, chart: Chart) -> None:
+        self.density, self.chart = density, chart
+        mean = torch.from_numpy(density.as_mixture().mean)
+        self._centre = chart.forward(mean, at(mean, 0.0))
+        back = chart.inverse(self._centre, at(mean, 0.0))
+        spread = torch.from_numpy(density.as_mixture().covariance).diagonal().sqrt()
+        if back.shape != mean.shape or not ((back - mean).abs() <= 1e-3 * spread).all():
+            raise InputError("the chart's inverse does not undo its forward map at the mean")
+
+    @property
+    def dimension(self) -> int:
+        return self.density.dimension
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        start = at(x, 0.0)
+        value = self.density.log_prob(self.chart.inverse(x, start))
+        # Outside the chart's range the inverse is NaN, and the density is zero.
+        return (value + self.chart.log_jacobian(x, start)).nan_to_num(-math.inf, neginf=-math.inf)
+
+    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+        original = self.density.draw(size, generator)
+        return self.chart.forward_near(original, at(original, 0.0), self._centre)
+
+    def as_mixture(self) -> GaussianMixture:
+        return linearised(
+            self.density.as_mixture(),
+            lambda x: self.chart.forward_near(x, at(x, 0.0), self._centre),
+        )
+
+
+def in_chart(problem: Problem, chart: Chart, domain: Box | None = None) -> Problem:
+    """The same problem in the coordinates z = Φ(x, t)."""
+    sde, initial = MappedSDE(problem.sde, chart), MappedDensity(problem.initial, chart)
+    return Problem(sde, initial, problem.horizon, domain, time_unit=problem.time_unit)

@@ -1,0 +1,186 @@
+"""Densities at one time: initial conditions, and what a solution returns."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_fp.arguments import Array, as_array, as_coordinates, as_points, count
+from lightning_fp.errors import InputError
+from lightning_fp.randomness import normal, stream
+
+_ELEMENTS_PER_CHUNK = 2**18
+
+
+class Density(ABC):
+    """A probability density on ℝⁿ. The abstract methods use tensors; the queries use arrays."""
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int: ...
+
+    @abstractmethod
+    def log_prob(self, x: Tensor) -> Tensor:
+        """(..., n) → (...), in float64."""
+
+    @abstractmethod
+    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+        """Independent samples, (size, n)."""
+
+    @abstractmethod
+    def as_mixture(self) -> "GaussianMixture":
+        """A Gaussian mixture that is equal or close to this density."""
+
+    def log_pdf(self, x: Any) -> Array:
+        """(N, n) → (N,)."""
+        points = torch.from_numpy(as_points(x, self.dimension))
+        return self.log_prob(points).numpy()
+
+    def pdf(self, x: Any) -> Array:
+        """(N, n) → (N,)."""
+        return np.exp(self.log_pdf(x))
+
+    def sample(self, size: int, seed: int | None = None) -> Array:
+        """(size, n). The same seed gives the same samples."""
+        seed = np.random.default_rng().integers(2**63).item() if seed is None else seed
+        generator = stream(count(seed, "seed", minimum=0), "sample")
+        return self.draw(count(size, "the number of samples", minimum=0), generator).numpy()
+
+
+class GaussianMixture(Density):
+    """Σₖ wₖ N(μₖ, Σₖ).
+
+    Args:
+        weights: (K,), not negative, with sum 1.
+        means: (K, n).
+        covariances: (K, n, n), each symmetric and positive definite.
+    """
+
+    def __init__(self, weights: Any, means: Any, covariances: Any) -> None:
+        self.weights = as_array(weights, "weights")
+        self.means = as_array(means, "means")
+        self.covariances = as_array(covariances, "covariances")
+        if self.means.shape == self.covariances.shape == self.weights.shape:
+            self.means, self.covariances = self.means[..., None], self.covariances[..., None, None]
+        self._check_shapes()
+        if (self.weights < 0).any() or abs(self.weights.sum() - 1) > 1e-6:
+            raise InputError(f"weights must not be negative and must sum to 1: {self.weights}")
+        self.weights /= self.weights.sum()
+        self._roots = _cholesky(self.covariances)
+
+    def _check_shapes(self) -> None:
+        weights, means, covariances = self.weights.shape, self.means.shape, self.covariances.shape
+        if len(means) != 2 or 0 in means or weights != means[:1]:
+            raise InputError(f"weights and means must be (K,) and (K, n), not {weights}, {means}")
+        if covariances != (*means, means[1]):
+            raise InputError(f"covariances must have shape {(*means, means[1])}, not {covariances}")
+
+    @property
+    def dimension(self) -> int:
+        return self.means.shape[1]
+
+    @property
+    def mean(self) -> Array:
+        return self.weights @ self.means
+
+    @property
+    def covariance(self) -> Array:
+        offsets = self.means - self.mean
+        spread = self.covariances + offsets[:, :, None] * offsets[:, None, :]
+        return np.einsum("k,kij->ij", self.weights, spread)
+
+    def as_mixture(self) -> "GaussianMixture":
+        return self
+
+    @staticmethod
+    def from_roots(weights: Array, means: Array, roots: Array) -> "GaussianMixture":
+        """From any S with Σ = S Sᵀ. It checks nothing, and keeps directions too thin for Σ itself."""
+        mixture = GaussianMixture.__new__(GaussianMixture)
+        mixture.weights, mixture.means, mixture.covariances = weights, means, roots @ roots.mT
+        mixture._roots = roots
+        return mixture
+
+    @cached_property
+    def factors(self) -> Array:
+        """The Cholesky factors of the covariances, (K, n, n)."""
+        lower = np.linalg.qr(self._roots.mT, mode="r").mT
+        return np.ascontiguousarray(lower * np.sign(np.diagonal(lower, axis1=1, axis2=2))[:, None])
+
+    @cached_property
+    def whitening(self) -> tuple[Tensor, Tensor]:
+        """The inverses of `factors`, and the log of each weighted component at its mean."""
+        with torch.inference_mode(False):
+            n, factors = self.dimension, torch.from_numpy(self.factors)
+            whiten = torch.linalg.solve_triangular(factors, torch.eye(n).to(factors), upper=False)
+            log_peaks = torch.from_numpy(self.weights).log() - n / 2 * math.log(2 * math.pi)
+            return whiten.contiguous(), log_peaks - factors.diagonal(dim1=1, dim2=2).log().sum(1)
+
+    def marginal(self, coordinates: Any) -> "GaussianMixture":
+        """The density of the chosen coordinates, in the order given."""
+        keep = as_coordinates(coordinates, self.dimension)
+        return GaussianMixture.from_roots(self.weights, self.means[:, keep], self._roots[:, keep])
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        n, centre = self.dimension, torch.from_numpy(self.mean)
+        whiten, log_peaks = self.whitening
+        shift = -(whiten @ (torch.from_numpy(self.means) - centre)[..., None]).reshape(-1, 1)
+        parts = []
+        for chunk in x.reshape(-1, n).split(max(_ELEMENTS_PER_CHUNK // len(shift), 1)):
+            white = torch.addmm(shift, whiten.reshape(-1, n), (chunk - centre).T)
+            distance = white.square().unflatten(0, (-1, n)).sum(1)
+            parts.append(torch.logsumexp(log_peaks[:, None] - distance / 2, 0))
+        return torch.cat(parts).reshape(x.shape[:-1])
+
+    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+        samples = normal((size, self.dimension), generator)
+        if not size:
+            return samples
+        labels = torch.multinomial(torch.from_numpy(self.weights), size, True, generator=generator)
+        for k, (mean, factor) in enumerate(zip(self.means, self.factors, strict=True)):
+            chosen = labels == k
+            samples[chosen] = torch.from_numpy(mean) + samples[chosen] @ torch.from_numpy(factor).T
+        return samples
+
+
+class Gaussian(GaussianMixture):
+    """N(μ, Σ).
+
+    Args:
+        mean: (n,), or a number in one dimension.
+        covariance: (n, n), or the n variances of independent coordinates.
+    """
+
+    def __init__(self, mean: Any, covariance: Any) -> None:
+        mean, covariance = np.atleast_1d(as_array(mean, "mean"), as_array(covariance, "covariance"))
+        if mean.ndim != 1 or not mean.size:
+            raise InputError(f"mean must have shape (n,), not {mean.shape}")
+        if covariance.shape == mean.shape:
+            covariance = np.diag(covariance)
+        if covariance.shape != mean.shape * 2:
+            raise InputError(
+                f"covariance must have shape {mean.shape * 2} to match the mean, "
+                f"not {covariance.shape}"
+            )
+        super().__init__([1.0], mean[None], covariance[None])
+
+
+def _cholesky(covariances: Array) -> Array:
+    variances = np.diagonal(covariances, axis1=1, axis2=2)
+    if (variances <= 0).any():
+        raise InputError(f"covariance is not positive definite: a variance is {variances.min():g}")
+    # Judged on correlations, since the units of a state can differ by many powers of ten.
+    deviations = np.sqrt(variances)
+    correlations = covariances / deviations[:, :, None] / deviations[:, None, :]
+    if np.abs(correlations - correlations.mT).max() > 1e-6:
+        raise InputError("covariance is not symmetric")
+    try:
+        return deviations[:, :, None] * np.linalg.cholesky(correlations)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "covariance is not positive definite: its correlation matrix has the eigenvalue "
+            f"{np.linalg.eigvalsh(correlations).min():.3g}"
+        ) from None

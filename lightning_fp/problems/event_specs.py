@@ -1,0 +1,27 @@
+"""Events from plain values, as config files and the command line give them."""
+
+from typing import Any
+
+from lightning_fp.errors import InputError
+from lightning_fp.problems.box import Box
+from lightning_fp.problems.event import Event
+from lightning_fp.problems.shapes import Ball, Ellipsoid, Polytope
+
+SHAPES = {
+    ("lower", "upper"): Box,
+    ("centre", "radius"): Ball,
+    ("centre", "shape"): Ellipsoid,
+    ("normals", "offsets"): Polytope,
+}
+
+
+def event_from(spec: dict[str, Any]) -> Event:
+    """The keys of one shape, and optionally `coordinates` and `complement`."""
+    given = {key: value for key, value in spec.items() if value is not None}
+    coordinates, complement = given.pop("coordinates", None), given.pop("complement", False)
+    for keys, shape in SHAPES.items():
+        if set(given) == set(keys):
+            event = shape(**given, coordinates=coordinates)
+            return ~event if complement else event
+    choices = "; ".join(" and ".join(keys) for keys in SHAPES)
+    raise InputError(f"an event needs one of: {choices}. It got: {', '.join(given) or 'nothing'}")

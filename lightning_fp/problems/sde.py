@@ -1,0 +1,55 @@
+"""The dynamics."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+
+class SDE(ABC):
+    """The Itô equation dx = f(x, t) dt + g(x, t) dW, written in differentiable torch code.
+
+    `x` has shape (..., n) and `t` has shape (...). Both are float64.
+    """
+
+    @abstractmethod
+    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+        """f, of shape (..., n)."""
+
+    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+        """g, of shape (..., n, m), or (n, m) if it is constant. Leave it out for no noise."""
+        return x.new_zeros(x.shape[-1], 0)
+
+    def summary(self) -> list[str]:
+        """Lines for the report that say what is modelled."""
+        return [f"Dynamics: {type(self).__name__}"]
+
+    def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """f and ∇·f, by autograd. Override it where a closed form is cheaper."""
+        with torch.inference_mode(False), torch.enable_grad():
+            x = x.detach().clone().requires_grad_()
+            drift = self.drift(x, t.clone())
+            return drift.detach(), divergence(drift, x).detach()
+
+
+def gradient(value: Tensor, x: Tensor, *, create_graph: bool = False) -> Tensor:
+    """The gradient of each point's `value` at its own point: zero if it does not depend on `x`."""
+    if not value.requires_grad:
+        return torch.zeros_like(x)
+    return torch.autograd.grad(
+        value.sum(), x, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )[0]
+
+
+def divergence(field: Tensor, x: Tensor, *, create_graph: bool = False) -> Tensor:
+    """Σᵢ ∂fieldᵢ/∂xᵢ, of shape (...), for a field of shape (..., n)."""
+    terms = [
+        gradient(field[..., i], x, create_graph=create_graph)[..., i] for i in range(x.shape[-1])
+    ]
+    return torch.stack(terms).sum(0)
+
+
+def noise_matrix(sde: SDE, x: Tensor, t: Tensor) -> Tensor:
+    """g at every point, (..., n, m), also where the SDE returns one matrix for all."""
+    noise = sde.diffusion(x, t).to(x)
+    return noise.expand(*x.shape, noise.shape[-1])

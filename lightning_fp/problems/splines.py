@@ -1,0 +1,29 @@
+"""Quintic splines on [0, 1], as polynomials on pieces of equal length."""
+
+import numpy as np
+import torch
+from scipy.interpolate import make_lsq_spline
+from scipy.special import factorial
+from torch import Tensor
+
+_DEGREE = 5
+
+
+def fit_pieces(tau: Tensor, values: Tensor, pieces: int) -> Tensor:
+    """The least-squares coefficients (pieces, powers, ...) for `values` (M, ...) at τ (M,)."""
+    breaks = np.linspace(0, 1, pieces + 1)
+    knots = np.pad(breaks, _DEGREE, mode="edge")
+    spline = make_lsq_spline(tau.numpy(), values.numpy(), knots, _DEGREE)
+    powers = [spline(breaks[:-1], nu=power) / factorial(power) for power in range(_DEGREE + 1)]
+    return torch.from_numpy(np.stack(powers, 1))
+
+
+def evaluate(pieces: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+    """The values (M, ...) and their exact slopes."""
+    index = (tau * len(pieces)).long().clamp(0, len(pieces) - 1)
+    offset = (tau - index.to(tau) / len(pieces)).view(-1, *[1] * (pieces.ndim - 2))
+    *lower, value = pieces.to(tau.device)[index].unbind(1)
+    slope = torch.zeros_like(value)
+    for coefficient in reversed(lower):
+        value, slope = value * offset + coefficient, slope * offset + value
+    return value, slope

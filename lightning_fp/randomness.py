@@ -1,0 +1,27 @@
+"""Independent, repeatable random streams."""
+
+import zlib
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def stream(seed: int, *purpose: int | str) -> torch.Generator:
+    """A generator that depends on the seed and on what it is for, and on nothing drawn before."""
+    keys = [zlib.crc32(key.encode()) if isinstance(key, str) else key for key in purpose]
+    state = np.random.SeedSequence(seed, spawn_key=keys).generate_state(1)
+    return torch.Generator().manual_seed(int(state[0]))
+
+
+def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=torch.float64)
+
+
+def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    return torch.rand(shape, generator=generator, dtype=torch.float64)
+
+
+def stratified(groups: int, size: int, generator: torch.Generator) -> Tensor:
+    """(groups, size) numbers in [0, 1): each row has one in every part of width 1/size."""
+    return (torch.arange(size) + uniform((groups, size), generator)) / size

@@ -1,0 +1,164 @@
+"""The outcome of a run, in metrics.json and as text."""
+
+import json
+import math
+import warnings
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_fp.bounds.probability import Probability
+from lightning_fp.errors import BoundWarning
+from lightning_fp.formats import FORMAT_VERSION, write_text
+from lightning_fp.problems.box import Box
+from lightning_fp.problems.event import Event
+from lightning_fp.solution import Solution
+
+
+def default_event(solution: Solution) -> Box:
+    """About one standard deviation either side of the mean, at the horizon."""
+    mixture = solution.mixture(solution.horizon)
+    spread = np.sqrt(np.diag(mixture.covariance))
+    unit = 10 ** np.floor(np.log10(spread) - 1)
+    sides = [np.round((mixture.mean + sign * spread) / unit) * unit for sign in (-1, 1)]
+    return Box(*([float(f"{value:.14g}") for value in side] for side in sides))
+
+
+def rows_over_time(solution: Solution) -> list[dict[str, Any]]:
+    """At each measured time. `held` covers every audited time since the row before."""
+    findings = solution.findings
+    measures, audit, bound, tv_bound = (
+        findings.measures,
+        findings.audit,
+        findings.error_bound,
+        findings.tv_bound,
+    )
+    if measures is None or audit is None or bound is None or tv_bound is None:
+        return []
+    rows, before = [], -1.0
+    for i, time in enumerate(measures.times):
+        verdicts = [
+            ok for at, ok in zip(audit.times, audit.held, strict=True) if before < at <= time
+        ]
+        rows.append(
+            {
+                "t": time,
+                "tv": measures.tv[i],
+                "wne": measures.wne[i],
+                "rd": measures.rd[i],
+                "error": measures.errors[i],
+                "error_bound": bound(time),
+                "error_bound_over_peak": bound(time) / measures.peaks[i],
+                "tv_bound": tv_bound(time),
+                "held": all(verdicts),
+            }
+        )
+        before = time
+    return rows
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_metrics(
+    folder: Path,
+    solution: Solution,
+    event: Event | None,
+    probability: Probability | None,
+    seconds: dict[str, float],
+) -> None:
+    findings, rows = solution.findings, rows_over_time(solution)
+    assert findings.measures and findings.audit and probability
+    worst = ("tv", "wne", "rd", "error", "error_bound", "error_bound_over_peak", "tv_bound")
+    metrics = {
+        "format": FORMAT_VERSION,
+        "error_bound_held": solution.error_bound_held,
+        "tv_bound_held": solution.tv_bound_held,
+        "worst": {name: max(row[name] for row in rows) for name in worst},
+        "over_time": rows,
+        "reference": {
+            "name": findings.measures.reference,
+            "error_over_peak": findings.measures.reference_error,
+        },
+        "audit": asdict(findings.audit),
+        "baselines": {
+            name: {"tv": one.tv, "wne": one.wne, "rd": one.rd}
+            for name, one in findings.baselines.items()
+        },
+        "event": {"event": repr(event), **probability.as_dict()},
+        "seconds": seconds,
+    }
+    write_text(folder / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
+
+
+def table(solution: Solution) -> str:
+    lines = [
+        f"{'t':>10} {'TV %':>8} {'WNE %':>8} {'RD':>9} {'B':>10} {'B % peak':>9} {'ε %':>8}  B held"
+    ]
+    lines += [
+        f"{row['t']:>10.6g} {100 * row['tv']:>8.3f} {100 * row['wne']:>8.3f} {row['rd']:>9.4f} "
+        f"{row['error_bound']:>10.3e} {100 * row['error_bound_over_peak']:>9.3f} "
+        f"{100 * row['tv_bound']:>8.3f}  {'yes' if row['held'] else 'NO'}"
+        for row in rows_over_time(solution)
+    ]
+    return "\n".join(lines)
+
+
+def verdict(solution: Solution) -> list[str]:
+    """What the audit found, in plain sentences."""
+    findings = solution.findings
+    audit, measures, tv_bound = findings.audit, findings.measures, findings.tv_bound
+    if audit is None or measures is None:
+        return ["B(t) was not audited, so event intervals do not use it."]
+    against = f"the {measures.reference} reference (its own error: {measures.reference_error:.1e} of the peak)"
+    if audit.error_bound_held:
+        lines = [f"B(t) held at all {len(audit.times)} audited times, against {against}."]
+    else:
+        failed = [time for time, held in zip(audit.times, audit.held, strict=True) if not held]
+        lines = [
+            f"B(t) FAILED the audit at {len(failed)} of {len(audit.times)} times, first at "
+            f"t = {failed[0]:.6g}, against {against}. Do not rely on it; event intervals do not. "
+            "More error.steps may mend it."
+        ]
+    if not audit.tv_bound_held:
+        lines.append("ε(t) FAILED the audit. Do not rely on it; event intervals do not.")
+    elif tv_bound is not None:
+        lines.append(
+            f"No event's probability is off by more than {100 * max(tv_bound.values):.3g} percentage "
+            f"points at any time, with {100 * tv_bound.confidence:g} % confidence."
+        )
+    if not all(audit.marginals_held):
+        lines.append("A bound on a marginal FAILED the audit; event intervals do not use it.")
+    return lines
+
+
+def warn_of_failed_audit(solution: Solution) -> None:
+    if not (solution.error_bound_held and solution.tv_bound_held):
+        warnings.warn(" ".join(verdict(solution)), BoundWarning, 3)
+
+
+def describe_probability(result: Probability) -> str:
+    names = dict.fromkeys((result.lower_bound_by, result.upper_bound_by))
+    lines = [
+        f"t = {result.time:.10g}: P = {result.estimate:.6g}, between {_rounded(result.lower, math.floor)} "
+        f"and {_rounded(result.upper, math.ceil)} (bound: {' / '.join(names)})"
+    ]
+    if not result.informative:
+        lines.append("  The interval is wider than the estimate: only its upper end says much.")
+    return "\n".join(lines)
+
+
+def _rounded(value: float, direction: Any) -> str:
+    """Six digits, rounded outward so that the printed interval still holds."""
+    if value < 1e-300:
+        return "0" if direction is math.floor or not value else "1e-300"
+    unit = 10.0 ** (math.floor(math.log10(value)) - 5)
+    return f"{min(direction(value / unit) * unit, 1.0):.6g}"

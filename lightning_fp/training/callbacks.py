@@ -1,0 +1,220 @@
+"""Callbacks that bound, measure and save a density once it is trained.
+
+They also run after `test`. In a run on several devices, the first rank does the work alone.
+"""
+
+import contextlib
+import time
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+
+from lightning_fp.arguments import as_coordinates, count, fraction
+from lightning_fp.bounds.marginal import marginal_bound
+from lightning_fp.bounds.projection import Projection
+from lightning_fp.bounds.sup_norm import sup_norm_bound
+from lightning_fp.bounds.total_variation import tv_bound
+from lightning_fp.errors import InputError
+from lightning_fp.evaluation.audit import audit, suspects
+from lightning_fp.evaluation.baselines import GaussianApproximation, UnscentedTransform
+from lightning_fp.evaluation.choice import choose_reference
+from lightning_fp.evaluation.measures import Truth, masses_in_domain
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.orbits.charts import Cartesian
+from lightning_fp.orbits.orbit import chart_of
+from lightning_fp.problems.problem import Problem
+from lightning_fp.progress import showing_progress, track
+from lightning_fp.solution import SOLUTION_FILE, Setting, Solution
+from lightning_fp.training.error_pinn import ErrorPINN
+from lightning_fp.training.pinn import PINN
+
+_FIGURE_SAMPLES = 3000
+
+
+class AfterTraining(Callback, ABC):
+    """Callbacks of this kind run in the order of their `step`, however they were listed."""
+
+    step: int
+    # How long it took.
+    seconds = 0.0
+
+    @abstractmethod
+    def run(self, module: Any) -> None: ...
+
+    def _run_all(self, trainer: Trainer, module: LightningModule) -> None:
+        listed = getattr(trainer, "callbacks", [])
+        peers = sorted(
+            (one for one in listed if isinstance(one, AfterTraining)), key=lambda one: one.step
+        )
+        if self is peers[0] and trainer.is_global_zero:
+            with (
+                torch.inference_mode(False),
+                showing_progress(trainer.progress_bar_callback is not None),
+            ):
+                for callback in peers:
+                    start = time.perf_counter()
+                    callback.run(module)
+                    callback.seconds = time.perf_counter() - start
+            for logger in trainer.loggers:
+                logger.finalize("success")
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._run_all(trainer, pl_module)
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "test":
+            self._run_all(trainer, pl_module)
+
+
+def _log_curves(module: PINN, times: list[float], curves: dict[str, list[float]]) -> None:
+    """A curve's step is its time in thousandths of the horizon."""
+    for logger in module.trainer.loggers:
+        for row, now in enumerate(times):
+            values = {f"over_time/{name}": curve[row] for name, curve in curves.items()}
+            logger.log_metrics(values, round(1000 * now / times[-1]))
+        logger.log_metrics({f"worst/{name}": max(curve) for name, curve in curves.items()}, 0)
+
+
+class ErrorBoundCallback(AfterTraining):
+    """Computes B(t) from an `ErrorPINN`, for the density and for some of its marginals.
+
+    Args:
+        intervals: Steps of B's table.
+        marginals: Lists of coordinates on which small events will be asked for. By default an
+            orbit's position, and each coordinate of a state that has two.
+    """
+
+    step = 0
+
+    def __init__(self, intervals: int = 128, marginals: list[list[int]] | None = None) -> None:
+        self.intervals, self.marginals = count(intervals, "intervals", 16, 10_000), marginals
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if not isinstance(pl_module, ErrorPINN):
+            raise InputError("ErrorBoundCallback needs an ErrorPINN")
+
+    def projections(self, problem: Problem) -> list[Projection]:
+        n, chart = problem.dimension, chart_of(problem.sde)
+        position, marginals = list(range(n // 2)), self.marginals
+        if marginals is None:
+            marginals = (
+                [[0], [1]] if n == 2 else [position] * bool(chart and chart.starts_with_position)
+            )
+        chosen = [as_coordinates(marginal, n) for marginal in marginals]
+        projections = [Projection(coordinates) for coordinates in chosen if len(coordinates) < n]
+        return projections + [Projection(position, chart)] * (
+            chart is not None and type(chart) is not Cartesian
+        )
+
+    def run(self, module: ErrorPINN) -> None:
+        data, findings, parts = module.data, module.findings, (module.density, module.model)
+        bound = findings.error_bound = sup_norm_bound(
+            *parts, data.survey.domain, self.intervals, data.seed
+        )
+        findings.marginal_bounds = [
+            marginal_bound(*parts, projection, data.seed)
+            for projection in self.projections(data.problem)
+        ]
+        shares = [value / peak for value, peak in zip(bound.values, bound.peaks, strict=True)]
+        _log_curves(module, bound.times, {"error_bound": shares})
+
+
+class TVBoundCallback(AfterTraining):
+    """Computes ε(t).
+
+    Args:
+        paths: Fresh paths of the SDE. ε is never below about 12 / paths.
+        confidence: The probability that ε holds at all times together.
+    """
+
+    step = 1
+
+    def __init__(self, paths: int = 32_768, confidence: float = 0.999) -> None:
+        self.paths, self.confidence = (
+            count(paths, "paths", 16, 2**22),
+            fraction(confidence, "confidence"),
+        )
+
+    def run(self, module: PINN) -> None:
+        data = module.data
+        bound = tv_bound(module.density, data.survey, self.paths, self.confidence, data.seed)
+        module.findings.tv_bound = bound
+        _log_curves(module, bound.times, {"tv_bound": bound.values})
+
+
+class MeasuresCallback(AfterTraining):
+    """Computes TV, WNE and RD against a reference, and audits the bounds that there are.
+
+    Args:
+        times: Evenly spaced times of the measures.
+        points: Points at each time. A costly reference gets fewer.
+        audit_times: Further, random times at which B(t) is audited.
+        baselines: Whether to measure GA and UT too.
+    """
+
+    step = 2
+
+    def __init__(
+        self, times: int = 11, points: int = 4096, audit_times: int = 22, baselines: bool = True
+    ) -> None:
+        self.times, self.points = count(times, "times", 2, 201), count(points, "points", 16, 2**18)
+        self.audit_times, self.baselines = count(audit_times, "audit_times", 1, 1000), baselines
+
+    def run(self, module: PINN) -> None:
+        density, findings, survey = module.density, module.findings, module.data.survey
+        seed, bound = module.data.seed, findings.error_bound
+        truth = Truth(
+            survey, *choose_reference(survey, density, seed), self.times, self.points, seed
+        )
+        if isinstance(density, MixtureDensity):
+            measures = truth.measure(
+                density.log_density, suspects(density, bound, truth, truth.time)
+            )
+            if bound is not None:
+                others = findings.tv_bound, findings.marginal_bounds
+                findings.audit = audit(density, bound, *others, truth, measures, self.audit_times)
+        else:
+            measures = truth.measure(
+                density.log_density, masses=masses_in_domain(density.log_density, truth)
+            )
+        findings.measures, findings.samples = measures, truth.samples[:, :_FIGURE_SAMPLES].clone()
+        kinds = {"GA": GaussianApproximation, "UT": UnscentedTransform} if self.baselines else {}
+        for name, kind in track(kinds.items(), "Baselines"):
+            # A baseline that breaks down, as a linearisation may, takes nothing from the run.
+            with contextlib.suppress(InputError):
+                findings.baselines[name] = truth.measure(
+                    kind(survey.problem).log_density, search=False
+                )
+        _log_curves(
+            module, measures.times, {"tv": measures.tv, "wne": measures.wne, "rd": measures.rd}
+        )
+
+
+def solution_of(module: PINN) -> Solution:
+    if not isinstance(module.density, MixtureDensity):
+        raise InputError("a solution needs a density that is a MixtureDensity")
+    return Solution(module.density, Setting.of(module.data.survey), module.findings)
+
+
+class SaveSolutionCallback(AfterTraining):
+    """Writes the solution that `load` opens, after the other callbacks have run.
+
+    Args:
+        folder: Where. By default the trainer's log folder.
+    """
+
+    step = 3
+
+    def __init__(self, folder: str | None = None) -> None:
+        self.folder = folder
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._folder = Path(self.folder or trainer.log_dir or trainer.default_root_dir)
+        if stage in ("fit", "test") and (self._folder / SOLUTION_FILE).exists():
+            raise InputError(f"{self._folder} already holds a solution")
+
+    def run(self, module: PINN) -> None:
+        solution_of(module).save(self._folder)

@@ -1,0 +1,138 @@
+"""The data module that feeds both PINNs."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningDataModule
+
+from lightning_fp.arguments import count
+from lightning_fp.errors import InputError
+from lightning_fp.models.error import ForcedSlices
+from lightning_fp.problems.cloud import Survey
+from lightning_fp.problems.problem import Problem
+from lightning_fp.problems.slices import Slices, Targets
+from lightning_fp.training.proposals import CloudProposal, Proposal
+from lightning_fp.training.sampler import AdaptivePool, Batch, BatchShape, CombinedSampler
+
+MAX_BATCH_POINTS = 2**18
+_VALIDATION_BATCHES = 18
+_POOLED = {kind.__name__: kind for kind in (Targets, Slices, ForcedSlices)}
+
+
+class CollocationDataModule(LightningDataModule):
+    """Collocation points for the initial condition and the residual, from the combined sampler.
+
+    Args:
+        problem: What to solve.
+        proposal: Where fresh points are drawn. A `CloudProposal` by default.
+        pool: The adaptive FIFO pools.
+        slices: Times in a batch.
+        points: Points at each time.
+        initial_points: Points at t = 0.
+        steps_per_epoch: Steps between validations and checkpoints.
+        refresh_every: Steps after which the proposal gets new particles.
+        seed: By default torch's, which `seed_everything` sets.
+    """
+
+    def __init__(
+        self,
+        problem: Problem | None = None,
+        proposal: Proposal | None = None,
+        pool: AdaptivePool | None = None,
+        slices: int = 16,
+        points: int = 160,
+        initial_points: int = 512,
+        steps_per_epoch: int = 250,
+        refresh_every: int = 500,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(problem, Problem):
+            raise InputError(f"the data module needs a Problem, not {problem!r}")
+        self.problem = problem
+        self.proposal, self.pool = proposal or CloudProposal(), pool or AdaptivePool()
+        count(initial_points, "initial_points", maximum=MAX_BATCH_POINTS)
+        self.shape = BatchShape(count(slices, "slices"), count(points, "points"), initial_points)
+        count(slices * points, "slices × points", maximum=MAX_BATCH_POINTS)
+        self.steps_per_epoch = count(steps_per_epoch, "steps_per_epoch")
+        self.refresh_every = count(refresh_every, "refresh_every")
+        self.seed = torch.initial_seed() if seed is None else count(seed, "seed", minimum=0)
+        self._sampler: CombinedSampler | None = None
+        self._fixed: dict[str, list[Batch]] = {}
+        self._restored: dict[str, Any] = {}
+
+    @cached_property
+    def survey(self) -> Survey:
+        with torch.inference_mode(False), torch.no_grad():
+            return Survey(self.problem)
+
+    def setup(self, stage: str) -> None:
+        self._sampler, self._fixed, self._restored = None, {}, {}
+
+    def _new_sampler(self, purpose: str) -> CombinedSampler:
+        assert self.trainer is not None
+        module: Any = self.trainer.lightning_module
+        shape, refresh_every = module.sampling(self.shape, self.refresh_every)
+        key = (self.seed, module.stage, purpose)
+        return CombinedSampler(module, self.proposal, shape, self.pool, refresh_every, key)
+
+    @property
+    def sampler(self) -> CombinedSampler:
+        if self._sampler is None:
+            self._sampler = self._new_sampler("train")
+            for name, (kind, fields) in self._restored.items():
+                self._sampler.pools[name] = _POOLED[kind](**fields)
+        return self._sampler
+
+    def fixed_batches(self, purpose: str) -> list[Batch]:
+        """Points that stay the same through a stage, and are the same on every rank."""
+        if purpose not in self._fixed:
+            self._fixed[purpose] = self._new_sampler(purpose).fresh(0, _VALIDATION_BATCHES)
+        return self._fixed[purpose]
+
+    def train_dataloader(self) -> "_Epoch":
+        return _Epoch(self)
+
+    def val_dataloader(self) -> "_Fixed":
+        return _Fixed(self, "validation")
+
+    def test_dataloader(self) -> "_Fixed":
+        return _Fixed(self, "test")
+
+    def state_dict(self) -> dict[str, Any]:
+        pools = self._sampler.pools if self._sampler else {}
+        saved = {name: (type(held).__name__, dict(vars(held))) for name, held in pools.items()}
+        return {"seed": self.seed, "pools": saved}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.seed, self._restored = state_dict["seed"], state_dict["pools"]
+        self._sampler, self._fixed = None, {}
+
+
+class _Epoch:
+    """Batches from wherever the trainer is. They are made in its process, as they need the model."""
+
+    def __init__(self, data: CollocationDataModule) -> None:
+        self.data = data
+
+    def __len__(self) -> int:
+        return self.data.steps_per_epoch
+
+    def __iter__(self) -> Iterator[Batch]:
+        trainer = self.data.trainer
+        assert trainer is not None
+        first = trainer.global_step * trainer.accumulate_grad_batches
+        yield from self.data.sampler.batches(first, first + len(self), trainer.global_rank)
+
+
+class _Fixed:
+    def __init__(self, data: CollocationDataModule, purpose: str) -> None:
+        self.data, self.purpose = data, purpose
+
+    def __len__(self) -> int:
+        return _VALIDATION_BATCHES
+
+    def __iter__(self) -> Iterator[Batch]:
+        yield from self.data.fixed_batches(self.purpose)

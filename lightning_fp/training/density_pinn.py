@@ -1,0 +1,88 @@
+"""The first stage: the density."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_fp.description import describe
+from lightning_fp.models.density import DensityModel
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.problems.slices import Slices, Targets
+from lightning_fp.randomness import stratified
+from lightning_fp.training.losses import DensityLoss, RobustLoss
+from lightning_fp.training.optimisation import Optimisation
+from lightning_fp.training.parts import as_part
+from lightning_fp.training.pinn import PINN
+from lightning_fp.training.probes import Probes, draw_probes
+from lightning_fp.training.sampler import Batch
+
+
+class DensityPINN(PINN):
+    """Learns p̂ from the initial density and the Fokker–Planck residual.
+
+    Args:
+        model: p̂. A `MixtureDensity` by default.
+        loss: A `RobustLoss` by default.
+        optimisation: The optimiser and its schedule.
+        steps: How long to train, unless the trainer has `max_steps`.
+    """
+
+    stage = "density"
+    model: DensityModel
+
+    def __init__(
+        self,
+        model: DensityModel | None = None,
+        loss: DensityLoss | None = None,
+        optimisation: Optimisation | None = None,
+        steps: int = 6000,
+    ) -> None:
+        super().__init__(steps, as_part(optimisation, Optimisation, Optimisation()))
+        self.model = as_part(model, DensityModel, MixtureDensity())
+        self.loss: DensityLoss = as_part(loss, DensityLoss, RobustLoss())
+        parts = {"model": self.model, "loss": self.loss, "optimisation": self.optimisation}
+        self.save_hyperparameters(describe({**parts, "steps": steps}))
+
+    @property
+    def density(self) -> DensityModel:  # type: ignore[override]
+        return self.model
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if not self.model.is_built:
+            self.model.initialise(self.data.survey)
+        self.check_problem(self.data.survey)
+
+    def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Slices]:
+        return start, slices
+
+    def loss_terms(self, batch: Batch) -> dict[str, Tensor]:
+        slices = (
+            batch.interior if batch.probes is None else Slices.join([batch.interior, batch.probes])
+        )
+        outputs = self.model.start_and_residual(batch.initial.points[:, 0], slices)
+        return self.loss.terms(batch, *outputs)
+
+    def urgency(self, points: Targets | Slices) -> Tensor:
+        """|p̂ − p₀| and |D[p̂]|. Relative errors would fill the pool from the far tails."""
+        if isinstance(points, Targets):
+            return (self.model(points.time, points.points).exp() - points.value.exp()).abs()
+        log_density, residual = self.model.residual(points)
+        return log_density.exp() * residual.abs()
+
+    def probe(self, batches: int, size: int, generator: torch.Generator) -> Probes | None:
+        if not (self.loss.probe_slices and isinstance(self.model, MixtureDensity)):
+            return None
+        tau = stratified(batches, self.loss.probe_slices, generator).flatten()
+        return draw_probes(self.model, self.data.survey, tau, size, generator).to(
+            self.device, torch.float32
+        )
+
+    def export(self) -> dict[str, Any]:
+        return {"density": self.model.export()}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.model.load(saved["density"])
+        if self._trainer is not None:
+            self.check_problem(self.data.survey)

@@ -1,0 +1,143 @@
+"""The second stage: the error of a trained density."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_fp.arguments import count
+from lightning_fp.description import describe
+from lightning_fp.errors import InputError
+from lightning_fp.formats import check_format, read_tensors
+from lightning_fp.models.density import restore
+from lightning_fp.models.error import ErrorModel, Loads, RelativeError
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.problems.slices import Slices, Targets
+from lightning_fp.training.best import KeepBestWeights
+from lightning_fp.training.density_pinn import DensityPINN
+from lightning_fp.training.error_sources import CharacteristicProposal, SignedParticles
+from lightning_fp.training.optimisation import Optimisation
+from lightning_fp.training.parts import as_part
+from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN
+from lightning_fp.training.proposals import Proposal
+from lightning_fp.training.sampler import Batch, BatchShape, Supply
+
+
+class ErrorPINN(PINN):
+    """Learns ê ≈ p − p̂ for a frozen density. Its checkpoints hold that density too.
+
+    Args:
+        density: A trained `DensityPINN`, or the path of its checkpoint.
+        model: ê. A `RelativeError` by default.
+        optimisation: The optimiser and its schedule.
+        steps: How long to train, unless the trainer has `max_steps`.
+        path_slices: Times in a batch, for a `RelativeError`, which integrates along paths. The
+            batch keeps the data module's number of points.
+    """
+
+    stage = "error"
+    model: ErrorModel
+    density: MixtureDensity
+
+    def __init__(
+        self,
+        density: str | Path | DensityPINN | None = None,
+        model: ErrorModel | None = None,
+        optimisation: Optimisation | None = None,
+        steps: int = 1500,
+        path_slices: int = 40,
+    ) -> None:
+        super().__init__(
+            steps, as_part(optimisation, Optimisation, Optimisation("soap", clip=100.0))
+        )
+        self.model = as_part(model, ErrorModel, RelativeError())
+        self.path_slices = count(path_slices, "path_slices", 2, 4096)
+        self._scaled = False
+        parts = {"model": self.model, "optimisation": self.optimisation}
+        self.save_hyperparameters(describe({**parts, "steps": steps, "path_slices": path_slices}))
+        self._earlier = density.findings if isinstance(density, DensityPINN) else None
+        if density is not None:
+            self._adopt(_exported(density))
+
+    def _adopt(self, saved: dict[str, Any]) -> None:
+        density = restore(saved)
+        if not isinstance(density, MixtureDensity):
+            raise InputError("error bounds need a density that is a MixtureDensity")
+        self.density = density.requires_grad_(False)
+        self.model.build(density)
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if self._earlier is not None:
+            self.findings.losses.update(self._earlier.losses)
+        if hasattr(self, "density"):
+            self.check_problem(self.data.survey)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        if not hasattr(self, "density"):
+            raise InputError("ErrorPINN needs a trained density: give `density` or a checkpoint")
+        return super().configure_optimizers()
+
+    def on_fit_start(self) -> None:
+        if not self._scaled:
+            batches = self.data.fixed_batches("validation")
+            sizes = torch.stack([self.model.size(batch.interior) for batch in batches])
+            self.model.scale.fill_(sizes.median().clamp_min(1e-12))
+            self._scaled = True
+
+    def sampling(self, shape: BatchShape, refresh_every: int) -> tuple[BatchShape, int]:
+        if not isinstance(self.model, RelativeError):
+            return shape, refresh_every
+        points = max(shape.slices * shape.points // self.path_slices, 2)
+        # Each path is one sample of the error, so this stage uses them up faster.
+        shape = BatchShape(self.path_slices, points, max(shape.initial_points // 2, 1))
+        return shape, max(refresh_every // 2, 1)
+
+    def supply(self, proposal: Proposal, generator: torch.Generator) -> Supply:
+        if not isinstance(self.model, RelativeError):
+            return super().supply(proposal, generator)
+        if self.data.survey.resolution.noise_is_faint:
+            return super().supply(CharacteristicProposal(self.density), generator)
+        return SignedParticles(self.data.survey, self.density, self.model, generator)
+
+    def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Any]:
+        return self.model.prepare(self.density, start, slices)
+
+    def loss_terms(self, batch: Batch) -> dict[str, Tensor]:
+        return {
+            "initial": self.model.initial_weight * self.model.losses(batch.initial).mean(),
+            "residual": self.model.losses(batch.interior).mean(),
+        }
+
+    def urgency(self, points: Any) -> Tensor | None:
+        # A weak form says nothing of one point alone.
+        return None if isinstance(points, Loads) else self.model.losses(points)
+
+    def export(self) -> dict[str, Any]:
+        return {"density": self.density.export()}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        if not hasattr(self, "density"):
+            self._adopt(saved["density"])
+        own, theirs = self.density.export()["weights"], saved["density"]["weights"]
+        if own.keys() != theirs.keys() or not all(own[k].equal(theirs[k].cpu()) for k in own):
+            raise InputError("the error checkpoint was trained for another density than this one")
+        self._scaled = True
+        if self._trainer is not None:
+            self.check_problem(self.data.survey)
+
+
+def _exported(density: str | Path | DensityPINN) -> dict[str, Any]:
+    if isinstance(density, DensityPINN):
+        if not density.model.is_built:
+            raise InputError("the DensityPINN has not been trained yet")
+        return density.model.export()
+    checkpoint = read_tensors(Path(density))
+    saved = check_format(checkpoint.get(CHECKPOINT_KEY), str(density))
+    best = checkpoint.get("callbacks", {}).get(KeepBestWeights.__qualname__, {}).get("weights")
+    return (
+        {**saved["density"], "weights": best}
+        if best and saved["stage"] == "density"
+        else saved["density"]
+    )

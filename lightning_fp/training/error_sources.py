@@ -1,0 +1,134 @@
+"""Points for the integral form of the error's equation, D[e] = −p̂ρ.
+
+Its solution is the initial error and the source −p̂ρ, each carried along the SDE's paths.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from lightning_fp.models.error import Loads, RelativeError
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.problems.cloud import Cloud, Survey
+from lightning_fp.problems.paths import advance, flow, independent_shocks
+from lightning_fp.problems.slices import Targets
+from lightning_fp.randomness import stratified, uniform
+from lightning_fp.training.probes import draw_probes
+from lightning_fp.training.proposals import CloudProposal
+
+# A path this many standard deviations out is escaping.
+_LOST = 200
+_PARTICLES, _BIRTH_CANDIDATES, _SNAPSHOTS = 2**16, 2**18, 128
+
+
+class CharacteristicProposal(CloudProposal):
+    """Without noise: on paths that run back from the horizon. Escaped ones are NaN.
+
+    Training on the SDE's own paths leaves p̂ wrong mostly where those seldom go. So half of these
+    end in a widened p̂, and half where the SDE's particles do.
+    """
+
+    strays = True
+
+    def __init__(self, density: MixtureDensity, particles: int = 8192) -> None:
+        super().__init__(particles)
+        self.density = density
+
+    def cloud(self, survey: Survey, generator: torch.Generator) -> Cloud:
+        half, falling = self.particles // 2, survey.times.flip(0)
+        *_, arrived = survey.paths(half, survey.resolution.grid(), generator)
+        broad = self.density.draw_broadly(falling.new_ones(1), half, generator)[0]
+
+        def walk(x: Tensor) -> Iterator[Tensor]:
+            yield x
+            for start, end in pairwise(falling.tolist()):
+                yield (x := flow(survey.problem.sde, x, start, end))
+
+        ends = torch.cat([arrived, self.density.frame.decode(falling[:1], broad)[0]])
+        latent = survey.snapshots(falling, walk(ends))
+        lost = (~(latent.abs().amax(2, keepdim=True) < _LOST)).cummax(0).values
+        return Cloud(survey.frame, latent.masked_fill(lost, torch.nan).flip(0))
+
+
+class SignedParticles:
+    """With noise: particles of equal and opposite mass whose sum is the error.
+
+    They are born where and when the source is, in proportion to its size, and then follow the SDE.
+    Weights along paths would do too, but a few rare paths would carry most of the error.
+    """
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        survey: Survey,
+        density: MixtureDensity,
+        model: RelativeError,
+        generator: torch.Generator,
+    ) -> None:
+        self.survey, self.density, self.model = survey, density, model
+        times = survey.times
+        stride = max((len(times) - 1) // _SNAPSHOTS, 1)
+        self.times = times[::stride]
+        states, masses, births = self._candidates(generator)
+        sizes = masses.abs().cumsum(0)
+        marks = (torch.arange(_PARTICLES) + uniform((1,), generator)) * sizes[-1] / _PARTICLES
+        chosen = torch.searchsorted(sizes, marks).clamp_max(len(sizes) - 1)
+        x, births = states[chosen], births[chosen]
+        self.masses = (masses[chosen].sign() * sizes[-1] / _PARTICLES).float()
+        alive = torch.searchsorted(births, torch.arange(len(times)), right=True).clamp_min(1)
+        shocks, self.snapshots = independent_shocks(generator), []
+        for step, size in enumerate(alive.tolist()):
+            if not step % stride:
+                z = density.frame.encode(times[step, None], x[None, :size])[0].float()
+                self.snapshots.append(z.nan_to_num(_LOST).clamp(-_LOST, _LOST))
+            if step + 1 < len(times):
+                x[:size] = advance(
+                    survey.problem.sde, x[:size], *times[step : step + 2].tolist(), shocks
+                )
+
+    def _candidates(self, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+        """States, their signed masses and the steps at which they are born, in that order."""
+        density, frame, times = self.density, self.density.frame, self.survey.times
+        tau, size = frame.clock.tau(times), _BIRTH_CANDIDATES // len(times)
+        z, log_drawn = density.draw_broadly(tau[:1], 16 * size, generator)
+        first = frame.decode(times[:1], z)
+        log_p0 = self.survey.problem.initial.log_prob(first) + frame.log_volume(times[:1])
+        error = (log_p0 - log_drawn).exp() - (density(tau[:1], z) - log_drawn).exp()
+        states, masses = [first[0]], [error[0] / z.shape[1]]
+        # Each step's source is born at its end, so an error never precedes its cause.
+        for step in torch.arange(1, len(times)).split(32):
+            middle, width = (tau[step] + tau[step - 1]) / 2, tau[step] - tau[step - 1]
+            probes = draw_probes(density, self.survey, middle, size, generator)
+            log_density, residual = density.residual(probes)
+            masses.append(
+                -(probes.weights(log_density) * residual * width[:, None]).flatten() / size
+            )
+            states.append(frame.decode(times[step], probes.points).flatten(0, 1))
+        later = torch.arange(1, len(times)).repeat_interleave(size)
+        births = torch.cat([later.new_zeros(z.shape[1]), later])
+        return torch.cat(states), torch.cat(masses).nan_to_num(0.0, 0.0, 0.0), births
+
+    @torch.no_grad()
+    def __call__(
+        self, groups: int, slices: int, size: int, starts: int, generator: torch.Generator
+    ) -> tuple[Targets, Loads]:
+        density, frame, problem = self.density, self.density.frame, self.survey.problem
+        zeros = self.times.new_zeros(groups)
+        z = density.draw_broadly(zeros, starts, generator)[0]
+        log_p0 = problem.initial.log_prob(frame.decode(zeros, z)) + frame.log_volume(zeros)[:, None]
+        device = self.model.scale.device
+        start = Targets(zeros, z, log_p0, torch.ones_like(log_p0)).to(device, torch.float32)
+
+        nearest = (stratified(groups, slices, generator).flatten() * len(self.times)).long()
+        tau, probes = frame.clock.tau(self.times[nearest]), max(size // 4, 1)
+        alive = torch.tensor([len(snapshot) for snapshot in self.snapshots])[nearest, None]
+        picks = (uniform((len(tau), max(size - probes, 1)), generator) * alive).long()
+        particles = torch.stack(
+            [self.snapshots[i][row] for i, row in zip(nearest, picks, strict=True)]
+        )
+        z, log_drawn = density.draw_broadly(tau, probes, generator)
+        parts = tau, z, log_drawn, particles, self.masses[picks] * alive
+        loads = self.model.loads(density, *(part.to(device, torch.float32) for part in parts))
+        return self.model.start(density, start), loads

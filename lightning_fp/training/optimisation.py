@@ -1,0 +1,68 @@
+"""Optimisers and learning-rate schedules."""
+
+from typing import Any, Literal
+
+import torch
+from torch import nn
+
+from lightning_fp.arguments import count, positive
+from lightning_fp.errors import InputError
+
+# A side of a weight matrix that is longer than this costs more to precondition than it gains.
+_LARGEST_PRECONDITIONER = 512
+
+
+class Optimisation:
+    """How weights are updated.
+
+    Args:
+        method: Adam, or SOAP, which is Adam in the eigenbasis of the gradients' covariance.
+        learning_rate: Its largest value.
+        warmup_steps: Steps over which it rises linearly from zero.
+        decay: "linear" falls to zero over the last two thirds of the steps. "steps" takes 5 % off
+            every 1,000 steps.
+        clip: The largest norm of the gradient.
+    """
+
+    def __init__(
+        self,
+        method: Literal["adam", "soap"] = "adam",
+        learning_rate: float = 3e-3,
+        warmup_steps: int = 100,
+        decay: Literal["linear", "steps"] = "linear",
+        clip: float = 1.0,
+    ) -> None:
+        if method not in ("adam", "soap") or decay not in ("linear", "steps"):
+            raise InputError(f"unknown method {method!r} or decay {decay!r}")
+        self.method, self.decay = method, decay
+        self.learning_rate = positive(learning_rate, "learning_rate")
+        self.warmup_steps = count(warmup_steps, "warmup_steps", minimum=0)
+        self.clip = positive(clip, "clip")
+
+    def optimiser(self, model: nn.Module) -> torch.optim.Optimizer:
+        groups: dict[float, list[nn.Parameter]] = {}
+        for module in model.modules():
+            factor = getattr(module, "learning_rate_factor", 1.0)
+            for parameter in module.parameters(recurse=False):
+                groups.setdefault(factor, []).append(parameter)
+        settings: list[dict[str, Any]] = [
+            {"params": group, "lr": factor * self.learning_rate} for factor, group in groups.items()
+        ]
+        if self.method == "adam":
+            return torch.optim.Adam(settings, fused=True)
+        from pytorch_optimizer import SOAP
+
+        return SOAP(
+            settings,
+            betas=(0.95, 0.99),
+            weight_decay=0.0,
+            precondition_frequency=40,
+            max_precondition_dim=_LARGEST_PRECONDITIONER,
+        )
+
+    def factor(self, step: int, progress: float) -> float:
+        """The share of the learning rate at a step, `progress` of the way through training."""
+        rising = min((step + 1) / max(self.warmup_steps, 1), 1.0)
+        if self.decay == "steps":
+            return rising * 0.95 ** (step // 1000)
+        return min(rising, max(1.5 * (1 - progress), 0.0))

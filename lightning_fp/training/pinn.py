@@ -1,0 +1,202 @@
+"""What the density's and the error's LightningModule share."""
+
+import math
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Timer
+from torch import Tensor, nn
+
+from lightning_fp.arguments import count
+from lightning_fp.errors import InputError
+from lightning_fp.findings import Findings
+from lightning_fp.formats import FORMAT_VERSION, check_format
+from lightning_fp.models.density import DensityModel
+from lightning_fp.problems.cloud import Survey
+from lightning_fp.problems.slices import Slices, Targets
+from lightning_fp.training.best import KeepBestWeights
+from lightning_fp.training.data import CollocationDataModule
+from lightning_fp.training.optimisation import Optimisation
+from lightning_fp.training.probes import Probes
+from lightning_fp.training.proposals import Proposal
+from lightning_fp.training.sampler import Batch, BatchShape, Supply
+
+CHECKPOINT_KEY = "lightning_fp"
+
+
+class PINN(LightningModule):
+    """A network that is trained on batches of a `CollocationDataModule`."""
+
+    stage: ClassVar[str]
+    model: nn.Module
+    density: DensityModel
+
+    def __init__(self, steps: int, optimisation: Optimisation) -> None:
+        super().__init__()
+        self.steps, self.optimisation = count(steps, "steps"), optimisation
+        self.findings = Findings()
+
+    @abstractmethod
+    def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Any]:
+        """Turns latent points, with log p₀ at the first, into what `loss_terms` needs."""
+
+    @abstractmethod
+    def loss_terms(self, batch: Batch) -> dict[str, Tensor]: ...
+
+    @abstractmethod
+    def urgency(self, points: Any) -> Tensor | None:
+        """How much each prepared point deserves a place in the adaptive pool, (M, P), if known."""
+
+    @abstractmethod
+    def export(self) -> dict[str, Any]:
+        """What a checkpoint needs, beside the weights, to make the networks again."""
+
+    @abstractmethod
+    def restore(self, saved: dict[str, Any]) -> None: ...
+
+    def probe(self, batches: int, size: int, generator: torch.Generator) -> Probes | None:
+        """Slices of `size` points for each of the batches, from the model itself, if it wants any."""
+        return None
+
+    def sampling(self, shape: BatchShape, refresh_every: int) -> tuple[BatchShape, int]:
+        """The data module's settings, as this stage needs them."""
+        return shape, refresh_every
+
+    def supply(self, proposal: Proposal, generator: torch.Generator) -> Supply:
+        """The proposal's points, with the SDE evaluated there, prepared for this stage."""
+        survey, frame = self.data.survey, self.density.frame
+        problem, source = survey.problem, proposal.source(survey, generator)
+
+        def draw(*request: Any) -> tuple[Targets, Any]:
+            first, time, later = source(*request)
+            found, first = first.isfinite().all(-1), first.nan_to_num(0.0, 0.0, 0.0)
+            zeros = time.new_zeros(len(first))
+            log_p0 = problem.initial.log_prob(first).where(found, -torch.inf)
+            log_p0 = log_p0 + frame.log_volume(zeros)[:, None]
+            start = Targets(zeros, frame.encode(zeros, first), log_p0, found)
+            slices = survey.training_slices(frame, time, later, anywhere=proposal.strays)
+            # The frame needs float64. From there on float32 is enough.
+            return self.prepare(
+                start.to(self.device, torch.float32), slices.to(self.device, torch.float32)
+            )
+
+        return draw
+
+    @property
+    def data(self) -> CollocationDataModule:
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, CollocationDataModule):
+            raise InputError(f"{type(self).__name__} needs a CollocationDataModule")
+        return data
+
+    @staticmethod
+    def check_precision(trainer: Trainer) -> None:
+        if trainer.precision != "32-true":
+            raise InputError(
+                f"precision {trainer.precision} is refused: each part sets its own precision, "
+                "and the bounds rest on it. Leave it at 32-true"
+            )
+
+    def setup(self, stage: str) -> None:
+        self.check_precision(self.trainer)
+        if stage == "fit":
+            self.findings = Findings()
+
+    def check_problem(self, survey: Survey) -> None:
+        """A frame follows from its problem, so it shows when weights belong to another one."""
+        own, due = self.density.frame, self.density.encoder.frame(survey)
+        if own.pieces.shape[2:] == due.pieces.shape[2:] and own.clock.horizon == due.clock.horizon:
+            times = own.clock.grid(8)
+            corners = torch.eye(own.pieces.shape[2]).expand(len(times), -1, -1)
+            if (own.encode(times, due.decode(times, corners)) - corners).abs().max() < 1e-3:
+                return
+        raise InputError("the density was trained for another problem than the data module's")
+
+    def loss_of(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+        terms = self.loss_terms(batch)
+        return torch.stack(list(terms.values())).sum(), terms
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        loss, terms = self.loss_of(batch)
+        # Logging costs a tenth of a step, so it is done only on the steps that the logger keeps.
+        if not (self.global_step + 1) % max(self.trainer.log_every_n_steps, 1):
+            self.log_dict({f"train/{name}": term for name, term in terms.items()}, batch_size=1)
+            self.log("train/loss", loss, prog_bar=True, batch_size=1)
+        return loss
+
+    def _log_fixed(self, prefix: str, batch: Batch) -> Tensor:
+        loss, terms = self.loss_of(batch)
+        named = {f"{prefix}/{name}": term for name, term in {**terms, "loss": loss}.items()}
+        self.log_dict(named, batch_size=1, sync_dist=True)
+        return loss
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        return self._log_fixed("val", batch)
+
+    def test_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        return self._log_fixed("test", batch)
+
+    def transfer_batch_to_device(
+        self, batch: Batch, device: torch.device, dataloader_idx: int
+    ) -> Batch:
+        return batch  # `prepare` has put it there.
+
+    @property
+    def planned_steps(self) -> int:
+        """The trainer's `max_steps` if it has one, or else `steps`."""
+        wanted = self.trainer.max_steps if self.trainer.max_steps > 0 else self.steps
+        epochs = self.trainer.max_epochs or -1
+        per_epoch = math.ceil(self.data.steps_per_epoch / self.trainer.accumulate_grad_batches)
+        return min(wanted, epochs * per_epoch) if epochs > 0 else wanted
+
+    def progress(self) -> float:
+        """From 0 to 1, by steps or by the trainer's `max_time`, whichever is further along."""
+        done = self.global_step / self.planned_steps
+        for timer in self._timers:
+            if (left := timer.time_remaining()) is not None:
+                done = max(done, 1 - left / (left + timer.time_elapsed()))
+        return done
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        optimiser = self.optimisation.optimiser(self.model)
+        for group in optimiser.param_groups:
+            group["peak_lr"] = group["lr"]
+        callbacks = getattr(self.trainer, "callbacks", [])
+        # Ranks must agree on the learning rate, and their clocks do not.
+        alone = self.trainer.world_size == 1
+        self._timers = [item for item in callbacks if isinstance(item, Timer) and alone]
+        self._trained = list(self.model.parameters())
+        return optimiser
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        nn.utils.clip_grad_norm_(self._trained, self.optimisation.clip, foreach=True)
+        factor = self.optimisation.factor(self.global_step, self.progress())
+        for group in optimizer.param_groups:
+            group["lr"] = factor * group["peak_lr"]
+
+    def on_train_start(self) -> None:
+        # A checkpoint from the last step has nothing left to train.
+        self.on_train_batch_end()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        # Asking to stop, unlike reaching max_steps, makes Lightning validate the last weights.
+        if self.global_step >= self.planned_steps:
+            self.trainer.should_stop = True
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [KeepBestWeights()]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[CHECKPOINT_KEY] = {
+            "format": FORMAT_VERSION,
+            "stage": self.stage,
+            **self.export(),
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = check_format(checkpoint.get(CHECKPOINT_KEY), "the checkpoint")
+        if saved["stage"] != self.stage:
+            raise InputError(f"the checkpoint holds the {saved['stage']}, not the {self.stage}")
+        self.restore(saved)

@@ -1,0 +1,71 @@
+"""Where collocation points are drawn."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Protocol
+
+import torch
+from torch import Tensor
+
+from lightning_fp.arguments import count
+from lightning_fp.problems.cloud import Cloud, Survey
+from lightning_fp.randomness import stratified, uniform
+
+
+class Source(Protocol):
+    def __call__(
+        self, groups: int, slices: int, size: int, starts: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Initial states (groups, starts, n), times (groups · slices,) and states at those times."""
+
+
+class Proposal(ABC):
+    # Whether the states of a group lie on `size` paths, which leave its first initial states and
+    # are seen at `slices` rising times.
+    follows_paths: ClassVar[bool] = False
+    # Whether its states may be NaN, or lie where the SDE is not defined.
+    strays: ClassVar[bool] = False
+
+    @abstractmethod
+    def source(self, survey: Survey, generator: torch.Generator) -> Source:
+        """Something to draw from for a few hundred steps."""
+
+
+class UniformProposal(Proposal):
+    """Uniform over the domain and the horizon."""
+
+    def source(self, survey: Survey, generator: torch.Generator) -> Source:
+        lower, upper = torch.from_numpy(survey.domain.lower), torch.from_numpy(survey.domain.upper)
+
+        def draw(
+            groups: int, slices: int, size: int, starts: int, generator: torch.Generator
+        ) -> tuple[Tensor, Tensor, Tensor]:
+            shapes = [(groups, starts, len(lower)), (groups * slices, size, len(lower))]
+            first, later = (lower.lerp(upper, uniform(shape, generator)) for shape in shapes)
+            return first, survey.problem.horizon * uniform((groups * slices,), generator), later
+
+        return draw
+
+
+class CloudProposal(Proposal):
+    """Where the mass is: on the paths of `particles` particles pushed through the SDE."""
+
+    follows_paths = True
+
+    def __init__(self, particles: int = 8192) -> None:
+        self.particles = count(particles, "particles", 64, 2**17)
+
+    def cloud(self, survey: Survey, generator: torch.Generator) -> Cloud:
+        return Cloud.forward(survey, self.particles, generator)
+
+    def source(self, survey: Survey, generator: torch.Generator) -> Source:
+        cloud = self.cloud(survey, generator)
+
+        def draw(
+            groups: int, slices: int, size: int, starts: int, generator: torch.Generator
+        ) -> tuple[Tensor, Tensor, Tensor]:
+            time = survey.clock.time(stratified(groups, slices, generator).flatten())
+            particles = cloud.pick((groups, max(starts, size)), generator)
+            later = cloud.states(time, particles[:, :size].repeat_interleave(slices, 0))
+            return cloud.states(time.new_zeros(groups), particles), time, later
+
+        return draw
