@@ -18,8 +18,8 @@ event:
   lower: [1]
   upper: [4]
 density:
-  steps: 4000
+  steps: 2500
   model:
     components: 24
 error:
-  steps: 1250
+  steps: 1000

@@ -30,6 +30,6 @@ event:
   lower: [20, -1, -5, -5]
   upper: [22, 1, 5, 5]
 density:
-  steps: 2500
+  steps: 1750
 error:
   steps: 1000

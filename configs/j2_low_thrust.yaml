@@ -29,6 +29,4 @@ problem:
   units: [2000 km, 0.0387 rad, 23.2 m/s, 0.449 µrad/s]
   time_unit: s
 density:
-  steps: 5000
-  model:
-    components: 48
+  steps: 3000

@@ -19,8 +19,6 @@ problem:
   units: [m, m, m, m/s, m/s, m/s]
   time_unit: s
 density:
-  steps: 5000
+  steps: 3500
   model:
     components: 48
-error:
-  steps: 2000

@@ -22,6 +22,8 @@ problem:
   units: [m, '', '', '', '', rad]
   time_unit: s
 density:
-  steps: 3000
+  steps: 2500
+  model:
+    components: 16
 error:
-  steps: 1500
+  steps: 1250

@@ -21,8 +21,6 @@ problem:
   units: [2000 km, 0.015 rad, 0.0387 rad, 23.2 m/s, 0.174 µrad/s, 0.449 µrad/s]
   time_unit: s
 density:
-  steps: 5000
+  steps: 3500
   model:
-    components: 64
-error:
-  steps: 2000
+    components: 48

@@ -15,7 +15,7 @@ problem:
     lower: [-6]
     upper: [6]
 density:
-  steps: 1000
+  steps: 750
   model:
     components: 8
 error:

@@ -1,5 +1,6 @@
 """The public names. They are imported on first use, so that the command line starts quickly."""
 
+from . import figures as figures
 from . import orbits as orbits
 from .bounds.probability import Probability as Probability
 from .errors import BoundWarning as BoundWarning
@@ -18,6 +19,7 @@ from .models.encoders import WhiteningEncoder as WhiteningEncoder
 from .models.error import DirectError as DirectError
 from .models.error import RelativeError as RelativeError
 from .models.mixture import MixtureDensity as MixtureDensity
+from .models.mlp_density import MLPDensity as MLPDensity
 from .models.networks import MLP as MLP
 from .models.networks import ResidualMLP as ResidualMLP
 from .models.networks import SeparateMLPs as SeparateMLPs
@@ -54,3 +56,4 @@ from .training.optimisation import Optimisation as Optimisation
 from .training.proposals import CloudProposal as CloudProposal
 from .training.proposals import UniformProposal as UniformProposal
 from .training.sampler import AdaptivePool as AdaptivePool
+from .training.tensorboard import FiguresCallback as FiguresCallback

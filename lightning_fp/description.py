@@ -5,14 +5,12 @@ A part keeps each constructor argument in an attribute of the same name.
 
 import inspect
 from argparse import Namespace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 
 from lightning_fp.errors import InputError
-
-Part = TypeVar("Part")
 
 
 def class_path(kind: type) -> str:
@@ -38,13 +36,13 @@ def describe(value: Any) -> Any:
     return {"class_path": class_path(type(value)), "init_args": arguments}
 
 
-def rebuild(description: dict[str, Any], base: type[Part], *inner_bases: type) -> Part:
+def rebuild(description: dict[str, Any], *bases: type) -> Any:
     """The part that `describe` described.
 
     Only classes that are already imported and derive from the given bases are built, so a file
     cannot make this import or run anything else.
     """
-    known = {class_path(kind): kind for root in (base, *inner_bases) for kind in _family(root)}
+    known = {class_path(kind): kind for root in bases for kind in _family(root)}
 
     def build(value: Any) -> Any:
         if not (isinstance(value, dict) and "class_path" in value):
@@ -58,4 +56,5 @@ def rebuild(description: dict[str, Any], base: type[Part], *inner_bases: type) -
 
 
 def _family(root: type) -> list[type]:
-    return [root, *(kind for child in root.__subclasses__() for kind in _family(child))]
+    children: list[type] = root.__subclasses__()
+    return [root, *(kind for child in children for kind in _family(child))]

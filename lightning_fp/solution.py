@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,7 @@ MAX_SAMPLES = 10**9
 
 @dataclass(frozen=True)
 class Setting:
-    """What a solution keeps of its problem: plain values, so that it needs no class of the user's."""
+    """What a solution keeps of its problem: plain values, which need no class of the user's."""
 
     domain: list[list[float]]
     names: list[str]
@@ -42,15 +42,23 @@ class Setting:
     time_unit: str
     chart: dict[str, Any] | None
     # Lines that say what was modelled.
-    model: list[str] = field(default_factory=list)
+    model: list[str]
+    # The event that the run was asked about, as in its config.
+    event: dict[str, Any] | None
 
     @classmethod
-    def of(cls, survey: Survey) -> "Setting":
+    def of(cls, survey: Survey, event: dict[str, Any] | None = None) -> "Setting":
         problem, chart = survey.problem, chart_of(survey.problem.sde)
         shipped = type(chart).__module__.startswith("lightning_fp.")
         domain = [survey.domain.lower.tolist(), survey.domain.upper.tolist()]
         labels = problem.names, problem.units, problem.time_unit
-        return cls(domain, *labels, describe(chart) if shipped else None, problem.sde.summary())
+        return cls(
+            domain,
+            *labels,
+            describe(chart) if shipped else None,
+            problem.sde.summary(),
+            describe(event),
+        )
 
 
 class Solution(Propagation):
@@ -84,7 +92,7 @@ class Solution(Propagation):
         return self.findings.tv_bound is not None and (audit is None or audit.tv_bound_held)
 
     def error_bound(self, t: float) -> float:
-        """B(t): the bound on sup |p − p̂| over the domain, in density units. It warns if in doubt."""
+        """B(t): the bound on sup |p − p̂| over the domain, in density units. Warns if in doubt."""
         time, bound = self.checked_time(t), self.findings.error_bound
         if not self.error_bound_held:
             warnings.warn("B(t) did not pass an audit: do not rely on it", BoundWarning, 2)

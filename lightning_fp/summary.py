@@ -14,11 +14,14 @@ from lightning_fp.errors import BoundWarning
 from lightning_fp.formats import FORMAT_VERSION, write_text
 from lightning_fp.problems.box import Box
 from lightning_fp.problems.event import Event
+from lightning_fp.problems.event_specs import event_from
 from lightning_fp.solution import Solution
 
 
-def default_event(solution: Solution) -> Box:
-    """About one standard deviation either side of the mean, at the horizon."""
+def main_event(solution: Solution) -> Event:
+    """The config's event, or else one standard deviation either side of the final mean."""
+    if solution.setting.event is not None:
+        return event_from(solution.setting.event)
     mixture = solution.mixture(solution.horizon)
     spread = np.sqrt(np.diag(mixture.covariance))
     unit = 10 ** np.floor(np.log10(spread) - 1)
@@ -71,12 +74,11 @@ def _finite(value: Any) -> Any:
 def write_metrics(
     folder: Path,
     solution: Solution,
-    event: Event | None,
-    probability: Probability | None,
     seconds: dict[str, float],
 ) -> None:
     findings, rows = solution.findings, rows_over_time(solution)
-    assert findings.measures and findings.audit and probability
+    assert findings.measures and findings.audit
+    event = main_event(solution)
     worst = ("tv", "wne", "rd", "error", "error_bound", "error_bound_over_peak", "tv_bound")
     metrics = {
         "format": FORMAT_VERSION,
@@ -93,8 +95,8 @@ def write_metrics(
             name: {"tv": one.tv, "wne": one.wne, "rd": one.rd}
             for name, one in findings.baselines.items()
         },
-        "event": {"event": repr(event), **probability.as_dict()},
-        "seconds": seconds,
+        "event": {"event": repr(event), **solution.probability(event, solution.horizon).as_dict()},
+        "seconds": {name: round(value, 2) for name, value in seconds.items()},
     }
     write_text(folder / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
 
@@ -118,7 +120,8 @@ def verdict(solution: Solution) -> list[str]:
     audit, measures, tv_bound = findings.audit, findings.measures, findings.tv_bound
     if audit is None or measures is None:
         return ["B(t) was not audited, so event intervals do not use it."]
-    against = f"the {measures.reference} reference (its own error: {measures.reference_error:.1e} of the peak)"
+    own_error = f"its own error: {measures.reference_error:.1e} of the peak"
+    against = f"the {measures.reference} reference ({own_error})"
     if audit.error_bound_held:
         lines = [f"B(t) held at all {len(audit.times)} audited times, against {against}."]
     else:
@@ -132,8 +135,8 @@ def verdict(solution: Solution) -> list[str]:
         lines.append("ε(t) FAILED the audit. Do not rely on it; event intervals do not.")
     elif tv_bound is not None:
         lines.append(
-            f"No event's probability is off by more than {100 * max(tv_bound.values):.3g} percentage "
-            f"points at any time, with {100 * tv_bound.confidence:g} % confidence."
+            f"No event's probability is off by more than {100 * max(tv_bound.values):.3g} "
+            f"percentage points at any time, with {100 * tv_bound.confidence:g} % confidence."
         )
     if not all(audit.marginals_held):
         lines.append("A bound on a marginal FAILED the audit; event intervals do not use it.")
@@ -147,9 +150,10 @@ def warn_of_failed_audit(solution: Solution) -> None:
 
 def describe_probability(result: Probability) -> str:
     names = dict.fromkeys((result.lower_bound_by, result.upper_bound_by))
+    lower, upper = _rounded(result.lower, math.floor), _rounded(result.upper, math.ceil)
     lines = [
-        f"t = {result.time:.10g}: P = {result.estimate:.6g}, between {_rounded(result.lower, math.floor)} "
-        f"and {_rounded(result.upper, math.ceil)} (bound: {' / '.join(names)})"
+        f"t = {result.time:.10g}: P = {result.estimate:.6g}, between {lower} and {upper} "
+        f"(bound: {' / '.join(names)})"
     ]
     if not result.informative:
         lines.append("  The interval is wider than the estimate: only its upper end says much.")

@@ -34,7 +34,9 @@ def tv_bound(
     density: DensityModel, survey: Survey, paths: int, confidence: float, seed: int
 ) -> TVBound:
     problem, frame = survey.problem, density.frame
-    times = survey.resolution.grid(2 * _INTERVALS)
+    times = survey.resolution.grid(
+        _INTERVALS if survey.resolution.noise_is_faint else 2 * _INTERVALS
+    )
     stride, risk = (len(times) - 1) // _INTERVALS, (1 - confidence) / (_INTERVALS + 1)
     taus = frame.clock.tau(times)
 
@@ -42,7 +44,12 @@ def tv_bound(
         chunks = (
             slices_at(problem.sde, time[None], part[None]) for part in x.split(_POINTS_AT_ONCE)
         )
-        return torch.cat([density.residual(frame.encode_slices(chunk))[1][0] for chunk in chunks])
+        return torch.cat(
+            [
+                density.residual(frame.encode_slices(chunk).to(torch.float32))[1][0]
+                for chunk in chunks
+            ]
+        ).double()
 
     def bound(log_weight: Tensor) -> float:
         shortfall = (-log_weight.expm1()).clamp_min(0).nan_to_num(1.0)

@@ -77,6 +77,8 @@ def build_parser() -> argparse.ArgumentParser:
     run = _verb(verbs, "run", "run:main", "solve a problem: density, bounds and their audit", True)
     run.add_argument("case", help="a shipped case or a YAML file")
     _add_probability(verbs)
+    report = _verb(verbs, "report", "report:main", "write report.html into a run folder")
+    report.add_argument("run", help="a run folder")
     _verb(verbs, "cases", "cases:list_cases", "list the shipped cases")
     start = _verb(verbs, "init", "cases:copy_case", "start a config from a shipped case")
     start.add_argument("case", help="a shipped case")

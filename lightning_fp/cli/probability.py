@@ -18,7 +18,7 @@ _NUMBER = re.compile(r"[^\s\[\],]+")
 
 
 def _numbers(text: str | None, flag: str) -> Any:
-    """A number or nested lists of them. JSON, but with every spelling that Python has for a float."""
+    """A number or nested lists of them. JSON, but with any of Python's spellings of a float."""
 
     def as_json(match: re.Match[str]) -> str:
         word = match[0].lower()

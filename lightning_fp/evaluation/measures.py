@@ -68,7 +68,10 @@ class Truth:
         masses: Tensor | None = None,
         search: bool = True,
     ) -> Measures:
-        """`suspects` (M, P, n) are more places to look for the worst error. `masses` default to 1."""
+        """`suspects` (M, P, n): more places to look for the worst error. `masses` default to 1.
+
+        Without `search`, the worst error is that of the points at hand, which is quicker.
+        """
         time, x, true = self.time, self.points, self.values
         log_model = torch.cat([log_density(time, part) for part in self.samples.split(2048, 1)], 1)
         if suspects is not None:

@@ -79,5 +79,4 @@ class DensityModel(nn.Module, ABC):
 
 
 def restore(saved: dict[str, Any]) -> DensityModel:
-    base: Any = DensityModel
-    return rebuild(saved["description"], base, Encoder, Network).load(saved)
+    return rebuild(saved["description"], DensityModel, Encoder, Network).load(saved)

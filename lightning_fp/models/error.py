@@ -17,6 +17,8 @@ from lightning_fp.problems.slices import Points, Slices, Targets, integral_along
 _LARGEST_LOG_RATIO = 2.5
 # Sources of opposite sign cancel, so the error is a small part of their total mass.
 _SURVIVING_SHARE = 0.2
+# Beyond this many scales the output grows exponentially. With less, stray spikes run away.
+_LINEAR_RANGE = 8.0
 
 
 @dataclass
@@ -83,10 +85,10 @@ class RelativeError(ErrorModel):
         return torch.cat([z, (shares + 1e-12).sqrt()], -1), log_density
 
     def _ratio(self, tau: Tensor, features: Tensor) -> Tensor:
-        """h / scale. The sinh lets it reach the tails' values, which are hundreds of times larger."""
+        """h / scale. The sinh lets it reach the tails' values, hundreds of times larger."""
         common, own = self.network.field(tau, features).tensor_split([1], -1)
         raw = common[..., 0] + (own * features[..., -self._components :].square()).sum(-1)
-        return 2 * (raw / 2).clamp(-12, 12).sinh()
+        return _LINEAR_RANGE * (raw / _LINEAR_RANGE).clamp(-12, 12).sinh()
 
     def forward(self, density: MixtureDensity, tau: Tensor, z: Tensor) -> Tensor:
         features, log_density = self._features(density, tau, z)

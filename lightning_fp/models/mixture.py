@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from lightning_fp.arguments import count
 from lightning_fp.errors import InputError
-from lightning_fp.models import quadratic
+from lightning_fp.models import closed_form, quadratic
 from lightning_fp.models.density import DensityModel
 from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.networks import MLP, Network
@@ -144,14 +144,21 @@ class MixtureDensity(DensityModel):
         return Components(*values), Components(*rates)
 
     def residual(self, slices: Slices) -> tuple[Tensor, Tensor]:
-        return quadratic.residual(*self._parts_and_rates(slices.time), slices)
+        return closed_form.residual(*self._parts_and_rates(slices.time), slices)
 
     def start_and_residual(self, start: Tensor, slices: Slices) -> tuple[Tensor, Tensor, Tensor]:
-        parts, rates = self._parts_and_rates(functional.pad(slices.time, (1, 0)))
-        first, rest = zip(*(part.tensor_split([1]) for part in parts), strict=True)
-        at_start = quadratic.log_density(Components(*first), start[None])[0]
-        later = Components(*(rate[1:] for rate in rates))
-        return at_start, *quadratic.residual(Components(*rest), later, slices)
+        # The initial points ride along as slices at τ = 0, which saves them a pass of their own.
+        size = slices.points.shape[1]
+        rows = -(-len(start) // size)
+        if rows > len(slices) // 2:
+            return super().start_and_residual(start, slices)
+        joined = slices.map(
+            lambda field: functional.pad(field, (0, 0) * (field.ndim - 1) + (0, rows))
+        )
+        joined.points[len(slices) :].flatten(0, 1)[: len(start)] = start
+        log_density, residual = self.residual(joined)
+        interior, at_start = log_density.tensor_split([len(slices)])
+        return at_start.flatten()[: len(start)], interior, residual[: len(slices)]
 
     @torch.no_grad()
     def spread_points(
@@ -169,7 +176,7 @@ class MixtureDensity(DensityModel):
     def draw_broadly(
         self, tau: Tensor, size: int, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
-        """Latent samples of p̂ made wider, with its light components favoured, and their log density."""
+        """Latent samples of a wider p̂ that favours light components, and their log density."""
         log_weights, means, whiten = (part.cpu() for part in self.latent_parameters(tau))
         log_weights, whiten = (
             (log_weights / 2).log_softmax(1),

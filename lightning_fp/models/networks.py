@@ -1,6 +1,7 @@
 """Networks. Each is configured first and gets its weights when its sizes are known."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Literal
 
@@ -12,7 +13,7 @@ from lightning_fp.arguments import count, positive
 from lightning_fp.errors import InputError
 
 Activation = Literal["silu", "softplus", "tanh", "sin"]
-_ACTIVATIONS = {
+_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": functional.silu,
     "softplus": functional.softplus,
     "tanh": torch.tanh,

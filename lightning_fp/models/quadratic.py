@@ -1,8 +1,7 @@
-"""The Fokker–Planck operator on a Gaussian mixture, in closed form.
+"""A Gaussian mixture as quadratic forms.
 
-With y = (1, z), each ℓₖ = log(wₖ Nₖ) is a quadratic form yᵀΘₖy. So ℓₖ and its derivatives are
-linear in features of the points, and one batched matrix product gives each for all components.
-Points and components lie along the last axis here, where torch's kernels vectorise.
+With y = (1, z), each ℓₖ = log(wₖ Nₖ) is yᵀΘₖy, so one batched matrix product gives it for all
+components. Points and components lie along the last axis here, where torch's kernels vectorise.
 """
 
 import math
@@ -12,10 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_fp.problems.slices import Slices
-
-# Smaller responsibilities change no float, but their gradients are denormal numbers, which are slow.
-_LEAST_LOG_RESPONSIBILITY = -45.0
+# Smaller responsibilities change no float, but their gradients are denormal, which is slow.
+LEAST_LOG_RESPONSIBILITY = -35.0
 
 
 class Components(NamedTuple):
@@ -34,35 +31,35 @@ def components(log_weights: Tensor, means: Tensor, whiten: Tensor) -> Components
     )
 
 
-def _form(constant: Tensor, left: Tensor, right: Tensor, factor: float) -> Tensor:
-    """constant − factor · leftᵀ right, flattened to (M, K, (1 + n)²)."""
+def _forms(log_peaks: Tensor, affine: Tensor) -> Tensor:
+    """Θ, flattened to (M, K, (1 + n)²)."""
     # Broadcasting is several times faster than a batched product of matrices this small.
-    products = (left[:, :, :, None] * right[:, :, None]).sum(1).flatten(1, 2)
-    return pad(constant[:, None], (0, 0, 0, products.shape[1] - 1)).sub(products, alpha=factor).mT
+    products = (affine[:, :, :, None] * affine[:, :, None]).sum(1).flatten(1, 2)
+    return pad(log_peaks[:, None], (0, 0, 0, products.shape[1] - 1)).sub(products, alpha=0.5).mT
 
 
-def _lifted(vectors: Tensor, first: float) -> Tensor:
+def lifted(vectors: Tensor, first: float) -> Tensor:
     """(M, P, n) → (M, 1 + n, P)."""
     return pad(vectors.mT, (0, 0, 1, 0), value=first)
 
 
-def _outer(first: Tensor, second: Tensor) -> Tensor:
+def outer(first: Tensor, second: Tensor) -> Tensor:
     return (first[:, :, None] * second[:, None]).flatten(1, 2)
 
 
 def _responsibilities(logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Unnormalised responsibilities, their sum and the log density."""
     peak = logits.detach().amax(1, keepdim=True)
-    shares = (logits - peak).clamp_min(_LEAST_LOG_RESPONSIBILITY).exp()
+    shares = (logits - peak).clamp_min(LEAST_LOG_RESPONSIBILITY).exp()
     total = shares.sum(1)
     return shares, total, total.log() + peak[:, 0]
 
 
 def _evaluated(parts: Components, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Θ, y and ℓ (M, K, P)."""
-    affine, y = parts.affine.to(z), _lifted(z, 1.0)
-    forms = _form(parts.log_peaks.to(z), affine, affine, 0.5)
-    return forms, y, forms @ _outer(y, y)
+    affine, y = parts.affine.to(z), lifted(z, 1.0)
+    forms = _forms(parts.log_peaks.to(z), affine)
+    return forms, y, forms @ outer(y, y)
 
 
 def log_density(parts: Components, z: Tensor) -> Tensor:
@@ -82,23 +79,3 @@ def score(parts: Components, z: Tensor) -> Tensor:
     shares, total, _ = _responsibilities(logits)
     average = (forms.mT @ shares).unflatten(1, (y.shape[1], -1))
     return ((average[:, 1:] * y[:, None]).sum(2) * (2 / total[:, None])).mT
-
-
-def residual(parts: Components, rates: Components, slices: Slices) -> tuple[Tensor, Tensor]:
-    """log p̂ and ρ = D[p̂]/p̂ = Σₖ γₖ (∂ₜℓₖ + v·∇ℓₖ − ½ ggᵀ:∇∇ℓₖ − ½ |gᵀ∇ℓₖ|²) + c.
-
-    `rates` are the time derivatives of `parts`, and γ = softmax(ℓ) are the responsibilities.
-    """
-    y = _lifted(slices.points, 1.0)
-    affine = parts.affine.to(y)
-    forms = _form(parts.log_peaks.to(y), affine, affine, 0.5)
-    features = _outer(y, y)
-    moved = _outer(_lifted(2 * slices.velocity, 0.0), y)
-    terms = _form(rates.log_peaks.to(y), rates.affine.to(y), affine, 1.0) @ features
-    for column in slices.noise.unbind(-1):
-        column = _lifted(column, 0.0)
-        moved = moved - _outer(column, column)
-        half_slope = forms @ _outer(column, y)
-        terms = terms.addcmul(half_slope, half_slope, value=-2)
-    shares, total, log_p = _responsibilities(forms @ features)
-    return log_p, (shares * terms.baddbmm(forms, moved)).sum(1) / total + slices.decay

@@ -20,8 +20,11 @@ class Force(ABC):
     """An acceleration. Vectors are (..., 3), or (..., 2) in the equatorial plane."""
 
     def __repr__(self) -> str:
-        settings = describe(self)["init_args"].items()
-        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in settings)})"
+        shown = [
+            f"{name}={value:.10g}" if isinstance(value, float) else f"{name}={value}"
+            for name, value in describe(self)["init_args"].items()
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     @abstractmethod
     def acceleration(self, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:

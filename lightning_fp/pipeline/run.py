@@ -2,7 +2,8 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +11,19 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
-from lightning_fp.bounds.probability import Probability
 from lightning_fp.errors import InputError
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.pipeline.folder import RunFolder
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.pipeline.stages import quiet_lightning, stage_trainer
-from lightning_fp.problems.event import Event
 from lightning_fp.problems.event_specs import event_from
 from lightning_fp.problems.problem import Problem
-from lightning_fp.solution import Solution, load
-from lightning_fp.summary import default_event, warn_of_failed_audit, write_metrics
-from lightning_fp.training.callbacks import solution_of
+from lightning_fp.progress import showing_progress
+from lightning_fp.report import write_report
+from lightning_fp.solution import Setting, Solution, load
+from lightning_fp.summary import warn_of_failed_audit, write_metrics
 from lightning_fp.training.pinn import PINN
+from lightning_fp.training.tensorboard import FiguresCallback
 
 _AFTER_TRAINING = ("error_bound", "tv_bound", "measures")
 
@@ -34,11 +35,8 @@ class Run:
         self.settings, self.resume, self.config = settings, resume, settings.as_yaml()
         self.folder = None if out is None else RunFolder(out)
         self.seconds: dict[str, float] = {}
-        spec = settings.values.event
-        self.event: Event | None = None if spec is None else event_from(spec)
-        self.probability: Probability | None = None
-        if self.event is not None:
-            self.event.coordinates_in(settings.problem.dimension)
+        if settings.values.event is not None:
+            event_from(settings.values.event).coordinates_in(settings.problem.dimension)
         self.data = settings.make("data", problem=settings.problem, seed=settings.seed)
         self.density = settings.make("density")
         if not isinstance(self.density.model, MixtureDensity):
@@ -46,12 +44,13 @@ class Run:
                 "a run needs a MixtureDensity: train other models with `lightning-fp fit`"
             )
         settings.make("error")
-        self.callbacks = [settings.make(name) for name in _AFTER_TRAINING]
-        self.callbacks[0].projections(settings.problem)
+        self.callbacks = {name: settings.make(name) for name in _AFTER_TRAINING}
+        self.callbacks["figures"] = FiguresCallback()
+        self.callbacks["error_bound"].projections(settings.problem)
         with quiet_lightning():
             self.trainer = stage_trainer(settings, self.folder, "density", [])
         PINN.check_precision(self.trainer)
-        self.leads = self.trainer.is_global_zero and rank_zero_only.rank == 0
+        self.leads = self.trainer.is_global_zero and not getattr(rank_zero_only, "rank", 0)
         if self.folder is not None and self.leads:
             self.folder.check(self.config, resume)
 
@@ -59,9 +58,9 @@ class Run:
     def _timed(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
         yield
-        self.seconds[name] = round(time.perf_counter() - start, 2)
+        self.seconds[name] = time.perf_counter() - start
 
-    def _fit(self, trainer: Trainer, make: Callable[[], PINN], stage: str) -> PINN:
+    def _fit(self, trainer: Trainer, make: Callable[[], Any], stage: str) -> Any:
         path = self.folder.checkpoint(stage) if self.folder and self.resume else None
         with torch.random.fork_rng(devices=[]), self._timed(stage):
             torch.manual_seed(self.settings.seed)
@@ -69,40 +68,32 @@ class Run:
             trainer.fit(module, self.data, ckpt_path=path if path and path.exists() else None)
         return module
 
-    def execute(self, extras: Sequence[Callable[[Solution, Path], None]] = ()) -> Solution:
-        """`extras` write more files to the folder. The solution's own file comes last of all."""
+    def execute(self) -> Solution:
         folder = self.folder if self.leads else None
         if self.folder is not None and self.resume and self.folder.is_finished:
-            return self._with_event(load(self.folder.path))
+            return load(self.folder.path)
         with self._timed("survey"):
-            self.data.survey  # noqa: B018 - a drift that fails on its paths shows before any file is made
+            # A drift that fails on its own paths shows here, before any file is made.
+            setting = Setting.of(self.data.survey, self.settings.values.event)
         claim = folder.claimed(self.config, self.resume) if folder else contextlib.nullcontext()
         with claim, quiet_lightning():
             self._fit(self.trainer, lambda: self.density, "density")
-            trainer = stage_trainer(self.settings, self.folder, "error", self.callbacks)
-            error = self._fit(
-                trainer, lambda: self.settings.make("error", density=self.density), "error"
-            )
-            solution = solution_of(error)
-            if self.leads:
-                self.seconds["error"] = round(
-                    self.seconds["error"] - sum(one.seconds for one in self.callbacks), 2
-                )
-                self.seconds |= {
-                    name: round(one.seconds, 2)
-                    for name, one in zip(_AFTER_TRAINING, self.callbacks, strict=True)
-                }
-                self._with_event(solution)
+            callbacks = [*self.callbacks.values()]
+            trainer = stage_trainer(self.settings, self.folder, "error", callbacks)
+            make_error = partial(self.settings.make, "error", density=self.density)
+            error = self._fit(trainer, make_error, "error")
+            self.seconds |= {name: one.seconds for name, one in self.callbacks.items()}
+            self.seconds["error"] -= sum(one.seconds for one in callbacks)
+            solution = Solution(error.density, setting, error.findings)
             if folder is not None:
-                write_metrics(folder.path, solution, self.event, self.probability, self.seconds)
-                for write in extras:
-                    write(solution, folder.path)
+                with (
+                    self._timed("report"),
+                    showing_progress(trainer.progress_bar_callback is not None),
+                ):
+                    write_report(solution, folder.path)
+                write_metrics(folder.path, solution, self.seconds)
+                # Last, so that a folder with a solution is a finished one.
                 solution.save(folder.path)
-        return solution
-
-    def _with_event(self, solution: Solution) -> Solution:
-        self.event = self.event or default_event(solution)
-        self.probability = solution.probability(self.event, solution.horizon)
         return solution
 
 

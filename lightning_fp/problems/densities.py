@@ -98,7 +98,7 @@ class GaussianMixture(Density):
 
     @staticmethod
     def from_roots(weights: Array, means: Array, roots: Array) -> "GaussianMixture":
-        """From any S with Σ = S Sᵀ. It checks nothing, and keeps directions too thin for Σ itself."""
+        """From any S with Σ = S Sᵀ. It checks nothing, and keeps directions too thin for Σ."""
         mixture = GaussianMixture.__new__(GaussianMixture)
         mixture.weights, mixture.means, mixture.covariances = weights, means, roots @ roots.mT
         mixture._roots = roots
@@ -107,7 +107,7 @@ class GaussianMixture(Density):
     @cached_property
     def factors(self) -> Array:
         """The Cholesky factors of the covariances, (K, n, n)."""
-        lower = np.linalg.qr(self._roots.mT, mode="r").mT
+        lower = np.asarray(np.linalg.qr(self._roots.mT, mode="r")).mT
         return np.ascontiguousarray(lower * np.sign(np.diagonal(lower, axis1=1, axis2=2))[:, None])
 
     @cached_property

@@ -1,5 +1,6 @@
 """Events from plain values, as config files and the command line give them."""
 
+from collections.abc import Callable
 from typing import Any
 
 from lightning_fp.errors import InputError
@@ -7,7 +8,7 @@ from lightning_fp.problems.box import Box
 from lightning_fp.problems.event import Event
 from lightning_fp.problems.shapes import Ball, Ellipsoid, Polytope
 
-SHAPES = {
+SHAPES: dict[tuple[str, str], Callable[..., Event]] = {
     ("lower", "upper"): Box,
     ("centre", "radius"): Ball,
     ("centre", "shape"): Ellipsoid,

@@ -53,7 +53,7 @@ class Resolution:
 
     @property
     def noise_is_faint(self) -> bool:
-        """Whether training may ignore the noise. Bounds on the total variation and references never do."""
+        """Whether training may ignore the noise. ε(t) and the references never do."""
         return self.noise_strength < _FAINT_NOISE
 
     def grid(self, at_least: int = 1) -> Tensor:

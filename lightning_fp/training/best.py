@@ -11,7 +11,7 @@ from lightning_fp.errors import TrainingError
 
 # Weights whose loss is this many times that of the untrained ones have diverged.
 _DIVERGED = 3.0
-_STANDARD_ERRORS = 2.0
+_STANDARD_ERRORS, _LARGEST_DOUBT = 2.0, 0.2
 
 
 class KeepBestWeights(Callback):
@@ -42,7 +42,8 @@ class KeepBestWeights(Callback):
         if self.least is None or len(self.least) != len(losses) or loss < self.least.mean():
             self.least = losses
         excess = losses - self.least
-        if not excess.mean() > _STANDARD_ERRORS * excess.std(correction=0) / len(excess) ** 0.5:
+        doubt = _STANDARD_ERRORS * excess.std(correction=0) / len(excess) ** 0.5
+        if excess.mean() <= doubt.minimum(_LARGEST_DOUBT * self.least.mean().abs()):
             self.weights = {
                 name: value.clone() for name, value in module.model.state_dict().items()
             }

@@ -31,7 +31,7 @@ from lightning_fp.solution import SOLUTION_FILE, Setting, Solution
 from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.pinn import PINN
 
-_FIGURE_SAMPLES = 3000
+_FIGURE_SAMPLES = 2000
 
 
 class AfterTraining(Callback, ABC):

@@ -43,7 +43,7 @@ class CollocationDataModule(LightningDataModule):
         pool: AdaptivePool | None = None,
         slices: int = 16,
         points: int = 160,
-        initial_points: int = 512,
+        initial_points: int = 420,
         steps_per_epoch: int = 250,
         refresh_every: int = 500,
         seed: int | None = None,
@@ -112,7 +112,7 @@ class CollocationDataModule(LightningDataModule):
 
 
 class _Epoch:
-    """Batches from wherever the trainer is. They are made in its process, as they need the model."""
+    """Batches from wherever the trainer is. Workers cannot make them: they need the model."""
 
     def __init__(self, data: CollocationDataModule) -> None:
         self.data = data

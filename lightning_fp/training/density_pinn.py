@@ -24,7 +24,7 @@ class DensityPINN(PINN):
     Args:
         model: p̂. A `MixtureDensity` by default.
         loss: A `RobustLoss` by default.
-        optimisation: The optimiser and its schedule.
+        optimisation: SOAP at a learning rate of 0.002 by default.
         steps: How long to train, unless the trainer has `max_steps`.
     """
 
@@ -36,13 +36,13 @@ class DensityPINN(PINN):
         model: DensityModel | None = None,
         loss: DensityLoss | None = None,
         optimisation: Optimisation | None = None,
-        steps: int = 6000,
+        steps: int = 5000,
     ) -> None:
-        super().__init__(steps, as_part(optimisation, Optimisation, Optimisation()))
+        super().__init__(steps, as_part(optimisation, Optimisation, Optimisation("soap", 2e-3)))
         self.model = as_part(model, DensityModel, MixtureDensity())
         self.loss: DensityLoss = as_part(loss, DensityLoss, RobustLoss())
         parts = {"model": self.model, "loss": self.loss, "optimisation": self.optimisation}
-        self.save_hyperparameters(describe({**parts, "steps": steps}))
+        self.save_hyperparameters(describe({**parts, "steps": steps}), logger=False)
 
     @property
     def density(self) -> DensityModel:  # type: ignore[override]

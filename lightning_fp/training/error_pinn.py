@@ -30,7 +30,7 @@ class ErrorPINN(PINN):
     Args:
         density: A trained `DensityPINN`, or the path of its checkpoint.
         model: ê. A `RelativeError` by default.
-        optimisation: The optimiser and its schedule.
+        optimisation: SOAP at a learning rate of 0.003 by default.
         steps: How long to train, unless the trainer has `max_steps`.
         path_slices: Times in a batch, for a `RelativeError`, which integrates along paths. The
             batch keeps the data module's number of points.
@@ -55,7 +55,9 @@ class ErrorPINN(PINN):
         self.path_slices = count(path_slices, "path_slices", 2, 4096)
         self._scaled = False
         parts = {"model": self.model, "optimisation": self.optimisation}
-        self.save_hyperparameters(describe({**parts, "steps": steps, "path_slices": path_slices}))
+        self.save_hyperparameters(
+            describe({**parts, "steps": steps, "path_slices": path_slices}), logger=False
+        )
         self._earlier = density.findings if isinstance(density, DensityPINN) else None
         if density is not None:
             self._adopt(_exported(density))

@@ -85,7 +85,7 @@ class SignedParticles:
                 self.snapshots.append(z.nan_to_num(_LOST).clamp(-_LOST, _LOST))
             if step + 1 < len(times):
                 x[:size] = advance(
-                    survey.problem.sde, x[:size], *times[step : step + 2].tolist(), shocks
+                    survey.problem.sde, x[:size], float(times[step]), float(times[step + 1]), shocks
                 )
 
     def _candidates(self, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
@@ -122,7 +122,7 @@ class SignedParticles:
         start = Targets(zeros, z, log_p0, torch.ones_like(log_p0)).to(device, torch.float32)
 
         nearest = (stratified(groups, slices, generator).flatten() * len(self.times)).long()
-        tau, probes = frame.clock.tau(self.times[nearest]), max(size // 4, 1)
+        tau, probes = frame.clock.tau(self.times[nearest]), max(size // 2, 1)
         alive = torch.tensor([len(snapshot) for snapshot in self.snapshots])[nearest, None]
         picks = (uniform((len(tau), max(size - probes, 1)), generator) * alive).long()
         particles = torch.stack(

@@ -57,7 +57,7 @@ class PINN(LightningModule):
     def restore(self, saved: dict[str, Any]) -> None: ...
 
     def probe(self, batches: int, size: int, generator: torch.Generator) -> Probes | None:
-        """Slices of `size` points for each of the batches, from the model itself, if it wants any."""
+        """Slices of `size` points for each batch, from the model itself, if it wants any."""
         return None
 
     def sampling(self, shape: BatchShape, refresh_every: int) -> tuple[BatchShape, int]:
@@ -121,7 +121,7 @@ class PINN(LightningModule):
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         loss, terms = self.loss_of(batch)
         # Logging costs a tenth of a step, so it is done only on the steps that the logger keeps.
-        if not (self.global_step + 1) % max(self.trainer.log_every_n_steps, 1):
+        if not (self.global_step + 1) % max(getattr(self.trainer, "log_every_n_steps", 1), 1):
             self.log_dict({f"train/{name}": term for name, term in terms.items()}, batch_size=1)
             self.log("train/loss", loss, prog_bar=True, batch_size=1)
         return loss

@@ -15,7 +15,7 @@ class Source(Protocol):
     def __call__(
         self, groups: int, slices: int, size: int, starts: int, generator: torch.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Initial states (groups, starts, n), times (groups · slices,) and states at those times."""
+        """Initial states (groups, starts, n), times (groups · slices,) and the states then."""
 
 
 class Proposal(ABC):

@@ -1,0 +1,24 @@
+# The paper's PINN-GMM. It takes hours:
+#   lightning-fp fit --config configs/paper/density.yaml --case j2_diffusion
+# The paper has 5 components for kepler_equinoctial, and 40,000 steps for j2_diffusion.
+model:
+  class_path: lightning_fp.DensityPINN
+  init_args:
+    steps: 60000
+    model:
+      class_path: lightning_fp.MixtureDensity
+      init_args:
+        components: 11
+        encoder: lightning_fp.WhiteningEncoder
+        network: lightning_fp.SeparateMLPs
+        factor: covariance
+        weight_floor: 0.01
+    loss: lightning_fp.HellingerLoss
+    optimisation: {method: adam, learning_rate: 1.0e-3, warmup_steps: 0, decay: steps}
+data:
+  # The paper leaves the combined sampler's proposal open. This is the one that works.
+  proposal: lightning_fp.CloudProposal
+  pool: {every: 100, candidates: 30000, added: 32, share: 1.0}
+  slices: 4000
+  points: 1
+  initial_points: 4000

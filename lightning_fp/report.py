@@ -1,0 +1,186 @@
+"""One self-contained page about a run."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import partial
+from html import escape
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from lightning_fp import figures
+from lightning_fp.bounds.probability import Probability
+from lightning_fp.formats import write_text
+from lightning_fp.problems.event import ConvexEvent
+from lightning_fp.progress import track
+from lightning_fp.solution import Solution
+from lightning_fp.summary import describe_probability, main_event, rows_over_time, verdict
+
+REPORT_FILE = "report.html"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1f2937; background: #fff;
+       max-width: 1120px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { margin-bottom: 0 } h2 { margin-top: 2.2rem }
+.verdict { border-left: 6px solid #2f8f5b; background: #f0f9f4; padding: .2rem 1.2rem }
+.verdict.failed { border-color: #c81e1e; background: #fdf2f2 }
+.headline { font-size: 1.25rem; font-weight: 600 }
+.figures { display: grid; gap: 1.5rem;
+           grid-template-columns: repeat(auto-fit, minmax(min(440px, 100%), 1fr)) }
+figure { margin: 0; max-width: 680px } figure.wide { grid-column: 1 / -1; max-width: 980px }
+img { width: 100% } figcaption, .about { color: #4b5563; font-size: .92rem }
+.scroll { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
+th, td { padding: .2rem .9rem; text-align: right; border-bottom: 1px solid #e5e7eb }
+"""
+_ASSUMED = [
+    "The bounds cover the solution of the stated model, not the model itself.",
+    "B(t) is learned and then audited at sampled times and points. It is not proved, and it "
+    "applies only inside the domain.",
+    "ε(t) is statistical, and holds up to the error of the path integrator.",
+]
+_COLUMNS = {"TV %": "tv", "WNE %": "wne", "B % of peak": "error_bound_over_peak", "ε %": "tv_bound"}
+
+# A caption, what draws the figure, and whether it needs the page's whole width.
+Picture = tuple[str, Callable[[], Figure], bool]
+
+
+def _pictures(solution: Solution) -> dict[str, list[Picture]]:
+    def picture(
+        caption: str, draw: Callable[..., Figure], *more: object, wide: bool = False
+    ) -> Picture:
+        return caption, partial(draw, solution, *more), wide
+
+    event, accuracy = main_event(solution), []
+    if solution.findings.measures is not None:
+        accuracy = [
+            picture(
+                "The largest error of the density (WNE) under its bound. GA is the linearised "
+                "Gaussian, and UT the unscented transform.",
+                figures.worst_error,
+            ),
+            picture(
+                "Total variation (TV): the most by which any probability is off.",
+                figures.total_variation,
+            ),
+            picture(
+                "Relative divergence (RD) on Monte Carlo samples. Lower is better.",
+                figures.divergence,
+            ),
+        ]
+    accuracy.append(picture("The loss of each stage on fixed validation points.", figures.losses))
+    events = [
+        picture(
+            "The event's probability, and the interval that holds the true one.",
+            figures.event_probability,
+            event,
+        )
+    ]
+    if solution.dimension == 1 and solution.error_bound_held and isinstance(event, ConvexEvent):
+        caption = "The linear program on a coarse partition: its extreme densities in the event."
+        events.append(picture(caption, figures.cell_bounds, event))
+    lines = "" if solution.dimension == 1 else " Lines enclose 50, 90 and 99 % of the mass."
+    over_time = (
+        "Samples of the density in the x–y plane." if solution.chart else "The density over time."
+    )
+    if solution.dimension > 1 and not solution.chart:
+        over_time = "The first two coordinates over time. Lines enclose 50 and 90 % of the mass."
+    density = [
+        picture(
+            f"Marginals at the horizon, over Monte Carlo samples.{lines}",
+            figures.corner,
+            wide=solution.dimension > 2,
+        ),
+        picture(over_time, figures.evolution),
+    ]
+    return {"Accuracy": accuracy, "Density": density, "Event": events}
+
+
+def _embedded(caption: str, draw: Callable[[], Figure], wide: bool) -> str:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw().savefig(buffer, format="png", dpi=130)
+    source, text = base64.b64encode(buffer.getvalue()).decode(), escape(caption)
+    return (
+        f'<figure class="{"wide" * wide}"><img alt="{text}" src="data:image/png;base64,{source}">'
+        f"<figcaption>{text}</figcaption></figure>"
+    )
+
+
+def _tagged(tag: str, texts: list[str]) -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+
+def _verdict(solution: Solution) -> str:
+    held, measures = (
+        solution.error_bound_held and solution.tv_bound_held,
+        solution.findings.measures,
+    )
+    headline = "The bounds held." if held else "A bound did not pass the audit."
+    if measures is not None:
+        headline += (
+            f" The worst measured error is {100 * max(measures.tv):.2g} % in total variation, "
+            f"and {100 * max(measures.wne):.2g} % of the density's peak."
+        )
+    return (
+        f'<section class="verdict{"" if held else " failed"}">'
+        f'<p class="headline">{escape(headline)}</p>'
+        f"{_tagged('p', verdict(solution))}<ul>{_tagged('li', _ASSUMED)}</ul></section>"
+    )
+
+
+def _table(solution: Solution) -> str:
+    rows = [
+        [
+            f"{row['t']:.6g}",
+            *(f"{100 * row[key]:.3f}" for key in _COLUMNS.values()),
+            f"{row['rd']:.4f}",
+            "yes" if row["held"] else "NO",
+        ]
+        for row in rows_over_time(solution)
+    ]
+    body = "".join(f"<tr>{_tagged('td', row)}</tr>" for row in rows)
+    head = _tagged("th", ["t", *_COLUMNS, "RD", "B held"])
+    return (
+        f'<h2>Over time</h2><div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
+        * bool(rows)
+    )
+
+
+def _about_event(solution: Solution) -> str:
+    event = main_event(solution)
+    result: Probability = solution.probability(event, solution.horizon)
+    assumed = [f"Assumes that {text}." for text in result.assumptions]
+    return _tagged("p", [repr(event), describe_probability(result), *assumed])
+
+
+def render(solution: Solution, title: str) -> str:
+    setting, pictures = solution.setting, _pictures(solution)
+    sections: dict[str, str] = dict.fromkeys(pictures, "")
+    queue = [(section, one) for section, listed in pictures.items() for one in listed]
+    for name, picture in track(queue, "Report"):
+        sections[name] += _embedded(*picture)
+    intros = {"Event": _about_event(solution)}
+    body = "".join(
+        f'<h2>{name}</h2>{intros.get(name, "")}<div class="figures">{content}</div>'
+        for name, content in sections.items()
+    )
+    span = f"from t = 0 to {solution.horizon:g} {setting.time_unit}"
+    state = f"State ({', '.join(setting.names)}), {span}"
+    sides = zip(setting.names, *setting.domain, strict=True)
+    domain = "Domain: " + ", ".join(f"{low:.6g} ≤ {name} ≤ {high:.6g}" for name, low, high in sides)
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)} · lightning-fp</title><style>{_STYLE}</style></head><body>"
+        f'<h1>{escape(title)}</h1><p class="about">{escape(state)}</p>{_verdict(solution)}{body}'
+        f"{_table(solution)}<h2>Model</h2>{_tagged('p', [*setting.model, domain])}</body></html>\n"
+    )
+
+
+def write_report(solution: Solution, folder: Path) -> Path:
+    path = folder / REPORT_FILE
+    write_text(path, render(solution, folder.resolve().name))
+    return path
