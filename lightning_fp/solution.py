@@ -210,5 +210,5 @@ def load(folder: str | Path) -> Solution:
     saved = check_format(read_tensors(path), str(path))
     if "findings" not in saved:
         raise InputError(f"{path} is not a solution")
-    density: Any = restore(saved["density"]).requires_grad_(False)
+    density = restore(saved["density"]).requires_grad_(False)
     return Solution(density, Setting(**saved["setting"]), Findings.from_dict(saved["findings"]))

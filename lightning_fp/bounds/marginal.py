@@ -19,6 +19,8 @@ from lightning_fp.randomness import stream
 _INTERVALS = 32
 # Each round keeps the best places of the one before, and samples their fibres more finely.
 _ROUNDS = ((96, 16), (6, 256))
+# The error has heavier tails than p̂.
+_WIDENING = 1.6
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ def fibres_through(
 ) -> tuple[Tensor, Tensor]:
     """`size` weighted samples of the fibre through each of the states (J, n)."""
     y = projection.point(states, time)[:, None, projection.coordinates].expand(-1, size, -1)
-    return projection.fibres(density.mixture(time), time, states, y, generator)
+    return projection.fibres(density.mixture(time), time, states, y, generator, _WIDENING)
 
 
 @torch.no_grad()

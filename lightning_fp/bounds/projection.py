@@ -11,9 +11,6 @@ from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.paths import at
 from lightning_fp.randomness import normal, uniform
 
-# Samples are spread a little wider than p̂, so that they also cover p.
-_WIDENING = 1.15
-
 
 @dataclass(frozen=True)
 class Projection:
@@ -71,13 +68,15 @@ class Projection:
         anchors: Tensor,
         y: Tensor,
         generator: torch.Generator,
+        widening: float = 1.1,
     ) -> tuple[Tensor, Tensor]:
         """A state (J, C, n) over each y (J, C, d), and its weight w.
 
         For any density F of the state, w · F(state) is an unbiased sample of F's marginal at y.
+        Samples are spread `widening` times wider than p̂.
         """
         log_weights, means, roots = self._conditional(mixture, time, anchors, y)
-        roots, rows = roots / _WIDENING, torch.arange(len(y))[:, None]
+        roots, rows = roots / widening, torch.arange(len(y))[:, None]
         picks = (log_weights.exp().cumsum(1) < uniform((len(y), 1, y.shape[1]), generator)).sum(1)
         picks = picks.clamp_max(means.shape[1] - 1)
         shocks = normal((*picks.shape, 1, means.shape[-1]), generator)

@@ -40,6 +40,9 @@ class StageCLI(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         with clear_errors():
             super().parse_arguments(parser, args)
+
+    def _parse_ckpt_path(self) -> None:
+        """In place of reading hyperparameters, since a checkpoint brings its own networks."""
         if path := self._own.get("ckpt_path"):
             check_format(read_tensors(Path(path)).get(CHECKPOINT_KEY), str(path))
 

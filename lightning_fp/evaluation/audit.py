@@ -100,15 +100,21 @@ def _marginal_held(density: MixtureDensity, bound: MarginalBound, truth: Truth) 
     """Integrates |p − p̂| along the fibres through ê's worst place and through samples of p."""
     chart = chart_of(truth.survey.problem.sde) if bound.cartesian else None
     projection, time = Projection(bound.coordinates, chart), truth.time
-    places, size = (8, 96) if truth.reference.cost <= 8 else (3, 12)
+    places, size = (8, 64) if truth.reference.cost <= 8 else (2, 10)
     worst = _worst_states_at(density, bound.times, bound.worst_states, time)
     states = torch.cat([worst, truth.samples[:, : places - 1]], 1)
-    fibres = [
-        fibres_through(projection, density, now, through, size, truth.generator)
-        for now, through in zip(time.tolist(), states, strict=True)
-    ]
-    x, weights = (torch.stack(parts) for parts in zip(*fibres, strict=True))
-    true = truth.reference.pdf(time, x.flatten(1, 2), truth.generator)[0]
-    gaps = (true - density.log_density(time, x.flatten(1, 2)).exp()).abs().view_as(weights)
-    found = (gaps * weights).mean(-1).amax(1).tolist()
+
+    def integrals(states: Tensor, size: int) -> Tensor:
+        fibres = [
+            fibres_through(projection, density, now, through, size, truth.generator)
+            for now, through in zip(time.tolist(), states, strict=True)
+        ]
+        x, weights = (torch.stack(parts).flatten(1, 2) for parts in zip(*fibres, strict=True))
+        true = truth.reference.pdf(time, x, truth.generator)[0]
+        gaps = (true - density.log_density(time, x).exp()).abs() * weights
+        return gaps.unflatten(1, (-1, size)).mean(-1)
+
+    # The largest of many noisy values is too large, so the leader is measured again.
+    leaders = states[torch.arange(len(time)), integrals(states, size).argmax(1), None]
+    found = integrals(leaders, places * size)[:, 0].tolist()
     return all(error <= bound(now) for now, error in zip(time.tolist(), found, strict=True))

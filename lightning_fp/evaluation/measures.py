@@ -15,6 +15,8 @@ from lightning_fp.progress import track
 from lightning_fp.randomness import stream, uniform
 
 _RD_SAMPLES, _MASS_SAMPLES = 16_384, 2**19
+# One rank measures, so the metrics must not wait for the others.
+_ALONE = {"sync_on_compute": False}
 
 
 @dataclass(frozen=True)
@@ -84,11 +86,11 @@ class Truth:
         for row, log_true in enumerate(self.values.log()):
             mass = 1.0 if masses is None else float(masses[row])
             paired = log_model[row, : len(log_true)]
-            tv.append(float(TotalVariation(mass)(paired, log_true)))
+            tv.append(float(TotalVariation(mass, **_ALONE)(paired, log_true)))
             shortfalls = (1 - (paired - log_true).exp()).clamp_min(0).nan_to_num(0.0)
             spread.append(float(shortfalls.std()) / len(paired) ** 0.5)
-            rd.append(float(RelativeDivergence(mass)(log_model[row])))
-            extremes = WorstNormalisedError()
+            rd.append(float(RelativeDivergence(mass, **_ALONE)(log_model[row])))
+            extremes = WorstNormalisedError(**_ALONE)
             extremes.update(worst.model_values[row].log(), worst.true_values[row].log())
             wne.append(float(extremes.compute()))
         errors = (

@@ -1,5 +1,7 @@
 """The paper's three measures. Each is updated with log densities at samples of the true density."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torchmetrics import Metric
@@ -15,8 +17,9 @@ class _SampleMean(Metric):
     total: Tensor
     samples: Tensor
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, mass: float = 1.0, **options: Any) -> None:
+        super().__init__(**options)
+        self.mass = mass
         self.add_state("total", _zero(), dist_reduce_fx="sum")
         self.add_state("samples", _zero(), dist_reduce_fx="sum")
 
@@ -28,10 +31,6 @@ class _SampleMean(Metric):
 class TotalVariation(_SampleMean):
     """TV = ½∫|p − q| = E[(1 − q/p)₊] + (mass − 1)/2, for a density q of total `mass`."""
 
-    def __init__(self, mass: float = 1.0) -> None:
-        super().__init__()
-        self.mass = mass
-
     def update(self, log_model: Tensor, log_true: Tensor) -> None:
         self._add((-(log_model - log_true).expm1()).clamp_min(0).nan_to_num(0.0))
 
@@ -41,10 +40,6 @@ class TotalVariation(_SampleMean):
 
 class RelativeDivergence(_SampleMean):
     """RD = E[−log q] + mass: the generalised Kullback–Leibler divergence, up to a constant."""
-
-    def __init__(self, mass: float = 1.0) -> None:
-        super().__init__()
-        self.mass = mass
 
     def update(self, log_model: Tensor, log_true: Tensor | None = None) -> None:
         self._add(-log_model)
@@ -61,8 +56,8 @@ class WorstNormalisedError(Metric):
     error: Tensor
     peak: Tensor
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
         self.add_state("error", _zero(), dist_reduce_fx="max")
         self.add_state("peak", _zero(), dist_reduce_fx="max")
 

@@ -1,7 +1,7 @@
 """What every model of the space-time density offers."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -70,13 +70,12 @@ class DensityModel(nn.Module, ABC):
             "weights": {name: value.cpu().clone() for name, value in self.state_dict().items()},
         }
 
-    def load(self, saved: dict[str, Any]) -> Self:
-        self.frame = Frame(Clock(*saved["clock"]), saved["frame"].cpu())
-        with torch.random.fork_rng(devices=[]):
-            self.build()
-        self.load_state_dict(saved["weights"])
-        return self
 
-
-def restore(saved: dict[str, Any]) -> DensityModel:
-    return rebuild(saved["description"], DensityModel, Encoder, Network).load(saved)
+def restore(saved: dict[str, Any]) -> Any:
+    """The model that `DensityModel.export` described."""
+    model = rebuild(saved["description"], DensityModel, Encoder, Network)
+    model.frame = Frame(Clock(*saved["clock"]), saved["frame"].cpu())
+    with torch.random.fork_rng(devices=[]):
+        model.build()
+    model.load_state_dict(saved["weights"])
+    return model

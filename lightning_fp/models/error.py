@@ -95,17 +95,20 @@ class RelativeError(ErrorModel):
         return log_density.exp() * (self.scale * self._ratio(tau, features)).clamp_min(-1)
 
     def _targets(
-        self, density: MixtureDensity, at: Points, log_ratio: Tensor, found: Tensor
+        self, density: MixtureDensity, at: Points, log_ratio: Tensor, importance: Tensor
     ) -> Targets:
         features, log_p = self._features(density, at.time, at.points)
-        weight = (log_p / 2).where(found, -torch.inf).softmax(1).nan_to_num() * log_p.shape[1]
+        found = importance > 0
+        weight = (log_p / 2 + importance.log()).where(found, -torch.inf).softmax(
+            1
+        ).nan_to_num() * log_p.shape[1]
         value = log_ratio.nan_to_num(-torch.inf).clamp_max(_LARGEST_LOG_RATIO).expm1()
         return Targets(at.time, features.where(found[..., None], 0.0), value, weight)
 
     def start(self, density: MixtureDensity, start: Targets) -> Targets:
         """h = p₀/p̂ − 1."""
         log_ratio = start.value - density(start.time, start.points)
-        return self._targets(density, start, log_ratio, start.weight > 0)
+        return self._targets(density, start, log_ratio, start.weight)
 
     def prepare(
         self, density: MixtureDensity, start: Targets, slices: Slices
@@ -116,7 +119,9 @@ class RelativeError(ErrorModel):
         gathered = integral_along_paths(paths, slices.time.view(len(start), -1))
         # A path that escaped on its way back came from nowhere, and p/p̂ is 0 along it.
         log_ratio = first.value.log1p()[:, None, : paths.shape[-1]] - gathered
-        return first, self._targets(density, slices, log_ratio.flatten(0, 1), residual.isfinite())
+        return first, self._targets(
+            density, slices, log_ratio.flatten(0, 1), residual.isfinite().float()
+        )
 
     def loads(
         self,

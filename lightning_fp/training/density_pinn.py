@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_fp.description import describe
-from lightning_fp.models.density import DensityModel
+from lightning_fp.models.density import DensityModel, restore
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.problems.slices import Slices, Targets
 from lightning_fp.randomness import stratified
@@ -83,6 +83,6 @@ class DensityPINN(PINN):
         return {"density": self.model.export()}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self.model.load(saved["density"])
+        self.model = restore(saved["density"])
         if self._trainer is not None:
             self.check_problem(self.data.survey)

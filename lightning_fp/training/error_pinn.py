@@ -117,7 +117,7 @@ class ErrorPINN(PINN):
         return None if isinstance(points, Loads) else self.model.losses(points)
 
     def export(self) -> dict[str, Any]:
-        return {"density": self.density.export()}
+        return {"density": self.density.export(), "error": describe(self.model)}
 
     def restore(self, saved: dict[str, Any]) -> None:
         if not hasattr(self, "density"):
@@ -125,6 +125,8 @@ class ErrorPINN(PINN):
         own, theirs = self.density.export()["weights"], saved["density"]["weights"]
         if own.keys() != theirs.keys() or not all(own[k].equal(theirs[k].cpu()) for k in own):
             raise InputError("the error checkpoint was trained for another density than this one")
+        self.model = as_part(saved["error"], ErrorModel, None)
+        self.model.build(self.density)
         self._scaled = True
         if self._trainer is not None:
             self.check_problem(self.data.survey)

@@ -116,10 +116,11 @@ class SignedParticles:
     ) -> tuple[Targets, Loads]:
         density, frame, problem = self.density, self.density.frame, self.survey.problem
         zeros = self.times.new_zeros(groups)
-        z = density.draw_broadly(zeros, starts, generator)[0]
+        z, log_drawn = density.draw_broadly(zeros, starts, generator)
+        importance = (density(zeros, z) - log_drawn).exp()
         log_p0 = problem.initial.log_prob(frame.decode(zeros, z)) + frame.log_volume(zeros)[:, None]
         device = self.model.scale.device
-        start = Targets(zeros, z, log_p0, torch.ones_like(log_p0)).to(device, torch.float32)
+        start = Targets(zeros, z, log_p0, importance).to(device, torch.float32)
 
         nearest = (stratified(groups, slices, generator).flatten() * len(self.times)).long()
         tau, probes = frame.clock.tau(self.times[nearest]), max(size // 2, 1)
