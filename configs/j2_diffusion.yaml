@@ -33,3 +33,5 @@ density:
   steps: 1750
 error:
   steps: 1000
+tv_bound:
+  paths: 32768

@@ -30,3 +30,5 @@ problem:
   time_unit: s
 density:
   steps: 3000
+tv_bound:
+  paths: 32768

@@ -22,3 +22,5 @@ density:
   steps: 3500
   model:
     components: 48
+tv_bound:
+  paths: 32768

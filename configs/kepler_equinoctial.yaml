@@ -27,3 +27,5 @@ density:
     components: 16
 error:
   steps: 1250
+tv_bound:
+  paths: 32768

@@ -6,7 +6,7 @@ from pathlib import Path
 import yaml
 
 from lightning_fp.errors import InputError
-from lightning_fp.formats import read_text
+from lightning_fp.files import read_text
 
 MAX_CONFIG_BYTES = 2**20
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from lightning_fp import figures
 from lightning_fp.bounds.probability import Probability
-from lightning_fp.formats import write_text
+from lightning_fp.files import write_text
 from lightning_fp.problems.event import ConvexEvent
 from lightning_fp.progress import track
 from lightning_fp.solution import Solution
@@ -57,7 +57,7 @@ def _pictures(solution: Solution) -> dict[str, list[Picture]]:
         accuracy = [
             picture(
                 "The largest error of the density (WNE) under its bound. GA is the linearised "
-                "Gaussian, and UT the unscented transform.",
+                "Gaussian, and UT the unscented transform. They are left out where they are exact.",
                 figures.worst_error,
             ),
             picture(

@@ -11,7 +11,8 @@ import numpy as np
 
 from lightning_fp.bounds.probability import Probability
 from lightning_fp.errors import BoundWarning
-from lightning_fp.formats import FORMAT_VERSION, write_text
+from lightning_fp.files import write_text
+from lightning_fp.formats import FORMAT_VERSION
 from lightning_fp.problems.box import Box
 from lightning_fp.problems.event import Event
 from lightning_fp.problems.event_specs import event_from

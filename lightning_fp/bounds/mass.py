@@ -105,7 +105,7 @@ def sampled_mass(density: Density, event: Event, samples: int, seed: int) -> Mas
         x = density.draw(min(_SAMPLES_AT_ONCE, samples - done), generator)
         hits += int(event.contains(x[:, coordinates]).sum())
     interval = stats.binomtest(hits, samples).proportion_ci(1 - RISK)
-    return Mass(hits / samples, interval.low, interval.high)
+    return Mass(hits / samples, float(interval.low), float(interval.high))
 
 
 def mass_outside(mixture: GaussianMixture, box: Box) -> float:

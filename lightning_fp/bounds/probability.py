@@ -49,7 +49,7 @@ class Probability:
     @property
     def informative(self) -> bool:
         """Whether the interval is narrower than the estimate. In the far tail it is not."""
-        return self.upper - self.lower < self.estimate
+        return bool(self.upper - self.lower < self.estimate)
 
     def opposite(self) -> "Probability":
         return replace(

@@ -16,7 +16,9 @@ def _measures(solution: Solution) -> Measures:
     return solution.findings.measures
 
 
-def _curves(axes: Axes, solution: Solution, name: str, factor: float) -> None:
+def _curves(
+    axes: Axes, solution: Solution, name: str, factor: float, floor: float = -np.inf
+) -> None:
     own = _measures(solution)
     axes.plot(
         own.times,
@@ -30,6 +32,7 @@ def _curves(axes: Axes, solution: Solution, name: str, factor: float) -> None:
     for label, other in solution.findings.baselines.items():
         colour, marker = BASELINES[label]
         values = factor * np.array(getattr(other, name))
+        values[values < floor] = np.nan
         axes.plot(other.times, values, marker=marker, c=colour, ms=4, lw=1, mfc="none", label=label)
 
 
@@ -43,7 +46,7 @@ def _under_bound(
     floor = min(own[own > 0].min(initial=100), 100 * bound.min(initial=1)) / 4
     if len(times):
         axes.fill_between(times, floor, 100 * bound, step="pre", color=BAND, label=label)
-    _curves(axes, solution, name, 100)
+    _curves(axes, solution, name, 100, floor)
     top = axes.dataLim.y1
     axes.set(yscale="log", ylim=(floor, 2 * top))
     axes.yaxis.set_major_formatter("{x:g}")

@@ -122,6 +122,7 @@ def evolution(solution: Solution) -> Figure:
             )
     if solution.chart is not None:
         axes.set_aspect("equal", "datalim")
+        axes.locator_params(nbins=5)
         finish(axes, "x [km]", "y [km]", legend=False)
     elif solution.dimension == 1:
         finish(axes, state_label(solution, 0), "density", legend=False)

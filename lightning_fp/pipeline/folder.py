@@ -8,7 +8,7 @@ import yaml
 from filelock import FileLock, Timeout
 
 from lightning_fp.errors import InputError
-from lightning_fp.formats import write_text
+from lightning_fp.files import write_text
 from lightning_fp.solution import SOLUTION_FILE
 
 CONFIG_FILE = "config.yaml"

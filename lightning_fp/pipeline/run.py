@@ -16,7 +16,8 @@ from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.pipeline.folder import RunFolder
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.pipeline.stages import quiet_lightning, stage_trainer
-from lightning_fp.problems.event_specs import event_from
+from lightning_fp.problems.event import Event
+from lightning_fp.problems.event_specs import event_from, spec_of
 from lightning_fp.problems.problem import Problem
 from lightning_fp.progress import showing_progress
 from lightning_fp.report import write_report
@@ -118,6 +119,8 @@ def solve(
         raise InputError(f"expected a Problem, a case's name or a YAML file, not {problem!r}")
     if seed is not None:
         settings["seed_everything"] = seed
+    if isinstance(settings.get("event"), Event):
+        settings["event"] = spec_of(settings["event"])
     run = Run(Settings(problem, settings), out, resume)
     solution = run.execute()
     if run.leads:

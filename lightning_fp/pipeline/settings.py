@@ -10,10 +10,11 @@ from typing import Any
 import yaml
 from jsonargparse import ArgumentError, ArgumentParser, Namespace
 from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_fp.arguments import count
 from lightning_fp.cases import read_config
-from lightning_fp.description import describe
+from lightning_fp.description import class_path, describe
 from lightning_fp.errors import InputError, LightningFPError
 from lightning_fp.problems.problem import Problem
 from lightning_fp.training.callbacks import ErrorBoundCallback, MeasuresCallback, TVBoundCallback
@@ -70,7 +71,7 @@ def clear_errors() -> Iterator[None]:
     """jsonargparse wraps a cause in a report on every type that it tried."""
     try:
         yield
-    except (ArgumentError, TypeError, ValueError, KeyError) as error:
+    except (ArgumentError, MisconfigurationException, TypeError, ValueError, KeyError) as error:
         cause: BaseException | None = error
         while cause is not None and not isinstance(cause, LightningFPError):
             cause = cause.__cause__ or cause.__context__
@@ -81,6 +82,14 @@ def clear_errors() -> Iterator[None]:
         )
         lines = [line.strip(" -") for line in str(error).splitlines() if not noise.search(line)]
         raise InputError(" ".join(filter(None, lines))) from None
+
+
+def _described(problem: Problem) -> Any:
+    """A user's SDE may hold anything. What cannot be written down is left out, and stops no run."""
+    try:
+        return yaml.safe_load(yaml.safe_dump(describe(problem), sort_keys=False))
+    except (RecursionError, TypeError, ValueError, AttributeError, yaml.YAMLError):
+        return {"sde": {"class_path": class_path(type(problem.sde))}, "horizon": problem.horizon}
 
 
 class Settings:
@@ -97,6 +106,9 @@ class Settings:
             values = parser.get_defaults()
             if not isinstance(source, Problem):
                 values = parser.parse_string(read_config(source))
+                # A heading with nothing under it leaves its defaults.
+                for name in (name for name in _SECTIONS if values[name] is None):
+                    values[name] = parser.get_defaults()[name]
             values = parser.parse_object(sections or {}, values)
             self.values: Namespace = parser.parse_args(list(flags), values)
             self.seed = count(self.values.seed_everything, "seed_everything", 0, 2**32 - 1)
@@ -119,7 +131,7 @@ class Settings:
     def as_yaml(self) -> str:
         """Every setting, resolved. `lightning-fp run` takes this text again."""
         plain = describe(self.values.as_dict())
-        plain["problem"] = plain["problem"] or describe(self.problem)
+        plain["problem"] = plain["problem"] or _described(self.problem)
         plain["trainer"] = {
             key: value for key, value in plain["trainer"].items() if value is not None
         }

@@ -11,7 +11,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from lightning_fp.formats import check_format, read_tensors, write_tensors
 from lightning_fp.pipeline.folder import RunFolder
@@ -39,8 +39,7 @@ class StageBar(TQDMProgressBar):
     """One bar over all the steps of a stage, not one for each epoch."""
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:  # type: ignore[override]
-        self.train_progress_bar.total = pl_module.planned_steps
-        self.train_progress_bar.set_description(f"Training the {pl_module.stage}")
+        pass
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:  # type: ignore[override]
         bar = self.train_progress_bar
@@ -50,7 +49,14 @@ class StageBar(TQDMProgressBar):
         return dict(trainer.progress_bar_metrics)
 
     def init_train_tqdm(self) -> Any:
-        return tqdm(disable=self.is_disabled, mininterval=0.5, initial=self.trainer.global_step)
+        module: Any = self.trainer.lightning_module
+        return tqdm(
+            desc=f"Training the {module.stage}",
+            initial=self.trainer.global_step,
+            total=module.planned_steps,
+            disable=self.is_disabled,
+            mininterval=0.5,
+        )
 
     def init_validation_tqdm(self) -> Any:
         return tqdm(disable=True)

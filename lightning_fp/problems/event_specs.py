@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+from lightning_fp.description import describe
 from lightning_fp.errors import InputError
 from lightning_fp.problems.box import Box
-from lightning_fp.problems.event import Event
+from lightning_fp.problems.event import Complement, Event
 from lightning_fp.problems.shapes import Ball, Ellipsoid, Polytope
 
 SHAPES: dict[tuple[str, str], Callable[..., Event]] = {
@@ -26,3 +27,12 @@ def event_from(spec: dict[str, Any]) -> Event:
             return ~event if complement else event
     choices = "; ".join(" and ".join(keys) for keys in SHAPES)
     raise InputError(f"an event needs one of: {choices}. It got: {', '.join(given) or 'nothing'}")
+
+
+def spec_of(event: Event) -> dict[str, Any]:
+    if isinstance(event, Complement):
+        inner = spec_of(event.event)
+        return {**inner, "complement": not inner.get("complement")}
+    if type(event) not in SHAPES.values():
+        raise InputError("a run's event must be a shape: ask the solution about a predicate")
+    return describe(event)["init_args"]

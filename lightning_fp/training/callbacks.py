@@ -132,7 +132,7 @@ class TVBoundCallback(AfterTraining):
 
     step = 1
 
-    def __init__(self, paths: int = 32_768, confidence: float = 0.999) -> None:
+    def __init__(self, paths: int = 65_536, confidence: float = 0.999) -> None:
         self.paths, self.confidence = (
             count(paths, "paths", 16, 2**22),
             fraction(confidence, "confidence"),

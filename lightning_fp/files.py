@@ -1,0 +1,38 @@
+"""Reading text as people save it, and writing files whole or not at all."""
+
+import json
+import os
+from pathlib import Path
+
+from lightning_fp.errors import InputError
+
+
+def read_text(path: Path, limit: int) -> str:
+    """A text file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    if not path.is_file():
+        raise InputError(f"there is no file {path}")
+    if path.stat().st_size > limit:
+        raise InputError(f"{path} is larger than the limit of {limit:,} bytes")
+    data = path.read_bytes()
+    try:
+        return data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {line} of {path} is not UTF-8: save the file as UTF-8") from None
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
