@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+import lightning_fp as lfp
+
+# Two workers share the machine, and these tensors are too small to gain from threads.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+SAVED_RUNS = Path(__file__).parent / "saved_runs"
+
+
+@pytest.fixture(scope="session")
+def cubic():
+    return lfp.load(SAVED_RUNS / "cubic_1d")
+
+
+@pytest.fixture(scope="session")
+def orbit():
+    return lfp.load(SAVED_RUNS / "j2_diffusion")
+
+
+@pytest.fixture
+def generator():
+    torch.manual_seed(0)
+    return torch.Generator().manual_seed(0)
