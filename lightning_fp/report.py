@@ -69,7 +69,13 @@ def _pictures(solution: Solution) -> dict[str, list[Picture]]:
                 figures.divergence,
             ),
         ]
-    accuracy.append(picture("The loss of each stage on fixed validation points.", figures.losses))
+    accuracy.append(
+        picture(
+            "The loss of each stage on fixed validation points. Under noise, the error's "
+            "has an unknown constant left out and can be negative.",
+            figures.losses,
+        )
+    )
     events = [
         picture(
             "The event's probability, and the interval that holds the true one.",

@@ -15,7 +15,13 @@ from lightning_fp.problems.cloud import Survey
 TINY = {
     "density": {"steps": 20, "model": {"components": 4}},
     "error": {"steps": 10},
-    "data": {"steps_per_epoch": 10, "pool": {"every": 5, "candidates": 3000}},
+    "data": {
+        "steps_per_epoch": 10,
+        "points": 20,
+        "initial_points": 40,
+        "proposal": {"particles": 256},
+        "pool": {"every": 5, "candidates": 3000},
+    },
     "error_bound": {"intervals": 16},
     "tv_bound": {"paths": 256},
     "measures": {"times": 3, "points": 64, "audit_times": 2, "baselines": False},

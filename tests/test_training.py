@@ -66,7 +66,7 @@ def test_signed_particles_add_up_to_the_error(generator):
     survey, x = survey_of("ou_1d"), np.linspace(-8, 8, 4001)
     density = shaken(lfp.MixtureDensity(3), survey, 0.0)
     density.network.layers[-1].bias.data += 0.1 * torch.randn(9, generator=generator)
-    particles = SignedParticles(survey, density, lfp.RelativeError(), generator)
+    particles = SignedParticles(survey, density, lfp.RelativeError(), generator, 2**16)
     end = density.frame.decode(doubles([2.0]), particles.snapshots[-1][None])[0, :, 0]
     error = ou_density(2).pdf(x) - density.mixture(2.0).pdf(x)
     noise = float(particles.masses.norm())

@@ -97,7 +97,11 @@ def corner(solution: Solution, t: float | None = None, coordinates: Any = None) 
     handles = [Line2D([], [], c=OURS, label="lightning-fp")]
     if truth is not None:
         handles.append(Line2D([], [], c=TRUTH, ls="", marker="o", alpha=0.5, label="Monte Carlo"))
-    figure.legend(handles=handles, title=moment(solution, time), loc="upper right", frameon=False)
+    # A single panel has no empty corner for the legend.
+    place: dict[str, Any] = (
+        {"loc": "upper right"} if size > 1 else {"loc": "outside upper center", "ncols": 2}
+    )
+    figure.legend(handles=handles, title=moment(solution, time), frameon=False, **place)
     return figure
 
 

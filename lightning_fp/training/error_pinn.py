@@ -20,7 +20,7 @@ from lightning_fp.training.error_sources import CharacteristicProposal, SignedPa
 from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.parts import as_part
 from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN
-from lightning_fp.training.proposals import Proposal
+from lightning_fp.training.proposals import CloudProposal, Proposal
 from lightning_fp.training.sampler import Batch, BatchShape, Supply
 
 
@@ -99,9 +99,11 @@ class ErrorPINN(PINN):
     def supply(self, proposal: Proposal, generator: torch.Generator) -> Supply:
         if not isinstance(self.model, RelativeError):
             return super().supply(proposal, generator)
+        particles = (proposal if isinstance(proposal, CloudProposal) else CloudProposal()).particles
         if self.data.survey.resolution.noise_is_faint:
-            return super().supply(CharacteristicProposal(self.density), generator)
-        return SignedParticles(self.data.survey, self.density, self.model, generator)
+            return super().supply(CharacteristicProposal(self.density, particles), generator)
+        # Most signed particles cancel, so it takes many more of them.
+        return SignedParticles(self.data.survey, self.density, self.model, generator, 8 * particles)
 
     def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Any]:
         return self.model.prepare(self.density, start, slices)

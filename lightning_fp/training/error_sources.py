@@ -20,7 +20,7 @@ from lightning_fp.training.proposals import CloudProposal
 
 # A path this many standard deviations out is escaping.
 _LOST = 200
-_PARTICLES, _BIRTH_CANDIDATES, _SNAPSHOTS = 2**16, 2**18, 128
+_CANDIDATES_PER_PARTICLE, _SNAPSHOTS = 4, 128
 
 
 class CharacteristicProposal(CloudProposal):
@@ -66,17 +66,18 @@ class SignedParticles:
         density: MixtureDensity,
         model: RelativeError,
         generator: torch.Generator,
+        particles: int,
     ) -> None:
         self.survey, self.density, self.model = survey, density, model
         times = survey.times
         stride = max((len(times) - 1) // _SNAPSHOTS, 1)
         self.times = times[::stride]
-        states, masses, births = self._candidates(generator)
+        states, masses, births = self._candidates(_CANDIDATES_PER_PARTICLE * particles, generator)
         sizes = masses.abs().cumsum(0)
-        marks = (torch.arange(_PARTICLES) + uniform((1,), generator)) * sizes[-1] / _PARTICLES
+        marks = (torch.arange(particles) + uniform((1,), generator)) * sizes[-1] / particles
         chosen = torch.searchsorted(sizes, marks).clamp_max(len(sizes) - 1)
         x, births = states[chosen], births[chosen]
-        self.masses = (masses[chosen].sign() * sizes[-1] / _PARTICLES).float()
+        self.masses = (masses[chosen].sign() * sizes[-1] / particles).float()
         alive = torch.searchsorted(births, torch.arange(len(times)), right=True).clamp_min(1)
         shocks, self.snapshots = independent_shocks(generator), []
         for step, size in enumerate(alive.tolist()):
@@ -88,10 +89,10 @@ class SignedParticles:
                     survey.problem.sde, x[:size], float(times[step]), float(times[step + 1]), shocks
                 )
 
-    def _candidates(self, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+    def _candidates(self, total: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """States, their signed masses and the steps at which they are born, in that order."""
         density, frame, times = self.density, self.density.frame, self.survey.times
-        tau, size = frame.clock.tau(times), _BIRTH_CANDIDATES // len(times)
+        tau, size = frame.clock.tau(times), max(total // len(times), 1)
         z, log_drawn = density.draw_broadly(tau[:1], 16 * size, generator)
         first = frame.decode(times[:1], z)
         log_p0 = self.survey.problem.initial.log_prob(first) + frame.log_volume(times[:1])
