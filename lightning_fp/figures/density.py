@@ -76,7 +76,7 @@ def corner(solution: Solution, t: float | None = None, coordinates: Any = None) 
             axes.set_visible(False)
             continue
         if column == row:
-            x = np.linspace(*span[across], 400)
+            x = np.linspace(span[across, 0], span[across, 1], 400)
             if truth is not None:
                 axes.hist(
                     truth[:, across], 45, tuple(span[across]), density=True, color=TRUTH, alpha=0.35
