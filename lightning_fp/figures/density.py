@@ -79,7 +79,12 @@ def corner(solution: Solution, t: float | None = None, coordinates: Any = None) 
             x = np.linspace(span[across, 0], span[across, 1], 400)
             if truth is not None:
                 axes.hist(
-                    truth[:, across], 45, tuple(span[across]), density=True, color=TRUTH, alpha=0.35
+                    truth[:, across],
+                    45,
+                    range=tuple(span[across]),
+                    density=True,
+                    color=TRUTH,
+                    alpha=0.35,
                 )
             axes.plot(x, mixture.marginal([across]).pdf(x), c=OURS)
         else:
