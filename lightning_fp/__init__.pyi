@@ -4,6 +4,7 @@ from . import figures as figures
 from . import orbits as orbits
 from .bounds.probability import Probability as Probability
 from .errors import BoundWarning as BoundWarning
+from .errors import CovarianceWarning as CovarianceWarning
 from .errors import InputError as InputError
 from .errors import LightningFPError as LightningFPError
 from .errors import TrainingError as TrainingError
@@ -13,6 +14,7 @@ from .evaluation.baselines import UnscentedTransform as UnscentedTransform
 from .evaluation.metrics import RelativeDivergence as RelativeDivergence
 from .evaluation.metrics import TotalVariation as TotalVariation
 from .evaluation.metrics import WorstNormalisedError as WorstNormalisedError
+from .messages.message import read_message as read_message
 from .models.encoders import IdentityEncoder as IdentityEncoder
 from .models.encoders import MovingEncoder as MovingEncoder
 from .models.encoders import WhiteningEncoder as WhiteningEncoder
@@ -23,6 +25,7 @@ from .models.mlp_density import MLPDensity as MLPDensity
 from .models.networks import MLP as MLP
 from .models.networks import ResidualMLP as ResidualMLP
 from .models.networks import SeparateMLPs as SeparateMLPs
+from .pipeline.propagate import propagate as propagate
 from .pipeline.run import solve as solve
 from .pipeline.settings import load_problem as load_problem
 from .problems.box import Box as Box

@@ -5,6 +5,7 @@ A part keeps each constructor argument in an attribute of the same name.
 
 import inspect
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,22 +18,25 @@ def class_path(kind: type) -> str:
     return f"{kind.__module__}.{kind.__qualname__}"
 
 
-def describe(value: Any) -> Any:
+def describe(value: Any, keep_tensors: bool = False) -> Any:
     """`value` in the `class_path` and `init_args` form of a config file."""
+    inner = partial(describe, keep_tensors=keep_tensors)
+    if keep_tensors and isinstance(value, torch.Tensor):
+        return value
     if isinstance(value, np.ndarray | np.generic | torch.Tensor):
         return value.tolist()
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, list | tuple):
-        return [describe(item) for item in value]
+        return [inner(item) for item in value]
     if isinstance(value, dict):
-        return {str(key): describe(item) for key, item in value.items()}
+        return {str(key): inner(item) for key, item in value.items()}
     if isinstance(value, Namespace):
-        return describe(vars(value))
+        return inner(vars(value))
     if inspect.isroutine(value) or inspect.isclass(value):
         return f"{getattr(value, '__module__', '')}.{value.__qualname__}"
     names = list(inspect.signature(type(value).__init__).parameters)[1:]
-    arguments = {name: describe(getattr(value, name)) for name in names if hasattr(value, name)}
+    arguments = {name: inner(getattr(value, name)) for name in names if hasattr(value, name)}
     return {"class_path": class_path(type(value)), "init_args": arguments}
 
 

@@ -15,3 +15,7 @@ class TrainingError(LightningFPError, RuntimeError):
 
 class BoundWarning(UserWarning):
     """A bound that did not pass its audit was asked for."""
+
+
+class CovarianceWarning(UserWarning):
+    """A message's covariance was not positive definite, and has been repaired."""

@@ -7,8 +7,11 @@ from pathlib import Path
 from lightning_fp.errors import InputError
 
 
-def read_text(path: Path, limit: int) -> str:
-    """A text file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+def read_text(path: Path, limit: int, fallback: str | None = None) -> str:
+    """A text file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark.
+
+    Any other file is read in the encoding `fallback`, or refused if there is none.
+    """
     if not path.is_file():
         raise InputError(f"there is no file {path}")
     if path.stat().st_size > limit:
@@ -17,6 +20,8 @@ def read_text(path: Path, limit: int) -> str:
     try:
         return data.decode(json.detect_encoding(data))
     except UnicodeDecodeError as error:
+        if fallback:
+            return data.decode(fallback)
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"line {line} of {path} is not UTF-8: save the file as UTF-8") from None
 

@@ -10,7 +10,8 @@ import torch
 from lightning_fp.errors import InputError
 from lightning_fp.files import write_bytes
 
-FORMAT_VERSION = 1
+# 2 added the chart and the ephemeris of an `OrbitProblem`. Files of 1 are read as they are.
+FORMAT_VERSION = 2
 
 
 def check_format(saved: Any, source: str) -> dict[str, Any]:

@@ -53,11 +53,14 @@ def _pictures(solution: Solution) -> dict[str, list[Picture]]:
         return caption, partial(draw, solution, *more), wide
 
     event, accuracy = main_event(solution), []
+    other = "UT the unscented transform"
+    if "Cartesian GA" in solution.findings.baselines:
+        other = "Cartesian GA the same in position and velocity, not in the elements"
     if solution.findings.measures is not None:
         accuracy = [
             picture(
                 "The largest error of the density (WNE) under its bound. GA is the linearised "
-                "Gaussian, and UT the unscented transform. They are left out where they are exact.",
+                f"Gaussian, and {other}. They are left out where they are exact.",
                 figures.worst_error,
             ),
             picture(
@@ -130,10 +133,12 @@ def _verdict(solution: Solution) -> str:
             f" The worst measured error is {100 * max(measures.tv):.2g} % in total variation, "
             f"and {100 * max(measures.wne):.2g} % of the density's peak."
         )
+    # An operator must not have to scroll to learn which forces were modelled.
+    assumed = _ASSUMED + solution.setting.model * (solution.setting.ephemeris is not None)
     return (
         f'<section class="verdict{"" if held else " failed"}">'
         f'<p class="headline">{escape(headline)}</p>'
-        f"{_tagged('p', verdict(solution))}<ul>{_tagged('li', _ASSUMED)}</ul></section>"
+        f"{_tagged('p', verdict(solution))}<ul>{_tagged('li', assumed)}</ul></section>"
     )
 
 

@@ -22,6 +22,8 @@ from lightning_fp.models.density import restore
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.orbits.charts import Cartesian, OrbitChart
 from lightning_fp.orbits.orbit import chart_of
+from lightning_fp.orbits.problem import OrbitProblem
+from lightning_fp.orbits.tube import Tube
 from lightning_fp.problems.box import Box
 from lightning_fp.problems.cloud import Survey
 from lightning_fp.problems.densities import GaussianMixture
@@ -45,6 +47,8 @@ class Setting:
     model: list[str]
     # The event that the run was asked about, as in its config.
     event: dict[str, Any] | None
+    # An orbit's `epoch`, `time_system`, `frame`, `name` and so on, if they are known.
+    ephemeris: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, survey: Survey, event: dict[str, Any] | None = None) -> "Setting":
@@ -55,9 +59,10 @@ class Setting:
         return cls(
             domain,
             *labels,
-            describe(chart) if shipped else None,
-            problem.sde.summary(),
+            describe(chart, keep_tensors=True) if shipped else None,
+            problem.summary(),
             describe(event),
+            describe(problem.ephemeris) if isinstance(problem, OrbitProblem) else None,
         )
 
 
@@ -71,7 +76,7 @@ class Solution(Propagation):
         self.density, self.setting, self.findings = density, setting, findings
         self.horizon, self.dimension = density.frame.clock.horizon, density.dimension
         self.domain = Box(*setting.domain)
-        self.chart = None if setting.chart is None else rebuild(setting.chart, OrbitChart)
+        self.chart = None if setting.chart is None else rebuild(setting.chart, OrbitChart, Tube)
 
     def __repr__(self) -> str:
         held = "held" if self.error_bound_held else "not confirmed"

@@ -1,6 +1,7 @@
 """The verbs and their flags."""
 
 import argparse
+import re
 from typing import Any
 
 STAGE_VERBS = {
@@ -67,6 +68,29 @@ def _add_probability(verbs: Any) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
+def _add_propagate(verbs: Any) -> None:
+    summary = "solve for the satellite of a CCSDS message, and write an OEM too"
+    parser = _verb(verbs, "propagate", "propagate:main", summary, True)
+    # argparse would take -1e-5 for a flag.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    add = parser.add_argument
+    add("message", help="an OPM, a CDM or an OEM with a covariance, in KVN or XML")
+    add("--duration", required=True, metavar="TIME", help="such as 90min, 24h or 3d")
+    add("--object", type=int, default=1, metavar="N", help="a CDM's object: 1 (default) or 2")
+    add(
+        "--forces",
+        action="append",
+        metavar="LIST",
+        help="of two-body, j2, drag, thrust and noise, such as j2,drag. By default j2, and those "
+        "for which a value is given",
+    )
+    add("--ballistic-coefficient", type=float, metavar="B", help="Cd·A/m in m²/kg, for drag")
+    add("--thrust", type=float, metavar="A", help="along the velocity, in m/s²")
+    add("--noise", metavar="S", help="white acceleration in m/s^1.5: one number, or R,T,N")
+    add("--repair-covariance", action="store_true", help="accept an indefinite covariance")
+    add("--step", metavar="TIME", help="between the OEM's records; a minute by default")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="lightning-fp",
@@ -76,6 +100,7 @@ def build_parser() -> argparse.ArgumentParser:
     verbs = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     run = _verb(verbs, "run", "run:main", "solve a problem: density, bounds and their audit", True)
     run.add_argument("case", help="a shipped case or a YAML file")
+    _add_propagate(verbs)
     _add_probability(verbs)
     report = _verb(verbs, "report", "report:main", "write report.html into a run folder")
     report.add_argument("run", help="a run folder")

@@ -54,8 +54,9 @@ class Truth:
         self.survey, self.reference, self.reference_error = survey, reference, reference_error
         self.generator = stream(seed, "truth")
         self.time = torch.linspace(0, survey.problem.horizon, times, dtype=torch.float64)
-        grid = torch.cat([survey.resolution.grid(64), self.time]).unique()
-        states = survey.paths(max(points, _RD_SAMPLES), grid, self.generator)
+        between = self.time if survey.resolution.exact else survey.resolution.grid(64)
+        grid = torch.cat([between, self.time]).unique()
+        states = survey.paths(max(points, min(4 * points, _RD_SAMPLES)), grid, self.generator)
         self.samples = torch.stack([x for t, x in zip(grid, states, strict=True) if t in self.time])
         # Paths are shared out so that a costly reference takes about as long as a cheap one.
         self.points = self.samples[:, : max(points * 2 // max(reference.cost, 2), 16)]

@@ -13,6 +13,7 @@ from lightning_fp.evaluation.reference import Reference
 from lightning_fp.problems.clock import Clock
 from lightning_fp.problems.paths import Shocks, at, independent_shocks, kick, runge_kutta
 from lightning_fp.problems.problem import Problem
+from lightning_fp.problems.sde import RipplingSDE
 from lightning_fp.problems.slices import coefficients
 
 _PATHS_PER_SWEEP = 2**15
@@ -83,6 +84,10 @@ class PointwiseReference(ReversedPaths):
 
     def _step(self, y: Tensor, start: float, end: float, shocks: Shocks) -> tuple[Tensor, Tensor]:
         sde, half = self.problem.sde, (start - end) / 2
+
+        if isinstance(sde, RipplingSDE):
+            y, shrinking = sde.flow_and_expansion(kick(sde, y, start, half, shocks), start, end)
+            return kick(sde, y, end, half, shocks), shrinking
 
         def rate(state: Tensor, time: float) -> Tensor:
             velocity, _, decay = coefficients(sde, state[:, :-1], at(state, time))

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from lightning_fp.solution import Solution
 
 OURS, BAND, TRUTH, ALARM = "#0b5cad", "#bcd8f3", "#6b7280", "#c81e1e"
-BASELINES = {"GA": ("#d9770a", "s"), "UT": ("#2f8f5b", "^")}
+BASELINES = {"GA": ("#d9770a", "s"), "UT": ("#2f8f5b", "^"), "Cartesian GA": ("#7c3aed", "D")}
 
 
 def new_figure(width: float = 6.4, height: float = 3.8) -> Figure:

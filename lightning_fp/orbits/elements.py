@@ -101,7 +101,11 @@ class Equinoctial(OrbitChart):
         return vector(mu / speed.square(), p1, p2, q1, q2, mean)
 
     def motion(self, elements: Tensor) -> PlaneMotion:
-        a, p1, p2, q1, q2, mean = elements.unbind(-1)
+        return self.motion_of(*elements.unbind(-1))
+
+    def motion_of(
+        self, a: Tensor, p1: Tensor, p2: Tensor, q1: Tensor, q2: Tensor, mean: Tensor
+    ) -> PlaneMotion:
         angle = eccentric_longitude(mean, p1, p2)
         cos, sin = angle.cos(), angle.sin()
         roundness = (1 - p1 * p1 - p2 * p2).sqrt()

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_fp.arguments import positive
+from lightning_fp.arguments import as_array, positive
 from lightning_fp.description import describe
 from lightning_fp.orbits.vectors import dot, length, vector
 from lightning_fp.problems.sde import divergence
@@ -78,7 +78,7 @@ class Thrust(Force):
     """A constant acceleration of `magnitude` m/s² along the velocity."""
 
     def __init__(self, magnitude: float) -> None:
-        self.magnitude = magnitude
+        self.magnitude = as_array(magnitude, "thrust").item()
 
     def acceleration(self, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:
         return velocity * (self.magnitude / length(velocity))[..., None]

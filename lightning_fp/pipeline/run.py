@@ -13,6 +13,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_fp.errors import InputError
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.oem import write_oem
 from lightning_fp.pipeline.folder import RunFolder
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.pipeline.stages import quiet_lightning, stage_trainer
@@ -92,6 +93,8 @@ class Run:
                     showing_progress(trainer.progress_bar_callback is not None),
                 ):
                     write_report(solution, folder.path)
+                    if setting.ephemeris is not None:
+                        write_oem(solution, folder.path)
                 write_metrics(folder.path, solution, self.seconds)
                 # Last, so that a folder with a solution is a finished one.
                 solution.save(folder.path)

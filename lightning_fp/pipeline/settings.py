@@ -16,6 +16,8 @@ from lightning_fp.arguments import count
 from lightning_fp.cases import read_config
 from lightning_fp.description import class_path, describe
 from lightning_fp.errors import InputError, LightningFPError
+from lightning_fp.orbits.problem import OrbitProblem
+from lightning_fp.pipeline.orbit_defaults import orbit_defaults
 from lightning_fp.problems.problem import Problem
 from lightning_fp.training.callbacks import ErrorBoundCallback, MeasuresCallback, TVBoundCallback
 from lightning_fp.training.data import CollocationDataModule
@@ -43,7 +45,7 @@ TRAINER_DEFAULTS = {
 }
 
 
-def _parser() -> ArgumentParser:
+def _parser(defaults: dict[str, Any] | None = None) -> ArgumentParser:
     parser = ArgumentParser(
         prog="lightning-fp run", exit_on_error=False, add_help=False, allow_abbrev=False
     )
@@ -62,6 +64,7 @@ def _parser() -> ArgumentParser:
     }
     parser.set_defaults(
         {f"{name}.{key}": value for name, part in parts.items() for key, value in part.items()}
+        | describe(defaults or {})
     )
     return parser
 
@@ -101,20 +104,28 @@ class Settings:
         sections: dict[str, Any] | None = None,
         flags: Sequence[str] = (),
     ) -> None:
-        self._parser = parser = _parser()
+        self._parser = _parser()
         with clear_errors():
-            values = parser.get_defaults()
-            if not isinstance(source, Problem):
-                values = parser.parse_string(read_config(source))
-                # A heading with nothing under it leaves its defaults.
-                for name in (name for name in _SECTIONS if values[name] is None):
-                    values[name] = parser.get_defaults()[name]
-            values = parser.parse_object(sections or {}, values)
-            self.values: Namespace = parser.parse_args(list(flags), values)
+            self.values = self._layered(source, sections or {}, flags)
             self.seed = count(self.values.seed_everything, "seed_everything", 0, 2**32 - 1)
             self.problem = source if isinstance(source, Problem) else self.section("problem")
         if self.problem is None:
             raise InputError(f"{source} has no `problem`")
+        if isinstance(self.problem, OrbitProblem):
+            self._parser = _parser(orbit_defaults(self.problem))
+            with clear_errors():
+                self.values = self._layered(source, sections or {}, flags)
+
+    def _layered(
+        self, source: str | Path | Problem, sections: dict[str, Any], flags: Sequence[str]
+    ) -> Namespace:
+        parser, values = self._parser, self._parser.get_defaults()
+        if not isinstance(source, Problem):
+            values = parser.parse_string(read_config(source))
+            # A heading with nothing under it leaves its defaults.
+            for name in (name for name in _SECTIONS if values[name] is None):
+                values[name] = parser.get_defaults()[name]
+        return parser.parse_args(list(flags), parser.parse_object(sections, values))
 
     def section(self, name: str) -> Any:
         """A section with its parts made anew."""

@@ -43,6 +43,16 @@ class Chart(ABC):
             z = z + period * turns[..., None] * torch.eye(z.shape[-1]).to(z)[index]
         return z
 
+    def preimages(self, x: Tensor, t: Tensor, centre: Tensor, reach: Tensor) -> Tensor:
+        """Φ(x, t) for x (N, n) on every turn within `reach` (n,) of `centre`, (turns, N, n)."""
+        z = self.forward_near(x, t, centre)[None]
+        if angle := self.angle():
+            index, period = angle
+            most = round(float(reach[index]) / period)
+            turns = torch.arange(-most, most + 1).to(z)[:, None, None]
+            z = z + period * turns * torch.eye(z.shape[-1]).to(z)[index]
+        return z
+
 
 def _tracked(x: Tensor) -> Tensor:
     return x.clone() if x.requires_grad else x.clone().requires_grad_()

@@ -2,21 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 
 import torch
 from torch import Tensor
 
 from lightning_fp.problems.box import Box
 from lightning_fp.problems.frame import Frame, whitening_factor
-from lightning_fp.problems.paths import independent_shocks, matched_shocks, simulate
+from lightning_fp.problems.paths import flow, independent_shocks, matched_shocks, simulate
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.resolution import Resolution
+from lightning_fp.problems.sde import RipplingSDE
 from lightning_fp.problems.slices import Slices, slices_anywhere, slices_at
+from lightning_fp.problems.surrogate import interpolated_paths
 from lightning_fp.randomness import stream
 
 _SURVEY_PARTICLES = 8192
 _LEAST_STEPS, _MOST_SNAPSHOTS = 64, 256
+_TRUE_PATHS, _MOST_TRUE_PATHS = 512, 4096
 # A found domain extends this many standard deviations past the outermost particle.
 _DOMAIN_MARGIN = 1.5
 
@@ -34,7 +37,9 @@ class Survey:
         self.resolution = Resolution.of(problem)
         self.clock = self.resolution.clock
         generator = stream(0, "survey")
-        first = _matched(problem.initial.draw(_SURVEY_PARTICLES, generator), problem)
+        costly = isinstance(problem.sde, RipplingSDE)
+        particles = _SURVEY_PARTICLES // 4 if costly else _SURVEY_PARTICLES
+        first = _matched(problem.initial.draw(particles, generator), problem)
         self.times = times = self.resolution.grid(_LEAST_STEPS)
         centres, scales, lows, highs = [], [], [], []
         latent = None
@@ -72,6 +77,25 @@ class Survey:
         pairs = islice(zip(times, states, strict=True), 0, None, stride)
         return torch.cat([self.frame.encode(t[None], x[None]).float() for t, x in pairs])
 
+    def flown(self, x: Tensor, times: Tensor) -> Tensor:
+        """Latent snapshots of the noiseless paths from x, at the survey's times in either order.
+
+        Costly paths are interpolated between a few true ones. Where that fails, some are left out.
+        """
+
+        def walk(x: Tensor) -> Iterator[Tensor]:
+            yield x
+            for start, end in pairwise(times.tolist()):
+                yield (x := flow(self.problem.sde, x, start, end))
+
+        if not self.resolution.exact or len(x) <= _TRUE_PATHS:
+            return self.snapshots(times, walk(x))
+        known = self.snapshots(times, walk(x[:: len(x) // _TRUE_PATHS]))
+        paths = interpolated_paths(known, self.frame.encode(times[:1], x[None])[0])
+        if paths is None:
+            return self.snapshots(times, walk(x[:: max(len(x) // _MOST_TRUE_PATHS, 1)]))
+        return paths
+
 
 @dataclass(frozen=True)
 class Cloud:
@@ -83,6 +107,9 @@ class Cloud:
     @classmethod
     def forward(cls, survey: Survey, particles: int, generator: torch.Generator) -> "Cloud":
         times = survey.times
+        if survey.resolution.exact:
+            first = survey.problem.initial.draw(particles, generator)
+            return cls(survey.frame, survey.flown(first, times))
         return cls(survey.frame, survey.snapshots(times, survey.paths(particles, times, generator)))
 
     def pick(self, shape: tuple[int, int], generator: torch.Generator) -> Tensor:

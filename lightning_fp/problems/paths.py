@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_fp.errors import InputError
-from lightning_fp.problems.sde import SDE, noise_matrix
+from lightning_fp.problems.sde import SDE, RipplingSDE, noise_matrix
 from lightning_fp.problems.sde_checks import require_finite
 
 Rate = Callable[[Tensor, float], Tensor]
@@ -33,6 +33,8 @@ def runge_kutta(rate: Rate, x: Tensor, start: float, end: float) -> Tensor:
 
 def flow(sde: SDE, x: Tensor, start: float, end: float) -> Tensor:
     """One step of the drift alone."""
+    if isinstance(sde, RipplingSDE):
+        return sde.flow(x, start, end)
     return runge_kutta(lambda state, time: sde.drift(state, at(state, time)), x, start, end)
 
 

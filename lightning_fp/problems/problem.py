@@ -51,6 +51,10 @@ class Problem:
             self._check_domain(domain)
         check_sde(self.sde, initial)
 
+    def summary(self) -> list[str]:
+        """Lines for the report that say what is modelled."""
+        return self.sde.summary()
+
     def _check_domain(self, domain: Box) -> None:
         if not isinstance(domain, Box) or domain.dimension != self.dimension:
             raise InputError(f"domain must be a Box of dimension {self.dimension}, not {domain!r}")

@@ -11,7 +11,7 @@ from lightning_fp.problems.clock import Clock
 from lightning_fp.problems.frame import whitening_factor
 from lightning_fp.problems.paths import at, flow, independent_shocks, simulate
 from lightning_fp.problems.problem import Problem
-from lightning_fp.problems.sde import noise_matrix
+from lightning_fp.problems.sde import RipplingSDE, noise_matrix
 from lightning_fp.randomness import stream
 
 _PILOT_PATHS = 512
@@ -30,11 +30,15 @@ class Resolution:
     clock: Clock
     steps: int
     noise_strength: float
+    # Whether paths are exact at any step, so that more steps would gain nothing.
+    exact: bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> "Resolution":
         """Doubles the steps until a few pilot paths are resolved."""
         clock = Clock.suited_to(problem)
+        if isinstance(problem.sde, RipplingSDE):
+            return cls._rippling(problem, clock, problem.sde.ripple_time)
         for steps in _STEP_CHOICES:
             try:
                 error, strength = _pilot(problem, clock.grid(steps))
@@ -51,13 +55,24 @@ class Resolution:
             "shorten the horizon or smooth the drift"
         )
 
+    @classmethod
+    def _rippling(cls, problem: Problem, clock: Clock, ripple_time: float) -> "Resolution":
+        """The SDE sees to its drift, so only its noise asks for steps."""
+        x = problem.initial.draw(1, stream(0, "pilot"))
+        if not noise_matrix(problem.sde, x, at(x, 0.0)).numel():
+            return cls(clock, _STEP_CHOICES[0], 0.0, exact=True)
+        for steps in _STEP_CHOICES:
+            if clock.grid(steps).diff().max() <= 2 * ripple_time:
+                return cls(clock, steps, _pilot(problem, clock.grid(steps))[1])
+        raise InputError(f"noise needs more than {_STEP_CHOICES[-1]} steps: shorten the horizon")
+
     @property
     def noise_is_faint(self) -> bool:
         """Whether training may ignore the noise. ε(t) and the references never do."""
         return self.noise_strength < _FAINT_NOISE
 
     def grid(self, at_least: int = 1) -> Tensor:
-        return self.clock.grid(max(self.steps, at_least))
+        return self.clock.grid(self.steps if self.exact else max(self.steps, at_least))
 
 
 def _pilot(problem: Problem, times: Tensor) -> tuple[float, float]:

@@ -32,6 +32,25 @@ class SDE(ABC):
             return drift.detach(), divergence(drift, x).detach()
 
 
+class RipplingSDE(SDE):
+    """Coefficients that ripple much faster than the density changes, as an orbit's do.
+
+    Steps that suit the density would alias the ripples, so it integrates its own drift. Its
+    diffusion is taken as locally constant.
+    """
+
+    # A step of this length resolves the ripples of the noise.
+    ripple_time: float
+
+    @abstractmethod
+    def flow(self, x: Tensor, start: float, end: float) -> Tensor:
+        """The states (N, n) under the drift alone, accurate over any span, forward or backward."""
+
+    @abstractmethod
+    def flow_and_expansion(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
+        """`flow`, and ∫∇·f along it."""
+
+
 def gradient(value: Tensor, x: Tensor, *, create_graph: bool = False) -> Tensor:
     """The gradient of each point's `value` at its own point: zero if it does not depend on `x`."""
     if not value.requires_grad:

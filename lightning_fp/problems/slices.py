@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from lightning_fp.problems.sde import SDE, divergence, noise_matrix
+from lightning_fp.problems.sde import SDE, RipplingSDE, divergence, noise_matrix
 from lightning_fp.problems.sde_checks import require_finite
 
 
@@ -76,6 +76,8 @@ class Slices(Points):
 
 def noise_terms(sde: SDE, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor | float, Tensor | float]:
     """g, ∇·A and ∇·∇·A. The last two are plain zeros if g does not depend on the state."""
+    if isinstance(sde, RipplingSDE):
+        return noise_matrix(sde, x, t), 0.0, 0.0
     with torch.inference_mode(False), torch.enable_grad():
         probe = x.detach().clone().requires_grad_()
         noise = noise_matrix(sde, probe, t.clone())

@@ -6,6 +6,7 @@ They also run after `test`. In a run on several devices, the first rank does the
 import contextlib
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,13 @@ from lightning_fp.errors import InputError
 from lightning_fp.evaluation.audit import audit, suspects
 from lightning_fp.evaluation.baselines import GaussianApproximation, UnscentedTransform
 from lightning_fp.evaluation.choice import choose_reference
+from lightning_fp.evaluation.linearised_orbit import LinearisedOrbit
 from lightning_fp.evaluation.measures import Truth, masses_in_domain
+from lightning_fp.evaluation.worst import LogDensity
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.orbits.charts import Cartesian
 from lightning_fp.orbits.orbit import chart_of
+from lightning_fp.orbits.problem import OrbitProblem
 from lightning_fp.problems.problem import Problem
 from lightning_fp.progress import showing_progress, track
 from lightning_fp.solution import SOLUTION_FILE, Setting, Solution
@@ -105,8 +109,10 @@ class ErrorBoundCallback(AfterTraining):
             )
         chosen = [as_coordinates(marginal, n) for marginal in marginals]
         projections = [Projection(coordinates) for coordinates in chosen if len(coordinates) < n]
+        # The density of position swings within each revolution. Over many, a table would miss that.
+        tabulable = chart is not None and not isinstance(problem, OrbitProblem)
         return projections + [Projection(position, chart)] * (
-            chart is not None and type(chart) is not Cartesian
+            tabulable and type(chart) is not Cartesian
         )
 
     def run(self, module: ErrorPINN) -> None:
@@ -145,6 +151,17 @@ class TVBoundCallback(AfterTraining):
         _log_curves(module, bound.times, {"tv_bound": bound.values})
 
 
+def _baselines(truth: Truth) -> dict[str, Callable[[], LogDensity]]:
+    problem = truth.survey.problem
+    if isinstance(problem, OrbitProblem):
+        orbit = LinearisedOrbit(problem, truth.time)
+        return {"GA": lambda: orbit.in_elements, "Cartesian GA": lambda: orbit.in_cartesian}
+    return {
+        "GA": lambda: GaussianApproximation(problem).log_density,
+        "UT": lambda: UnscentedTransform(problem).log_density,
+    }
+
+
 class MeasuresCallback(AfterTraining):
     """Computes TV, WNE and RD against a reference, and audits the bounds that there are.
 
@@ -181,13 +198,10 @@ class MeasuresCallback(AfterTraining):
                 density.log_density, masses=masses_in_domain(density.log_density, truth)
             )
         findings.measures, findings.samples = measures, truth.samples[:, :_FIGURE_SAMPLES].clone()
-        kinds = {"GA": GaussianApproximation, "UT": UnscentedTransform} if self.baselines else {}
-        for name, kind in track(kinds.items(), "Baselines"):
+        for name, make in track(_baselines(truth).items() if self.baselines else [], "Baselines"):
             # A baseline that breaks down, as a linearisation may, takes nothing from the run.
             with contextlib.suppress(InputError):
-                findings.baselines[name] = truth.measure(
-                    kind(survey.problem).log_density, search=False
-                )
+                findings.baselines[name] = truth.measure(make(), search=False)
         _log_curves(
             module, measures.times, {"tv": measures.tv, "wne": measures.wne, "rd": measures.rd}
         )

@@ -3,8 +3,6 @@
 Its solution is the initial error and the source −p̂ρ, each carried along the SDE's paths.
 """
 
-from collections.abc import Iterator
-from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -12,7 +10,7 @@ from torch import Tensor
 from lightning_fp.models.error import Loads, RelativeError
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.problems.cloud import Cloud, Survey
-from lightning_fp.problems.paths import advance, flow, independent_shocks
+from lightning_fp.problems.paths import advance, independent_shocks
 from lightning_fp.problems.slices import Targets
 from lightning_fp.randomness import stratified, uniform
 from lightning_fp.training.probes import draw_probes
@@ -38,16 +36,14 @@ class CharacteristicProposal(CloudProposal):
 
     def cloud(self, survey: Survey, generator: torch.Generator) -> Cloud:
         half, falling = self.particles // 2, survey.times.flip(0)
-        *_, arrived = survey.paths(half, survey.resolution.grid(), generator)
-        broad = self.density.draw_broadly(falling.new_ones(1), half, generator)[0]
-
-        def walk(x: Tensor) -> Iterator[Tensor]:
-            yield x
-            for start, end in pairwise(falling.tolist()):
-                yield (x := flow(survey.problem.sde, x, start, end))
-
+        if survey.resolution.exact:
+            last = Cloud.forward(survey, half, generator).latent[-1:]
+            arrived = survey.frame.decode(falling[:1], last)[0]
+        else:
+            *_, arrived = survey.paths(half, survey.resolution.grid(), generator)
+        broad = self.density.draw_broadly(falling.new_ones(1), len(arrived), generator)[0]
         ends = torch.cat([arrived, self.density.frame.decode(falling[:1], broad)[0]])
-        latent = survey.snapshots(falling, walk(ends))
+        latent = survey.flown(ends, falling)
         lost = (~(latent.abs().amax(2, keepdim=True) < _LOST)).cummax(0).values
         return Cloud(survey.frame, latent.masked_fill(lost, torch.nan).flip(0))
 

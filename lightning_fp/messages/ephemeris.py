@@ -1,0 +1,95 @@
+"""Writes an OEM, version 2.0, in KVN."""
+
+import datetime
+import math
+import textwrap
+import unicodedata
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lightning_fp.errors import InputError
+from lightning_fp.messages.epochs import Epoch
+
+MAX_RECORDS = 50_000
+_USUAL_STEP, _USUAL_RECORDS = 60.0, 5000
+# The standard's lines have 254 characters at most.
+_LONGEST_TEXT = 200
+
+
+def _line(text: str) -> str:
+    """Printable ASCII on one line, so that no name can become a keyword."""
+    letters = (one for one in unicodedata.normalize("NFKD", text) if not unicodedata.combining(one))
+    plain = "".join(one if " " <= one <= "~" else "?" for one in letters)
+    return plain.strip()[:_LONGEST_TEXT] or "UNKNOWN"
+
+
+def _numbers(values: Any) -> str:
+    return " ".join(f"{value: .15e}" for value in values)
+
+
+@dataclass(frozen=True)
+class Ephemeris:
+    """What an OEM says about its object. `step` is the time between records, in seconds."""
+
+    epoch: str
+    time_system: str = "UTC"
+    frame: str = "EME2000"
+    name: str = "UNKNOWN"
+    identifier: str = "UNKNOWN"
+    step: float | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        Epoch.parse(self.epoch, self.time_system)
+        if self.frame not in ("EME2000", "GCRF"):
+            raise InputError(f"an ephemeris is in EME2000 or GCRF, not in {self.frame!r}")
+
+    def summary(self) -> list[str]:
+        start = (
+            f"t = 0 is {self.epoch} {self.time_system}, and Cartesian states are in {self.frame}"
+        )
+        return [f"Object: {self.name} ({self.identifier}). {start}.", *self.notes]
+
+    def times(self, horizon: float) -> Any:
+        """Seconds from the epoch, both ends included."""
+        usual = min(_USUAL_STEP * math.ceil(horizon / _USUAL_STEP / _USUAL_RECORDS), horizon / 8)
+        step = usual if self.step is None else self.step
+        if not (step >= 1e-3 and horizon / step < MAX_RECORDS):
+            raise InputError(
+                f"a step of {step:g} s is too short: an OEM has at most {MAX_RECORDS:,} records, "
+                "a millisecond or more apart"
+            )
+        return np.append(np.arange(0, horizon - min(step, horizon) / 1e3, step), horizon)
+
+    def text(self, times: Any, means: Any, covariances: Any, comments: list[str]) -> str:
+        """From means (M, 6) and covariances (M, 6, 6) in m and m/s."""
+        dates = Epoch.parse(self.epoch, self.time_system).texts(self.time_system, times)
+        wrapped = [part for comment in comments for part in textwrap.wrap(comment, 100)]
+        lines = [
+            "CCSDS_OEM_VERS = 2.0",
+            *(f"COMMENT {_line(part)}" for part in wrapped),
+            f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}",
+            "ORIGINATOR = lightning-fp",
+            "",
+            "META_START",
+            f"OBJECT_NAME = {_line(self.name)}",
+            f"OBJECT_ID = {_line(self.identifier)}",
+            "CENTER_NAME = EARTH",
+            f"REF_FRAME = {self.frame}",
+            f"TIME_SYSTEM = {self.time_system}",
+            f"START_TIME = {dates[0]}",
+            f"STOP_TIME = {dates[-1]}",
+            "INTERPOLATION = LAGRANGE",
+            f"INTERPOLATION_DEGREE = {min(7, len(dates) - 1)}",
+            "META_STOP",
+            "",
+            *(f"{date} {_numbers(mean / 1e3)}" for date, mean in zip(dates, means, strict=True)),
+            "",
+            "COVARIANCE_START",
+        ]
+        for date, matrix in zip(dates, covariances / 1e6, strict=True):
+            lines += [f"EPOCH = {date}", f"COV_REF_FRAME = {self.frame}"]
+            lines += [_numbers(row[: i + 1]) for i, row in enumerate(matrix)]
+        return "\n".join([*lines, "COVARIANCE_STOP", ""])

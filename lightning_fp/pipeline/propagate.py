@@ -1,0 +1,60 @@
+"""From an operator's message to a run."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from lightning_fp.messages.request import Request, Span, read_request
+from lightning_fp.orbits.drag import Drag
+from lightning_fp.orbits.forces import J2, Force, Thrust, TwoBody
+from lightning_fp.orbits.problem import OrbitProblem
+from lightning_fp.pipeline.run import solve
+from lightning_fp.solution import Solution
+
+
+def problem_of(request: Request) -> OrbitProblem:
+    forces: list[Force] = [TwoBody(), *[J2()] * request.oblate]
+    if request.ballistic_coefficient is not None:
+        forces.append(Drag(request.ballistic_coefficient))
+    if request.thrust is not None:
+        forces.append(Thrust(request.thrust))
+    message, noise = request.message, 0.0 if request.noise is None else request.noise
+    return OrbitProblem(
+        message.state, message.covariance, request.horizon, forces, noise, asdict(request.ephemeris)
+    )
+
+
+def propagate(
+    message: str | Path,
+    duration: Span,
+    out: str | Path | None = None,
+    *,
+    object: int = 1,
+    forces: str | Sequence[str] | None = None,
+    ballistic_coefficient: float | None = None,
+    thrust: float | None = None,
+    noise: float | Sequence[float] | None = None,
+    repair_covariance: bool = False,
+    step: Span | None = None,
+    **settings: Any,
+) -> Solution:
+    """Solves for the object of a CCSDS message. t is in seconds from the message's epoch.
+
+    Args:
+        message: An OPM, a CDM or an OEM with a covariance, in KVN or XML.
+        duration: Seconds, or a text such as "90min", "24h" or "3d".
+        out: The run folder, which also gets `ephemeris.oem`.
+        object: Which of a CDM's two objects.
+        forces: Of "two-body", "j2", "drag", "thrust" and "noise". The point mass always acts. By
+            default J2, and those for which a value is given.
+        ballistic_coefficient: Cd · area / mass, in m²/kg, if not the message's.
+        thrust: Along the velocity, in m/s², if not the message's.
+        noise: White acceleration in m/s^1.5: one strength, or one each for R, T and N.
+        repair_covariance: Accepts a covariance that is indefinite by more than rounding.
+        step: The time between the OEM's records. A minute by default.
+        settings: As for `solve`.
+    """
+    strengths = ballistic_coefficient, thrust, noise
+    request = read_request(message, duration, object, forces, *strengths, repair_covariance, step)
+    return solve(problem_of(request), out, **settings)

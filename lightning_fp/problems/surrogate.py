@@ -1,0 +1,30 @@
+"""More paths than can be afforded, where the flow is nearly linear. They are locations only."""
+
+from itertools import combinations_with_replacement
+
+import torch
+from torch import Tensor
+
+_DEGREE = 3
+# In standard deviations, on the known paths.
+_LARGEST_MISFIT = 0.02
+
+
+def _monomials(z: Tensor) -> Tensor:
+    lifted = torch.nn.functional.pad(z.double(), (1, 0), value=1.0).T
+    powers = combinations_with_replacement(range(len(lifted)), _DEGREE)
+    return lifted[torch.tensor(list(powers))].prod(1).T
+
+
+def interpolated_paths(known: Tensor, starts: Tensor) -> Tensor | None:
+    """Latent paths (S, M, n) from `starts` (M, n), by a cubic fit to the `known` ones (S, N, n).
+
+    None if those are not a cubic function of where they start.
+    """
+    features, values = _monomials(known[0]), known.double().transpose(0, 1).flatten(1)
+    if not values.isfinite().all():
+        return None
+    weights = torch.linalg.lstsq(features, values, driver="gels").solution
+    if not (features @ weights - values).abs().max() < _LARGEST_MISFIT:
+        return None
+    return (_monomials(starts) @ weights).unflatten(1, (len(known), -1)).transpose(0, 1).float()
