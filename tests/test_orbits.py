@@ -22,6 +22,8 @@ CHARTS = [
     orbits.RotatingSpherical(planar=True),
     orbits.Equinoctial(),
     orbits.ModifiedEquinoctial(),
+    orbits.GeneralisedEquinoctial(),
+    orbits.GeneralisedEquinoctial(retrograde=True),
 ]
 each_chart = pytest.mark.parametrize("chart", CHARTS, ids=lambda chart: type(chart).__name__)
 
@@ -41,7 +43,9 @@ def test_a_chart_inverts_and_knows_its_jacobian(chart):
 
 @each_chart
 @pytest.mark.parametrize(
-    "extra", [[], [orbits.J2(), orbits.Thrust(0.01)]], ids=["kepler", "perturbed"]
+    "extra",
+    [[], [orbits.J2(), orbits.Thrust(0.01), orbits.Drag(100.0)]],
+    ids=["kepler", "perturbed"],
 )
 def test_closed_forms_agree_with_ito_and_autograd(chart, extra):
     forces, z = [orbits.TwoBody(), *extra], chart.forward(states_for(chart), TIMES).requires_grad_()

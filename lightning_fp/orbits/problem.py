@@ -21,11 +21,12 @@ from lightning_fp.problems.charts import MappedDensity, linearised
 from lightning_fp.problems.densities import Gaussian
 from lightning_fp.problems.paths import at
 from lightning_fp.problems.problem import Problem
+from lightning_fp.randomness import stream
 
 # The velocity that noise may add, as a share of the orbital speed. See `Satellite`.
 MAX_NOISE = 1e-4
 _RETROGRADE_COSINE = math.cos(math.radians(150))
-_DEVIATIONS = 8
+_DEVIATIONS, _TRIAL_PATHS = 8, 256
 _NAMES, _UNITS = ["δν", "δp1", "δp2", "δq1", "δq2", "lead"], ["rad/s", "", "", "", "", "s"]
 
 
@@ -78,6 +79,16 @@ class OrbitProblem(Problem):
         super().__init__(
             sde, MappedDensity(self.gaussian, tube), horizon, None, _NAMES, _UNITS, "s"
         )
+
+    def nonlinearity(self) -> float:
+        """How far p₀ is from a Gaussian, in log density, or the flow from linear, in deviations."""
+        first = self.initial.draw(_TRIAL_PATHS, stream(0, "nonlinearity"))
+        bend = self.initial.log_prob(first) - self.initial.as_mixture().log_prob(first)
+        ends = first, self.sde.flow(first, 0.0, self.horizon)
+        if not ends[1].isfinite().all():
+            return math.inf
+        before, after = (torch.linalg.qr(x - x.mean(0)).Q for x in ends)
+        return max(float(bend.abs().mean()), float((after - before @ (before.T @ after)).norm()))
 
     def summary(self) -> list[str]:
         labels = [] if self.ephemeris is None else Ephemeris(**self.ephemeris).summary()

@@ -13,20 +13,22 @@ from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.proposals import CloudProposal
 from lightning_fp.training.sampler import AdaptivePool
 
+# Below this, about 0.1 % in TV, a Gaussian leaves little to learn.
+_NEARLY_GAUSSIAN = 2e-3
+
 
 def orbit_defaults(problem: OrbitProblem) -> dict[str, Any]:
-    # Without noise most particles are interpolated, and cost next to nothing.
-    particles = 32768 if problem.sde.is_deterministic else 1024
-    return {
+    noiseless = problem.sde.is_deterministic
+    defaults = {
         "data.slices": 8,
         "data.points": 128,
         "data.initial_points": 512,
-        "data.steps_per_epoch": 50,
+        "data.steps_per_epoch": 100,
         "data.refresh_every": 1000,
         "data.pool": AdaptivePool(candidates=8000),
-        "data.proposal": CloudProposal(particles),
+        # Without noise most particles are interpolated, and cost next to nothing.
+        "data.proposal": CloudProposal(32768 if noiseless else 1024),
         "density.steps": 800,
-        "density.tolerance": 5e-3,
         "density.model": MixtureDensity(components=16),
         "density.loss": RobustLoss(probe_slices=3),
         "density.optimisation": Optimisation("soap", 2e-3, warmup_steps=30),
@@ -37,3 +39,13 @@ def orbit_defaults(problem: OrbitProblem) -> dict[str, Any]:
         "measures.points": 512,
         "measures.audit_times": 12,
     }
+    if noiseless and problem.nonlinearity() < _NEARLY_GAUSSIAN:
+        defaults |= {
+            "density.steps": 100,
+            "density.model": MixtureDensity(components=4, spread=0.15),
+            "density.optimisation": Optimisation("soap", 3e-4, warmup_steps=10),
+            "error.steps": 250,
+            "error_bound.intervals": 32,
+            "measures.points": 256,
+        }
+    return defaults

@@ -59,11 +59,6 @@ class KeepBestWeights(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if self.untrained is None:
             self.untrained = float(self._losses(pl_module).mean())
-        self._stop_if_good_enough(trainer, pl_module)
-
-    def _stop_if_good_enough(self, trainer: Trainer, module: Any) -> None:
-        if module.tolerance and self.history and self.history[-1][1] < module.tolerance:
-            trainer.should_stop = True
 
     def on_validation_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any
@@ -74,7 +69,6 @@ class KeepBestWeights(Callback):
         latest, self._latest = self._latest, []
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
             self._judge(pl_module, torch.stack(latest))
-            self._stop_if_good_enough(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         if not self.history or self.history[-1][0] != pl_module.global_step:

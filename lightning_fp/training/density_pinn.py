@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from lightning_fp.description import describe
-from lightning_fp.errors import InputError
 from lightning_fp.models.density import DensityModel, restore
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.problems.slices import Slices, Targets
@@ -27,7 +26,6 @@ class DensityPINN(PINN):
         loss: A `RobustLoss` by default.
         optimisation: SOAP at a learning rate of 0.002 by default.
         steps: How long to train, unless the trainer has `max_steps`.
-        tolerance: Training stops early once the validation loss is below this.
     """
 
     stage = "density"
@@ -39,18 +37,12 @@ class DensityPINN(PINN):
         loss: DensityLoss | None = None,
         optimisation: Optimisation | None = None,
         steps: int = 5000,
-        tolerance: float = 0.0,
     ) -> None:
         super().__init__(steps, as_part(optimisation, Optimisation, Optimisation("soap", 2e-3)))
-        if not tolerance >= 0:
-            raise InputError(f"tolerance must not be negative, not {tolerance!r}")
-        self.tolerance = tolerance
         self.model = as_part(model, DensityModel, MixtureDensity())
         self.loss: DensityLoss = as_part(loss, DensityLoss, RobustLoss())
         parts = {"model": self.model, "loss": self.loss, "optimisation": self.optimisation}
-        self.save_hyperparameters(
-            describe({**parts, "steps": steps, "tolerance": tolerance}), logger=False
-        )
+        self.save_hyperparameters(describe({**parts, "steps": steps}), logger=False)
 
     @property
     def density(self) -> DensityModel:  # type: ignore[override]

@@ -3,7 +3,6 @@
 Its solution is the initial error and the source −p̂ρ, each carried along the SDE's paths.
 """
 
-
 import torch
 from torch import Tensor
 

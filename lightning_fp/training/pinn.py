@@ -32,8 +32,6 @@ class PINN(LightningModule):
     stage: ClassVar[str]
     model: nn.Module
     density: DensityModel
-    # A validation loss that is low enough to stop at, if positive.
-    tolerance = 0.0
 
     def __init__(self, steps: int, optimisation: Optimisation) -> None:
         super().__init__()
