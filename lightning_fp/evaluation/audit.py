@@ -19,6 +19,7 @@ from lightning_fp.progress import track
 from lightning_fp.randomness import stratified
 
 _STANDARD_ERRORS = 3.0
+_TIMES_AT_ONCE = 11
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def audit(
     times, errors, doubts = list(measures.times), list(measures.errors), list(measures.error_doubts)
     cloud = Cloud.forward(survey, 1024, generator)
     random_times = survey.clock.time(stratified(1, extra_times, generator)[0])
-    for time in track(random_times.chunk(2), "Audit"):
+    for time in track(random_times.split(_TIMES_AT_ONCE), "Audit"):
         samples = cloud.draw(time, max(truth.points.shape[1] // 16, 16), generator)
         x = torch.cat([samples, suspects(density, bound, truth, time)], 1)
         true = reference.pdf(time, x, generator)[0]

@@ -23,7 +23,7 @@ _PILOT_POINTS = 48
 def _candidates(survey: Survey, density: DensityModel | None) -> Iterator[Reference]:
     """The cheapest first. All but the last are independent of the density."""
     problem, resolution = survey.problem, survey.resolution
-    noise, steps = resolution.noise_strength, 1 if resolution.exact else resolution.steps
+    noise, steps = resolution.noise_strength, 2 if resolution.exact else resolution.steps
     if KeplerReference.applies_to(problem):
         yield KeplerReference(problem)
     if problem.dimension == 1 and noise:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fp.orbits.nominal import units_of
 from lightning_fp.orbits.problem import OrbitProblem
 from lightning_fp.problems.charts import linearised
 from lightning_fp.problems.densities import GaussianMixture
@@ -27,11 +28,11 @@ class LinearisedOrbit:
         mean, root = (
             torch.from_numpy(part[0]) for part in (problem.gaussian.means, problem.gaussian.factors)
         )
-        sizes = _DIFFERENCE_STEP * sde.units
+        sizes = _DIFFERENCE_STEP * units_of(mean)
         steps, self.gaussians = times, {0.0: problem.gaussian}
         if not sde.is_deterministic:
             steps = torch.cat(
-                [times, torch.arange(0, problem.horizon, sde.ripple_time).double()]
+                [times, torch.arange(0, problem.horizon, sde.ripple_time / 2).double()]
             ).unique()
 
         def with_noise(root: Tensor, time: float, duration: float) -> Tensor:

@@ -15,6 +15,7 @@ from lightning_fp.progress import track
 from lightning_fp.randomness import stream, uniform
 
 _RD_SAMPLES, _MASS_SAMPLES = 16_384, 2**19
+_POINTS_PER_SWEEP = 1024
 # One rank measures, so the metrics must not wait for the others.
 _ALONE = {"sync_on_compute": False}
 
@@ -60,7 +61,7 @@ class Truth:
         self.samples = torch.stack([x for t, x in zip(grid, states, strict=True) if t in self.time])
         # Paths are shared out so that a costly reference takes about as long as a cheap one.
         self.points = self.samples[:, : max(points * 2 // max(reference.cost, 2), 16)]
-        chunks = track(self.points.chunk(4, 1), "Reference")
+        chunks = track(self.points.chunk(-(-points // _POINTS_PER_SWEEP), 1), "Reference")
         self.values = torch.cat([reference.pdf(self.time, x, self.generator)[0] for x in chunks], 1)
 
     @torch.no_grad()

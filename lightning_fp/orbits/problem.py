@@ -75,10 +75,10 @@ class OrbitProblem(Problem):
         drifting = spread[0] / mean[0] + 3 * max(self.noise) * horizon**0.5 / speed
         lead = _DEVIATIONS * float(spread[5] / mean[0] + drifting * horizon) + horizon / 100
         tube = tube_about(elements, self.forces, mean, horizon, min(lead, 20 / float(mean[0])))
-        sde = Satellite(self.forces, NominalOffsets(elements, tube), self.noise)
-        super().__init__(
-            sde, MappedDensity(self.gaussian, tube), horizon, None, _NAMES, _UNITS, "s"
-        )
+        initial = MappedDensity(self.gaussian, tube)
+        samples = initial.draw(_TRIAL_PATHS // 8, stream(0, "integrator"))
+        sde = Satellite(self.forces, NominalOffsets(elements, tube), self.noise, samples, horizon)
+        super().__init__(sde, initial, horizon, None, _NAMES, _UNITS, "s")
 
     def nonlinearity(self) -> float:
         """How far p₀ is from a Gaussian, in log density, or the flow from linear, in deviations."""

@@ -22,13 +22,25 @@ from lightning_fp.orbits.forces import Force
 from lightning_fp.orbits.generalised import GeneralisedEquinoctial
 from lightning_fp.problems.charts import Chart
 
-_NEWTON_STEPS = 12
+_NEWTON_STEPS, _FEW_PIECES = 12, 4
 # In rad. The error that is left after such a step is its square times J2.
 _SETTLED = 1e-6
 
 
 def _solve(matrix: Tensor, columns: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrix, columns).result
+
+
+def _piecewise_product(rows: Tensor, piece: Tensor, matrices: Tensor) -> Tensor:
+    """rows[i] @ matrices[piece[i]]. Nearby points share a piece, and so one matrix product."""
+    first, last = map(int, piece.aminmax()) if len(piece) else (0, 0)
+    if last - first < _FEW_PIECES:
+        own = piece[:, None, None] == torch.arange(first, last + 1)[:, None]
+        return (rows[:, None] * own).flatten(1) @ matrices[first : last + 1].flatten(0, 1)
+    piece, order = piece.sort()
+    used, sizes = piece.unique_consecutive(return_counts=True)
+    groups = zip(used.tolist(), rows[order].split(sizes.tolist()), strict=True)
+    return torch.cat([group @ matrices[i] for i, group in groups]).index_select(0, order.argsort())
 
 
 class Tube(Chart):
@@ -47,25 +59,20 @@ class Tube(Chart):
         orders, scale = [self.table], torch.arange(1.0, self.table.shape[1]).double() * 2 / length
         for _ in range(2):
             orders.append(pad(orders[-1][:, 1:] * scale[:, None, None], (0, 0, 0, 0, 0, 1)))
-        self._orders = torch.stack(orders, 2).flatten(2)
+        self._orders = [torch.stack(orders[:size], 2).flatten(2) for size in (1, 2, 3)]
         self._longitudes, self._pace = self.table[:, 0, 5, 5].contiguous(), orders[1][:, 0, 5, 5]
 
     def _columns(self, s: Tensor, orders: int) -> tuple[Tensor, ...]:
         """(Ψ, m) at s and its first derivatives, each (..., 6, 6)."""
         place = ((s - self.start) / self.length).reshape(-1)
         piece = place.detach().nan_to_num().clamp(0, len(self.table) - 1).long()
-        # Nearby points share a piece, so one matrix product serves them all.
-        piece, order = piece.sort()
-        used, sizes = piece.unique_consecutive(return_counts=True)
-        powers = torch.linalg.vander(2 * (place[order] - piece) - 1, N=self.table.shape[1])
-        groups = zip(used.tolist(), powers.split(sizes.tolist()), strict=True)
-        values = torch.cat([group @ self._orders[i, :, : 36 * orders] for i, group in groups])
-        back = torch.empty_like(order).index_copy_(0, order, torch.arange(len(order)))
-        return values.index_select(0, back).view(*s.shape, orders, 6, 6).unbind(-3)
+        powers = torch.linalg.vander(2 * (place - piece) - 1, N=self.table.shape[1])
+        values = _piecewise_product(powers, piece, self._orders[orders - 1])
+        return values.view(*s.shape, orders, 6, 6).unbind(-3)
 
     @staticmethod
     def _applied(columns: Tensor, z: Tensor) -> Tensor:
-        return columns[..., 5] + (columns[..., :5] * z[..., None, :5]).sum(-1)
+        return (columns * pad(z[..., None, :5], (0, 1), value=1.0)) @ z.new_ones(6)
 
     def inverse(self, z: Tensor, t: Tensor) -> Tensor:
         return self._applied(self._columns(t + z[..., 5], 1)[0], z)

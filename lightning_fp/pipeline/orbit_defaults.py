@@ -13,8 +13,8 @@ from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.proposals import CloudProposal
 from lightning_fp.training.sampler import AdaptivePool
 
-# Below this, about 0.1 % in TV, a Gaussian leaves little to learn.
-_NEARLY_GAUSSIAN = 2e-3
+# Of the problem's nonlinearity, which is about twice the TV of a Gaussian.
+_NEARLY_GAUSSIAN, _STRONGLY_BENT = 2e-3, 0.25
 
 
 def orbit_defaults(problem: OrbitProblem) -> dict[str, Any]:
@@ -37,15 +37,26 @@ def orbit_defaults(problem: OrbitProblem) -> dict[str, Any]:
         "error_bound.intervals": 64,
         "tv_bound.paths": 8192,
         "measures.points": 512,
-        "measures.audit_times": 12,
+        "measures.audit_times": 11,
     }
-    if noiseless and problem.nonlinearity() < _NEARLY_GAUSSIAN:
+    nonlinearity = problem.nonlinearity()
+    if nonlinearity < _NEARLY_GAUSSIAN:
         defaults |= {
-            "density.steps": 100,
+            "density.steps": 100 if noiseless else 300,
             "density.model": MixtureDensity(components=4, spread=0.15),
             "density.optimisation": Optimisation("soap", 3e-4, warmup_steps=10),
-            "error.steps": 250,
+            "error.steps": 250 if noiseless else 500,
             "error_bound.intervals": 32,
             "measures.points": 256,
         }
+    elif nonlinearity > _STRONGLY_BENT:
+        defaults |= {
+            "data.points": 256,
+            "density.steps": 2000,
+            "density.model": MixtureDensity(components=48),
+            "error.steps": 1000,
+        }
+    if not noiseless:
+        # Each point of the reference takes many paths of many steps.
+        defaults |= {"measures.times": 5, "measures.points": 256, "measures.audit_times": 4}
     return defaults

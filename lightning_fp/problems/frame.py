@@ -19,6 +19,12 @@ def whitening_factor(x: Tensor) -> Tensor:
     return triangle.T * triangle.diagonal().sign() / len(x) ** 0.5
 
 
+def gap_in_deviations(x: Tensor, true: Tensor) -> float:
+    """The mean distance between paired samples (N, n), in standard deviations of the true ones."""
+    white = torch.linalg.solve_triangular(whitening_factor(true), (x - true).T, upper=False)
+    return float(white.norm(dim=0).mean())
+
+
 @dataclass(frozen=True)
 class Frame:
     """The columns (m, S) as a piecewise polynomial in τ, on pieces of equal length. All float64."""

@@ -62,7 +62,7 @@ class Resolution:
         if not noise_matrix(problem.sde, x, at(x, 0.0)).numel():
             return cls(clock, _STEP_CHOICES[0], 0.0, exact=True)
         for steps in _STEP_CHOICES:
-            if clock.grid(steps).diff().max() <= 2 * ripple_time:
+            if clock.grid(steps).diff().max() <= ripple_time:
                 return cls(clock, steps, _pilot(problem, clock.grid(steps))[1])
         raise InputError(f"noise needs more than {_STEP_CHOICES[-1]} steps: shorten the horizon")
 
