@@ -45,13 +45,17 @@ def truth_of(problem):
     return Truth(survey, *choose_reference(survey), seed=12345)
 
 
-def worst(truth, density):
+def worst(truth, density, normalised=True):
     """TV and WNE in percent, and RD, at their worst over the horizon."""
     masses = None
-    if isinstance(density, lfp.MLPDensity):
+    if isinstance(density, lfp.MLPDensity) or not normalised:
         masses = masses_in_domain(density.log_density, truth)
     measures = truth.measure(density.log_density, masses=masses)
     return [100 * max(measures.tv), 100 * max(measures.wne), max(measures.rd)]
+
+
+def quiet_trainer(**options):
+    return Trainer(**TRAINER_DEFAULTS, **QUIET, logger=False, enable_checkpointing=False, **options)
 
 
 def trained(module, data, truth, seconds=None):
@@ -60,8 +64,7 @@ def trained(module, data, truth, seconds=None):
     data.survey, start = truth.survey, time.perf_counter()
     with quiet_lightning():
         timers = [] if seconds is None else [Timer({"seconds": seconds})]
-        options = {**TRAINER_DEFAULTS, **QUIET, "logger": False, "enable_checkpointing": False}
-        trainer = Trainer(callbacks=timers, **options)
+        trainer = quiet_trainer(callbacks=timers)
         try:
             trainer.fit(module, data)
         except lfp.TrainingError:

@@ -30,8 +30,11 @@ event:
   lower: [20, -1, -5, -5]
   upper: [22, 1, 5, 5]
 density:
-  steps: 1750
+  steps: 1400
+  loss: {delta: 0.04}
+  optimisation: {learning_rate: 0.004, warmup_steps: 40}
 error:
-  steps: 1000
+  steps: 650
+  optimisation: {learning_rate: 0.005, warmup_steps: 30}
 tv_bound:
   paths: 32768

@@ -1,6 +1,7 @@
 """Checks that turn users' values into clean ones or into an error that names the value."""
 
 import math
+from collections.abc import Iterator
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from lightning_fp.errors import InputError
 
 Array = NDArray[np.float64]
+POINTS_AT_ONCE = 2**16
 
 
 def as_array(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
@@ -28,14 +30,20 @@ def as_array(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
     return array
 
 
-def as_points(value: Any, dimension: int) -> Array:
-    """States as (N, n). One state may be given as (n,), and 1D states as (N,)."""
-    points = as_array(value, "x")
+def point_chunks(value: Any, dimension: int) -> tuple[int, Iterator[Array]]:
+    """The number of states, and float64 copies (·, n) of a few at a time.
+
+    They are given as (N, n). One state may be given as (n,), and 1D states as (N,).
+    """
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu().numpy()
+    points = value if isinstance(value, np.ndarray) else as_array(value, "x")
     if points.ndim < 2 and (dimension == 1 or points.shape == (dimension,)):
         points = points.reshape(-1, dimension)
     if points.ndim != 2 or points.shape[1] != dimension:
         raise InputError(f"x must have shape (N, {dimension}), not {points.shape}")
-    return points
+    starts = range(0, len(points), POINTS_AT_ONCE)
+    return len(points), (as_array(points[i : i + POINTS_AT_ONCE], "x") for i in starts)
 
 
 def as_coordinates(value: Any, dimension: int | None = None) -> list[int]:

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from lightning_fp.errors import InputError
 
+PARTIAL_FILES = ".*.lfp-partial"
+
 
 def read_text(path: Path, limit: int, fallback: str | None = None) -> str:
     """A text file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark.
@@ -28,13 +30,15 @@ def read_text(path: Path, limit: int, fallback: str | None = None) -> str:
 
 def write_bytes(path: Path, data: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    partial = path.with_name(f".{path.name}.{os.getpid()}.lfp-partial")
     try:
         with partial.open("wb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         partial.unlink(missing_ok=True)
 

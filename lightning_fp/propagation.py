@@ -27,6 +27,8 @@ class Propagation(ABC):
     def _mixture(self, time: float) -> GaussianMixture: ...
 
     def checked_time(self, t: Any) -> float:
+        if isinstance(t, float | int) and 0 <= t <= self.horizon:
+            return float(t)
         value = as_array(t, "t")
         if value.size != 1:
             raise InputError(f"t must be one number, not an array of shape {value.shape}")

@@ -19,6 +19,7 @@ from lightning_fp.errors import BoundWarning, InputError
 from lightning_fp.findings import Findings
 from lightning_fp.formats import FORMAT_VERSION, check_format, read_tensors, write_tensors
 from lightning_fp.models.density import restore
+from lightning_fp.models.frozen import FrozenMixture
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.orbits.charts import Cartesian, OrbitChart
 from lightning_fp.orbits.orbit import chart_of
@@ -75,6 +76,8 @@ class Solution(Propagation):
     def __init__(self, density: MixtureDensity, setting: Setting, findings: Findings) -> None:
         self.density, self.setting, self.findings = density, setting, findings
         self.horizon, self.dimension = density.frame.clock.horizon, density.dimension
+        quick = FrozenMixture.applies_to(density)
+        self._mixture_at = FrozenMixture(density) if quick else density.mixture
         self.domain = Box(*setting.domain)
         self.chart = None if setting.chart is None else rebuild(setting.chart, OrbitChart, Tube)
 
@@ -83,7 +86,7 @@ class Solution(Propagation):
         return f"<Solution of {', '.join(self.setting.names)} up to t = {self.horizon:g}; B {held}>"
 
     def _mixture(self, time: float) -> GaussianMixture:
-        return self.density.mixture(time)
+        return self._mixture_at(time)
 
     @property
     def error_bound_held(self) -> bool:

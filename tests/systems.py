@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from lightning.pytorch import Trainer
 from scipy import stats
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import lightning_fp as lfp
 from lightning_fp.problems.cloud import Survey
@@ -159,3 +160,17 @@ def random_mixture(random, dimension, components=3, thinnest=0.3):
     roots = turns * thinnest ** random.uniform(size=(components, 1, dimension))
     weights, means = random.dirichlet([2] * components), random.normal(size=(components, dimension))
     return lfp.GaussianMixture(weights, means, roots @ roots.mT)
+
+
+class Operations(TorchDispatchMode):
+    """Notes the names of torch's operations, and the size of the largest result."""
+
+    def __init__(self):
+        super().__init__()
+        self.names, self.largest = set(), 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        self.names.add(function.overloadpacket.__name__)
+        self.largest = max(self.largest, result.numel() if torch.is_tensor(result) else 0)
+        return result

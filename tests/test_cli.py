@@ -1,9 +1,7 @@
 import json
 import shutil
-import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -182,28 +180,6 @@ def test_each_stage_runs_alone(tmp_path, monkeypatch, capsys):
     assert lfp.load("runs/stages/error/version_0").tv_bound(2) < 0.1
     assert main(["fit", f"--config={STAGES}/error.yaml", *common]) == 2
     assert "needs a trained density" in capsys.readouterr().err
-
-
-def test_a_killed_run_resumes_to_the_same_result(tmp_path):
-    def arguments(name):
-        return ["run", "ou_1d", "--out", str(tmp_path / name), *as_flags(TINY), "--error.steps=60"]
-
-    with subprocess.Popen([*COMMAND, *arguments("killed")]) as process:
-        while not (tmp_path / "killed/error/last.ckpt").exists() and process.poll() is None:
-            time.sleep(0.02)
-        process.send_signal(signal.SIGKILL)
-    assert not (tmp_path / "killed/solution.pt").exists()
-    assert main([*arguments("killed"), "--resume"]) == main(arguments("whole")) == 0
-    killed, whole = (lfp.load(tmp_path / name).findings for name in ("killed", "whole"))
-    assert (killed.error_bound, killed.tv_bound) == (whole.error_bound, whole.tv_bound)
-
-
-def test_two_processes_make_one_run(tmp_path):
-    arguments = ["run", "ou_1d", "--out", str(tmp_path), *as_flags(TINY), "--trainer.devices=2"]
-    done = subprocess.run([*COMMAND, *arguments], capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("Report:") == 1
-    assert lfp.load(tmp_path).tv_bound(2) < 0.15
 
 
 def test_report_writes_into_the_run(tmp_path, capsys):

@@ -5,7 +5,6 @@ import re
 import shlex
 import subprocess
 import sys
-import zipfile
 from pathlib import Path
 
 import nbformat
@@ -79,13 +78,21 @@ def test_the_reference_names_every_public_name():
     assert all(getattr(lfp, name) for name in lfp.__all__)
 
 
-def test_a_wheel_holds_the_cases(tmp_path):
+def test_a_wheel_installs_elsewhere_and_runs_on_two_devices(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", str(tmp_path)]
     subprocess.run(build, cwd=ROOT, check=True)
-    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    check = "from lightning_fp.cases import find_config; print(find_config('j2_diffusion'))"
-    environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
-    found = subprocess.check_output(
-        [sys.executable, "-c", check], cwd=tmp_path, env=environment, text=True
+    site, wheel = tmp_path / "site", next(tmp_path.glob("*.whl"))
+    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target"]
+    subprocess.run([*install, site, wheel], check=True)
+    # The checkout has no such case, so only the installed copy can run it.
+    (site / "lightning_fp/configs/ou_1d.yaml").rename(site / "lightning_fp/configs/installed.yaml")
+    run = [sys.executable, site / "bin/lightning-fp", "run", "installed", "--out=run"]
+    printed = subprocess.check_output(
+        [*run, *as_flags(TINY), "--trainer.devices=2"],
+        cwd=tmp_path,
+        env={**os.environ, "PYTHONPATH": str(site)},
+        text=True,
+        timeout=300,
     )
-    assert Path(found.strip()) == tmp_path / "site/lightning_fp/configs/j2_diffusion.yaml"
+    assert printed.count("Report:") == 1
+    assert lfp.load(tmp_path / "run").tv_bound(2) < 0.15

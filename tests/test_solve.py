@@ -1,12 +1,13 @@
 """Whole runs, judged against solutions that the package has no part in."""
 
 import shutil
+import tracemalloc
 
 import numpy as np
 import pytest
 import torch
 from conftest import SAVED_RUNS
-from systems import TINY, Pendulum, ou_density, spectral_solution
+from systems import TINY, Operations, Pendulum, ou_density, spectral_solution
 
 import lightning_fp as lfp
 from lightning_fp import orbits
@@ -138,3 +139,26 @@ def test_checkpoints_of_format_1_still_open(cubic):
         np.testing.assert_allclose(
             model.mixture(2.0).pdf([-1, 1]), cubic.pdf([-1, 1], 2), rtol=1e-2
         )
+
+
+@pytest.mark.parametrize("name", ["cubic_1d", "j2_diffusion", "conjunction"])
+def test_the_quick_mixture_is_the_networks(name):
+    solution = lfp.load(SAVED_RUNS / name)
+    for t in (0.0, 0.37 * solution.horizon, solution.horizon):
+        quick, slow = solution.mixture(t), solution.density.mixture(t)
+        x = slow.sample(100, seed=0)
+        np.testing.assert_allclose(quick.log_pdf(x), slow.log_pdf(x), atol=1e-7)
+
+
+def test_ten_million_points_take_little_more_memory_than_the_answer(cubic):
+    tracemalloc.start()
+    x = cubic.sample(10**7, 2.0, seed=0)
+    densities = cubic.pdf(x, 2.0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.1 * (x.nbytes + densities.nbytes)
+    np.testing.assert_allclose(densities[-5:], cubic.pdf(x[-5:], 2.0))
+    # tracemalloc does not see torch's memory.
+    with Operations() as seen:
+        cubic.pdf(x[:300_000], 2.0)
+    assert seen.largest < 300_000

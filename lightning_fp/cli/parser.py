@@ -31,6 +31,9 @@ def _verb(verbs: Any, name: str, handler: str, summary: str, overrides: bool = F
     parser.set_defaults(handler=handler, takes_overrides=overrides)
     if overrides:
         parser.add_argument("--out", metavar="FOLDER", help="the run folder, new or empty")
+        parser.add_argument(
+            "--config", action="append", default=[], metavar="FILE", help="more settings, in YAML"
+        )
         parser.add_argument("--resume", action="store_true", help="continue the run in that folder")
         parser.add_argument(
             "--print_config", action="store_true", help="print all settings and stop"

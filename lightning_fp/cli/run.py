@@ -28,7 +28,7 @@ def carry_out(source: Any, options: Namespace) -> None:
     from lightning_fp.report import REPORT_FILE
     from lightning_fp.summary import describe_probability, main_event, table, verdict
 
-    settings = Settings(source, flags=options.overrides)
+    settings = Settings(source, flags=options.overrides, overlays=options.config)
     if options.print_config:
         print(settings.as_yaml(), end="")
         return
@@ -39,6 +39,8 @@ def carry_out(source: Any, options: Namespace) -> None:
         # This is how Lightning ends a training on SIGINT or SIGTERM.
         print("\ninterrupted: the same command with --resume continues the run", file=sys.stderr)
         raise SystemExit(130 if stop.code else 143) from None
+    except OSError as error:
+        raise OSError(f"{error}. Once that is mended, --resume continues the run") from None
     if run.leads:
         event = main_event(solution)
         print(f"\n{table(solution)}\n", *verdict(solution), sep="\n")

@@ -25,7 +25,7 @@ def event_probability(
     solution: Solution, event: Event, times: Any = None, **options: Any
 ) -> Figure:
     """The probability over time with its interval, and beneath it the interval alone, enlarged."""
-    times = np.linspace(0, solution.horizon, 17) if times is None else times
+    times = np.linspace(0, solution.horizon, 11) if times is None else times
     results = solution.probabilities(event, times, **options)
     time, estimate, lower, upper = np.array(
         [(p.time, p.estimate, p.lower, p.upper) for p in results]

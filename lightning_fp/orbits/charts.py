@@ -11,6 +11,7 @@ from lightning_fp.arguments import positive
 from lightning_fp.orbits.forces import Force, total_acceleration
 from lightning_fp.orbits.vectors import halves, joined, vector
 from lightning_fp.problems.charts import Chart, rate_along
+from lightning_fp.problems.sde import gradient
 
 
 class OrbitChart(Chart):
@@ -25,6 +26,13 @@ class OrbitChart(Chart):
         position, velocity = halves(state)
         rates = joined(velocity, total_acceleration(forces, position, velocity, t))
         return rate_along(self.forward, state, t, rates)
+
+    def log_jacobian_rate(self, z: Tensor, t: Tensor, rates: Tensor) -> Tensor:
+        """How fast `log_jacobian` changes where ż = rates, by autograd."""
+        with torch.inference_mode(False), torch.enable_grad():
+            state, time = z.detach().clone().requires_grad_(), t.clone().requires_grad_()
+            volume = self.log_jacobian(state, time)
+            return (gradient(volume, state) * rates).sum(-1) + gradient(volume, time)
 
 
 class Cartesian(OrbitChart):
@@ -133,6 +141,13 @@ class RotatingSpherical(OrbitChart):
         r = self.radius * z[..., 0]
         volume = r if self.planar else r * r * (self.polar_scale * z[..., 1]).sin().abs()
         return 2 * volume.log() + math.log(math.prod(self._units))
+
+    def log_jacobian_rate(self, z: Tensor, t: Tensor, rates: Tensor) -> Tensor:
+        stretching = 2 * rates[..., 0] / z[..., 0]
+        if self.planar:
+            return stretching
+        nodding = self.polar_scale * rates[..., 1] / (self.polar_scale * z[..., 1]).tan()
+        return 2 * (stretching + nodding)
 
     def drift(self, z: Tensor, t: Tensor, forces: Sequence[Force]) -> Tensor:
         values = self._physical(z, t)

@@ -82,7 +82,7 @@ class GeneralisedEquinoctial(OrbitChart):
         tilt = 1 + z[..., 3].square() + z[..., 4].square()
         return math.log(4 * self.mu**2 / 3) - 2 * (z[..., 0] * tilt).log()
 
-    def log_jacobian_rate(self, z: Tensor, rates: Tensor) -> Tensor:
+    def log_jacobian_rate(self, z: Tensor, t: Tensor, rates: Tensor) -> Tensor:
         q, turning = z[..., 3:5], rates[..., 3:5]
         return -2 * rates[..., 0] / z[..., 0] - 4 * dot(q, turning) / (1 + dot(q, q))
 

@@ -8,7 +8,7 @@ from lightning_fp.errors import InputError
 from lightning_fp.orbits.charts import Cartesian, OrbitChart
 from lightning_fp.orbits.forces import Force, Gravity
 from lightning_fp.orbits.vectors import halves
-from lightning_fp.problems.sde import SDE, gradient
+from lightning_fp.problems.sde import SDE
 
 
 class Orbit(SDE):
@@ -55,10 +55,7 @@ class Orbit(SDE):
     def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """By Liouville: the Cartesian divergence, less the rate of the chart's log Jacobian."""
         drift = self.drift(x, t)
-        with torch.inference_mode(False), torch.enable_grad():
-            state, time = x.detach().clone().requires_grad_(), t.clone().requires_grad_()
-            volume = self.chart.log_jacobian(state, time)
-            total = -(gradient(volume, state) * drift).sum(-1) - gradient(volume, time)
+        total = -self.chart.log_jacobian_rate(x, t, drift)
         if others := [force for force in self.forces if not isinstance(force, Gravity)]:
             position, velocity = halves(self.chart.inverse(x, t))
             total = total + sum(one.velocity_divergence(position, velocity, t) for one in others)

@@ -79,7 +79,7 @@ class Satellite(Orbit, RipplingSDE):
             z, t, lambda x: chart.drift(x, t, self.forces)
         )
         cartesian = self.flow_of_elements.cartesian_divergence(x, t)
-        return drift, cartesian - growth - chart.log_jacobian_rate(x, rates)
+        return drift, cartesian - growth - chart.log_jacobian_rate(x, t, rates)
 
     @torch.no_grad()
     def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:

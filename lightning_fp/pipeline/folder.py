@@ -9,7 +9,7 @@ import yaml
 from filelock import FileLock, Timeout
 
 from lightning_fp.errors import InputError
-from lightning_fp.files import write_text
+from lightning_fp.files import PARTIAL_FILES, write_text
 from lightning_fp.solution import SOLUTION_FILE
 
 CONFIG_FILE = "config.yaml"
@@ -66,6 +66,8 @@ class RunFolder:
         try:
             with FileLock(self.path / ".lock", timeout=0):
                 self.check(config, resume)
+                for left_by_a_kill in self.path.glob(f"**/{PARTIAL_FILES}"):
+                    left_by_a_kill.unlink()
                 if not (self.path / CONFIG_FILE).exists():
                     write_text(self.path / CONFIG_FILE, config)
                 yield

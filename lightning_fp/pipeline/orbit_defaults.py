@@ -27,7 +27,7 @@ def orbit_defaults(problem: OrbitProblem) -> dict[str, Any]:
         "data.refresh_every": 1000,
         "data.pool": AdaptivePool(candidates=8000),
         # Without noise most particles are interpolated, and cost next to nothing.
-        "data.proposal": CloudProposal(32768 if noiseless else 1024),
+        "data.proposal": CloudProposal(32768 if noiseless else 2048),
         "density.steps": 800,
         "density.model": MixtureDensity(components=16),
         "density.loss": RobustLoss(probe_slices=3),
@@ -45,7 +45,7 @@ def orbit_defaults(problem: OrbitProblem) -> dict[str, Any]:
             "density.steps": 100 if noiseless else 300,
             "density.model": MixtureDensity(components=4, spread=0.15),
             "density.optimisation": Optimisation("soap", 3e-4, warmup_steps=10),
-            "error.steps": 250 if noiseless else 500,
+            "error.steps": 250,
             "error_bound.intervals": 32,
             "measures.points": 256,
         }

@@ -24,7 +24,7 @@ from lightning_fp.progress import showing_progress
 from lightning_fp.report import write_report
 from lightning_fp.solution import Setting, Solution, load
 from lightning_fp.summary import warn_of_failed_audit, write_metrics
-from lightning_fp.training.pinn import PINN
+from lightning_fp.training.hardware import check_hardware
 from lightning_fp.training.tensorboard import FiguresCallback
 
 _AFTER_TRAINING = ("error_bound", "tv_bound", "measures")
@@ -51,7 +51,7 @@ class Run:
         self.callbacks["error_bound"].projections(settings.problem)
         with quiet_lightning():
             self.trainer = stage_trainer(settings, self.folder, "density", [])
-        PINN.check_precision(self.trainer)
+        check_hardware(self.trainer)
         self.leads = self.trainer.is_global_zero and not getattr(rank_zero_only, "rank", 0)
         if self.folder is not None and self.leads:
             self.folder.check(self.config, resume)

@@ -96,14 +96,16 @@ def _described(problem: Problem) -> Any:
 
 
 class Settings:
-    """A shipped case or a YAML file, then sections given in Python, then flags."""
+    """A shipped case or a YAML file, then further files, sections given in Python, and flags."""
 
     def __init__(
         self,
         source: str | Path | Problem,
         sections: dict[str, Any] | None = None,
         flags: Sequence[str] = (),
+        overlays: Sequence[str] = (),
     ) -> None:
+        self._overlays = overlays
         self._parser = _parser()
         with clear_errors():
             self.values = self._layered(source, sections or {}, flags)
@@ -125,6 +127,8 @@ class Settings:
             # A heading with nothing under it leaves its defaults.
             for name in (name for name in _SECTIONS if values[name] is None):
                 values[name] = parser.get_defaults()[name]
+        for overlay in self._overlays:
+            values = parser.parse_object(yaml.safe_load(read_config(overlay)), values)
         return parser.parse_args(list(flags), parser.parse_object(sections, values))
 
     def section(self, name: str) -> Any:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -94,6 +95,9 @@ def stage_trainer(
     if given["enable_progress_bar"] is not False:
         callbacks.append(StageBar())
     own: dict[str, Any] = {"logger": given["logger"] or False, "enable_checkpointing": False}
+    if given["accelerator"] == "auto" and not torch.cuda.is_available():
+        # Lightning would choose Apple's GPU, which has no float64.
+        own["accelerator"] = "cpu"
     if folder is not None:
         if given["logger"] in (None, True):
             own["logger"] = TensorBoardLogger(
@@ -111,7 +115,8 @@ def stage_trainer(
             )
             own["enable_checkpointing"] = True
         own |= {
-            "default_root_dir": folder.path,
+            # Under SLURM, Lightning resumes from whatever it saved there before a requeue.
+            "default_root_dir": folder.path / stage,
             "plugins": [WholeCheckpoints(), *_listed(given["plugins"])],
         }
     return settings.make("trainer", callbacks=callbacks, **own)

@@ -68,6 +68,13 @@ class Clock:
         offset, span = self._offset_and_span()
         return _KNEE + (offset + span * time / self.horizon).expm1().log() / self.sharpness
 
+    def tau_of(self, time: float) -> float:
+        """`tau` of one number, without torch's overhead."""
+        if not self.sharpness:
+            return time / self.horizon
+        offset, span = self._offset_and_span()
+        return _KNEE + math.log(math.expm1(offset + span * time / self.horizon)) / self.sharpness
+
     def grid(self, steps: int) -> Tensor:
         """steps + 1 times from 0 to the horizon, evenly spaced in τ."""
         times = self.time(torch.linspace(0, 1, steps + 1, dtype=torch.float64))

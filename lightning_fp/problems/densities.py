@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -9,11 +10,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fp.arguments import Array, as_array, as_coordinates, as_points, count
+from lightning_fp.arguments import Array, as_array, as_coordinates, count, point_chunks
 from lightning_fp.errors import InputError
 from lightning_fp.randomness import normal, stream
 
-_ELEMENTS_PER_CHUNK = 2**18
+_ELEMENTS_PER_CHUNK, _LEAST_LOG_SHARE = 2**17, -60.0
+MAX_DRAWS, _DRAWS_AT_ONCE = 10**9, 2**20
+
+
+def _gathered(shape: tuple[int, ...], parts: Iterable[Tensor]) -> Array:
+    """Joins the parts as they come, so that a query needs little more memory than its answer."""
+    try:
+        whole, done = np.empty(shape), 0
+    except MemoryError:
+        raise InputError(f"an answer of shape {shape} does not fit in memory") from None
+    for part in parts:
+        whole[done : done + len(part)] = part.numpy()
+        done += len(part)
+    return whole
 
 
 class Density(ABC):
@@ -37,18 +51,21 @@ class Density(ABC):
 
     def log_pdf(self, x: Any) -> Array:
         """(N, n) → (N,)."""
-        points = torch.from_numpy(as_points(x, self.dimension))
-        return self.log_prob(points).numpy()
+        size, chunks = point_chunks(x, self.dimension)
+        return _gathered((size,), (self.log_prob(torch.from_numpy(chunk)) for chunk in chunks))
 
     def pdf(self, x: Any) -> Array:
         """(N, n) → (N,)."""
-        return np.exp(self.log_pdf(x))
+        logs = self.log_pdf(x)
+        return np.exp(logs, out=logs)
 
     def sample(self, size: int, seed: int | None = None) -> Array:
         """(size, n). The same seed gives the same samples."""
         seed = np.random.default_rng().integers(2**63).item() if seed is None else seed
         generator = stream(count(seed, "seed", minimum=0), "sample")
-        return self.draw(count(size, "the number of samples", minimum=0), generator).numpy()
+        size = count(size, "the number of samples", 0, MAX_DRAWS)
+        sizes = (min(_DRAWS_AT_ONCE, size - done) for done in range(0, size, _DRAWS_AT_ONCE))
+        return _gathered((size, self.dimension), (self.draw(part, generator) for part in sizes))
 
 
 class GaussianMixture(Density):
@@ -131,8 +148,11 @@ class GaussianMixture(Density):
         parts = []
         for chunk in x.reshape(-1, n).split(max(_ELEMENTS_PER_CHUNK // len(shift), 1)):
             white = torch.addmm(shift, whiten.reshape(-1, n), (chunk - centre).T)
-            distance = white.square().unflatten(0, (-1, n)).sum(1)
-            parts.append(torch.logsumexp(log_peaks[:, None] - distance / 2, 0))
+            logs = log_peaks[:, None].sub(white.square().unflatten(0, (-1, n)).sum(1), alpha=0.5)
+            highest = logs.detach().amax(0)
+            # Shares that underflow are slow, and change nothing.
+            shares = (logs - highest.clamp_min(-1e300)).clamp_min(_LEAST_LOG_SHARE).exp()
+            parts.append(shares.sum(0).log() + highest)
         return torch.cat(parts).reshape(x.shape[:-1])
 
     def draw(self, size: int, generator: torch.Generator) -> Tensor:

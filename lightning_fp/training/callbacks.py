@@ -1,6 +1,6 @@
 """Callbacks that bound, measure and save a density once it is trained.
 
-They also run after `test`. In a run on several devices, the first rank does the work alone.
+They also run after `test`. On several devices, the first rank works and shares its findings.
 """
 
 import contextlib
@@ -48,12 +48,14 @@ class AfterTraining(Callback, ABC):
     @abstractmethod
     def run(self, module: Any) -> None: ...
 
-    def _run_all(self, trainer: Trainer, module: LightningModule) -> None:
+    def _run_all(self, trainer: Trainer, module: Any) -> None:
         listed = getattr(trainer, "callbacks", [])
         peers = sorted(
             (one for one in listed if isinstance(one, AfterTraining)), key=lambda one: one.step
         )
-        if self is peers[0] and trainer.is_global_zero:
+        if self is not peers[0]:
+            return
+        if trainer.is_global_zero:
             with (
                 torch.inference_mode(False),
                 showing_progress(trainer.progress_bar_callback is not None),
@@ -64,6 +66,7 @@ class AfterTraining(Callback, ABC):
                     callback.seconds = time.perf_counter() - start
             for logger in trainer.loggers:
                 logger.finalize("success")
+        module.findings = trainer.strategy.broadcast(module.findings)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._run_all(trainer, pl_module)

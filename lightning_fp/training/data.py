@@ -13,6 +13,7 @@ from lightning_fp.models.error import ForcedSlices
 from lightning_fp.problems.cloud import Survey
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.slices import Slices, Targets
+from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import CloudProposal, Proposal
 from lightning_fp.training.sampler import AdaptivePool, Batch, BatchShape, CombinedSampler
 
@@ -62,6 +63,7 @@ class CollocationDataModule(LightningDataModule):
         self._sampler: CombinedSampler | None = None
         self._fixed: dict[str, list[Batch]] = {}
         self._restored: dict[str, Any] = {}
+        self._restored_probes: list[dict[str, Any]] = []
 
     @cached_property
     def survey(self) -> Survey:
@@ -70,6 +72,10 @@ class CollocationDataModule(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         self._sampler, self._fixed, self._restored = None, {}, {}
+        self._restored_probes = []
+        if self.trainer is not None:
+            # Pools and validation points must agree, also where nobody seeded the processes.
+            self.seed = self.trainer.strategy.broadcast(self.seed)
 
     def _new_sampler(self, purpose: str) -> CombinedSampler:
         assert self.trainer is not None
@@ -90,6 +96,10 @@ class CollocationDataModule(LightningDataModule):
         """Points that stay the same through a stage, and are the same on every rank."""
         if purpose not in self._fixed:
             self._fixed[purpose] = self._new_sampler(purpose).fresh(0, _VALIDATION_BATCHES)
+            restored = self._restored_probes if purpose == "validation" else []
+            for batch, fields in zip(self._fixed[purpose], restored, strict=False):
+                if batch.probes and batch.probes.points.shape == fields["points"].shape:
+                    batch.probes = Probes(**fields).to(batch.interior.time.device)
         return self._fixed[purpose]
 
     def train_dataloader(self) -> "_Epoch":
@@ -104,10 +114,13 @@ class CollocationDataModule(LightningDataModule):
     def state_dict(self) -> dict[str, Any]:
         pools = self._sampler.pools if self._sampler else {}
         saved = {name: (type(held).__name__, dict(vars(held))) for name, held in pools.items()}
-        return {"seed": self.seed, "pools": saved}
+        # These were drawn from weights that a resumed run no longer has.
+        probes = [dict(vars(b.probes)) for b in self._fixed.get("validation", []) if b.probes]
+        return {"seed": self.seed, "pools": saved, "validation_probes": probes}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.seed, self._restored = state_dict["seed"], state_dict["pools"]
+        self._restored_probes = state_dict.get("validation_probes", [])
         self._sampler, self._fixed = None, {}
 
 

@@ -52,6 +52,8 @@ class DensityPINN(PINN):
         super().setup(stage)
         if not self.model.is_built:
             self.model.initialise(self.data.survey)
+            # Machines may round differently, and DDP shares only parameters and buffers.
+            self.model.frame = self.trainer.strategy.broadcast(self.model.frame)
         self.check_problem(self.data.survey)
 
     def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Slices]:

@@ -50,9 +50,9 @@ class Optimisation:
         ]
         if self.method == "adam":
             return torch.optim.Adam(settings, fused=True)
-        from pytorch_optimizer import SOAP
+        from lightning_fp.training.soap import LightSOAP
 
-        return SOAP(
+        return LightSOAP(
             settings,
             betas=(0.95, 0.99),
             weight_decay=0.0,

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from typing import Any, ClassVar
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 
@@ -18,6 +18,7 @@ from lightning_fp.problems.cloud import Survey
 from lightning_fp.problems.slices import Slices, Targets
 from lightning_fp.training.best import KeepBestWeights
 from lightning_fp.training.data import CollocationDataModule
+from lightning_fp.training.hardware import check_hardware
 from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import Proposal
@@ -91,16 +92,8 @@ class PINN(LightningModule):
             raise InputError(f"{type(self).__name__} needs a CollocationDataModule")
         return data
 
-    @staticmethod
-    def check_precision(trainer: Trainer) -> None:
-        if trainer.precision != "32-true":
-            raise InputError(
-                f"precision {trainer.precision} is refused: each part sets its own precision, "
-                "and the bounds rest on it. Leave it at 32-true"
-            )
-
     def setup(self, stage: str) -> None:
-        self.check_precision(self.trainer)
+        check_hardware(self.trainer)
         if stage == "fit":
             self.findings = Findings()
 
@@ -177,6 +170,9 @@ class PINN(LightningModule):
             group["lr"] = factor * group["peak_lr"]
 
     def on_train_start(self) -> None:
+        strategy, step = self.trainer.strategy, self.global_step
+        if not strategy.reduce_boolean_decision(strategy.broadcast(step) == step):
+            raise InputError("the ranks start from different checkpoints: they must share a folder")
         # A checkpoint from the last step has nothing left to train.
         self.on_train_batch_end()
 

@@ -1,0 +1,54 @@
+"""A trained mixture's parameters at one time, in NumPy.
+
+For a single time, torch spends ten times longer dispatching operations than computing them.
+"""
+
+import numpy as np
+from scipy.special import expit
+
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.models.networks import MLP
+from lightning_fp.problems.densities import GaussianMixture
+
+_ACTIVATIONS = {"sin": np.sin, "tanh": np.tanh, "silu": lambda x: x * expit(x)}
+
+
+class FrozenMixture:
+    """`MixtureDensity.mixture` for the default kind of model, from a copy of its weights."""
+
+    @staticmethod
+    def applies_to(density: MixtureDensity) -> bool:
+        network = density.network
+        plain = density.factor == "precision" and not (density.weight_floor or density.exact_start)
+        known = type(network) is MLP and network.activation in _ACTIVATIONS
+        return type(density) is MixtureDensity and plain and known
+
+    def __init__(self, density: MixtureDensity) -> None:
+        assert isinstance(density.network, MLP)
+        values = [value.detach().cpu().numpy().copy() for value in density.network.parameters()]
+        *self._hidden, (self._last, bias) = zip(values[::2], values[1::2], strict=True)
+        self._bias = bias + density.start.cpu().numpy()
+        self._activation = _ACTIVATIONS[density.network.activation]
+        self._clock, self._n = density.frame.clock, density.dimension
+        self._pieces = density.frame.pieces.flatten(2).numpy()
+        self._powers = np.arange(self._pieces.shape[1])
+
+    def __call__(self, time: float) -> GaussianMixture:
+        n, tau = self._n, self._clock.tau_of(time)
+        hidden = np.array([2 * tau - 1])
+        for weight, bias in self._hidden:
+            hidden = self._activation(weight.dot(hidden) + bias)
+        rows = (self._last.dot(hidden) + self._bias).reshape(1 + n + n * (n + 1) // 2, -1)
+        piece = min(max(int(tau * len(self._pieces)), 0), len(self._pieces) - 1)
+        powers = (tau - piece / len(self._pieces)) ** self._powers
+        columns = powers.dot(self._pieces[piece]).reshape(n, 1 + n)
+        scale = columns[:, 1:]
+        # Σ = R Rᵀ with R = S (1 + L)⁻¹ e⁻ᵈ. Each column of S (1 + L)⁻¹ follows from later ones.
+        roots, end = scale.T[..., None].repeat(rows.shape[1], 2), len(rows)
+        for j in range(n - 1, 0, -1):
+            roots[:j] -= rows[end - j : end, None] * roots[j]
+            end -= j
+        roots *= np.exp(-rows[1 + n : end, None])
+        weights = np.exp(rows[0] - rows[0].max())
+        means = rows[1 : 1 + n].T.dot(scale.T) + columns[:, 0]
+        return GaussianMixture.from_roots(weights / weights.sum(), means, roots.T.copy())

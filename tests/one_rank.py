@@ -1,0 +1,27 @@
+"""One of two processes of a run. It has a folder of its own, as on a node with its own disk."""
+
+import json
+import sys
+
+from lightning.pytorch import Callback
+from systems import TINY
+
+import lightning_fp as lfp
+
+SEEN = {}
+
+
+class Witness(Callback):
+    def on_train_batch_start(self, trainer, module, batch, index):
+        SEEN[module.stage] = float(batch.interior.points.sum())
+
+    def on_validation_end(self, trainer, module):
+        SEEN["logged"] = float(trainer.callback_metrics["val/loss"])
+
+
+if __name__ == "__main__":
+    trainer = {**TINY["trainer"], "num_nodes": 2, "callbacks": {"class_path": "__main__.Witness"}}
+    solution = lfp.solve("ou_1d", sys.argv[1], **{**TINY, "trainer": trainer})
+    SEEN["judged"] = solution.findings.losses["error"][-1][1]
+    SEEN["result"] = [solution.mixture(1).means.tolist(), solution.tv_bound(1)]
+    print(json.dumps(SEEN))
