@@ -34,7 +34,7 @@ density:
   loss: {delta: 0.04}
   optimisation: {learning_rate: 0.004, warmup_steps: 40}
 error:
-  steps: 650
+  steps: 800
   optimisation: {learning_rate: 0.005, warmup_steps: 30}
 tv_bound:
   paths: 32768

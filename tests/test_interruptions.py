@@ -39,7 +39,8 @@ def exit_code(folder, **mishap):
 
     def run():
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        sys.exit(main(flags))
+        sys.argv[1:] = flags
+        sys.exit(main())
 
     process = multiprocessing.get_context("fork").Process(target=run)
     process.start()

@@ -1,25 +1,18 @@
 """The `lightning-fp` command. A verb imports what it needs, so that help is quick."""
 
-import gc
 import importlib
 import sys
-import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from lightning_fp.cli.parser import STAGE_VERBS, build_parser
+from lightning_fp.cli.process import prepare_process
 from lightning_fp.errors import InputError, LightningFPError
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
-
-
-def _report_from_thread(failure: Any) -> None:
-    """TensorBoard's writer raises a failed write again in the main thread, which reports it."""
-    if not isinstance(failure.exc_value, OSError):
-        threading.__excepthook__(failure)
 
 
 def _dispatch(arguments: list[str]) -> None:
@@ -38,9 +31,7 @@ def _dispatch(arguments: list[str]) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit code is 2 for bad input, 1 for a run that failed and 130 for an interrupted one."""
     if arguments is None:
-        # The libraries hold a million objects, and each full collection walks them all.
-        gc.set_threshold(20_000, 20, 50)
-    before, threading.excepthook = threading.excepthook, _report_from_thread
+        prepare_process()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -51,6 +42,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
-    finally:
-        threading.excepthook = before
     return 0
