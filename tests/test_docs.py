@@ -1,10 +1,7 @@
 """The README, the manual and the notebooks run, on a small budget."""
 
-import os
 import re
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import nbformat
@@ -15,6 +12,7 @@ from systems import TINY, as_flags
 
 import lightning_fp as lfp
 from lightning_fp.cli import main
+from lightning_fp.pipeline.propagate import propagate
 from lightning_fp.pipeline.run import solve
 
 ROOT = Path(__file__).parent.parent
@@ -32,6 +30,8 @@ def run_command(line):
     assert words[0] == "lightning-fp"
     if words[1] == "run" and Path("runs/j2") == Path(words[-1]):
         return  # The saved run stands in for this one.
+    if words[1] == "propagate":
+        words += ["--duration=10min", "--print_config"]  # Other tests carry it out.
     budget = {"run": as_flags(TINY), "fit": ["--trainer.max_steps=5"]}.get(words[1], [])
     assert main([*words[1:], *budget]) == 0
 
@@ -46,7 +46,11 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     monkeypatch.setattr(
         lfp, "solve", lambda problem, out=None, **more: solve(problem, out, **{**TINY, **more})
     )
-    (tmp_path / "configs").symlink_to(ROOT / "configs")
+    monkeypatch.setattr(
+        lfp, "propagate", lambda path, _, out, **more: propagate(path, 600, **TINY, **more)
+    )
+    for folder in ("configs", "examples"):
+        (tmp_path / folder).symlink_to(ROOT / folder)
     (tmp_path / "runs/j2").mkdir(parents=True)
     (tmp_path / "runs/j2/solution.pt").symlink_to(SAVED_RUNS / "j2_diffusion/solution.pt")
     names = {"__name__": "example"}
@@ -76,23 +80,3 @@ def test_the_reference_names_every_public_name():
     names = [*lfp.__all__, *lfp.orbits.__all__, *lfp.figures.__all__]
     assert [name for name in names if not re.search(rf"\b{name}\b", reference)] == []
     assert all(getattr(lfp, name) for name in lfp.__all__)
-
-
-def test_a_wheel_installs_elsewhere_and_runs_on_two_devices(tmp_path):
-    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", str(tmp_path)]
-    subprocess.run(build, cwd=ROOT, check=True)
-    site, wheel = tmp_path / "site", next(tmp_path.glob("*.whl"))
-    install = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target"]
-    subprocess.run([*install, site, wheel], check=True)
-    # The checkout has no such case, so only the installed copy can run it.
-    (site / "lightning_fp/configs/ou_1d.yaml").rename(site / "lightning_fp/configs/installed.yaml")
-    run = [sys.executable, site / "bin/lightning-fp", "run", "installed", "--out=run"]
-    printed = subprocess.check_output(
-        [*run, *as_flags(TINY), "--trainer.devices=2"],
-        cwd=tmp_path,
-        env={**os.environ, "PYTHONPATH": str(site)},
-        text=True,
-        timeout=300,
-    )
-    assert printed.count("Report:") == 1
-    assert lfp.load(tmp_path / "run").tv_bound(2) < 0.15

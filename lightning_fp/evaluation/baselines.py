@@ -1,6 +1,8 @@
 """The usual ways to propagate uncertainty. They answer the same density queries as a solution."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import torch
@@ -9,8 +11,11 @@ from torch import Tensor
 
 from lightning_fp.arguments import Array, positive
 from lightning_fp.errors import InputError
+from lightning_fp.evaluation.linearised_orbit import LinearisedOrbit
 from lightning_fp.evaluation.monte_carlo import fit_mixture
+from lightning_fp.evaluation.worst import LogDensity
 from lightning_fp.orbits.orbit import chart_of
+from lightning_fp.orbits.problem import OrbitProblem
 from lightning_fp.problems.charts import jacobian
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.paths import at
@@ -117,3 +122,14 @@ class PropagatedMixture(GaussianApproximation):
 
     def _start(self, problem: Problem) -> GaussianMixture:
         return self._fitted
+
+
+def baselines_for(problem: Problem, times: Tensor) -> dict[str, Callable[[], LogDensity]]:
+    """What a run is compared with at the times. Each is computed only when it is called for."""
+    if isinstance(problem, OrbitProblem):
+        orbit = cache(lambda: LinearisedOrbit(problem, times))
+        return {"GA": lambda: orbit().in_elements, "Cartesian GA": lambda: orbit().in_cartesian}
+    return {
+        "GA": lambda: GaussianApproximation(problem).log_density,
+        "UT": lambda: UnscentedTransform(problem).log_density,
+    }

@@ -3,14 +3,21 @@
 For a single time, torch spends ten times longer dispatching operations than computing them.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import expit
 
+from lightning_fp.arguments import Array
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.networks import MLP
 from lightning_fp.problems.densities import GaussianMixture
 
-_ACTIVATIONS = {"sin": np.sin, "tanh": np.tanh, "silu": lambda x: x * expit(x)}
+_ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
+    "sin": np.sin,
+    "tanh": np.tanh,
+    "silu": lambda x: x * expit(x),
+}
 
 
 class FrozenMixture:

@@ -6,7 +6,6 @@ They also run after `test`. On several devices, the first rank works and shares 
 import contextlib
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +19,9 @@ from lightning_fp.bounds.sup_norm import sup_norm_bound
 from lightning_fp.bounds.total_variation import tv_bound
 from lightning_fp.errors import InputError
 from lightning_fp.evaluation.audit import audit, suspects
-from lightning_fp.evaluation.baselines import GaussianApproximation, UnscentedTransform
+from lightning_fp.evaluation.baselines import baselines_for
 from lightning_fp.evaluation.choice import choose_reference
-from lightning_fp.evaluation.linearised_orbit import LinearisedOrbit
 from lightning_fp.evaluation.measures import Truth, masses_in_domain
-from lightning_fp.evaluation.worst import LogDensity
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.orbits.charts import Cartesian
 from lightning_fp.orbits.orbit import chart_of
@@ -154,17 +151,6 @@ class TVBoundCallback(AfterTraining):
         _log_curves(module, bound.times, {"tv_bound": bound.values})
 
 
-def _baselines(truth: Truth) -> dict[str, Callable[[], LogDensity]]:
-    problem = truth.survey.problem
-    if isinstance(problem, OrbitProblem):
-        orbit = LinearisedOrbit(problem, truth.time)
-        return {"GA": lambda: orbit.in_elements, "Cartesian GA": lambda: orbit.in_cartesian}
-    return {
-        "GA": lambda: GaussianApproximation(problem).log_density,
-        "UT": lambda: UnscentedTransform(problem).log_density,
-    }
-
-
 class MeasuresCallback(AfterTraining):
     """Computes TV, WNE and RD against a reference, and audits the bounds that there are.
 
@@ -201,7 +187,8 @@ class MeasuresCallback(AfterTraining):
                 density.log_density, masses=masses_in_domain(density.log_density, truth)
             )
         findings.measures, findings.samples = measures, truth.samples[:, :_FIGURE_SAMPLES].clone()
-        for name, make in track(_baselines(truth).items() if self.baselines else [], "Baselines"):
+        kinds = baselines_for(survey.problem, truth.time) if self.baselines else {}
+        for name, make in track(kinds.items(), "Baselines"):
             # A baseline that breaks down, as a linearisation may, takes nothing from the run.
             with contextlib.suppress(InputError):
                 findings.baselines[name] = truth.measure(make(), search=False)
