@@ -7,7 +7,7 @@ import pytest
 import torch
 from conftest import SAVED_RUNS
 from messages import COVARIANCE, EXAMPLE
-from systems import TINY, as_flags, doubles
+from systems import TINY, as_flags, doubles, shaken
 
 import lightning_fp as lfp
 from lightning_fp import orbits
@@ -16,6 +16,8 @@ from lightning_fp.evaluation.linearised_orbit import LinearisedOrbit
 from lightning_fp.orbits.cartesian import CartesianDensity
 from lightning_fp.orbits.drag import air_density, altitude
 from lightning_fp.pipeline.settings import Settings
+from lightning_fp.problems.cloud import Survey
+from lightning_fp.problems.frame import Frame
 from lightning_fp.problems.paths import at, independent_shocks, simulate
 from lightning_fp.problems.sde import divergence
 from lightning_fp.problems.surrogate import interpolated_paths
@@ -162,3 +164,19 @@ def test_a_saved_run_of_format_2_is_still_true_after_a_day():
     assert tv.max() < solution.tv_bound(86_400) < 0.005
     assert solution.setting.ephemeris["frame"] == "EME2000"
     assert solution.cartesian.pdf([[7e6, 0, 0, 0, 2e4, 0], [0] * 6], 100).tolist() == [0, 0]
+
+
+def test_the_frame_follows_the_ripples_that_noise_makes(generator):
+    """A narrow orbit stays Gaussian, so all the residual of the frame's Gaussian is misfit."""
+    narrow = lfp.read_message(EXAMPLE, 1)
+    survey = Survey(orbits.OrbitProblem(narrow.state, narrow.covariance, 20_000, noise=2e-6))
+    times, z = survey.clock.grid(100), torch.randn(101, 20, 6, generator=generator)
+    density = shaken(lfp.MixtureDensity(1), survey, 0.0)
+    torch.nn.init.zeros_(density.network.layers[-1].weight)
+
+    def residual(frame):
+        slices = survey.training_slices(frame, times, frame.decode(times, z), anywhere=False)
+        return density.residual(slices)[1].abs().mean()
+
+    smooth = Frame.through(survey.clock, *survey.frame.at(survey.clock.grid(12)))
+    assert residual(survey.frame) < residual(smooth) / 5

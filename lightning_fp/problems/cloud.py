@@ -55,7 +55,8 @@ class Survey:
             margin = _DOMAIN_MARGIN * scale.norm(dim=1)
             lows.append(x.amin(0) - margin)
             highs.append(x.amax(0) + margin)
-        self.frame = Frame.through(self.clock, torch.stack(centres), torch.stack(scales))
+        rippling = costly and not self.resolution.exact
+        self.frame = Frame.through(self.clock, torch.stack(centres), torch.stack(scales), rippling)
         self.reach = Box(torch.stack(lows).amin(0), torch.stack(highs).amax(0))
         self.domain = problem.domain or self.reach
 

@@ -37,14 +37,20 @@ class Frame:
         return cls(clock, torch.cat([centre[:, None], scale], 1)[None, None])
 
     @classmethod
-    def through(cls, clock: Clock, centres: Tensor, scales: Tensor) -> "Frame":
+    def through(
+        cls, clock: Clock, centres: Tensor, scales: Tensor, rippling: bool = False
+    ) -> "Frame":
         """A least-squares spline through frames that are evenly spaced in τ.
 
         The network must undo every wiggle of its frame, so knots are added only while they catch
-        real motion. That shrinks the misfit quickly; catching sampling noise does not.
+        real motion. That shrinks the misfit quickly; catching sampling noise does not. Motion
+        that is known to be `rippling` gets all the knots that the frames can carry.
         """
         columns = torch.cat([centres[..., None], scales], -1)
         tau = torch.linspace(0, 1, len(columns), dtype=torch.float64)
+
+        if rippling:
+            return cls(clock, fit_pieces(tau, columns, 2 * len(tau) // 3))
 
         def fit(pieces: int) -> tuple[float, Frame]:
             frame = cls(clock, fit_pieces(tau, columns, pieces))
