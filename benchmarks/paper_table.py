@@ -89,12 +89,8 @@ def main():
         found = remembered(
             f"{case}-{options.seconds}s", lambda case=case: comparisons(case, options.seconds)
         )
-        published, metrics = [*PUBLISHED[case].split("; "), ""], runs[case][1]
-        pairs = zip(found.items(), published, strict=True)
+        pairs = zip(found.items(), [*PUBLISHED[case].split("; "), ""], strict=True)
         rows = [[name, paper, *(ours or ["diverged"])] for (name, ours), paper in pairs]
-        top, steps = metrics["worst"], int(runs[case][0].findings.losses["density"][-1][0])
-        figures = 100 * top["tv"], 100 * top["wne"], top["rd"], steps, metrics["seconds"]["density"]
-        rows.append(["**ours, default**", "", *figures])
         print_table(
             [f"`{case}`", "published TV, WNE", "TV %", "WNE %", "RD", "steps", "seconds"], rows
         )
