@@ -165,6 +165,7 @@ def test_probability_prints_what_python_gives(orbit, capsys):
         assert main([*run, *bad]) == 2
 
 
+@pytest.mark.usefixtures("light_callbacks")
 def test_each_stage_runs_alone(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     common = ["--case", "ou_1d", "--trainer.max_steps=10"]

@@ -20,6 +20,7 @@ CLUSTERS = {
     "SLURM": lambda rank: {
         **dict.fromkeys(["SLURM_PROCID", "SLURM_NODEID"], rank),
         **{"SLURM_NTASKS": 2, "SLURM_LOCALID": 0, "SLURM_JOB_NAME": "test", "SLURM_JOB_ID": 1},
+        "SLURM_NTASKS_PER_NODE": 1,
     },
 }
 # Each reads a value on the host, or makes a shape depend on one.

@@ -37,6 +37,7 @@ def run_command(line):
 
 
 @pytest.mark.filterwarnings("ignore::lightning_fp.errors.BoundWarning")
+@pytest.mark.usefixtures("light_callbacks")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")

@@ -74,10 +74,11 @@ def test_the_offsets_drift_and_swell_as_autograd_says(noisy, generator):
     assert ((drift - general).abs() * 3000 < 1e-6 * z.std(0)).all()
     expected = divergence(sde.drift(probe, t), probe)
     torch.testing.assert_close(expansion, expected, rtol=1e-4, atol=1e-15)
-    times = torch.linspace(0, 600, 31).double()
+    # Longer than a short step, so that the accurate integrator runs.
+    times = torch.linspace(0, 900, 46).double()
     path = torch.stack([sde.flow(z, 0.0, now) for now in times.tolist()])
     rates = sde.drift_and_divergence(path, times[:, None].expand(-1, 6))[1]
-    found = sde.flow_and_expansion(z, 0.0, 600.0)[1]
+    found = sde.flow_and_expansion(z, 0.0, 900.0)[1]
     torch.testing.assert_close(found, torch.trapezoid(rates, times, dim=0), rtol=0.01, atol=1e-9)
 
 
@@ -139,6 +140,7 @@ def test_propagate_gives_a_true_density_and_an_oem(tmp_path, capsys):
     out, times = tmp_path / "sat", [0, 3777.0, 7200]
     arguments = ["propagate", str(EXAMPLE), "--object=2", "--duration=2h", "--step=30min"]
     budget = {"measures": TINY["measures"], "density": {"steps": 250}, "error": {"steps": 250}}
+    budget |= {"tv_bound": {"paths": 4096}, "trainer": TINY["trainer"]}
     assert main([*arguments, f"--out={out}", "--forces=j2", *as_flags(budget)]) == 0
     assert "bounds do not cover other forces" in capsys.readouterr().out
     assert "J2(mu=" in (out / "report.html").read_text(encoding="utf-8")

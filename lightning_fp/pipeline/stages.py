@@ -14,6 +14,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm import tqdm
 
+from lightning_fp.errors import InputError
 from lightning_fp.formats import check_format, read_tensors, write_tensors
 from lightning_fp.pipeline.folder import RunFolder
 from lightning_fp.pipeline.settings import Settings
@@ -119,4 +120,8 @@ def stage_trainer(
             "default_root_dir": folder.path / stage,
             "plugins": [WholeCheckpoints(), *_listed(given["plugins"])],
         }
-    return settings.make("trainer", callbacks=callbacks, **own)
+    try:
+        return settings.make("trainer", callbacks=callbacks, **own)
+    except RuntimeError as error:
+        # This is how Lightning refuses a cluster's environment.
+        raise InputError(str(error)) from None
