@@ -3,7 +3,6 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import yaml
 from filelock import FileLock, Timeout
@@ -15,13 +14,6 @@ from lightning_fp.solution import SOLUTION_FILE
 CONFIG_FILE = "config.yaml"
 # How a run is carried out may change when it resumes. What it computes may not.
 _FREE_SECTIONS = {"trainer", "event"}
-
-
-def _differs(before: Any, now: Any) -> bool:
-    """A setting that is newer than the run does not count."""
-    if isinstance(before, dict) and isinstance(now, dict):
-        return any(_differs(value, now.get(key)) for key, value in before.items())
-    return bool(before != now)
 
 
 class RunFolder:
@@ -50,13 +42,12 @@ class RunFolder:
         else:
             before, now = yaml.safe_load(held.read_text(encoding="utf-8")), yaml.safe_load(config)
             changed = [
-                key
-                for key in before
-                if key not in _FREE_SECTIONS and _differs(before[key], now.get(key))
+                key for key in before if key not in _FREE_SECTIONS and before[key] != now.get(key)
             ]
             if changed:
                 raise InputError(
-                    f"{self.path} holds another run: it differs in {', '.join(changed)}"
+                    f"{self.path} holds another run: it differs in {', '.join(changed)}. "
+                    f"To continue that one, run {held} with --resume"
                 )
 
     @contextlib.contextmanager
