@@ -5,6 +5,7 @@ import time
 
 import torch
 from lightning.pytorch import Callback
+from paper_table import SLICED
 from shared import ROOT, print_table, quiet_trainer, trained, truth_of, worst
 
 from lightning_fp.cli.stage import parts_from_configs
@@ -55,10 +56,10 @@ class Watch(Callback):
             self.since = time.perf_counter()
 
 
-def papers(truth, cap):
+def papers(truth, cap, flags):
     torch.manual_seed(0)
     module, data = parts_from_configs(
-        [f"--case={CASE}", f"--config={ROOT}/configs/paper/density.yaml"]
+        [f"--case={CASE}", f"--config={ROOT}/configs/paper/density.yaml", *flags]
     )
     data.survey, watch = truth.survey, Watch(truth, cap)
     with quiet_lightning():
@@ -69,8 +70,10 @@ def papers(truth, cap):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cap", type=float, default=110, help="as a multiple of our time")
-    cap, truth = parser.parse_args().cap, truth_of(Settings(CASE).problem)
+    parser.add_argument("--sliced", action="store_true", help="give the paper's recipe our batches")
+    options, truth = parser.parse_args(), truth_of(Settings(CASE).problem)
     own = ours(truth)
-    rows = [["ours", *own], *(["paper", *row] for row in papers(truth, cap * own[-1]))]
+    theirs = papers(truth, options.cap * own[-1], SLICED * options.sliced)
+    rows = [["ours", *own], *(["paper", *row] for row in theirs)]
     print_table(["Recipe", "TV %", "WNE %", "steps", "seconds"], rows)
     print("ratio", "=" if reached(rows[-1][1:]) else ">", round(rows[-1][-1] / own[-1]))
