@@ -27,12 +27,11 @@ from lightning_fp.orbits.problem import OrbitProblem
 from lightning_fp.orbits.tube import Tube
 from lightning_fp.problems.box import Box
 from lightning_fp.problems.cloud import Survey
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.densities import MAX_SAMPLES, GaussianMixture
 from lightning_fp.problems.event import ConvexEvent, Event
 from lightning_fp.propagation import CartesianView, Propagation
 
 SOLUTION_FILE = "solution.pt"
-MAX_SAMPLES = 10**9
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fp.orbits.nominal import units_of
+from lightning_fp.orbits.nominal import DIFFERENCE_STEP, units_of
 from lightning_fp.orbits.problem import OrbitProblem
 from lightning_fp.problems.charts import linearised
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.paths import at
 from lightning_fp.problems.sde import noise_matrix
-
-# In radians, or their like.
-_DIFFERENCE_STEP = 1e-7
 
 
 class LinearisedOrbit:
@@ -28,7 +25,7 @@ class LinearisedOrbit:
         mean, root = (
             torch.from_numpy(part[0]) for part in (problem.gaussian.means, problem.gaussian.factors)
         )
-        sizes = _DIFFERENCE_STEP * units_of(mean)
+        sizes = DIFFERENCE_STEP * units_of(mean)
         steps, self.gaussians = times, {0.0: problem.gaussian}
         if not sde.is_deterministic:
             steps = torch.cat(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_fp.arguments import positive
-from lightning_fp.orbits.forces import Force, total_acceleration
+from lightning_fp.orbits.forces import Force, Gravity, total_acceleration
 from lightning_fp.orbits.vectors import halves, joined, vector
 from lightning_fp.problems.charts import Chart, rate_along
 from lightning_fp.problems.sde import gradient
@@ -26,6 +26,15 @@ class OrbitChart(Chart):
         position, velocity = halves(state)
         rates = joined(velocity, total_acceleration(forces, position, velocity, t))
         return rate_along(self.forward, state, t, rates)
+
+    def cartesian_divergence(self, z: Tensor, t: Tensor, forces: Sequence[Force]) -> Tensor:
+        """The rate at which the forces inflate volumes of position and velocity."""
+        total = torch.zeros_like(t)
+        if others := [force for force in forces if not isinstance(force, Gravity)]:
+            position, velocity = halves(self.inverse(z, t))
+            for force in others:
+                total = total + force.velocity_divergence(position, velocity, t)
+        return total
 
     def log_jacobian_rate(self, z: Tensor, t: Tensor, rates: Tensor) -> Tensor:
         """How fast `log_jacobian` changes where ż = rates, by autograd."""

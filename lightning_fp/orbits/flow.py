@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_fp.orbits.forces import Force, Gravity
+from lightning_fp.orbits.forces import Force
 from lightning_fp.orbits.nominal import stepper, units_of
 from lightning_fp.orbits.tube import NominalOffsets
-from lightning_fp.orbits.vectors import halves
 from lightning_fp.problems.collocation import gauss_rule
 from lightning_fp.problems.frame import gap_in_deviations
 
@@ -42,14 +41,6 @@ class ElementFlow:
             flow, ends = finer, finer_ends
         return flow
 
-    def cartesian_divergence(self, x: Tensor, t: Tensor) -> Tensor:
-        total = torch.zeros_like(t)
-        if others := [force for force in self.forces if not isinstance(force, Gravity)]:
-            position, velocity = halves(self.chart.elements.inverse(x, t))
-            for force in others:
-                total = total + force.velocity_divergence(position, velocity, t)
-        return total
-
     @torch.no_grad()
     def __call__(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
         """The elements (N, 6) at `end`, and the log of the factor on Cartesian volumes."""
@@ -64,7 +55,8 @@ class ElementFlow:
         places, weights, _ = gauss_rule(nodes)
         for _ in range(steps):
             times, states, _ = walker.step(length, self._guess(walker.x, length * places))
-            swelling += length * weights @ self.cartesian_divergence(states, times)
+            rates = self.chart.elements.cartesian_divergence(states, times, self.forces)
+            swelling += length * weights @ rates
         return walker.x, swelling
 
     def _guess(self, x: Tensor, elapsed: Tensor) -> Tensor:

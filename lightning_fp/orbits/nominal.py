@@ -20,7 +20,7 @@ _NODES = 10
 _PIECE_ANGLES = (0.4, 0.2, 0.1)
 # Of the highest power in a piece's rates, in rad.
 _RESOLVED = 3e-9
-_DIFFERENCE_STEP, _SETTLED = 1e-7, 1e-10
+DIFFERENCE_STEP, _SETTLED = 1e-7, 1e-10
 _SECULAR_DEGREE = 3
 
 
@@ -52,7 +52,7 @@ def _walk(
 
     It fails if the orbit ends within `needed` seconds, and otherwise stops there or at `wanted`.
     """
-    steps = _DIFFERENCE_STEP * units_of(x)[:5]
+    steps = DIFFERENCE_STEP * units_of(x)[:5]
     offsets = pad(steps.diag(), (0, 1))
     first = torch.cat([x + offsets, x - offsets, x[None]])
     walker, pieces = stepper(chart, forces, first, 0.0, _NODES, _SETTLED * units_of(x)), []
@@ -111,8 +111,9 @@ def _table(rates: Tensor, length: float, origin: int, x: Tensor) -> Tensor:
     """Takes the steady drift along the orbit out of ∂x/∂y, which leaves Ψ: the lead carries it."""
     first = torch.cat([torch.eye(6, 5).to(x), x[:, None]], 1)
     velocity = rates[..., 5:]
+    fitted = _fitted(velocity)
     degrees = torch.arange(1, _NODES).to(x)[:, None, None]
-    acceleration = _at_nodes(_fitted(velocity)[:, 1:] * degrees) * 2 / length
+    acceleration = _at_nodes(fitted[:, 1:] * degrees) * 2 / length
     leads = _at_nodes(_integrated(rates, length, origin, first))[:, :, 5, :5] / velocity[:, :, 5]
     share = (torch.arange(len(rates))[:, None] - origin + gauss_rule(_NODES)[0]) / len(rates)
     powers = torch.linalg.vander(share, N=_SECULAR_DEGREE + 1)
@@ -122,7 +123,7 @@ def _table(rates: Tensor, length: float, origin: int, x: Tensor) -> Tensor:
         powers[..., :-1] @ (trend[1:] * degrees[:_SECULAR_DEGREE, 0]) / (len(rates) * length)
     )
     rates = rates - pad(acceleration * lead + velocity * lead_rate[:, :, None], (0, 1))
-    at_origin = (_fitted(velocity)[origin] * (-1) ** torch.arange(_NODES)[:, None, None]).sum(0)
+    at_origin = (fitted[origin] * (-1) ** torch.arange(_NODES)[:, None, None]).sum(0)
     return _integrated(rates, length, origin, first - pad(at_origin * trend[0], (0, 1)))
 
 

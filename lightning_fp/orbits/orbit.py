@@ -6,8 +6,7 @@ from torch import Tensor
 from lightning_fp.arguments import as_array
 from lightning_fp.errors import InputError
 from lightning_fp.orbits.charts import Cartesian, OrbitChart
-from lightning_fp.orbits.forces import Force, Gravity
-from lightning_fp.orbits.vectors import halves
+from lightning_fp.orbits.forces import Force
 from lightning_fp.problems.sde import SDE
 
 
@@ -55,11 +54,8 @@ class Orbit(SDE):
     def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """By Liouville: the Cartesian divergence, less the rate of the chart's log Jacobian."""
         drift = self.drift(x, t)
-        total = -self.chart.log_jacobian_rate(x, t, drift)
-        if others := [force for force in self.forces if not isinstance(force, Gravity)]:
-            position, velocity = halves(self.chart.inverse(x, t))
-            total = total + sum(one.velocity_divergence(position, velocity, t) for one in others)
-        return drift, total
+        cartesian = self.chart.cartesian_divergence(x, t, self.forces)
+        return drift, cartesian - self.chart.log_jacobian_rate(x, t, drift)
 
 
 def chart_of(sde: SDE) -> OrbitChart | None:

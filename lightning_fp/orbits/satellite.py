@@ -78,7 +78,7 @@ class Satellite(Orbit, RipplingSDE):
         x, rates, drift, growth = self.chart.tube.carried(
             z, t, lambda x: chart.drift(x, t, self.forces)
         )
-        cartesian = self.flow_of_elements.cartesian_divergence(x, t)
+        cartesian = chart.cartesian_divergence(x, t, self.forces)
         return drift, cartesian - growth - chart.log_jacobian_rate(x, t, rates)
 
     @torch.no_grad()

@@ -15,7 +15,7 @@ from lightning_fp.errors import InputError
 from lightning_fp.randomness import normal, stream
 
 _ELEMENTS_PER_CHUNK, _LEAST_LOG_SHARE = 2**17, -60.0
-MAX_DRAWS, _DRAWS_AT_ONCE = 10**9, 2**20
+MAX_SAMPLES, _DRAWS_AT_ONCE = 10**9, 2**20
 
 
 def _gathered(shape: tuple[int, ...], parts: Iterable[Tensor]) -> Array:
@@ -63,7 +63,7 @@ class Density(ABC):
         """(size, n). The same seed gives the same samples."""
         seed = np.random.default_rng().integers(2**63).item() if seed is None else seed
         generator = stream(count(seed, "seed", minimum=0), "sample")
-        size = count(size, "the number of samples", 0, MAX_DRAWS)
+        size = count(size, "the number of samples", 0, MAX_SAMPLES)
         sizes = (min(_DRAWS_AT_ONCE, size - done) for done in range(0, size, _DRAWS_AT_ONCE))
         return _gathered((size, self.dimension), (self.draw(part, generator) for part in sizes))
 
