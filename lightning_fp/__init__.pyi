@@ -7,6 +7,7 @@ from .errors import BoundWarning as BoundWarning
 from .errors import CovarianceWarning as CovarianceWarning
 from .errors import InputError as InputError
 from .errors import LightningFPError as LightningFPError
+from .errors import ModelWarning as ModelWarning
 from .errors import TrainingError as TrainingError
 from .evaluation.baselines import GaussianApproximation as GaussianApproximation
 from .evaluation.baselines import PropagatedMixture as PropagatedMixture
@@ -50,6 +51,7 @@ from .training.callbacks import ErrorBoundCallback as ErrorBoundCallback
 from .training.callbacks import MeasuresCallback as MeasuresCallback
 from .training.callbacks import SaveSolutionCallback as SaveSolutionCallback
 from .training.callbacks import TVBoundCallback as TVBoundCallback
+from .training.callbacks import WitnessCallback as WitnessCallback
 from .training.data import CollocationDataModule as CollocationDataModule
 from .training.density_pinn import DensityPINN as DensityPINN
 from .training.error_pinn import ErrorPINN as ErrorPINN

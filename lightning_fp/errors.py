@@ -13,9 +13,23 @@ class TrainingError(LightningFPError, RuntimeError):
     """A training that diverged. It never leaves a solution behind."""
 
 
+class BoundFailure(LightningFPError):
+    """A bound failed, and the command was to be strict about that."""
+
+
 class BoundWarning(UserWarning):
-    """A bound that did not pass its audit was asked for."""
+    """A bound failed a check, or such a bound was asked for."""
 
 
 class CovarianceWarning(UserWarning):
-    """A message's covariance was not positive definite, and has been repaired."""
+    """A message's covariance was repaired, passed over, or is only a placeholder."""
+
+
+class ModelWarning(UserWarning):
+    """A problem or a message that can be solved, but may not mean what its author thinks."""
+
+
+def cause_of(error: Exception) -> str:
+    """One line. Our own messages need no type before them."""
+    kind = "" if isinstance(error, LightningFPError) else f"{type(error).__name__}: "
+    return kind + " ".join(str(error).split())[:400].rstrip(".")

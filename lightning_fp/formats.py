@@ -10,8 +10,9 @@ import torch
 from lightning_fp.errors import InputError
 from lightning_fp.files import write_bytes
 
-# 2 added the chart and the ephemeris of an `OrbitProblem`. Files of 1 are read as they are.
-FORMAT_VERSION = 2
+# Each version only adds to the one before, so older files are read as they are. 2 has the chart and
+# the ephemeris of an `OrbitProblem`. 3 has breakpoints, the witness and the dynamics' fingerprint.
+FORMAT_VERSION = 3
 
 
 def check_format(saved: Any, source: str) -> dict[str, Any]:

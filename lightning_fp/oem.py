@@ -1,31 +1,48 @@
-"""A solution's mean and covariance over time, as a CCSDS ephemeris."""
+"""A satellite's orbit and covariance over time, as a CCSDS ephemeris."""
 
 from pathlib import Path
 
 import numpy as np
 
+from lightning_fp.arguments import Array
 from lightning_fp.files import write_text
-from lightning_fp.messages.ephemeris import Ephemeris
+from lightning_fp.messages.ephemeris import MOMENTS_MARK, Ephemeris, interpolation_error
+from lightning_fp.orbits.first_order import linear_covariances, nominal_states
 from lightning_fp.orbits.moments import cartesian_moments
+from lightning_fp.orbits.problem import OrbitProblem
 from lightning_fp.progress import track
 from lightning_fp.solution import Solution
 
 OEM_FILE = "ephemeris.oem"
 _TIMES_AT_ONCE = 16
-_CAVEAT = (
-    "States are the mean of the propagated density, and covariances its second moments. Where it "
-    "is long and curved, the mean lies inside the orbit and a Gaussian describes it poorly."
+_ABOUT_ORBIT = (
+    "States lie on the orbit through the initial state, and covariances follow it to first order. "
+    "Where one is long, read it as a Gaussian in orbital elements and not in these coordinates."
+)
+_ABOUT_MOMENTS = (
+    f"{MOMENTS_MARK}, and covariances its second moments. Where it is long and curved, the mean "
+    "lies inside the orbit. These states must not be propagated."
 )
 
 
-def write_oem(solution: Solution, folder: Path) -> None:
-    assert solution.setting.ephemeris is not None
-    ephemeris, chart = Ephemeris(**solution.setting.ephemeris), solution.cartesian.chart
-    times = ephemeris.times(solution.horizon)
+def _moments(solution: Solution, times: Array) -> tuple[Array, Array]:
     moments = [
-        cartesian_moments([solution.mixture(time) for time in part], chart, part)
+        cartesian_moments([solution.mixture(time) for time in part], solution.cartesian.chart, part)
         for part in track(np.array_split(times, 1 + len(times) // _TIMES_AT_ONCE), "Ephemeris")
     ]
     means, covariances = map(np.concatenate, zip(*moments, strict=True))
-    comments = [_CAVEAT, *solution.setting.model]
-    write_text(folder / OEM_FILE, ephemeris.text(times, means, covariances, comments))
+    return means, covariances
+
+
+def write_oem(solution: Solution, problem: OrbitProblem, folder: Path) -> None:
+    assert problem.ephemeris is not None
+    ephemeris, void = Ephemeris(**problem.ephemeris), solution.findings.void
+    times = ephemeris.times(solution.horizon)
+    if ephemeris.moments:
+        about, (states, covariances) = _ABOUT_MOMENTS, _moments(solution, times)
+    else:
+        about = _ABOUT_ORBIT
+        states, covariances = nominal_states(problem, times), linear_covariances(problem, times)
+    comments = [*[f"{void}."] * bool(void), about, *solution.setting.model]
+    error = interpolation_error(times, lambda times: nominal_states(problem, times))
+    write_text(folder / OEM_FILE, ephemeris.text(times, states, covariances, comments, error))

@@ -12,11 +12,13 @@ from matplotlib.figure import Figure
 
 from lightning_fp import figures
 from lightning_fp.bounds.probability import Probability
+from lightning_fp.errors import BoundWarning, cause_of
 from lightning_fp.files import write_text
 from lightning_fp.problems.event import ConvexEvent
 from lightning_fp.progress import track
 from lightning_fp.solution import Solution
-from lightning_fp.summary import describe_probability, main_event, rows_over_time, verdict
+from lightning_fp.summary import describe_probability, main_event, rows_over_time
+from lightning_fp.verdict import headline, verdict
 
 REPORT_FILE = "report.html"
 _STYLE = """
@@ -24,6 +26,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1f2937; background: #fff;
        max-width: 1120px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
 h1 { margin-bottom: 0 } h2 { margin-top: 2.2rem }
 .verdict { border-left: 6px solid #2f8f5b; background: #f0f9f4; padding: .2rem 1.2rem }
+.verdict.doubted { border-color: #d9770a; background: #fff8ec }
 .verdict.failed { border-color: #c81e1e; background: #fdf2f2 }
 .headline { font-size: 1.25rem; font-weight: 600 }
 .figures { display: grid; gap: 1.5rem;
@@ -56,10 +59,11 @@ def _pictures(solution: Solution) -> dict[str, list[Picture]]:
     other = "UT the unscented transform"
     if "Cartesian GA" in solution.findings.baselines:
         other = "Cartesian GA the same in position and velocity, not in the elements"
-    if solution.findings.measures is not None:
+    # The reference shares the solver's equation, so where that is wrong it measures nothing.
+    if solution.findings.measures is not None and not solution.findings.void:
         accuracy = [
             picture(
-                "The largest error of the density (WNE) under its bound. GA is the linearised "
+                "The largest error of the density (WNE) beside its bound. GA is the linearised "
                 f"Gaussian, and {other}. They are left out where they are exact.",
                 figures.worst_error,
             ),
@@ -81,7 +85,7 @@ def _pictures(solution: Solution) -> dict[str, list[Picture]]:
     )
     events = [
         picture(
-            "The event's probability, and the interval that holds the true one.",
+            "The event's probability under the density, and its interval.",
             figures.event_probability,
             event,
         )
@@ -110,7 +114,12 @@ def _embedded(caption: str, draw: Callable[[], Figure], wide: bool) -> str:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        draw().savefig(buffer, format="png", dpi=130)
+        try:
+            draw().savefig(buffer, format="png", dpi=130)
+        except Exception as error:
+            return _tagged(
+                "p", [f"A figure was skipped: {cause_of(error)}. Its caption: {caption}"]
+            )
     source, text = base64.b64encode(buffer.getvalue()).decode(), escape(caption)
     return (
         f'<figure class="{"wide" * wide}"><img alt="{text}" src="data:image/png;base64,{source}">'
@@ -123,21 +132,19 @@ def _tagged(tag: str, texts: list[str]) -> str:
 
 
 def _verdict(solution: Solution) -> str:
-    held, measures = (
-        solution.error_bound_held and solution.tv_bound_held,
-        solution.findings.measures,
-    )
-    headline = "The bounds held." if held else "A bound did not pass the audit."
-    if measures is not None:
-        headline += (
+    findings = solution.findings
+    first, measures = headline(findings), findings.measures
+    if measures is not None and not findings.void:
+        first += (
             f" The worst measured error is {100 * max(measures.tv):.2g} % in total variation, "
             f"and {100 * max(measures.wne):.2g} % of the density's peak."
         )
     # An operator must not have to scroll to learn which forces were modelled.
-    assumed = _ASSUMED + solution.setting.model * (solution.setting.ephemeris is not None)
+    assumed = _ASSUMED * (not findings.void)
+    assumed += solution.setting.model * (solution.setting.ephemeris is not None)
+    tone = " failed" if findings.void else "" if findings.all_held else " doubted"
     return (
-        f'<section class="verdict{"" if held else " failed"}">'
-        f'<p class="headline">{escape(headline)}</p>'
+        f'<section class="verdict{tone}"><p class="headline">{escape(first)}</p>'
         f"{_tagged('p', verdict(solution))}<ul>{_tagged('li', assumed)}</ul></section>"
     )
 
@@ -154,9 +161,8 @@ def _table(solution: Solution) -> str:
     ]
     body = "".join(f"<tr>{_tagged('td', row)}</tr>" for row in rows)
     head = _tagged("th", ["t", *_COLUMNS, "RD", "B held"])
-    return (
-        f'<h2>Over time</h2><div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
-        * bool(rows)
+    return f'<h2>Over time</h2><div class="scroll"><table><tr>{head}</tr>{body}</table></div>' * (
+        bool(rows) and not solution.findings.void
     )
 
 
@@ -193,5 +199,8 @@ def render(solution: Solution, title: str) -> str:
 
 def write_report(solution: Solution, folder: Path) -> Path:
     path = folder / REPORT_FILE
-    write_text(path, render(solution, folder.resolve().name))
+    with warnings.catch_warnings():
+        # The page says it first.
+        warnings.simplefilter("ignore", BoundWarning)
+        write_text(path, render(solution, folder.resolve().name))
     return path

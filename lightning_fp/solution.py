@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +49,10 @@ class Setting:
     event: dict[str, Any] | None
     # An orbit's `epoch`, `time_system`, `frame`, `name` and so on, if they are known.
     ephemeris: dict[str, Any] | None = None
+    # Sentences on where the problem may not be the one that was meant.
+    cautions: list[str] = field(default_factory=list)
+    # The fields of a `Fingerprint`.
+    fingerprint: dict[str, Any] | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(cls, survey: Survey, event: dict[str, Any] | None = None) -> "Setting":
@@ -63,6 +67,8 @@ class Setting:
             problem.summary(),
             describe(event),
             describe(problem.ephemeris) if isinstance(problem, OrbitProblem) else None,
+            survey.cautions,
+            asdict(survey.fingerprint),
         )
 
 
@@ -82,53 +88,59 @@ class Solution(Propagation):
 
     def __repr__(self) -> str:
         held = "held" if self.error_bound_held else "not confirmed"
-        return f"<Solution of {', '.join(self.setting.names)} up to t = {self.horizon:g}; B {held}>"
+        state = "bounds void" if self.findings.void else f"B {held}"
+        return f"<Solution of {', '.join(self.setting.names)} up to t = {self.horizon:g}; {state}>"
 
     def _mixture(self, time: float) -> GaussianMixture:
         return self._mixture_at(time)
 
     @property
     def error_bound_held(self) -> bool:
-        """Whether B(t) covered the true error wherever the audit looked."""
-        return self.findings.audit is not None and self.findings.audit.error_bound_held
+        """Whether B(t) covered the true error wherever the audit looked, and is not void."""
+        return self.findings.error_bound_held
 
     @property
     def tv_bound_held(self) -> bool:
-        """Whether there is an ε(t), and no audit contradicted it."""
-        audit = self.findings.audit
-        return self.findings.tv_bound is not None and (audit is None or audit.tv_bound_held)
+        """Whether there is an ε(t), and neither the audit nor the witness contradicted it."""
+        return self.findings.tv_bound_held
+
+    def _warn_if_void(self) -> bool:
+        if void := self.findings.void:
+            warnings.warn(void, BoundWarning, 3)
+        return bool(void)
 
     def error_bound(self, t: float) -> float:
-        """B(t): the bound on sup |p − p̂| over the domain, in density units. Warns if in doubt."""
+        """B(t): the bound on sup |p − p̂| over the domain, in density units.
+
+        It warns if in doubt, and is infinite if void.
+        """
         time, bound = self.checked_time(t), self.findings.error_bound
+        if self._warn_if_void():
+            return math.inf
         if not self.error_bound_held:
             warnings.warn("B(t) did not pass an audit: do not rely on it", BoundWarning, 2)
         return math.inf if bound is None else bound(time)
 
     def tv_bound(self, t: float) -> float:
-        """ε(t): the bound on the total variation, as a fraction. It warns if in doubt."""
+        """ε(t): the bound on the total variation, as a fraction. If void, it warns and is 1."""
         time, bound = self.checked_time(t), self.findings.tv_bound
-        if bound is not None and not self.tv_bound_held:
-            warnings.warn("ε(t) failed the audit: do not rely on it", BoundWarning, 2)
-        return 1.0 if bound is None else bound(time)
+        return 1.0 if self._warn_if_void() or bound is None else bound(time)
 
     def _knowledge(self, t: float) -> Knowledge:
-        time, audit, notes = self.checked_time(t), self.findings.audit, []
-        if not self.error_bound_held:
+        time, findings = self.checked_time(t), self.findings
+        notes = [findings.void] if findings.void else []
+        if not (self.error_bound_held or findings.void):
             notes.append("B(t) did not pass the audit, so the interval does not use it")
-        if not self.tv_bound_held:
-            notes.append("ε(t) is missing or failed the audit, so the interval does not use it")
-        verdicts = audit.marginals_held if audit and self.error_bound_held else []
+        if not (self.tv_bound_held or findings.void):
+            notes.append("ε(t) is missing, so the interval does not use it")
+        notes += [caution.removesuffix(".") for caution in self.setting.cautions]
         marginals = [
-            (bound.coordinates, bound.cartesian, bound(time))
-            for bound, held in zip(self.findings.marginal_bounds, verdicts, strict=False)
-            if held
+            (bound.coordinates, bound.cartesian, bound(time)) for bound in findings.held_marginals
         ]
         error_bound = self.error_bound(time) if self.error_bound_held else None
         tv_bound = self.tv_bound(time) if self.tv_bound_held else None
-        return Knowledge(
-            time, self.mixture(time), self.domain, error_bound, tv_bound, marginals, notes
-        )
+        bounds = error_bound, tv_bound, marginals
+        return Knowledge(time, self.mixture(time), self.domain, *bounds, notes, bool(findings.void))
 
     def probability(
         self,
@@ -155,6 +167,7 @@ class Solution(Propagation):
             cartesian: Whether the event is on an orbit's Cartesian state, in SI units. Without
                 `coordinates`, an event of half the state's size is on position.
         """
+        self._warn_if_void()
         if not isinstance(event, Event):
             raise InputError(f"expected an event such as Box(lower, upper), not {event!r}")
         if not tolerance >= 0:

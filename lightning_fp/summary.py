@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from lightning_fp.bounds.probability import Probability
-from lightning_fp.errors import BoundWarning
 from lightning_fp.files import write_text
 from lightning_fp.formats import FORMAT_VERSION
 from lightning_fp.problems.box import Box
 from lightning_fp.problems.event import Event
 from lightning_fp.problems.event_specs import event_from
 from lightning_fp.solution import Solution
+from lightning_fp.verdict import verdict
 
 
 def main_event(solution: Solution) -> Event:
@@ -33,19 +32,15 @@ def main_event(solution: Solution) -> Event:
 def rows_over_time(solution: Solution) -> list[dict[str, Any]]:
     """At each measured time. `held` covers every audited time since the row before."""
     findings = solution.findings
-    measures, audit, bound, tv_bound = (
-        findings.measures,
-        findings.audit,
-        findings.error_bound,
-        findings.tv_bound,
-    )
-    if measures is None or audit is None or bound is None or tv_bound is None:
+    measures, audit = findings.measures, findings.audit
+    if measures is None or audit is None:
         return []
     rows, before = [], -1.0
     for i, time in enumerate(measures.times):
         verdicts = [
             ok for at, ok in zip(audit.times, audit.held, strict=True) if before < at <= time
         ]
+        bound = math.inf if findings.error_bound is None else findings.error_bound(time)
         rows.append(
             {
                 "t": time,
@@ -53,10 +48,12 @@ def rows_over_time(solution: Solution) -> list[dict[str, Any]]:
                 "wne": measures.wne[i],
                 "rd": measures.rd[i],
                 "error": measures.errors[i],
-                "error_bound": bound(time),
-                "error_bound_over_peak": bound(time) / measures.peaks[i],
-                "tv_bound": tv_bound(time),
-                "held": all(verdicts),
+                "error_bound": bound,
+                "error_bound_over_peak": bound / measures.peaks[i]
+                if measures.peaks[i]
+                else math.inf,
+                "tv_bound": 1.0 if findings.tv_bound is None else findings.tv_bound(time),
+                "held": all(verdicts) and not findings.void,
             }
         )
         before = time
@@ -78,20 +75,24 @@ def write_metrics(
     seconds: dict[str, float],
 ) -> None:
     findings, rows = solution.findings, rows_over_time(solution)
-    assert findings.measures and findings.audit
+    measures, audit, witness = findings.measures, findings.audit, findings.witness
     event = main_event(solution)
     worst = ("tv", "wne", "rd", "error", "error_bound", "error_bound_over_peak", "tv_bound")
     metrics = {
         "format": FORMAT_VERSION,
+        "verdict": verdict(solution),
+        "void": bool(findings.void),
+        "witness": witness
+        and {"agrees": witness.agrees, "resolution": witness.resolution, **asdict(witness)},
         "error_bound_held": solution.error_bound_held,
         "tv_bound_held": solution.tv_bound_held,
-        "worst": {name: max(row[name] for row in rows) for name in worst},
+        "worst": {name: max((row[name] for row in rows), default=None) for name in worst},
         "over_time": rows,
-        "reference": {
-            "name": findings.measures.reference,
-            "error_over_peak": findings.measures.reference_error,
-        },
-        "audit": asdict(findings.audit),
+        "reference": measures
+        and {"name": measures.reference, "error_over_peak": measures.reference_error},
+        "audit": audit and asdict(audit),
+        "cautions": solution.setting.cautions,
+        "skipped": findings.skipped,
         "baselines": {
             name: {"tv": one.tv, "wne": one.wne, "rd": one.rd}
             for name, one in findings.baselines.items()
@@ -115,41 +116,10 @@ def table(solution: Solution) -> str:
     return "\n".join(lines)
 
 
-def verdict(solution: Solution) -> list[str]:
-    """What the audit found, in plain sentences."""
-    findings = solution.findings
-    audit, measures, tv_bound = findings.audit, findings.measures, findings.tv_bound
-    if audit is None or measures is None:
-        return ["B(t) was not audited, so event intervals do not use it."]
-    own_error = f"its own error: {measures.reference_error:.1e} of the peak"
-    against = f"the {measures.reference} reference ({own_error})"
-    if audit.error_bound_held:
-        lines = [f"B(t) held at all {len(audit.times)} audited times, against {against}."]
-    else:
-        failed = [time for time, held in zip(audit.times, audit.held, strict=True) if not held]
-        lines = [
-            f"B(t) FAILED the audit at {len(failed)} of {len(audit.times)} times, first at "
-            f"t = {failed[0]:.6g}, against {against}. Do not rely on it; event intervals do not. "
-            "More error.steps may mend it."
-        ]
-    if not audit.tv_bound_held:
-        lines.append("ε(t) FAILED the audit. Do not rely on it; event intervals do not.")
-    elif tv_bound is not None:
-        lines.append(
-            f"No event's probability is off by more than {100 * max(tv_bound.values):.3g} "
-            f"percentage points at any time, with {100 * tv_bound.confidence:g} % confidence."
-        )
-    if not all(audit.marginals_held):
-        lines.append("A bound on a marginal FAILED the audit; event intervals do not use it.")
-    return lines
-
-
-def warn_of_failed_audit(solution: Solution) -> None:
-    if not (solution.error_bound_held and solution.tv_bound_held):
-        warnings.warn(" ".join(verdict(solution)), BoundWarning, 3)
-
-
 def describe_probability(result: Probability) -> str:
+    if result.void:
+        unsound = f"the unsound density gives {result.estimate:.6g}"
+        return f"t = {result.time:.10g}: VOID, so P is between 0 and 1 ({unsound})"
     names = dict.fromkeys((result.lower_bound_by, result.upper_bound_by))
     lower, upper = _rounded(result.lower, math.floor), _rounded(result.upper, math.ceil)
     lines = [

@@ -40,6 +40,12 @@ class Probability:
     # Of the estimate. It is inside the interval.
     numerical_error: float
     notes: list[str]
+    # Whether a check showed that the run did not solve its equation. The first note then says so.
+    void: bool = False
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"Probability({'VOID, ' * self.void}{shown})"
 
     @property
     def assumptions(self) -> list[str]:
@@ -49,7 +55,7 @@ class Probability:
     @property
     def informative(self) -> bool:
         """Whether the interval is narrower than the estimate. In the far tail it is not."""
-        return bool(self.upper - self.lower < self.estimate)
+        return bool(self.upper - self.lower < self.estimate) and not self.void
 
     def opposite(self) -> "Probability":
         return replace(
@@ -63,7 +69,8 @@ class Probability:
         )
 
     def as_dict(self) -> dict[str, Any]:
-        return {**asdict(self), "assumptions": self.assumptions, "informative": self.informative}
+        derived = {"assumptions": self.assumptions, "informative": self.informative}
+        return {"void": self.void, **asdict(self), **derived}
 
 
 @dataclass(frozen=True)
@@ -78,6 +85,7 @@ class Knowledge:
     # For some coordinates, Cartesian ones if the flag says so: the bound on their marginal.
     marginal_bounds: list[tuple[list[int], bool, float]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    void: bool = False
 
 
 @dataclass(frozen=True)
@@ -115,8 +123,9 @@ def probability(
     lower = min(intervals[by_lower][0], mass.estimate)
     upper = max(intervals[by_upper][1], mass.estimate)
     error = max(mass.upper - mass.estimate, mass.estimate - mass.lower)
+    ends = mass.estimate, lower, upper
     return Probability(
-        mass.estimate, lower, upper, known.time, by_lower, by_upper, intervals, error, known.notes
+        *ends, known.time, by_lower, by_upper, intervals, error, known.notes, known.void
     )
 
 

@@ -14,6 +14,7 @@ from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.bounds.steps import StepFunction
 from lightning_fp.models.density import DensityModel
 from lightning_fp.problems.cloud import Survey
+from lightning_fp.problems.paths import just_inside
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import RipplingSDE
 from lightning_fp.problems.slices import slices_at
@@ -85,9 +86,14 @@ def tv_bound(
     states = survey.paths(paths, times, stream(seed, "total variation"))
     first = next(states)
     log_weight = density.log_density(times[:1], first[None])[0] - problem.initial.log_prob(first)
-    before, lowest, values = residual(times[0], first), log_weight, [_bound(log_weight, risk)]
+    lowest, values, last = log_weight, [_bound(log_weight, risk)], first
+    fresh_starts = {0.0, *survey.clock.breakpoints}
     for step, x in enumerate(track(states, "Bound ε(t)", len(times) - 1), 1):
-        after, duration = residual(times[step], x), taus[step] - taus[step - 1]
+        start, end = times[step - 1 : step + 1].tolist()
+        early, late = times.new_tensor(just_inside(start, end))
+        if start in fresh_starts:
+            before = residual(early, last)
+        after, duration, last = residual(late, x), taus[step] - taus[step - 1], x
         # The interval gets each path's least W, also that between steps where ρ changes sign.
         dip = before.clamp_max(0).square() / (after - before).abs().clamp_min(1e-300) / 2
         inside = log_weight - torch.where(after > 0, dip, 0.0) * duration

@@ -8,7 +8,7 @@ from typing import Any
 
 from lightning_fp.cli.parser import STAGE_VERBS, build_parser
 from lightning_fp.cli.process import prepare_process
-from lightning_fp.errors import InputError, LightningFPError
+from lightning_fp.errors import BoundFailure, InputError, LightningFPError
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -29,7 +29,7 @@ def _dispatch(arguments: list[str]) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit code is 2 for bad input, 1 for a run that failed and 130 for an interrupted one."""
+    """Exits with 1 if a run failed, 2 for bad input, 3 if --strict is unmet, 130 if interrupted."""
     if arguments is None:
         prepare_process()
     try:
@@ -38,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except (LightningFPError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        return 2 if isinstance(error, InputError) else 3 if isinstance(error, BoundFailure) else 1
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130

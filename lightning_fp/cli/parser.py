@@ -19,6 +19,10 @@ Any setting can be overridden, for example:
 --print_config lists them all."""
 
 
+def _add_strict(parser: Any) -> None:
+    parser.add_argument("--strict", action="store_true", help="exit with 3 if any bound failed")
+
+
 def _verb(verbs: Any, name: str, handler: str, summary: str, overrides: bool = False) -> Any:
     parser = verbs.add_parser(
         name,
@@ -35,6 +39,7 @@ def _verb(verbs: Any, name: str, handler: str, summary: str, overrides: bool = F
             "--config", action="append", default=[], metavar="FILE", help="more settings, in YAML"
         )
         parser.add_argument("--resume", action="store_true", help="continue the run in that folder")
+        _add_strict(parser)
         parser.add_argument(
             "--print_config", action="store_true", help="print all settings and stop"
         )
@@ -69,6 +74,7 @@ def _add_probability(verbs: Any) -> None:
     effort.add_argument("--partition", choices=["guided", "uniform"], help="guided by default")
     effort.add_argument("--samples", type=int, help="samples for a Cartesian event")
     parser.add_argument("--json", action="store_true", help="print JSON")
+    _add_strict(parser)
 
 
 def _add_propagate(verbs: Any) -> None:
@@ -79,7 +85,13 @@ def _add_propagate(verbs: Any) -> None:
     add = parser.add_argument
     add("message", help="an OPM, a CDM or an OEM with a covariance, in KVN or XML")
     add("--duration", required=True, metavar="TIME", help="such as 90min, 24h or 3d")
-    add("--object", type=int, default=1, metavar="N", help="a CDM's object: 1 (default) or 2")
+    add(
+        "--object",
+        type=int,
+        default=1,
+        metavar="N",
+        help="which of a CDM's or an OEM's objects; 1 by default",
+    )
     add(
         "--forces",
         action="append",
@@ -92,6 +104,11 @@ def _add_propagate(verbs: Any) -> None:
     add("--noise", metavar="S", help="white acceleration in m/s^1.5: one number, or R,T,N")
     add("--repair-covariance", action="store_true", help="accept an indefinite covariance")
     add("--step", metavar="TIME", help="between the OEM's records; a minute by default")
+    add(
+        "--oem-moments",
+        action="store_true",
+        help="write the density's mean and covariance, which are no orbit to fly on",
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -2,16 +2,19 @@
 
 import json
 import re
+import warnings
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
 from lightning_fp.arguments import count
-from lightning_fp.errors import InputError
+from lightning_fp.bounds.probability import Probability
+from lightning_fp.errors import BoundWarning, InputError
 from lightning_fp.problems.event_specs import SHAPES, event_from
 from lightning_fp.solution import load
 from lightning_fp.summary import describe_probability
+from lightning_fp.verdict import require_all_held
 
 _MOST_TIMES = 10_000
 _NUMBER = re.compile(r"[^\s\[\],]+")
@@ -43,16 +46,21 @@ def main(options: Namespace) -> None:
         times = np.linspace(0, solution.horizon, count(options.times, "--times", 2, _MOST_TIMES))
     effort = {key: getattr(options, key) for key in ("cells", "tolerance", "partition", "samples")}
     effort = {key: value for key, value in effort.items() if value is not None}
-    results = solution.probabilities(event, times, cartesian=options.cartesian, **effort)
+    with warnings.catch_warnings():
+        # The answer says it.
+        warnings.simplefilter("ignore", BoundWarning)
+        results = solution.probabilities(event, times, cartesian=options.cartesian, **effort)
     if options.json:
         plain = [result.as_dict() for result in results]
         print(json.dumps(plain if np.ndim(times) else plain[0], indent=2))
-        return
-    for result in results:
-        print(describe_probability(result))
-    for line in dict.fromkeys(
-        f"Assumes that {text}." for one in results for text in one.assumptions
-    ):
-        print(line)
-    for note in dict.fromkeys(note for result in results for note in result.notes):
-        print(f"Note: {note}.")
+    else:
+        _print(results, solution.findings.void)
+    if options.strict:
+        require_all_held(solution)
+
+
+def _print(results: list[Probability], void: str | None) -> None:
+    assumed = (f"Assumes that {text}." for one in results for text in one.assumptions)
+    notes = (f"Note: {note}." for one in results for note in one.notes if note != void)
+    lines = [*map(describe_probability, results), *dict.fromkeys([*assumed, *notes])]
+    print(*[f"{void}."] * bool(void), *lines, sep="\n")

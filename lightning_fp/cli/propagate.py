@@ -26,6 +26,7 @@ def main(options: Namespace) -> None:
         _strengths(options.noise),
         options.repair_covariance,
         options.step,
+        options.oem_moments,
     )
     # Imported here, so that a flaw in the message is reported before Lightning loads.
     from lightning_fp.pipeline.propagate import problem_of

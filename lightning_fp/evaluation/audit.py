@@ -1,5 +1,6 @@
 """Checks the bounds against the reference. It may reject a bound, and never changes one."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,7 +64,7 @@ def _worst_states_at(
 @torch.no_grad()
 def audit(
     density: MixtureDensity,
-    bound: SupNormBound,
+    bound: SupNormBound | None,
     tv_bound: TVBound | None,
     marginals: list[MarginalBound],
     truth: Truth,
@@ -84,7 +85,8 @@ def audit(
         errors += worst.errors.tolist()
         doubts += worst.standard_errors.tolist()
     order = np.argsort(times).tolist()
-    held = [errors[i] + _STANDARD_ERRORS * doubts[i] <= bound(times[i]) for i in order]
+    limits = [-math.inf if bound is None else bound(time) for time in times]
+    held = [errors[i] + _STANDARD_ERRORS * doubts[i] <= limits[i] for i in order]
     tv_held = tv_bound is None or all(
         tv - _STANDARD_ERRORS * doubt <= tv_bound(time)
         for time, tv, doubt in zip(

@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy.integrate import solve_ivp
 from torch import Tensor
 
 from lightning_fp.arguments import Array, positive
@@ -18,12 +17,14 @@ from lightning_fp.orbits.orbit import chart_of
 from lightning_fp.orbits.problem import OrbitProblem
 from lightning_fp.problems.charts import jacobian
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.forcing import Forcing
 from lightning_fp.problems.paths import at
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import noise_matrix
+from lightning_fp.problems.spans import solve_in_spans
 from lightning_fp.propagation import Propagation
 
-_TOLERANCE = 1e-8
+_TOLERANCE, _MOST_EVALUATIONS = 1e-8, 100_000
 
 
 class MomentPropagation(Propagation):
@@ -39,13 +40,14 @@ class MomentPropagation(Propagation):
         self.weights = start.weights
         self._first = np.concatenate([start.means[..., None], start.factors], -1)
         self._units = np.sqrt(np.diag(start.covariance))[:, None]
-        origin, span = np.zeros(self._first.size), (0.0, self.horizon)
-        run = solve_ivp(
-            self._rate, span, origin, "DOP853", dense_output=True, rtol=_TOLERANCE, atol=_TOLERANCE
-        )
-        if not run.success:
-            raise InputError(f"{type(self).__name__} fails on this problem: {run.message}")
-        self._solution = run.sol
+        origin, forcing = np.zeros(self._first.size), Forcing.at_the_start(problem)
+        solver = {"method": "DOP853", "rtol": _TOLERANCE, "atol": _TOLERANCE}
+        try:
+            self._solution = solve_in_spans(
+                self._rate, origin, forcing, _MOST_EVALUATIONS, **solver
+            )
+        except InputError as error:
+            raise InputError(f"{type(self).__name__} fails on this problem: {error}") from None
 
     @abstractmethod
     def _linearised(self, mean: Tensor, root: Tensor, time: float) -> tuple[Tensor, Tensor, Tensor]:

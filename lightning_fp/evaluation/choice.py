@@ -1,9 +1,11 @@
 """Picks the reference that suits a problem."""
 
+import math
 from collections.abc import Iterator
 
 import torch
 
+from lightning_fp.errors import InputError
 from lightning_fp.evaluation.grid import GridReference
 from lightning_fp.evaluation.guided import GuidedReference
 from lightning_fp.evaluation.kepler import KeplerReference
@@ -24,15 +26,16 @@ def _candidates(survey: Survey, density: DensityModel | None) -> Iterator[Refere
     """The cheapest first. All but the last are independent of the density."""
     problem, resolution = survey.problem, survey.resolution
     noise, steps = resolution.noise_strength, 2 if resolution.exact else resolution.steps
+    least = 2 * resolution.forcing.pieces
     if KeplerReference.applies_to(problem):
         yield KeplerReference(problem)
     if problem.dimension == 1 and noise:
-        yield GridReference(problem, survey.reach)
+        yield GridReference(problem, survey.reach, forcing=resolution.forcing)
     if noise < _STRONG_NOISE:
         yield PointwiseReference(problem, survey.clock, steps, 2 if noise else 0)
         yield PointwiseReference(problem, survey.clock, 4 * steps, 8 if noise else 0)
     if noise and isinstance(density, MixtureDensity):
-        yield GuidedReference(problem, survey.clock, max(steps // 2, 64), 32, density)
+        yield GuidedReference(problem, survey.clock, max(steps // 2, 64, least), 32, density)
     elif noise >= _STRONG_NOISE:
         yield PointwiseReference(problem, survey.clock, steps, 256)
 
@@ -51,9 +54,12 @@ def choose_reference(
     for reference in _candidates(survey, density):
         coarse, fine = (one.pdf(time, x, generator)[0] for one in (reference, reference.refined()))
         peak = fine.amax(1, keepdim=True)
-        own = float(((coarse - fine).abs() / peak).max().nan_to_num(torch.inf))
+        if not math.isfinite(own := float(((coarse - fine).abs() / peak).max())):
+            continue
         tried.append((reference, own))
         gap = fine if density is None else density.log_density(time, x).exp() - fine
         if own <= _GOOD_ENOUGH * float((gap.abs() / peak).max()):
             break
+    if not tried:
+        raise InputError("no reference could solve this problem")
     return min(tried, key=lambda pair: pair[1])

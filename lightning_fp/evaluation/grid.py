@@ -1,30 +1,29 @@
 """The true density in one dimension, by finite differences."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.integrate import OdeSolution, solve_ivp
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from lightning_fp.arguments import Array
+from lightning_fp.errors import InputError
 from lightning_fp.evaluation.reference import Reference
 from lightning_fp.problems.box import Box
+from lightning_fp.problems.forcing import Forcing
 from lightning_fp.problems.paths import at
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import noise_matrix
+from lightning_fp.problems.spans import solve_in_spans
 
 _FIRST = np.array([1, -8, 0, 8, -1]) / 12
 _SECOND = np.array([-1, 16, -30, 16, -1]) / 12
 _OFFSETS = [-2, -1, 0, 1, 2]
 _MOST_EVALUATIONS = 30_000
-
-
-class _GaveUp(Exception):
-    pass
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,7 @@ class GridReference(Reference):
     problem: Problem
     span: Box
     cells: int = 1500
+    forcing: Forcing | None = None
     name = "grid"
 
     def refined(self) -> "GridReference":
@@ -46,18 +46,17 @@ class GridReference(Reference):
         return np.linspace(self.span.lower[0], self.span.upper[0], self.cells)
 
     @cached_property
-    def _solution(self) -> OdeSolution | None:
+    def _solution(self) -> Callable[[float], Array] | None:
         sde, x = self.problem.sde, torch.from_numpy(self._nodes)[:, None]
         width, shape = self._nodes[1] - self._nodes[0], (self.cells, self.cells)
         first = sparse.diags_array(_FIRST / width, offsets=_OFFSETS, shape=shape).tocsr()
         second = sparse.diags_array(_SECOND / width**2, offsets=_OFFSETS, shape=shape).tocsr()
-        budget = iter(range(_MOST_EVALUATIONS))
 
         def fields(time: float) -> tuple[Array, Array]:
             drift = sde.drift(x, at(x, time))[:, 0]
             spread = noise_matrix(sde, x, at(x, time)).square().sum((1, 2)) / 2
-            if next(budget, None) is None or not torch.isfinite(drift + spread).all():
-                raise _GaveUp
+            if not torch.isfinite(drift + spread).all():
+                raise InputError("the SDE is not defined on the whole grid")
             return drift.numpy(), spread.numpy()
 
         def rate(time: float, p: Array) -> Array:
@@ -70,12 +69,13 @@ class GridReference(Reference):
 
         start = self.problem.initial.log_prob(x).exp().numpy()
         tolerances = {"rtol": 1e-8, "atol": 1e-9 / (width * self.cells)}
+        forcing = self.forcing or Forcing.at_the_start(self.problem)
         try:
-            times = (0.0, self.problem.horizon)
-            run = solve_ivp(rate, times, start, "BDF", dense_output=True, jac=matrix, **tolerances)
-        except _GaveUp:
+            return solve_in_spans(
+                rate, start, forcing, _MOST_EVALUATIONS, method="BDF", jac=matrix, **tolerances
+            )
+        except InputError:
             return None
-        return run.sol if run.success else None
 
     @torch.no_grad()
     def pdf(

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fp.deadline import check_deadline
 from lightning_fp.orbits.nominal import DIFFERENCE_STEP, units_of
 from lightning_fp.orbits.problem import OrbitProblem
 from lightning_fp.problems.charts import linearised
@@ -38,6 +39,7 @@ class LinearisedOrbit:
             return torch.linalg.qr(torch.cat([root, added * duration**0.5], 1).T, mode="r").R.T
 
         for start, end in pairwise(steps.tolist()):
+            check_deadline()
             root = with_noise(root, start, (end - start) / 2)
             near = torch.cat([mean[None], mean + sizes.diag(), mean - sizes.diag()])
             moved = sde.flow_of_elements(near, start, end)[0]

@@ -1,9 +1,9 @@
 """The paper's reference: Euler–Maruyama samples, with a mixture fit or a histogram."""
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -11,10 +11,12 @@ from torch import Tensor
 
 from lightning_fp.arguments import Array
 from lightning_fp.evaluation.reference import Reference
+from lightning_fp.problems.clock import Clock
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.problems.frame import whitening_factor
-from lightning_fp.problems.paths import at, independent_shocks, kick
+from lightning_fp.problems.forcing import Forcing
+from lightning_fp.problems.paths import at, independent_shocks, just_inside, kick
 from lightning_fp.problems.problem import Problem
+from lightning_fp.problems.whitening import whitening_factor
 from lightning_fp.randomness import stream
 
 _MOST_HISTOGRAM_DIMENSIONS = 3
@@ -65,10 +67,13 @@ class MonteCarloReference(Reference):
         sde, generator = self.problem.sde, stream(self.seed, "Euler–Maruyama")
         x, now = self.problem.initial.draw(self.paths, generator), 0.0
         shocks = independent_shocks(generator)
+        stops = Forcing.at_the_start(self.problem).clock.breakpoints
+        grid = sorted(
+            {*Clock(self.problem.horizon).through(stops).grid(self.steps).tolist(), *stops}
+        )
         for end in times:
-            steps = math.ceil((end - now) / self.problem.horizon * self.steps)
-            for time in np.linspace(now, end, steps, endpoint=False).tolist():
-                step = (end - now) / steps
+            for start, stop in pairwise([now, *(one for one in grid if now < one < end), end]):
+                time, step = just_inside(start, stop)[0], stop - start
                 x = kick(sde, x, time, step, shocks) + step * sde.drift(x, at(x, time))
             samples, now = x.numpy(), end
             if x.shape[1] <= _MOST_HISTOGRAM_DIMENSIONS:

@@ -9,9 +9,17 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from lightning_fp.deadline import check_deadline
 from lightning_fp.evaluation.reference import Reference
 from lightning_fp.problems.clock import Clock
-from lightning_fp.problems.paths import Shocks, at, independent_shocks, kick, runge_kutta
+from lightning_fp.problems.paths import (
+    Shocks,
+    at,
+    independent_shocks,
+    just_inside,
+    kick,
+    runge_kutta,
+)
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import RipplingSDE
 from lightning_fp.problems.slices import coefficients
@@ -69,6 +77,7 @@ class ReversedPaths(Reference):
         y = x[order].repeat_interleave(copies, 1).flatten(0, 1)
         logs = y.new_zeros(len(y))
         for start, end in pairwise(torch.cat([self.clock.grid(self.steps), time]).unique().flip(0)):
+            check_deadline()
             if active := int((time >= start).sum()) * x.shape[1] * copies:
                 y[:active], gain = self._step(y[:active], float(start), float(end), antithetic)
                 logs[:active] += gain
@@ -83,16 +92,16 @@ class PointwiseReference(ReversedPaths):
     name = "pointwise"
 
     def _step(self, y: Tensor, start: float, end: float, shocks: Shocks) -> tuple[Tensor, Tensor]:
-        sde, half = self.problem.sde, (start - end) / 2
+        sde, half, (late, early) = self.problem.sde, (start - end) / 2, just_inside(start, end)
 
         if isinstance(sde, RipplingSDE):
-            y, shrinking = sde.flow_and_expansion(kick(sde, y, start, half, shocks), start, end)
-            return kick(sde, y, end, half, shocks), shrinking
+            y, shrinking = sde.flow_and_expansion(kick(sde, y, late, half, shocks), start, end)
+            return kick(sde, y, early, half, shocks), shrinking
 
         def rate(state: Tensor, time: float) -> Tensor:
             velocity, _, decay = coefficients(sde, state[:, :-1], at(state, time))
             return torch.cat([velocity, decay[:, None]], 1)
 
-        state = torch.nn.functional.pad(kick(sde, y, start, half, shocks), (0, 1))
+        state = torch.nn.functional.pad(kick(sde, y, late, half, shocks), (0, 1))
         state = runge_kutta(rate, state, start, end)
-        return kick(sde, state[:, :-1], end, half, shocks), state[:, -1]
+        return kick(sde, state[:, :-1], early, half, shocks), state[:, -1]

@@ -44,7 +44,7 @@ def _under_bound(
     own = 100 * np.array(getattr(_measures(solution), name))
     # A baseline is exact at the start, so its own least value would stretch the axis for nothing.
     floor = min(own[own > 0].min(initial=100), 100 * bound.min(initial=1)) / 4
-    if len(times):
+    if len(times) and not solution.findings.void:
         axes.fill_between(times, floor, 100 * bound, step="pre", color=BAND, label=label)
     _curves(axes, solution, name, 100, floor)
     top = axes.dataLim.y1
@@ -59,7 +59,8 @@ def worst_error(solution: Solution) -> Figure:
     times, shares = (
         (bound.times, np.divide(bound.values, bound.peaks)) if bound else ([], np.array([]))
     )
-    figure, axes = _under_bound(solution, "wne", times, shares, "under the bound B(t)")
+    label = "under the bound B(t)" if solution.error_bound_held else "B(t), which failed"
+    figure, axes = _under_bound(solution, "wne", times, shares, label)
     if bound and audit and not audit.error_bound_held:
         failed = ~np.array(audit.held)
         errors = 100 * np.divide(audit.errors, np.interp(audit.times, bound.times, bound.peaks))

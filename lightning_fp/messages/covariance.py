@@ -22,6 +22,10 @@ def read_covariance(block: Block, axes: list[str], unit: str, repair: bool) -> t
         raise InputError("it has no covariance")
     if "SURPLUS" in block:
         raise InputError(f"the covariance has more than {len(keys)} entries")
+    if all(key not in block or not block.number(key, "") for key in keys[6:]) and any(
+        block.number(key, "") for key in keys[:6]
+    ):
+        raise InputError("it has no velocity covariance, only that of position: both are needed")
     for key, row, column in zip(keys, *np.tril_indices(6), strict=True):
         per_time = ("", "/s", "/s**2")[row // 3 + column // 3]
         matrix[row, column] = matrix[column, row] = block.number(key, f"{unit}**2{per_time}")

@@ -4,6 +4,7 @@ import datetime
 import math
 import textwrap
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,9 +14,13 @@ from lightning_fp.errors import InputError
 from lightning_fp.messages.epochs import Epoch
 
 MAX_RECORDS = 50_000
+# How the comment starts by which an OEM of moments is known when it is read again.
+MOMENTS_MARK = "States are the mean of the propagated density"
 _USUAL_STEP, _USUAL_RECORDS = 60.0, 5000
 # The standard's lines have 254 characters at most.
 _LONGEST_TEXT = 200
+# The degree of Lagrange interpolation that is declared, if it errs by no more than this many m.
+_DEGREE, _INTERPOLATED = 7, 1.0
 
 
 def _line(text: str) -> str:
@@ -25,8 +30,24 @@ def _line(text: str) -> str:
     return plain.strip()[:_LONGEST_TEXT] or "UNKNOWN"
 
 
+def _name(text: str) -> str:
+    """Readers take what stands in square brackets for a unit."""
+    return _line(text).replace("[", "(").replace("]", ")")
+
+
+def interpolation_error(times: Any, states_at: Callable[[Any], Any]) -> float:
+    """In m, the most by which the polynomial through the nearest records misses between two."""
+    size, middles = min(_DEGREE + 1, len(times)), (times[:-1] + times[1:]) / 2
+    starts = np.clip(np.arange(len(middles)) + 1 - size // 2, 0, len(times) - size)
+    near = starts[:, None] + np.arange(size)
+    offsets = (times[near] - middles[:, None]) / (times[1] - times[0])
+    weights = np.linalg.inv(offsets[..., None] ** np.arange(size))[:, :1]
+    gaps = (weights @ states_at(times)[near])[:, 0] - states_at(middles)
+    return float(np.linalg.norm(gaps[:, :3], axis=1).max())
+
+
 def _numbers(values: Any) -> str:
-    return " ".join(f"{value: .15e}" for value in values)
+    return " ".join(f"{value: .16e}" for value in values)
 
 
 @dataclass(frozen=True)
@@ -40,6 +61,8 @@ class Ephemeris:
     identifier: str = "UNKNOWN"
     step: float | None = None
     notes: list[str] = field(default_factory=list)
+    # Whether the records are the density's moments, in place of an orbit to fly on.
+    moments: bool = False
 
     def __post_init__(self) -> None:
         Epoch.parse(self.epoch, self.time_system)
@@ -63,8 +86,15 @@ class Ephemeris:
             )
         return np.append(np.arange(0, horizon - min(step, horizon) / 1e3, step), horizon)
 
-    def text(self, times: Any, means: Any, covariances: Any, comments: list[str]) -> str:
-        """From means (M, 6) and covariances (M, 6, 6) in m and m/s."""
+    def text(
+        self, times: Any, means: Any, covariances: Any, comments: list[str], error: float = 0.0
+    ) -> str:
+        """From states (M, 6) and covariances (M, 6, 6) in SI, and their `interpolation_error`."""
+        degree = min(_DEGREE, len(times) - 1)
+        interpolation = ["INTERPOLATION = LAGRANGE", f"INTERPOLATION_DEGREE = {degree}"]
+        if not error <= _INTERPOLATED:
+            apart = f"Do not interpolate: between these records that errs by {error:.2g} m."
+            interpolation, comments = [], [*comments, apart]
         dates = Epoch.parse(self.epoch, self.time_system).texts(self.time_system, times)
         wrapped = [part for comment in comments for part in textwrap.wrap(comment, 100)]
         lines = [
@@ -74,15 +104,14 @@ class Ephemeris:
             "ORIGINATOR = lightning-fp",
             "",
             "META_START",
-            f"OBJECT_NAME = {_line(self.name)}",
-            f"OBJECT_ID = {_line(self.identifier)}",
+            f"OBJECT_NAME = {_name(self.name)}",
+            f"OBJECT_ID = {_name(self.identifier)}",
             "CENTER_NAME = EARTH",
             f"REF_FRAME = {self.frame}",
             f"TIME_SYSTEM = {self.time_system}",
             f"START_TIME = {dates[0]}",
             f"STOP_TIME = {dates[-1]}",
-            "INTERPOLATION = LAGRANGE",
-            f"INTERPOLATION_DEGREE = {min(7, len(dates) - 1)}",
+            *interpolation,
             "META_STOP",
             "",
             *(f"{date} {_numbers(mean / 1e3)}" for date, mean in zip(dates, means, strict=True)),

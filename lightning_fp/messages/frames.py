@@ -6,15 +6,17 @@ from typing import Any
 import erfa
 import numpy as np
 
+from lightning_fp.earth import EARTH_MU, EARTH_ROTATION
 from lightning_fp.errors import InputError
 from lightning_fp.messages.blocks import shown
 from lightning_fp.messages.epochs import Epoch
 
-EARTH_ROTATION = 7.292115146707e-5
-FRAMES = ("EME2000", "GCRF", "TOD", "TEME", "ITRF")
-LOCAL_FRAMES = ("RTN", "TNW")
+FRAMES = ("EME2000", "GCRF", "TOD", "TEME", "ITRF", "TDR")
+LOCAL_FRAMES = ("RTN", "TNW", "RTN_ROTATING", "TNW_ROTATING")
 _ALIASES = {"J2000": "EME2000", "ICRF": "GCRF", "TOD_EARTH": "TOD", "TEMEOFDATE": "TEME"}
-_ALIASES |= dict.fromkeys(["RSW", "RIC", "QSW"], "RTN")
+_ALIASES |= dict.fromkeys(["RSW", "RIC", "QSW", "UVW"], "RTN")
+_ALIASES |= dict.fromkeys(["RSW_ROTATING", "RIC_ROTATING", "QSW_ROTATING"], "RTN_ROTATING")
+_ALIASES |= dict.fromkeys(["GRC", "GTOD", "EFG", "PEF"], "TDR")
 
 
 def frame_named(text: str, local: bool = False) -> str:
@@ -44,6 +46,9 @@ def _to_gcrf(frame: str, epoch: Epoch) -> Any:
         return _both(from_turning @ erfa.rz(erfa.gmst82(*ut1), np.eye(3)))
     carried = np.eye(6)
     carried[3, 1], carried[4, 0] = -EARTH_ROTATION, EARTH_ROTATION
+    if frame == "TDR":
+        # It turns with the Earth about the true pole, so it has no polar motion.
+        return _both(from_turning) @ carried
     return _both(from_turning) @ carried @ _both(erfa.pom00(*epoch.pole(), erfa.sp00(*tt)).T)
 
 
@@ -53,9 +58,15 @@ def conversion(source: str, target: str, epoch: Epoch) -> Any:
 
 
 def local_axes(frame: str, state: Any) -> Any:
-    """From RTN or TNW at an inertial state. The axes are frozen, so there is no ω × r term."""
-    first, normal = state[:3] if frame == "RTN" else state[3:], np.cross(state[:3], state[3:])
-    if not np.linalg.norm(normal) > 0:
+    """From RTN or TNW at an inertial state. Only the rotating ones have an ω × r term."""
+    position, velocity, radial = state[:3], state[3:], frame.startswith("RTN")
+    first, normal = position if radial else velocity, np.cross(position, velocity)
+    if not (momentum := np.linalg.norm(normal)) > 0:
         raise InputError(f"the state has no {frame} axes: it has no angular momentum")
-    axes = np.stack([first, np.cross(normal, first), normal], 1)
-    return _both(axes / np.linalg.norm(axes, axis=0))
+    axes, carried = np.stack([first, np.cross(normal, first), normal], 1), np.eye(6)
+    if frame.endswith("_ROTATING"):
+        # The rates at which the position and the velocity turn on a two-body orbit.
+        r = np.linalg.norm(position)
+        turning = momentum / r**2 * (1.0 if radial else EARTH_MU / r / (velocity @ velocity))
+        carried[3, 1], carried[4, 0] = -turning, turning
+    return _both(axes / np.linalg.norm(axes, axis=0)) @ carried

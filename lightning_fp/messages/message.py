@@ -1,24 +1,32 @@
 """One object's state and covariance from an OPM, a CDM or an OEM."""
 
-import contextlib
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lightning_fp.errors import CovarianceWarning, InputError
+from lightning_fp.errors import CovarianceWarning, InputError, ModelWarning
 from lightning_fp.files import read_text
-from lightning_fp.messages.blocks import AXES, Block, parse, shown
+from lightning_fp.messages.blocks import AXES, UNENDED, Block, parse, refuse_stray_keys, shown
 from lightning_fp.messages.covariance import read_covariance
+from lightning_fp.messages.ephemeris import MOMENTS_MARK
 from lightning_fp.messages.epochs import Epoch, checked_system
 from lightning_fp.messages.frames import LOCAL_FRAMES, conversion, frame_named, local_axes
+from lightning_fp.messages.segments import (
+    Burn,
+    Segment,
+    burns,
+    first_covariance,
+    segments_of,
+    state_at,
+    state_of,
+)
 
 MAX_MESSAGE_BYTES = 32 * 2**20
 _RTN_AXES = ["R", "T", "N", "RDOT", "TDOT", "NDOT"]
-# States of an OEM that are interpolated, and how closely one fewer must agree, in m and m/s.
-_NEIGHBOURS, _INTERPOLATED = 9, np.repeat([0.1, 1e-4], 3)
 
 
 @dataclass(frozen=True)
@@ -32,10 +40,12 @@ class Message:
     frame: str
     state: Any
     covariance: Any
-    # Sentences on what was changed in reading it.
+    # Sentences on what was changed or is in doubt.
     notes: list[str]
     segment: Block = field(repr=False)
     manoeuvres: list[Block] = field(repr=False)
+    # An OEM's segments of this object, from the one that it starts in.
+    later: list[Segment] = field(default_factory=list, repr=False)
 
     def ballistic_coefficient(self) -> float:
         """The drag coefficient times area over mass, in m²/kg."""
@@ -56,26 +66,35 @@ class Message:
         """Along the track, in m/s²."""
         return self.segment.number("THRUST_ACCELERATION", "m/s**2")
 
-    def refuse_manoeuvres(self, horizon: float) -> None:
+    def refuse_manoeuvres(self, horizon: float) -> list[str]:
+        """Where the message only hints at one, it warns, and returns those sentences."""
         epoch = Epoch.parse(self.epoch, self.time_system)
+        doubts: list[str] = []
+        for burn in [*self._listed_burns(epoch), *burns(self.later, epoch, horizon)]:
+            if burn.certain and burn.delay < horizon:
+                advice = f": the duration can be {burn.delay:.6g} s at most" * (burn.delay > 1)
+                raise InputError(
+                    f"{burn.sign}, inside the horizon, and manoeuvres are not modelled{advice}"
+                )
+            if not (burn.certain or doubts):
+                doubts.append(f"The object may manoeuvre, which is not modelled: {burn.sign}.")
+                warnings.warn(doubts[0], ModelWarning, 3)
+        return doubts
+
+    def _listed_burns(self, epoch: Epoch) -> Iterator[Burn]:
         for block in self.manoeuvres:
             ignition = block.text("MAN_EPOCH_IGNITION")
             start = Epoch.parse(ignition, self.time_system).seconds_after(epoch)
-            burning = start < 0 and "MAN_DURATION" in block
-            if 0 <= start < horizon or (burning and start + block.number("MAN_DURATION", "s") > 0):
-                advice = f": the duration can be {start:.6g} s at most" if start > 0 else ""
-                raise InputError(
-                    f"a manoeuvre at {ignition} falls inside the horizon, and manoeuvres are not "
-                    f"modelled{advice}"
-                )
+            if start >= 0 or start + block.number("MAN_DURATION", "s") > 0:
+                yield Burn(start, f"there is a manoeuvre at {ignition}", True)
 
 
 def read_message(path: str | Path, object: int = 1, repair_covariance: bool = False) -> Message:
-    """Reads an OPM, a CDM or an OEM, in KVN or XML. Of an OEM it takes the first covariance.
+    """Reads an OPM, a CDM or an OEM, in KVN or XML. An OEM starts at its first useable covariance.
 
     Args:
         path: The file.
-        object: Which of a CDM's two objects.
+        object: Which of a CDM's or an OEM's objects.
         repair_covariance: Accepts a covariance that is indefinite by more than rounding.
     """
     text = read_text(Path(path), MAX_MESSAGE_BYTES, fallback="latin-1")
@@ -86,92 +105,94 @@ def read_message(path: str | Path, object: int = 1, repair_covariance: bool = Fa
         raise InputError(f"{path}: its numbers are too large") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if MOMENTS_MARK in text:
+        message.notes.append(
+            "This OEM holds the moments of a density, which lie inside the orbit and drift away "
+            "from it when propagated. Start from the original message, or from an OEM that this "
+            "release wrote without --oem-moments."
+        )
     for note in message.notes:
-        warnings.warn(note, CovarianceWarning, 2)
+        warnings.warn(note, CovarianceWarning if "covariance" in note else ModelWarning, 2)
     return message
 
 
-def _segment(kind: str, blocks: list[Block], number: int) -> tuple[Block, list[Block]]:
-    """The segment to use, and the blocks that belong to it."""
+def _own_segments(kind: str, blocks: list[Block], number: int, notes: list[str]) -> list[Segment]:
     if kind not in ("OPM", "CDM", "OEM"):
         raise InputError(f"it is a message of the kind {shown(kind)}, not an OPM, a CDM or an OEM")
-    if isinstance(number, bool) or number not in ((1, 2) if kind == "CDM" else (1,)):
-        has = "objects 1 and 2" if kind == "CDM" else "one object"
+    refuse_stray_keys(kind, blocks)
+    found = segments_of(blocks)
+    objects = list(dict.fromkeys(one.identity for one in found)) if kind == "OEM" else []
+    most = 2 if kind == "CDM" else max(len(objects), 1)
+    if isinstance(number, bool) or number not in range(1, most + 1):
+        has = {1: "one object", 2: "objects 1 and 2"}.get(most, f"objects 1 to {most}")
         raise InputError(f"this {kind} has {has}, so there is no object {number!r}")
-    groups: list[list[Block]] = [[]]
-    for block in blocks:
-        groups += [[]] * (block.kind == "SEGMENT")
-        groups[-1].append(block)
-    found = groups[1:]
     if kind == "CDM":
         found = [
-            one for one in found if one[0].text("OBJECT").replace(" ", "") == f"OBJECT{number}"
+            one for one in found if one.meta.text("OBJECT").replace(" ", "") == f"OBJECT{number}"
         ]
+    if len(objects) > 1:
+        found = [one for one in found if one.identity == objects[number - 1]]
+        notes.append(
+            f"This OEM holds {most} objects. Only object {number}, "
+            f"{shown(found[0].meta.label('OBJECT_NAME'))}, is used: choose another with --object."
+        )
     if not found or (kind != "OEM" and len(found) > 1):
         raise InputError(f"it has {len(found)} segments for object {number}, and needs one")
-    first = max(found, key=lambda group: any(one.kind == "COVARIANCEMATRIX" for one in group))
-    return first[0], first[1:]
+    return found
 
 
 def _message(kind: str, blocks: list[Block], number: int, repair: bool) -> Message:
-    segment, parts = _segment(kind, blocks, number)
-    conjunction = kind == "CDM"
-    centre = segment.text("ORBIT_CENTER", "EARTH") if conjunction else segment.text("CENTER_NAME")
-    if centre != "EARTH":
-        raise InputError(f"the central body is {shown(centre)}, and only the Earth is modelled")
+    notes: list[str] = []
+    own, conjunction = _own_segments(kind, blocks, number, notes), kind == "CDM"
+    _check_centre(own[0].meta, conjunction)
+    chosen, holder, zeros = first_covariance(own) if kind == "OEM" else (own[0], own[0].meta, 0)
+    segment = chosen.meta
+    _check_centre(segment, conjunction)
     system = "UTC" if conjunction else checked_system(segment.text("TIME_SYSTEM"))
     given = frame_named(segment.text("REF_FRAME"))
-    holder = next((block for block in parts if block.kind == "COVARIANCEMATRIX"), segment)
     axes, unit = (_RTN_AXES, "m") if conjunction else (AXES, "km")
     covariance, note = read_covariance(holder, axes, unit, repair)
     epoch = Epoch.parse(blocks[0].text("TCA") if conjunction else holder.text("EPOCH"), system)
-    frame = "GCRF" if given == "GCRF" else "EME2000"
+    frame, start = "GCRF" if given == "GCRF" else "EME2000", epoch.texts(system, [0.0])[0]
 
     def to_frame(source: str) -> Any:
         frozen = source in ("TOD", "TEME") and "REF_FRAME_EPOCH" in segment
         when = Epoch.parse(segment.text("REF_FRAME_EPOCH"), system) if frozen else epoch
         return conversion(source, frame, when)
 
-    state = to_frame(given) @ (
-        _state_at(epoch, system, parts) if kind == "OEM" else _state(segment)
-    )
-    axes_frame = "RTN" if conjunction else frame_named(holder.text("COV_REF_FRAME", given), True)
+    state = to_frame(given) @ (state_at(epoch, chosen) if kind == "OEM" else state_of(segment))
+    axes_frame = frame_named(holder.text("COV_REF_FRAME", "RTN" if conjunction else given), True)
+    if conjunction and (axes_frame != "RTN" or blocks[0].text("TIME_SYSTEM", "UTC") != "UTC"):
+        raise InputError("it names a frame or a time system other than a CDM's RTN and UTC")
     matrix = local_axes(axes_frame, state) if axes_frame in LOCAL_FRAMES else to_frame(axes_frame)
     covariance = matrix @ covariance @ matrix.T * (1.0 if conjunction else 1e6)
+    notes += [note] * bool(note)
+    if zeros:
+        notes.append(f"The covariance is zero until {start}, so t = 0 is then.")
+    if segment.text("COVARIANCE_METHOD", "") == "DEFAULT":
+        notes.append(
+            "COVARIANCE_METHOD is DEFAULT: the covariance is a placeholder, not the result of "
+            "tracking, so probabilities from it say nothing of this object."
+        )
+    if UNENDED in blocks[0] and blocks[0].text(UNENDED) in segment:
+        key = blocks[0].text(UNENDED)
+        notes.append(f"The file has no last line end. If it was cut short, {key} has lost digits.")
     return Message(
         segment.label("OBJECT_NAME"),
         segment.label("OBJECT_ID", "INTERNATIONAL_DESIGNATOR", "OBJECT_DESIGNATOR"),
-        epoch.texts(system, [0.0])[0],
+        start,
         system,
         frame,
         state,
         (covariance + covariance.T) / 2,
-        [note] * bool(note),
+        notes,
         segment,
-        [block for block in parts if block.kind == "MANEUVERPARAMETERS"],
+        chosen.blocks("MANEUVERPARAMETERS"),
+        own[own.index(chosen) :],
     )
 
 
-def _state(block: Block) -> Any:
-    return 1e3 * np.array([block.number(key, "km/s" if "DOT" in key else "km") for key in AXES])
-
-
-def _state_at(epoch: Epoch, system: str, parts: list[Block]) -> Any:
-    """An OEM's state at the epoch of its covariance, interpolated if it lists none then."""
-    listed: dict[float, Block] = {}
-    for block in (block for block in parts if block.kind == "STATEVECTOR"):
-        with contextlib.suppress(InputError):
-            delay = Epoch.parse(block.text("EPOCH"), system).seconds_after(epoch)
-            listed[round(delay, 7)] = block
-        if 0.0 in listed:
-            return _state(listed[0.0])
-    if len(listed) > 2 and min(listed) < 0 < max(listed):
-        times = np.array(sorted(listed, key=abs)[:_NEIGHBOURS])
-        states, scaled = np.stack([_state(listed[time]) for time in times]), times / abs(times[-1])
-        full, fewer = (
-            np.linalg.solve(np.vander(scaled[:size]), states[:size])[-1]
-            for size in (len(times), len(times) - 1)
-        )
-        if (np.abs(full - fewer) < _INTERPOLATED).all():
-            return full
-    raise InputError("it has no state at the epoch of its first covariance, nor enough near it")
+def _check_centre(segment: Block, conjunction: bool) -> None:
+    centre = segment.text("ORBIT_CENTER", "EARTH") if conjunction else segment.text("CENTER_NAME")
+    if centre != "EARTH":
+        raise InputError(f"the central body is {shown(centre)}, and only the Earth is modelled")

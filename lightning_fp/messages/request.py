@@ -73,13 +73,14 @@ def read_request(
     noise: Any = None,
     repair_covariance: bool = False,
     step: Span | None = None,
+    oem_moments: bool = False,
 ) -> Request:
     """The arguments are those of `propagate`."""
     horizon = checked_horizon(seconds_in(duration, "duration"))
     values = {"drag": ballistic_coefficient, "thrust": thrust, "noise": noise}
     names = _force_names(forces, {name for name, value in values.items() if value is not None})
     message = read_message(path, object, repair_covariance)
-    message.refuse_manoeuvres(horizon)
+    notes = message.notes + message.refuse_manoeuvres(horizon)
     if "noise" in names and noise is None:
         raise InputError("noise needs its strength in m/s^1.5: give --noise")
     for name, flag, read in (
@@ -93,7 +94,7 @@ def read_request(
                 raise InputError(f"{name} needs {flag}, since in {path} {error}") from None
     labels = message.epoch, message.time_system, message.frame, message.name, message.identifier
     ephemeris = Ephemeris(
-        *labels, None if step is None else seconds_in(step, "step"), message.notes
+        *labels, None if step is None else seconds_in(step, "step"), notes, bool(oem_moments)
     )
     ephemeris.times(horizon)
     return Request(message, horizon, ephemeris, "j2" in names, *values.values())

@@ -1,6 +1,7 @@
 """What every model of the space-time density offers."""
 
 from abc import ABC, abstractmethod
+from dataclasses import astuple
 from typing import Any
 
 import torch
@@ -12,7 +13,8 @@ from lightning_fp.models.networks import Network
 from lightning_fp.models.operator import relative_residual
 from lightning_fp.problems.clock import Clock
 from lightning_fp.problems.cloud import Survey
-from lightning_fp.problems.frame import Frame
+from lightning_fp.problems.fingerprint import Fingerprint
+from lightning_fp.problems.frame import TOO_COARSE, Frame
 from lightning_fp.problems.slices import Slices
 
 
@@ -48,6 +50,28 @@ class DensityModel(nn.Module, ABC):
         self.frame = self.encoder.frame(survey)
         self.build()
 
+    def change_in(self, survey: Survey, fingerprint: dict[str, Any] | None) -> str | None:
+        """How the survey's problem differs from the one that this was trained for, if it does.
+
+        A frame follows from its problem, so it shows most changes even without a fingerprint.
+        """
+        own, due = self.frame, self.encoder.frame(survey)
+        if own.pieces.shape[2:] != due.pieces.shape[2:] or own.clock.horizon != due.clock.horizon:
+            return "it has another dimension or horizon"
+        if fingerprint is not None:
+            then = Fingerprint(**{name: part.cpu() for name, part in fingerprint.items()})
+            if change := then.change_in(survey.problem.sde.as_written().sde):
+                return change
+        # Formats 1 and 2 have no fingerprint, and their frames follow forcing less closely.
+        forced = survey.resolution.forcing.pieces or survey.clock.breakpoints
+        tolerance = 2 * TOO_COARSE if forced and fingerprint is None else 1e-3
+        times = own.clock.grid(8)
+        corners = torch.eye(own.pieces.shape[2]).expand(len(times), -1, -1)
+        gaps = (own.encode(times, due.decode(times, corners)) - corners).abs().amax((1, 2))
+        if not gaps.max() < tolerance:
+            return f"its paths go elsewhere, as at t = {times[gaps.argmax()]:.6g}"
+        return None
+
     def residual(self, slices: Slices) -> tuple[Tensor, Tensor]:
         """log p̂ and ρ = D[p̂]/p̂ on latent slices, each (M, P)."""
         return relative_residual(self, slices)
@@ -65,7 +89,7 @@ class DensityModel(nn.Module, ABC):
         """Plain values and tensors from which `restore` makes this model again."""
         return {
             "description": describe(self),
-            "clock": [self.frame.clock.horizon, self.frame.clock.sharpness],
+            "clock": list(astuple(self.frame.clock)),
             "frame": self.frame.pieces,
             "weights": {name: value.cpu().clone() for name, value in self.state_dict().items()},
         }

@@ -6,8 +6,8 @@ from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from lightning_fp.arguments import positive
-from lightning_fp.messages.frames import EARTH_ROTATION
-from lightning_fp.orbits.forces import EARTH_RADIUS, Force
+from lightning_fp.earth import EARTH_RADIUS, EARTH_ROTATION
+from lightning_fp.orbits.forces import Force
 from lightning_fp.orbits.vectors import length, vector
 
 # Below this, in m, an object has re-entered.

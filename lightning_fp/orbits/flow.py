@@ -11,7 +11,7 @@ from lightning_fp.orbits.forces import Force
 from lightning_fp.orbits.nominal import stepper, units_of
 from lightning_fp.orbits.tube import NominalOffsets
 from lightning_fp.problems.collocation import gauss_rule
-from lightning_fp.problems.frame import gap_in_deviations
+from lightning_fp.problems.whitening import gap_in_deviations
 
 _MOST_NODES = 8
 # The tube's pieces in a step, and the change in rad at which iteration stops. Coarse to fine.

@@ -8,12 +8,9 @@ from torch import Tensor
 
 from lightning_fp.arguments import as_array, positive
 from lightning_fp.description import describe
+from lightning_fp.earth import EARTH_J2, EARTH_MU, EARTH_RADIUS
 from lightning_fp.orbits.vectors import dot, length, vector
 from lightning_fp.problems.sde import divergence
-
-EARTH_MU = 3.986004418e14
-EARTH_RADIUS = 6378137.0
-EARTH_J2 = 1.08262668e-3
 
 
 class Force(ABC):

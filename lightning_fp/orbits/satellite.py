@@ -5,16 +5,20 @@ import math
 import torch
 from torch import Tensor
 
+from lightning_fp.orbits.drag import Drag
 from lightning_fp.orbits.flow import ElementFlow
-from lightning_fp.orbits.forces import Force
+from lightning_fp.orbits.forces import J2, Force, Thrust, TwoBody
+from lightning_fp.orbits.newton import Newton
 from lightning_fp.orbits.orbit import Orbit
 from lightning_fp.orbits.tube import NominalOffsets
-from lightning_fp.problems.frame import gap_in_deviations
 from lightning_fp.problems.paths import at
-from lightning_fp.problems.sde import RipplingSDE
+from lightning_fp.problems.sde import RipplingSDE, Written
+from lightning_fp.problems.whitening import gap_in_deviations
 
 # In standard deviations, over the whole horizon.
 _SHORT_STEP_ERROR = 1e-3
+# In pieces of the tube. It is a sixth of a radian at perigee, or less.
+_CARTESIAN_STEP = 0.4
 # More do not fit the processor's cache.
 _PATHS_AT_ONCE, _POINTS_AT_ONCE = 2048, 4096
 
@@ -66,6 +70,12 @@ class Satellite(Orbit, RipplingSDE):
             "these or in the initial covariance.",
             "Coordinates: generalised equinoctial elements, as offsets from the nominal orbit.",
         ]
+
+    def as_written(self) -> Written:
+        step = _CARTESIAN_STEP * self.chart.tube.length
+        trusted = all(type(force) in (TwoBody, J2, Drag, Thrust) for force in self.forces)
+        maps = self.chart.inverse, self.chart.forward_near
+        return Written(Newton(self.forces, self.noise), *maps, step, trusted)
 
     def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
         if not self._driven:

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import yaml
 from filelock import FileLock, Timeout
@@ -14,6 +15,17 @@ from lightning_fp.solution import SOLUTION_FILE
 CONFIG_FILE = "config.yaml"
 # How a run is carried out may change when it resumes. What it computes may not.
 _FREE_SECTIONS = {"trainer", "event"}
+_FREE_SETTINGS = {"reference_seconds", "baseline_seconds"}
+
+
+def _differs(before: Any, now: Any, is_problem: bool) -> bool:
+    """A setting that is newer than the run is no change, unless it adds to the problem."""
+    if not (isinstance(before, dict) and isinstance(now, dict)):
+        return before != now
+    if is_problem and any(value for key, value in now.items() if key not in before):
+        return True
+    kept = before.keys() - _FREE_SETTINGS
+    return any(_differs(before[key], now.get(key), is_problem) for key in kept)
 
 
 class RunFolder:
@@ -42,7 +54,10 @@ class RunFolder:
         else:
             before, now = yaml.safe_load(held.read_text(encoding="utf-8")), yaml.safe_load(config)
             changed = [
-                key for key in before if key not in _FREE_SECTIONS and before[key] != now.get(key)
+                key
+                for key in before
+                if key not in _FREE_SECTIONS
+                and _differs(before[key], now.get(key), key == "problem")
             ]
             if changed:
                 raise InputError(

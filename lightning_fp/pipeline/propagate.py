@@ -37,6 +37,7 @@ def propagate(
     noise: float | Sequence[float] | None = None,
     repair_covariance: bool = False,
     step: Span | None = None,
+    oem_moments: bool = False,
     **settings: Any,
 ) -> Solution:
     """Solves for the object of a CCSDS message. t is in seconds from the message's epoch.
@@ -45,7 +46,7 @@ def propagate(
         message: An OPM, a CDM or an OEM with a covariance, in KVN or XML.
         duration: Seconds, or a text such as "90min", "24h" or "3d".
         out: The run folder, which also gets `ephemeris.oem`.
-        object: Which of a CDM's two objects.
+        object: Which of a CDM's or an OEM's objects.
         forces: Of "two-body", "j2", "drag", "thrust" and "noise". The point mass always acts. By
             default J2, and those for which a value is given.
         ballistic_coefficient: Cd · area / mass, in m²/kg, if not the message's.
@@ -53,8 +54,12 @@ def propagate(
         noise: White acceleration in m/s^1.5: one strength, or one each for R, T and N.
         repair_covariance: Accepts a covariance that is indefinite by more than rounding.
         step: The time between the OEM's records. A minute by default.
+        oem_moments: Writes the density's Cartesian mean and covariance into the OEM, in place of
+            an orbit that other tools can fly on.
         settings: As for `solve`.
     """
     strengths = ballistic_coefficient, thrust, noise
-    request = read_request(message, duration, object, forces, *strengths, repair_covariance, step)
+    request = read_request(
+        message, duration, object, forces, *strengths, repair_covariance, step, oem_moments
+    )
     return solve(problem_of(request), out, **settings)

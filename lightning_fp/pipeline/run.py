@@ -2,18 +2,21 @@
 
 import contextlib
 import time
+import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
-from lightning_fp.errors import InputError
+from lightning_fp.errors import BoundWarning, InputError, TrainingError, cause_of
+from lightning_fp.findings import Findings
+from lightning_fp.models.density import restore
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.oem import write_oem
+from lightning_fp.orbits.problem import OrbitProblem
 from lightning_fp.pipeline.folder import RunFolder
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.pipeline.stages import quiet_lightning, stage_trainer
@@ -23,11 +26,13 @@ from lightning_fp.problems.problem import Problem
 from lightning_fp.progress import showing_progress
 from lightning_fp.report import write_report
 from lightning_fp.solution import Setting, Solution, load
-from lightning_fp.summary import warn_of_failed_audit, write_metrics
+from lightning_fp.summary import write_metrics
+from lightning_fp.training.callbacks import run_after_training
 from lightning_fp.training.hardware import check_hardware
 from lightning_fp.training.tensorboard import FiguresCallback
+from lightning_fp.verdict import warn_of_failure
 
-_AFTER_TRAINING = ("error_bound", "tv_bound", "measures")
+_AFTER_TRAINING = ("error_bound", "tv_bound", "measures", "witness")
 
 
 class Run:
@@ -59,8 +64,10 @@ class Run:
     @contextlib.contextmanager
     def _timed(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
-        yield
-        self.seconds[name] = time.perf_counter() - start
+        try:
+            yield
+        finally:
+            self.seconds[name] = time.perf_counter() - start
 
     def _fit(self, trainer: Trainer, make: Callable[[], Any], stage: str) -> Any:
         path = self.folder.checkpoint(stage) if self.folder and self.resume else None
@@ -70,34 +77,61 @@ class Run:
             trainer.fit(module, self.data, ckpt_path=path if path and path.exists() else None)
         return module
 
+    def _finished(self, folder: RunFolder) -> Solution:
+        solution = load(folder.path)
+        if change := solution.density.change_in(self.data.survey, solution.setting.fingerprint):
+            raise InputError(
+                f"{folder.path} holds a run of other dynamics: {change}. Choose another folder"
+            )
+        return solution
+
+    def _findings(self) -> Findings:
+        """Trains the error and runs the callbacks. If that diverges, ε(t) is still to be had."""
+        callbacks = [*self.callbacks.values()]
+        trainer = stage_trainer(self.settings, self.folder, "error", callbacks)
+        try:
+            module = self._fit(
+                trainer, lambda: self.settings.make("error", density=self.density), "error"
+            )
+            self.seconds["error"] -= sum(one.seconds for one in callbacks)
+        except TrainingError as error:
+            module = cast(Any, trainer.lightning_module)
+            module.findings.skipped.append(f"B(t) was skipped: {cause_of(error)}")
+            callbacks.remove(self.callbacks["error_bound"])
+            run_after_training(trainer, module.cpu(), callbacks)
+        self.seconds |= {name: one.seconds for name, one in self.callbacks.items()}
+        return module.findings
+
+    def _write(self, solution: Solution, folder: Path) -> None:
+        findings, bars = solution.findings, self.trainer.progress_bar_callback is not None
+        with self._timed("report"), showing_progress(bars):
+            if isinstance(problem := self.settings.problem, OrbitProblem) and problem.ephemeris:
+                with findings.unless_it_fails("The OEM"):
+                    write_oem(solution, problem, folder)
+            with findings.unless_it_fails("The report"):
+                write_report(solution, folder)
+        with findings.unless_it_fails("metrics.json"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", BoundWarning)
+            write_metrics(folder, solution, self.seconds)
+        # Last, so that a folder with a solution is a finished one.
+        solution.save(folder)
+
     def execute(self) -> Solution:
         folder = self.folder if self.leads else None
         if self.folder is not None and self.resume and self.folder.is_finished:
-            return load(self.folder.path)
+            return self._finished(self.folder)
         with self._timed("survey"):
             # A drift that fails on its own paths shows here, before any file is made.
             setting = Setting.of(self.data.survey, self.settings.values.event)
         claim = folder.claimed(self.config, self.resume) if folder else contextlib.nullcontext()
         with claim, quiet_lightning():
             self._fit(self.trainer, lambda: self.density, "density")
-            callbacks = [*self.callbacks.values()]
-            trainer = stage_trainer(self.settings, self.folder, "error", callbacks)
-            make_error = partial(self.settings.make, "error", density=self.density)
-            error = self._fit(trainer, make_error, "error")
-            self.seconds |= {name: one.seconds for name, one in self.callbacks.items()}
-            self.seconds["error"] -= sum(one.seconds for one in callbacks)
-            solution = Solution(error.density, setting, error.findings)
+            findings = self._findings()
+            solution = Solution(
+                restore(self.density.model.export()).requires_grad_(False), setting, findings
+            )
             if folder is not None:
-                with (
-                    self._timed("report"),
-                    showing_progress(trainer.progress_bar_callback is not None),
-                ):
-                    write_report(solution, folder.path)
-                    if setting.ephemeris is not None:
-                        write_oem(solution, folder.path)
-                write_metrics(folder.path, solution, self.seconds)
-                # Last, so that a folder with a solution is a finished one.
-                solution.save(folder.path)
+                self._write(solution, folder.path)
         return solution
 
 
@@ -127,5 +161,5 @@ def solve(
     run = Run(Settings(problem, settings), out, resume)
     solution = run.execute()
     if run.leads:
-        warn_of_failed_audit(solution)
+        warn_of_failure(solution)
     return solution

@@ -19,7 +19,12 @@ from lightning_fp.errors import InputError, LightningFPError
 from lightning_fp.orbits.problem import OrbitProblem
 from lightning_fp.pipeline.orbit_defaults import orbit_defaults
 from lightning_fp.problems.problem import Problem
-from lightning_fp.training.callbacks import ErrorBoundCallback, MeasuresCallback, TVBoundCallback
+from lightning_fp.training.callbacks import (
+    ErrorBoundCallback,
+    MeasuresCallback,
+    TVBoundCallback,
+    WitnessCallback,
+)
 from lightning_fp.training.data import CollocationDataModule
 from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_pinn import ErrorPINN
@@ -34,6 +39,7 @@ _SECTIONS: dict[str, tuple[type, set[str]]] = {
     "error_bound": (ErrorBoundCallback, set()),
     "tv_bound": (TVBoundCallback, set()),
     "measures": (MeasuresCallback, set()),
+    "witness": (WitnessCallback, set()),
     "trainer": (Trainer, {"default_root_dir"}),
 }
 TRAINER_DEFAULTS = {

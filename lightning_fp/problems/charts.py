@@ -12,7 +12,7 @@ from lightning_fp.problems.box import Box
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.problems.paths import at
 from lightning_fp.problems.problem import Problem
-from lightning_fp.problems.sde import SDE, gradient, noise_matrix
+from lightning_fp.problems.sde import SDE, Written, gradient, noise_matrix
 
 
 class Chart(ABC):
@@ -112,6 +112,17 @@ class MappedSDE(SDE):
         columns = [self._push(original, t, column) for column in noise.unbind(-1)]
         return torch.stack(columns, -1) if columns else super().diffusion(x, t)
 
+    def as_written(self) -> Written:
+        inner, chart = self.sde.as_written(), self.chart
+        return Written(
+            inner.sde,
+            lambda z, t: inner.from_state(chart.inverse(z, t), t),
+            lambda x, t, near: chart.forward_near(
+                inner.to_state(x, t, chart.inverse(near, t)), t, near
+            ),
+            inner.step,
+        )
+
     def _push(self, original: Tensor, t: Tensor, column: Tensor) -> Tensor:
         return slope(lambda point: self.chart.forward(point, t.clone()), original, column)
 
@@ -155,4 +166,6 @@ class MappedDensity(Density):
 def in_chart(problem: Problem, chart: Chart, domain: Box | None = None) -> Problem:
     """The same problem in the coordinates z = Φ(x, t)."""
     sde, initial = MappedSDE(problem.sde, chart), MappedDensity(problem.initial, chart)
-    return Problem(sde, initial, problem.horizon, domain, time_unit=problem.time_unit)
+    return Problem(
+        sde, initial, problem.horizon, domain, None, None, problem.time_unit, problem.breakpoints
+    )

@@ -1,27 +1,37 @@
 """Particles pushed through the SDE. They show where the mass is, never how dense it is."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice, pairwise
+from time import monotonic
 
 import torch
 from torch import Tensor
 
+from lightning_fp.errors import ModelWarning
+from lightning_fp.problems import path_checks
 from lightning_fp.problems.box import Box
-from lightning_fp.problems.frame import Frame, whitening_factor
+from lightning_fp.problems.fingerprint import Fingerprint
+from lightning_fp.problems.forcing import refuse_forcing
+from lightning_fp.problems.frame import Frame
 from lightning_fp.problems.paths import flow, independent_shocks, matched_shocks, simulate
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.resolution import Resolution
 from lightning_fp.problems.sde import RipplingSDE
 from lightning_fp.problems.slices import Slices, slices_anywhere, slices_at
 from lightning_fp.problems.surrogate import interpolated_paths
-from lightning_fp.randomness import stream
+from lightning_fp.problems.whitening import whitening_factor
+from lightning_fp.randomness import stratified, stream, uniform
 
 _SURVEY_PARTICLES = 8192
 _LEAST_STEPS, _MOST_SNAPSHOTS = 64, 256
 _TRUE_PATHS, _MOST_TRUE_PATHS = 512, 4096
 # A found domain extends this many standard deviations past the outermost particle.
 _DOMAIN_MARGIN = 1.5
+# The share of the mass outside a given domain that is worth a warning.
+_MUCH_OUTSIDE = 0.02
+_CHECKED_TIMES, _PRINTS_PER_TIME, _WRITTEN_PARTICLES = 64, 8, 512
 
 
 class Survey:
@@ -33,7 +43,7 @@ class Survey:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        self.problem, self.began = problem, monotonic()
         self.resolution = Resolution.of(problem)
         self.clock = self.resolution.clock
         generator = stream(0, "survey")
@@ -42,8 +52,13 @@ class Survey:
         first = _matched(problem.initial.draw(particles, generator), problem)
         self.times = times = self.resolution.grid(_LEAST_STEPS)
         centres, scales, lows, highs = [], [], [], []
-        latent = None
-        for x in simulate(problem.sde, first, times, matched_shocks(generator)):
+        latent, outside, clouds = None, [], []
+        stride = max((len(times) - 1) // max(_CHECKED_TIMES, self.clock.cells), 1)
+        for step, x in enumerate(simulate(problem.sde, first, times, matched_shocks(generator))):
+            if step % stride == stride // 2 and step < len(times) - 1:
+                clouds.append(x)
+            if problem.domain is not None:
+                outside.append(1 - float(problem.domain.contains(x).double().mean()))
             centre, scale = x.mean(0), whitening_factor(x)
             white = torch.linalg.solve_triangular(scale.T, x - centre, upper=True, left=False)
             if latent is not None:
@@ -56,9 +71,40 @@ class Survey:
             lows.append(x.amin(0) - margin)
             highs.append(x.amax(0) + margin)
         rippling = costly and not self.resolution.exact
-        self.frame = Frame.through(self.clock, torch.stack(centres), torch.stack(scales), rippling)
+        frames, forcing = (torch.stack(centres), torch.stack(scales)), self.resolution.forcing
+        self.frame = Frame.through(self.clock, *frames, rippling, forcing.pieces)
         self.reach = Box(torch.stack(lows).amin(0), torch.stack(highs).amax(0))
         self.domain = problem.domain or self.reach
+        self._inspect(torch.stack(clouds), stride)
+        self.cautions = problem.cautions() + self._about_domain(outside)
+        for caution in self.cautions:
+            warnings.warn(caution, ModelWarning, 2)
+
+    def _inspect(self, clouds: Tensor, stride: int) -> None:
+        """Checks the SDE where these many particles go, and takes its fingerprint there."""
+        sde, generator, steps = self.problem.sde, stream(0, "inspection"), len(self.times) - 1
+        nodes, written = torch.arange(stride // 2, steps, stride), sde.as_written()
+        t = self.times[nodes, None].expand(clouds.shape[:-1])
+        # At irregular times, since a flaw can vanish at round ones.
+        times = self.clock.time((nodes + uniform((len(nodes),), generator)) / steps)
+        if written.step is None:
+            path_checks.check_along_paths(sde, times, clouds, self.problem.horizon)
+        elif not written.trusted:
+            x = written.from_state(clouds[:, :_WRITTEN_PARTICLES], t[:, :_WRITTEN_PARTICLES])
+            path_checks.check_along_paths(written.sde, times, x, self.problem.horizon)
+            refuse_forcing(written.sde, self.clock, t[:, 0], x, written.step)
+        x = written.from_state(clouds[:, :_PRINTS_PER_TIME], t[:, :_PRINTS_PER_TIME]).flatten(0, 1)
+        times = self.clock.time(stratified(1, len(x), generator)[0])
+        self.fingerprint = Fingerprint.of(written.sde, x, times)
+
+    def _about_domain(self, outside: list[float]) -> list[str]:
+        if max(outside, default=0.0) < _MUCH_OUTSIDE:
+            return []
+        time = float(self.times[outside.index(max(outside))])
+        return [
+            f"{100 * max(outside):.0f} % of the mass is outside `domain` at t = {time:.6g}. The "
+            "domain is no wall: it neither reflects nor absorbs, and only says where B(t) holds."
+        ]
 
     def paths(self, size: int, times: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
         """Fresh, independent paths at each of `times`, which start at 0."""

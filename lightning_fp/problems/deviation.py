@@ -1,5 +1,7 @@
 """Coordinates that measure the deviation from a reference trajectory."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
@@ -19,12 +21,17 @@ class Deviation(Chart):
 
     def __init__(self, problem: Problem) -> None:
         self.horizon = problem.horizon
-        steps = max(4 * Resolution.of(problem).steps, 128)
+        resolution = Resolution.of(problem)
+        steps = max(4 * resolution.steps, 128)
+        stops = resolution.grid().tolist() if resolution.clock.breakpoints else []
         tau = torch.linspace(0, 1, steps + 1, dtype=torch.float64)
         states = [torch.from_numpy(problem.initial.as_mixture().mean)[None]]
         for step in range(steps):
             start, end = (self.horizon * tau[step : step + 2]).tolist()
-            states.append(flow(problem.sde, states[-1], start, end))
+            x = states[-1]
+            for span in pairwise([start, *(time for time in stops if start < time < end), end]):
+                x = flow(problem.sde, x, *span)
+            states.append(x)
         self._pieces = fit_pieces(tau, torch.cat(states), steps // 4)
 
     def reference(self, t: Tensor) -> Tensor:

@@ -10,19 +10,7 @@ from lightning_fp.problems.slices import Slices
 from lightning_fp.problems.splines import evaluate, fit_pieces
 
 # Misfits of the spline, in standard deviations of the state.
-_EXACT_ENOUGH, _TOO_COARSE = 1e-5, 0.03
-
-
-def whitening_factor(x: Tensor) -> Tensor:
-    """The Cholesky factor of the covariance of x (N, n), by QR so that a thin cloud keeps it."""
-    triangle = torch.linalg.qr(x - x.mean(0), mode="r").R
-    return triangle.T * triangle.diagonal().sign() / len(x) ** 0.5
-
-
-def gap_in_deviations(x: Tensor, true: Tensor) -> float:
-    """The mean distance between paired samples (N, n), in standard deviations of the true ones."""
-    white = torch.linalg.solve_triangular(whitening_factor(true), (x - true).T, upper=False)
-    return float(white.norm(dim=0).mean())
+_EXACT_ENOUGH, TOO_COARSE = 1e-5, 0.03
 
 
 @dataclass(frozen=True)
@@ -38,13 +26,14 @@ class Frame:
 
     @classmethod
     def through(
-        cls, clock: Clock, centres: Tensor, scales: Tensor, rippling: bool = False
+        cls, clock: Clock, centres: Tensor, scales: Tensor, rippling: bool = False, least: int = 1
     ) -> "Frame":
         """A least-squares spline through frames that are evenly spaced in τ.
 
         The network must undo every wiggle of its frame, so knots are added only while they catch
         real motion. That shrinks the misfit quickly; catching sampling noise does not. Motion
-        that is known to be `rippling` gets all the knots that the frames can carry.
+        that is known to be `rippling` gets all the knots that the frames can carry, and forcing
+        gets the `least` pieces that resolve it.
         """
         columns = torch.cat([centres[..., None], scales], -1)
         tau = torch.linspace(0, 1, len(columns), dtype=torch.float64)
@@ -53,16 +42,17 @@ class Frame:
             return cls(clock, fit_pieces(tau, columns, 2 * len(tau) // 3))
 
         def fit(pieces: int) -> tuple[float, Frame]:
-            frame = cls(clock, fit_pieces(tau, columns, pieces))
+            frame = cls(clock, fit_pieces(tau, columns, pieces, clock.marks))
             gaps = torch.linalg.solve(scales, evaluate(frame.pieces, tau)[0] - columns)
             return float(gaps.abs().max()), frame
 
-        misfit, frame = fit(1)
-        for pieces in (2**power for power in range(1, (len(tau) // 2).bit_length())):
+        misfit, frame = fit(least := max(least, clock.cells))
+        for power in range(least.bit_length(), (len(tau) // 2).bit_length()):
+            pieces = 2**power
             if misfit < _EXACT_ENOUGH:
                 break
             finer_misfit, finer = fit(pieces)
-            if misfit > _TOO_COARSE or finer_misfit < misfit * (len(frame.pieces) / pieces) ** 2:
+            if misfit > TOO_COARSE or finer_misfit < misfit * (len(frame.pieces) / pieces) ** 2:
                 misfit, frame = finer_misfit, finer
         return frame
 

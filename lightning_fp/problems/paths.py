@@ -14,6 +14,15 @@ from lightning_fp.problems.sde_checks import require_finite
 Rate = Callable[[Tensor, float], Tensor]
 # Standard normal draws (N, m) for the states (N, n) and a number of noise columns m.
 Shocks = Callable[[Tensor, int], Tensor]
+# A step looks at the SDE this share of its length inside its ends, where the SDE may jump.
+_NUDGE = 1e-7
+
+
+def just_inside(start: float, end: float) -> tuple[float, float]:
+    nudge = math.copysign(
+        max(_NUDGE * abs(end - start), 4 * math.ulp(max(start, end))), end - start
+    )
+    return (start + nudge, end - nudge) if abs(2 * nudge) < abs(end - start) else (start, end)
 
 
 def at(x: Tensor, time: float) -> Tensor:
@@ -24,10 +33,11 @@ def at(x: Tensor, time: float) -> Tensor:
 def runge_kutta(rate: Rate, x: Tensor, start: float, end: float) -> Tensor:
     """One classical fourth-order step, forward or backward in time."""
     step, middle = end - start, (start + end) / 2
-    first = rate(x, start)
+    early, late = just_inside(start, end)
+    first = rate(x, early)
     second = rate(x.add(first, alpha=step / 2), middle)
     third = rate(x.add(second, alpha=step / 2), middle)
-    fourth = rate(x.add(third, alpha=step), end)
+    fourth = rate(x.add(third, alpha=step), late)
     return x.add((first + fourth).add_(second + third, alpha=2), alpha=step / 6)
 
 
@@ -73,8 +83,8 @@ def advance(sde: SDE, x: Tensor, start: float, end: float, shocks: Shocks) -> Te
 
     The order is 4 without noise. The weak order is 2 for additive noise and 1 otherwise.
     """
-    half = (end - start) / 2
-    return kick(sde, flow(sde, kick(sde, x, start, half, shocks), start, end), end, half, shocks)
+    (early, late), half = just_inside(start, end), (end - start) / 2
+    return kick(sde, flow(sde, kick(sde, x, early, half, shocks), start, end), late, half, shocks)
 
 
 def simulate(sde: SDE, x: Tensor, times: Tensor, shocks: Shocks) -> Iterator[Tensor]:

@@ -1,6 +1,8 @@
 """The dynamics."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -30,6 +32,25 @@ class SDE(ABC):
             x = x.detach().clone().requires_grad_()
             drift = self.drift(x, t.clone())
             return drift.detach(), divergence(drift, x).detach()
+
+    def as_written(self) -> "Written":
+        """The equation before any change of coordinates, which is what the witness simulates."""
+        return Written(self)
+
+
+@dataclass(frozen=True)
+class Written:
+    """An SDE in its author's coordinates, and the maps between those and a solution's."""
+
+    sde: SDE
+    # The solution's states and their times → the author's.
+    from_state: Callable[[Tensor, Tensor], Tensor] = lambda z, t: z
+    # And back. An angle goes onto the turn that is nearest to the states in the third argument.
+    to_state: Callable[[Tensor, Tensor, Tensor], Tensor] = lambda x, t, near: x
+    # Set where the solver's steps say nothing of these coordinates: one that suits the 8th order.
+    step: float | None = None
+    # Whether it is all the package's own code, which is known to be smooth.
+    trusted: bool = False
 
 
 class RipplingSDE(SDE):

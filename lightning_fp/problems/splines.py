@@ -1,5 +1,7 @@
 """Quintic splines on [0, 1], as polynomials on pieces of equal length."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from scipy.interpolate import make_lsq_spline
@@ -9,10 +11,13 @@ from torch import Tensor
 _DEGREE = 5
 
 
-def fit_pieces(tau: Tensor, values: Tensor, pieces: int) -> Tensor:
-    """The least-squares coefficients (pieces, powers, ...) for `values` (M, ...) at τ (M,)."""
+def fit_pieces(tau: Tensor, values: Tensor, pieces: int, corners: Sequence[float] = ()) -> Tensor:
+    """The least-squares coefficients (pieces, powers, ...) for `values` (M, ...) at τ (M,).
+
+    At `corners`, which are ends of pieces, the spline is continuous but not smooth.
+    """
     breaks = np.linspace(0, 1, pieces + 1)
-    knots = np.pad(breaks, _DEGREE, mode="edge")
+    knots = np.pad(np.sort([*breaks, *list(corners) * (_DEGREE - 1)]), _DEGREE, mode="edge")
     spline = make_lsq_spline(tau.numpy(), values.numpy(), knots, _DEGREE)
     powers = [spline(breaks[:-1], nu=power) / factorial(power) for power in range(_DEGREE + 1)]
     return torch.from_numpy(np.stack(powers, 1))

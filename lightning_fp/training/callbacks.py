@@ -4,28 +4,35 @@ They also run after `test`. On several devices, the first rank works and shares 
 """
 
 import contextlib
+import math
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor
 
-from lightning_fp.arguments import as_coordinates, count, fraction
-from lightning_fp.bounds.marginal import marginal_bound
+from lightning_fp.arguments import as_coordinates, count, fraction, positive
+from lightning_fp.bounds.marginal import MarginalBound, marginal_bound
 from lightning_fp.bounds.projection import Projection
 from lightning_fp.bounds.sup_norm import sup_norm_bound
 from lightning_fp.bounds.total_variation import tv_bound
-from lightning_fp.errors import InputError
+from lightning_fp.deadline import time_limit
+from lightning_fp.errors import InputError, cause_of
 from lightning_fp.evaluation.audit import audit, suspects
 from lightning_fp.evaluation.baselines import baselines_for
 from lightning_fp.evaluation.choice import choose_reference
 from lightning_fp.evaluation.measures import Truth, masses_in_domain
+from lightning_fp.evaluation.witness import FEWEST_PATHS, Budget, Claim, Witness, witness
+from lightning_fp.findings import Findings
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.orbits.charts import Cartesian
 from lightning_fp.orbits.orbit import chart_of
 from lightning_fp.orbits.problem import OrbitProblem
+from lightning_fp.problems.cloud import Survey
 from lightning_fp.problems.problem import Problem
 from lightning_fp.progress import showing_progress, track
 from lightning_fp.solution import SOLUTION_FILE, Setting, Solution
@@ -33,12 +40,17 @@ from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.pinn import PINN
 
 _FIGURE_SAMPLES = 2000
+# For each step of training, the witness may evaluate this many coordinates of the drift.
+_EVALUATIONS_PER_STEP = 56_000
+_WITNESS_SHARE = 0.07
 
 
 class AfterTraining(Callback, ABC):
     """Callbacks of this kind run in the order of their `step`, however they were listed."""
 
-    step: int
+    step: float
+    # What a note calls its work if that fails. Without a name, a failure stops the run.
+    work: str | None = None
     # How long it took.
     seconds = 0.0
 
@@ -46,24 +58,9 @@ class AfterTraining(Callback, ABC):
     def run(self, module: Any) -> None: ...
 
     def _run_all(self, trainer: Trainer, module: Any) -> None:
-        listed = getattr(trainer, "callbacks", [])
-        peers = sorted(
-            (one for one in listed if isinstance(one, AfterTraining)), key=lambda one: one.step
-        )
-        if self is not peers[0]:
-            return
-        if trainer.is_global_zero:
-            with (
-                torch.inference_mode(False),
-                showing_progress(trainer.progress_bar_callback is not None),
-            ):
-                for callback in peers:
-                    start = time.perf_counter()
-                    callback.run(module)
-                    callback.seconds = time.perf_counter() - start
-            for logger in trainer.loggers:
-                logger.finalize("success")
-        module.findings = trainer.strategy.broadcast(module.findings)
+        peers = [one for one in getattr(trainer, "callbacks", []) if isinstance(one, AfterTraining)]
+        if self is peers[0]:
+            run_after_training(trainer, module, peers)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._run_all(trainer, pl_module)
@@ -71,6 +68,23 @@ class AfterTraining(Callback, ABC):
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "test":
             self._run_all(trainer, pl_module)
+
+
+def run_after_training(trainer: Trainer, module: Any, callbacks: list[AfterTraining]) -> None:
+    bounded = any(isinstance(one, ErrorBoundCallback | TVBoundCallback) for one in callbacks)
+    if bounded and not any(isinstance(one, WitnessCallback) for one in callbacks):
+        callbacks = [*callbacks, WitnessCallback()]
+    if trainer.is_global_zero:
+        bars = trainer.progress_bar_callback is not None
+        with torch.inference_mode(False), showing_progress(bars):
+            for callback in sorted(callbacks, key=lambda one: one.step):
+                start, work = time.perf_counter(), callback.work
+                with module.findings.unless_it_fails(work) if work else contextlib.nullcontext():
+                    callback.run(module)
+                callback.seconds = time.perf_counter() - start
+        for logger in trainer.loggers:
+            logger.finalize("success")
+    module.findings = trainer.strategy.broadcast(module.findings)
 
 
 def _log_curves(module: PINN, times: list[float], curves: dict[str, list[float]]) -> None:
@@ -91,7 +105,7 @@ class ErrorBoundCallback(AfterTraining):
             orbit's position, and each coordinate of a state that has two.
     """
 
-    step = 0
+    step, work = 0, "B(t)"
 
     def __init__(self, intervals: int = 128, marginals: list[list[int]] | None = None) -> None:
         self.intervals, self.marginals = count(intervals, "intervals", 16, 10_000), marginals
@@ -136,7 +150,7 @@ class TVBoundCallback(AfterTraining):
         confidence: The probability that ε holds at all times together.
     """
 
-    step = 1
+    step, work = 1, "ε(t)"
 
     def __init__(self, paths: int = 65_536, confidence: float = 0.999) -> None:
         self.paths, self.confidence = (
@@ -159,17 +173,40 @@ class MeasuresCallback(AfterTraining):
         points: Points at each time. A costly reference gets fewer.
         audit_times: Further, random times at which B(t) is audited.
         baselines: Whether to measure GA and UT too.
+        reference_seconds: After this long the measures and the audit are skipped, with a note.
+        baseline_seconds: The same for each baseline.
     """
 
-    step = 2
+    step, work = 2, "The audit against a reference"
 
     def __init__(
-        self, times: int = 11, points: int = 4096, audit_times: int = 22, baselines: bool = True
+        self,
+        times: int = 11,
+        points: int = 4096,
+        audit_times: int = 22,
+        baselines: bool = True,
+        *,
+        reference_seconds: float = 600.0,
+        baseline_seconds: float = 30.0,
     ) -> None:
         self.times, self.points = count(times, "times", 2, 201), count(points, "points", 16, 2**18)
         self.audit_times, self.baselines = count(audit_times, "audit_times", 1, 1000), baselines
+        self.reference_seconds = positive(reference_seconds, "reference_seconds")
+        self.baseline_seconds = positive(baseline_seconds, "baseline_seconds")
 
     def run(self, module: PINN) -> None:
+        findings = module.findings
+        with time_limit(self.reference_seconds):
+            truth = self._measure(module)
+        kinds = baselines_for(truth.survey.problem, truth.time) if self.baselines else {}
+        for name, make in track(kinds.items(), "Baselines"):
+            with (
+                findings.unless_it_fails(f"The baseline {name}"),
+                time_limit(self.baseline_seconds),
+            ):
+                findings.baselines[name] = truth.measure(make(), search=False)
+
+    def _measure(self, module: PINN) -> Truth:
         density, findings, survey = module.density, module.findings, module.data.survey
         seed, bound = module.data.seed, findings.error_bound
         truth = Truth(
@@ -179,7 +216,7 @@ class MeasuresCallback(AfterTraining):
             measures = truth.measure(
                 density.log_density, suspects(density, bound, truth, truth.time)
             )
-            if bound is not None:
+            if bound is not None or findings.tv_bound is not None:
                 others = findings.tv_bound, findings.marginal_bounds
                 findings.audit = audit(density, bound, *others, truth, measures, self.audit_times)
         else:
@@ -187,14 +224,56 @@ class MeasuresCallback(AfterTraining):
                 density.log_density, masses=masses_in_domain(density.log_density, truth)
             )
         findings.measures, findings.samples = measures, truth.samples[:, :_FIGURE_SAMPLES].clone()
-        kinds = baselines_for(survey.problem, truth.time) if self.baselines else {}
-        for name, make in track(kinds.items(), "Baselines"):
-            # A baseline that breaks down, as a linearisation may, takes nothing from the run.
-            with contextlib.suppress(InputError):
-                findings.baselines[name] = truth.measure(make(), search=False)
         _log_curves(
             module, measures.times, {"tv": measures.tv, "wne": measures.wne, "rd": measures.rd}
         )
+        return truth
+
+
+class WitnessCallback(AfterTraining):
+    """Checks the bounds against a plain simulation, and voids them all if it contradicts one.
+
+    It runs wherever there are bounds, also if it is not listed.
+
+    Args:
+        paths: By default as many as a tenth of the run's time allows.
+    """
+
+    step = 2.5
+
+    def __init__(self, paths: int | None = None) -> None:
+        self.paths = None if paths is None else count(paths, "paths", FEWEST_PATHS, 2**22)
+
+    def run(self, module: PINN) -> None:
+        findings, survey, density = module.findings, module.data.survey, module.density
+        if not isinstance(density, MixtureDensity):
+            return
+        steps = sum(history[-1][0] for history in findings.losses.values()) or module.steps
+        seconds = math.inf if self.paths else _WITNESS_SHARE * (time.monotonic() - survey.began)
+        # Where paths take many steps, the rest of the run has taken longer too.
+        evaluations = _EVALUATIONS_PER_STEP * (steps + survey.resolution.steps)
+        budget = Budget(evaluations / density.dimension, seconds, self.paths)
+        try:
+            claims = claims_of(findings, survey)
+            findings.witness = witness(density.mixture, claims, survey, budget, module.data.seed)
+        except Exception as error:
+            findings.witness = Witness(0, 0, [], cause_of(error))
+
+
+def claims_of(findings: Findings, survey: Survey) -> list[Claim]:
+    """The bounds that intervals would use. That a rejected B(t) is wrong is no news."""
+
+    def in_domain(x: Tensor, _: float) -> Tensor:
+        return x.where(survey.domain.contains(x)[:, None], torch.nan)
+
+    def on(bound: MarginalBound) -> Callable[[Tensor, float], Tensor]:
+        chart = chart_of(survey.problem.sde) if bound.cartesian else None
+        return lambda x, time: Projection([], chart).point(x, time)[:, bound.coordinates]
+
+    claims = [Claim("ε(t)", findings.tv_bound or (lambda _: 1.0))]
+    if findings.error_bound is not None and findings.error_bound_held:
+        claims.append(Claim("B(t)", findings.error_bound, in_domain))
+    return claims + [Claim("a marginal's B(t)", one, on(one)) for one in findings.held_marginals]
 
 
 def solution_of(module: PINN) -> Solution:

@@ -60,7 +60,8 @@ class ErrorPINN(PINN):
         )
         self._earlier = density.findings if isinstance(density, DensityPINN) else None
         if density is not None:
-            self._adopt(_exported(density))
+            exported, self.fingerprint = _exported(density)
+            self._adopt(exported)
 
     def _adopt(self, saved: dict[str, Any]) -> None:
         density = restore(saved)
@@ -134,16 +135,14 @@ class ErrorPINN(PINN):
             self.check_problem(self.data.survey)
 
 
-def _exported(density: str | Path | DensityPINN) -> dict[str, Any]:
+def _exported(density: str | Path | DensityPINN) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """The density's best weights, and the fingerprint of its dynamics."""
     if isinstance(density, DensityPINN):
         if not density.model.is_built:
             raise InputError("the DensityPINN has not been trained yet")
-        return density.model.export()
+        return density.model.export(), density.fingerprint
     checkpoint = read_tensors(Path(density))
     saved = check_format(checkpoint.get(CHECKPOINT_KEY), str(density))
     best = checkpoint.get("callbacks", {}).get(KeepBestWeights.__qualname__, {}).get("weights")
-    return (
-        {**saved["density"], "weights": best}
-        if best and saved["stage"] == "density"
-        else saved["density"]
-    )
+    better = {"weights": best} if best and saved["stage"] == "density" else {}
+    return saved["density"] | better, saved.get("fingerprint")

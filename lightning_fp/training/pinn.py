@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import asdict
 from typing import Any, ClassVar
 
 import torch
@@ -38,6 +39,8 @@ class PINN(LightningModule):
         super().__init__()
         self.steps, self.optimisation = count(steps, "steps"), optimisation
         self.findings = Findings()
+        # Of the dynamics that the density was trained for, once they are known.
+        self.fingerprint: dict[str, Any] | None = None
 
     @abstractmethod
     def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Any]:
@@ -98,14 +101,12 @@ class PINN(LightningModule):
             self.findings = Findings()
 
     def check_problem(self, survey: Survey) -> None:
-        """A frame follows from its problem, so it shows when weights belong to another one."""
-        own, due = self.density.frame, self.density.encoder.frame(survey)
-        if own.pieces.shape[2:] == due.pieces.shape[2:] and own.clock.horizon == due.clock.horizon:
-            times = own.clock.grid(8)
-            corners = torch.eye(own.pieces.shape[2]).expand(len(times), -1, -1)
-            if (own.encode(times, due.decode(times, corners)) - corners).abs().max() < 1e-3:
-                return
-        raise InputError("the density was trained for another problem than the data module's")
+        if change := self.density.change_in(survey, self.fingerprint):
+            raise InputError(
+                f"the density was trained for another problem than this one: {change}. "
+                "Undo the change, or start a new run"
+            )
+        self.fingerprint = self.fingerprint or asdict(survey.fingerprint)
 
     def loss_of(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
         terms = self.loss_terms(batch)
@@ -188,6 +189,7 @@ class PINN(LightningModule):
         checkpoint[CHECKPOINT_KEY] = {
             "format": FORMAT_VERSION,
             "stage": self.stage,
+            "fingerprint": self.fingerprint,
             **self.export(),
         }
 
@@ -195,4 +197,5 @@ class PINN(LightningModule):
         saved = check_format(checkpoint.get(CHECKPOINT_KEY), "the checkpoint")
         if saved["stage"] != self.stage:
             raise InputError(f"the checkpoint holds the {saved['stage']}, not the {self.stage}")
+        self.fingerprint = saved.get("fingerprint")
         self.restore(saved)

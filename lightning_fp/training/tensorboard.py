@@ -23,7 +23,7 @@ def _flat(value: Any, name: str) -> dict[str, Any]:
 class FiguresCallback(AfterTraining):
     """Logs the figures, and the hyperparameters with the worst TV and WNE that they gave."""
 
-    step = 4
+    step, work = 4, "Drawing for TensorBoard"
 
     def run(self, module: PINN) -> None:
         loggers = [one for one in module.trainer.loggers if isinstance(one, TensorBoardLogger)]

@@ -1,0 +1,42 @@
+"""Tells whether dynamics are the same as before by their values. Arguments do not show an edit."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_fp.problems.sde import SDE, noise_matrix
+from lightning_fp.problems.sde_checks import called
+
+_SAME = 1e-6
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """f, and ggᵀ in brief, at the states (N, n) and times (N,)."""
+
+    states: Tensor
+    times: Tensor
+    drift: Tensor
+    diffusion: Tensor
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, sde: SDE, states: Tensor, times: Tensor) -> "Fingerprint":
+        drift = called(sde.drift, "drift", states, times).to(states).clone()
+        called(sde.diffusion, "diffusion", states, times)
+        noise = noise_matrix(sde, states, times)
+        neighbours = (noise * noise.roll(1, -2)).sum(-1)
+        spreading = torch.cat([noise.square().sum(-1), neighbours], -1)
+        return cls(states, times, drift, spreading.float())
+
+    def change_in(self, sde: SDE) -> str | None:
+        """Which of its functions is not what it was, and where. None if both are."""
+        now = Fingerprint.of(sde, self.states, self.times)
+        for name in ("drift", "diffusion"):
+            old, new = getattr(self, name), getattr(now, name)
+            scale = old.nan_to_num(0.0, 0.0, 0.0).abs().amax(0)
+            same = ((new - old).abs() <= _SAME * scale) | ~(old.isfinite() | new.isfinite())
+            if not same.all():
+                return f"the {name} has other values, as at t = {self.times[~same.all(1)][0]:.6g}"
+        return None

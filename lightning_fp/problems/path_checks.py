@@ -1,0 +1,207 @@
+"""Refuses what would make training, ε(t) and the references agree on the wrong equation.
+
+They all take an SDE's slopes from autograd, on batches. So the slopes must be those of its values,
+and a point's value must be its own. `clouds` (M, P, n) are particles at the `times` (M,).
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from lightning_fp.errors import InputError
+from lightning_fp.problems.coefficients import (
+    NEGLIGIBLE,
+    ROUNDING,
+    known,
+    white_drift,
+    white_spreading,
+    whiteners,
+)
+from lightning_fp.problems.sde import SDE, divergence, gradient, noise_matrix
+from lightning_fp.problems.sde_checks import called, place
+from lightning_fp.problems.slices import noise_terms
+from lightning_fp.randomness import normal, stream, uniform
+
+# x (M, P, n), t (M, P) and whitening matrices (M, n, n) → (M, P, k)
+Field = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+_LEAST_CHORDS, _CHORDS_IN_ALL, _PATH_CHORDS = 8, 1024, 4
+# A chord is cut into cells, and the four about the oddest one are cut again.
+_CELLS, _ZOOMS, _FOLLOWED = 32, 3, 256
+# Over two zooms a jump keeps its size, while a kink's falls to a thirtieth or less.
+_LASTING = 0.6
+_POINTS_ALONE = 24
+# A slope is fitted to values within this many standard deviations.
+_REACH, _STENCIL = 2e-3, 10
+
+
+def check_along_paths(sde: SDE, times: Tensor, clouds: Tensor, horizon: float) -> None:
+    with torch.no_grad():
+        probe = _Probe(sde, times, clouds, horizon)
+        fields: dict[str, Field] = {"drift": partial(white_drift, sde)}
+        if noise_matrix(sde, probe.x, probe.t).shape[-1]:
+            fields["diffusion"] = partial(white_spreading, sde)
+        for name, field in fields.items():
+            called(getattr(sde, name), name, probe.x, probe.t)
+            probe.refuse_coupling(name, field)
+        for name, field in fields.items():
+            probe.refuse_jumps(name, field)
+            probe.refuse_missed_slopes(name, field)
+        if isinstance(noise_terms(sde, probe.x, probe.t)[1], Tensor):
+            # The equation holds the second derivative of ggᵀ, so there a kink is a jump.
+            probe.refuse_jumps("slope", lambda x, t, w: (0 * x + noise_terms(sde, x, t)[1]) @ w.mT)
+        probe.refuse_wrong_divergence()
+
+
+_JUMP_REMEDIES = {
+    "drift": "the drift jumps at {place}. Autograd takes a jump's slope for zero, which would "
+    "solve another equation. Smooth it: write tanh(v / δ) for sign(v), and sigmoid(v / δ) for a "
+    "step at v = 0, with δ about {width:.1g}",
+    "diffusion": "the diffusion jumps at {place}. Autograd takes a jump's slope for zero, which "
+    "would solve another equation. Smooth it: write sigmoid(v / δ) for a step at v = 0, with δ "
+    "about {width:.1g}",
+    "slope": "the diffusion has a kink at {place}. The equation needs its second derivative, "
+    "which autograd takes for zero. Smooth it: write sqrt(v² + δ²) for abs(v), and "
+    "δ · softplus(v / δ) for relu(v), with δ about {width:.1g}",
+}
+
+
+class _Probe:
+    def __init__(self, sde: SDE, times: Tensor, clouds: Tensor, horizon: float) -> None:
+        self.sde, self.horizon, self.generator = sde, horizon, stream(0, "path checks")
+        self.times, self.clouds, self.whiten = times, clouds, whiteners(clouds)
+        rows, size = torch.arange(len(times))[:, None], _CHORDS_IN_ALL // len(times)
+        # The outermost particles, and some others.
+        others = torch.randint(
+            clouds.shape[1], (len(times), max(size, _LEAST_CHORDS)), generator=self.generator
+        )
+        self.x = clouds[rows, torch.cat([clouds.argmin(1), clouds.argmax(1), others], 1)]
+        self.partners = clouds[rows, self._picks(clouds.shape[1])]
+        self.t = times[:, None].expand(self.x.shape[:-1]).contiguous()
+
+    def _picks(self, size: int) -> Tensor:
+        return torch.randint(size, self.x.shape[:-1], generator=self.generator)
+
+    def _matters(self, change: Tensor, value: Tensor) -> Tensor:
+        return (change * self.horizon > NEGLIGIBLE) & (change > ROUNDING * value.abs())
+
+    def refuse_coupling(self, name: str, field: Field) -> None:
+        """Compares each point's value in the batch, in a batch of another shape, and alone."""
+        whole, (rows, size, _) = field(self.x, self.t, self.whiten), self.x.shape
+
+        def compare(others: Tensor, row: slice, column: slice, complaint: str) -> None:
+            own = whole[row, column]
+            changed = self._matters(known(others - own).abs(), own.norm(dim=-1, keepdim=True))
+            if (changed := changed.any(-1)).any():
+                x, t = self.x[row, column][changed][0], self.t[row, column][changed][0]
+                raise InputError(complaint.format(name=name, place=place(x, t)))
+
+        everything = slice(None)
+        compare(field(self.x, self.t, self.whiten), everything, everything, _UNSTEADY)
+        compare(
+            field(self.x.flip(0, 1), self.t.flip(0, 1), self.whiten.flip(0)).flip(0, 1),
+            everything,
+            everything,
+            _COUPLED,
+        )
+        for turn in range(max(_POINTS_ALONE, rows)):
+            row, column = slice(turn % rows, turn % rows + 1), slice(turn % size, turn % size + 1)
+            alone = field(self.x[row, column], self.t[row, column], self.whiten[row])
+            compare(alone, row, column, _COUPLED)
+
+    def refuse_jumps(self, name: str, field: Field) -> None:
+        """Zooms in along chords between particles, and from each time to the next along paths."""
+        rows = torch.arange(len(self.times))
+        paths = self.clouds[:, :_PATH_CHORDS]
+        start = torch.cat([self.x, paths], 1)
+        end = torch.cat([self.partners, paths[(rows + 1).clamp_max(len(rows) - 1)]], 1)
+        rows = rows.repeat_interleave(start.shape[1])
+        start, end = start.flatten(0, 1), end.flatten(0, 1)
+        # One cell more at either end, since a cell is judged by its neighbours.
+        cuts = torch.arange(-1, _CELLS + 2).double()[:, None] / _CELLS
+        history = start.new_zeros(len(start), 0)
+        for zoom in range(_ZOOMS + 1):
+            x = start[:, None] + cuts * (end - start)[:, None]
+            values = field(x, self.times[rows, None].expand(x.shape[:-1]), self.whiten[rows])
+            odd, cell = known(values.diff(3, 1)).abs().amax(2).div(2).max(1)
+            odd = odd * self._matters(odd, known(values).abs().amax((1, 2)))
+            # Later zooms are cheap, and a jump's chord leads only once curvature has faded.
+            kept = odd.topk(min(len(odd), _FOLLOWED) if zoom else len(odd)).indices
+            if not len(kept := kept[odd[kept] > 0]):
+                return
+            history, rows = torch.cat([history, odd[:, None]], 1)[kept], rows[kept]
+            width, middle = (end - start)[kept] / _CELLS, x[kept, cell[kept] + 1]
+            start, end = middle - 1.5 * width, middle + 2.5 * width
+        lasting = history[:, -1] * (history[:, -1] > _LASTING * history[:, -3])
+        if lasting.any():
+            first = int(rows.where(lasting > lasting.max() / 100, len(self.times)).argmin())
+            x, spread = (start + end)[first] / 2, self.clouds[rows[first]].std(0)
+            t = self.times[rows[first]]
+            axis = self._steepest_axis(field, x, int(rows[first]), spread)
+            # Digits that the search did not resolve would hide a round number.
+            unit = 10 ** (spread / 100).log10().floor()
+            where = place((x / unit).round() * unit + 0.0, t)
+            where += f", along coordinate {axis}" * (len(x) > 1)
+            delta = float(self.clouds[:, :, axis].std(1).mean()) / 5
+            raise InputError(_JUMP_REMEDIES[name].format(place=where, width=delta))
+
+    def _steepest_axis(self, field: Field, x: Tensor, row: int, spread: Tensor) -> int:
+        near = x + torch.cat([spread.diag(), -spread.diag()])[None] * _REACH
+        values = field(near, self.times[row].expand(near.shape[:-1]), self.whiten[row, None])
+        return int(known(torch.sub(*values[0].chunk(2))).abs().amax(1).argmax())
+
+    def refuse_missed_slopes(self, name: str, field: Field) -> None:
+        """Fits a cubic to values along a short line. Its misfit allows for kinks and rounding."""
+        direction = self.partners - self.clouds.mean(1, keepdim=True)
+        direction = direction / (direction @ self.whiten.mT).norm(dim=-1, keepdim=True)
+        along = torch.linspace(-1, 1, _STENCIL).double()
+        along = along + (uniform((_STENCIL,), self.generator) - 0.5) / _STENCIL
+        values = torch.stack(
+            [field(self.x + _REACH * step * direction, self.t, self.whiten) for step in along], -1
+        )
+        mix = normal(tuple(values.shape[:-1]), self.generator)
+        values = (values * mix[..., None]).sum(-2)
+        size, values = values[..., 0].abs(), values - values[..., :1]
+        powers = torch.linalg.vander(along, N=4)
+        cubic = values @ torch.linalg.pinv(powers).T
+        misfit = (values - cubic @ powers.T).abs().amax(-1) + 1e-14 * size
+        with torch.inference_mode(False), torch.enable_grad():
+            x, t = self.x.clone().requires_grad_(), self.t.clone()
+            called(getattr(self.sde, name), name, x, t)
+            slope = gradient(field(x, t, self.whiten.clone()) * mix.clone(), x)
+        expected = cubic[..., 1] / _REACH
+        allowed = 50 * misfit / _REACH + 1e-3 * expected.abs() + 10 * NEGLIGIBLE / self.horizon
+        if (wrong := ((slope * direction).sum(-1) - expected).abs() > allowed).any():
+            raise InputError(
+                f"{name} must be differentiable torch code: autograd gets its slope wrong at "
+                f"{place(self.x[wrong][0], self.t[wrong][0])}. Write every term that depends on x "
+                "with torch's functions, without NumPy, detach, item, round or no_grad"
+            )
+
+    def refuse_wrong_divergence(self) -> None:
+        if type(self.sde).drift_and_divergence is SDE.drift_and_divergence:
+            return
+        drift, claimed = self.sde.drift_and_divergence(self.x, self.t)
+        with torch.inference_mode(False), torch.enable_grad():
+            x = self.x.clone().requires_grad_()
+            true = divergence(own := self.sde.drift(x, self.t.clone()), x)
+        gap = ((drift - own).to(x) @ self.whiten.mT).norm(dim=-1)
+        wrong = self._matters(gap, (own.to(x) @ self.whiten.mT).norm(dim=-1))
+        if (wrong := wrong | self._matters((claimed - true).abs(), true)).any():
+            raise InputError(
+                f"drift_and_divergence disagrees with drift at "
+                f"{place(self.x[wrong][0], self.t[wrong][0])}: mend it, or leave it out"
+            )
+
+
+_UNSTEADY = (
+    "{name} gives another value each time at {place}. It must be a function of x and t alone: "
+    "put noise in diffusion, and switch off dropout with eval()"
+)
+_COUPLED = (
+    "{name} couples the points of a batch: its value at {place} changes with the other points. "
+    "Give norm, sum, mean and max their dim=-1, index the state as x[..., i], and use each "
+    "point's own t"
+)
