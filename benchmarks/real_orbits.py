@@ -1,17 +1,20 @@
 """Both objects of each CDM under J2, beside the Gaussians and against Newton's law."""
 
 import argparse
+import json
+import shutil
 import time
 from pathlib import Path
 
 import newton
 import numpy as np
-from shared import QUIET, print_table, remembered
+from shared import KEPT, QUIET, print_table, remembered
 
 import lightning_fp as lfp
 
 HEADER = ["Object", "σ along track, km", "steps", "TV %", "by Newton", "ε %", "WNE %"]
 HEADER += ["least B ÷ error", "audit", "GA", "Cartesian GA", "seconds"]
+HEADER += ["witness", "its share, %", "its resolution, points"]
 
 
 def along_track_deviation(message):
@@ -21,7 +24,9 @@ def along_track_deviation(message):
 
 def row(path, number, duration):
     message, start = lfp.read_message(path, number), time.perf_counter()
-    solution = lfp.propagate(path, duration, object=number, forces="j2", trainer=QUIET)
+    out = KEPT / f"{path.stem}-{number}-{duration}"
+    shutil.rmtree(out, ignore_errors=True)
+    solution = lfp.propagate(path, duration, out, object=number, forces="j2", trainer=QUIET)
     seconds, found = time.perf_counter() - start, solution.findings
     times = solution.horizon * np.array([0.0, 0.37, 0.71, 1.0])
     newtons = newton.total_variations(solution, message.state, message.covariance, times, 1000)[0]
@@ -39,6 +44,9 @@ def row(path, number, duration):
         "held" if held and (newtons <= [solution.tv_bound(t) for t in times]).all() else "failed",
         *(round(100 * max(found.baselines[name].tv), 3) for name in ("GA", "Cartesian GA")),
         round(seconds),
+        "agrees" if found.witness.agrees else "CONTRADICTS",
+        100 * json.loads((out / "metrics.json").read_text())["seconds"]["witness"] / seconds,
+        100 * found.witness.resolution,
     ]
 
 

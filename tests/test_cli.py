@@ -51,6 +51,8 @@ def test_a_users_yaml_gives_a_whole_run_folder_that_is_never_overwritten(tmp_pat
     assert f"{100 * metrics['worst']['tv']:.3f}" in printed
     # Ten steps cannot learn the error.
     assert "B(t) FAILED the audit" in printed and not metrics["error_bound_held"]
+    assert "The error network needs more steps" in printed and metrics["witness"]["agrees"]
+    assert "NOT SOLVED" not in printed and "No event's probability" not in printed
     assert Settings(out / "config.yaml").as_yaml() == (out / "config.yaml").read_text()
     tags = EventAccumulator(str(out / "error")).Reload().Tags()
     assert {"train/loss", "val/loss", "over_time/tv", "over_time/error_bound"} <= set(

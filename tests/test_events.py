@@ -238,7 +238,8 @@ def test_a_bound_that_failed_its_audit_is_not_used(cubic):
     result = failed.probability(box, 5)
     assert set(result.intervals) == {"trivial", "total variation"}
     assert "B(t) did not pass" in result.notes[0]
-    nothing = doubting(held=[False], tv_bound_held=False).probability(box, 5)
+    with pytest.warns(lfp.BoundWarning, match="NOT SOLVED"):
+        nothing = doubting(held=[False], tv_bound_held=False).probability(box, 5)
     assert (nothing.lower, nothing.upper) == (0, 1)
 
 

@@ -18,6 +18,7 @@ VALLADO_EPOCH = "2004-04-06T07:51:28.386009"
 VALLADO = {
     "GCRF": [5102.508958, 6123.011401, 6378.136928, -4.743220157, 0.790536497, 5.533755727],
     "ITRF2014": [-1033.479383, 7901.2952754, 6380.3565958, -3.22563652, -2.87245145, 5.531924446],
+    "TDR": [-1033.4750313, 7901.3055856, 6380.3445328, -3.225632747, -2.872442511, 5.531931288],
     "TEME": [5094.1801621, 6127.6446595, 6380.3445327, -4.746131487, 0.785818041, 5.531931288],
     "TOD": [5094.516203, 6127.3652784, 6380.3445327, -4.746088385, 0.786078324, 5.531931288],
 }
@@ -81,14 +82,20 @@ def test_a_cdms_covariance_turns_from_rtn_block_by_block():
 
 def test_local_axes_point_where_the_standard_says(saved):
     state = [7000, 0, 0, 0.6 * 7, 0.8 * 7, 0]
-    axes = {"RSW": np.eye(3), "TNW": np.array([[0.6, 0.8, 0], [-0.8, 0.6, 0], [0, 0, 1]])}
+    axes = {
+        "RSW": np.eye(3),
+        "UVW": np.eye(3),
+        "TNW": np.array([[0.6, 0.8, 0], [-0.8, 0.6, 0], [0, 0, 1]]),
+    }
     for name, rows in axes.items():
         turn = np.kron(np.eye(2), rows)
         message = lfp.read_message(saved(opm(state, COV_REF_FRAME=name)))
         np.testing.assert_allclose(message.covariance, 1e6 * turn.T @ COVARIANCE @ turn, atol=1e-9)
 
 
-@pytest.mark.parametrize(("frame", "metres"), [("ITRF2014", 0.3), ("TEME", 0.01), ("TOD", 2)])
+@pytest.mark.parametrize(
+    ("frame", "metres"), [("ITRF2014", 0.3), ("TDR", 0.3), ("TEME", 0.01), ("TOD", 2)]
+)
 def test_frames_agree_with_a_textbook(frame, metres, saved):
     message = lfp.read_message(saved(opm(VALLADO[frame], REF_FRAME=frame, EPOCH=VALLADO_EPOCH)))
     # The frame bias, in mas, as in the IERS Conventions.
@@ -178,6 +185,93 @@ def test_manoeuvres_outside_the_horizon_do_no_harm(saved):
     assert read_request(path, "1h").horizon == 3600
 
 
+def segment(states, epoch=None):
+    """A further one for an OEM, with a covariance only if it has an epoch."""
+    text = "META_START" + oem(states, epoch).split("META_START")[1]
+    return text if epoch else text.split("COVARIANCE_START")[0]
+
+
+def minutes(*numbers, burn=0.0):
+    """Two-body states at minutes past noon. The last is faster by `burn` km/s."""
+    rate, states = (398600.4418 / 7000**3) ** 0.5, {}
+    for minute in numbers:
+        cos, sin = np.cos(60 * minute * rate), np.sin(60 * minute * rate)
+        speed = 7000 * rate + burn * (minute == numbers[-1])
+        states[f"2024-03-01T12:{minute:02}:00"] = [
+            7e3 * cos,
+            0,
+            7e3 * sin,
+            -speed * sin,
+            0,
+            speed * cos,
+        ]
+    return states
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        (oem(minutes(0, 1, 2), NOON) + segment(minutes(5, 6)), "may manoeuvre.*a new segment"),
+        (oem(minutes(0, 1, 2, burn=1e-3), NOON), "may manoeuvre.*burn of 1 m/s"),
+        (TEXTS["cdm"].replace("CALCULATED", "DEFAULT"), "placeholder"),
+        (opm(CZ_DOT_Z_DOT=None, CZ_DOT_Y_DOT=1e-10, more="CZ_DOT_Z_DOT = 5e-9"), "cut short"),
+    ],
+)
+def test_a_doubt_is_said_and_kept(text, doubt, saved):
+    with pytest.warns(UserWarning, match=doubt):
+        assert re.search(doubt, *read_request(saved(text), "1h").ephemeris.notes)
+
+
+@pytest.mark.filterwarnings("error")
+def test_sound_files_raise_no_doubt(saved):
+    joined = oem(minutes(0, 1, 2), NOON) + segment(minutes(2, 3, 4))
+    late_burn = joined + segment(minutes(4, burn=1e-3))
+    for text, span in [(joined, "1h"), (late_burn, "3min"), (opm().strip(), "1h")]:
+        assert not read_request(saved(text), span).ephemeris.notes
+
+
+def test_an_oem_starts_at_its_first_useable_covariance_that_is_not_zero(saved):
+    states, later = minutes(0, 1, 2), "2024-03-01T12:01:00"
+    head, own = oem(states, later).split("COVARIANCE_START")
+    zeros = "\n".join(" ".join("0" * size) for size in range(1, 7))
+    padding = own.replace(later, NOON).removesuffix("COVARIANCE_STOP\n")
+    head_with_span = head.replace("META_STOP", f"USEABLE_START_TIME = {later}\nMETA_STOP")
+    padded = lfp.read_message(saved(f"{head_with_span}COVARIANCE_START{padding}{own}"))
+    with pytest.warns(lfp.CovarianceWarning, match="zero until"):
+        empty = lfp.read_message(saved(f"{head}COVARIANCE_START\nEPOCH = {NOON}\n{zeros}{own}"))
+    for message in (padded, empty):
+        assert message.epoch.startswith(later)
+        np.testing.assert_allclose(message.state, 1e3 * np.array(states[later]))
+
+
+def test_an_oem_of_two_objects_keeps_them_apart(saved):
+    other = segment({NOON: -STATE}, NOON).replace("PROBE", "OTHER").replace("999A", "999B")
+    for number, name, sign in [(1, "PROBE", 1), (2, "OTHER", -1)]:
+        with pytest.warns(lfp.ModelWarning, match=f"holds 2 objects.*{name}"):
+            message = read_request(saved(TEXTS["oem"] + other), "1h", number).message
+        np.testing.assert_allclose(message.state, sign * 1e3 * STATE)
+
+
+def test_states_with_few_digits_are_interpolated_as_well_as_those_allow(saved):
+    rounded = {when: [f"{x:.6f}" for x in state] for when, state in minutes(*range(12)).items()}
+    found = lfp.read_message(saved(oem(rounded, "2024-03-01T12:00:20"))).state
+    angle = 20 * (398600.4418 / 7000**3) ** 0.5
+    np.testing.assert_allclose(
+        found[:3], 7e6 * np.array([np.cos(angle), 0, np.sin(angle)]), atol=0.01
+    )
+
+
+def test_in_rotating_axes_a_lead_along_a_circle_has_no_velocity(saved):
+    lead = np.diag([1e-12, 1, 1e-12, 1e-18, 1e-18, 1e-18])
+    for frame in ("RSW_ROTATING", "TNW_ROTATING"):
+        order = [1, 0, 2, 4, 3, 5] if frame[0] == "T" else range(6)
+        text = opm(minutes(0)[NOON], lead[order][:, order], COV_REF_FRAME=frame)
+        covariance = lfp.read_message(saved(text)).covariance
+        assert covariance[3, 2] / covariance[2, 2] == pytest.approx(
+            -((398600.4418 / 7000**3) ** 0.5)
+        )
+
+
 LAUGHS = '<!DOCTYPE opm [<!ENTITY a "ha"><!ENTITY b "&a;&a;">]><opm>&b;</opm>'
 FLAWS = [
     (opm(covariance=None), [], "no covariance"),
@@ -208,6 +302,28 @@ FLAWS = [
     (LAUGHS, [], "XML entities"),
     ("<opm><body>", [], "not well formed"),
     (" " * (2**25 + 1), [], "larger than the limit"),
+    (
+        opm(more=burn("12:30:00", 0).replace("IGNITION", "START")),
+        [],
+        "MAN_EPOCH_IGNITION is missing",
+    ),
+    (
+        opm(more=burn("11:00:00", 0) + burn("12:30:00", 0).replace("IGNITION", "START")),
+        [],
+        "has MAN_DURATION, but MAN_EPOCH_IGNITION",
+    ),
+    (opm(more="COV_FRAME = RTN\n"), [], "COV_FRAME is no key"),
+    (opm(more="COV_REF_FRAME RTN\n"), [], "COV_REF_FRAME has no ="),
+    (opm()[:-2], [], "cut short: it ends in CZ_DOT_Z_DOT"),
+    (opm()[:-7], [], "seems cut short"),
+    (opm(more="MA"), [], "it is cut short"),
+    (opm() + opm(), [], "combines 2 messages"),
+    (TEXTS["oem"].split("\nCOVARIANCE_STOP")[0][:-1], [], "has no COVARIANCE_STOP"),
+    (TEXTS["oem"].replace("\nEPOCH", "\nCOV_REF_FRAME = RTN\nEPOCH"), [], "out of place: each"),
+    (TEXTS["oem"].replace("COVARIANCE_STOP", "COV_REF_FRAME = RTN\nCOVARIANCE_STOP"), [], "place"),
+    (TEXTS["oem"].replace("META_STOP", "COV_REF_FRAME = RTN\nMETA_STOP"), [], "belongs with"),
+    (TEXTS["oem"] + segment({NOON: STATE + 1e-5 * np.eye(6)[4]}), [], "jumps by 0.01 m/s"),
+    (re.sub(r"(C.DOT_\w+) *=.*", r"\1 = 0", TEXTS["cdm"]), [], "no velocity covariance"),
     (opm(), ["--object=2"], "no object 2"),
     (opm(), ["--forces=j2,moon"], "force 'moon'"),
     (opm(), ["--forces=drag"], "drag needs --ballistic-coefficient"),

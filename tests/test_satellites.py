@@ -13,8 +13,10 @@ import lightning_fp as lfp
 from lightning_fp import orbits
 from lightning_fp.cli import main
 from lightning_fp.evaluation.linearised_orbit import LinearisedOrbit
+from lightning_fp.oem import write_oem
 from lightning_fp.orbits.cartesian import CartesianDensity
 from lightning_fp.orbits.drag import air_density, altitude
+from lightning_fp.orbits.first_order import linear_covariances
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.problems.cloud import Survey
 from lightning_fp.problems.frame import Frame
@@ -99,6 +101,12 @@ def test_noise_spreads_as_kicks_along_r_t_and_n_do(noisy, generator):
         np.linalg.cholesky(added), noisy.sde.chart.inverse(z, at(z, 3000)).numpy().T
     )
     np.testing.assert_allclose(np.cov(white), np.eye(6), atol=0.12)
+    narrow = orbits.OrbitProblem(
+        FRAGMENT.state, 1e-12 * FRAGMENT.covariance, 3000, ALL, noisy.noise
+    )
+    whiten = np.linalg.inv(np.linalg.cholesky(added))
+    linear = linear_covariances(narrow, np.array([3000.0]))[0]
+    np.testing.assert_allclose(whiten @ linear @ whiten.T, np.eye(6), atol=0.06)
 
 
 def test_the_linear_baselines_are_exact_for_a_narrow_orbit(generator):
@@ -139,6 +147,7 @@ def test_a_nearly_gaussian_object_gets_a_short_training():
 def test_propagate_gives_a_true_density_and_an_oem(tmp_path, capsys):
     out, times = tmp_path / "sat", [0, 3777.0, 7200]
     arguments = ["propagate", str(EXAMPLE), "--object=2", "--duration=2h", "--step=30min"]
+    arguments.append("--oem-moments")
     budget = {"measures": TINY["measures"], "density": {"steps": 250}, "error": {"steps": 250}}
     budget |= {"tv_bound": {"paths": 4096}, "trainer": TINY["trainer"]}
     assert main([*arguments, f"--out={out}", "--forces=j2", *as_flags(budget)]) == 0
@@ -152,12 +161,49 @@ def test_propagate_gives_a_true_density_and_an_oem(tmp_path, capsys):
 
     (segment,) = ccsds_ndm.from_file(str(out / "ephemeris.oem")).segments
     assert segment.data.state_vector_epochs[-1] == "2026-03-01T14:00:00.000000"
+    with pytest.warns(lfp.ModelWarning, match="moments of a density"):
+        lfp.read_message(out / "ephemeris.oem")
     first = newton.first_states(FRAGMENT.state, FRAGMENT.covariance, 10_000, seed=1)[0]
     root = np.linalg.cholesky(1e6 * segment.data.covariance_matrix_numpy[-1])
     gaps = newton.flown(first, [7200])[0] - 1e3 * segment.data.state_vector_numpy[-1]
     white = np.linalg.solve(root, gaps.T)
     assert np.abs(white.mean(1)).max() < 0.05
     np.testing.assert_allclose(np.cov(white), np.eye(6), atol=0.15)
+
+
+def own_oem(folder, step):
+    labels = {"epoch": FRAGMENT.epoch, "name": "PEBBLE [TANK]", "step": step}
+    problem = orbits.OrbitProblem(FRAGMENT.state, FRAGMENT.covariance, 86_400, ephemeris=labels)
+    write_oem(lfp.load(SAVED_RUNS / "conjunction"), problem, folder)
+    (segment,) = ccsds_ndm.from_file(str(folder / "ephemeris.oem")).segments
+    return segment
+
+
+def test_an_oems_records_can_be_flown_on(tmp_path):
+    segment, solution = own_oem(tmp_path, 120.0), lfp.load(SAVED_RUNS / "conjunction")
+    assert (segment.metadata.object_name, segment.metadata.interpolation_degree) == (
+        "PEBBLE (TANK)",
+        7,
+    )
+    again = lfp.read_message(tmp_path / "ephemeris.oem")
+    np.testing.assert_allclose(again.state, FRAGMENT.state, atol=1e-4)
+    np.testing.assert_allclose(again.covariance, FRAGMENT.covariance, rtol=1e-6)
+    states, covariances = segment.data.state_vector_numpy, segment.data.covariance_matrix_numpy
+    run = solution.mixture(86_400)
+    for record in (0, 333):
+        state, left = 1e3 * states[record], 86_400 - 120.0 * record
+        assert np.abs(newton.flown(state[None], [left])[0, 0] - 1e3 * states[-1]).max() < 0.5
+        first = newton.first_states(state, 1e6 * covariances[record], 1500, seed=record)[0]
+        last = doubles(newton.flown(first, [left])[0])
+        z = solution.chart.forward(last, at(last, 86_400)).numpy()
+        spread = run.covariance.diagonal() ** 0.5
+        assert (np.abs(z.mean(0) - run.mean) < 0.1 * spread).all()
+        np.testing.assert_allclose(z.std(0), spread, rtol=0.1)
+
+
+def test_an_oem_declares_no_interpolation_that_its_step_cannot_carry(tmp_path):
+    assert own_oem(tmp_path, 3600.0).metadata.interpolation is None
+    assert "Do not interpolate" in (tmp_path / "ephemeris.oem").read_text()
 
 
 def test_a_saved_run_of_format_2_is_still_true_after_a_day():

@@ -19,6 +19,8 @@ _NEIGHBOURS, _INTERPOLATED = 9, np.repeat([0.1, 1e-4], 3)
 _SAME_TIME = 1e-6
 # In m/s: a change of velocity where two segments meet, and one between two records.
 _LEAST_BURN, _LEAST_HIDDEN_BURN = 1e-4, 0.2
+# What rounding can do to the first. Shorter numbers are taken as round, not as rounded.
+_SIX_DECIMALS = 2e-3
 # Over more seconds than this, forces beyond J2 can change the energy as much as such a burn.
 _LONGEST_GAP = 600.0
 
@@ -164,7 +166,7 @@ def burns(segments: list[Segment], start: Epoch, horizon: float) -> Iterator[Bur
             span = f"between {before.when} and {record.when}"
             if abs(gap) < _SAME_TIME:
                 change = np.linalg.norm(record.state[3:] - before.state[3:])
-                if change > _LEAST_BURN + rounding:
+                if change > _LEAST_BURN + min(rounding, _SIX_DECIMALS):
                     sign = f"the velocity jumps by {change:.3g} m/s at {record.when}"
                     yield Burn(record.delay, sign, True)
             elif record.segment is not before.segment:

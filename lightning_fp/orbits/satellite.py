@@ -73,9 +73,11 @@ class Satellite(Orbit, RipplingSDE):
 
     def as_written(self) -> Written:
         step = _CARTESIAN_STEP * self.chart.tube.length
-        trusted = all(type(force) in (TwoBody, J2, Drag, Thrust) for force in self.forces)
+        added = [force for force in self.forces if type(force) not in (TwoBody, J2, Drag, Thrust)]
         maps = self.chart.inverse, self.chart.forward_near
-        return Written(Newton(self.forces, self.noise), *maps, step, trusted)
+        return Written(
+            Newton(self.forces, self.noise), *maps, step, Newton(added, []) if added else None
+        )
 
     def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
         if not self._driven:

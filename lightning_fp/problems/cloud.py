@@ -42,6 +42,7 @@ class Survey:
     linearisation in discrete time. It does not depend on a run's seed.
     """
 
+    @torch.no_grad()
     def __init__(self, problem: Problem) -> None:
         self.problem, self.began = problem, monotonic()
         self.resolution = Resolution.of(problem)
@@ -89,10 +90,10 @@ class Survey:
         times = self.clock.time((nodes + uniform((len(nodes),), generator)) / steps)
         if written.step is None:
             path_checks.check_along_paths(sde, times, clouds, self.problem.horizon)
-        elif not written.trusted:
+        elif written.users_part is not None:
             x = written.from_state(clouds[:, :_WRITTEN_PARTICLES], t[:, :_WRITTEN_PARTICLES])
-            path_checks.check_along_paths(written.sde, times, x, self.problem.horizon)
-            refuse_forcing(written.sde, self.clock, t[:, 0], x, written.step)
+            path_checks.check_along_paths(written.users_part, times, x, self.problem.horizon)
+            refuse_forcing(written.users_part, self.clock, t[:, 0], x, written.step)
         x = written.from_state(clouds[:, :_PRINTS_PER_TIME], t[:, :_PRINTS_PER_TIME]).flatten(0, 1)
         times = self.clock.time(stratified(1, len(x), generator)[0])
         self.fingerprint = Fingerprint.of(written.sde, x, times)

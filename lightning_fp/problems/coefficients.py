@@ -8,8 +8,8 @@ from lightning_fp.problems.whitening import whitening_factor
 
 # A flaw that moves the state by fewer standard deviations over the horizon does not matter.
 NEGLIGIBLE = 1e-4
-# A change below this share of a value may be the rounding of code that works in float32.
-ROUNDING = 1e-5
+# The shares of a value below which a change may be rounding, in float32 and in float64.
+_COARSE, _FINE = 1e-5, 1e-12
 
 
 def whiteners(clouds: Tensor) -> Tensor:
@@ -38,3 +38,9 @@ def white_spreading(sde: SDE, x: Tensor, t: Tensor, whiten: Tensor) -> Tensor:
 def known(values: Tensor) -> Tensor:
     """Where an SDE is not defined, it says nothing."""
     return values.nan_to_num(0.0, 0.0, 0.0)
+
+
+def matters(change: Tensor, value: Tensor, grain: float, horizon: float) -> Tensor:
+    """Whether a change in a value is felt, and is no rounding in code that jitters by `grain`."""
+    rounding = torch.minimum(_COARSE * value.abs(), 1000 * grain + _FINE * value.abs())
+    return (change * horizon > NEGLIGIBLE) & (change > rounding)

@@ -11,8 +11,8 @@ from lightning_fp.errors import InputError
 from lightning_fp.problems.clock import Clock
 from lightning_fp.problems.coefficients import (
     NEGLIGIBLE,
-    ROUNDING,
     known,
+    matters,
     white_drift,
     white_spreading,
     whiteners,
@@ -40,6 +40,7 @@ _BARELY_RESOLVED = 10 * NEGLIGIBLE
 _NOISE_WEIGHT = 0.1
 # An error within a piece does not pile up.
 _HALF_WEIGHT = 0.1
+_PARABOLA = [[1, 0, 0], [-3 / 2, 2, -1 / 2], [2 / 3, -4 / 3, 2 / 3]]
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Forcing:
     @torch.no_grad()
     def of(cls, sde: SDE, clock: Clock, times: Tensor, clouds: Tensor) -> "Forcing":
         """As the states (M, P, n) at the rising times (M,) feel it."""
+        fenced = 0
         for rounds_left in reversed(range(_ROUNDS)):
             scan = _Scan(sde, clock, times, clouds)
             if not scan.varies:
@@ -71,7 +73,8 @@ class Forcing:
             wanted = _merged(clock, scan.jumps())
             if tuple(wanted) == clock.breakpoints or len(wanted) > MAX_BREAKPOINTS:
                 wanted = list(clock.breakpoints)
-                wanted += scan.pulse_edges() * (scan.pieces() > _BRISK)
+                if scan.pieces() > _BRISK * 4**fenced:
+                    wanted, fenced = wanted + scan.pulse_edges(), fenced + 1
             further = clock.through(wanted)
             if further == clock or len(wanted) > MAX_BREAKPOINTS or not rounds_left:
                 break
@@ -182,6 +185,7 @@ class _Scan:
         )
         sizes, columns = odd.abs_().max(-1)
         sizes, states = sizes.max(1)
+        grain = float(sizes.quantile(0.75))
         sizes, places = sizes.flatten().topk(8 * MAX_BREAKPOINTS)
         places = places[sizes * self.clock.horizon > NEGLIGIBLE]
         if not len(places):
@@ -202,8 +206,8 @@ class _Scan:
             late, after = middle.where(first, late), there.where(first, after)
             early, before = early.where(first, middle), before.where(first, there)
         left = (after - before).abs()
-        real = (left > whole / 4) & (left > ROUNDING * after.abs())
-        return late[real & (left * self.clock.horizon > NEGLIGIBLE)].unique().tolist()
+        real = (left > whole / 4) & matters(left, after, grain, self.clock.horizon)
+        return late[real].unique().tolist()
 
     def _errors(self, pieces: int) -> tuple[Tensor, Tensor]:
         """What the paths' rules miss of the integral over each piece, and over its first half.
@@ -218,7 +222,10 @@ class _Scan:
             rule = looks.new_tensor([[1 / 6, 2 / 3, 1 / 6]] * n + [[0.25, 0.5, 0.25]] * (n + 1))
             halves = self.integrals.unflatten(2, (pieces // _BLOCKS, 2, -1)).sum(4)
             whole = (looks * rule[: looks.shape[-1]].T).sum(3) - halves.sum(3)
-            first = looks.new_tensor([5, 8, -1]) / 24 @ looks - halves[:, :, :, 0]
+            # The parabola through the three looks, up to where the clock has the piece's middle.
+            reach = (self.clock.grid(2 * pieces)[1::2] - edges[:-1]) / edges.diff()
+            shares = torch.linalg.vander(reach, N=4)[:, 1:] @ reach.new_tensor(_PARABOLA)
+            first = (shares.view(_BLOCKS, 1, -1, 3, 1) * looks).sum(3) - halves[:, :, :, 0]
             whole, first = (
                 (known(part) * self.defined).transpose(1, 2).flatten(0, 1)
                 for part in (whole, first)
@@ -248,5 +255,17 @@ class _Scan:
         pieces = max(_BRISK, self.clock.cells)
         bad = self._errors(pieces)[0].abs().amax((1, 2)) > NEGLIGIBLE / _MOST_PULSES
         fenced = torch.nn.functional.max_pool1d(bad.double()[None], 3, 1, 1)[0]
-        edges = self.clock.grid(pieces)[1:-1][fenced.diff() != 0]
-        return edges.tolist() if fenced.mean() < 0.25 and len(edges) <= 2 * _MOST_PULSES else []
+        changes = torch.nn.functional.pad(fenced, (1, 1)).diff().nonzero().view(-1, 2)
+        if fenced.mean() > 0.25 or len(changes) > _MOST_PULSES:
+            return []
+        edges, found = self.clock.grid(2 * _FINEST), []
+        rates = self.integrals.transpose(1, 2).flatten(0, 1).flatten(1) / edges.diff()[:, None]
+        for start, end in (changes * (2 * _FINEST // pieces)).tolist():
+            # The fences close in for as long as the values stay on the line between their ends.
+            line = rates[start].lerp(
+                rates[end - 1], torch.linspace(0, 1, end - start).double()[:, None]
+            )
+            moves = (rates[start:end] - line).abs().amax(1) * edges[start : end + 1].diff()
+            if len(felt := (moves > NEGLIGIBLE / 100).nonzero()):
+                found += edges[start + felt[[0, -1], 0] + torch.tensor([0, 1])].tolist()
+        return found

@@ -4,6 +4,7 @@ They all take an SDE's slopes from autograd, on batches. So the slopes must be t
 and a point's value must be its own. `clouds` (M, P, n) are particles at the `times` (M,).
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -13,8 +14,8 @@ from torch import Tensor
 from lightning_fp.errors import InputError
 from lightning_fp.problems.coefficients import (
     NEGLIGIBLE,
-    ROUNDING,
     known,
+    matters,
     white_drift,
     white_spreading,
     whiteners,
@@ -80,20 +81,42 @@ class _Probe:
         self.x = clouds[rows, torch.cat([clouds.argmin(1), clouds.argmax(1), others], 1)]
         self.partners = clouds[rows, self._picks(clouds.shape[1])]
         self.t = times[:, None].expand(self.x.shape[:-1]).contiguous()
+        direction = self.partners - clouds.mean(1, keepdim=True)
+        self.direction = direction / (direction @ self.whiten.mT).norm(dim=-1, keepdim=True)
+        jitter = (uniform((_STENCIL,), self.generator) - 0.5) / _STENCIL
+        self.stencil = torch.linspace(-1, 1, _STENCIL).double() + jitter
+        self._fits: dict[Field, tuple[Tensor, Tensor]] = {}
 
     def _picks(self, size: int) -> Tensor:
         return torch.randint(size, self.x.shape[:-1], generator=self.generator)
 
-    def _matters(self, change: Tensor, value: Tensor) -> Tensor:
-        return (change * self.horizon > NEGLIGIBLE) & (change > ROUNDING * value.abs())
+    def _fitted(self, field: Field) -> tuple[Tensor, Tensor]:
+        """The slope of a cubic through values along `direction`, and its misfit. Each (M, P, k)."""
+        if field not in self._fits:
+            points = (self.x + _REACH * step * self.direction for step in self.stencil)
+            values = torch.stack([field(x, self.t, self.whiten) for x in points], -1)
+            size, values = values[..., 0].abs(), values - values[..., :1]
+            powers = torch.linalg.vander(self.stencil, N=4)
+            cubic = values @ torch.linalg.pinv(powers).T
+            misfit = (values - cubic @ powers.T).abs().amax(-1) + 1e-15 * size
+            self._fits[field] = cubic[..., 1] / _REACH, misfit
+        return self._fits[field]
+
+    def _grain(self, field: Field) -> float:
+        """How much the field's values jitter at most places, through rounding."""
+        return float(known(self._fitted(field)[1]).amax(-1).flatten().quantile(0.75))
 
     def refuse_coupling(self, name: str, field: Field) -> None:
         """Compares each point's value in the batch, in a batch of another shape, and alone."""
         whole, (rows, size, _) = field(self.x, self.t, self.whiten), self.x.shape
 
+        grain = self._grain(field)
+
         def compare(others: Tensor, row: slice, column: slice, complaint: str) -> None:
             own = whole[row, column]
-            changed = self._matters(known(others - own).abs(), own.norm(dim=-1, keepdim=True))
+            changed = matters(
+                known(others - own).abs(), own.norm(dim=-1, keepdim=True), grain, self.horizon
+            )
             if (changed := changed.any(-1)).any():
                 x, t = self.x[row, column][changed][0], self.t[row, column][changed][0]
                 raise InputError(complaint.format(name=name, place=place(x, t)))
@@ -126,7 +149,9 @@ class _Probe:
             x = start[:, None] + cuts * (end - start)[:, None]
             values = field(x, self.times[rows, None].expand(x.shape[:-1]), self.whiten[rows])
             odd, cell = known(values.diff(3, 1)).abs().amax(2).div(2).max(1)
-            odd = odd * self._matters(odd, known(values).abs().amax((1, 2)))
+            odd = odd * matters(
+                odd, known(values).abs().amax((1, 2)), self._grain(field), self.horizon
+            )
             # Later zooms are cheap, and a jump's chord leads only once curvature has faded.
             kept = odd.topk(min(len(odd), _FOLLOWED) if zoom else len(odd)).indices
             if not len(kept := kept[odd[kept] > 0]):
@@ -141,7 +166,7 @@ class _Probe:
             t = self.times[rows[first]]
             axis = self._steepest_axis(field, x, int(rows[first]), spread)
             # Digits that the search did not resolve would hide a round number.
-            unit = 10 ** (spread / 100).log10().floor()
+            unit = 10 ** (spread / 100 + 10 * (end - start)[first].abs()).log10().floor()
             where = place((x / unit).round() * unit + 0.0, t)
             where += f", along coordinate {axis}" * (len(x) > 1)
             delta = float(self.clouds[:, :, axis].std(1).mean()) / 5
@@ -153,27 +178,16 @@ class _Probe:
         return int(known(torch.sub(*values[0].chunk(2))).abs().amax(1).argmax())
 
     def refuse_missed_slopes(self, name: str, field: Field) -> None:
-        """Fits a cubic to values along a short line. Its misfit allows for kinks and rounding."""
-        direction = self.partners - self.clouds.mean(1, keepdim=True)
-        direction = direction / (direction @ self.whiten.mT).norm(dim=-1, keepdim=True)
-        along = torch.linspace(-1, 1, _STENCIL).double()
-        along = along + (uniform((_STENCIL,), self.generator) - 0.5) / _STENCIL
-        values = torch.stack(
-            [field(self.x + _REACH * step * direction, self.t, self.whiten) for step in along], -1
-        )
-        mix = normal(tuple(values.shape[:-1]), self.generator)
-        values = (values * mix[..., None]).sum(-2)
-        size, values = values[..., 0].abs(), values - values[..., :1]
-        powers = torch.linalg.vander(along, N=4)
-        cubic = values @ torch.linalg.pinv(powers).T
-        misfit = (values - cubic @ powers.T).abs().amax(-1) + 1e-14 * size
+        """Against a cubic through values on a short line. Its misfit allows for kinks."""
+        slopes, misfits = self._fitted(field)
+        mix = normal(tuple(slopes.shape), self.generator)
         with torch.inference_mode(False), torch.enable_grad():
             x, t = self.x.clone().requires_grad_(), self.t.clone()
             called(getattr(self.sde, name), name, x, t)
             slope = gradient(field(x, t, self.whiten.clone()) * mix.clone(), x)
-        expected = cubic[..., 1] / _REACH
-        allowed = 50 * misfit / _REACH + 1e-3 * expected.abs() + 10 * NEGLIGIBLE / self.horizon
-        if (wrong := ((slope * direction).sum(-1) - expected).abs() > allowed).any():
+        gap = (slope * self.direction).sum(-1) - (slopes * mix).sum(-1)
+        allowed = ((50 * misfits / _REACH + 1e-5 * slopes.abs()) * mix.abs()).sum(-1)
+        if (wrong := gap.abs() > allowed + 10 * NEGLIGIBLE / self.horizon).any():
             raise InputError(
                 f"{name} must be differentiable torch code: autograd gets its slope wrong at "
                 f"{place(self.x[wrong][0], self.t[wrong][0])}. Write every term that depends on x "
@@ -188,8 +202,8 @@ class _Probe:
             x = self.x.clone().requires_grad_()
             true = divergence(own := self.sde.drift(x, self.t.clone()), x)
         gap = ((drift - own).to(x) @ self.whiten.mT).norm(dim=-1)
-        wrong = self._matters(gap, (own.to(x) @ self.whiten.mT).norm(dim=-1))
-        if (wrong := wrong | self._matters((claimed - true).abs(), true)).any():
+        wrong = matters(gap, (own.to(x) @ self.whiten.mT).norm(dim=-1), math.inf, self.horizon)
+        if (wrong := wrong | matters((claimed - true).abs(), true, math.inf, self.horizon)).any():
             raise InputError(
                 f"drift_and_divergence disagrees with drift at "
                 f"{place(self.x[wrong][0], self.t[wrong][0])}: mend it, or leave it out"

@@ -49,8 +49,8 @@ class Written:
     to_state: Callable[[Tensor, Tensor, Tensor], Tensor] = lambda x, t, near: x
     # Set where the solver's steps say nothing of these coordinates: one that suits the 8th order.
     step: float | None = None
-    # Whether it is all the package's own code, which is known to be smooth.
-    trusted: bool = False
+    # With `step`: the terms that a user wrote, alone, so that larger ones do not hide their flaws.
+    users_part: SDE | None = None
 
 
 class RipplingSDE(SDE):
