@@ -8,10 +8,10 @@ from lightning.pytorch import Callback
 from paper_table import SLICED
 from shared import ROOT, print_table, quiet_trainer, trained, truth_of, worst
 
-from lightning_fp.cli.stage import parts_from_configs
+from lightning_fp.cli.stock import parts_from_configs
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.pipeline.stages import quiet_lightning
-from lightning_fp.problems.cloud import Survey
+from lightning_fp.simulation.survey import Survey
 
 CASE = "j2_diffusion"
 # TV and WNE in percent. See paper_table.py for the source.

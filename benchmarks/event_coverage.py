@@ -13,7 +13,7 @@ from shared import RUN_HEADER, print_table, remembered, run_row, solved
 import lightning_fp as lfp
 from lightning_fp.bounds.projection import Projection
 from lightning_fp.evaluation.choice import choose_reference
-from lightning_fp.problems.cloud import Survey
+from lightning_fp.simulation.survey import Survey
 
 SEEDS = {"cubic_1d": 5, "j2_diffusion": 5, "kepler_equinoctial": 2}
 # Steps for the density and for the error.
@@ -26,7 +26,7 @@ GENERATOR = torch.Generator().manual_seed(2)
 def exact(case):
     """The reference, and samples of the true density at four times."""
     survey = Survey(lfp.load_problem(case))
-    grid = survey.resolution.grid()
+    grid = survey.stepping.grid()
     keep = np.linspace(0, len(grid) - 1, 5, dtype=int)[1:]
     states = enumerate(survey.paths(PATHS if case != "cubic_1d" else 1000, grid, GENERATOR))
     return choose_reference(survey)[0], {float(grid[i]): x for i, x in states if i in keep}

@@ -16,7 +16,7 @@ from shared import (
 )
 
 import lightning_fp as lfp
-from lightning_fp.cli.stage import parts_from_configs
+from lightning_fp.cli.stock import parts_from_configs
 from lightning_fp.pipeline.settings import Settings
 
 BASELINES = {

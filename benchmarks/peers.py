@@ -10,8 +10,8 @@ from shared import print_table, trained, truth_of, worst
 from with_deepxde import DeepXDEDensity, Setup
 
 from lightning_fp.evaluation.monte_carlo import fit_mixture
+from lightning_fp.events.specs import event_from
 from lightning_fp.pipeline.settings import Settings
-from lightning_fp.problems.event_specs import event_from
 
 # Each is tried on top of the best so far.
 CHANGES = [
@@ -43,7 +43,7 @@ def deepxde_row(truth, seconds, moving):
 
 def paths_at(truth, size):
     survey = truth.survey
-    times = torch.cat([survey.resolution.grid(), truth.time]).unique()
+    times = torch.cat([survey.stepping.grid(), truth.time]).unique()
     states = survey.paths(size, times, torch.Generator().manual_seed(size))
     return {float(t): x for t, x in zip(times, states, strict=True) if t in truth.time}
 
@@ -78,7 +78,7 @@ def counting(truth, event, size=10**6):
 
     def hits():
         parts = (
-            truth.survey.paths(10_000, truth.survey.resolution.grid(), stream)
+            truth.survey.paths(10_000, truth.survey.stepping.grid(), stream)
             for _ in range(size // 10_000)
         )
         return sum(int(event.contains([*states][-1]).sum()) for states in parts)

@@ -8,8 +8,8 @@ from shared import print_table, solved
 from sklearn.mixture import GaussianMixture
 
 import lightning_fp as lfp
-from lightning_fp.problems.cloud import Survey
-from lightning_fp.summary import main_event
+from lightning_fp.reporting.outcome import main_event
+from lightning_fp.simulation.survey import Survey
 
 
 def seconds(*jobs, number=1, repeat=3):
@@ -39,7 +39,7 @@ def box_and_paths(solution, case):
     survey, box = Survey(lfp.load_problem(case)), main_event(solution)
 
     def count_paths():
-        *_, x = survey.paths(100_000, survey.resolution.grid(), torch.Generator())
+        *_, x = survey.paths(100_000, survey.stepping.grid(), torch.Generator())
         return box.contains(x).double().mean()
 
     return seconds(lambda: solution.probability(box, solution.horizon), count_paths)

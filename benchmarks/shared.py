@@ -14,7 +14,7 @@ from lightning_fp.evaluation.choice import choose_reference
 from lightning_fp.evaluation.measures import Truth, masses_in_domain
 from lightning_fp.pipeline.settings import TRAINER_DEFAULTS
 from lightning_fp.pipeline.stages import quiet_lightning
-from lightning_fp.problems.cloud import Survey
+from lightning_fp.simulation.survey import Survey
 
 ROOT = Path(__file__).parent.parent
 KEPT = ROOT / "runs" / "benchmarks"

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 
 import lightning_fp as lfp
-from lightning_fp.problems.cloud import Cloud
+from lightning_fp.simulation.cloud import Cloud
 
 os.environ["DDE_BACKEND"] = "pytorch"
 import deepxde as dde

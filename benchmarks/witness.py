@@ -6,9 +6,9 @@ import warnings
 from shared import print_table, remembered, solved
 
 import lightning_fp as lfp
-from lightning_fp.cases import shipped_cases
 from lightning_fp.evaluation.witness import Budget, witness
-from lightning_fp.problems.cloud import Survey
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.support.cases import shipped_cases
 from lightning_fp.training.callbacks import claims_of
 
 HEADER = ["Case", "paths", "steps", "resolution, points", "share of the run, %", "hearings"]

@@ -3,7 +3,13 @@
 The public names are listed in `__init__.pyi`.
 """
 
+import sys
+
 import lazy_loader
+
+from lightning_fp.moved import MovedModules
+
+sys.meta_path.insert(0, MovedModules())
 
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -10,7 +10,7 @@ from scipy import stats
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lightning_fp as lfp
-from lightning_fp.problems.cloud import Survey
+from lightning_fp.simulation.survey import Survey
 
 # Enough to go through every part of a run.
 TINY = {

@@ -1,5 +1,6 @@
 """The README, the manual and the notebooks run, on a small budget."""
 
+import pkgutil
 import re
 import shlex
 from pathlib import Path
@@ -36,7 +37,7 @@ def run_command(line):
     assert main([*words[1:], *budget]) == 0
 
 
-@pytest.mark.filterwarnings("ignore::lightning_fp.errors.BoundWarning")
+@pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 @pytest.mark.usefixtures("light_callbacks")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
@@ -81,3 +82,9 @@ def test_the_reference_names_every_public_name():
     names = [*lfp.__all__, *lfp.orbits.__all__, *lfp.figures.__all__]
     assert [name for name in names if not re.search(rf"\b{name}\b", reference)] == []
     assert all(getattr(lfp, name) for name in lfp.__all__)
+
+
+def test_the_table_from_the_paper_names_code_that_exists():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    names = re.findall(r"`([\w.]+)`", page.split("## From the paper")[1].split("\n## ")[0])
+    assert len(names) > 25 and all(pkgutil.resolve_name(f"lightning_fp.{name}") for name in names)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_fp.problems.box import Box
+from lightning_fp.events.convex import Box
+from lightning_fp.events.distances import distance_range
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.problems.distances import distance_range
 
 _ELEMENTS_AT_ONCE = 2**19
 _ROUNDING = 1e-11

@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fp.arguments import Array, count
 from lightning_fp.bounds.cells import Cells
-from lightning_fp.errors import InputError
-from lightning_fp.problems.box import Box
+from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.problems.event import ConvexEvent
+from lightning_fp.support.arguments import Array, count
+from lightning_fp.support.errors import InputError
 
 Partition = Literal["guided", "uniform"]
 MAX_CELLS = 1_000_000

@@ -11,10 +11,10 @@ from torch import Tensor
 from lightning_fp.bounds.projection import Projection
 from lightning_fp.bounds.steps import StepFunction
 from lightning_fp.bounds.sup_norm import bound_from_maxima
-from lightning_fp.models.error import ErrorModel
+from lightning_fp.models.error_models import ErrorModel
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.progress import track
-from lightning_fp.randomness import stream
+from lightning_fp.support.progress import track
+from lightning_fp.support.randomness import stream
 
 _INTERVALS = 32
 # Each round keeps the best places of the one before, and samples their fibres more finely.

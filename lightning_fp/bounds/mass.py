@@ -9,10 +9,10 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
-from lightning_fp.problems.box import Box
+from lightning_fp.events.convex import Box, ConvexEvent
+from lightning_fp.events.event import Event
 from lightning_fp.problems.densities import Density, GaussianMixture
-from lightning_fp.problems.event import ConvexEvent, Event
-from lightning_fp.randomness import stream
+from lightning_fp.support.randomness import stream
 
 # The chance that the numerical error of P̂ is larger than stated.
 RISK = 1e-5

@@ -10,11 +10,11 @@ from lightning_fp.bounds.linear_program import Partition, linear_program
 from lightning_fp.bounds.local_mass import local_mass
 from lightning_fp.bounds.mass import Mass, convex_mass, mass_outside, sampled_mass
 from lightning_fp.bounds.projection import Projection
+from lightning_fp.events.convex import Box, ConvexEvent
+from lightning_fp.events.event import Complement, Event
 from lightning_fp.orbits.cartesian import CartesianDensity
-from lightning_fp.problems.box import Box
 from lightning_fp.problems.charts import Chart
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.problems.event import Complement, ConvexEvent, Event
 
 ASSUMPTIONS = {
     "total variation": "ε(t) holds: it is statistical, at the run's confidence",

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from lightning_fp.problems.charts import Chart, jacobian
+from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.problems.paths import at
-from lightning_fp.randomness import normal, uniform
+from lightning_fp.support.randomness import normal, uniform
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from lightning_fp.bounds.steps import StepFunction
-from lightning_fp.errors import TrainingError
-from lightning_fp.models.error import ErrorModel
+from lightning_fp.events.convex import Box
+from lightning_fp.models.error_models import ErrorModel
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.problems.box import Box
-from lightning_fp.progress import track
-from lightning_fp.randomness import stream
+from lightning_fp.support.errors import TrainingError
+from lightning_fp.support.progress import track
+from lightning_fp.support.randomness import stream
 
 _CANDIDATES, _STARTS, _ASCENT_STEPS = 1024, 16, 30
 _TIMES_AT_ONCE = 43

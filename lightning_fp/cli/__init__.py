@@ -8,7 +8,7 @@ from typing import Any
 
 from lightning_fp.cli.parser import STAGE_VERBS, build_parser
 from lightning_fp.cli.process import prepare_process
-from lightning_fp.errors import BoundFailure, InputError, LightningFPError
+from lightning_fp.support.errors import BoundFailure, InputError, LightningFPError
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -17,7 +17,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def _dispatch(arguments: list[str]) -> None:
     if arguments and arguments[0] in STAGE_VERBS:
-        importlib.import_module("lightning_fp.cli.stage").main(arguments)
+        importlib.import_module("lightning_fp.cli.stock").main(arguments)
         return
     parser = build_parser()
     options, overrides = parser.parse_known_args(arguments)

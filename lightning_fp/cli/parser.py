@@ -47,7 +47,9 @@ def _verb(verbs: Any, name: str, handler: str, summary: str, overrides: bool = F
 
 
 def _add_probability(verbs: Any) -> None:
-    parser = _verb(verbs, "probability", "probability:main", "bound the probability of an event")
+    parser = _verb(
+        verbs, "probability", "querying:probability", "bound the probability of an event"
+    )
     parser.add_argument("run", help="a run folder")
     when = parser.add_mutually_exclusive_group(required=True)
     when.add_argument("--time", metavar="T", help='a time, or a list such as "[0,10,20]"')
@@ -79,7 +81,7 @@ def _add_probability(verbs: Any) -> None:
 
 def _add_propagate(verbs: Any) -> None:
     summary = "solve for the satellite of a CCSDS message, and write an OEM too"
-    parser = _verb(verbs, "propagate", "propagate:main", summary, True)
+    parser = _verb(verbs, "propagate", "running:propagate", summary, True)
     # argparse would take -1e-5 for a flag.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
     add = parser.add_argument
@@ -118,14 +120,16 @@ def build_parser() -> argparse.ArgumentParser:
         epilog="To start: lightning-fp run j2_diffusion --out runs/j2",
     )
     verbs = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    run = _verb(verbs, "run", "run:main", "solve a problem: density, bounds and their audit", True)
+    run = _verb(
+        verbs, "run", "running:run", "solve a problem: density, bounds and their audit", True
+    )
     run.add_argument("case", help="a shipped case or a YAML file")
     _add_propagate(verbs)
     _add_probability(verbs)
-    report = _verb(verbs, "report", "report:main", "write report.html into a run folder")
+    report = _verb(verbs, "report", "querying:report", "write report.html into a run folder")
     report.add_argument("run", help="a run folder")
-    _verb(verbs, "cases", "cases:list_cases", "list the shipped cases")
-    start = _verb(verbs, "init", "cases:copy_case", "start a config from a shipped case")
+    _verb(verbs, "cases", "listing:list_cases", "list the shipped cases")
+    start = _verb(verbs, "init", "listing:copy_case", "start a config from a shipped case")
     start.add_argument("case", help="a shipped case")
     start.add_argument("file", help="the YAML file to create")
     for name, summary in STAGE_VERBS.items():

@@ -15,9 +15,9 @@ from lightning_fp.evaluation.measures import Measures, Truth
 from lightning_fp.evaluation.worst import worst_errors
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.orbits.orbit import chart_of
-from lightning_fp.problems.cloud import Cloud
-from lightning_fp.progress import track
-from lightning_fp.randomness import stratified
+from lightning_fp.simulation.cloud import Cloud
+from lightning_fp.support.progress import track
+from lightning_fp.support.randomness import stratified
 
 _STANDARD_ERRORS = 3.0
 _TIMES_AT_ONCE = 11

@@ -8,21 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fp.arguments import Array, positive
-from lightning_fp.errors import InputError
-from lightning_fp.evaluation.linearised_orbit import LinearisedOrbit
 from lightning_fp.evaluation.monte_carlo import fit_mixture
 from lightning_fp.evaluation.worst import LogDensity
+from lightning_fp.models.queries import Propagation
 from lightning_fp.orbits.orbit import chart_of
-from lightning_fp.orbits.problem import OrbitProblem
 from lightning_fp.problems.charts import jacobian
+from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.problems.forcing import Forcing
-from lightning_fp.problems.paths import at
 from lightning_fp.problems.problem import Problem
-from lightning_fp.problems.sde import noise_matrix
-from lightning_fp.problems.spans import solve_in_spans
-from lightning_fp.propagation import Propagation
+from lightning_fp.satellites.linearised_orbit import LinearisedOrbit
+from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.simulation.forcing import Forcing
+from lightning_fp.simulation.spans import solve_in_spans
+from lightning_fp.support.arguments import Array, positive
+from lightning_fp.support.errors import InputError
 
 _TOLERANCE, _MOST_EVALUATIONS = 1e-8, 100_000
 

@@ -5,16 +5,17 @@ from collections.abc import Iterator
 
 import torch
 
-from lightning_fp.errors import InputError
 from lightning_fp.evaluation.grid import GridReference
 from lightning_fp.evaluation.guided import GuidedReference
 from lightning_fp.evaluation.kepler import KeplerReference
 from lightning_fp.evaluation.pointwise import PointwiseReference
 from lightning_fp.evaluation.reference import Reference
-from lightning_fp.models.density import DensityModel
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.problems.cloud import Cloud, Survey
-from lightning_fp.randomness import stream
+from lightning_fp.simulation.cloud import Cloud
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.randomness import stream
 
 # A reference is good enough when its own error is this share of the error that it measures.
 _GOOD_ENOUGH = 0.05
@@ -24,13 +25,13 @@ _PILOT_POINTS = 48
 
 def _candidates(survey: Survey, density: DensityModel | None) -> Iterator[Reference]:
     """The cheapest first. All but the last are independent of the density."""
-    problem, resolution = survey.problem, survey.resolution
-    noise, steps = resolution.noise_strength, 2 if resolution.exact else resolution.steps
-    least = 2 * resolution.forcing.pieces
+    problem, stepping = survey.problem, survey.stepping
+    noise, steps = stepping.noise_strength, stepping.fewest_steps
+    least = 2 * stepping.forcing.pieces
     if KeplerReference.applies_to(problem):
         yield KeplerReference(problem)
     if problem.dimension == 1 and noise:
-        yield GridReference(problem, survey.reach, forcing=resolution.forcing)
+        yield GridReference(problem, survey.reach, forcing=stepping.forcing)
     if noise < _STRONG_NOISE:
         yield PointwiseReference(problem, survey.clock, steps, 2 if noise else 0)
         yield PointwiseReference(problem, survey.clock, 4 * steps, 8 if noise else 0)

@@ -10,15 +10,14 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from lightning_fp.arguments import Array
-from lightning_fp.errors import InputError
 from lightning_fp.evaluation.reference import Reference
-from lightning_fp.problems.box import Box
-from lightning_fp.problems.forcing import Forcing
-from lightning_fp.problems.paths import at
+from lightning_fp.events.convex import Box
+from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.problem import Problem
-from lightning_fp.problems.sde import noise_matrix
-from lightning_fp.problems.spans import solve_in_spans
+from lightning_fp.simulation.forcing import Forcing
+from lightning_fp.simulation.spans import solve_in_spans
+from lightning_fp.support.arguments import Array
+from lightning_fp.support.errors import InputError
 
 _FIRST = np.array([1, -8, 0, 8, -1]) / 12
 _SECOND = np.array([-1, 16, -30, 16, -1]) / 12

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from lightning_fp.evaluation.pointwise import ReversedPaths
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.problems.paths import Shocks, at, flow
+from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.sde import SDE
-from lightning_fp.problems.slices import Slices, coefficients, noise_terms
+from lightning_fp.simulation.paths import Shocks
+from lightning_fp.simulation.slices import Slices
 
 
 def _reversed_kick(
@@ -19,7 +20,7 @@ def _reversed_kick(
 
     Euler's would narrow the paths' spread by several percent, and halve their visits to the tails.
     """
-    noise, flux, _ = noise_terms(sde, y, at(y, time))
+    noise, flux, _ = sde.make_flow().noise_terms(y, at(y, time))
     if not noise.shape[-1]:
         return y
     frame, now = model.frame, y.new_full((1,), time)
@@ -34,7 +35,7 @@ def _reversed_kick(
     jolt = (noise * shocks(y, noise.shape[-1])[:, None]).sum(-1) * math.sqrt(duration)
     first = pull(y, noise, flux)
     trial = y + first + jolt
-    return trial + (pull(trial, *noise_terms(sde, trial, at(y, time))[:2]) - first) / 2
+    return trial + (pull(trial, *sde.make_flow().noise_terms(trial, at(y, time))[:2]) - first) / 2
 
 
 @dataclass(frozen=True)
@@ -53,12 +54,12 @@ class GuidedReference(ReversedPaths):
 
     def _step(self, y: Tensor, start: float, end: float, shocks: Shocks) -> tuple[Tensor, Tensor]:
         sde, middle = self.problem.sde, (start + end) / 2
-        before = flow(sde, y, start, middle)
+        before = sde.make_flow().carry(y, start, middle)
         after = _reversed_kick(sde, self.model, before, middle, start - end, shocks)
         # ρ is taken at either end of the kick at random, so that neither side's spread biases it.
         y = before.where(shocks(before, 1) > 0, after)
         now = y.new_full((1,), middle)
-        slices = Slices(now, y[None], *coefficients(sde, y[None], at(y[None], middle)))
+        slices = Slices(now, y[None], *sde.make_flow().coefficients(y[None], at(y[None], middle)))
         latent = self.model.frame.encode_slices(slices)
         residual = self.model.residual(latent)[1][0] / self.model.frame.clock.rate(latent.time)
-        return flow(sde, after, middle, end), (end - start) * residual
+        return sde.make_flow().carry(after, middle, end), (end - start) * residual

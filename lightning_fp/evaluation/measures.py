@@ -9,10 +9,10 @@ from torch import Tensor
 from lightning_fp.evaluation.metrics import RelativeDivergence, TotalVariation, WorstNormalisedError
 from lightning_fp.evaluation.reference import Reference
 from lightning_fp.evaluation.worst import LogDensity, worst_errors
-from lightning_fp.problems.cloud import Survey
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.progress import track
-from lightning_fp.randomness import stream, uniform
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.support.progress import track
+from lightning_fp.support.randomness import stream, uniform
 
 _RD_SAMPLES, _MASS_SAMPLES = 16_384, 2**19
 _POINTS_PER_SWEEP = 1024
@@ -55,8 +55,7 @@ class Truth:
         self.survey, self.reference, self.reference_error = survey, reference, reference_error
         self.generator = stream(seed, "truth")
         self.time = torch.linspace(0, survey.problem.horizon, times, dtype=torch.float64)
-        between = self.time if survey.resolution.exact else survey.resolution.grid(64)
-        grid = torch.cat([between, self.time]).unique()
+        grid = survey.stepping.through(self.time)
         states = survey.paths(max(points, min(4 * points, _RD_SAMPLES)), grid, self.generator)
         self.samples = torch.stack([x for t, x in zip(grid, states, strict=True) if t in self.time])
         # Paths are shared out so that a costly reference takes about as long as a cheap one.

@@ -9,15 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fp.arguments import Array
 from lightning_fp.evaluation.reference import Reference
-from lightning_fp.problems.clock import Clock
+from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.problems.forcing import Forcing
-from lightning_fp.problems.paths import at, independent_shocks, just_inside, kick
+from lightning_fp.problems.flows import just_inside
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.whitening import whitening_factor
-from lightning_fp.randomness import stream
+from lightning_fp.simulation.clock import Clock
+from lightning_fp.simulation.forcing import Forcing
+from lightning_fp.simulation.paths import independent_shocks, kick
+from lightning_fp.support.arguments import Array
+from lightning_fp.support.randomness import stream
 
 _MOST_HISTOGRAM_DIMENSIONS = 3
 

@@ -9,20 +9,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from lightning_fp.deadline import check_deadline
 from lightning_fp.evaluation.reference import Reference
-from lightning_fp.problems.clock import Clock
-from lightning_fp.problems.paths import (
-    Shocks,
-    at,
-    independent_shocks,
-    just_inside,
-    kick,
-    runge_kutta,
-)
+from lightning_fp.problems.flows import just_inside
 from lightning_fp.problems.problem import Problem
-from lightning_fp.problems.sde import RipplingSDE
-from lightning_fp.problems.slices import coefficients
+from lightning_fp.simulation.clock import Clock
+from lightning_fp.simulation.paths import Shocks, independent_shocks, kick
+from lightning_fp.support.deadline import check_deadline
 
 _PATHS_PER_SWEEP = 2**15
 
@@ -93,15 +85,7 @@ class PointwiseReference(ReversedPaths):
 
     def _step(self, y: Tensor, start: float, end: float, shocks: Shocks) -> tuple[Tensor, Tensor]:
         sde, half, (late, early) = self.problem.sde, (start - end) / 2, just_inside(start, end)
-
-        if isinstance(sde, RipplingSDE):
-            y, shrinking = sde.flow_and_expansion(kick(sde, y, late, half, shocks), start, end)
-            return kick(sde, y, early, half, shocks), shrinking
-
-        def rate(state: Tensor, time: float) -> Tensor:
-            velocity, _, decay = coefficients(sde, state[:, :-1], at(state, time))
-            return torch.cat([velocity, decay[:, None]], 1)
-
-        state = torch.nn.functional.pad(kick(sde, y, late, half, shocks), (0, 1))
-        state = runge_kutta(rate, state, start, end)
-        return kick(sde, state[:, :-1], early, half, shocks), state[:, -1]
+        y, shrinking = sde.make_flow().carry_with_volume(
+            kick(sde, y, late, half, shocks), start, end
+        )
+        return kick(sde, y, early, half, shocks), shrinking

@@ -20,10 +20,10 @@ from lightning_fp.evaluation.witness_paths import (
     Flight,
 )
 from lightning_fp.evaluation.witness_sets import Region, fullest_ball, widest_gap
-from lightning_fp.problems.cloud import Survey
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.progress import track
-from lightning_fp.randomness import stratified, stream, uniform
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.support.progress import track
+from lightning_fp.support.randomness import stratified, stream, uniform
 
 # The chance that sampling error alone contradicts true bounds, for all times and sets together.
 RISK = 1e-4
@@ -135,7 +135,7 @@ class _Simulation:
         self.written, horizon = survey.problem.sde.as_written(), survey.problem.horizon
         if self.written.step is None:
             self.tableau = THREE_EIGHTHS
-            steps = fineness * max(3 * survey.resolution.steps // 2 + 1, _FEWEST_STEPS)
+            steps = fineness * max(3 * survey.stepping.steps // 2 + 1, _FEWEST_STEPS)
             nodes = clock.time(
                 (torch.arange(1, steps) + (uniform((steps - 1,), generator) - 0.5) / 3) / steps
             )

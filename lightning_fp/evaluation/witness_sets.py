@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.randomness import normal
+from lightning_fp.support.randomness import normal
 
 _DIRECTIONS, _CENTRES, _MOST_POINTS = 12, 16, 2048
 

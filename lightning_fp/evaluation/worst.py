@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from lightning_fp.evaluation.reference import Reference
-from lightning_fp.problems.cloud import Survey
-from lightning_fp.randomness import normal
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.support.randomness import normal
 
 # t (M,) and x (M, P, n) → log density (M, P)
 LogDensity = Callable[[Tensor, Tensor], Tensor]

@@ -13,7 +13,7 @@ from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import DefusedXmlException, ElementTree
 
-from lightning_fp.errors import InputError
+from lightning_fp.support.errors import InputError
 
 AXES = ["X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT"]
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ED][+-]?\d+)?", re.IGNORECASE | re.ASCII)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lightning_fp.errors import InputError
 from lightning_fp.messages.blocks import Block, triangle_keys
+from lightning_fp.support.errors import InputError
 
 # Eigenvalues of the correlation matrix. Covariances often pass through single precision, however
 # many digits are printed.

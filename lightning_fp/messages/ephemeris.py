@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from lightning_fp.errors import InputError
 from lightning_fp.messages.epochs import Epoch
+from lightning_fp.support.errors import InputError
 
 MAX_RECORDS = 50_000
 # How the comment starts by which an OEM of moments is known when it is read again.

@@ -14,8 +14,8 @@ import erfa
 import numpy as np
 from astropy_iers_data import IERS_A_FILE
 
-from lightning_fp.errors import InputError
 from lightning_fp.messages.blocks import shown
+from lightning_fp.support.errors import InputError
 
 TIME_SYSTEMS = ("UTC", "TAI", "TT", "GPS", "TDB", "UT1")
 _AHEAD_OF_TAI = {"TAI": 0.0, "TT": erfa.TTMTAI, "GPS": -19.0}

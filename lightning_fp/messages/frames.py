@@ -6,10 +6,10 @@ from typing import Any
 import erfa
 import numpy as np
 
-from lightning_fp.earth import EARTH_MU, EARTH_ROTATION
-from lightning_fp.errors import InputError
 from lightning_fp.messages.blocks import shown
 from lightning_fp.messages.epochs import Epoch
+from lightning_fp.support.earth import EARTH_MU, EARTH_ROTATION
+from lightning_fp.support.errors import InputError
 
 FRAMES = ("EME2000", "GCRF", "TOD", "TEME", "ITRF", "TDR")
 LOCAL_FRAMES = ("RTN", "TNW", "RTN_ROTATING", "TNW_ROTATING")

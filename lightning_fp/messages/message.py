@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from lightning_fp.errors import CovarianceWarning, InputError, ModelWarning
-from lightning_fp.files import read_text
 from lightning_fp.messages.blocks import AXES, UNENDED, Block, parse, refuse_stray_keys, shown
 from lightning_fp.messages.covariance import read_covariance
 from lightning_fp.messages.ephemeris import MOMENTS_MARK
@@ -24,6 +22,8 @@ from lightning_fp.messages.segments import (
     state_at,
     state_of,
 )
+from lightning_fp.support.errors import CovarianceWarning, InputError, ModelWarning
+from lightning_fp.support.files import read_text
 
 MAX_MESSAGE_BYTES = 32 * 2**20
 _RTN_AXES = ["R", "T", "N", "RDOT", "TDOT", "NDOT"]

@@ -9,9 +9,9 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from lightning_fp.errors import InputError
 from lightning_fp.messages.ephemeris import Ephemeris
 from lightning_fp.messages.message import Message, read_message
+from lightning_fp.support.errors import InputError
 
 FORCE_NAMES = ("two-body", "j2", "drag", "thrust", "noise")
 MAX_HORIZON = 30 * 86400.0

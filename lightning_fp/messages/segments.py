@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from lightning_fp.earth import EARTH_J2, EARTH_MU, EARTH_RADIUS
-from lightning_fp.errors import InputError
 from lightning_fp.messages.blocks import AXES, Block, triangle_keys
 from lightning_fp.messages.epochs import Epoch, checked_system
 from lightning_fp.messages.frames import conversion, frame_named
+from lightning_fp.support.earth import EARTH_J2, EARTH_MU, EARTH_RADIUS
+from lightning_fp.support.errors import InputError
 
 # States that are interpolated, and how closely one fewer must agree, in m and m/s.
 _NEIGHBOURS, _INTERPOLATED = 9, np.repeat([0.1, 1e-4], 3)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from lightning_fp.models.quadratic import LEAST_LOG_RESPONSIBILITY, Components, lifted, outer
-from lightning_fp.problems.slices import Slices
+from lightning_fp.simulation.slices import Slices
 
 
 def _form(constant: Tensor, left: Tensor, right: Tensor, factor: float) -> Tensor:

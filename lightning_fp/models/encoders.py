@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 
 import torch
 
-from lightning_fp.problems.clock import Clock
-from lightning_fp.problems.cloud import Survey
-from lightning_fp.problems.frame import Frame
+from lightning_fp.simulation.clock import Clock
+from lightning_fp.simulation.frame import Frame
+from lightning_fp.simulation.survey import Survey
 
 
 class Encoder(ABC):

@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from lightning_fp.arguments import count
-from lightning_fp.errors import InputError
 from lightning_fp.models import closed_form, quadratic
-from lightning_fp.models.density import DensityModel
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.networks import MLP, Network
 from lightning_fp.models.quadratic import Components
 from lightning_fp.models.splitting import split_components
-from lightning_fp.problems.cloud import Survey
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.problems.slices import Slices
-from lightning_fp.randomness import normal
+from lightning_fp.simulation.slices import Slices
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.support.arguments import count
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.randomness import normal
 
 MAX_COMPONENTS = 1024
 # In float64, a central difference over this step is exact to about 1e-10.

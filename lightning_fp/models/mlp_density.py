@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.nn import functional
 
-from lightning_fp.models.density import DensityModel
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.networks import MLP, Network
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lightning_fp.problems.sde import gradient
-from lightning_fp.problems.slices import Slices
+from lightning_fp.problems.coefficients import gradient
+from lightning_fp.simulation.slices import Slices
 
 # τ (M,) and z (M, P, n) → (M, P)
 Function = Callable[[Tensor, Tensor], Tensor]

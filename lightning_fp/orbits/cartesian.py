@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from lightning_fp.problems.charts import Chart, linearised
+from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density, GaussianMixture
-from lightning_fp.problems.paths import at
 
 _POINTS_AT_ONCE = 2**13
 _NEGLIGIBLE_DEVIATIONS = 9

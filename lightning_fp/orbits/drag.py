@@ -5,10 +5,10 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from lightning_fp.arguments import positive
-from lightning_fp.earth import EARTH_RADIUS, EARTH_ROTATION
 from lightning_fp.orbits.forces import Force
 from lightning_fp.orbits.vectors import length, vector
+from lightning_fp.support.arguments import positive
+from lightning_fp.support.earth import EARTH_RADIUS, EARTH_ROTATION
 
 # Below this, in m, an object has re-entered.
 LOWEST_ALTITUDE = 100e3

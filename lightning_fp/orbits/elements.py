@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_fp.arguments import positive
-from lightning_fp.orbits.charts import OrbitChart
-from lightning_fp.orbits.forces import EARTH_MU, Force, TwoBody
+from lightning_fp.orbits.coordinates import OrbitChart
+from lightning_fp.orbits.forces import Force, TwoBody
 from lightning_fp.orbits.vectors import cross, dot, halves, joined, length, vector
+from lightning_fp.support.arguments import positive
+from lightning_fp.support.earth import EARTH_MU
 
 _KEPLER_ITERATIONS = 30
 

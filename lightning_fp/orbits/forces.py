@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_fp.arguments import as_array, positive
-from lightning_fp.description import describe
-from lightning_fp.earth import EARTH_J2, EARTH_MU, EARTH_RADIUS
 from lightning_fp.orbits.vectors import dot, length, vector
-from lightning_fp.problems.sde import divergence
+from lightning_fp.problems.coefficients import divergence
+from lightning_fp.support.arguments import as_array, positive
+from lightning_fp.support.description import describe
+from lightning_fp.support.earth import EARTH_J2, EARTH_MU, EARTH_RADIUS
 
 
 class Force(ABC):

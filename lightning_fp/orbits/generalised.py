@@ -11,18 +11,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_fp.orbits.charts import OrbitChart
+from lightning_fp.orbits.coordinates import OrbitChart
 from lightning_fp.orbits.elements import Equinoctial, PlaneMotion
-from lightning_fp.orbits.forces import (
-    EARTH_J2,
-    EARTH_MU,
-    EARTH_RADIUS,
-    J2,
-    Force,
-    TwoBody,
-    total_acceleration,
-)
+from lightning_fp.orbits.forces import J2, Force, TwoBody, total_acceleration
 from lightning_fp.orbits.vectors import cross, dot, halves, vector
+from lightning_fp.support.earth import EARTH_J2, EARTH_MU, EARTH_RADIUS
 
 _HALF_TURN_ABOUT_X = (1.0, -1.0, -1.0, 1.0, -1.0, -1.0)
 

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from numpy.polynomial.hermite_e import hermegauss
 
-from lightning_fp.arguments import Array
 from lightning_fp.problems.charts import Chart
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.support.arguments import Array
 
 _ALONG_ORBIT = 5
 

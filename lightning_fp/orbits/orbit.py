@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from lightning_fp.arguments import as_array
-from lightning_fp.errors import InputError
-from lightning_fp.orbits.charts import Cartesian, OrbitChart
+from lightning_fp.orbits.coordinates import Cartesian, OrbitChart
 from lightning_fp.orbits.forces import Force
 from lightning_fp.problems.sde import SDE
+from lightning_fp.support.arguments import as_array
+from lightning_fp.support.errors import InputError
 
 
 class Orbit(SDE):

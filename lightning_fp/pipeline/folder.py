@@ -8,9 +8,10 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from lightning_fp.errors import InputError
-from lightning_fp.files import PARTIAL_FILES, write_text
-from lightning_fp.solution import SOLUTION_FILE
+from lightning_fp.solution.solution import SOLUTION_FILE
+from lightning_fp.support.description import describe
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.files import PARTIAL_FILES, write_text
 
 CONFIG_FILE = "config.yaml"
 # How a run is carried out may change when it resumes. What it computes may not.
@@ -52,7 +53,8 @@ class RunFolder:
             advice = "" if self.is_finished else ", or resume it with --resume"
             raise InputError(f"{self.path} already holds a run: choose another folder{advice}")
         else:
-            before, now = yaml.safe_load(held.read_text(encoding="utf-8")), yaml.safe_load(config)
+            texts = held.read_text(encoding="utf-8"), config
+            before, now = (describe(yaml.safe_load(text)) for text in texts)
             changed = [
                 key
                 for key in before

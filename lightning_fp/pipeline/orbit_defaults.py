@@ -7,7 +7,7 @@ steps and can afford fewer paths.
 from typing import Any
 
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.orbits.problem import OrbitProblem
+from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.training.losses import RobustLoss
 from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.proposals import CloudProposal

@@ -1,24 +1,25 @@
 """The settings of a run: one schema for YAML, flags and Python."""
 
-import contextlib
 import copy
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
-from jsonargparse import ArgumentError, ArgumentParser, Namespace
+from jsonargparse import ArgumentParser, Namespace
 from lightning.pytorch import Trainer
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from lightning_fp.arguments import count
-from lightning_fp.cases import read_config
-from lightning_fp.description import class_path, describe
-from lightning_fp.errors import InputError, LightningFPError
-from lightning_fp.orbits.problem import OrbitProblem
+from lightning_fp.events.specs import event_from
+from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.pipeline.orbit_defaults import orbit_defaults
+from lightning_fp.pipeline.parse_errors import clear_errors
+from lightning_fp.pipeline.plan import Plan
 from lightning_fp.problems.problem import Problem
+from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.support.arguments import count
+from lightning_fp.support.cases import read_config
+from lightning_fp.support.description import class_path, describe
+from lightning_fp.support.errors import InputError
 from lightning_fp.training.callbacks import (
     ErrorBoundCallback,
     MeasuresCallback,
@@ -30,6 +31,7 @@ from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.proposals import CloudProposal
 from lightning_fp.training.sampler import AdaptivePool
+from lightning_fp.training.tensorboard import FiguresCallback
 
 # Each section is the arguments of a class, less those that the run fills in.
 _SECTIONS: dict[str, tuple[type, set[str]]] = {
@@ -42,6 +44,7 @@ _SECTIONS: dict[str, tuple[type, set[str]]] = {
     "witness": (WitnessCallback, set()),
     "trainer": (Trainer, {"default_root_dir"}),
 }
+_AFTER_TRAINING = ("error_bound", "tv_bound", "measures", "witness")
 TRAINER_DEFAULTS = {
     "devices": 1,
     "max_epochs": -1,
@@ -51,7 +54,7 @@ TRAINER_DEFAULTS = {
 }
 
 
-def _parser(defaults: dict[str, Any] | None = None) -> ArgumentParser:
+def _parser(defaults: dict[str, Any]) -> ArgumentParser:
     parser = ArgumentParser(
         prog="lightning-fp run", exit_on_error=False, add_help=False, allow_abbrev=False
     )
@@ -70,27 +73,13 @@ def _parser(defaults: dict[str, Any] | None = None) -> ArgumentParser:
     }
     parser.set_defaults(
         {f"{name}.{key}": value for name, part in parts.items() for key, value in part.items()}
-        | describe(defaults or {})
+        | describe(defaults)
     )
     return parser
 
 
-@contextlib.contextmanager
-def clear_errors() -> Iterator[None]:
-    """jsonargparse wraps a cause in a report on every type that it tried."""
-    try:
-        yield
-    except (ArgumentError, MisconfigurationException, TypeError, ValueError, KeyError) as error:
-        cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, LightningFPError):
-            cause = cause.__cause__ or cause.__context__
-        if cause is not None:
-            raise cause from None
-        noise = re.compile(
-            r"NoneType|^\s*(Errors:|Subtypes:|Given value|Does not validate against any)"
-        )
-        lines = [line.strip(" -") for line in str(error).splitlines() if not noise.search(line)]
-        raise InputError(" ".join(filter(None, lines))) from None
+def _defaults_for(problem: Problem | None) -> dict[str, Any]:
+    return orbit_defaults(problem) if isinstance(problem, OrbitProblem) else {}
 
 
 def _described(problem: Problem) -> Any:
@@ -111,18 +100,19 @@ class Settings:
         flags: Sequence[str] = (),
         overlays: Sequence[str] = (),
     ) -> None:
-        self._overlays = overlays
-        self._parser = _parser()
+        self._overlays, layers = overlays, (source, sections or {}, flags)
+        problem = source if isinstance(source, Problem) else None
+        self._parser = _parser(_defaults_for(problem))
         with clear_errors():
-            self.values = self._layered(source, sections or {}, flags)
+            self.values = self._layered(*layers)
             self.seed = count(self.values.seed_everything, "seed_everything", 0, 2**32 - 1)
-            self.problem = source if isinstance(source, Problem) else self.section("problem")
-        if self.problem is None:
-            raise InputError(f"{source} has no `problem`")
-        if isinstance(self.problem, OrbitProblem):
-            self._parser = _parser(orbit_defaults(self.problem))
-            with clear_errors():
-                self.values = self._layered(source, sections or {}, flags)
+            self.problem = problem or self.section("problem")
+            if self.problem is None:
+                raise InputError(f"{source} has no `problem`")
+            # A file's problem is known only now, and it may bring defaults of its own.
+            if problem is None and (defaults := _defaults_for(self.problem)):
+                self._parser = _parser(defaults)
+                self.values = self._layered(*layers)
 
     def _layered(
         self, source: str | Path | Problem, sections: dict[str, Any], flags: Sequence[str]
@@ -148,6 +138,27 @@ class Settings:
     def make(self, name: str, **filled_in: Any) -> Any:
         with clear_errors():
             return _SECTIONS[name][0](**{**self.section(name), **filled_in})
+
+    def plan(self) -> Plan:
+        """Makes every part, so that a bad setting shows before any work is done."""
+        problem, event = self.problem, self.values.event
+        if event is not None:
+            event_from(event).coordinates_in(problem.dimension)
+        data, density = self.make("data", problem=problem, seed=self.seed), self.make("density")
+        if not isinstance(density.model, MixtureDensity):
+            raise InputError(
+                "a run needs a MixtureDensity: train other models with `lightning-fp fit`"
+            )
+        error = self.section("error")
+        with clear_errors():
+            ErrorPINN(**error)
+        after = {name: self.make(name) for name in _AFTER_TRAINING}
+        after["figures"] = FiguresCallback()
+        after["error_bound"].projections(problem)
+        trainers = {stage: self.section("trainer") for stage in ("density", "error")}
+        return Plan(
+            problem, self.seed, event, data, density, error, after, trainers, self.as_yaml()
+        )
 
     def as_yaml(self) -> str:
         """Every setting, resolved. `lightning-fp run` takes this text again."""

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,10 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from tqdm import tqdm
 
-from lightning_fp.errors import InputError
-from lightning_fp.formats import check_format, read_tensors, write_tensors
 from lightning_fp.pipeline.folder import RunFolder
-from lightning_fp.pipeline.settings import Settings
+from lightning_fp.pipeline.parse_errors import clear_errors
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.formats import check_format, read_tensors, write_tensors
 from lightning_fp.training.pinn import CHECKPOINT_KEY
 
 
@@ -89,9 +89,8 @@ def _listed(value: Any) -> list[Any]:
 
 
 def stage_trainer(
-    settings: Settings, folder: RunFolder | None, stage: str, callbacks: list[Callback]
+    given: dict[str, Any], folder: RunFolder | None, stage: str, callbacks: Sequence[Callback]
 ) -> Trainer:
-    given = settings.section("trainer")
     callbacks = [*callbacks, *_listed(given["callbacks"])]
     if given["enable_progress_bar"] is not False:
         callbacks.append(StageBar())
@@ -121,7 +120,8 @@ def stage_trainer(
             "plugins": [WholeCheckpoints(), *_listed(given["plugins"])],
         }
     try:
-        return settings.make("trainer", callbacks=callbacks, **own)
+        with clear_errors():
+            return Trainer(**{**given, "callbacks": callbacks, **own})
     except RuntimeError as error:
         # This is how Lightning refuses a cluster's environment.
         raise InputError(str(error)) from None

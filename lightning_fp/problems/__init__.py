@@ -1,1 +1,1 @@
-"""What is to be solved: SDEs, initial densities, coordinate maps and path simulation."""
+"""What a user defines: an SDE, an initial density and charts, with their checks."""

@@ -7,12 +7,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lightning_fp.errors import InputError
-from lightning_fp.problems.box import Box
+from lightning_fp.events.convex import Box
+from lightning_fp.problems.coefficients import at, gradient, noise_matrix
 from lightning_fp.problems.densities import Density, GaussianMixture
-from lightning_fp.problems.paths import at
 from lightning_fp.problems.problem import Problem
-from lightning_fp.problems.sde import SDE, Written, gradient, noise_matrix
+from lightning_fp.problems.sde import SDE, Written
+from lightning_fp.support.errors import InputError
 
 
 class Chart(ABC):

@@ -1,46 +1,58 @@
-"""An SDE's coefficients in units of the state's spread, as the checks compare them."""
+"""An SDE's coefficients, and those that its Fokker–Planck operator has, by autograd."""
+
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from lightning_fp.problems.sde import SDE, noise_matrix
-from lightning_fp.problems.whitening import whitening_factor
 
-# A flaw that moves the state by fewer standard deviations over the horizon does not matter.
-NEGLIGIBLE = 1e-4
-# The shares of a value below which a change may be rounding, in float32 and in float64.
-_COARSE, _FINE = 1e-5, 1e-12
+class Dynamics(Protocol):
+    """What is needed of an `SDE` here."""
 
+    def drift(self, x: Tensor, t: Tensor) -> Tensor: ...
 
-def whiteners(clouds: Tensor) -> Tensor:
-    """(M, n, n) matrices that give the clouds (M, P, n) unit covariance. NaN if one is flat."""
-    roots = torch.stack([whitening_factor(cloud) for cloud in clouds])
-    return torch.linalg.solve_triangular(roots, torch.eye(roots.shape[1]).to(roots), upper=False)
+    def diffusion(self, x: Tensor, t: Tensor) -> Tensor: ...
+
+    def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
-def white_drift(sde: SDE, x: Tensor, t: Tensor, whiten: Tensor) -> Tensor:
-    """f (M, P, n) at x (M, P, n) and t (M, P), each row under its own matrix."""
-    return sde.drift(x, t).to(x) @ whiten.mT
+def gradient(value: Tensor, x: Tensor, *, create_graph: bool = False) -> Tensor:
+    """The gradient of each point's `value` at its own point: zero if it does not depend on `x`."""
+    if not value.requires_grad:
+        return torch.zeros_like(x)
+    return torch.autograd.grad(
+        value.sum(), x, retain_graph=True, create_graph=create_graph, materialize_grads=True
+    )[0]
 
 
-def white_spreading(sde: SDE, x: Tensor, t: Tensor, whiten: Tensor) -> Tensor:
-    """The variance that noise adds in a unit of time along each axis and along their sum.
-
-    It is (M, P, n + 1), or (M, P, 0) without noise.
-    """
-    noise = noise_matrix(sde, x, t)
-    if not noise.shape[-1]:
-        return x[..., :0]
-    axes = torch.cat([whiten, whiten.mean(1, keepdim=True)], 1)
-    return torch.einsum("mij,mpjk->mpik", axes, noise).square().sum(-1)
+def divergence(field: Tensor, x: Tensor, *, create_graph: bool = False) -> Tensor:
+    """Σᵢ ∂fieldᵢ/∂xᵢ, of shape (...), for a field of shape (..., n)."""
+    terms = [
+        gradient(field[..., i], x, create_graph=create_graph)[..., i] for i in range(x.shape[-1])
+    ]
+    return torch.stack(terms).sum(0)
 
 
-def known(values: Tensor) -> Tensor:
-    """Where an SDE is not defined, it says nothing."""
-    return values.nan_to_num(0.0, 0.0, 0.0)
+def noise_matrix(sde: Dynamics, x: Tensor, t: Tensor) -> Tensor:
+    """g at every point, (..., n, m), also where the SDE returns one matrix for all."""
+    noise = sde.diffusion(x, t).to(x)
+    return noise.expand(*x.shape, noise.shape[-1])
 
 
-def matters(change: Tensor, value: Tensor, grain: float, horizon: float) -> Tensor:
-    """Whether a change in a value is felt, and is no rounding in code that jitters by `grain`."""
-    rounding = torch.minimum(_COARSE * value.abs(), 1000 * grain + _FINE * value.abs())
-    return (change * horizon > NEGLIGIBLE) & (change > rounding)
+def at(x: Tensor, time: float) -> Tensor:
+    """`time` in the shape that an SDE expects beside `x`."""
+    return x.new_full(x.shape[:-1], time)
+
+
+def noise_terms(
+    sde: Dynamics, x: Tensor, t: Tensor
+) -> tuple[Tensor, Tensor | float, Tensor | float]:
+    """g, ∇·A and ∇·∇·A. The last two are plain zeros if g does not depend on the state."""
+    with torch.inference_mode(False), torch.enable_grad():
+        probe = x.detach().clone().requires_grad_()
+        noise = noise_matrix(sde, probe, t.clone())
+        if not noise.requires_grad:
+            return noise, 0.0, 0.0
+        rows = (noise @ noise.mT).unbind(-2)
+        flux = torch.stack([divergence(row, probe, create_graph=True) for row in rows], -1)
+        return noise.detach(), flux.detach(), divergence(flux, probe).detach()

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fp.arguments import Array, as_array, as_coordinates, count, point_chunks
-from lightning_fp.errors import InputError
-from lightning_fp.randomness import normal, stream
+from lightning_fp.support.arguments import Array, as_array, as_coordinates, count, point_chunks
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.matrices import cholesky, mean_and_covariance, triangular
+from lightning_fp.support.randomness import normal, stream
 
 _ELEMENTS_PER_CHUNK, _LEAST_LOG_SHARE = 2**17, -60.0
 MAX_SAMPLES, _DRAWS_AT_ONCE = 10**9, 2**20
@@ -87,7 +88,7 @@ class GaussianMixture(Density):
         if (self.weights < 0).any() or abs(self.weights.sum() - 1) > 1e-6:
             raise InputError(f"weights must not be negative and must sum to 1: {self.weights}")
         self.weights /= self.weights.sum()
-        self._roots = _cholesky(self.covariances)
+        self._roots = cholesky(self.covariances)
 
     def _check_shapes(self) -> None:
         weights, means, covariances = self.weights.shape, self.means.shape, self.covariances.shape
@@ -124,8 +125,7 @@ class GaussianMixture(Density):
     @cached_property
     def factors(self) -> Array:
         """The Cholesky factors of the covariances, (K, n, n)."""
-        lower = np.asarray(np.linalg.qr(self._roots.mT, mode="r")).mT
-        return np.ascontiguousarray(lower * np.sign(np.diagonal(lower, axis1=1, axis2=2))[:, None])
+        return triangular(self._roots)
 
     @cached_property
     def whitening(self) -> tuple[Tensor, Tensor]:
@@ -175,32 +175,5 @@ class Gaussian(GaussianMixture):
     """
 
     def __init__(self, mean: Any, covariance: Any) -> None:
-        mean, covariance = np.atleast_1d(as_array(mean, "mean"), as_array(covariance, "covariance"))
-        if mean.ndim != 1 or not mean.size:
-            raise InputError(f"mean must have shape (n,), not {mean.shape}")
-        if covariance.shape == mean.shape:
-            covariance = np.diag(covariance)
-        if covariance.shape != mean.shape * 2:
-            raise InputError(
-                f"covariance must have shape {mean.shape * 2} to match the mean, "
-                f"not {covariance.shape}"
-            )
+        mean, covariance = mean_and_covariance(mean, covariance)
         super().__init__([1.0], mean[None], covariance[None])
-
-
-def _cholesky(covariances: Array) -> Array:
-    variances = np.diagonal(covariances, axis1=1, axis2=2)
-    if (variances <= 0).any():
-        raise InputError(f"covariance is not positive definite: a variance is {variances.min():g}")
-    # Judged on correlations, since the units of a state can differ by many powers of ten.
-    deviations = np.sqrt(variances)
-    correlations = covariances / deviations[:, :, None] / deviations[:, None, :]
-    if np.abs(correlations - correlations.mT).max() > 1e-6:
-        raise InputError("covariance is not symmetric")
-    try:
-        return deviations[:, :, None] * np.linalg.cholesky(correlations)
-    except np.linalg.LinAlgError:
-        raise InputError(
-            "covariance is not positive definite: its correlation matrix has the eigenvalue "
-            f"{np.linalg.eigvalsh(correlations).min():.3g}"
-        ) from None

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from lightning_fp.arguments import as_array
-from lightning_fp.errors import InputError
 from lightning_fp.problems.sde import SDE
+from lightning_fp.support.arguments import as_array
+from lightning_fp.support.errors import InputError
 
 
 class PolynomialSDE(SDE):

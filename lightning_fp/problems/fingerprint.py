@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_fp.problems.sde import SDE, noise_matrix
+from lightning_fp.problems.coefficients import noise_matrix
+from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import called
 
 _SAME = 1e-6

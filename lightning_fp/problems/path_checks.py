@@ -11,8 +11,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lightning_fp.errors import InputError
-from lightning_fp.problems.coefficients import (
+from lightning_fp.problems.coefficients import divergence, gradient, noise_matrix
+from lightning_fp.problems.sde import SDE
+from lightning_fp.problems.sde_checks import called, place
+from lightning_fp.problems.significance import (
     NEGLIGIBLE,
     known,
     matters,
@@ -20,15 +22,14 @@ from lightning_fp.problems.coefficients import (
     white_spreading,
     whiteners,
 )
-from lightning_fp.problems.sde import SDE, divergence, gradient, noise_matrix
-from lightning_fp.problems.sde_checks import called, place
-from lightning_fp.problems.slices import noise_terms
-from lightning_fp.randomness import normal, stream, uniform
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.randomness import normal, stream, uniform
 
 # x (M, P, n), t (M, P) and whitening matrices (M, n, n) → (M, P, k)
 Field = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-_LEAST_CHORDS, _CHORDS_IN_ALL, _PATH_CHORDS = 8, 1024, 4
+# At each time, and at all times together.
+_LEAST_CHORDS, _MOST_CHORDS, _PATH_CHORDS, _CHORDS_IN_ALL = 8, 256, 4, 1024
 # A chord is cut into cells, and the four about the oddest one are cut again.
 _CELLS, _ZOOMS, _FOLLOWED = 32, 3, 256
 # Over two zooms a jump keeps its size, while a kink's falls to a thirtieth or less.
@@ -50,10 +51,18 @@ def check_along_paths(sde: SDE, times: Tensor, clouds: Tensor, horizon: float) -
         for name, field in fields.items():
             probe.refuse_jumps(name, field)
             probe.refuse_missed_slopes(name, field)
-        if isinstance(noise_terms(sde, probe.x, probe.t)[1], Tensor):
+        if "diffusion" in fields:
             # The equation holds the second derivative of ggᵀ, so there a kink is a jump.
-            probe.refuse_jumps("slope", lambda x, t, w: (0 * x + noise_terms(sde, x, t)[1]) @ w.mT)
+            probe.refuse_jumps("slope", partial(_white_flux, sde))
         probe.refuse_wrong_divergence()
+
+
+def _white_flux(sde: SDE, x: Tensor, t: Tensor, whiten: Tensor) -> Tensor:
+    """∇·(ggᵀ) along one slanted direction, which takes n passes of autograd and not n²."""
+    direction = (torch.arange(1, x.shape[-1] + 1).to(x).rsqrt() @ whiten)[:, None, None]
+    with torch.inference_mode(False), torch.enable_grad():
+        noise = noise_matrix(sde, x := x.clone().requires_grad_(), t.clone())
+        return divergence((noise * (direction.clone() @ noise)).sum(-1), x)[..., None]
 
 
 _JUMP_REMEDIES = {
@@ -76,7 +85,9 @@ class _Probe:
         rows, size = torch.arange(len(times))[:, None], _CHORDS_IN_ALL // len(times)
         # The outermost particles, and some others.
         others = torch.randint(
-            clouds.shape[1], (len(times), max(size, _LEAST_CHORDS)), generator=self.generator
+            clouds.shape[1],
+            (len(times), min(max(size, _LEAST_CHORDS), _MOST_CHORDS)),
+            generator=self.generator,
         )
         self.x = clouds[rows, torch.cat([clouds.argmin(1), clouds.argmax(1), others], 1)]
         self.partners = clouds[rows, self._picks(clouds.shape[1])]

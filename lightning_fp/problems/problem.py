@@ -3,15 +3,16 @@
 import math
 import warnings
 
-from lightning_fp.arguments import as_array, count, positive
-from lightning_fp.errors import InputError, ModelWarning
+from lightning_fp.events.convex import Box
 from lightning_fp.problems import path_checks
-from lightning_fp.problems.box import Box
+from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density
 from lightning_fp.problems.fingerprint import Fingerprint
-from lightning_fp.problems.sde import SDE, RipplingSDE
+from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import check_sde, in_float64, unused_noise
-from lightning_fp.randomness import stratified, stream
+from lightning_fp.support.arguments import as_array, count, positive
+from lightning_fp.support.errors import InputError, ModelWarning
+from lightning_fp.support.randomness import stratified, stream
 
 MAX_DIMENSION, MAX_BREAKPOINTS = 16, 255
 _PROBES = 512
@@ -62,8 +63,9 @@ class Problem:
         check_sde(self.sde, initial)
         generator = stream(0, "probe")
         x = initial.draw(_PROBES, generator)
-        if not isinstance(self.sde, RipplingSDE):
-            path_checks.check_along_paths(self.sde, x.new_zeros(1), x[None], self.horizon)
+        written = self.sde.as_written()
+        first = written.from_state(x, at(x, 0.0))[None]
+        path_checks.check_along_paths(written.sde, x.new_zeros(1), first, self.horizon)
         times = self.horizon * stratified(1, _PROBES, generator)[0]
         # A pulse between two breakpoints may be too short for any other time to fall in it.
         edges = x.new_tensor([0.0, *(self.breakpoints or ()), self.horizon])

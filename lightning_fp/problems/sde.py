@@ -7,6 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_fp.problems.coefficients import divergence
+from lightning_fp.problems.flows import Flow
+
 
 class SDE(ABC):
     """The Itô equation dx = f(x, t) dt + g(x, t) dW, written in differentiable torch code.
@@ -33,6 +36,10 @@ class SDE(ABC):
             drift = self.drift(x, t.clone())
             return drift.detach(), divergence(drift, x).detach()
 
+    def make_flow(self) -> Flow:
+        """How states and volumes move, and at what cost. Override it to bring an integrator."""
+        return Flow(self)
+
     def as_written(self) -> "Written":
         """The equation before any change of coordinates, which is what the witness simulates."""
         return Written(self)
@@ -49,47 +56,3 @@ class Written:
     to_state: Callable[[Tensor, Tensor, Tensor], Tensor] = lambda x, t, near: x
     # Set where the solver's steps say nothing of these coordinates: one that suits the 8th order.
     step: float | None = None
-    # With `step`: the terms that a user wrote, alone, so that larger ones do not hide their flaws.
-    users_part: SDE | None = None
-
-
-class RipplingSDE(SDE):
-    """Coefficients that ripple much faster than the density changes, as an orbit's do.
-
-    Steps that suit the density would alias the ripples, so it integrates its own drift. Its
-    diffusion is taken as locally constant.
-    """
-
-    # A step of this length resolves the ripples of the noise.
-    ripple_time: float
-
-    @abstractmethod
-    def flow(self, x: Tensor, start: float, end: float) -> Tensor:
-        """The states (N, n) under the drift alone, accurate over any span, forward or backward."""
-
-    @abstractmethod
-    def flow_and_expansion(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
-        """`flow`, and ∫∇·f along it."""
-
-
-def gradient(value: Tensor, x: Tensor, *, create_graph: bool = False) -> Tensor:
-    """The gradient of each point's `value` at its own point: zero if it does not depend on `x`."""
-    if not value.requires_grad:
-        return torch.zeros_like(x)
-    return torch.autograd.grad(
-        value.sum(), x, retain_graph=True, create_graph=create_graph, materialize_grads=True
-    )[0]
-
-
-def divergence(field: Tensor, x: Tensor, *, create_graph: bool = False) -> Tensor:
-    """Σᵢ ∂fieldᵢ/∂xᵢ, of shape (...), for a field of shape (..., n)."""
-    terms = [
-        gradient(field[..., i], x, create_graph=create_graph)[..., i] for i in range(x.shape[-1])
-    ]
-    return torch.stack(terms).sum(0)
-
-
-def noise_matrix(sde: SDE, x: Tensor, t: Tensor) -> Tensor:
-    """g at every point, (..., n, m), also where the SDE returns one matrix for all."""
-    noise = sde.diffusion(x, t).to(x)
-    return noise.expand(*x.shape, noise.shape[-1])

@@ -7,10 +7,11 @@ from difflib import get_close_matches
 import torch
 from torch import Tensor, nn
 
-from lightning_fp.errors import InputError
+from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.densities import Density
-from lightning_fp.problems.sde import SDE, noise_matrix
-from lightning_fp.randomness import stream
+from lightning_fp.problems.sde import SDE
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.randomness import stream
 
 Field = Callable[[Tensor, Tensor], Tensor]
 # Two batch axes whose sizes no state has, so that a mixed-up axis shows.

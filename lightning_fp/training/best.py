@@ -7,7 +7,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
-from lightning_fp.errors import TrainingError
+from lightning_fp.support.errors import TrainingError
 
 # Weights whose loss is this many times that of the untrained ones have diverged.
 _DIVERGED = 3.0

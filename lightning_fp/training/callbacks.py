@@ -15,27 +15,28 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from lightning_fp.arguments import as_coordinates, count, fraction, positive
 from lightning_fp.bounds.marginal import MarginalBound, marginal_bound
 from lightning_fp.bounds.projection import Projection
 from lightning_fp.bounds.sup_norm import sup_norm_bound
 from lightning_fp.bounds.total_variation import tv_bound
-from lightning_fp.deadline import time_limit
-from lightning_fp.errors import InputError, cause_of
 from lightning_fp.evaluation.audit import audit, suspects
 from lightning_fp.evaluation.baselines import baselines_for
 from lightning_fp.evaluation.choice import choose_reference
 from lightning_fp.evaluation.measures import Truth, masses_in_domain
 from lightning_fp.evaluation.witness import FEWEST_PATHS, Budget, Claim, Witness, witness
-from lightning_fp.findings import Findings
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.orbits.charts import Cartesian
+from lightning_fp.orbits.coordinates import Cartesian
 from lightning_fp.orbits.orbit import chart_of
-from lightning_fp.orbits.problem import OrbitProblem
-from lightning_fp.problems.cloud import Survey
 from lightning_fp.problems.problem import Problem
-from lightning_fp.progress import showing_progress, track
-from lightning_fp.solution import SOLUTION_FILE, Setting, Solution
+from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.solution.findings import Findings
+from lightning_fp.solution.setting import Setting
+from lightning_fp.solution.solution import SOLUTION_FILE, Solution
+from lightning_fp.support.arguments import as_coordinates, count, fraction, positive
+from lightning_fp.support.deadline import time_limit
+from lightning_fp.support.errors import InputError, cause_of
+from lightning_fp.support.progress import showing_progress, track
 from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.pinn import PINN
 
@@ -251,7 +252,7 @@ class WitnessCallback(AfterTraining):
         steps = sum(history[-1][0] for history in findings.losses.values()) or module.steps
         seconds = math.inf if self.paths else _WITNESS_SHARE * (time.monotonic() - survey.began)
         # Where paths take many steps, the rest of the run has taken longer too.
-        evaluations = _EVALUATIONS_PER_STEP * (steps + survey.resolution.steps)
+        evaluations = _EVALUATIONS_PER_STEP * (steps + survey.stepping.steps)
         budget = Budget(evaluations / density.dimension, seconds, self.paths)
         try:
             claims = claims_of(findings, survey)

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningDataModule
 
-from lightning_fp.arguments import count
-from lightning_fp.errors import InputError
-from lightning_fp.models.error import ForcedSlices
-from lightning_fp.problems.cloud import Survey
+from lightning_fp.models.error_models import ForcedSlices
 from lightning_fp.problems.problem import Problem
-from lightning_fp.problems.slices import Slices, Targets
+from lightning_fp.simulation.slices import Slices, Targets
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.support.arguments import count
+from lightning_fp.support.errors import InputError
 from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import CloudProposal, Proposal
 from lightning_fp.training.sampler import AdaptivePool, Batch, BatchShape, CombinedSampler

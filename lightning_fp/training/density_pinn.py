@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_fp.description import describe
-from lightning_fp.models.density import DensityModel, restore
+from lightning_fp.models.density_model import DensityModel, restore
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.problems.slices import Slices, Targets
-from lightning_fp.randomness import stratified
+from lightning_fp.simulation.slices import Slices, Targets
+from lightning_fp.support.description import describe
+from lightning_fp.support.randomness import stratified
 from lightning_fp.training.losses import DensityLoss, RobustLoss
 from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.parts import as_part

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_fp.arguments import count
-from lightning_fp.description import describe
-from lightning_fp.errors import InputError
-from lightning_fp.formats import check_format, read_tensors
-from lightning_fp.models.density import restore
-from lightning_fp.models.error import ErrorModel, Loads, RelativeError
+from lightning_fp.models.density_model import restore
+from lightning_fp.models.error_models import ErrorModel, Loads, RelativeError
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.problems.slices import Slices, Targets
+from lightning_fp.simulation.slices import Slices, Targets
+from lightning_fp.support.arguments import count
+from lightning_fp.support.description import describe
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.formats import check_format, read_tensors
 from lightning_fp.training.best import KeepBestWeights
 from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_sources import CharacteristicProposal, SignedParticles
@@ -101,7 +101,7 @@ class ErrorPINN(PINN):
         if not isinstance(self.model, RelativeError):
             return super().supply(proposal, generator)
         particles = (proposal if isinstance(proposal, CloudProposal) else CloudProposal()).particles
-        if self.data.survey.resolution.noise_is_faint:
+        if self.data.survey.stepping.noise_is_faint:
             return super().supply(CharacteristicProposal(self.density, particles), generator)
         # Most signed particles cancel, so it takes many more of them.
         return SignedParticles(self.data.survey, self.density, self.model, generator, 8 * particles)

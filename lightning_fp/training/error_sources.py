@@ -6,12 +6,13 @@ Its solution is the initial error and the source −p̂ρ, each carried along th
 import torch
 from torch import Tensor
 
-from lightning_fp.models.error import Loads, RelativeError
+from lightning_fp.models.error_models import Loads, RelativeError
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.problems.cloud import Cloud, Survey
-from lightning_fp.problems.paths import advance, independent_shocks
-from lightning_fp.problems.slices import Targets
-from lightning_fp.randomness import stratified, uniform
+from lightning_fp.simulation.cloud import Cloud
+from lightning_fp.simulation.paths import advance, independent_shocks
+from lightning_fp.simulation.slices import Targets
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.support.randomness import stratified, uniform
 from lightning_fp.training.probes import draw_probes
 from lightning_fp.training.proposals import CloudProposal
 
@@ -35,14 +36,10 @@ class CharacteristicProposal(CloudProposal):
 
     def cloud(self, survey: Survey, generator: torch.Generator) -> Cloud:
         half, falling = self.particles // 2, survey.times.flip(0)
-        if survey.resolution.exact:
-            last = Cloud.forward(survey, half, generator).latent[-1:]
-            arrived = survey.frame.decode(falling[:1], last)[0]
-        else:
-            *_, arrived = survey.paths(half, survey.resolution.grid(), generator)
+        arrived = survey.stepping.arrivals(survey.frame, half, generator)
         broad = self.density.draw_broadly(falling.new_ones(1), len(arrived), generator)[0]
         ends = torch.cat([arrived, self.density.frame.decode(falling[:1], broad)[0]])
-        latent = survey.flown(ends, falling)
+        latent = survey.stepping.flown(survey.frame, ends, falling)
         lost = (~(latent.abs().amax(2, keepdim=True) < _LOST)).cummax(0).values
         return Cloud(survey.frame, latent.masked_fill(lost, torch.nan).flip(0))
 

@@ -5,8 +5,8 @@ from typing import Any, Literal
 import torch
 from torch import nn
 
-from lightning_fp.arguments import count, positive
-from lightning_fp.errors import InputError
+from lightning_fp.support.arguments import count, positive
+from lightning_fp.support.errors import InputError
 
 # A side of a weight matrix that is longer than this costs more to precondition than it gains.
 _LARGEST_PRECONDITIONER = 512

@@ -10,13 +10,13 @@ from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 
-from lightning_fp.arguments import count
-from lightning_fp.errors import InputError
-from lightning_fp.findings import Findings
-from lightning_fp.formats import FORMAT_VERSION, check_format
-from lightning_fp.models.density import DensityModel
-from lightning_fp.problems.cloud import Survey
-from lightning_fp.problems.slices import Slices, Targets
+from lightning_fp.models.density_model import DensityModel
+from lightning_fp.simulation.slices import Slices, Targets
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.solution.findings import Findings
+from lightning_fp.support.arguments import count
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.formats import FORMAT_VERSION, check_format
 from lightning_fp.training.best import KeepBestWeights
 from lightning_fp.training.data import CollocationDataModule
 from lightning_fp.training.hardware import check_hardware

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.problems.cloud import Survey
-from lightning_fp.problems.slices import Slices
+from lightning_fp.simulation.slices import Slices
+from lightning_fp.simulation.survey import Survey
 
 # Below the first, a probe does not count. The second is reached only if p̂ has moved since the draw.
 _LEAST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT = -20.0, 2.0

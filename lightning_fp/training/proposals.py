@@ -6,9 +6,10 @@ from typing import ClassVar, Protocol
 import torch
 from torch import Tensor
 
-from lightning_fp.arguments import count
-from lightning_fp.problems.cloud import Cloud, Survey
-from lightning_fp.randomness import stratified, uniform
+from lightning_fp.simulation.cloud import Cloud
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.support.arguments import count
+from lightning_fp.support.randomness import stratified, uniform
 
 
 class Source(Protocol):

@@ -4,8 +4,8 @@ from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from lightning_fp import figures
-from lightning_fp.description import describe
+from lightning_fp.reporting import figures
+from lightning_fp.support.description import describe
 from lightning_fp.training.callbacks import AfterTraining, solution_of
 from lightning_fp.training.pinn import PINN
 

@@ -1,0 +1,78 @@
+"""`lightning-fp probability` and `report`."""
+
+import json
+import re
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_fp.bounds.probability import Probability
+from lightning_fp.events.specs import SHAPES, event_from
+from lightning_fp.reporting.outcome import Outcome
+from lightning_fp.reporting.summary import describe_probability
+from lightning_fp.reporting.verdict import require_all_held
+from lightning_fp.solution.solution import load
+from lightning_fp.support.arguments import count
+from lightning_fp.support.errors import BoundWarning, InputError
+from lightning_fp.support.progress import showing_progress
+
+_MOST_TIMES = 10_000
+_NUMBER = re.compile(r"[^\s\[\],]+")
+
+
+def _numbers(text: str | None, flag: str) -> Any:
+    """A number or nested lists of them. JSON, but with any of Python's spellings of a float."""
+
+    def as_json(match: re.Match[str]) -> str:
+        word = match[0].lower()
+        if word in ("null", "none"):
+            return "null"
+        return json.dumps(int(word) if word.isdigit() else float(word))
+
+    try:
+        return text and json.loads(_NUMBER.sub(as_json, text))
+    except ValueError:
+        raise InputError(
+            f"--{flag} must be a number or a list such as [1,2.5], not {text!r}"
+        ) from None
+
+
+def probability(options: Namespace) -> None:
+    keys = dict.fromkeys([*(key for pair in SHAPES for key in pair), "coordinates"])
+    spec = {key: _numbers(getattr(options, key), key) for key in keys}
+    event = event_from({**spec, "complement": options.complement})
+    solution, times = load(options.run), _numbers(options.time, "time")
+    if options.times is not None:
+        times = np.linspace(0, solution.horizon, count(options.times, "--times", 2, _MOST_TIMES))
+    effort = {key: getattr(options, key) for key in ("cells", "tolerance", "partition", "samples")}
+    effort = {key: value for key, value in effort.items() if value is not None}
+    with warnings.catch_warnings():
+        # The answer says it.
+        warnings.simplefilter("ignore", BoundWarning)
+        results = solution.probabilities(event, times, cartesian=options.cartesian, **effort)
+    if options.json:
+        plain = [result.as_dict() for result in results]
+        print(json.dumps(plain if np.ndim(times) else plain[0], indent=2))
+    else:
+        _print(results, solution.findings.void)
+    if options.strict:
+        require_all_held(solution)
+
+
+def _print(results: list[Probability], void: str | None) -> None:
+    assumed = (f"Assumes that {text}." for one in results for text in one.assumptions)
+    notes = (f"Note: {note}." for one in results for note in one.notes if note != void)
+    lines = [*map(describe_probability, results), *dict.fromkeys([*assumed, *notes])]
+    print(*[f"{void}."] * bool(void), *lines, sep="\n")
+
+
+def report(options: Namespace) -> None:
+    # Imported here, since a query need not wait for matplotlib.
+    from lightning_fp.reporting.report import write_report
+
+    run = Path(options.run)
+    with showing_progress(True):
+        print(write_report(Outcome(load(run)), run.parent if run.is_file() else run))

@@ -1,0 +1,75 @@
+"""`lightning-fp run` and `propagate`."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from lightning_fp.support.cases import find_config
+from lightning_fp.support.errors import InputError
+
+
+def _require_out(options: Namespace) -> None:
+    if not (options.out or options.print_config):
+        raise InputError("give the run folder with --out")
+
+
+def run(options: Namespace) -> None:
+    find_config(options.case)
+    _require_out(options)
+    _carry_out(options.case, options)
+
+
+def _carry_out(source: Any, options: Namespace) -> None:
+    # Imported here, so that a wrong name is reported before Lightning loads.
+    from lightning_fp.pipeline.run import Run
+    from lightning_fp.pipeline.settings import Settings
+    from lightning_fp.reporting.closing import closing_text
+    from lightning_fp.reporting.verdict import require_all_held
+
+    settings = Settings(source, flags=options.overrides, overlays=options.config)
+    if options.print_config:
+        print(settings.as_yaml(), end="")
+        return
+    job = Run(settings.plan(), options.out, options.resume)
+    try:
+        outcome = job.execute()
+    except SystemExit as stop:
+        # This is how Lightning ends a training on SIGINT or SIGTERM.
+        print("\ninterrupted: the same command with --resume continues the run", file=sys.stderr)
+        raise SystemExit(130 if stop.code else 143) from None
+    except OSError as error:
+        raise OSError(f"{error}. Once that is mended, --resume continues the run") from None
+    if job.leads:
+        print(closing_text(outcome, Path(options.out)))
+        if options.strict:
+            require_all_held(outcome.solution)
+
+
+def _strengths(text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.strip("[] ").split(",")]
+    except ValueError:
+        raise InputError(f"--noise must be one number or three, not {text!r}") from None
+
+
+def propagate(options: Namespace) -> None:
+    _require_out(options)
+    from lightning_fp.messages.request import read_request
+
+    request = read_request(
+        options.message,
+        options.duration,
+        options.object,
+        options.forces and ",".join(options.forces),
+        options.ballistic_coefficient,
+        options.thrust,
+        _strengths(options.noise),
+        options.repair_covariance,
+        options.step,
+        options.oem_moments,
+    )
+    # Imported here, so that a flaw in the message is reported before Lightning loads.
+    from lightning_fp.pipeline.propagate import problem_of
+
+    _carry_out(problem_of(request), options)

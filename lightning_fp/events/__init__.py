@@ -1,0 +1,1 @@
+"""Sets of states whose probability can be asked for."""

@@ -1,0 +1,113 @@
+"""Convex events, and the boxes that enclose them and serve as domains."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_fp.events.event import Event
+from lightning_fp.support.arguments import Array, as_array
+from lightning_fp.support.errors import InputError
+
+# The range of the next coordinate, given the values (..., i) of the i before it.
+Limits = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+class ConvexEvent(Event):
+    """An event with a shape that can be integrated over and compared with cells."""
+
+    @property
+    @abstractmethod
+    def bounding_box(self) -> "Box": ...
+
+    @property
+    def volume(self) -> float:
+        """At least its volume."""
+        return self.bounding_box.volume
+
+    @abstractmethod
+    def classify(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """Which cells (N, d) surely lie inside, and which may share some volume with it."""
+
+    @abstractmethod
+    def sections(self) -> tuple[Array, Array, Limits]:
+        """A, b and the limits that describe the event, one at a time, in y = A x + b."""
+
+
+class Box(ConvexEvent):
+    """The states with lower ≤ x ≤ upper.
+
+    Args:
+        lower: (n,). A side is open where this is −inf or None.
+        upper: (n,). A side is open where this is inf or None.
+        coordinates: As an event, the coordinates of the state that it is about. All by default.
+    """
+
+    def __init__(self, lower: Any, upper: Any, coordinates: Any = None) -> None:
+        self.lower, self.upper = _side(lower, "lower", -np.inf), _side(upper, "upper", np.inf)
+        if self.lower.ndim != 1 or self.lower.shape != self.upper.shape or not self.lower.size:
+            raise InputError(
+                "lower and upper must be lists of one length, "
+                f"not of shapes {self.lower.shape} and {self.upper.shape}"
+            )
+        if (self.lower > self.upper).any():
+            raise InputError(
+                f"lower exceeds upper in coordinate {np.argmax(self.lower > self.upper)}"
+            )
+        super().__init__(coordinates, len(self.lower))
+
+    def __repr__(self) -> str:
+        chosen = "" if self.coordinates is None else f", {self.coordinates}"
+        return f"Box({self.lower.tolist()}, {self.upper.tolist()}{chosen})"
+
+    @property
+    def dimension(self) -> int:
+        return len(self.lower)
+
+    @property
+    def volume(self) -> float:
+        return 0.0 if (self.lower == self.upper).any() else float(np.prod(self.upper - self.lower))
+
+    def contains(self, x: Tensor) -> Tensor:
+        """(..., n) → (...)."""
+        return ((x >= torch.from_numpy(self.lower)) & (x <= torch.from_numpy(self.upper))).all(-1)
+
+    @property
+    def bounding_box(self) -> "Box":
+        return self
+
+    def classify(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        low, high = torch.from_numpy(self.lower), torch.from_numpy(self.upper)
+        return ((lower >= low) & (upper <= high)).all(1), ((upper > low) & (lower < high)).all(1)
+
+    def sections(self) -> tuple[Array, Array, Limits]:
+        low, high = torch.from_numpy(self.lower), torch.from_numpy(self.upper)
+        identity = np.eye(self.dimension)
+        return (
+            identity,
+            0 * identity[0],
+            lambda known: (low[known.shape[-1]], high[known.shape[-1]]),
+        )
+
+    def in_state(self, coordinates: list[int], dimension: int) -> "Box":
+        """This box on the given coordinates of a larger state, and open on the others."""
+        lower, upper = np.full(dimension, -np.inf), np.full(dimension, np.inf)
+        lower[coordinates], upper[coordinates] = self.lower, self.upper
+        return Box(lower, upper)
+
+    def encloses(self, other: "Box") -> bool:
+        return bool((self.lower <= other.lower).all() and (other.upper <= self.upper).all())
+
+    def clipped_to(self, other: "Box") -> "Box":
+        """The part of this box inside `other`: flat if they do not overlap."""
+        lower, upper = np.clip([self.lower, self.upper], other.lower, other.upper)
+        return Box(lower, upper)
+
+
+def _side(value: Any, name: str, unbounded: float) -> Array:
+    if isinstance(value, list | tuple):
+        value = [unbounded if item is None else item for item in value]
+    return np.atleast_1d(as_array(value, name, allow_infinite=True))

@@ -1,0 +1,88 @@
+"""Sets of states whose probability can be asked for."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_fp.support.arguments import Array, as_coordinates
+from lightning_fp.support.errors import InputError
+
+
+class Event(ABC):
+    """A condition on the chosen `coordinates` of the state, or on all. `~event` is its opposite."""
+
+    def __init__(self, coordinates: Any = None, dimension: int | None = None) -> None:
+        self.coordinates = None if coordinates is None else as_coordinates(coordinates)
+        self._dimension = dimension
+        if self.coordinates and dimension not in (None, len(self.coordinates)):
+            raise InputError(f"coordinates must name {dimension} of them, not {self.coordinates}")
+
+    def coordinates_in(self, dimension: int) -> list[int]:
+        """The coordinates of an n-dimensional state that the event is about."""
+        if self.coordinates is not None:
+            return as_coordinates(self.coordinates, dimension)
+        if self._dimension not in (None, dimension):
+            raise InputError(
+                f"the event has {self._dimension} coordinates and the state has {dimension}: "
+                "give them all, or say which with `coordinates`"
+            )
+        return list(range(dimension))
+
+    def on_leading(self, size: int) -> "Event":
+        """If the event has `size` coordinates and does not say which, it gets the first ones."""
+        if self.coordinates is not None or self._dimension != size:
+            return self
+        placed = copy.copy(self)
+        placed.coordinates = list(range(size))
+        return placed
+
+    @abstractmethod
+    def contains(self, x: Tensor) -> Tensor:
+        """(..., d) values of the event's own coordinates → (...)."""
+
+    def __invert__(self) -> "Event":
+        return Complement(self)
+
+
+class Complement(Event):
+    """The states that are not in `event`."""
+
+    def __init__(self, event: Event) -> None:
+        if not isinstance(event, Event):
+            raise InputError(f"expected an event, not {event!r}")
+        super().__init__(event.coordinates, event._dimension)
+        self.event = event
+
+    def __repr__(self) -> str:
+        return f"~{self.event!r}"
+
+    def on_leading(self, size: int) -> Event:
+        return Complement(self.event.on_leading(size))
+
+    def contains(self, x: Tensor) -> Tensor:
+        return ~self.event.contains(x)
+
+
+class Predicate(Event):
+    """The states where `function`, from a NumPy array (N, d) to N booleans, is true."""
+
+    def __init__(self, function: Callable[[Array], Any], coordinates: Any = None) -> None:
+        if not callable(function):
+            raise InputError(f"a predicate must be a function, not {function!r}")
+        super().__init__(coordinates)
+        self.function = function
+
+    def contains(self, x: Tensor) -> Tensor:
+        points = x.reshape(-1, x.shape[-1]).numpy().copy()
+        answers = np.array(self.function(points))
+        if answers.shape != (len(points),) or answers.dtype != bool:
+            raise InputError(
+                f"a predicate must return {len(points)} booleans for x of shape {points.shape}, "
+                f"not {answers.dtype} of shape {answers.shape}"
+            )
+        return torch.from_numpy(answers).reshape(x.shape[:-1])

@@ -1,0 +1,105 @@
+"""What every model of the space-time density offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import astuple
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_fp.models.encoders import Encoder, MovingEncoder
+from lightning_fp.models.networks import Network
+from lightning_fp.models.operator import relative_residual
+from lightning_fp.problems.fingerprint import Fingerprint
+from lightning_fp.simulation.clock import Clock
+from lightning_fp.simulation.frame import TOO_COARSE, Frame
+from lightning_fp.simulation.slices import Slices
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.support.description import describe, rebuild
+
+
+class DensityModel(nn.Module, ABC):
+    """p̂, learned as a density of the latent point z at the normalised time τ.
+
+    A model has no weights until `initialise` gives it a problem.
+    """
+
+    frame: Frame
+
+    def __init__(self, encoder: Encoder | None) -> None:
+        super().__init__()
+        self.encoder = encoder or MovingEncoder()
+
+    @property
+    def is_built(self) -> bool:
+        return hasattr(self, "frame")
+
+    @property
+    def dimension(self) -> int:
+        return self.frame.pieces.shape[2]
+
+    @abstractmethod
+    def build(self) -> None:
+        """Creates the weights, once the frame is set."""
+
+    @abstractmethod
+    def forward(self, tau: Tensor, z: Tensor) -> Tensor:
+        """The latent log density (M, P), at τ (M,) and z (M, P, n)."""
+
+    def initialise(self, survey: Survey) -> None:
+        self.frame = self.encoder.frame(survey)
+        self.build()
+
+    def change_in(self, survey: Survey, fingerprint: dict[str, Any] | None) -> str | None:
+        """How the survey's problem differs from the one that this was trained for, if it does.
+
+        A frame follows from its problem, so it shows most changes even without a fingerprint.
+        """
+        own, due = self.frame, self.encoder.frame(survey)
+        if own.pieces.shape[2:] != due.pieces.shape[2:] or own.clock.horizon != due.clock.horizon:
+            return "it has another dimension or horizon"
+        if fingerprint is not None:
+            then = Fingerprint(**{name: part.cpu() for name, part in fingerprint.items()})
+            if change := then.change_in(survey.problem.sde.as_written().sde):
+                return change
+        # Formats 1 and 2 have no fingerprint, and their frames follow forcing less closely.
+        forced = survey.stepping.forcing.pieces or survey.clock.breakpoints
+        tolerance = 2 * TOO_COARSE if forced and fingerprint is None else 1e-3
+        times = own.clock.grid(8)
+        corners = torch.eye(own.pieces.shape[2]).expand(len(times), -1, -1)
+        gaps = (own.encode(times, due.decode(times, corners)) - corners).abs().amax((1, 2))
+        if not gaps.max() < tolerance:
+            return f"its paths go elsewhere, as at t = {times[gaps.argmax()]:.6g}"
+        return None
+
+    def residual(self, slices: Slices) -> tuple[Tensor, Tensor]:
+        """log p̂ and ρ = D[p̂]/p̂ on latent slices, each (M, P)."""
+        return relative_residual(self, slices)
+
+    def start_and_residual(self, start: Tensor, slices: Slices) -> tuple[Tensor, Tensor, Tensor]:
+        """All that a training step needs: log p̂ at τ = 0 on `start` (N, n), then `residual`."""
+        return self(start.new_zeros(1), start[None])[0], *self.residual(slices)
+
+    def log_density(self, time: Tensor, x: Tensor) -> Tensor:
+        """log p̂ (M, P) in the problem's own units, at t (M,) and x (M, P, n)."""
+        latent = self(self.frame.clock.tau(time), self.frame.encode(time, x))
+        return latent - self.frame.log_volume(time)[:, None]
+
+    def export(self) -> dict[str, Any]:
+        """Plain values and tensors from which `restore` makes this model again."""
+        return {
+            "description": describe(self),
+            "clock": list(astuple(self.frame.clock)),
+            "frame": self.frame.pieces,
+            "weights": {name: value.cpu().clone() for name, value in self.state_dict().items()},
+        }
+
+
+def restore(saved: dict[str, Any]) -> Any:
+    """The model that `DensityModel.export` described."""
+    model = rebuild(saved["description"], DensityModel, Encoder, Network)
+    model.frame = Frame(Clock(*saved["clock"]), saved["frame"].cpu())
+    with torch.random.fork_rng(devices=[]):
+        model.build()
+    model.load_state_dict(saved["weights"])
+    return model

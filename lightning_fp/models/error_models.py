@@ -1,0 +1,193 @@
+"""Models of the error e = p − p̂, which solves D[e] + D[p̂] = 0 from e = p₀ − p̂."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.models.networks import MLP, Network
+from lightning_fp.models.operator import transport
+from lightning_fp.simulation.slices import Points, Slices, Targets, integral_along_paths
+
+# p/p̂ has no bound where p̂ is far too small, but there a point carries no weight either.
+_LARGEST_LOG_RATIO = 2.5
+# Sources of opposite sign cancel, so the error is a small part of their total mass.
+_SURVIVING_SHARE = 0.2
+# Beyond this many scales the output grows exponentially. With less, stray spikes run away.
+_LINEAR_RANGE = 8.0
+
+
+@dataclass
+class Loads(Points):
+    """The weak form of h = e/p̂: the mean of stiffness · h² − 2 load · h is least there."""
+
+    stiffness: Tensor
+    load: Tensor
+
+
+class ErrorModel(nn.Module, ABC):
+    """ê, and the form of the error's equation that it learns from. All in latent units."""
+
+    initial_weight: ClassVar[float] = 1.0
+    scale: Tensor
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+        self.register_buffer("scale", torch.ones(()))
+
+    @abstractmethod
+    def build(self, density: MixtureDensity) -> None:
+        """Creates the weights."""
+
+    @abstractmethod
+    def forward(self, density: MixtureDensity, tau: Tensor, z: Tensor) -> Tensor:
+        """ê (M, P) at τ (M,) and z (M, P, n)."""
+
+    @abstractmethod
+    def prepare(
+        self, density: MixtureDensity, start: Targets, slices: Slices
+    ) -> tuple[Targets, Any]:
+        """All that does not depend on the weights, from log p₀ at `start` and the operator."""
+
+    @abstractmethod
+    def losses(self, points: Any) -> Tensor:
+        """The loss at each prepared point, in units of `scale` squared, (M, P)."""
+
+    @abstractmethod
+    def size(self, points: Any) -> Tensor:
+        """The usual size of the network's target, to which `scale` is set."""
+
+
+class RelativeError(ErrorModel):
+    """ê = p̂ h, learned from the integral form of the error's equation.
+
+    Either loss is a least-squares projection of h itself, so ripples of ρ that the network cannot
+    follow do not bias it, as they bias the differential form. The network also sees which
+    components carry p̂ at each point, since the error has their shapes and sizes.
+    """
+
+    initial_weight = 0.1
+
+    def __init__(self, network: Network | None = None) -> None:
+        super().__init__(network or MLP(activation="sin", time_scale=3.0, input_scale=5.0))
+
+    def build(self, density: MixtureDensity) -> None:
+        self._components = density.components
+        self.network.build(1 + density.dimension + self._components, [1, self._components])
+
+    def _features(self, density: MixtureDensity, tau: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        shares, log_density = density.responsibilities(tau, z)
+        return torch.cat([z, (shares + 1e-12).sqrt()], -1), log_density
+
+    def _ratio(self, tau: Tensor, features: Tensor) -> Tensor:
+        """h / scale. The sinh lets it reach the tails' values, hundreds of times larger."""
+        common, own = self.network.field(tau, features).tensor_split([1], -1)
+        raw = common[..., 0] + (own * features[..., -self._components :].square()).sum(-1)
+        return _LINEAR_RANGE * (raw / _LINEAR_RANGE).clamp(-12, 12).sinh()
+
+    def forward(self, density: MixtureDensity, tau: Tensor, z: Tensor) -> Tensor:
+        features, log_density = self._features(density, tau, z)
+        return log_density.exp() * (self.scale * self._ratio(tau, features)).clamp_min(-1)
+
+    def _targets(
+        self, density: MixtureDensity, at: Points, log_ratio: Tensor, importance: Tensor
+    ) -> Targets:
+        features, log_p = self._features(density, at.time, at.points)
+        found = importance > 0
+        weight = (log_p / 2 + importance.log()).where(found, -torch.inf).softmax(
+            1
+        ).nan_to_num() * log_p.shape[1]
+        value = log_ratio.nan_to_num(-torch.inf).clamp_max(_LARGEST_LOG_RATIO).expm1()
+        return Targets(at.time, features.where(found[..., None], 0.0), value, weight)
+
+    def start(self, density: MixtureDensity, start: Targets) -> Targets:
+        """h = p₀/p̂ − 1."""
+        log_ratio = start.value - density(start.time, start.points)
+        return self._targets(density, start, log_ratio, start.weight)
+
+    def prepare(
+        self, density: MixtureDensity, start: Targets, slices: Slices
+    ) -> tuple[Targets, Targets]:
+        """For slices along noiseless paths, on which 1 + h = (p₀/p̂)(start) · exp(−∫ρ)."""
+        first, residual = self.start(density, start), density.residual(slices)[1]
+        paths = residual.unflatten(0, (len(start), -1))
+        gathered = integral_along_paths(paths, slices.time.view(len(start), -1))
+        # A path that escaped on its way back came from nowhere, and p/p̂ is 0 along it.
+        log_ratio = first.value.log1p()[:, None, : paths.shape[-1]] - gathered
+        return first, self._targets(
+            density, slices, log_ratio.flatten(0, 1), residual.isfinite().float()
+        )
+
+    def loads(
+        self,
+        density: MixtureDensity,
+        tau: Tensor,
+        probes: Tensor,
+        log_drawn: Tensor,
+        particles: Tensor,
+        masses: Tensor,
+    ) -> Loads:
+        """∫ w (p̂ h² − 2 e h) with w = √p̂, from probes and from particles whose mean mass is e."""
+        features, log_p = self._features(density, tau, torch.cat([probes, particles], 1))
+        ours, theirs = probes.shape[1], particles.shape[1]
+        importance = (log_p[:, :ours] - log_drawn).exp()
+        weight = (log_p / 2).exp()
+        weight = weight * (ours + theirs) / (weight[:, :ours] * importance).mean()
+        stiffness, load = pad(importance / ours, (0, theirs)), pad(masses / theirs, (ours, 0))
+        return Loads(tau, features, weight * stiffness, weight * load)
+
+    def losses(self, points: Targets | Loads) -> Tensor:
+        ratio = self._ratio(points.time, points.points)
+        if isinstance(points, Loads):
+            return ratio * (points.stiffness * ratio - 2 / self.scale * points.load)
+        return points.weight * (ratio - points.value / self.scale).square()
+
+    def size(self, points: Targets | Loads) -> Tensor:
+        if isinstance(points, Loads):
+            return _SURVIVING_SHARE * points.load.abs().mean()
+        return (points.weight * points.value.abs()).mean()
+
+
+@dataclass
+class ForcedSlices(Slices):
+    """The equation D[u] + source = 0."""
+
+    source: Tensor
+
+
+class DirectError(ErrorModel):
+    """ê is the network itself, learned from the differential form D[ê] + D[p̂] = 0."""
+
+    def __init__(self, network: Network | None = None) -> None:
+        super().__init__(network or MLP())
+
+    def build(self, density: MixtureDensity) -> None:
+        self.network.build(1 + density.dimension, [1])
+
+    def _field(self, tau: Tensor, z: Tensor) -> Tensor:
+        return self.network.field(tau, z)[..., 0]
+
+    def forward(self, density: MixtureDensity, tau: Tensor, z: Tensor) -> Tensor:
+        return self.scale * self._field(tau, z)
+
+    def prepare(
+        self, density: MixtureDensity, start: Targets, slices: Slices
+    ) -> tuple[Targets, ForcedSlices]:
+        error = start.value.exp() - density(start.time, start.points).exp()
+        log_density, residual = density.residual(slices)
+        forced = ForcedSlices(**vars(slices), source=log_density.exp() * residual)
+        return Targets(start.time, start.points, error, start.weight), forced
+
+    def losses(self, points: Targets | ForcedSlices) -> Tensor:
+        if isinstance(points, Targets):
+            return (self._field(points.time, points.points) - points.value / self.scale).square()
+        value, moved, _ = transport(self._field, points)
+        return (moved + points.decay * value + points.source / self.scale).square()
+
+    def size(self, points: ForcedSlices) -> Tensor:
+        return points.source.square().mean().sqrt()

@@ -1,0 +1,27 @@
+"""A run's settings as objects. Nothing after this looks at a setting again."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from lightning_fp.problems.problem import Problem
+from lightning_fp.training.callbacks import AfterTraining
+from lightning_fp.training.data import CollocationDataModule
+from lightning_fp.training.density_pinn import DensityPINN
+
+
+@dataclass(frozen=True)
+class Plan:
+    """It serves one run, since its parts are trained."""
+
+    problem: Problem
+    seed: int
+    event: dict[str, Any] | None
+    data: CollocationDataModule
+    density: DensityPINN
+    # The arguments of an `ErrorPINN`, which can be made only once the density is trained.
+    error: dict[str, Any]
+    after_training: dict[str, AfterTraining]
+    # The arguments of each stage's `Trainer`, with loggers and callbacks of its own.
+    trainers: dict[str, dict[str, Any]]
+    # All of it as YAML, for the run folder.
+    config: str

@@ -1,0 +1,74 @@
+"""How an SDE's drift carries states, and the volumes about them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_fp.problems.coefficients import Dynamics, at, noise_terms
+
+Rate = Callable[[Tensor, float], Tensor]
+# A step looks at the SDE this share of its length inside its ends, where the SDE may jump.
+_NUDGE = 1e-7
+
+
+def just_inside(start: float, end: float) -> tuple[float, float]:
+    nudge = math.copysign(
+        max(_NUDGE * abs(end - start), 4 * math.ulp(max(start, end))), end - start
+    )
+    return (start + nudge, end - nudge) if abs(2 * nudge) < abs(end - start) else (start, end)
+
+
+def _runge_kutta(rate: Rate, x: Tensor, start: float, end: float) -> Tensor:
+    """One classical fourth-order step, forward or backward in time."""
+    step, middle = end - start, (start + end) / 2
+    early, late = just_inside(start, end)
+    first = rate(x, early)
+    second = rate(x.add(first, alpha=step / 2), middle)
+    third = rate(x.add(second, alpha=step / 2), middle)
+    fourth = rate(x.add(third, alpha=step), late)
+    return x.add((first + fourth).add_(second + third, alpha=2), alpha=step / 6)
+
+
+class Flow:
+    """All that simulation, bounds and references ask of an SDE beyond its values.
+
+    This one takes a Runge–Kutta step for each call, and leaves the choice of steps to pilot paths.
+    An SDE that can do better returns a subclass from `make_flow`.
+    """
+
+    # What a path costs, against one of an ordinary SDE.
+    cost = 1
+
+    def __init__(self, sde: Dynamics) -> None:
+        self.sde = sde
+
+    def carry(self, x: Tensor, start: float, end: float) -> Tensor:
+        """The states (N, n) under the drift alone, forward or backward in time."""
+        return _runge_kutta(lambda x, time: self.sde.drift(x, at(x, time)), x, start, end)
+
+    def carry_with_volume(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
+        """The states under v, and ∫c. For constant noise, `carry` and its log change of volume."""
+
+        def rate(state: Tensor, time: float) -> Tensor:
+            velocity, _, decay = self.coefficients(state[:, :-1], at(state, time))
+            return torch.cat([velocity, decay[:, None]], 1)
+
+        state = _runge_kutta(rate, torch.nn.functional.pad(x, (0, 1)), start, end)
+        return state[:, :-1], state[:, -1]
+
+    def noise_terms(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor | float, Tensor | float]:
+        """g, ∇·A and ∇·∇·A, with A = ggᵀ."""
+        return noise_terms(self.sde, x, t)
+
+    def coefficients(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """v = f − ∇·A, g, and c = ∇·f − ½ ∇·∇·A, of D[p] = ∂ₜp + v·∇p − ½ A:∇∇p + c p."""
+        drift, expansion = self.sde.drift_and_divergence(x, t)
+        noise, flux, curvature = self.noise_terms(x, t)
+        return drift.to(x) - flux, noise, expansion - curvature / 2
+
+    def stepping(self, problem: Any) -> Any:
+        """The `Stepping` of a problem's paths, if this flow knows it."""
+        return None

@@ -1,0 +1,73 @@
+"""Probabilities of events."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lightning_fp.bounds.probability import Probability
+from lightning_fp.events.convex import ConvexEvent
+from lightning_fp.events.event import Event
+from lightning_fp.reporting.figures.style import (
+    ALARM,
+    BAND,
+    OURS,
+    TRUTH,
+    finish,
+    moment,
+    new_figure,
+    state_label,
+    time_label,
+)
+from lightning_fp.solution.solution import Solution
+from lightning_fp.support.errors import InputError
+
+
+def event_probability(
+    solution: Solution, event: Event, times: Any = None, **options: Any
+) -> Figure:
+    """The probability over time with its interval, and beneath it the interval alone, enlarged."""
+    times = np.linspace(0, solution.horizon, 11) if times is None else times
+    return intervals_over_time(solution, solution.probabilities(event, times, **options))
+
+
+def intervals_over_time(solution: Solution, results: list[Probability]) -> Figure:
+    time, estimate, lower, upper = np.array(
+        [(p.time, p.estimate, p.lower, p.upper) for p in results]
+    ).T
+    figure = new_figure(6.4, 4.8)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+    top.fill_between(time, lower, upper, color=BAND, label="interval")
+    top.plot(time, estimate, c=OURS, label="estimate")
+    finish(top, "", "probability")
+    bottom.fill_between(time, 100 * (lower - estimate), 100 * (upper - estimate), color=BAND)
+    bottom.axhline(0, c=OURS)
+    finish(bottom, time_label(solution), "interval − estimate\n[percentage points]", legend=False)
+    return figure
+
+
+def cell_bounds(
+    solution: Solution, event: ConvexEvent, t: float | None = None, cells: int = 60
+) -> Figure:
+    """In one dimension: the linear program's range in each cell, and its two extreme densities."""
+    if solution.dimension != 1:
+        raise InputError("cell bounds can be drawn in one dimension only")
+    time = solution.horizon if t is None else solution.checked_time(t)
+    program = solution.linear_program(event, time, cells=cells)
+    order = program.cell_lower[:, 0].argsort()
+    edges = np.append(program.cell_lower[order, 0], program.cell_upper[order[-1], 0])
+    figure = new_figure()
+    axes = figure.subplots()
+    floor, ceiling = program.density_floor[order], program.density_ceiling[order]
+    axes.stairs(ceiling, edges, baseline=floor, fill=True, color=BAND, label="cell bounds")
+    extremes = (
+        (program.maximiser, ALARM, "upper", program.upper),
+        (program.minimiser, OURS, "lower", program.lower),
+    )
+    for density, colour, name, value in extremes:
+        in_event = np.where(program.touching, density, np.nan)[order]
+        axes.stairs(in_event, edges, baseline=None, color=colour, label=f"{name}: {value:.3f}")
+    x = np.linspace(edges[0], edges[-1], 800)
+    axes.plot(x, solution.pdf(x, time), c=TRUTH, lw=1, label="density")
+    finish(axes, f"{state_label(solution, 0)}, at {moment(solution, time)}", "density")
+    return figure

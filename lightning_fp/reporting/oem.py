@@ -1,0 +1,48 @@
+"""A satellite's orbit and covariance over time, as a CCSDS ephemeris."""
+
+from pathlib import Path
+
+import numpy as np
+
+from lightning_fp.messages.ephemeris import MOMENTS_MARK, Ephemeris, interpolation_error
+from lightning_fp.orbits.moments import cartesian_moments
+from lightning_fp.satellites.first_order import linear_covariances, nominal_states
+from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.solution.solution import Solution
+from lightning_fp.support.arguments import Array
+from lightning_fp.support.files import write_text
+from lightning_fp.support.progress import track
+
+OEM_FILE = "ephemeris.oem"
+_TIMES_AT_ONCE = 16
+_ABOUT_ORBIT = (
+    "States lie on the orbit through the initial state, and covariances follow it to first order. "
+    "Where one is long, read it as a Gaussian in orbital elements and not in these coordinates."
+)
+_ABOUT_MOMENTS = (
+    f"{MOMENTS_MARK}, and covariances its second moments. Where it is long and curved, the mean "
+    "lies inside the orbit. These states must not be propagated."
+)
+
+
+def _moments(solution: Solution, times: Array) -> tuple[Array, Array]:
+    moments = [
+        cartesian_moments([solution.mixture(time) for time in part], solution.cartesian.chart, part)
+        for part in track(np.array_split(times, 1 + len(times) // _TIMES_AT_ONCE), "Ephemeris")
+    ]
+    means, covariances = map(np.concatenate, zip(*moments, strict=True))
+    return means, covariances
+
+
+def write_oem(solution: Solution, problem: OrbitProblem, folder: Path) -> None:
+    assert problem.ephemeris is not None
+    ephemeris, void = Ephemeris(**problem.ephemeris), solution.findings.void
+    times = ephemeris.times(solution.horizon)
+    if ephemeris.moments:
+        about, (states, covariances) = _ABOUT_MOMENTS, _moments(solution, times)
+    else:
+        about = _ABOUT_ORBIT
+        states, covariances = nominal_states(problem, times), linear_covariances(problem, times)
+    comments = [*[f"{void}."] * bool(void), about, *solution.setting.model]
+    error = interpolation_error(times, lambda times: nominal_states(problem, times))
+    write_text(folder / OEM_FILE, ephemeris.text(times, states, covariances, comments, error))

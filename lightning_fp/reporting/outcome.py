@@ -1,0 +1,43 @@
+"""A solution with its main event, whose probability the page, the text and the JSON share."""
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+
+from lightning_fp.bounds.probability import Probability
+from lightning_fp.events.convex import Box
+from lightning_fp.events.event import Event
+from lightning_fp.events.specs import event_from
+from lightning_fp.solution.solution import Solution
+from lightning_fp.support.errors import BoundWarning
+
+
+def main_event(solution: Solution) -> Event:
+    """The config's event, or else one standard deviation either side of the final mean."""
+    if solution.setting.event is not None:
+        return event_from(solution.setting.event)
+    mixture = solution.mixture(solution.horizon)
+    spread = np.sqrt(np.diag(mixture.covariance))
+    unit = 10 ** np.floor(np.log10(spread) - 1)
+    sides = [np.round((mixture.mean + sign * spread) / unit) * unit for sign in (-1, 1)]
+    return Box(*([float(f"{value:.14g}") for value in side] for side in sides))
+
+
+class Outcome:
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.event = solution, main_event(solution)
+
+    def _at(self, times: list[float]) -> list[Probability]:
+        with warnings.catch_warnings():
+            # Whatever shows these shows the verdict first.
+            warnings.simplefilter("ignore", BoundWarning)
+            return self.solution.probabilities(self.event, times)
+
+    @cached_property
+    def final(self) -> Probability:
+        return self._at([self.solution.horizon])[0]
+
+    def over_time(self) -> list[Probability]:
+        earlier = np.linspace(0, self.solution.horizon, 11)[:-1]
+        return [*self._at(earlier.tolist()), self.final]

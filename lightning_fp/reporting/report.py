@@ -1,0 +1,205 @@
+"""One self-contained page about a run."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import partial
+from html import escape
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from lightning_fp.events.convex import ConvexEvent
+from lightning_fp.reporting import figures
+from lightning_fp.reporting.figures.probabilities import intervals_over_time
+from lightning_fp.reporting.outcome import Outcome
+from lightning_fp.reporting.summary import describe_probability, rows_over_time
+from lightning_fp.reporting.verdict import headline, verdict
+from lightning_fp.solution.solution import Solution
+from lightning_fp.support.errors import cause_of
+from lightning_fp.support.files import write_text
+from lightning_fp.support.progress import track
+
+REPORT_FILE = "report.html"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1f2937; background: #fff;
+       max-width: 1120px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { margin-bottom: 0 } h2 { margin-top: 2.2rem }
+.verdict { border-left: 6px solid #2f8f5b; background: #f0f9f4; padding: .2rem 1.2rem }
+.verdict.doubted { border-color: #d9770a; background: #fff8ec }
+.verdict.failed { border-color: #c81e1e; background: #fdf2f2 }
+.headline { font-size: 1.25rem; font-weight: 600 }
+.figures { display: grid; gap: 1.5rem;
+           grid-template-columns: repeat(auto-fit, minmax(min(440px, 100%), 1fr)) }
+figure { margin: 0; max-width: 680px } figure.wide { grid-column: 1 / -1; max-width: 980px }
+img { width: 100% } figcaption, .about { color: #4b5563; font-size: .92rem }
+.scroll { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
+th, td { padding: .2rem .9rem; text-align: right; border-bottom: 1px solid #e5e7eb }
+"""
+_ASSUMED = [
+    "The bounds cover the solution of the stated model, not the model itself.",
+    "B(t) is learned and then audited at sampled times and points. It is not proved, and it "
+    "applies only inside the domain.",
+    "ε(t) is statistical, and holds up to the error of the path integrator.",
+]
+_COLUMNS = {"TV %": "tv", "WNE %": "wne", "B % of peak": "error_bound_over_peak", "ε %": "tv_bound"}
+
+# A caption, what draws the figure, and whether it needs the page's whole width.
+Picture = tuple[str, Callable[[], Figure], bool]
+
+
+def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
+    solution = outcome.solution
+
+    def picture(
+        caption: str, draw: Callable[..., Figure], *more: object, wide: bool = False
+    ) -> Picture:
+        return caption, partial(draw, solution, *more), wide
+
+    event, accuracy = outcome.event, []
+    other = "UT the unscented transform"
+    if "Cartesian GA" in solution.findings.baselines:
+        other = "Cartesian GA the same in position and velocity, not in the elements"
+    # The reference shares the solver's equation, so where that is wrong it measures nothing.
+    if solution.findings.measures is not None and not solution.findings.void:
+        accuracy = [
+            picture(
+                "The largest error of the density (WNE) beside its bound. GA is the linearised "
+                f"Gaussian, and {other}. They are left out where they are exact.",
+                figures.worst_error,
+            ),
+            picture(
+                "Total variation (TV): the most by which any probability is off.",
+                figures.total_variation,
+            ),
+            picture(
+                "Relative divergence (RD) on Monte Carlo samples. Lower is better.",
+                figures.divergence,
+            ),
+        ]
+    accuracy.append(
+        picture(
+            "The loss of each stage on fixed validation points. Under noise, the error's "
+            "has an unknown constant left out and can be negative.",
+            figures.losses,
+        )
+    )
+    events = [
+        picture(
+            "The event's probability under the density, and its interval.",
+            lambda _: intervals_over_time(solution, outcome.over_time()),
+        )
+    ]
+    if solution.dimension == 1 and solution.error_bound_held and isinstance(event, ConvexEvent):
+        caption = "The linear program on a coarse partition: its extreme densities in the event."
+        events.append(picture(caption, figures.cell_bounds, event))
+    lines = "" if solution.dimension == 1 else " Lines enclose 50, 90 and 99 % of the mass."
+    over_time = (
+        "Samples of the density in the x–y plane." if solution.chart else "The density over time."
+    )
+    if solution.dimension > 1 and not solution.chart:
+        over_time = "The first two coordinates over time. Lines enclose 50 and 90 % of the mass."
+    density = [
+        picture(
+            f"Marginals at the horizon, over Monte Carlo samples.{lines}",
+            figures.corner,
+            wide=solution.dimension > 2,
+        ),
+        picture(over_time, figures.evolution),
+    ]
+    return {"Accuracy": accuracy, "Density": density, "Event": events}
+
+
+def _embedded(caption: str, draw: Callable[[], Figure], wide: bool) -> str:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        try:
+            draw().savefig(buffer, format="png", dpi=130)
+        except Exception as error:
+            return _tagged(
+                "p", [f"A figure was skipped: {cause_of(error)}. Its caption: {caption}"]
+            )
+    source, text = base64.b64encode(buffer.getvalue()).decode(), escape(caption)
+    return (
+        f'<figure class="{"wide" * wide}"><img alt="{text}" src="data:image/png;base64,{source}">'
+        f"<figcaption>{text}</figcaption></figure>"
+    )
+
+
+def _tagged(tag: str, texts: list[str]) -> str:
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+
+def _verdict(solution: Solution) -> str:
+    findings = solution.findings
+    first, measures = headline(findings), findings.measures
+    if measures is not None and not findings.void:
+        first += (
+            f" The worst measured error is {100 * max(measures.tv):.2g} % in total variation, "
+            f"and {100 * max(measures.wne):.2g} % of the density's peak."
+        )
+    # An operator must not have to scroll to learn which forces were modelled.
+    assumed = _ASSUMED * (not findings.void)
+    assumed += solution.setting.model * (solution.setting.ephemeris is not None)
+    tone = " failed" if findings.void else "" if findings.all_held else " doubted"
+    return (
+        f'<section class="verdict{tone}"><p class="headline">{escape(first)}</p>'
+        f"{_tagged('p', verdict(solution))}<ul>{_tagged('li', assumed)}</ul></section>"
+    )
+
+
+def _table(solution: Solution) -> str:
+    rows = [
+        [
+            f"{row['t']:.6g}",
+            *(f"{100 * row[key]:.3f}" for key in _COLUMNS.values()),
+            f"{row['rd']:.4f}",
+            "yes" if row["held"] else "NO",
+        ]
+        for row in rows_over_time(solution)
+    ]
+    body = "".join(f"<tr>{_tagged('td', row)}</tr>" for row in rows)
+    head = _tagged("th", ["t", *_COLUMNS, "RD", "B held"])
+    return f'<h2>Over time</h2><div class="scroll"><table><tr>{head}</tr>{body}</table></div>' * (
+        bool(rows) and not solution.findings.void
+    )
+
+
+def _about_event(outcome: Outcome) -> str:
+    event, result = outcome.event, outcome.final
+    assumed = [f"Assumes that {text}." for text in result.assumptions]
+    return _tagged("p", [repr(event), describe_probability(result), *assumed])
+
+
+def render(outcome: Outcome, title: str) -> str:
+    solution = outcome.solution
+    setting, pictures = solution.setting, _pictures(outcome)
+    sections: dict[str, str] = dict.fromkeys(pictures, "")
+    queue = [(section, one) for section, listed in pictures.items() for one in listed]
+    for name, picture in track(queue, "Report"):
+        sections[name] += _embedded(*picture)
+    intros = {"Event": _about_event(outcome)}
+    body = "".join(
+        f'<h2>{name}</h2>{intros.get(name, "")}<div class="figures">{content}</div>'
+        for name, content in sections.items()
+    )
+    span = f"from t = 0 to {solution.horizon:g} {setting.time_unit}"
+    state = f"State ({', '.join(setting.names)}), {span}"
+    sides = zip(setting.names, *setting.domain, strict=True)
+    domain = "Domain: " + ", ".join(f"{low:.6g} ≤ {name} ≤ {high:.6g}" for name, low, high in sides)
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)} · lightning-fp</title><style>{_STYLE}</style></head><body>"
+        f'<h1>{escape(title)}</h1><p class="about">{escape(state)}</p>{_verdict(solution)}{body}'
+        f"{_table(solution)}<h2>Model</h2>{_tagged('p', [*setting.model, domain])}</body></html>\n"
+    )
+
+
+def write_report(outcome: Outcome, folder: Path) -> Path:
+    path = folder / REPORT_FILE
+    write_text(path, render(outcome, folder.resolve().name))
+    return path

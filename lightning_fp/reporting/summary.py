@@ -1,0 +1,124 @@
+"""The outcome of a run, in metrics.json and as text."""
+
+import json
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from lightning_fp.bounds.probability import Probability
+from lightning_fp.reporting.outcome import Outcome
+from lightning_fp.reporting.verdict import verdict
+from lightning_fp.solution.solution import Solution
+from lightning_fp.support.files import write_text
+from lightning_fp.support.formats import FORMAT_VERSION
+
+
+def rows_over_time(solution: Solution) -> list[dict[str, Any]]:
+    """At each measured time. `held` covers every audited time since the row before."""
+    findings = solution.findings
+    measures, audit = findings.measures, findings.audit
+    if measures is None or audit is None:
+        return []
+    rows, before = [], -1.0
+    for i, time in enumerate(measures.times):
+        verdicts = [
+            ok for at, ok in zip(audit.times, audit.held, strict=True) if before < at <= time
+        ]
+        bound = math.inf if findings.error_bound is None else findings.error_bound(time)
+        rows.append(
+            {
+                "t": time,
+                "tv": measures.tv[i],
+                "wne": measures.wne[i],
+                "rd": measures.rd[i],
+                "error": measures.errors[i],
+                "error_bound": bound,
+                "error_bound_over_peak": bound / measures.peaks[i]
+                if measures.peaks[i]
+                else math.inf,
+                "tv_bound": 1.0 if findings.tv_bound is None else findings.tv_bound(time),
+                "held": all(verdicts) and not findings.void,
+            }
+        )
+        before = time
+    return rows
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_metrics(
+    folder: Path,
+    outcome: Outcome,
+    seconds: dict[str, float],
+) -> None:
+    solution = outcome.solution
+    findings, rows = solution.findings, rows_over_time(solution)
+    measures, audit, witness = findings.measures, findings.audit, findings.witness
+    worst = ("tv", "wne", "rd", "error", "error_bound", "error_bound_over_peak", "tv_bound")
+    metrics = {
+        "format": FORMAT_VERSION,
+        "verdict": verdict(solution),
+        "void": bool(findings.void),
+        "witness": witness
+        and {"agrees": witness.agrees, "resolution": witness.resolution, **asdict(witness)},
+        "error_bound_held": solution.error_bound_held,
+        "tv_bound_held": solution.tv_bound_held,
+        "worst": {name: max((row[name] for row in rows), default=None) for name in worst},
+        "over_time": rows,
+        "reference": measures
+        and {"name": measures.reference, "error_over_peak": measures.reference_error},
+        "audit": audit and asdict(audit),
+        "cautions": solution.setting.cautions,
+        "skipped": findings.skipped,
+        "baselines": {
+            name: {"tv": one.tv, "wne": one.wne, "rd": one.rd}
+            for name, one in findings.baselines.items()
+        },
+        "event": {"event": repr(outcome.event), **outcome.final.as_dict()},
+        "seconds": {name: round(value, 2) for name, value in seconds.items()},
+    }
+    write_text(folder / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
+
+
+def table(solution: Solution) -> str:
+    lines = [
+        f"{'t':>10} {'TV %':>8} {'WNE %':>8} {'RD':>9} {'B':>10} {'B % peak':>9} {'ε %':>8}  B held"
+    ]
+    lines += [
+        f"{row['t']:>10.6g} {100 * row['tv']:>8.3f} {100 * row['wne']:>8.3f} {row['rd']:>9.4f} "
+        f"{row['error_bound']:>10.3e} {100 * row['error_bound_over_peak']:>9.3f} "
+        f"{100 * row['tv_bound']:>8.3f}  {'yes' if row['held'] else 'NO'}"
+        for row in rows_over_time(solution)
+    ]
+    return "\n".join(lines)
+
+
+def describe_probability(result: Probability) -> str:
+    if result.void:
+        unsound = f"the unsound density gives {result.estimate:.6g}"
+        return f"t = {result.time:.10g}: VOID, so P is between 0 and 1 ({unsound})"
+    names = dict.fromkeys((result.lower_bound_by, result.upper_bound_by))
+    lower, upper = _rounded(result.lower, math.floor), _rounded(result.upper, math.ceil)
+    lines = [
+        f"t = {result.time:.10g}: P = {result.estimate:.6g}, between {lower} and {upper} "
+        f"(bound: {' / '.join(names)})"
+    ]
+    if not result.informative:
+        lines.append("  The interval is wider than the estimate: only its upper end says much.")
+    return "\n".join(lines)
+
+
+def _rounded(value: float, direction: Any) -> str:
+    """Six digits, rounded outward so that the printed interval still holds."""
+    if value < 1e-300:
+        return "0" if direction is math.floor or not value else "1e-300"
+    unit = 10.0 ** (math.floor(math.log10(value)) - 5)
+    return f"{min(direction(value / unit) * unit, 1.0):.6g}"

@@ -1,0 +1,103 @@
+"""What a run's checks found, in plain sentences. The gravest comes first."""
+
+import warnings
+
+from lightning_fp.solution.findings import Findings
+from lightning_fp.solution.solution import Solution
+from lightning_fp.support.errors import BoundFailure, BoundWarning
+
+# Past this ε, intervals are too wide to be of much use.
+_POOR_FIT = 0.1
+
+
+def headline(findings: Findings) -> str:
+    if findings.void:
+        return "The bounds are void."
+    if findings.all_held:
+        return "The bounds held."
+    if findings.audit is None or findings.error_bound is None or findings.tv_bound is None:
+        return "A bound is missing or was not audited."
+    return "A bound did not pass the audit."
+
+
+def verdict(solution: Solution) -> list[str]:
+    findings = solution.findings
+    if findings.void:
+        lines = [
+            f"{findings.void}.",
+            "Intervals are [0, 1], and the estimates and the density must not be relied on either.",
+            "More training is unlikely to mend this. Look in the drift and the diffusion for a "
+            "jump in the state, a term outside torch, code that mixes the points of a batch, or a "
+            "pulse that needs `breakpoints`.",
+        ]
+    else:
+        lines = [
+            *_about_error_bound(findings),
+            *_about_tv_bound(findings),
+            _about_witness(findings),
+        ]
+    return [*lines, *solution.setting.cautions, *(f"{note}." for note in findings.skipped)]
+
+
+def _about_error_bound(findings: Findings) -> list[str]:
+    audit, measures = findings.audit, findings.measures
+    if findings.error_bound is None:
+        return ["There is no B(t), so event intervals do without it."]
+    if audit is None or measures is None:
+        return ["B(t) was not audited, so event intervals do not use it."]
+    own_error = f"its own error: {measures.reference_error:.1e} of the peak"
+    against = f"the {measures.reference} reference ({own_error})"
+    if audit.error_bound_held:
+        marginal = "A bound on a marginal FAILED the audit; event intervals do not use it."
+        held = f"B(t) held at all {len(audit.times)} audited times, against {against}."
+        return [held, *[marginal] * (not all(audit.marginals_held))]
+    failed = [time for time, held in zip(audit.times, audit.held, strict=True) if not held]
+    found = (
+        f"B(t) FAILED the audit at {len(failed)} of {len(audit.times)} times, first at "
+        f"t = {failed[0]:.6g}, against {against}. Do not rely on it; event intervals do not."
+    )
+    if findings.tv_bound is None or findings.witness is None:
+        return [f"{found} Nothing here tells whether the error network or the density is at fault."]
+    return [f"{found} The error network needs more steps: raise error.steps."]
+
+
+def _about_tv_bound(findings: Findings) -> list[str]:
+    if (bound := findings.tv_bound) is None:
+        return ["There is no ε(t), so event intervals do without it."]
+    points, confidence = (
+        f"{100 * max(bound.values):.3g}",
+        f"{100 * bound.confidence:g} % confidence",
+    )
+    if findings.all_held:
+        line = (
+            f"No event's probability is off by more than {points} percentage points at any time, "
+            f"with {confidence}."
+        )
+    else:
+        checked = "passed its own audit" if findings.audit else "was not audited"
+        line = (
+            f"ε(t), which needs no error network, {checked}. It is at most {points} %, and event "
+            "intervals rest on it."
+        )
+    poor = "The density is a poor fit: raise density.steps or density.model.components."
+    return [line, *[poor] * (max(bound.values) > _POOR_FIT)]
+
+
+def _about_witness(findings: Findings) -> str:
+    if (witness := findings.witness) is None:
+        return "No witness has checked this run against a simulation. To have one, solve it again."
+    return (
+        f"The witness, an independent simulation of {witness.paths:,} paths, found no "
+        f"contradiction. It cannot see an error of under {100 * witness.resolution:.2g} points."
+    )
+
+
+def warn_of_failure(solution: Solution) -> None:
+    findings = solution.findings
+    if not (findings.error_bound_held and findings.tv_bound_held) or findings.skipped:
+        warnings.warn(" ".join(verdict(solution)), BoundWarning, 3)
+
+
+def require_all_held(solution: Solution) -> None:
+    if not solution.findings.all_held:
+        raise BoundFailure(f"--strict: {headline(solution.findings)}")

@@ -1,0 +1,57 @@
+"""A satellite's nominal orbit, and its covariance to first order about that."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+import torch
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline, make_interp_spline
+
+from lightning_fp.problems.charts import jacobian
+from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.support.arguments import Array
+
+# In the offsets from the nominal orbit the flow is nearly a cubic in time, so few spans will do.
+_SPANS, _NOISE_TIMES_PER_RIPPLE = 12, 16
+# In rad.
+_DIFFERENCE_STEP = 1e-6
+
+
+def nominal_states(problem: OrbitProblem, times: Array) -> Array:
+    """Position and velocity (M, 6) on the orbit through the initial state."""
+    t = torch.from_numpy(times)
+    return problem.sde.chart.inverse(t.new_zeros(len(t), 6), t).numpy()
+
+
+def _transitions(problem: OrbitProblem) -> CubicSpline:
+    """∂z(t)/∂z(0) about the nominal orbit."""
+    pace = float(problem.gaussian.mean[0])
+    sizes = _DIFFERENCE_STEP * torch.tensor([pace, 1, 1, 1, 1, 1 / pace], dtype=torch.float64)
+    times, z = (
+        np.linspace(0, problem.horizon, _SPANS + 1),
+        [torch.cat([sizes.diag(), -sizes.diag()])],
+    )
+    for start, end in pairwise(times.tolist()):
+        z.append(problem.sde.make_flow().carry(z[-1], start, end))
+    ahead, behind = torch.stack(z).mT.chunk(2, -1)
+    return CubicSpline(times, ((ahead - behind) / (2 * sizes)).numpy())
+
+
+def linear_covariances(problem: OrbitProblem, times: Array) -> Array:
+    """(M, 6, 6) in m and m/s: the covariance and the noise, by the state transition matrix."""
+    sde, transition = problem.sde, _transitions(problem)
+    root = problem.initial.as_mixture().factors[0]
+    # In units of the initial covariance, carried back to t = 0.
+    spread = np.broadcast_to(np.eye(6), (len(times), 6, 6))
+    if not sde.is_deterministic:
+        size = _NOISE_TIMES_PER_RIPPLE * math.ceil(problem.horizon / sde.ripple_time) + 1
+        fine = torch.linspace(0, problem.horizon, size, dtype=torch.float64)
+        noise = sde.diffusion(fine.new_zeros(size, 6), fine).numpy()
+        back = np.linalg.solve(transition(fine.numpy()) @ root, noise)
+        added = cumulative_trapezoid(back @ back.mT, fine.numpy(), axis=0, initial=0)
+        spread = spread + make_interp_spline(fine.numpy(), added, 1)(times)
+    t = torch.from_numpy(times)
+    to_cartesian = jacobian(lambda z: sde.chart.inverse(z, t), t.new_zeros(len(t), 6))
+    carried = to_cartesian.numpy() @ transition(times) @ root
+    return carried @ spread @ carried.mT

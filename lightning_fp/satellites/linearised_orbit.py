@@ -1,0 +1,65 @@
+"""The Gaussians that operators propagate, for an `OrbitProblem`."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_fp.problems.charts import linearised
+from lightning_fp.problems.coefficients import at, noise_matrix
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.satellites.nominal import DIFFERENCE_STEP, units_of
+from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.support.deadline import check_deadline
+
+
+class LinearisedOrbit:
+    """One Gaussian in the elements, moved by the state transition matrix, at rising `times` from 0.
+
+    Mapped linearly to position and velocity, it is the Gaussian that the same method gives there.
+    """
+
+    def __init__(self, problem: OrbitProblem, times: Tensor) -> None:
+        sde, self.chart = problem.sde, problem.sde.chart
+        mean, root = (
+            torch.from_numpy(part[0]) for part in (problem.gaussian.means, problem.gaussian.factors)
+        )
+        sizes = DIFFERENCE_STEP * units_of(mean)
+        steps, self.gaussians = times, {0.0: problem.gaussian}
+        if not sde.is_deterministic:
+            steps = torch.cat(
+                [times, torch.arange(0, problem.horizon, sde.ripple_time / 2).double()]
+            ).unique()
+
+        def with_noise(root: Tensor, time: float, duration: float) -> Tensor:
+            z = self.chart.tube.forward(mean, now := at(mean, time))
+            added = self.chart.tube.linearised(z, now)[1] @ noise_matrix(sde, z, now)
+            return torch.linalg.qr(torch.cat([root, added * duration**0.5], 1).T, mode="r").R.T
+
+        for start, end in pairwise(steps.tolist()):
+            check_deadline()
+            root = with_noise(root, start, (end - start) / 2)
+            near = torch.cat([mean[None], mean + sizes.diag(), mean - sizes.diag()])
+            moved = sde.make_flow().of_elements(near, start, end)[0]
+            mean, transition = moved[0], (moved[1:7] - moved[7:]).T / (2 * sizes)
+            root = with_noise(transition @ root, end, (end - start) / 2)
+            self.gaussians[end] = GaussianMixture.from_roots(
+                np.ones(1), mean[None].numpy(), root[None].numpy()
+            )
+
+    def in_elements(self, time: Tensor, z: Tensor) -> Tensor:
+        """The log density (M, P) of the states z (M, P, 6)."""
+        tube, now = self.chart.tube, time[:, None].expand(z.shape[:-1])
+        pairs = zip(time.tolist(), tube.inverse(z, now), strict=True)
+        return torch.stack([self.gaussians[t].log_prob(x) for t, x in pairs]) + tube.log_jacobian(
+            z, now
+        )
+
+    def in_cartesian(self, time: Tensor, z: Tensor) -> Tensor:
+        now, elements = time[:, None].expand(z.shape[:-1]), self.chart.elements
+        logs = [
+            linearised(self.gaussians[t], lambda x: elements.inverse(x, at(x, 0.0))).log_prob(x)
+            for t, x in zip(time.tolist(), self.chart.inverse(z, now), strict=True)
+        ]
+        return torch.stack(logs) + self.chart.log_jacobian(z, now)

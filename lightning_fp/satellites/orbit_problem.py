@@ -1,0 +1,133 @@
+"""An Earth satellite's state and covariance, as a problem that can run for days."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_fp.messages.ephemeris import Ephemeris
+from lightning_fp.messages.request import checked_horizon
+from lightning_fp.orbits.drag import LOWEST_ALTITUDE, altitude
+from lightning_fp.orbits.forces import J2, Force, TwoBody
+from lightning_fp.orbits.generalised import GeneralisedEquinoctial
+from lightning_fp.problems.charts import MappedDensity, linearised
+from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.densities import Gaussian
+from lightning_fp.problems.problem import Problem
+from lightning_fp.satellites.nominal import tube_about
+from lightning_fp.satellites.satellite import Satellite
+from lightning_fp.satellites.tube import NominalOffsets
+from lightning_fp.support.arguments import as_array, positive
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.randomness import stream
+
+# The velocity that noise may add, as a share of the orbital speed. See `Satellite`.
+MAX_NOISE = 1e-4
+_RETROGRADE_COSINE = math.cos(math.radians(150))
+_DEVIATIONS, _TRIAL_PATHS = 8, 256
+_NAMES, _UNITS = ["δν", "δp1", "δp2", "δq1", "δq2", "lead"], ["rad/s", "", "", "", "", "s"]
+
+
+class OrbitProblem(Problem):
+    """The covariance is mapped linearly into generalised equinoctial elements, and Gaussian there.
+
+    Args:
+        state: Position and velocity in an inertial frame, in m and m/s.
+        covariance: Their (6, 6) covariance.
+        horizon: In seconds.
+        forces: All the forces, the point mass included. By default that and J2.
+        noise: The strength of a white acceleration along R, T and N, in m/s^1.5.
+        ephemeris: The arguments of an `Ephemeris`. With them, a run writes an OEM.
+    """
+
+    sde: Satellite
+
+    def __init__(
+        self,
+        state: Any,
+        covariance: Any,
+        horizon: float,
+        forces: list[Force] | None = None,
+        noise: Any = 0.0,
+        ephemeris: dict[str, Any] | None = None,
+    ) -> None:
+        given = Gaussian(state, covariance)
+        if given.dimension != 6:
+            raise InputError(f"state must have six numbers, not {given.dimension}")
+        horizon = checked_horizon(positive(horizon, "horizon"))
+        self.state, self.covariance = given.means[0], given.covariances[0]
+        self.forces: list[Force] = [TwoBody(), J2()] if forces is None else list(forces)
+        self.ephemeris = ephemeris
+        if ephemeris is not None:
+            Ephemeris(**ephemeris).times(horizon)
+        elements = _elements_for(self.state, self.forces)
+        # p₀, in the elements themselves.
+        self.gaussian = linearised(given, lambda x: elements.forward(x, at(x, 0.0)))
+        mean, spread = (
+            torch.from_numpy(self.gaussian.mean),
+            self.gaussian.covariance.diagonal() ** 0.5,
+        )
+        _check_closed(mean, spread)
+        speed = float(elements.mu * mean[0]) ** (1 / 3)
+        self.noise = _checked_noise(noise, horizon, speed)
+        drifting = spread[0] / mean[0] + 3 * max(self.noise) * horizon**0.5 / speed
+        lead = _DEVIATIONS * float(spread[5] / mean[0] + drifting * horizon) + horizon / 100
+        tube = tube_about(elements, self.forces, mean, horizon, min(lead, 20 / float(mean[0])))
+        initial = MappedDensity(self.gaussian, tube)
+        samples = initial.draw(_TRIAL_PATHS // 8, stream(0, "integrator"))
+        sde = Satellite(self.forces, NominalOffsets(elements, tube), self.noise, samples, horizon)
+        super().__init__(sde, initial, horizon, None, _NAMES, _UNITS, "s")
+
+    def nonlinearity(self) -> float:
+        """How far p₀ is from a Gaussian, in log density, or the flow from linear, in deviations."""
+        first = self.initial.draw(_TRIAL_PATHS, stream(0, "nonlinearity"))
+        bend = self.initial.log_prob(first) - self.initial.as_mixture().log_prob(first)
+        ends = first, self.sde.make_flow().carry(first, 0.0, self.horizon)
+        if not ends[1].isfinite().all():
+            return math.inf
+        before, after = (torch.linalg.qr(x - x.mean(0)).Q for x in ends)
+        return max(float(bend.abs().mean()), float((after - before @ (before.T @ after)).norm()))
+
+    def summary(self) -> list[str]:
+        labels = [] if self.ephemeris is None else Ephemeris(**self.ephemeris).summary()
+        return [*labels, *super().summary()]
+
+
+def _elements_for(state: Any, forces: list[Force]) -> GeneralisedEquinoctial:
+    masses = [force for force in forces if isinstance(force, TwoBody)]
+    if len(masses) != 1 or not all(isinstance(force, Force) for force in forces):
+        raise InputError(f"forces must be Force objects with one TwoBody, not {forces!r}")
+    mu, position, velocity = masses[0].mu, state[:3], state[3:]
+    if not (height := float(altitude(torch.from_numpy(position)))) >= LOWEST_ALTITUDE:
+        raise InputError(f"the object has re-entered: its altitude is {height / 1e3:.4g} km")
+    speed, escape = np.linalg.norm(velocity), math.sqrt(2 * mu / np.linalg.norm(position))
+    if speed >= escape:
+        raise InputError(
+            f"the object escapes: its speed is {speed:.6g} m/s, and {escape:.6g} is enough"
+        )
+    normal = np.cross(position, velocity)
+    if np.linalg.norm(normal) < 1e-3 * escape * np.linalg.norm(position):
+        raise InputError("the object re-enters: it moves straight up or down")
+    retrograde = bool(normal[2] < _RETROGRADE_COSINE * np.linalg.norm(normal))
+    oblate = next((force for force in forces if type(force) is J2), J2(j2=0.0))
+    return GeneralisedEquinoctial(mu, oblate.radius, oblate.j2 * oblate.mu / mu, retrograde)
+
+
+def _check_closed(mean: Tensor, spread: Any) -> None:
+    eccentricity = mean[1:3].norm() + _DEVIATIONS * max(spread[1:3])
+    if not (mean[0] > _DEVIATIONS * spread[0] and eccentricity < 1):
+        raise InputError(
+            f"the covariance is too wide: within {_DEVIATIONS} standard deviations the object "
+            "escapes or re-enters"
+        )
+
+
+def _checked_noise(noise: Any, horizon: float, speed: float) -> list[float]:
+    strengths = as_array(noise, "noise").ravel()
+    if strengths.size not in (1, 3) or strengths.min() < 0:
+        raise InputError(f"noise must be one or three numbers that are not negative, not {noise!r}")
+    if strengths.max() > (most := MAX_NOISE * speed / horizon**0.5):
+        raise InputError(f"noise must be at most {most:.2g} m/s^1.5 for this orbit and duration")
+    return np.broadcast_to(strengths, 3).tolist()

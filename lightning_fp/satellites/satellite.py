@@ -1,0 +1,153 @@
+"""A satellite's SDE over many revolutions, in offsets from its nominal orbit."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lightning_fp.orbits.drag import Drag
+from lightning_fp.orbits.forces import J2, Force, Thrust, TwoBody
+from lightning_fp.orbits.orbit import Orbit
+from lightning_fp.problems.coefficients import at, noise_matrix
+from lightning_fp.problems.flows import Flow
+from lightning_fp.problems.problem import Problem
+from lightning_fp.problems.sde import Written
+from lightning_fp.problems.whitening import gap_in_deviations
+from lightning_fp.satellites.element_flow import ElementFlow
+from lightning_fp.satellites.newton import Newton
+from lightning_fp.satellites.own_steps import ExactStepping, RipplingStepping
+from lightning_fp.satellites.tube import NominalOffsets
+from lightning_fp.simulation.stepping import Stepping
+
+# In standard deviations, over the whole horizon.
+_SHORT_STEP_ERROR = 1e-3
+# In pieces of the tube. It is a sixth of a radian at perigee, or less.
+_CARTESIAN_STEP = 0.4
+# More do not fit the processor's cache.
+_PATHS_AT_ONCE, _POINTS_AT_ONCE = 2048, 4096
+
+
+class Satellite(Orbit):
+    """Motion under `forces`, and white accelerations of strengths `noise` along R, T and N.
+
+    The noise enters the elements by Gauss's equations. Terms of second order in it are left out:
+    they are smaller by the ratio of the velocity that it adds to the orbital speed.
+
+    The integrator is set by trying it on the paths from `samples` up to `horizon`.
+    """
+
+    chart: NominalOffsets
+
+    def __init__(
+        self,
+        forces: list[Force],
+        chart: NominalOffsets,
+        noise: list[float],
+        samples: Tensor,
+        horizon: float,
+    ) -> None:
+        super().__init__(forces, chart)
+        # A step of `ripple_time` resolves the ripples of the noise.
+        self.noise, self.ripple_time = noise, 2 * chart.tube.length
+        self._driven = [axis for axis, strength in enumerate(noise) if strength]
+        self._flow = SatelliteFlow(self, samples, horizon)
+
+    def make_flow(self) -> "SatelliteFlow":
+        return self._flow
+
+    @property
+    def is_deterministic(self) -> bool:
+        return not self._driven
+
+    def summary(self) -> list[str]:
+        forces = [repr(force) for force in self.forces]
+        forces += [f"white noise of {self.noise} m/s^1.5 along R, T and N"] * bool(self._driven)
+        return [
+            f"Forces: {', '.join(forces)}. The bounds do not cover other forces, nor an error in "
+            "these or in the initial covariance.",
+            "Coordinates: generalised equinoctial elements, as offsets from the nominal orbit.",
+        ]
+
+    def as_written(self) -> Written:
+        step = _CARTESIAN_STEP * self.chart.tube.length
+        return Written(
+            Newton(self.forces, self.noise), self.chart.inverse, self.chart.forward_near, step
+        )
+
+    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+        if not self._driven:
+            return super().diffusion(x, t)
+        return (self.chart.response(x, t) * x.new_tensor(self.noise))[..., self._driven]
+
+    def _drift_and_divergence(self, z: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        """By Liouville: the Cartesian divergence, less the rates of both charts' log Jacobians."""
+        chart = self.chart.elements
+        x, rates, drift, growth = self.chart.tube.carried(
+            z, t, lambda x: chart.drift(x, t, self.forces)
+        )
+        cartesian = chart.cartesian_divergence(x, t, self.forces)
+        return drift, cartesian - growth - chart.log_jacobian_rate(x, t, rates)
+
+    @torch.no_grad()
+    def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+        chunks = x.reshape(-1, 6).split(_POINTS_AT_ONCE), t.reshape(-1).split(_POINTS_AT_ONCE)
+        drifts, divergences = zip(*map(self._drift_and_divergence, *chunks), strict=True)
+        return torch.cat(drifts).view(x.shape), torch.cat(divergences).view(t.shape)
+
+
+class SatelliteFlow(Flow):
+    """Accurate over any span, since steps that suit the density would alias the orbit's ripples."""
+
+    sde: Satellite
+    cost = 4
+
+    def __init__(self, sde: Satellite, samples: Tensor, horizon: float) -> None:
+        """The integrator is set by trying it on the paths from `samples` up to `horizon`."""
+        super().__init__(sde)
+        first = sde.chart.tube.inverse(samples, at(samples, 0.0))
+        self.of_elements = ElementFlow.suited_to(sde.chart, sde.forces, first, horizon)
+        # Noise takes many short steps. Those up to this length take one evaluation of the drift.
+        self._short_step = 0.0
+        noisy = not sde.is_deterministic
+        if noisy and self._error_of_short_steps(samples, horizon) < _SHORT_STEP_ERROR:
+            self._short_step = sde.ripple_time
+
+    def _error_of_short_steps(self, z: Tensor, horizon: float) -> float:
+        steps, exact = math.ceil(horizon / self.sde.ripple_time), self.carry(z, 0.0, horizon)
+        for done in range(steps):
+            z = z + horizon / steps * self.sde.drift(z, at(z, (done + 0.5) * horizon / steps))
+        return gap_in_deviations(z, exact)
+
+    @torch.no_grad()
+    def _integrated(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
+        tube, parts = self.sde.chart.tube, []
+        for z in x.split(_PATHS_AT_ONCE):
+            elements, swelling = self.of_elements(tube.inverse(z, at(z, start)), start, end)
+            parts.append((tube.forward(elements, at(z, end)), swelling))
+        states, swellings = zip(*parts, strict=True)
+        return torch.cat(states), torch.cat(swellings)
+
+    def carry(self, x: Tensor, start: float, end: float) -> Tensor:
+        if abs(end - start) <= self._short_step:
+            return x + (end - start) * self.sde.drift(x, at(x, (start + end) / 2))
+        return self._integrated(x, start, end)[0]
+
+    def carry_with_volume(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
+        if abs(end - start) <= self._short_step:
+            drift, expansion = self.sde.drift_and_divergence(x, at(x, (start + end) / 2))
+            return x + (end - start) * drift, (end - start) * expansion
+        moved, swelling = self._integrated(x, start, end)
+        before = self.sde.chart.log_jacobian(x, at(x, start))
+        return moved, swelling + before - self.sde.chart.log_jacobian(moved, at(x, end))
+
+    def noise_terms(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor | float, Tensor | float]:
+        """The noise is taken as locally constant."""
+        return noise_matrix(self.sde, x, t), 0.0, 0.0
+
+    def stepping(self, problem: Problem) -> Stepping:
+        shipped = TwoBody, J2, Drag, Thrust
+        added = [force for force in self.sde.forces if type(force) not in shipped]
+        users_part = Newton(added, []) if added else None
+        if self.sde.is_deterministic:
+            return ExactStepping.of(problem, users_part)
+        return RipplingStepping.of(problem, users_part, self.sde.ripple_time)

@@ -1,0 +1,136 @@
+"""Normalised time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.optimize import brentq
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from lightning_fp.problems.coefficients import noise_matrix
+from lightning_fp.problems.problem import Problem
+from lightning_fp.support.arguments import Array
+
+_KNEE = 0.35
+_SHARPNESS_RANGE = (1e-3, 40.0)
+_FEWEST_CELLS = 8
+
+
+def _piecewise_linear(x: Tensor, knots: Array, values: Array) -> tuple[Tensor, Tensor]:
+    """The line through the points at x, and its slope: at a knot, the later one."""
+    nodes, heights = x.new_tensor(knots), x.new_tensor(values)
+    span = torch.bucketize(x.detach().contiguous(), nodes[1:-1], right=True)
+    slope = (heights.diff() / nodes.diff())[span]
+    return heights[span] + slope * (x - nodes[span]), slope
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Maps τ in [0, 1] to t in [0, horizon]: exponentially at first, then linearly.
+
+    Noise widens a narrow initial density as √t, so its first instants need as much attention as
+    all the rest. A sharpness of 0 gives t = horizon · τ.
+
+    The clock changes its pace at `breakpoints`, so as to pass them at the τ in `marks`. That gives
+    a short pulse its share of the steps, the frame's knots and the training's slices.
+    """
+
+    horizon: float
+    sharpness: float = 0.0
+    breakpoints: Sequence[float] = ()
+    marks: Sequence[float] = ()
+
+    @classmethod
+    def suited_to(cls, problem: Problem) -> "Clock":
+        """The clock whose exponential part starts at the time noise takes to double a variance."""
+        mixture = problem.initial.as_mixture()
+        means = torch.from_numpy(mixture.means)
+        noise = noise_matrix(problem.sde, means, means.new_zeros(len(means)))
+        white = torch.linalg.solve_triangular(torch.from_numpy(mixture.factors), noise, upper=False)
+        doublings = problem.horizon * float(white.square().sum((1, 2)).max())
+
+        def excess(sharpness: float) -> float:
+            offset, span = cls(1.0, sharpness)._offset_and_span()
+            return span / offset - doublings
+
+        (low, high), sharpness = _SHARPNESS_RANGE, 0.0
+        if doublings > 1:
+            sharpness = high if excess(high) < 0 else brentq(excess, low, high)
+        return cls(problem.horizon, sharpness).through(problem.breakpoints or ())
+
+    def through(self, breakpoints: Sequence[float]) -> "Clock":
+        """Each span between the times gets a whole number of `cells`: one, and more by length."""
+        if not (times := tuple(sorted({time for time in breakpoints if 0 < time < self.horizon}))):
+            return replace(self, breakpoints=(), marks=())
+        spans = len(times) + 1
+        cells = max(_FEWEST_CELLS, 2 ** math.ceil(math.log2(2 * spans)))
+        marks = [
+            (done + round((cells - spans) * self._steady_tau_of(time))) / cells
+            for done, time in enumerate(times, 1)
+        ]
+        return replace(self, breakpoints=times, marks=tuple(marks))
+
+    @property
+    def cells(self) -> int:
+        """A grid has a node at every breakpoint if its steps are a multiple of this."""
+        return max((mark.as_integer_ratio()[1] for mark in self.marks), default=1)
+
+    @cached_property
+    def _knots(self) -> tuple[Array, Array]:
+        """τ at the ends of the spans, and what it would be there without breakpoints."""
+        steady = map(self._steady_tau_of, self.breakpoints)
+        return np.array([0.0, *self.marks, 1.0]), np.array([0.0, *steady, 1.0])
+
+    def _offset_and_span(self) -> tuple[float, float]:
+        start, end = (math.log1p(math.exp(self.sharpness * (tau - _KNEE))) for tau in (0, 1))
+        return start, end - start
+
+    def _steady(self, tau: Tensor) -> tuple[Tensor, Tensor | float]:
+        return _piecewise_linear(tau, *self._knots) if self.marks else (tau, 1.0)
+
+    def time(self, tau: Tensor) -> Tensor:
+        tau = self._steady(tau)[0]
+        if not self.sharpness:
+            return self.horizon * tau
+        offset, span = self._offset_and_span()
+        raised = softplus(self.sharpness * (tau - _KNEE), threshold=50)
+        return self.horizon * ((raised - offset) / span).clamp(0, 1)
+
+    def rate(self, tau: Tensor) -> Tensor:
+        """dt/dτ."""
+        tau, pace = self._steady(tau)
+        if not self.sharpness:
+            return pace * torch.full_like(tau, self.horizon)
+        scale = self.horizon * self.sharpness / self._offset_and_span()[1]
+        return pace * scale * torch.sigmoid(self.sharpness * (tau - _KNEE))
+
+    def tau(self, time: Tensor) -> Tensor:
+        steady = time / self.horizon
+        if self.sharpness:
+            offset, span = self._offset_and_span()
+            steady = _KNEE + (offset + span * time / self.horizon).expm1().log() / self.sharpness
+        return _piecewise_linear(steady, *self._knots[::-1])[0] if self.marks else steady
+
+    def _steady_tau_of(self, time: float) -> float:
+        if not self.sharpness:
+            return time / self.horizon
+        offset, span = self._offset_and_span()
+        return _KNEE + math.log(math.expm1(offset + span * time / self.horizon)) / self.sharpness
+
+    def tau_of(self, time: float) -> float:
+        """`tau` of one number, without torch's overhead."""
+        steady = self._steady_tau_of(time)
+        return float(np.interp(steady, *self._knots[::-1])) if self.marks else steady
+
+    def grid(self, steps: int) -> Tensor:
+        """steps + 1 times from 0 to the horizon, evenly spaced in τ."""
+        times = self.time(torch.linspace(0, 1, steps + 1, dtype=torch.float64))
+        times[0], times[-1] = 0.0, self.horizon
+        for mark, time in zip(self.marks, self.breakpoints, strict=True):
+            if (node := mark * steps).is_integer():
+                times[int(node)] = time
+        return times

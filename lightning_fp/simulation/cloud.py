@@ -1,0 +1,33 @@
+"""Particles pushed through the SDE. They show where the mass is, never how dense it is."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_fp.simulation.frame import Frame
+from lightning_fp.simulation.survey import Survey
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Snapshots of paths, kept in the survey's frame so that they serve at any time."""
+
+    frame: Frame
+    latent: Tensor  # (snapshots, particles, n), evenly spaced in τ
+
+    @classmethod
+    def forward(cls, survey: Survey, particles: int, generator: torch.Generator) -> "Cloud":
+        return cls(survey.frame, survey.stepping.cloud(survey.frame, particles, generator))
+
+    def pick(self, shape: tuple[int, int], generator: torch.Generator) -> Tensor:
+        return torch.randint(self.latent.shape[1], shape, generator=generator)
+
+    def states(self, time: Tensor, particles: Tensor) -> Tensor:
+        """Where the particles (M, P) are at the times (M,), (M, P, n)."""
+        nearest = (self.frame.clock.tau(time) * (len(self.latent) - 1)).round().long()
+        return self.frame.decode(time, self.latent[nearest[:, None], particles])
+
+    def draw(self, time: Tensor, size: int, generator: torch.Generator) -> Tensor:
+        """(M, size, n) states at the times (M,), of different particles for each."""
+        return self.states(time, self.pick((len(time), size), generator))

@@ -1,0 +1,47 @@
+"""Coordinates that measure the deviation from a reference trajectory."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from lightning_fp.problems.charts import Chart
+from lightning_fp.problems.problem import Problem
+from lightning_fp.simulation.pilot import stepping_of
+from lightning_fp.simulation.splines import evaluate, fit_pieces
+
+
+class Deviation(Chart):
+    """z = x − x_ref(t), where x_ref follows the drift alone from the initial mean.
+
+    x_ref is a spline. Itô's lemma uses that spline's own slope, so the chart is exact even where
+    the spline is not.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.horizon = problem.horizon
+        stepping = stepping_of(problem)
+        steps = max(4 * stepping.steps, 128)
+        stops = stepping.grid().tolist() if stepping.clock.breakpoints else []
+        tau = torch.linspace(0, 1, steps + 1, dtype=torch.float64)
+        states = [torch.from_numpy(problem.initial.as_mixture().mean)[None]]
+        for step in range(steps):
+            start, end = (self.horizon * tau[step : step + 2]).tolist()
+            x = states[-1]
+            for span in pairwise([start, *(time for time in stops if start < time < end), end]):
+                x = problem.sde.make_flow().carry(x, *span)
+            states.append(x)
+        self._pieces = fit_pieces(tau, torch.cat(states), steps // 4)
+
+    def reference(self, t: Tensor) -> Tensor:
+        """x_ref, (..., n)."""
+        return evaluate(self._pieces, t.flatten() / self.horizon)[0].reshape(*t.shape, -1)
+
+    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        return x - self.reference(t)
+
+    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+        return z + self.reference(t)
+
+    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+        return torch.zeros_like(t)

@@ -1,0 +1,89 @@
+"""A moving affine frame x = m(t) + S(t) z, in which a density stays near the unit Gaussian."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_fp.simulation.clock import Clock
+from lightning_fp.simulation.slices import Slices
+from lightning_fp.simulation.splines import evaluate, fit_pieces
+
+# Misfits of the spline, in standard deviations of the state.
+_EXACT_ENOUGH, TOO_COARSE = 1e-5, 0.03
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The columns (m, S) as a piecewise polynomial in τ, on pieces of equal length. All float64."""
+
+    clock: Clock
+    pieces: Tensor  # (pieces, powers, n, 1 + n)
+
+    @classmethod
+    def constant(cls, clock: Clock, centre: Tensor, scale: Tensor) -> "Frame":
+        return cls(clock, torch.cat([centre[:, None], scale], 1)[None, None])
+
+    @classmethod
+    def fitted(cls, clock: Clock, centres: Tensor, scales: Tensor, pieces: int) -> "Frame":
+        """A least-squares spline through frames that are evenly spaced in τ."""
+        columns = torch.cat([centres[..., None], scales], -1)
+        tau = torch.linspace(0, 1, len(columns), dtype=torch.float64)
+        return cls(clock, fit_pieces(tau, columns, pieces, clock.marks))
+
+    @classmethod
+    def through(cls, clock: Clock, centres: Tensor, scales: Tensor, least: int = 1) -> "Frame":
+        """`fitted`, with `least` pieces or more.
+
+        The network must undo every wiggle of its frame, so knots are added only while they catch
+        real motion. That shrinks the misfit quickly; catching sampling noise does not.
+        """
+        columns = torch.cat([centres[..., None], scales], -1)
+        tau = torch.linspace(0, 1, len(columns), dtype=torch.float64)
+
+        def fit(pieces: int) -> tuple[float, Frame]:
+            frame = cls.fitted(clock, centres, scales, pieces)
+            gaps = torch.linalg.solve(scales, evaluate(frame.pieces, tau)[0] - columns)
+            return float(gaps.abs().max()), frame
+
+        misfit, frame = fit(least := max(least, clock.cells))
+        for power in range(least.bit_length(), (len(tau) // 2).bit_length()):
+            pieces = 2**power
+            if misfit < _EXACT_ENOUGH:
+                break
+            finer_misfit, finer = fit(pieces)
+            if misfit > TOO_COARSE or finer_misfit < misfit * (len(frame.pieces) / pieces) ** 2:
+                misfit, frame = finer_misfit, finer
+        return frame
+
+    def at(self, time: Tensor) -> tuple[Tensor, Tensor]:
+        """m (M, n) and S (M, n, n) at the times (M,)."""
+        columns = evaluate(self.pieces, self.clock.tau(time))[0]
+        return columns[..., 0], columns[..., 1:]
+
+    def log_volume(self, time: Tensor) -> Tensor:
+        """log |det S|, (M,): a density in z is this much above the one in x."""
+        return torch.linalg.slogdet(self.at(time)[1]).logabsdet
+
+    def encode(self, time: Tensor, x: Tensor) -> Tensor:
+        """(M, P, n) states → latent points."""
+        centre, scale = self.at(time)
+        return (x - centre[:, None]) @ torch.linalg.inv(scale).mT
+
+    def decode(self, time: Tensor, z: Tensor) -> Tensor:
+        centre, scale = self.at(time)
+        return centre[:, None] + z.to(scale) @ scale.mT
+
+    def encode_slices(self, slices: Slices) -> Slices:
+        """The same equation in z and τ, by the exact derivatives of this frame's own curves."""
+        tau = self.clock.tau(slices.time)
+        rate = self.clock.rate(tau)[:, None, None]
+        columns, slopes = evaluate(self.pieces, tau)
+        inverse = torch.linalg.inv(columns[..., 1:])
+        motion = inverse @ slopes
+        z = (slices.points - columns[:, None, :, 0]) @ inverse.mT
+        velocity = slices.velocity @ (rate * inverse).mT
+        velocity = velocity - motion[:, None, :, 0] - z @ motion[..., 1:].mT
+        noise = torch.einsum("mij,mpjk->mpik", rate.sqrt() * inverse, slices.noise)
+        expansion = motion[..., 1:].diagonal(dim1=1, dim2=2).sum(1, keepdim=True)
+        return Slices(tau, z, velocity, noise, rate[:, 0] * slices.decay - expansion)

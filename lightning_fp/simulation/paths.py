@@ -1,0 +1,79 @@
+"""Sample paths of an SDE."""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from lightning_fp.problems.coefficients import at, noise_matrix
+from lightning_fp.problems.flows import just_inside
+from lightning_fp.problems.sde import SDE
+from lightning_fp.problems.sde_checks import require_finite
+from lightning_fp.support.errors import InputError
+
+# Standard normal draws (N, m) for the states (N, n) and a number of noise columns m.
+Shocks = Callable[[Tensor, int], Tensor]
+
+
+def kick(sde: SDE, x: Tensor, time: float, duration: float, shocks: Shocks) -> Tensor:
+    """One Euler step of the noise alone."""
+    noise = sde.diffusion(x, at(x, time)).to(x)
+    if not noise.shape[-1]:
+        return x
+    draws = shocks(x, noise.shape[-1])
+    moves = draws @ noise.T if noise.ndim == 2 else (noise * draws[..., None, :]).sum(-1)
+    return x.add(moves, alpha=math.sqrt(duration))
+
+
+def independent_shocks(generator: torch.Generator) -> Shocks:
+    # torch draws float32 several times faster than float64.
+    return lambda x, columns: torch.randn(*x.shape[:-1], columns, generator=generator).to(x)
+
+
+def matched_shocks(generator: torch.Generator) -> Shocks:
+    """Draws with exactly zero mean, unit covariance and no correlation with the state.
+
+    The mean and covariance of the paths then carry almost no sampling noise.
+    """
+    independent = independent_shocks(generator)
+
+    def shocks(x: Tensor, columns: int) -> Tensor:
+        known = torch.cat([torch.ones_like(x[:, :1]), x - x.mean(0), independent(x, columns)], 1)
+        basis, triangle = torch.linalg.qr(known)
+        return (basis * triangle.diagonal().sign())[:, -columns:] * math.sqrt(len(x))
+
+    return shocks
+
+
+def advance(sde: SDE, x: Tensor, start: float, end: float, shocks: Shocks) -> Tensor:
+    """Half the noise, the drift, half the noise.
+
+    The order is 4 without noise. The weak order is 2 for additive noise and 1 otherwise.
+    """
+    (early, late), half = just_inside(start, end), (end - start) / 2
+    return kick(
+        sde,
+        sde.make_flow().carry(kick(sde, x, early, half, shocks), start, end),
+        late,
+        half,
+        shocks,
+    )
+
+
+def simulate(sde: SDE, x: Tensor, times: Tensor, shocks: Shocks) -> Iterator[Tensor]:
+    """The states (N, n) at each of `times`, starting with `x` at the first."""
+    yield x
+    for start, end in pairwise(times.tolist()):
+        moved = advance(sde, x, start, end, shocks)
+        if not torch.isfinite(moved.sum()):
+            now = at(x, start)
+            require_finite(sde.drift(x, now), "drift", x, now)
+            require_finite(noise_matrix(sde, x, now), "diffusion", x, now)
+            raise InputError(
+                f"paths become NaN or infinite between t = {start:.6g} and {end:.6g}: the drift "
+                "or diffusion is undefined where they go, or they escape to infinity"
+            )
+        x = moved
+        yield x

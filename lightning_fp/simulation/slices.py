@@ -1,0 +1,101 @@
+"""Collocation points, and the Fokker–Planck operator's coefficients at them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from lightning_fp.problems.sde import SDE
+from lightning_fp.problems.sde_checks import require_finite
+
+
+@dataclass
+class Points:
+    """M times with P points each. Every field of a subclass starts with the axes (M, P)."""
+
+    time: Tensor  # (M,)
+    points: Tensor  # (M, P, n)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: slice | Tensor) -> Self:
+        return self.map(lambda field: field[rows])
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        return type(self)(**{name: function(field) for name, field in vars(self).items()})
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        return self.map(lambda field: field.to(*args, **kwargs))
+
+    def part(self, index: int, parts: int) -> Self:
+        size = len(self) // parts
+        return self[index * size : (index + 1) * size]
+
+    def keep(self, columns: Tensor) -> Self:
+        """Of each slice, the points that its row of `columns` names."""
+        rows = torch.arange(len(self), device=columns.device)[:, None]
+        return self.map(lambda field: field if field.ndim == 1 else field[rows, columns])
+
+    def singly(self) -> Self:
+        """The same points, each in a slice of its own."""
+        size = self.points.shape[1]
+        return self.map(
+            lambda field: (
+                field.repeat_interleave(size) if field.ndim == 1 else field.flatten(0, 1)[:, None]
+            )
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        names = [field.name for field in fields(cls)]
+        return cls(**{name: torch.cat([vars(part)[name] for part in parts]) for name in names})
+
+
+@dataclass
+class Targets(Points):
+    """Points with the value that a model should take there, and how much that matters."""
+
+    value: Tensor
+    weight: Tensor
+
+
+@dataclass
+class Slices(Points):
+    """Points with the coefficients of D[p] = ∂ₜp + v·∇p − ½ ggᵀ:∇∇p + c p.
+
+    With A = ggᵀ, the Fokker–Planck operator has v = f − ∇·A and c = ∇·f − ½ ∇·∇·A.
+    """
+
+    velocity: Tensor  # v, (M, P, n)
+    noise: Tensor  # g, (M, P, n, m)
+    decay: Tensor  # c, (M, P)
+
+
+def slices_anywhere(sde: SDE, time: Tensor, points: Tensor) -> Slices:
+    """Where a point or a coefficient is not finite, no mass survives: the decay is infinite."""
+    velocity, noise, decay = sde.make_flow().coefficients(
+        points, time[:, None].expand(points.shape[:-1])
+    )
+    defined = ((points + velocity + noise.sum(-1)).sum(-1) + decay).isfinite()
+    finite = (field.nan_to_num(0.0, 0.0, 0.0) for field in (points, velocity, noise))
+    return Slices(time, next(finite), next(finite), next(finite), decay.where(defined, torch.inf))
+
+
+def slices_at(sde: SDE, time: Tensor, points: Tensor) -> Slices:
+    """For points that the SDE's own paths reach, where it must be defined."""
+    times = time[:, None].expand(points.shape[:-1])
+    velocity, noise, decay = sde.make_flow().coefficients(points, times)
+    require_finite(noise, "diffusion", points, times)
+    require_finite(velocity, "drift", points, times)
+    require_finite(decay, "the derivative of the drift or diffusion", points, times)
+    return Slices(time, points, velocity, noise, decay)
+
+
+def integral_along_paths(values: Tensor, tau: Tensor) -> Tensor:
+    """∫₀^τ of `values` (..., M, P) along each of P paths, by the trapezoid rule on τ (..., M)."""
+    widths = tau.diff(prepend=torch.zeros_like(tau[..., :1]))[..., None]
+    before = torch.cat([values[..., :1, :], values[..., :-1, :]], -2)
+    return ((values + before) * (widths / 2)).cumsum(-2)

@@ -1,0 +1,103 @@
+"""What is learned about a density after training."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from lightning_fp.bounds.marginal import MarginalBound
+from lightning_fp.bounds.sup_norm import SupNormBound
+from lightning_fp.bounds.total_variation import TVBound
+from lightning_fp.evaluation.audit import Audit
+from lightning_fp.evaluation.measures import Measures
+from lightning_fp.evaluation.witness import Count, Witness
+from lightning_fp.support.errors import cause_of
+
+
+@dataclass
+class Findings:
+    """Callbacks fill this in, on the module that they run with."""
+
+    # For each stage, pairs of a step and the validation loss.
+    losses: dict[str, list[list[float]]] = field(default_factory=dict)
+    error_bound: SupNormBound | None = None
+    marginal_bounds: list[MarginalBound] = field(default_factory=list)
+    tv_bound: TVBound | None = None
+    measures: Measures | None = None
+    baselines: dict[str, Measures] = field(default_factory=dict)
+    audit: Audit | None = None
+    # Monte Carlo states (times of the measures, N, n), for figures.
+    samples: Tensor | None = None
+    witness: Witness | None = None
+    # A sentence for each piece of work that was given up, with the cause.
+    skipped: list[str] = field(default_factory=list)
+
+    @contextlib.contextmanager
+    def unless_it_fails(self, work: str) -> Iterator[None]:
+        """A trained density is worth more than any one thing that is computed from it.
+
+        A failed write still stops the run, which can resume once there is room.
+        """
+        try:
+            yield
+        except OSError:
+            raise
+        except Exception as error:
+            self.skipped.append(f"{work} was skipped: {cause_of(error)}")
+
+    @property
+    def void(self) -> str | None:
+        """Why no bound may be used. They all rest on the same equation, so they fall together."""
+        witness, ending = self.witness, "All bounds are void"
+        if witness is not None and (count := witness.contradiction):
+            return (
+                "THE EQUATION WAS NOT SOLVED: the witness, an independent simulation, contradicts "
+                f"the bounds. At t = {count.time:.6g} it gives {count.region} the probability "
+                f"{count.simulated:.3f}, and the density gives it {count.modelled:.3f}, where "
+                f"{count.bound} allows a difference of {count.allowed:.2g}. {ending}"
+            )
+        if witness is not None and witness.failure:
+            return f"THE WITNESS COULD NOT SIMULATE THE EQUATION: {witness.failure}. {ending}"
+        if self.audit is not None and not self.audit.tv_bound_held:
+            return f"THE EQUATION WAS NOT SOLVED: ε(t) FAILED the audit. {ending}"
+        return None
+
+    @property
+    def error_bound_held(self) -> bool:
+        return bool(
+            self.error_bound and self.audit and self.audit.error_bound_held and not self.void
+        )
+
+    @property
+    def tv_bound_held(self) -> bool:
+        return self.tv_bound is not None and not self.void
+
+    @property
+    def held_marginals(self) -> list[MarginalBound]:
+        verdicts = self.audit.marginals_held if self.audit and self.error_bound_held else []
+        return [bound for bound, held in zip(self.marginal_bounds, verdicts, strict=False) if held]
+
+    @property
+    def all_held(self) -> bool:
+        marginals = len(self.held_marginals) == len(self.marginal_bounds)
+        return self.error_bound_held and self.tv_bound_held and marginals
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Findings":
+        kinds = {
+            "error_bound": SupNormBound,
+            "tv_bound": TVBound,
+            "measures": Measures,
+            "audit": Audit,
+        }
+        parts: dict[str, Any] = {
+            name: saved[name] and kind(**saved[name]) for name, kind in kinds.items()
+        }
+        parts["marginal_bounds"] = [MarginalBound(**bound) for bound in saved["marginal_bounds"]]
+        parts["baselines"] = {name: Measures(**one) for name, one in saved["baselines"].items()}
+        if witness := saved.get("witness"):
+            counts = [Count(**count) for count in witness["counts"]]
+            parts["witness"] = Witness(**{**witness, "counts": counts})
+        return cls(**{**saved, **parts})

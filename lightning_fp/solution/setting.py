@@ -1,0 +1,47 @@
+"""What a solution keeps of its problem."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from lightning_fp.orbits.orbit import chart_of
+from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.support.description import describe
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a solution keeps of its problem: plain values, which need no class of the user's."""
+
+    domain: list[list[float]]
+    names: list[str]
+    units: list[str]
+    time_unit: str
+    chart: dict[str, Any] | None
+    # Lines that say what was modelled.
+    model: list[str]
+    # The event that the run was asked about, as in its config.
+    event: dict[str, Any] | None
+    # An orbit's `epoch`, `time_system`, `frame`, `name` and so on, if they are known.
+    ephemeris: dict[str, Any] | None = None
+    # Sentences on where the problem may not be the one that was meant.
+    cautions: list[str] = field(default_factory=list)
+    # The fields of a `Fingerprint`.
+    fingerprint: dict[str, Any] | None = field(default=None, repr=False, compare=False)
+
+    @classmethod
+    def of(cls, survey: Survey, event: dict[str, Any] | None = None) -> "Setting":
+        problem, chart = survey.problem, chart_of(survey.problem.sde)
+        shipped = type(chart).__module__.startswith("lightning_fp.")
+        domain = [survey.domain.lower.tolist(), survey.domain.upper.tolist()]
+        labels = problem.names, problem.units, problem.time_unit
+        return cls(
+            domain,
+            *labels,
+            describe(chart, keep_tensors=True) if shipped else None,
+            problem.summary(),
+            describe(event),
+            describe(problem.ephemeris) if isinstance(problem, OrbitProblem) else None,
+            survey.cautions,
+            asdict(survey.fingerprint),
+        )

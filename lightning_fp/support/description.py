@@ -1,0 +1,79 @@
+"""Parts as plain values, so that files hold no pickled object.
+
+A part keeps each constructor argument in an attribute of the same name.
+"""
+
+import inspect
+from argparse import Namespace
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import torch
+
+from lightning_fp.support.errors import InputError
+
+_PUBLIC_PACKAGES = ("lightning_fp", "lightning_fp.orbits")
+
+
+def public_path(path: str) -> str:
+    """One of our classes by its public name, whichever module it is or was in."""
+    name = path.rpartition(".")[2]
+    for package in _PUBLIC_PACKAGES * path.startswith("lightning_fp."):
+        if name in import_module(package).__all__:
+            return f"{package}.{name}"
+    return path
+
+
+def class_path(kind: type) -> str:
+    return public_path(f"{kind.__module__}.{kind.__qualname__}")
+
+
+def describe(value: Any, keep_tensors: bool = False) -> Any:
+    """`value` in the `class_path` and `init_args` form of a config file."""
+    inner = partial(describe, keep_tensors=keep_tensors)
+    if keep_tensors and isinstance(value, torch.Tensor):
+        return value
+    if isinstance(value, np.ndarray | np.generic | torch.Tensor):
+        return value.tolist()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list | tuple):
+        return [inner(item) for item in value]
+    if isinstance(value, dict):
+        plain = {str(key): inner(item) for key, item in value.items()}
+        if isinstance(path := plain.get("class_path"), str):
+            plain["class_path"] = public_path(path)
+        return plain
+    if isinstance(value, Namespace):
+        return inner(vars(value))
+    if inspect.isroutine(value) or inspect.isclass(value):
+        return f"{getattr(value, '__module__', '')}.{value.__qualname__}"
+    names = list(inspect.signature(type(value).__init__).parameters)[1:]
+    arguments = {name: inner(getattr(value, name)) for name in names if hasattr(value, name)}
+    return {"class_path": class_path(type(value)), "init_args": arguments}
+
+
+def rebuild(description: dict[str, Any], *bases: type) -> Any:
+    """The part that `describe` described.
+
+    Only classes that are already imported and derive from the given bases are built, so a file
+    cannot make this import or run anything else.
+    """
+    known = {class_path(kind): kind for root in bases for kind in _family(root)}
+
+    def build(value: Any) -> Any:
+        if not (isinstance(value, dict) and "class_path" in value):
+            return value
+        if (path := public_path(value["class_path"])) not in known:
+            raise InputError(f"the file needs the class {path}: import it first")
+        arguments = {name: build(item) for name, item in value["init_args"].items()}
+        return known[path](**arguments)
+
+    return build(description)
+
+
+def _family(root: type) -> list[type]:
+    children: list[type] = root.__subclasses__()
+    return [root, *(kind for child in children for kind in _family(child))]

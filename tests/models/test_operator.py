@@ -1,0 +1,99 @@
+import pytest
+import torch
+from systems import awkward_problem, doubles, fokker_planck, shaken, survey_of
+
+import lightning_fp as lfp
+from lightning_fp.models.density_model import restore
+from lightning_fp.models.operator import relative_residual
+from lightning_fp.simulation.cloud import Cloud
+from lightning_fp.simulation.slices import slices_at
+from lightning_fp.simulation.survey import Survey
+
+MODELS = {
+    "default": lambda: lfp.MixtureDensity(5),
+    "paper": lambda: lfp.MixtureDensity(
+        3, lfp.WhiteningEncoder(), lfp.SeparateMLPs(), factor="covariance", weight_floor=0.01
+    ),
+    "exact start": lambda: lfp.MixtureDensity(3, lfp.IdentityEncoder(), exact_start=True),
+    "mlp": lambda: lfp.MLPDensity(network=lfp.ResidualMLP(16, 2)),
+}
+
+
+@pytest.fixture(scope="module")
+def survey():
+    return Survey(awkward_problem())
+
+
+def slices_of(survey, generator):
+    time = survey.problem.horizon * doubles([0.13, 0.52, 0.97])
+    return slices_at(
+        survey.problem.sde, time, Cloud.forward(survey, 64, generator).draw(time, 7, generator)
+    )
+
+
+def assert_residual_is_the_definition(model, survey, generator):
+    slices = slices_of(survey, generator)
+    x, t = slices.points.flatten(0, 1), slices.time.repeat_interleave(7)
+
+    def density(x, t):
+        return model.log_density(t, x[:, None])[:, 0].exp()
+
+    expected = fokker_planck(survey.problem.sde, density, x, t) / density(x, t)
+    expected = (
+        expected.view(3, 7) * model.frame.clock.rate(model.frame.clock.tau(slices.time))[:, None]
+    )
+    latent = model.frame.encode_slices(slices)
+    for residual in (model.residual(latent)[1], relative_residual(model, latent)[1]):
+        torch.testing.assert_close(residual, expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_both_operators_are_the_definition_under_state_dependent_noise(name, survey, generator):
+    assert_residual_is_the_definition(shaken(MODELS[name](), survey), survey, generator)
+
+
+def test_both_operators_are_the_definition_on_an_orbit(generator):
+    survey = survey_of("j2_low_thrust")
+    assert_residual_is_the_definition(shaken(lfp.MixtureDensity(6), survey), survey, generator)
+
+
+def test_both_operators_give_the_same_gradients(survey, generator):
+    model = shaken(lfp.MixtureDensity(4), survey)
+    latent = model.frame.encode_slices(slices_of(survey, generator))
+    closed, general = (
+        torch.autograd.grad(residual.square().mean(), list(model.parameters()))
+        for _, residual in (model.residual(latent), relative_residual(model, latent))
+    )
+    torch.testing.assert_close(closed, general, rtol=1e-4, atol=1e-5)
+
+
+def test_score_and_mixture_agree_with_the_density(survey, generator):
+    model, slices = shaken(lfp.MixtureDensity(4), survey), slices_of(survey, generator)
+    latent = model.frame.encode_slices(slices)
+    z = latent.points.requires_grad_()
+    expected = torch.autograd.grad(model(latent.time, z).sum(), z)[0]
+    torch.testing.assert_close(model.score(latent.time, z), expected)
+    decoded = model.mixture(float(slices.time[1])).log_prob(slices.points[1])
+    torch.testing.assert_close(decoded, model.log_density(slices.time, slices.points)[1])
+
+
+def test_an_exact_start_is_exact(survey, generator):
+    model, initial = shaken(MODELS["exact start"](), survey, 0.3), survey.problem.initial
+    x = initial.draw(50, generator)
+    torch.testing.assert_close(model.mixture(0.0).log_prob(x), initial.log_prob(x))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_survives_export(name, survey, generator):
+    model, slices = shaken(MODELS[name](), survey), slices_of(survey, generator)
+    again = restore(model.export()).double()
+    torch.testing.assert_close(
+        *(one.log_density(slices.time, slices.points) for one in (model, again))
+    )
+
+
+def test_a_file_cannot_name_a_foreign_class(survey):
+    saved = shaken(lfp.MixtureDensity(2), survey).export()
+    saved["description"]["init_args"]["encoder"] = {"class_path": "pathlib.Path", "init_args": {}}
+    with pytest.raises(lfp.InputError, match="needs the class"):
+        restore(saved)

@@ -1,0 +1,81 @@
+"""What was released keeps working: names, signatures, flags, import paths and files."""
+
+import importlib
+import json
+import re
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from conftest import SAVED_RUNS
+from surface import PINNED, surface
+from systems import TINY
+
+import lightning_fp as lfp
+from lightning_fp.cli import main
+from lightning_fp.moved import MOVED
+from lightning_fp.pipeline.settings import Settings
+
+pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.errors.BoundWarning")
+
+
+def test_the_public_surface_only_grows_and_is_pinned():
+    pinned, now = json.loads(PINNED.read_text()), surface()
+    assert not pinned.keys() - now.keys()
+    assert not {name: now[name] for name, old in pinned.items() if old != now[name]}
+    assert not now.keys() - pinned.keys(), "run tests/surface.py to pin what was added"
+
+
+def test_old_import_paths_lead_to_the_same_objects():
+    from lightning_fp.errors import InputError
+    from lightning_fp.figures import corner
+
+    from lightning_fp.evaluation.monte_carlo import MonteCarloReference
+    from lightning_fp.orbits import OrbitProblem
+
+    assert (InputError, corner) == (lfp.InputError, lfp.figures.corner)
+    assert MonteCarloReference.name and issubclass(OrbitProblem, lfp.Problem)
+    for old, new in MOVED.items():
+        modules = (importlib.import_module(f"lightning_fp.{name}") for name in (old, new))
+        assert len(set(modules)) == 1
+
+
+def class_paths(text):
+    return set(re.findall(r"lightning_fp\.[\w.]+", text))
+
+
+def all_public(paths):
+    public = {f"{one.__name__}.{name}" for one in (lfp, lfp.orbits) for name in one.__all__}
+    return bool(paths) and paths <= public
+
+
+@pytest.mark.parametrize("run", ["conjunction", "unfinished"])
+def test_a_config_of_format_2_is_read_and_written_with_public_names(run):
+    old = SAVED_RUNS / run / "config.yaml"
+    assert not all_public(class_paths(old.read_text(encoding="utf-8")))
+    assert all_public(class_paths(Settings(old).as_yaml()))
+
+
+def test_an_unfinished_run_of_format_2_resumes_and_saves_public_names(tmp_path):
+    run = shutil.copytree(SAVED_RUNS / "unfinished", tmp_path / "run")
+    assert main(["run", str(run / "config.yaml"), f"--out={run}", "--resume"]) == 0
+    assert lfp.load(run).findings.witness.agrees
+    for file in ("solution.pt", "error/last.ckpt"):
+        assert all_public(class_paths(str(torch.load(run / file, weights_only=True))))
+
+
+def test_a_satellites_solution_holds_public_names(tmp_path):
+    problem = lfp.load_problem(SAVED_RUNS / "conjunction/config.yaml")
+    short = lfp.orbits.OrbitProblem(problem.state, problem.covariance, 300)
+    lfp.solve(short, **TINY).save(tmp_path)
+    assert all_public(class_paths(str(torch.load(tmp_path / "solution.pt", weights_only=True))))
+    assert np.isfinite(lfp.load(tmp_path).cartesian.sample(5, 300)).all()
+
+
+def test_a_saved_run_of_format_3_keeps_its_breakpoints_and_its_witness():
+    solution = lfp.load(SAVED_RUNS / "pulse")
+    assert solution.findings.witness.agrees
+    for t, speed in [(0.29, 0), (0.3015, 0.5), (1, 1)]:
+        result = solution.probability(lfp.Box([None], [speed], [1]), t)
+        assert 0.49 < result.lower <= 0.5 <= result.upper < 0.51

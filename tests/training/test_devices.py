@@ -1,0 +1,106 @@
+import copy
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch import Callback
+from systems import TINY, Operations, ou_density, stock_trainer, survey_of
+
+import lightning_fp as lfp
+from lightning_fp.pipeline.settings import Settings
+
+TESTS = Path(__file__).parents[1]
+CLUSTERS = {
+    "by hand": lambda rank: {"NODE_RANK": rank},
+    "SLURM": lambda rank: {
+        **dict.fromkeys(["SLURM_PROCID", "SLURM_NODEID"], rank),
+        **{"SLURM_NTASKS": 2, "SLURM_LOCALID": 0, "SLURM_JOB_NAME": "test", "SLURM_JOB_ID": 1},
+        "SLURM_NTASKS_PER_NODE": 1,
+    },
+}
+# Each reads a value on the host, or makes a shape depend on one.
+SYNCHRONISING = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_linalg_check_errors"}
+
+
+@pytest.mark.parametrize("cluster", CLUSTERS)
+def test_two_nodes_draw_other_points_and_agree_on_one_run(cluster, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free.getsockname()[1]}
+    nodes = [
+        subprocess.Popen(
+            [sys.executable, TESTS / "one_rank.py", tmp_path / str(rank)],
+            env=os.environ | {k: str(v) for k, v in (meeting | CLUSTERS[cluster](rank)).items()},
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for rank in range(2)
+    ]
+    try:
+        first, second = (json.loads(n.communicate(timeout=300)[0].splitlines()[-1]) for n in nodes)
+    finally:
+        for node in nodes:
+            node.kill()
+    assert first["density"] != second["density"] and first["error"] != second["error"]
+    assert first["result"] == second["result"]
+    assert first["logged"] == second["logged"] == pytest.approx(first["judged"], rel=1e-4)
+    assert lfp.load(tmp_path / "0").tv_bound(1) == first["result"][1] < 0.15
+    assert not (tmp_path / "1").exists()
+
+
+class StepWatcher(Callback):
+    """Watches the third step, after the optimiser has set itself up."""
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        if index == 2:
+            self.batch, self.seen = batch, Operations().__enter__()
+
+    def on_train_batch_end(self, trainer, module, outputs, batch, index):
+        if index == 2:
+            self.seen.__exit__(None, None, None)
+
+
+@pytest.mark.parametrize("case", ["ou_1d", "kepler_equinoctial"])
+def test_a_step_stays_on_its_device_and_never_waits_for_it(case):
+    """Tensors on the meta device have no values to read, and do not mix with the CPU's."""
+    data = lfp.CollocationDataModule(
+        survey_of(case).problem, lfp.CloudProposal(64), points=20, initial_points=40
+    )
+    data.survey, density = survey_of(case), lfp.DensityPINN(lfp.MixtureDensity(3))
+    for make in (lambda: density, lambda: lfp.ErrorPINN(density)):
+        module, watcher = make(), StepWatcher()
+        stock_trainer(max_steps=3, callbacks=[watcher]).fit(module, data)
+        assert "mm" in watcher.seen.names and not watcher.seen.names & SYNCHRONISING
+        moved = copy.deepcopy(module).to("meta")
+        moved.loss_of(watcher.batch.to("meta"))[0].backward()
+        assert all(weight.grad.is_meta for weight in moved.model.parameters())
+
+
+def test_rounded_matrix_products_are_refused():
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with pytest.raises(lfp.InputError, match="reduced precision"):
+            lfp.solve("ou_1d", **TINY)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_the_multi_gpu_config_adds_to_a_case():
+    overlay = str(TESTS.parent / "configs/devices/multi_gpu.yaml")
+    settings = Settings("kepler_equinoctial", flags=["--trainer.num_nodes=4"], overlays=[overlay])
+    assert (settings.values.trainer.accelerator, settings.values.trainer.num_nodes) == ("cuda", 4)
+    assert (settings.make("density").model.components, settings.values.density.steps) == (96, 2500)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("case", ["ou_1d", "j2_diffusion"])
+def test_a_run_on_a_gpu_is_accurate_and_opens_on_the_cpu(case, tmp_path):
+    lfp.solve(case, tmp_path, trainer={"accelerator": "cuda"})
+    solution = lfp.load(tmp_path)
+    assert solution.error_bound_held and max(solution.findings.measures.tv) < 0.003
+    if case == "ou_1d":
+        assert abs(solution.pdf(0.5, 1)[0] - ou_density(1).pdf(0.5)) < solution.error_bound(1)
