@@ -150,6 +150,8 @@ def test_the_papers_error_network_learns_the_error(tmp_path):
         "--data.initial_points=128",
     ]
     flags += ["--model.model.network.blocks=2", "--model.optimisation.learning_rate=0.005"]
+    # The error is compared far into the tails, where only a uniform proposal puts points.
+    flags += ["--data.proposal=lightning_fp.UniformProposal", "--model.optimisation.decay=linear"]
     error, data = parts_from_configs(["--case=ou_1d", f"--config={PAPER}/error.yaml", *flags])
     stock_trainer(max_steps=400).fit(error, data)
     time, x, frame = (
