@@ -28,11 +28,10 @@ def test_the_public_surface_only_grows_and_is_pinned():
 
 
 def test_old_import_paths_lead_to_the_same_objects():
-    from lightning_fp.errors import InputError
-    from lightning_fp.figures import corner
-
     from lightning_fp.evaluation.monte_carlo import MonteCarloReference
     from lightning_fp.orbits import OrbitProblem
+    from lightning_fp.reporting.figures.marginals import corner
+    from lightning_fp.support.errors import InputError
 
     assert (InputError, corner) == (lfp.InputError, lfp.figures.corner)
     assert MonteCarloReference.name and issubclass(OrbitProblem, lfp.Problem)

@@ -1,7 +1,7 @@
 """P̂, the mass that the mixture gives to an event, with its numerical error."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import special, stats
 from torch import Tensor
 
 from lightning_fp.events.convex import Box, ConvexEvent
-from lightning_fp.events.event import Event
+from lightning_fp.events.event import Complement, Event
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.support.randomness import stream
 
@@ -59,6 +59,10 @@ def _most_binding_first(box: Box, mixture: GaussianMixture) -> list[int]:
 
 
 def convex_mass(mixture: GaussianMixture, event: ConvexEvent, seed: int) -> Mass:
+    return Mass.of_replicates(_convex_replicates(mixture, event, seed))
+
+
+def _convex_replicates(mixture: GaussianMixture, event: ConvexEvent, seed: int) -> Tensor:
     """Genz's method: one coordinate after another is confined, given those before it.
 
     Its error is relative to the mass, so it serves small events too. One dimension is exact.
@@ -91,10 +95,32 @@ def convex_mass(mixture: GaussianMixture, event: ConvexEvent, seed: int) -> Mass
         return weights @ share.mean(1)
 
     if mapped.dimension == 1:
-        return Mass.of_replicates(estimate(means.new_zeros(1, 0))[None])
+        return estimate(means.new_zeros(1, 0))[None]
     size = 2 ** max(round(math.log2(_EVALUATIONS / REPLICATES / len(weights))), 8)
     sets = scrambled_points(mapped.dimension - 1, size, seed)
-    return Mass.of_replicates(torch.stack([estimate(points) for points in sets]))
+    return torch.stack([estimate(points) for points in sets])
+
+
+def replicates(
+    mixture: GaussianMixture, event: Event, seed: int, point: Callable[[Tensor], Tensor] | None
+) -> Tensor:
+    """Independent, unbiased estimates of P̂, or one exact value. The event is on `point`(state)."""
+    if isinstance(event, Complement):
+        return 1 - replicates(mixture, event.event, seed, point)
+    chosen, found = event.coordinates_in(mixture.dimension), []
+    if point is None:
+        mixture, chosen = mixture.marginal(chosen), list(range(len(chosen)))
+        if isinstance(event, ConvexEvent):
+            return _convex_replicates(mixture, event, seed)
+    sizes = np.ceil(mixture.weights * _SAMPLES_AT_ONCE).astype(int)
+    weights = torch.from_numpy(np.repeat(mixture.weights / sizes.clip(1), sizes))
+    parts = [*zip(*map(torch.from_numpy, (mixture.means, mixture.factors)), strict=True)]
+    for points in scrambled_points(mixture.dimension, int(sizes.sum()), seed):
+        white = torch.special.ndtri(points).split(sizes.tolist())
+        x = torch.cat([mean + z @ factor.T for z, (mean, factor) in zip(white, parts, strict=True)])
+        x = x if point is None else torch.cat([point(part) for part in x.split(2**13)])
+        found.append(weights[event.contains(x[:, chosen])].sum())
+    return torch.stack(found)
 
 
 def sampled_mass(density: Density, event: Event, samples: int, seed: int) -> Mass:

@@ -16,11 +16,15 @@ from lightning_fp.orbits.cartesian import CartesianDensity
 from lightning_fp.problems.charts import Chart
 from lightning_fp.problems.densities import GaussianMixture
 
+CORRECTED = "importance sampling"
 ASSUMPTIONS = {
     "total variation": "ε(t) holds: it is statistical, at the run's confidence",
     "error band": "B(t) holds in the domain: it is learned and passed the audit, not proved",
     "linear program": "B(t) holds in the domain: it is learned and passed the audit, not proved",
     "marginal band": "the marginal's B(t) holds: it is learned and passed the audit, not proved",
+    CORRECTED: "the weighted paths found every part of the event, their weights have the tail that "
+    "was fitted to them, and their mean is near normal: it is statistical, at 99.9 % confidence, "
+    "and includes the integrator's bias as two step sizes show it",
     "trivial": "nothing: a probability lies between 0 and 1",
 }
 
@@ -42,6 +46,9 @@ class Probability:
     notes: list[str]
     # Whether a check showed that the run did not solve its equation. The first note then says so.
     void: bool = False
+    # With `relative_error`, the estimate is corrected. These are P̂, and whether the target was met.
+    uncorrected: float | None = None
+    reached: bool | None = None
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())

@@ -75,6 +75,19 @@ def _add_probability(verbs: Any) -> None:
     effort.add_argument("--tolerance", type=float, help="stop refining below this excess width")
     effort.add_argument("--partition", choices=["guided", "uniform"], help="guided by default")
     effort.add_argument("--samples", type=int, help="samples for a Cartesian event")
+    rare = parser.add_argument_group("rare events, and sharp answers")
+    rare.add_argument(
+        "--relative-error",
+        type=float,
+        metavar="R",
+        help="correct the estimate to such as 0.05 of itself",
+    )
+    rare.add_argument(
+        "--max-time", metavar="TIME", help="for that work at each time; 60s by default"
+    )
+    rare.add_argument(
+        "--problem", metavar="YAML", help="the run's config, if its SDE is a class of yours"
+    )
     parser.add_argument("--json", action="store_true", help="print JSON")
     _add_strict(parser)
 

@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
+import lightning_fp
 from lightning_fp.bounds.probability import Probability
 from lightning_fp.events.specs import SHAPES, event_from
 from lightning_fp.reporting.outcome import Outcome
 from lightning_fp.reporting.summary import describe_probability
 from lightning_fp.reporting.verdict import require_all_held
+from lightning_fp.solution.corrections import UNCORRECTED
 from lightning_fp.solution.solution import load
 from lightning_fp.support.arguments import count
-from lightning_fp.support.errors import BoundWarning, InputError
+from lightning_fp.support.durations import seconds_in
+from lightning_fp.support.errors import BoundFailure, BoundWarning, InputError
 from lightning_fp.support.progress import showing_progress
 
 _MOST_TIMES = 10_000
@@ -47,7 +50,13 @@ def probability(options: Namespace) -> None:
     solution, times = load(options.run), _numbers(options.time, "time")
     if options.times is not None:
         times = np.linspace(0, solution.horizon, count(options.times, "--times", 2, _MOST_TIMES))
-    effort = {key: getattr(options, key) for key in ("cells", "tolerance", "partition", "samples")}
+    names = "cells", "tolerance", "partition", "samples", "relative_error"
+    effort = {key: getattr(options, key) for key in names}
+    if options.max_time is not None:
+        effort["max_time"] = seconds_in(options.max_time, "--max-time")
+    if options.problem is not None:
+        # By its public name, since reading a config loads Lightning and no other query should.
+        effort["problem"] = lightning_fp.load_problem(options.problem)
     effort = {key: value for key, value in effort.items() if value is not None}
     with warnings.catch_warnings():
         # The answer says it.
@@ -60,11 +69,15 @@ def probability(options: Namespace) -> None:
         _print(results, solution.findings.void)
     if options.strict:
         require_all_held(solution)
+        if any(result.reached is False for result in results):
+            raise BoundFailure("--strict: the relative error was not reached")
 
 
 def _print(results: list[Probability], void: str | None) -> None:
     assumed = (f"Assumes that {text}." for one in results for text in one.assumptions)
-    notes = (f"Note: {note}." for one in results for note in one.notes if note != void)
+    notes = (
+        f"Note: {note}." for one in results for note in one.notes if note not in (void, UNCORRECTED)
+    )
     lines = [*map(describe_probability, results), *dict.fromkeys([*assumed, *notes])]
     print(*[f"{void}."] * bool(void), *lines, sep="\n")
 

@@ -75,6 +75,10 @@ class Box(ConvexEvent):
         """(..., n) → (...)."""
         return ((x >= torch.from_numpy(self.lower)) & (x <= torch.from_numpy(self.upper))).all(-1)
 
+    def margin(self, x: Tensor, spread: Tensor) -> Tensor:
+        beyond = torch.maximum(torch.from_numpy(self.lower) - x, x - torch.from_numpy(self.upper))
+        return (beyond / spread).amax(-1)
+
     @property
     def bounding_box(self) -> "Box":
         return self

@@ -45,6 +45,13 @@ class Event(ABC):
     def contains(self, x: Tensor) -> Tensor:
         """(..., d) values of the event's own coordinates → (...)."""
 
+    def margin(self, x: Tensor, spread: Tensor) -> Tensor | None:
+        """Negative inside and positive outside, and lower towards the event. None if unknown.
+
+        It leads the search for a rare event. `spread` (d,) is a unit for each coordinate.
+        """
+        return None
+
     def __invert__(self) -> "Event":
         return Complement(self)
 
@@ -67,22 +74,60 @@ class Complement(Event):
     def contains(self, x: Tensor) -> Tensor:
         return ~self.event.contains(x)
 
+    def margin(self, x: Tensor, spread: Tensor) -> Tensor | None:
+        inner = self.event.margin(x, spread)
+        return None if inner is None else -inner
+
 
 class Predicate(Event):
-    """The states where `function`, from a NumPy array (N, d) to N booleans, is true."""
+    """The states where `function`, from a NumPy array (N, d) to N booleans, is true.
 
-    def __init__(self, function: Callable[[Array], Any], coordinates: Any = None) -> None:
-        if not callable(function):
-            raise InputError(f"a predicate must be a function, not {function!r}")
+    Args:
+        function: The condition.
+        coordinates: The d coordinates of the state that it is about. All by default.
+        margin: From the same array to N numbers that are negative inside, and fall towards the
+            event. With `relative_error`, it leads the search to an event too small to hit by luck.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Array], Any],
+        coordinates: Any = None,
+        margin: Callable[[Array], Any] | None = None,
+    ) -> None:
+        if not callable(function) or not (margin is None or callable(margin)):
+            wrong = margin if callable(function) else function
+            raise InputError(
+                f"a predicate must be a function, and so must its margin, not {wrong!r}"
+            )
         super().__init__(coordinates)
-        self.function = function
+        self.function, self._margin = function, margin
 
     def contains(self, x: Tensor) -> Tensor:
-        points = x.reshape(-1, x.shape[-1]).numpy().copy()
-        answers = np.array(self.function(points))
-        if answers.shape != (len(points),) or answers.dtype != bool:
+        return _answers(self.function, x, "a predicate", "booleans", "b")
+
+    def margin(self, x: Tensor, spread: Tensor) -> Tensor | None:
+        if self._margin is None:
+            return None
+        values, inside = (
+            _answers(self._margin, x, "a margin", "numbers", "fiu").double(),
+            self.contains(x),
+        )
+        if ((values < 0) & ~inside).any() or ((values > 0) & inside).any():
             raise InputError(
-                f"a predicate must return {len(points)} booleans for x of shape {points.shape}, "
-                f"not {answers.dtype} of shape {answers.shape}"
+                "a margin must be negative where its predicate is true, and only there"
             )
-        return torch.from_numpy(answers).reshape(x.shape[:-1])
+        return values
+
+
+def _answers(
+    function: Callable[[Array], Any], x: Tensor, name: str, what: str, kinds: str
+) -> Tensor:
+    points = x.reshape(-1, x.shape[-1]).numpy().copy()
+    answers = np.array(function(points))
+    if answers.shape != (len(points),) or answers.dtype.kind not in kinds:
+        raise InputError(
+            f"{name} must return {len(points)} {what} for x of shape {points.shape}, "
+            f"not {answers.dtype} of shape {answers.shape}"
+        )
+    return torch.from_numpy(answers).reshape(x.shape[:-1])

@@ -42,8 +42,14 @@ class Ellipsoid(ConvexEvent):
         return f"Ellipsoid({self.centre.tolist()}, {self.shape.tolist()}, {self.coordinates})"
 
     def contains(self, x: Tensor) -> Tensor:
+        return self._squared_distance(x) <= 1
+
+    def margin(self, x: Tensor, spread: Tensor) -> Tensor:
+        return self._squared_distance(x).sqrt() - 1
+
+    def _squared_distance(self, x: Tensor) -> Tensor:
         white = (x - torch.from_numpy(self.centre)) @ torch.from_numpy(self._whiten).T
-        return white.square().sum(-1) <= 1
+        return white.square().sum(-1)
 
     @property
     def bounding_box(self) -> Box:
@@ -114,6 +120,11 @@ class Polytope(ConvexEvent):
 
     def contains(self, x: Tensor) -> Tensor:
         return (x @ torch.from_numpy(self.normals).T <= torch.from_numpy(self.offsets)).all(-1)
+
+    def margin(self, x: Tensor, spread: Tensor) -> Tensor:
+        normals = torch.from_numpy(self.normals)
+        beyond = x @ normals.T - torch.from_numpy(self.offsets)
+        return (beyond / (normals * spread).norm(dim=1)).amax(-1)
 
     def _range(self, directions: Array) -> tuple[Array, Array]:
         """At least the range of each direction · x over the polytope."""

@@ -1,34 +1,18 @@
 """What a user asks of a message: for how long, and under which forces."""
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import timedelta
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 from lightning_fp.messages.ephemeris import Ephemeris
 from lightning_fp.messages.message import Message, read_message
+from lightning_fp.support.durations import Span, seconds_in
 from lightning_fp.support.errors import InputError
 
 FORCE_NAMES = ("two-body", "j2", "drag", "thrust", "noise")
 MAX_HORIZON = 30 * 86400.0
-_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-_SPAN = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*(s|min|m|h|d|)", re.ASCII)
-
-Span = str | float | timedelta
-
-
-def seconds_in(span: Span, name: str) -> float:
-    """From seconds, a `timedelta`, or a text such as 90min, 24h or 3d."""
-    value: Any = span.total_seconds() if isinstance(span, timedelta) else span
-    if isinstance(value, str) and (parts := _SPAN.fullmatch(value.strip().lower())):
-        value = float(parts[1]) * _SECONDS[parts[2]]
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a positive time such as 90min, 24h or 3d, not {span!r}")
-    return float(value)
 
 
 def checked_horizon(seconds: float) -> float:

@@ -59,9 +59,13 @@ class DensityModel(nn.Module, ABC):
         if own.pieces.shape[2:] != due.pieces.shape[2:] or own.clock.horizon != due.clock.horizon:
             return "it has another dimension or horizon"
         if fingerprint is not None:
-            then = Fingerprint(**{name: part.cpu() for name, part in fingerprint.items()})
+            then = Fingerprint(
+                **{name: part.cpu() for name, part in fingerprint.items() if part is not None}
+            )
             if change := then.change_in(survey.problem.sde.as_written().sde):
                 return change
+            if not then.has_start(survey.problem.initial):
+                return "its initial density is another"
         # Formats 1 and 2 have no fingerprint, and their frames follow forcing less closely.
         forced = survey.stepping.forcing.pieces or survey.clock.breakpoints
         tolerance = 2 * TOO_COARSE if forced and fingerprint is None else 1e-3

@@ -5,12 +5,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from lightning_fp.messages.request import Request, Span, read_request
+from lightning_fp.messages.request import Request, read_request
 from lightning_fp.orbits.drag import Drag
 from lightning_fp.orbits.forces import J2, Force, Thrust, TwoBody
 from lightning_fp.pipeline.run import solve
 from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.solution.solution import Solution
+from lightning_fp.support.durations import Span
 
 
 def problem_of(request: Request) -> OrbitProblem:

@@ -24,6 +24,7 @@ from lightning_fp.reporting.report import write_report
 from lightning_fp.reporting.summary import write_metrics
 from lightning_fp.reporting.verdict import warn_of_failure
 from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.solution.dynamics import RunsProblem
 from lightning_fp.solution.findings import Findings
 from lightning_fp.solution.setting import Setting
 from lightning_fp.solution.solution import Solution, load
@@ -72,6 +73,7 @@ class Run:
             raise InputError(
                 f"{folder.path} holds a run of other dynamics: {change}. Choose another folder"
             )
+        solution.dynamics = RunsProblem(self.plan.data.survey)
         return solution
 
     def _findings(self) -> Findings:
@@ -120,6 +122,7 @@ class Run:
             findings = self._findings()
             density = restore(self.plan.density.model.export()).requires_grad_(False)
             outcome = Outcome(Solution(density, setting, findings))
+            outcome.solution.dynamics = RunsProblem(self.plan.data.survey)
             if folder is not None:
                 self._write(outcome, folder.path)
         return outcome

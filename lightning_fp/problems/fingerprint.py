@@ -1,11 +1,12 @@
 """Tells whether dynamics are the same as before by their values. Arguments do not show an edit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from lightning_fp.problems.coefficients import noise_matrix
+from lightning_fp.problems.densities import Density
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import called
 
@@ -20,6 +21,8 @@ class Fingerprint:
     times: Tensor
     drift: Tensor
     diffusion: Tensor
+    # Samples of the initial density, with its log there in one more column.
+    initial: Tensor | None = None
 
     @classmethod
     @torch.no_grad()
@@ -30,6 +33,16 @@ class Fingerprint:
         neighbours = (noise * noise.roll(1, -2)).sum(-1)
         spreading = torch.cat([noise.square().sum(-1), neighbours], -1)
         return cls(states, times, drift, spreading.float())
+
+    def with_start(self, initial: Density, samples: Tensor) -> "Fingerprint":
+        return replace(self, initial=torch.cat([samples, initial.log_prob(samples)[:, None]], 1))
+
+    def has_start(self, initial: Density) -> bool:
+        if self.initial is None:
+            return True
+        return bool(
+            (initial.log_prob(self.initial[:, :-1]) - self.initial[:, -1]).abs().max() < 1e-4
+        )
 
     def change_in(self, sde: SDE) -> str | None:
         """Which of its functions is not what it was, and where. None if both are."""

@@ -22,6 +22,7 @@ from lightning_fp.support.files import write_text
 from lightning_fp.support.progress import track
 
 REPORT_FILE = "report.html"
+_TAIL_SECONDS = 3.0
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1f2937; background: #fff;
        max-width: 1120px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
@@ -95,6 +96,15 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
     if solution.dimension == 1 and solution.error_bound_held and isinstance(event, ConvexEvent):
         caption = "The linear program on a coarse partition: its extreme densities in the event."
         events.append(picture(caption, figures.cell_bounds, event))
+    if solution.dynamics.are_at_hand(solution.setting) and not solution.findings.void:
+        caption = (
+            "The tails of one coordinate. The mixture's may be off by orders of magnitude, and "
+            "relative_error corrects any event in the same way. Levels that these few paths do not "
+            "resolve are left out."
+        )
+        # A real satellite's widest and most bent coordinate is its last.
+        coordinate = -(solution.setting.ephemeris is not None) % solution.dimension
+        events.append(picture(caption, figures.tails, coordinate, None, _TAIL_SECONDS))
     lines = "" if solution.dimension == 1 else " Lines enclose 50, 90 and 99 % of the mass."
     over_time = (
         "Samples of the density in the x–y plane." if solution.chart else "The density over time."

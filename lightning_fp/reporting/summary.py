@@ -9,6 +9,7 @@ from typing import Any
 from lightning_fp.bounds.probability import Probability
 from lightning_fp.reporting.outcome import Outcome
 from lightning_fp.reporting.verdict import verdict
+from lightning_fp.solution.corrections import UNCORRECTED
 from lightning_fp.solution.solution import Solution
 from lightning_fp.support.files import write_text
 from lightning_fp.support.formats import FORMAT_VERSION
@@ -111,8 +112,10 @@ def describe_probability(result: Probability) -> str:
         f"t = {result.time:.10g}: P = {result.estimate:.6g}, between {lower} and {upper} "
         f"(bound: {' / '.join(names)})"
     ]
-    if not result.informative:
-        lines.append("  The interval is wider than the estimate: only its upper end says much.")
+    if result.uncorrected is not None:
+        lines.append(f"  The mixture alone gives {result.uncorrected:.6g}.")
+    elif not result.informative:
+        lines.append(f"  {UNCORRECTED[0].upper()}{UNCORRECTED[1:]}.")
     return "\n".join(lines)
 
 

@@ -77,6 +77,11 @@ class ExactStepping(_SatelliteStepping):
     def through(self, times: Tensor) -> Tensor:
         return times.unique()
 
+    def nested_grids(self, time: float, refinement: int) -> list[Tensor]:
+        """A stop moves all the integrator's nodes, so the two differ by its error."""
+        shares = [0.0, 1.0], [0.0, 0.37, 1.0]
+        return [(time * torch.tensor(one, dtype=torch.float64)).unique() for one in shares]
+
     def cloud(self, frame: Frame, size: int, generator: torch.Generator) -> Tensor:
         return self.flown(frame, self.problem.initial.draw(size, generator), self.times)
 

@@ -1,5 +1,6 @@
 """The steps of a problem's paths, and every way of walking them."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice, pairwise
@@ -8,15 +9,18 @@ import torch
 from torch import Tensor
 
 from lightning_fp.problems import path_checks
+from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.flows import just_inside
 from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.paths import independent_shocks, simulate
+from lightning_fp.support.randomness import stream
 
 _FAINT_NOISE = 5e-5
 _LEAST_STEPS, _MOST_SNAPSHOTS, _WEIGHT_INTERVALS = 64, 256, 64
+_FEWEST_NESTED = 8
 
 # One time and the states (N, n) → (N,)
 Along = Callable[[Tensor, Tensor], Tensor]
@@ -60,6 +64,28 @@ class Stepping:
     def through(self, times: Tensor) -> Tensor:
         """The nodes of paths that are wanted at these times."""
         return torch.cat([self.times, times]).unique()
+
+    @property
+    def noise_is_additive(self) -> bool:
+        x = self.problem.initial.draw(1, stream(0, "pilot"))
+        return not isinstance(self.problem.sde.make_flow().noise_terms(x, at(x, 0.0))[1], Tensor)
+
+    def nested_grids(self, time: float, refinement: int) -> list[Tensor]:
+        """A coarse and a fine grid from 0 to `time`. The first has four times the other's error."""
+        share = max(self.clock.tau_of(time), 1e-9)
+        least = self.steps // 4, self.forcing.pieces, self.clock.cells
+        steps = max(*least, 2 ** math.ceil(math.log2(_FEWEST_NESTED / share)))
+        size = math.ceil(share * steps)
+        nodes = self.clock.time(torch.arange(size).double() / steps)
+        for mark, stop in zip(self.clock.marks, self.clock.breakpoints, strict=True):
+            nodes[round(mark * steps) :][:1] = stop
+        nodes = torch.cat([nodes[1:][nodes[1:] < time], nodes.new_tensor([0.0, time])]).unique()
+        # A rare path goes furthest out at its end, where the drift is steepest.
+        for last in (size // 8, size // 8):
+            nodes = torch.cat([nodes[: -last - 1], subdivided(nodes[-last - 1 :], 2)])
+        coarse = subdivided(nodes, 2**refinement)
+        # Noise that depends on the state leaves an error of the first order.
+        return [coarse, subdivided(coarse, 2 if self.noise_is_additive else 4)]
 
     def frame(self, centres: Tensor, scales: Tensor) -> Frame:
         """Through the particles' means and roots of covariance at `times`."""
@@ -135,3 +161,8 @@ class Stepping:
             if not step % stride:
                 yield lowest
                 lowest = log_weight
+
+
+def subdivided(nodes: Tensor, parts: int) -> Tensor:
+    inner = nodes[:-1, None] + nodes.diff()[:, None] * torch.arange(parts) / parts
+    return torch.cat([inner.flatten(), nodes[-1:]])

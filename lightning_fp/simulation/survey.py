@@ -79,8 +79,10 @@ class Survey:
         times = self.clock.time((nodes + uniform((len(nodes),), generator)) / steps)
         self.stepping.inspect(t[:, 0], times, clouds)
         x = written.from_state(clouds[:, :_PRINTS_PER_TIME], t[:, :_PRINTS_PER_TIME]).flatten(0, 1)
-        times = self.clock.time(stratified(1, len(x), generator)[0])
-        self.fingerprint = Fingerprint.of(written.sde, x, times)
+        times, initial = self.clock.time(stratified(1, len(x), generator)[0]), self.problem.initial
+        self.fingerprint = Fingerprint.of(written.sde, x, times).with_start(
+            initial, initial.draw(_PRINTS_PER_TIME, generator)
+        )
 
     def _about_domain(self, outside: list[float]) -> list[str]:
         if max(outside, default=0.0) < _MUCH_OUTSIDE:

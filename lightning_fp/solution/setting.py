@@ -4,9 +4,10 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from lightning_fp.orbits.orbit import chart_of
+from lightning_fp.problems.problem import Problem
 from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.simulation.survey import Survey
-from lightning_fp.support.description import describe
+from lightning_fp.support.description import describe, is_shipped
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Setting:
     cautions: list[str] = field(default_factory=list)
     # The fields of a `Fingerprint`.
     fingerprint: dict[str, Any] | None = field(default=None, repr=False, compare=False)
+    # The problem's description, if it needs no class but the package's own.
+    problem: dict[str, Any] | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, survey: Survey, event: dict[str, Any] | None = None) -> "Setting":
@@ -44,4 +47,14 @@ class Setting:
             describe(problem.ephemeris) if isinstance(problem, OrbitProblem) else None,
             survey.cautions,
             asdict(survey.fingerprint),
+            _shipped_description(problem),
         )
+
+
+def _shipped_description(problem: Problem) -> dict[str, Any] | None:
+    """The problem as plain values, if it is made of the package's own classes alone."""
+    try:
+        description = describe(problem)
+    except (RecursionError, TypeError, ValueError, AttributeError):
+        return None
+    return description if is_shipped(description) else None

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +21,18 @@ from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.queries import CartesianView, Propagation
 from lightning_fp.orbits.coordinates import Cartesian, OrbitChart
 from lightning_fp.problems.densities import MAX_SAMPLES, GaussianMixture
+from lightning_fp.problems.problem import Problem
 from lightning_fp.satellites.tube import Tube
+from lightning_fp.solution.corrections import UNCORRECTED, with_correction
+from lightning_fp.solution.dynamics import RunsProblem
 from lightning_fp.solution.findings import Findings
 from lightning_fp.solution.setting import Setting
-from lightning_fp.support.arguments import as_array, count
+from lightning_fp.support.arguments import as_array, count, fraction, positive
 from lightning_fp.support.description import rebuild
 from lightning_fp.support.errors import BoundWarning, InputError
 from lightning_fp.support.formats import FORMAT_VERSION, check_format, read_tensors, write_tensors
+from lightning_fp.tails.correction import corrected
+from lightning_fp.tails.target import Target
 
 SOLUTION_FILE = "solution.pt"
 
@@ -43,6 +48,7 @@ class Solution(Propagation):
         self.horizon, self.dimension = density.frame.clock.horizon, density.dimension
         quick = FrozenMixture.applies_to(density)
         self._mixture_at = FrozenMixture(density) if quick else density.mixture
+        self.dynamics = RunsProblem()
         self.domain = Box(*setting.domain)
         self.chart = None if setting.chart is None else rebuild(setting.chart, OrbitChart, Tube)
 
@@ -113,6 +119,9 @@ class Solution(Propagation):
         samples: int = 400_000,
         seed: int = 0,
         cartesian: bool = False,
+        relative_error: float | None = None,
+        max_time: float = 60.0,
+        problem: Problem | None = None,
     ) -> Probability:
         """The probability that the state is in the event at t: `.estimate`, `.lower`, `.upper`.
 
@@ -126,6 +135,10 @@ class Solution(Propagation):
             seed: Of the numerical integration.
             cartesian: Whether the event is on an orbit's Cartesian state, in SI units. Without
                 `coordinates`, an event of half the state's size is on position.
+            relative_error: Such as 0.05. Corrects the estimate with paths of the SDE, until its
+                interval is that narrow at 99.9 % confidence. Rare events need it.
+            max_time: The seconds after which that work stops, and says so.
+            problem: The run's own, which that work needs if a loaded run's SDE is your class.
         """
         self._warn_if_void()
         if not isinstance(event, Event):
@@ -134,13 +147,30 @@ class Solution(Propagation):
             raise InputError(f"tolerance must not be negative, not {tolerance!r}")
         cells = checked_budget(cells, self.dimension, partition)
         samples, seed = count(samples, "samples", 1, MAX_SAMPLES), count(seed, "seed", 0)
-        chart = None
+        wanted = (
+            relative_error if relative_error is None else fraction(relative_error, "relative_error")
+        )
+        max_time, chart = positive(max_time, "max_time"), None
         if cartesian:
             chart, event = self.cartesian.chart, event.on_leading(self.dimension // 2)
         effort = Effort(cells, tolerance, partition, samples, seed)
-        return probability(
-            self._knowledge(t), event, effort, None if type(chart) is Cartesian else chart
+        known, chart = self._knowledge(t), None if type(chart) is Cartesian else chart
+        result = probability(known, event, effort, chart)
+        if result.void:
+            # The paths' weights would rest on the same slopes as the bounds did.
+            return result if wanted is None else replace(result, reached=False)
+        if wanted is None:
+            return (
+                result
+                if result.informative
+                else replace(result, notes=[*result.notes, UNCORRECTED])
+            )
+        stepping, target = (
+            self.dynamics.survey(self.density, self.setting, problem).stepping,
+            Target(event, known.time, known.mixture, chart),
         )
+        correction = corrected(stepping, self.density, target, wanted, max_time, seed)
+        return with_correction(result, correction, wanted)
 
     def probabilities(self, event: Event, times: Any, **options: Any) -> list[Probability]:
         """`probability` at each of the times."""
@@ -191,4 +221,6 @@ def load(folder: str | Path) -> Solution:
     if "findings" not in saved:
         raise InputError(f"{path} is not a solution")
     density = restore(saved["density"]).requires_grad_(False)
-    return Solution(density, Setting(**saved["setting"]), Findings.from_dict(saved["findings"]))
+    solution = Solution(density, Setting(**saved["setting"]), Findings.from_dict(saved["findings"]))
+    solution.dynamics = RunsProblem(config=path.resolve().with_name("config.yaml"))
+    return solution

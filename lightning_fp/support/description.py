@@ -64,14 +64,34 @@ def rebuild(description: dict[str, Any], *bases: type) -> Any:
     known = {class_path(kind): kind for root in bases for kind in _family(root)}
 
     def build(value: Any) -> Any:
+        if isinstance(value, list):
+            return [build(item) for item in value]
         if not (isinstance(value, dict) and "class_path" in value):
             return value
         if (path := public_path(value["class_path"])) not in known:
             raise InputError(f"the file needs the class {path}: import it first")
-        arguments = {name: build(item) for name, item in value["init_args"].items()}
+        arguments = {name: build(item) for name, item in value.get("init_args", {}).items()}
         return known[path](**arguments)
 
     return build(description)
+
+
+def _paths_in(value: Any) -> list[Any]:
+    if isinstance(value, dict):
+        own = [path for key, path in value.items() if key == "class_path"]
+        return own + _paths_in([*value.values()])
+    return [path for item in value for path in _paths_in(item)] if isinstance(value, list) else []
+
+
+def _public_class(path: Any) -> Any:
+    package, _, name = public_path(str(path)).rpartition(".")
+    module = import_module(package) if package in _PUBLIC_PACKAGES else None
+    return getattr(module, name) if module and name in module.__all__ else None
+
+
+def is_shipped(description: Any) -> bool:
+    """Whether it names our public classes alone. This imports them, as `rebuild` needs."""
+    return all(_public_class(path) for path in _paths_in(description))
 
 
 def _family(root: type) -> list[type]:

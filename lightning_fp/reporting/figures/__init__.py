@@ -2,7 +2,7 @@
 
 from lightning_fp.reporting.figures.accuracy import divergence, losses, total_variation, worst_error
 from lightning_fp.reporting.figures.marginals import corner, evolution
-from lightning_fp.reporting.figures.probabilities import cell_bounds, event_probability
+from lightning_fp.reporting.figures.probabilities import cell_bounds, event_probability, tails
 
 __all__ = [
     "cell_bounds",
@@ -11,6 +11,7 @@ __all__ = [
     "event_probability",
     "evolution",
     "losses",
+    "tails",
     "total_variation",
     "worst_error",
 ]

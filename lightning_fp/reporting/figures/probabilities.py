@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from lightning_fp.bounds.probability import Probability
 from lightning_fp.events.convex import ConvexEvent
 from lightning_fp.events.event import Event
+from lightning_fp.problems.problem import Problem
 from lightning_fp.reporting.figures.style import (
     ALARM,
     BAND,
@@ -20,7 +21,9 @@ from lightning_fp.reporting.figures.style import (
     time_label,
 )
 from lightning_fp.solution.solution import Solution
+from lightning_fp.support.arguments import as_coordinates, positive
 from lightning_fp.support.errors import InputError
+from lightning_fp.tails.curve import DEEPEST, tail_curves
 
 
 def event_probability(
@@ -70,4 +73,47 @@ def cell_bounds(
     x = np.linspace(edges[0], edges[-1], 800)
     axes.plot(x, solution.pdf(x, time), c=TRUTH, lw=1, label="density")
     finish(axes, f"{state_label(solution, 0)}, at {moment(solution, time)}", "density")
+    return figure
+
+
+def tails(
+    solution: Solution,
+    coordinate: int = 0,
+    t: float | None = None,
+    max_time: float = 20.0,
+    problem: Problem | None = None,
+) -> Figure:
+    """Both tails of a coordinate on a log scale: the mixture's, and as paths of the SDE correct it.
+
+    It needs the dynamics as `relative_error` does, and works for `max_time` seconds at most.
+    """
+    time = solution.horizon if t is None else solution.checked_time(t)
+    (index,) = as_coordinates([coordinate], solution.dimension)
+    if solution.findings.void:
+        raise InputError(solution.findings.void)
+    stepping = solution.dynamics.survey(solution.density, solution.setting, problem).stepping
+    curves = tail_curves(
+        stepping,
+        solution.density,
+        time,
+        index,
+        positive(max_time, "max_time"),
+        solution.tv_bound(time),
+    )
+    figure = new_figure()
+    panels = figure.subplots(1, 2, sharey=True)
+    for axes, curve, side in zip(panels, curves, ("below", "above"), strict=True):
+        axes.plot(curve.levels, curve.modelled, "--", c=TRUTH, label="mixture")
+        label = "corrected, with its interval"
+        errors = curve.corrected - curve.lower, curve.upper - curve.corrected
+        if np.isnan(curve.corrected).all():
+            axes.text(
+                0.5, 0.1, "too few paths to correct it", ha="center", transform=axes.transAxes
+            )
+        axes.errorbar(curve.levels, curve.corrected, errors, fmt="o-", c=OURS, ms=3, label=label)
+        axes.set(yscale="log", ylim=(DEEPEST, 1))
+        axes.locator_params(axis="x", nbins=4)
+        finish(axes, state_label(solution, index), f"probability {side}", legend=False)
+    handles, title = panels[0].get_legend_handles_labels(), moment(solution, time)
+    figure.legend(*handles, loc="outside upper center", ncols=2, frameon=False, title=title)
     return figure

@@ -1,0 +1,96 @@
+"""Both tails of one coordinate at once, for a figure."""
+
+import contextlib
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.special import ndtr
+from torch import Tensor
+
+from lightning_fp.events.convex import Box
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.simulation.stepping import Stepping
+from lightning_fp.support.arguments import Array
+from lightning_fp.support.deadline import OutOfTime, time_limit
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.randomness import stream
+from lightning_fp.tails.correction import batch_size, pooled
+from lightning_fp.tails.samplers import sampler_for
+from lightning_fp.tails.tally import estimate
+from lightning_fp.tails.target import Target
+
+DEEPEST = 1e-10
+_LEVELS, _MOST_ROUNDS, _POOLED_ROUNDS = 24, 10, 3
+# A level whose weights are worth fewer samples than this is left out.
+_FEWEST_EFFECTIVE = 60
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The probability of lying beyond each of `levels`, away from the middle."""
+
+    levels: Array
+    modelled: Array
+    # NaN where the paths do not resolve it.
+    corrected: Array
+    lower: Array
+    upper: Array
+
+
+@torch.no_grad()
+def tail_curves(
+    stepping: Stepping,
+    density: MixtureDensity,
+    time: float,
+    coordinate: int,
+    max_time: float,
+    tv_bound: float,
+) -> list[Tail]:
+    mixture = density.mixture(time)
+    marginal = mixture.marginal([coordinate])
+    low, high = np.quantile(marginal.sample(4096, 0), [0.2, 0.8])
+
+    def evenly_in_depth(y: Tensor, log_weights: Tensor) -> Tensor:
+        """Every power of ten of either tail is to get as many paths as any other."""
+        x, order = y[:, coordinate].sort()
+        logs = log_weights[order].log_softmax(0)
+        beyond = torch.where(x < low, logs.logcumsumexp(0), logs.flip(0).logcumsumexp(0).flip(0))
+        return (logs - beyond.clamp_min(math.log(DEEPEST)))[order.argsort()]
+
+    target, batches = Target(~Box(low, high, [coordinate]), time, mixture), []
+    with contextlib.suppress(OutOfTime), time_limit(max_time):
+        if sampler := sampler_for(stepping, density, target, stream(0, "tail curves")):
+            sampler.emphasis, grid = evenly_in_depth, stepping.nested_grids(time, 0)[1]
+            sampler.rehearse()
+            for _ in range(_MOST_ROUNDS * (1 + 3 * sampler.learns_to_steer)):
+                batches.append(sampler.batch(batch_size(stepping), [grid]))
+    if not batches:
+        raise InputError(f"no batch of paths was finished in {max_time:g} s")
+    whole, tails = pooled(batches[-_POOLED_ROUNDS:]), []
+    for sign, start in ((-1, low), (1, high)):
+        x, order = (sign * whole.points[:, coordinate]).sort(descending=True)
+        weights = whole.log_weights[0, order].exp()
+        reached = x[weights.cumsum(0) > DEEPEST * whole.draws].tolist() or [sign * start]
+        levels = torch.linspace(sign * start, reached[0], _LEVELS, dtype=torch.float64)
+        white = (sign * marginal.means[:, 0] - levels.numpy()[:, None]) / marginal.factors[:, 0, 0]
+        modelled, rows = ndtr(white) @ marginal.weights, []
+        for level, guess in zip(levels, modelled, strict=True):
+            found = estimate(
+                weights[x >= level].expand(2, -1), whole.draws, fewest=_FEWEST_EFFECTIVE
+            )
+            rows.append([found.value, found.lower, found.upper])
+            # Paths that miss mass which ε(t) vouches for cannot be trusted further out either.
+            if found.upper < guess - tv_bound or (found.upper == math.inf and len(rows) == 1):
+                rows = []
+                break
+        table = np.array(rows or [[math.inf] * 3] * _LEVELS)
+        tails.append(
+            Tail(
+                sign * levels.numpy(),
+                modelled,
+                *np.where(table[:, 2:] < math.inf, table, math.nan).T,
+            )
+        )
+    return tails

@@ -1,0 +1,245 @@
+"""Weighted paths that end in an event. The mean of their weights is its true probability.
+
+A path from x at time t, run back to 0, gives an unbiased sample of p(x, t) by Feynman–Kac. p̂ only
+proposes and steers, so a poor one costs time and no correctness.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.flows import just_inside
+from lightning_fp.simulation.paths import independent_shocks, kick
+from lightning_fp.simulation.stepping import Stepping
+from lightning_fp.support.deadline import check_deadline
+from lightning_fp.support.randomness import uniform
+from lightning_fp.tails.guides import LineGuide, MixtureGuide
+from lightning_fp.tails.steering import Steering
+from lightning_fp.tails.students import Students, tempered
+from lightning_fp.tails.target import Target
+
+# Noise that adds less than this share of the variance needs no steering.
+_WEAK_NOISE = 0.02
+# The share of the draws that go to proposals which never adapt, and so drop no part of the event.
+_FIXED_SHARE = 0.1
+_REHEARSALS, _REHEARSED_POINTS = 8, 2048
+_LEAST_SHARE = 0.15
+# With more of a grid's nodes in the event, the first ends are drawn from those.
+_FEWEST_NODES = 32
+
+# Points y and their log weights → the log weights that adaptation is to follow.
+Emphasis = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass
+class Batch:
+    """`draws` draws, of which these ended in the event. All others have the weight 0."""
+
+    draws: int
+    points: Tensor
+    # (grids, N): the weight on each grid of times, and the one that p̂ would give in place of p.
+    log_weights: Tensor
+    log_modelled: Tensor
+
+
+def _number(logs: Tensor) -> Tensor:
+    """A path that leaves the region where the SDE is defined came from nowhere."""
+    return logs.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+class Sampler(ABC):
+    """It draws ends from `ends`, in the event's coordinates, and adapts that after each batch."""
+
+    # That takes many more batches than moving a proposal does.
+    learns_to_steer = False
+
+    def __init__(
+        self, stepping: Stepping, target: Target, inside: Tensor, generator: torch.Generator
+    ) -> None:
+        self.problem, self.target, self.generator = stepping.problem, target, generator
+        self.flow, self.wide = stepping.problem.sde.make_flow(), Students.heavy(target.mixture)
+        self.ends = self.first_ends = Students.about(inside, generator)
+        self.emphasis: Emphasis = lambda _, log_weights: log_weights
+
+    def _log_guess(self, z: Tensor) -> Tensor:
+        return self.target.mixture.log_prob(z)
+
+    def rehearse(self) -> None:
+        """Adapts to a guess at p, which costs no paths and is often close."""
+        for _ in range(_REHEARSALS):
+            y = self.ends.draw(_REHEARSED_POINTS, self.generator)
+            z = self.target.state(y := y[self.target.contains(y)])
+            logs = self._log_guess(z) - self.target.log_jacobian(z)
+            self.ends = self._refitted(self.ends, y, y, _number(logs - self.ends.log_prob(y)))
+
+    def _refitted(self, old: Students, x: Tensor, y: Tensor, log_weights: Tensor) -> Students:
+        if (found := log_weights.isfinite() & x.isfinite().all(1)).sum() < 8:
+            return old
+        return old.refitted(x[found], self.emphasis(y[found], log_weights[found]))
+
+    def _draw_ends(self, size: int) -> tuple[Tensor, Tensor]:
+        """Those states, and their points, that are in the event."""
+        fixed = int((uniform((size,), self.generator) < _FIXED_SHARE).sum())
+        wide = int((uniform((fixed,), self.generator) < 0.5).sum())
+        parts = (
+            self.ends.draw(size - fixed, self.generator),
+            self.first_ends.draw(fixed - wide, self.generator),
+        )
+        y, z = torch.cat(parts), self.wide.draw(wide, self.generator)
+        y = y[self.target.contains(y)]
+        z, y = torch.cat([self.target.state(y), z]), torch.cat([y, self.target.point(z)])
+        kept = self.target.contains(y) & z.isfinite().all(1)
+        return z[kept], y[kept]
+
+    def _log_end_density(self, z: Tensor, y: Tensor) -> Tensor:
+        """Of `_draw_ends`, as a density of the state."""
+        shift = self.target.log_jacobian(z).where(self.target.is_on_nearest_turn(z, y), -math.inf)
+        logs = [
+            math.log(1 - _FIXED_SHARE) + self.ends.log_prob(y) + shift,
+            math.log(_FIXED_SHARE / 2) + self.first_ends.log_prob(y) + shift,
+            math.log(_FIXED_SHARE / 2) + self.wide.log_prob(z),
+        ]
+        return _number(torch.stack(logs)).logsumexp(0)
+
+    @abstractmethod
+    def batch(self, size: int, grids: Sequence[Tensor]) -> Batch:
+        """The same draws on each grid of times from 0 to the event's. It adapts to the first."""
+
+
+class TwoEnded(Sampler):
+    """With little noise: paths from a proposal at the start, and paths back from one at the end.
+
+    A far tail is curved at the end and simple at the start. A small event is the reverse. Each path
+    is weighted against both proposals, so the better one prevails.
+    """
+
+    def __init__(
+        self, stepping: Stepping, target: Target, inside: Tensor, generator: torch.Generator
+    ) -> None:
+        super().__init__(stepping, target, inside, generator)
+        # It knows nothing of p̂, so it can find a part of the event that p̂ does not reach.
+        self.wide_starts = Students.heavy(self.problem.initial.as_mixture(), 1.8)
+        self.starts: Students | None = None
+        self.forward_share = 0.5
+
+    def _walked(self, x: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+        """The states at the last of the times, and the log change of volume on the way."""
+        sde, shocks, swelling = self.problem.sde, independent_shocks(self.generator), at(x, 0.0)
+        for start, end in pairwise(times.tolist() if len(x) else []):
+            check_deadline()
+            (first, last), half = just_inside(start, end), abs(end - start) / 2
+            x, gain = self.flow.carry_with_volume(kick(sde, x, first, half, shocks), start, end)
+            x, swelling = kick(sde, x, last, half, shocks), swelling + gain
+        return x, swelling
+
+    def _log_start_density(self, x: Tensor) -> Tensor:
+        wide = self.wide_starts.log_prob(x)
+        if self.starts is None:
+            return wide
+        own = math.log(1 - _FIXED_SHARE) + self.starts.log_prob(x)
+        return own.logaddexp(math.log(_FIXED_SHARE) + wide)
+
+    def batch(self, size: int, grids: Sequence[Tensor]) -> Batch:
+        forward = int((uniform((size,), self.generator) < self.forward_share).sum())
+        wide = (
+            int((uniform((forward,), self.generator) < _FIXED_SHARE).sum())
+            if self.starts
+            else forward
+        )
+        first = self.wide_starts.draw(wide, self.generator)
+        if self.starts is not None:
+            first = torch.cat([first, self.starts.draw(forward - wide, self.generator)])
+        last, found = self._draw_ends(size - forward)[0], []
+        for times in grids:
+            (arrived, swelling), (left, shrinking) = (
+                self._walked(first, times),
+                self._walked(last, times.flip(0)),
+            )
+            starts, z = torch.cat([first, left]), torch.cat([arrived, last])
+            swelling, y = torch.cat([swelling, -shrinking]), self.target.point(z)
+            # Both proposals, as densities of the end. A path that cannot be run back has only one.
+            by_start = math.log(self.forward_share) + self._log_start_density(starts) - swelling
+            by_end = math.log(1 - self.forward_share) + self._log_end_density(z, y)
+            drawn = _number(by_start).logaddexp(by_end).where(self.target.contains(y), math.inf)
+            true = _number(self.problem.initial.log_prob(starts) - swelling - drawn)
+            modelled = _number(self.target.mixture.log_prob(z) - drawn)
+            found.append((starts, y, true, modelled, _number(by_start - drawn).exp()))
+        self._adapt(*found[0][:3], found[0][4])
+        return Batch(size, found[0][1], *(torch.stack([one[i] for one in found]) for i in (2, 3)))
+
+    def _adapt(self, starts: Tensor, y: Tensor, logs: Tensor, forward: Tensor) -> None:
+        if (found := logs.isfinite()).sum() < 16:
+            return
+        starts, y, logs, forward = starts[found], y[found], logs[found], forward[found]
+        self.ends = self._refitted(self.ends, y, y, logs)
+        if self.starts is None:
+            weights = tempered(self.emphasis(y, logs), torch.ones_like(logs)[None], len(logs) / 8)[
+                0
+            ]
+            picks = torch.multinomial(weights, 1024, True, generator=self.generator)
+            self.starts = Students.about(starts[picks], self.generator)
+            return
+        self.starts = self._refitted(self.starts, starts, y, logs)
+        share = float(self.emphasis(y, logs).softmax(0) @ forward)
+        self.forward_share = min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
+
+
+class Steered(Sampler):
+    """With much noise: paths back from the end, steered by p̂ and by what their weights teach."""
+
+    def __init__(
+        self,
+        stepping: Stepping,
+        target: Target,
+        inside: Tensor,
+        generator: torch.Generator,
+        density: MixtureDensity,
+    ) -> None:
+        super().__init__(stepping, target, inside, generator)
+        self.line = LineGuide.fitting(stepping, density, target.time, target.state(inside))
+        self.learns_to_steer = self.line is None
+        guide = self.line or MixtureGuide(density)
+        if self.line and (within := target.contains(self.line.x[:, None])).sum() > _FEWEST_NODES:
+            shares = (self.line.table[-1, within] / 2).softmax(0)
+            picks = torch.multinomial(shares, len(inside), True, generator=generator)
+            jitter = self.line.width * (uniform((len(picks),), generator) - 0.5)
+            self.ends = Students.about((self.line.x[within][picks] + jitter)[:, None], generator)
+        self.steering = Steering(stepping, density.frame, guide, target.time, generator)
+
+    def _log_guess(self, z: Tensor) -> Tensor:
+        if self.line is None:
+            return super()._log_guess(z)
+        return self.line.read(self.line.table[-1], z[:, 0])
+
+    def batch(self, size: int, grids: Sequence[Tensor]) -> Batch:
+        z, y = self._draw_ends(size)
+        drawn = self._log_end_density(z, y)
+        modelled = _number(self.target.mixture.log_prob(z) - drawn).expand(len(grids), -1)
+        if not len(z):
+            return Batch(size, y, modelled, modelled)
+        if self.learns_to_steer and not self.steering.blocks:
+            self.steering.choose_start(z[:256], grids[0])
+        others = [self.steering.run_back(z, times)[0] for times in grids[1:]]
+        logs, trace = self.steering.run_back(z, grids[0], traced=True)
+        weights = _number(torch.stack([logs, *others]) - drawn)
+        self.steering.learn(trace, modelled[0] + drawn)
+        self.ends = self._refitted(self.ends, y, y, weights[0])
+        return Batch(size, y, weights, modelled)
+
+
+def sampler_for(
+    stepping: Stepping, density: MixtureDensity, target: Target, generator: torch.Generator
+) -> Sampler | None:
+    """None if no point of the event is found."""
+    if (inside := target.points_inside(generator)) is None:
+        return None
+    if not target.time or (stepping.noise_strength < _WEAK_NOISE and stepping.noise_is_additive):
+        return TwoEnded(stepping, target, inside, generator)
+    return Steered(stepping, target, inside, generator, density)

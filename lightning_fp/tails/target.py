@@ -1,0 +1,117 @@
+"""An event at one time, and first points inside it, found without the dynamics."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_fp.events.event import Event
+from lightning_fp.problems.charts import Chart
+from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.support.deadline import check_deadline
+from lightning_fp.support.randomness import normal, uniform
+from lightning_fp.tails.students import Students
+
+_PARTICLES, _FIRST_DRAWS, _MOST_LEVELS = 768, 2**14, 70
+_SURVIVING, _MOVES = 0.25, 4
+# Without a margin to follow, the event can only be hit by luck, from ever wider draws.
+_BLIND_WIDENINGS, _BLIND_DRAWS, _FEWEST_HITS = (1.0, 2.0, 4.0, 8.0), 2**17, 20
+
+
+@dataclass(frozen=True)
+class Target:
+    """z is the solution's state. y is the event's: the same, or Cartesian if there is a chart."""
+
+    event: Event
+    time: float
+    mixture: GaussianMixture
+    chart: Chart | None = None
+
+    def point(self, z: Tensor) -> Tensor:
+        return z if self.chart is None or not len(z) else self.chart.inverse(z, at(z, self.time))
+
+    def state(self, y: Tensor) -> Tensor:
+        """On the turn of the orbit that is nearest to the density's mean."""
+        if self.chart is None or not len(y):
+            return y
+        return self.chart.forward_near(y, at(y, self.time), torch.from_numpy(self.mixture.mean))
+
+    def log_jacobian(self, z: Tensor) -> Tensor:
+        """log |det ∂y/∂z|."""
+        times = at(z, self.time)
+        return 0 * times if self.chart is None or not len(z) else self.chart.log_jacobian(z, times)
+
+    def is_on_nearest_turn(self, z: Tensor, y: Tensor) -> Tensor:
+        spread = torch.from_numpy(self.mixture.covariance).diagonal().sqrt()
+        return ((self.state(y) - z).abs() <= spread / 100).all(1)
+
+    def _own(self, y: Tensor) -> Tensor:
+        return y[:, self.event.coordinates_in(y.shape[1])]
+
+    def contains(self, y: Tensor) -> Tensor:
+        inside = y.isfinite().all(1)
+        if inside.any():
+            inside[inside.clone()] = self.event.contains(self._own(y[inside]))
+        return inside
+
+    def points_inside(self, generator: torch.Generator) -> Tensor | None:
+        """y in every part of the event that a heavy-tailed p̂ reaches, or None if none is found.
+
+        This is subset simulation: particles are kept by their margin, copied and moved.
+        """
+        guide = Students.heavy(self.mixture)
+        z = guide.draw(_FIRST_DRAWS, generator)
+        y = self.point(z)
+        if int((inside := self.contains(y)).sum()) >= _PARTICLES // 4:
+            return y[inside][: 4 * _PARTICLES]
+        spread = (
+            self._own(y[y.isfinite().all(1)]).quantile(y.new_tensor([0.16, 0.84]), 0).diff(dim=0)[0]
+        )
+        if self.event.margin(self._own(y[y.isfinite().all(1)]), spread) is None:
+            return self._by_luck(generator)
+
+        def margin(y: Tensor) -> Tensor:
+            found, values = y.isfinite().all(1), y.new_full((len(y),), math.inf)
+            values[found] = self.event.margin(self._own(y[found]), spread)  # type: ignore[assignment]
+            return values.nan_to_num(math.inf, math.inf)
+
+        margins = margin(y)
+        for _ in range(_MOST_LEVELS):
+            check_deadline()
+            level = max(float(margins.kthvalue(int(_SURVIVING * _PARTICLES)).values), 0.0)
+            if not len(kept := (margins <= min(level, 1e300)).nonzero()[:, 0]):
+                return None
+            picks = kept[torch.randperm(_PARTICLES, generator=generator) % len(kept)]
+            z, y, margins = z[picks], y[picks], margins[picks]
+            for move in range(_MOVES * (1 if level else 3)):
+                new_z, new_y, gain = self._proposed(z, y, bool(move % 2), generator)
+                gain, new_margins = gain + guide.log_prob(new_z) - guide.log_prob(z), margin(new_y)
+                taken = (new_margins <= level) & (uniform((len(z),), generator).log() < gain)
+                z[taken], y[taken], margins[taken] = new_z[taken], new_y[taken], new_margins[taken]
+            if not level:
+                return y[inside] if (inside := self.contains(y)).sum() >= _FEWEST_HITS else None
+        return None
+
+    def _proposed(
+        self, z: Tensor, y: Tensor, in_event: bool, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor, Tensor | float]:
+        """Steps along differences between particles. A density is straight in z, an event in y."""
+        x = y if in_event else z
+        first, second = (x[torch.randperm(len(x), generator=generator)] for _ in range(2))
+        x = x + (first - second) * normal((len(x), 1), generator) / x.shape[1] ** 0.5
+        if not in_event:
+            return x, self.point(x), 0.0
+        moved = self.state(x)
+        return moved, x, self.log_jacobian(z) - self.log_jacobian(moved)
+
+    def _by_luck(self, generator: torch.Generator) -> Tensor | None:
+        hits: list[Tensor] = []
+        for widening in _BLIND_WIDENINGS:
+            y = self.point(Students.heavy(self.mixture, widening).draw(_BLIND_DRAWS, generator))
+            hits.append(y[self.contains(y)])
+            if sum(map(len, hits)) >= _PARTICLES // 4:
+                break
+        found = torch.cat(hits)
+        return found[: 4 * _PARTICLES] if len(found) >= _FEWEST_HITS else None
