@@ -5,6 +5,7 @@ It shares no code with the package, so the tests and the benchmarks check `propa
 
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.stats import uniform_direction
 
 MU, RADIUS, J2 = 3.986004418e14, 6378137.0, 1.08262668e-3
 
@@ -79,3 +80,26 @@ def total_variations(solution, state, covariance, times, size=2000, seed=0):
     logs = np.array([solution.cartesian.log_pdf(x, t) for t, x in pairs])
     shortfalls = np.maximum(-np.expm1(logs - log_true), 0)
     return shortfalls.mean(1), shortfalls.std(1) / size**0.5
+
+
+def ball_probability(state, covariance, last, radius, time, size=4000):
+    """Of a position within `radius` of the state `last`'s, by paths flown back from there."""
+    steps, random = np.diag([1.0] * 3 + [1e-3] * 3), np.random.default_rng(0)
+    slopes, centre = _slopes(state[None])[0], elements(state[None])
+    root = slopes @ np.linalg.cholesky(covariance)
+
+    def white(states):
+        first = flown(states, [-time])[0]
+        return np.linalg.solve(root, _gaps(first, centre).T).T, first
+
+    near = white(last + np.vstack([np.zeros(6), steps]))[0]
+    rates = (near[1:] - near[0]).T / steps.diagonal()
+    moves = radius * random.random((size, 1)) ** (1 / 3) * uniform_direction.rvs(3, size, random)
+    # Velocities from their Gaussian given the position, as linearised about `last`.
+    basis, triangle = np.linalg.qr(rates[:, 3:])
+    shocks = random.normal(size=(size, 3))
+    speeds = np.linalg.solve(triangle, (shocks - (near[0] + moves @ rates[:, :3].T) @ basis).T).T
+    z, first = white(last + np.hstack([moves, speeds]))
+    volume = np.linalg.slogdet(_slopes(first))[1] - np.linalg.slogdet(root)[1]
+    logs = volume - ((z**2).sum(1) - (shocks**2).sum(1)) / 2 - np.linalg.slogdet(triangle)[1]
+    return float(np.exp(logs).mean() * 4 / 3 * np.pi * radius**3 / (2 * np.pi) ** 1.5)

@@ -54,7 +54,8 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     for folder in ("configs", "examples"):
         (tmp_path / folder).symlink_to(ROOT / folder)
     (tmp_path / "runs/j2").mkdir(parents=True)
-    (tmp_path / "runs/j2/solution.pt").symlink_to(SAVED_RUNS / "j2_diffusion/solution.pt")
+    for file in (SAVED_RUNS / "j2_diffusion").iterdir():
+        (tmp_path / "runs/j2" / file.name).symlink_to(file)
     names = {"__name__": "example"}
     for language, code in EXAMPLE.findall(text):
         if file := re.match(r"# (\w+\.(?:py|yaml))\n", code):

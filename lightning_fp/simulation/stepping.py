@@ -70,6 +70,11 @@ class Stepping:
         x = self.problem.initial.draw(1, stream(0, "pilot"))
         return not isinstance(self.problem.sde.make_flow().noise_terms(x, at(x, 0.0))[1], Tensor)
 
+    @property
+    def noise_columns(self) -> int:
+        x = self.problem.initial.draw(1, stream(0, "pilot"))
+        return self.problem.sde.diffusion(x, at(x, 0.0)).shape[-1]
+
     def nested_grids(self, time: float, refinement: int) -> list[Tensor]:
         """A coarse and a fine grid from 0 to `time`. The first has four times the other's error."""
         share = max(self.clock.tau_of(time), 1e-9)
@@ -84,8 +89,9 @@ class Stepping:
         for last in (size // 8, size // 8):
             nodes = torch.cat([nodes[: -last - 1], subdivided(nodes[-last - 1 :], 2)])
         coarse = subdivided(nodes, 2**refinement)
-        # Noise that depends on the state leaves an error of the first order.
-        return [coarse, subdivided(coarse, 2 if self.noise_is_additive else 4)]
+        # Several columns of noise that depend on the state leave an error of the first order.
+        second_order = self.noise_is_additive or self.noise_columns == 1
+        return [coarse, subdivided(coarse, 2 if second_order else 4)]
 
     def frame(self, centres: Tensor, scales: Tensor) -> Frame:
         """Through the particles' means and roots of covariance at `times`."""

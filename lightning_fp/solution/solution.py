@@ -222,5 +222,5 @@ def load(folder: str | Path) -> Solution:
         raise InputError(f"{path} is not a solution")
     density = restore(saved["density"]).requires_grad_(False)
     solution = Solution(density, Setting(**saved["setting"]), Findings.from_dict(saved["findings"]))
-    solution.dynamics = RunsProblem(config=path.resolve().with_name("config.yaml"))
+    solution.dynamics = RunsProblem(config=path.absolute().with_name("config.yaml"))
     return solution

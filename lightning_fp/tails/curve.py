@@ -75,22 +75,13 @@ def tail_curves(
         reached = x[weights.cumsum(0) > DEEPEST * whole.draws].tolist() or [sign * start]
         levels = torch.linspace(sign * start, reached[0], _LEVELS, dtype=torch.float64)
         white = (sign * marginal.means[:, 0] - levels.numpy()[:, None]) / marginal.factors[:, 0, 0]
-        modelled, rows = ndtr(white) @ marginal.weights, []
-        for level, guess in zip(levels, modelled, strict=True):
-            found = estimate(
-                weights[x >= level].expand(2, -1), whole.draws, fewest=_FEWEST_EFFECTIVE
-            )
-            rows.append([found.value, found.lower, found.upper])
-            # Paths that miss mass which ε(t) vouches for cannot be trusted further out either.
-            if found.upper < guess - tv_bound or (found.upper == math.inf and len(rows) == 1):
-                rows = []
+        modelled, table = ndtr(white) @ marginal.weights, np.full((_LEVELS, 3), math.nan)
+        for row, level in enumerate(levels):
+            beyond = weights[x >= level].expand(2, -1)
+            found = estimate(beyond, whole.draws, fewest=_FEWEST_EFFECTIVE)
+            # Paths that fail here, or miss mass that ε(t) vouches for, are no better further out.
+            if not modelled[row] - tv_bound <= found.upper < math.inf:
                 break
-        table = np.array(rows or [[math.inf] * 3] * _LEVELS)
-        tails.append(
-            Tail(
-                sign * levels.numpy(),
-                modelled,
-                *np.where(table[:, 2:] < math.inf, table, math.nan).T,
-            )
-        )
+            table[row] = found.value, found.lower, found.upper
+        tails.append(Tail(sign * levels.numpy(), modelled, *table.T))
     return tails

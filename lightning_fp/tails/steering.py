@@ -95,9 +95,9 @@ class Steering:
     ) -> None:
         self.stepping, self.frame, self.guide, self.generator = stepping, frame, guide, generator
         self.sde, self.flow = stepping.problem.sde, stepping.problem.sde.make_flow()
-        start = torch.from_numpy(stepping.problem.initial.as_mixture().means[:1])
-        columns = self.sde.diffusion(start, at(start, 0.0)).shape[-1]
-        unknowns = columns * (_BUMPS + start.shape[1] + 4 * columns + 1)
+        columns = stepping.noise_columns
+        self._one_varying_column = columns == 1 and not stepping.noise_is_additive
+        unknowns = columns * (_BUMPS + stepping.problem.dimension + 4 * columns + 1)
         self._blocks_per_tau = min(
             _BLOCKS, max(_MOST_UNKNOWNS // unknowns, 1)
         ) / stepping.clock.tau_of(time)
@@ -196,7 +196,17 @@ class Steering:
             push, third = push + learned, third * (1 - look.hints[-1])
             trace.add(block, look, learned, root * shocks * alive, h * alive)
         moves, gain = _drawn(shocks, root * push, h * bend, h * root * third, kick.later)
-        return x + root * (noise * moves).sum(1).T, gain.double().where(alive, -math.inf)
+        moved = x + root * (noise * moves).sum(1).T
+        if self._one_varying_column:
+            moved += self._second_order(x, t, root * noise[:, 0].T, root, moves.T.double())
+        return moved, gain.double().where(alive, -math.inf)
+
+    def _second_order(
+        self, x: Tensor, t: Tensor, step: Tensor, root: float, move: Tensor
+    ) -> Tensor:
+        """What Platen's scheme adds to Euler's. It gives one column of noise the weak order 2."""
+        ahead, behind = (root * self.sde.diffusion(x + s * step, t).to(x)[..., 0] for s in (1, -1))
+        return ((ahead + behind - 2 * step) * move + (ahead - behind) * (move.square() - 1)) / 4
 
     def learn(self, trace: _Trace, log_model: Tensor) -> None:
         """`log_model` is log p̂ at the ends of the paths."""
