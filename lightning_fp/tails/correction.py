@@ -15,12 +15,14 @@ from lightning_fp.support.deadline import OutOfTime, check_deadline, time_limit
 from lightning_fp.support.progress import long_work
 from lightning_fp.support.randomness import stream
 from lightning_fp.tails.samplers import Batch, Sampler, sampler_for
+from lightning_fp.tails.shifted import reconciled, second_opinion
 from lightning_fp.tails.students import effective_size
 from lightning_fp.tails.tally import Estimate, estimate
 from lightning_fp.tails.target import Target
 
 _BATCH, _LARGEST_BATCH = 4096, 2**15
 _FEWEST_ROUNDS, _MOST_ROUNDS, _GOOD_SHARE, _ADAPTING_TIME = 2, 25, 0.25, 0.5
+_SECOND_OPINION_TIME = 0.15
 _MOST_REFINEMENTS, _MOST_KEPT = 6, 2**26
 # The coarse grid's variance over the fine one's.
 _COARSE_NOISE = 2.5
@@ -167,12 +169,17 @@ def corrected(
         with time_limit(max_time), long_work("Correcting the estimate") as show:
             if not (sampler := sampler_for(stepping, density, target, stream(seed, "tails"))):
                 return Correction(None, False, _NOT_FOUND)
+            other, generator = None, stream(seed, "second opinion")
+            if sampler.learns_to_steer:
+                seconds = _SECOND_OPINION_TIME * max_time
+                other = second_opinion(stepping, target, relative_error, seconds, generator)
             grid = stepping.nested_grids(target.time, 0)[0]
             _adapt(sampler, grid, batch_size(stepping), _ADAPTING_TIME * max_time, show)
             mass = _ModelMass(target, seed)
-            for best in _estimates(sampler, stepping, relative_error, mass, until):
+            for own in _estimates(sampler, stepping, relative_error, mass, until):
+                best = reconciled(own, other, relative_error)
                 show(min(relative_error / best.relative_error, 1) ** 2)
-                if best.relative_error <= relative_error:
+                if max(own.relative_error, best.relative_error) <= relative_error:
                     return Correction(best, True)
                 check_deadline()
         return Correction(best, False, "it stopped at the most samples that it keeps")

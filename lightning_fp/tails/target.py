@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -56,6 +57,20 @@ class Target:
             inside[inside.clone()] = self.event.contains(self._own(y[inside]))
         return inside
 
+    def spread_of(self, y: Tensor) -> Tensor:
+        """A unit for each of the event's coordinates."""
+        own = self._own(y[y.isfinite().all(1)])
+        return own.quantile(y.new_tensor([0.16, 0.84]), 0).diff(dim=0)[0]
+
+    def margins(self, y: Tensor, spread: Tensor) -> Tensor | None:
+        found, values = y.isfinite().all(1), y.new_full((len(y),), math.inf)
+        if not found.any():
+            return values
+        if (known := self.event.margin(self._own(y[found]), spread)) is None:
+            return None
+        values[found] = known
+        return values.nan_to_num(math.inf, math.inf)
+
     def points_inside(self, generator: torch.Generator) -> Tensor | None:
         """y in every part of the event that a heavy-tailed p̂ reaches, or None if none is found.
 
@@ -66,18 +81,9 @@ class Target:
         y = self.point(z)
         if int((inside := self.contains(y)).sum()) >= _PARTICLES // 4:
             return y[inside][: 4 * _PARTICLES]
-        spread = (
-            self._own(y[y.isfinite().all(1)]).quantile(y.new_tensor([0.16, 0.84]), 0).diff(dim=0)[0]
-        )
-        if self.event.margin(self._own(y[y.isfinite().all(1)]), spread) is None:
+        spread = self.spread_of(y)
+        if (margins := self.margins(y, spread)) is None:
             return self._by_luck(generator)
-
-        def margin(y: Tensor) -> Tensor:
-            found, values = y.isfinite().all(1), y.new_full((len(y),), math.inf)
-            values[found] = self.event.margin(self._own(y[found]), spread)  # type: ignore[assignment]
-            return values.nan_to_num(math.inf, math.inf)
-
-        margins = margin(y)
         for _ in range(_MOST_LEVELS):
             check_deadline()
             level = max(float(margins.kthvalue(int(_SURVIVING * _PARTICLES)).values), 0.0)
@@ -87,7 +93,10 @@ class Target:
             z, y, margins = z[picks], y[picks], margins[picks]
             for move in range(_MOVES * (1 if level else 3)):
                 new_z, new_y, gain = self._proposed(z, y, bool(move % 2), generator)
-                gain, new_margins = gain + guide.log_prob(new_z) - guide.log_prob(z), margin(new_y)
+                gain, new_margins = (
+                    gain + guide.log_prob(new_z) - guide.log_prob(z),
+                    cast(Tensor, self.margins(new_y, spread)),
+                )
                 taken = (new_margins <= level) & (uniform((len(z),), generator).log() < gain)
                 z[taken], y[taken], margins[taken] = new_z[taken], new_y[taken], new_margins[taken]
             if not level:

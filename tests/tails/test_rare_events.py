@@ -21,6 +21,7 @@ from lightning_fp.simulation.survey import Survey
 from lightning_fp.solution.dynamics import RunsProblem
 from lightning_fp.solution.findings import Findings
 from lightning_fp.solution.setting import Setting
+from lightning_fp.tails.steering import Steering
 from lightning_fp.tails.tally import estimate
 
 SAMPLED = "importance sampling"
@@ -215,3 +216,16 @@ def test_the_tail_figure_shows_the_true_tails_beside_the_mixtures(ou):
         assert axes.get_yscale() == "log" and corrected[shown].min() < 1e-8
         np.testing.assert_allclose(corrected[shown], tail(levels)[shown], rtol=0.35)
         assert not np.allclose(modelled, tail(levels), rtol=0.35, atol=0)
+
+
+def test_a_second_opinion_overrules_steering_that_overlooks_a_route(monkeypatch):
+    solution = untrained(Survey(lfp.Problem(exact.Oscillator(), exact.Oscillator.START, 1)), 0.0)
+    (mean, covariance), run_back = exact.Oscillator.moments(1), Steering.run_back
+
+    def forgetful(*arguments, **options):
+        logs, trace = run_back(*arguments, **options)
+        return logs - 0.2, trace
+
+    monkeypatch.setattr(Steering, "run_back", forgetful)
+    level = mean[1] + 5 * covariance[1, 1] ** 0.5
+    assert_holds(solution, lfp.Box([level], [None], [1]), 1, stats.norm.sf(5))
