@@ -8,8 +8,8 @@ from shared import print_table, remembered, solved
 import lightning_fp as lfp
 from lightning_fp.evaluation.witness import Budget, witness
 from lightning_fp.simulation.survey import Survey
+from lightning_fp.solution.claims import claims_of
 from lightning_fp.support.cases import shipped_cases
-from lightning_fp.training.callbacks import claims_of
 
 HEADER = ["Case", "paths", "steps", "resolution, points", "share of the run, %", "hearings"]
 SHORT = {"density": {"steps": 300}, "error": {"steps": 150}, "tv_bound": {"paths": 8192}}

@@ -110,5 +110,6 @@ class Flight:
         for field in self._fields:
             among = field(x[few][:32], t[few][:32])
             gap = (among[-1] - field(x[few][:32][-1:], t[few][:32][-1:])[0]).abs()
-            if (gap > 1e-4 * among.abs().amax(0)).any():
+            # A value that is zero but for rounding is judged by the size of the others.
+            if (gap > 1e-4 * among.abs().amax(0) + 1e-12 * among.abs().sum()).any():
                 raise BatchCoupling

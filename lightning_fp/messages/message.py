@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_fp.messages.blocks import AXES, UNENDED, Block, parse, refuse_stray_keys, shown
+from lightning_fp.messages.blocks import AXES, Block, shown
 from lightning_fp.messages.covariance import read_covariance
 from lightning_fp.messages.ephemeris import MOMENTS_MARK
 from lightning_fp.messages.epochs import Epoch, checked_system
@@ -22,6 +22,7 @@ from lightning_fp.messages.segments import (
     state_at,
     state_of,
 )
+from lightning_fp.messages.syntax import UNENDED, parse, refuse_stray_keys
 from lightning_fp.support.errors import CovarianceWarning, InputError, ModelWarning
 from lightning_fp.support.files import read_text
 

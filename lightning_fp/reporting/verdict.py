@@ -2,7 +2,7 @@
 
 import warnings
 
-from lightning_fp.solution.findings import Findings
+from lightning_fp.solution.findings import BASELINE, Findings
 from lightning_fp.solution.solution import Solution
 from lightning_fp.support.errors import BoundFailure, BoundWarning
 
@@ -94,7 +94,9 @@ def _about_witness(findings: Findings) -> str:
 
 def warn_of_failure(solution: Solution) -> None:
     findings = solution.findings
-    if not (findings.error_bound_held and findings.tv_bound_held) or findings.skipped:
+    # A baseline is only a comparison, so its note is enough.
+    missing = any(not note.startswith(BASELINE) for note in findings.skipped)
+    if missing or not (findings.error_bound_held and findings.tv_bound_held):
         warnings.warn(" ".join(verdict(solution)), BoundWarning, 3)
 
 

@@ -50,7 +50,8 @@ def with_correction(plain: Probability, correction: Correction, wanted: float) -
     lower, upper = sound[by_lower][0], sound[by_upper][1]
     return replace(
         plain,
-        estimate=min(max(found.value, lower), upper),
+        # Paths that all failed give 0, which is no estimate.
+        estimate=min(max(found.value or plain.estimate, lower), upper),
         lower=lower,
         upper=upper,
         lower_bound_by=by_lower,

@@ -21,7 +21,7 @@ from lightning_fp.support.errors import InputError, ModelWarning
 from lightning_fp.support.files import read_text
 
 _NEEDED = (
-    "this query needs the run's dynamics, which {why}. Pass them as problem=lfp.Problem(...) or "
+    "this query needs the run's dynamics, and {why}. Pass them as problem=lfp.Problem(...) or "
     "problem=lfp.load_problem(YAML), or as --problem YAML"
 )
 
@@ -67,8 +67,12 @@ class RunsProblem:
 
     def _rebuilt(self, setting: Setting) -> Problem:
         if (description := self._description(setting)) is None:
-            raise InputError(_NEEDED.format(why="it does not hold, or which are a class of yours"))
+            raise InputError(
+                _NEEDED.format(why="its files hold only those of the package's own classes")
+            )
         try:
             return rebuild(description, Problem, SDE, Density, Box, Chart, Force)
         except (TypeError, KeyError, InputError):
-            raise InputError(_NEEDED.format(why="cannot be made again from its files")) from None
+            raise InputError(
+                _NEEDED.format(why="they cannot be made again from its files")
+            ) from None

@@ -15,6 +15,8 @@ from lightning_fp.evaluation.measures import Measures
 from lightning_fp.evaluation.witness import Count, Witness
 from lightning_fp.support.errors import cause_of
 
+BASELINE = "The baseline"
+
 
 @dataclass
 class Findings:

@@ -165,6 +165,9 @@ class Solution(Propagation):
                 if result.informative
                 else replace(result, notes=[*result.notes, UNCORRECTED])
             )
+        if isinstance(event, ConvexEvent) and not event.volume:
+            # Rounding would let a few samples into it.
+            return replace(result, upper=0.0, uncorrected=result.estimate, reached=True)
         stepping, target = (
             self.dynamics.survey(self.density, self.setting, problem).stepping,
             Target(event, known.time, known.mixture, chart),

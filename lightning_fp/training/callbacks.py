@@ -7,15 +7,13 @@ import contextlib
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor
 
-from lightning_fp.bounds.marginal import MarginalBound, marginal_bound
+from lightning_fp.bounds.marginal import marginal_bound
 from lightning_fp.bounds.projection import Projection
 from lightning_fp.bounds.sup_norm import sup_norm_bound
 from lightning_fp.bounds.total_variation import tv_bound
@@ -23,14 +21,14 @@ from lightning_fp.evaluation.audit import audit, suspects
 from lightning_fp.evaluation.baselines import baselines_for
 from lightning_fp.evaluation.choice import choose_reference
 from lightning_fp.evaluation.measures import Truth, masses_in_domain
-from lightning_fp.evaluation.witness import FEWEST_PATHS, Budget, Claim, Witness, witness
+from lightning_fp.evaluation.witness import FEWEST_PATHS, Budget, Witness, witness
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.orbits.coordinates import Cartesian
 from lightning_fp.orbits.orbit import chart_of
 from lightning_fp.problems.problem import Problem
 from lightning_fp.satellites.orbit_problem import OrbitProblem
-from lightning_fp.simulation.survey import Survey
-from lightning_fp.solution.findings import Findings
+from lightning_fp.solution.claims import claims_of
+from lightning_fp.solution.findings import BASELINE
 from lightning_fp.solution.setting import Setting
 from lightning_fp.solution.solution import SOLUTION_FILE, Solution
 from lightning_fp.support.arguments import as_coordinates, count, fraction, positive
@@ -202,7 +200,7 @@ class MeasuresCallback(AfterTraining):
         kinds = baselines_for(truth.survey.problem, truth.time) if self.baselines else {}
         for name, make in track(kinds.items(), "Baselines"):
             with (
-                findings.unless_it_fails(f"The baseline {name}"),
+                findings.unless_it_fails(f"{BASELINE} {name}"),
                 time_limit(self.baseline_seconds),
             ):
                 findings.baselines[name] = truth.measure(make(), search=False)
@@ -259,22 +257,6 @@ class WitnessCallback(AfterTraining):
             findings.witness = witness(density.mixture, claims, survey, budget, module.data.seed)
         except Exception as error:
             findings.witness = Witness(0, 0, [], cause_of(error))
-
-
-def claims_of(findings: Findings, survey: Survey) -> list[Claim]:
-    """The bounds that intervals would use. That a rejected B(t) is wrong is no news."""
-
-    def in_domain(x: Tensor, _: float) -> Tensor:
-        return x.where(survey.domain.contains(x)[:, None], torch.nan)
-
-    def on(bound: MarginalBound) -> Callable[[Tensor, float], Tensor]:
-        chart = chart_of(survey.problem.sde) if bound.cartesian else None
-        return lambda x, time: Projection([], chart).point(x, time)[:, bound.coordinates]
-
-    claims = [Claim("ε(t)", findings.tv_bound or (lambda _: 1.0))]
-    if findings.error_bound is not None and findings.error_bound_held:
-        claims.append(Claim("B(t)", findings.error_bound, in_domain))
-    return claims + [Claim("a marginal's B(t)", one, on(one)) for one in findings.held_marginals]
 
 
 def solution_of(module: PINN) -> Solution:

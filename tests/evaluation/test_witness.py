@@ -2,6 +2,7 @@
 
 import warnings
 
+import exact_tails
 import numpy as np
 import pytest
 import random_sdes
@@ -93,3 +94,15 @@ def test_random_sdes_get_intervals_that_hold_a_simulation(kind):
         result = random_sdes.trial(kind, 100, paths=20_000, steps=200, **QUICK)
     assert len(result["events"]) == 6 and not random_sdes.misses(result)
     assert max(upper - lower for lower, upper, *_ in result["events"]) < 0.3
+
+
+def test_a_problem_in_a_chart_is_simulated_as_it_was_written():
+    linear = lfp.Problem(exact_tails.Oscillator(), exact_tails.Oscillator.START, 0.5)
+    survey = Survey(lfp.in_chart(linear, lfp.Deviation(linear)))
+
+    def about_reference(time):
+        return lfp.Gaussian([0, 0], exact_tails.Oscillator.moments(time)[1])
+
+    claims, budget = [Claim("ε(t)", lambda _: 1e-3)], Budget(0, paths=2048)
+    assert witness(about_reference, claims, survey, budget, 0).agrees
+    assert not witness(lfp.GaussianApproximation(linear).mixture, claims, survey, budget, 0).agrees

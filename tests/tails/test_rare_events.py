@@ -229,3 +229,8 @@ def test_a_second_opinion_overrules_steering_that_overlooks_a_route(monkeypatch)
     monkeypatch.setattr(Steering, "run_back", forgetful)
     level = mean[1] + 5 * covariance[1, 1] ** 0.5
     assert_holds(solution, lfp.Box([level], [None], [1]), 1, stats.norm.sf(5))
+
+
+def test_an_event_without_volume_has_no_probability(ou):
+    result = ou.probability(lfp.Box(3, 3), 1, relative_error=0.05)
+    assert (result.lower, result.estimate, result.upper, result.reached) == (0, 0, 0, True)

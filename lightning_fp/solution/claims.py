@@ -1,0 +1,29 @@
+"""A run's bounds in the form in which the witness tries them."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from lightning_fp.bounds.marginal import MarginalBound
+from lightning_fp.bounds.projection import Projection
+from lightning_fp.evaluation.witness import Claim
+from lightning_fp.orbits.orbit import chart_of
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.solution.findings import Findings
+
+
+def claims_of(findings: Findings, survey: Survey) -> list[Claim]:
+    """The bounds that intervals would use. That a rejected B(t) is wrong is no news."""
+
+    def in_domain(x: Tensor, _: float) -> Tensor:
+        return x.where(survey.domain.contains(x)[:, None], torch.nan)
+
+    def on(bound: MarginalBound) -> Callable[[Tensor, float], Tensor]:
+        chart = chart_of(survey.problem.sde) if bound.cartesian else None
+        return lambda x, time: Projection([], chart).point(x, time)[:, bound.coordinates]
+
+    claims = [Claim("ε(t)", findings.tv_bound or (lambda _: 1.0))]
+    if findings.error_bound is not None and findings.error_bound_held:
+        claims.append(Claim("B(t)", findings.error_bound, in_domain))
+    return claims + [Claim("a marginal's B(t)", one, on(one)) for one in findings.held_marginals]
