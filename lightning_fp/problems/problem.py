@@ -31,7 +31,7 @@ class Problem:
         units: A unit for each coordinate of the state.
         time_unit: The unit of t.
         breakpoints: Times at which the drift or the noise may jump. A run finds most by itself,
-            but not the ends of a pulse that is shorter than 1/50,000 of the horizon.
+            but may miss a pulse that is shorter than 1/50,000 of the horizon.
     """
 
     def __init__(

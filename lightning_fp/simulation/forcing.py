@@ -20,6 +20,7 @@ from lightning_fp.problems.significance import (
 )
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.picard import gauss_rule
+from lightning_fp.simulation.spikes import spike_edges
 from lightning_fp.support.randomness import stream, uniform
 
 # The states stand still through each of these parts of the horizon, so only time changes.
@@ -62,7 +63,8 @@ class Forcing:
     @torch.no_grad()
     def of(cls, sde: SDE, clock: Clock, times: Tensor, clouds: Tensor) -> "Forcing":
         """As the states (M, P, n) at the rising times (M,) feel it."""
-        fenced = 0
+        fenced, spikes = 0, spike_edges(sde, clock, times, clouds)
+        clock = clock.through([*clock.breakpoints, *spikes][:MAX_BREAKPOINTS])
         for rounds_left in reversed(range(_ROUNDS)):
             scan = _Scan(sde, clock, times, clouds)
             if not scan.varies:
@@ -84,6 +86,8 @@ def first_unresolved(
     sde: SDE, clock: Clock, times: Tensor, clouds: Tensor, step: float
 ) -> float | None:
     """When a rule of high order, with steps of this length and no breakpoints, would fail."""
+    if spikes := spike_edges(sde, clock, times, clouds):
+        return (spikes[0] + spikes[1]) / 2
     scan = _Scan(sde, clock, times, clouds)
     if not scan.varies:
         return None

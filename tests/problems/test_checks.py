@@ -103,6 +103,7 @@ def test_a_closed_form_divergence_is_held_to_the_drift():
     ("size", "cause"),
     [
         (lambda r, t: 1e-3 * ((t > 1000) & (t < 1001)), "near t = 1000"),
+        (lambda r, t: 1.0 * ((t - 2000).abs() < 1e-4), "near t = 2000"),
         (lambda r, t: 1e-6 * (r[..., 1] > 2e6), "drift jumps"),
         (lambda r, t: 1e-6 * (r[..., 1] / 7e6 + (t / 1e3).cos()), None),
     ],

@@ -34,13 +34,24 @@ def after_pulse(start, width):
     ("push", "hints", "mean"),
     [
         (pulse(0.3, 3e-5), None, after_pulse(0.3, 3e-5)),
+        (pulse(0.7, 1e-9), None, after_pulse(0.7, 1e-9)),
+        (lambda t: (-(((t - 0.37) / 1e-7) ** 2)).exp() * 1e7, None, np.pi**0.5 * np.exp(-0.63)),
         (pulse(0, 1e-7), None, after_pulse(0, 1e-7)),
         (pulse(0.3, 1e-8), [0.3, 0.3 + 1e-8], after_pulse(0.3, 1e-8)),
         (lambda t: (t >= torch.tensor(0.3)).to(t), [0.3], 1 - np.exp(-0.7)),
         (lambda t: (-(((t - 0.37) / 1e-4) ** 2)).exp() * 1e4, None, np.pi**0.5 * np.exp(-0.63)),
         (lambda t: (8 * torch.pi * t).sin().sign(), None, -np.tanh(1 / 16) * (1 - np.exp(-1))),
     ],
-    ids=["short", "at the start", "hinted", "step in float32", "smooth", "square wave"],
+    ids=[
+        "short",
+        "shorter than the scan",
+        "smooth and as short",
+        "at the start",
+        "hinted",
+        "step in float32",
+        "smooth",
+        "square wave",
+    ],
 )
 def test_paths_feel_the_whole_push(push, hints, mean):
     centre, scale = Survey(driven(push, breakpoints=hints)).frame.at(doubles([1.0]))
