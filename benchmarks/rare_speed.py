@@ -15,7 +15,7 @@ import lightning_fp as lfp
 from lightning_fp.simulation.paths import simulate
 from lightning_fp.simulation.pilot import stepping_of
 
-DEVIATIONS, PATHS, BLOCKS, LONGEST = 3.29, 8192, 24, 15.0
+DEVIATIONS, PATHS, BLOCKS, LONGEST = 3.29, 8192, 24, 6.0
 
 
 def shipped(case):
