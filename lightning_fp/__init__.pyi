@@ -2,6 +2,8 @@
 
 from . import orbits as orbits
 from .bounds.probability import Probability as Probability
+from .conjunctions.assessment import collision_probability as collision_probability
+from .conjunctions.collision import Collision as Collision
 from .evaluation.baselines import GaussianApproximation as GaussianApproximation
 from .evaluation.baselines import PropagatedMixture as PropagatedMixture
 from .evaluation.baselines import UnscentedTransform as UnscentedTransform

@@ -92,6 +92,18 @@ def _add_probability(verbs: Any) -> None:
     _add_strict(parser)
 
 
+def _add_forces(parser: Any) -> None:
+    add = parser.add_argument
+    add(
+        "--forces",
+        action="append",
+        metavar="LIST",
+        help="of two-body, j2, drag, thrust and noise, such as j2,drag. By default j2, and those "
+        "for which a value is given",
+    )
+    add("--noise", metavar="S", help="white acceleration in m/s^1.5: one number, or R,T,N")
+
+
 def _add_propagate(verbs: Any) -> None:
     summary = "solve for the satellite of a CCSDS message, and write an OEM too"
     parser = _verb(verbs, "propagate", "running:propagate", summary, True)
@@ -107,16 +119,9 @@ def _add_propagate(verbs: Any) -> None:
         metavar="N",
         help="which of a CDM's or an OEM's objects; 1 by default",
     )
-    add(
-        "--forces",
-        action="append",
-        metavar="LIST",
-        help="of two-body, j2, drag, thrust and noise, such as j2,drag. By default j2, and those "
-        "for which a value is given",
-    )
+    _add_forces(parser)
     add("--ballistic-coefficient", type=float, metavar="B", help="Cd·A/m in m²/kg, for drag")
     add("--thrust", type=float, metavar="A", help="along the velocity, in m/s²")
-    add("--noise", metavar="S", help="white acceleration in m/s^1.5: one number, or R,T,N")
     add("--repair-covariance", action="store_true", help="accept an indefinite covariance")
     add("--step", metavar="TIME", help="between the OEM's records; a minute by default")
     add(
@@ -124,6 +129,51 @@ def _add_propagate(verbs: Any) -> None:
         action="store_true",
         help="write the density's mean and covariance, which are no orbit to fly on",
     )
+
+
+def _add_collide(verbs: Any) -> None:
+    parser = _verb(
+        verbs, "collide", "colliding:collide", "the probability that two objects collide"
+    )
+    add = parser.add_argument
+    add(
+        "inputs",
+        nargs="*",
+        metavar="FILE",
+        help="CDMs or folders of them; or two OPMs, OEMs or runs",
+    )
+    add("--radius", type=float, metavar="M", help="the combined hard-body radius, if not the CDM's")
+    add(
+        "--window",
+        metavar="TIME",
+        help="on either side of closest approach; by default a CDM's one encounter, or two "
+        "objects' common time",
+    )
+    add(
+        "--threshold", type=float, default=1e-4, metavar="P", help="of the verdict; 1e-4 by default"
+    )
+    add("--relative-error", type=float, default=0.01, metavar="R", help="0.01 by default")
+    add("--max-time", default="60s", metavar="TIME", help="for a pair's sampling; 60s by default")
+    add("--seed", type=int, default=0, help="of the sampling")
+    add("--repair-covariance", action="store_true", help="accept an indefinite covariance")
+    add("--shared-atmosphere", action="store_true", help="count the correlation in COMMENT DCP")
+    add(
+        "--strict",
+        action="store_true",
+        help="exit with 3 if a file fails or misses the relative error",
+    )
+    two = parser.add_argument_group("two objects from their epochs")
+    two.add_argument("--duration", metavar="TIME", help="after the later epoch; 7d for two OPMs")
+    two.add_argument(
+        "--tca",
+        metavar="WHEN",
+        help="the window's middle: a UTC date, or the time after the later epoch",
+    )
+    _add_forces(two)
+    add = parser.add_argument_group("output").add_argument
+    add("--csv", metavar="FILE", help="write the table to a new file; - prints it")
+    add("--json", nargs="?", const="-", metavar="FILE.json", help="print JSON, or write it")
+    add("--out", metavar="FOLDER", help="write a report into a new or empty folder")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -138,6 +188,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     run.add_argument("case", help="a shipped case or a YAML file")
     _add_propagate(verbs)
+    _add_collide(verbs)
     _add_probability(verbs)
     report = _verb(verbs, "report", "querying:report", "write report.html into a run folder")
     report.add_argument("run", help="a run folder")

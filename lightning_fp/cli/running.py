@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from lightning_fp.cli.values import strengths
 from lightning_fp.support.cases import find_config
 from lightning_fp.support.errors import InputError
 
@@ -46,13 +47,6 @@ def _carry_out(source: Any, options: Namespace) -> None:
             require_all_held(outcome.solution)
 
 
-def _strengths(text: str | None) -> list[float] | None:
-    try:
-        return None if text is None else [float(part) for part in text.strip("[] ").split(",")]
-    except ValueError:
-        raise InputError(f"--noise must be one number or three, not {text!r}") from None
-
-
 def propagate(options: Namespace) -> None:
     _require_out(options)
     from lightning_fp.messages.request import read_request
@@ -64,12 +58,12 @@ def propagate(options: Namespace) -> None:
         options.forces and ",".join(options.forces),
         options.ballistic_coefficient,
         options.thrust,
-        _strengths(options.noise),
+        strengths(options.noise),
         options.repair_covariance,
         options.step,
         options.oem_moments,
     )
     # Imported here, so that a flaw in the message is reported before Lightning loads.
-    from lightning_fp.pipeline.propagate import problem_of
+    from lightning_fp.satellites.requested import problem_of
 
     _carry_out(problem_of(request), options)

@@ -15,18 +15,23 @@ _SINGLE_PRECISION, _SINGULAR = 1e-6, 1e-13
 _FEWEST_DIGITS = 4
 
 
+def is_of_position_only(block: Block, axes: list[str]) -> bool:
+    keys = triangle_keys(axes)
+    return all(
+        block.text(key, "NAN") == "NAN" or not block.number(key, "") for key in keys[6:]
+    ) and any(block.number(key, "") for key in keys[:6])
+
+
 def read_covariance(block: Block, axes: list[str], unit: str, repair: bool) -> tuple[Any, str]:
-    """The (6, 6) matrix in the message's own units, and a note if it had to be repaired."""
-    keys, matrix = triangle_keys(axes), np.zeros((6, 6))
+    """The matrix over `axes` in the message's own units, and a note if it had to be repaired."""
+    keys, matrix = triangle_keys(axes), np.zeros((len(axes), len(axes)))
     if not any(key in block for key in keys):
         raise InputError("it has no covariance")
     if "SURPLUS" in block:
         raise InputError(f"the covariance has more than {len(keys)} entries")
-    if all(key not in block or not block.number(key, "") for key in keys[6:]) and any(
-        block.number(key, "") for key in keys[:6]
-    ):
+    if len(axes) > 3 and is_of_position_only(block, axes):
         raise InputError("it has no velocity covariance, only that of position: both are needed")
-    for key, row, column in zip(keys, *np.tril_indices(6), strict=True):
+    for key, row, column in zip(keys, *np.tril_indices(len(axes)), strict=True):
         per_time = ("", "/s", "/s**2")[row // 3 + column // 3]
         matrix[row, column] = matrix[column, row] = block.number(key, f"{unit}**2{per_time}")
     if not matrix.any():

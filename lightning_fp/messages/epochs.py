@@ -89,6 +89,9 @@ class Epoch:
     def seconds_after(self, other: "Epoch") -> float:
         return ((self.day - other.day) + (self.fraction - other.fraction)) * erfa.DAYSEC
 
+    def later(self, seconds: float) -> "Epoch":
+        return Epoch(self.day, self.fraction + seconds / erfa.DAYSEC)
+
     def julian(self, system: str, seconds: Any = 0.0) -> tuple[Any, Any]:
         """The two-part date in a time system, some SI seconds later."""
         fraction = self.fraction + np.asarray(seconds) / erfa.DAYSEC

@@ -1,5 +1,6 @@
 """One object's state and covariance from an OPM, a CDM or an OEM."""
 
+import contextlib
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lightning_fp.messages.blocks import AXES, Block, shown
-from lightning_fp.messages.covariance import read_covariance
+from lightning_fp.messages.covariance import is_of_position_only, read_covariance
 from lightning_fp.messages.ephemeris import MOMENTS_MARK
 from lightning_fp.messages.epochs import Epoch, checked_system
 from lightning_fp.messages.frames import LOCAL_FRAMES, conversion, frame_named, local_axes
@@ -90,6 +91,19 @@ class Message:
                 yield Burn(start, f"there is a manoeuvre at {ignition}", True)
 
 
+@contextlib.contextmanager
+def reading(path: str | Path) -> Iterator[str]:
+    """The file's text. Errors in making sense of it then name the file."""
+    text = read_text(Path(path), MAX_MESSAGE_BYTES, fallback="latin-1")
+    try:
+        with np.errstate(over="raise", invalid="raise"):
+            yield text
+    except (FloatingPointError, np.linalg.LinAlgError):
+        raise InputError(f"{path}: its numbers are too large") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
 def read_message(path: str | Path, object: int = 1, repair_covariance: bool = False) -> Message:
     """Reads an OPM, a CDM or an OEM, in KVN or XML. An OEM starts at its first useable covariance.
 
@@ -98,14 +112,8 @@ def read_message(path: str | Path, object: int = 1, repair_covariance: bool = Fa
         object: Which of a CDM's or an OEM's objects.
         repair_covariance: Accepts a covariance that is indefinite by more than rounding.
     """
-    text = read_text(Path(path), MAX_MESSAGE_BYTES, fallback="latin-1")
-    try:
-        with np.errstate(over="raise", invalid="raise"):
-            message = _message(*parse(text), object, repair_covariance)
-    except (FloatingPointError, np.linalg.LinAlgError):
-        raise InputError(f"{path}: its numbers are too large") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    with reading(path) as text:
+        message = message_in(*parse(text), object, repair_covariance)
     if MOMENTS_MARK in text:
         message.notes.append(
             "This OEM holds the moments of a density, which lie inside the orbit and drift away "
@@ -142,7 +150,10 @@ def _own_segments(kind: str, blocks: list[Block], number: int, notes: list[str])
     return found
 
 
-def _message(kind: str, blocks: list[Block], number: int, repair: bool) -> Message:
+def message_in(
+    kind: str, blocks: list[Block], number: int, repair: bool, position_will_do: bool = False
+) -> Message:
+    """With `position_will_do`, a covariance of position alone has zeros for the velocity."""
     notes: list[str] = []
     own, conjunction = _own_segments(kind, blocks, number, notes), kind == "CDM"
     _check_centre(own[0].meta, conjunction)
@@ -152,7 +163,9 @@ def _message(kind: str, blocks: list[Block], number: int, repair: bool) -> Messa
     system = "UTC" if conjunction else checked_system(segment.text("TIME_SYSTEM"))
     given = frame_named(segment.text("REF_FRAME"))
     axes, unit = (_RTN_AXES, "m") if conjunction else (AXES, "km")
-    covariance, note = read_covariance(holder, axes, unit, repair)
+    size = 3 if position_will_do and is_of_position_only(holder, axes) else 6
+    covariance, note = read_covariance(holder, axes[:size], unit, repair)
+    covariance = np.pad(covariance, (0, 6 - size))
     epoch = Epoch.parse(blocks[0].text("TCA") if conjunction else holder.text("EPOCH"), system)
     frame, start = "GCRF" if given == "GCRF" else "EME2000", epoch.texts(system, [0.0])[0]
 

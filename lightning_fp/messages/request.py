@@ -61,9 +61,30 @@ def read_request(
 ) -> Request:
     """The arguments are those of `propagate`."""
     horizon = checked_horizon(seconds_in(duration, "duration"))
+    return request_for(
+        read_message(path, object, repair_covariance),
+        horizon,
+        forces,
+        ballistic_coefficient,
+        thrust,
+        noise,
+        step,
+        oem_moments,
+    )
+
+
+def request_for(
+    message: Message,
+    horizon: float,
+    forces: str | Sequence[str] | None = None,
+    ballistic_coefficient: float | None = None,
+    thrust: float | None = None,
+    noise: Any = None,
+    step: Span | None = None,
+    oem_moments: bool = False,
+) -> Request:
     values = {"drag": ballistic_coefficient, "thrust": thrust, "noise": noise}
     names = _force_names(forces, {name for name, value in values.items() if value is not None})
-    message = read_message(path, object, repair_covariance)
     notes = message.notes + message.refuse_manoeuvres(horizon)
     if "noise" in names and noise is None:
         raise InputError("noise needs its strength in m/s^1.5: give --noise")
@@ -75,7 +96,7 @@ def read_request(
             try:
                 values[name] = read()
             except InputError as error:
-                raise InputError(f"{name} needs {flag}, since in {path} {error}") from None
+                raise InputError(f"{name} needs {flag}, since in the message {error}") from None
     labels = message.epoch, message.time_system, message.frame, message.name, message.identifier
     ephemeris = Ephemeris(
         *labels, None if step is None else seconds_in(step, "step"), notes, bool(oem_moments)

@@ -16,6 +16,7 @@ from lightning_fp.support.errors import InputError
 
 # States that are interpolated, and how closely one fewer must agree, in m and m/s.
 _NEIGHBOURS, _INTERPOLATED = 9, np.repeat([0.1, 1e-4], 3)
+_ROUGHLY = 100 * _INTERPOLATED
 _SAME_TIME = 1e-6
 # In m/s: a change of velocity where two segments meet, and one between two records.
 _LEAST_BURN, _LEAST_HIDDEN_BURN = 1e-4, 0.2
@@ -98,7 +99,7 @@ def first_covariance(segments: list[Segment]) -> tuple[Segment, Block, int]:
     raise InputError(f"it has no covariance{why}")
 
 
-def state_at(epoch: Epoch, segment: Segment) -> Any:
+def state_at(epoch: Epoch, segment: Segment, tolerances: Any = _INTERPOLATED) -> Any:
     """The state at the epoch, interpolated if none is listed then."""
     listed: dict[float, Block] = {}
     for when, block in segment.records():
@@ -114,9 +115,24 @@ def state_at(epoch: Epoch, segment: Segment) -> Any:
         )
         change = full - np.append(fewer, 0.0)
         rounding = np.min([_rounding(listed[time]) for time in times], 0)
-        if (np.abs(change @ states) < _INTERPOLATED + np.abs(change).sum() * rounding).all():
+        if (np.abs(change @ states) < tolerances + np.abs(change).sum() * rounding).all():
             return full @ states
     raise InputError("it has no state at the epoch of its first covariance, nor enough near it")
+
+
+def last_epoch(segments: list[Segment]) -> Epoch | None:
+    """Of the last useable record."""
+    useable = [when for one in segments for when, _ in one.records() if one.is_useable(when)]
+    return max(useable, key=lambda when: when.seconds_after(useable[0]), default=None)
+
+
+def listed_state(segments: list[Segment], epoch: Epoch, frame: str) -> Any:
+    """The state at the epoch in an inertial frame, or None if the records do not give it."""
+    for segment in segments:
+        with contextlib.suppress(InputError):
+            given = frame_named(segment.meta.text("REF_FRAME"))
+            return conversion(given, frame, epoch) @ state_at(epoch, segment, _ROUGHLY)
+    return None
 
 
 @dataclass(frozen=True)

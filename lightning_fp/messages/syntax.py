@@ -59,10 +59,13 @@ def _parse_xml(text: str) -> tuple[str, list[Block]]:
     return kind, blocks
 
 
-def _kvn_lines(text: str) -> Iterator[Line]:
+def _kvn_lines(text: str, with_comments: bool = False) -> Iterator[Line]:
     """A line without = is a value with an empty key."""
     for line in map(str.strip, re.split(r"[\r\n]+", text)):
-        if not line or line[:7].upper() == "COMMENT":
+        if line[:7].upper() == "COMMENT":
+            yield from [("COMMENT", line[7:].strip(), "")] * with_comments
+            continue
+        if not line:
             continue
         key, equals, value = line.partition("=")
         if not equals:
@@ -89,7 +92,8 @@ def _parse_kvn(text: str) -> tuple[str, list[Block]]:
     if kind != "CDM":
         blocks.append(Block("SEGMENT"))
     main = blocks[-1]
-    for key, value, unit in lines:
+    # A CDM's comments hold the hard-body radius and the atmosphere's error.
+    for key, value, unit in _kvn_lines(text, with_comments=kind == "CDM"):
         if kind == "CDM" and key == "OBJECT":
             blocks.append(main := Block("SEGMENT"))
         if key == "MAN_EPOCH_IGNITION":

@@ -1,29 +1,14 @@
 """From an operator's message to a run."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from lightning_fp.messages.request import Request, read_request
-from lightning_fp.orbits.drag import Drag
-from lightning_fp.orbits.forces import J2, Force, Thrust, TwoBody
+from lightning_fp.messages.request import read_request
 from lightning_fp.pipeline.run import solve
-from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.satellites.requested import problem_of
 from lightning_fp.solution.solution import Solution
 from lightning_fp.support.durations import Span
-
-
-def problem_of(request: Request) -> OrbitProblem:
-    forces: list[Force] = [TwoBody(), *[J2()] * request.oblate]
-    if request.ballistic_coefficient is not None:
-        forces.append(Drag(request.ballistic_coefficient))
-    if request.thrust is not None:
-        forces.append(Thrust(request.thrust))
-    message, noise = request.message, 0.0 if request.noise is None else request.noise
-    return OrbitProblem(
-        message.state, message.covariance, request.horizon, forces, noise, asdict(request.ephemeris)
-    )
 
 
 def propagate(

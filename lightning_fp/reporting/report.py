@@ -1,8 +1,5 @@
 """One self-contained page about a run."""
 
-import base64
-import io
-import warnings
 from collections.abc import Callable
 from functools import partial
 from html import escape
@@ -14,31 +11,15 @@ from lightning_fp.events.convex import ConvexEvent
 from lightning_fp.reporting import figures
 from lightning_fp.reporting.figures.probabilities import intervals_over_time
 from lightning_fp.reporting.outcome import Outcome
+from lightning_fp.reporting.page import Picture, embedded, page, table, tagged
 from lightning_fp.reporting.summary import describe_probability, rows_over_time
 from lightning_fp.reporting.verdict import headline, verdict
 from lightning_fp.solution.solution import Solution
-from lightning_fp.support.errors import cause_of
 from lightning_fp.support.files import write_text
 from lightning_fp.support.progress import track
 
 REPORT_FILE = "report.html"
 _TAIL_SECONDS = 3.0
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1f2937; background: #fff;
-       max-width: 1120px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h1 { margin-bottom: 0 } h2 { margin-top: 2.2rem }
-.verdict { border-left: 6px solid #2f8f5b; background: #f0f9f4; padding: .2rem 1.2rem }
-.verdict.doubted { border-color: #d9770a; background: #fff8ec }
-.verdict.failed { border-color: #c81e1e; background: #fdf2f2 }
-.headline { font-size: 1.25rem; font-weight: 600 }
-.figures { display: grid; gap: 1.5rem;
-           grid-template-columns: repeat(auto-fit, minmax(min(440px, 100%), 1fr)) }
-figure { margin: 0; max-width: 680px } figure.wide { grid-column: 1 / -1; max-width: 980px }
-img { width: 100% } figcaption, .about { color: #4b5563; font-size: .92rem }
-.scroll { overflow-x: auto }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
-th, td { padding: .2rem .9rem; text-align: right; border-bottom: 1px solid #e5e7eb }
-"""
 _ASSUMED = [
     "The bounds cover the solution of the stated model, not the model itself.",
     "B(t) is learned and then audited at sampled times and points. It is not proved, and it "
@@ -46,9 +27,6 @@ _ASSUMED = [
     "ε(t) is statistical, and holds up to the error of the path integrator.",
 ]
 _COLUMNS = {"TV %": "tv", "WNE %": "wne", "B % of peak": "error_bound_over_peak", "ε %": "tv_bound"}
-
-# A caption, what draws the figure, and whether it needs the page's whole width.
-Picture = tuple[str, Callable[[], Figure], bool]
 
 
 def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
@@ -122,27 +100,6 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
     return {"Accuracy": accuracy, "Density": density, "Event": events}
 
 
-def _embedded(caption: str, draw: Callable[[], Figure], wide: bool) -> str:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        try:
-            draw().savefig(buffer, format="png", dpi=130)
-        except Exception as error:
-            return _tagged(
-                "p", [f"A figure was skipped: {cause_of(error)}. Its caption: {caption}"]
-            )
-    source, text = base64.b64encode(buffer.getvalue()).decode(), escape(caption)
-    return (
-        f'<figure class="{"wide" * wide}"><img alt="{text}" src="data:image/png;base64,{source}">'
-        f"<figcaption>{text}</figcaption></figure>"
-    )
-
-
-def _tagged(tag: str, texts: list[str]) -> str:
-    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
-
-
 def _verdict(solution: Solution) -> str:
     findings = solution.findings
     first, measures = headline(findings), findings.measures
@@ -157,7 +114,7 @@ def _verdict(solution: Solution) -> str:
     tone = " failed" if findings.void else "" if findings.all_held else " doubted"
     return (
         f'<section class="verdict{tone}"><p class="headline">{escape(first)}</p>'
-        f"{_tagged('p', verdict(solution))}<ul>{_tagged('li', assumed)}</ul></section>"
+        f"{tagged('p', verdict(solution))}<ul>{tagged('li', assumed)}</ul></section>"
     )
 
 
@@ -171,17 +128,14 @@ def _table(solution: Solution) -> str:
         ]
         for row in rows_over_time(solution)
     ]
-    body = "".join(f"<tr>{_tagged('td', row)}</tr>" for row in rows)
-    head = _tagged("th", ["t", *_COLUMNS, "RD", "B held"])
-    return f'<h2>Over time</h2><div class="scroll"><table><tr>{head}</tr>{body}</table></div>' * (
-        bool(rows) and not solution.findings.void
-    )
+    shown = bool(rows) and not solution.findings.void
+    return f"<h2>Over time</h2>{table(['t', *_COLUMNS, 'RD', 'B held'], rows)}" * shown
 
 
 def _about_event(outcome: Outcome) -> str:
     event, result = outcome.event, outcome.final
     assumed = [f"Assumes that {text}." for text in result.assumptions]
-    return _tagged("p", [repr(event), describe_probability(result), *assumed])
+    return tagged("p", [repr(event), describe_probability(result), *assumed])
 
 
 def render(outcome: Outcome, title: str) -> str:
@@ -190,7 +144,7 @@ def render(outcome: Outcome, title: str) -> str:
     sections: dict[str, str] = dict.fromkeys(pictures, "")
     queue = [(section, one) for section, listed in pictures.items() for one in listed]
     for name, picture in track(queue, "Report"):
-        sections[name] += _embedded(*picture)
+        sections[name] += embedded(*picture)
     intros = {"Event": _about_event(outcome)}
     body = "".join(
         f'<h2>{name}</h2>{intros.get(name, "")}<div class="figures">{content}</div>'
@@ -200,13 +154,8 @@ def render(outcome: Outcome, title: str) -> str:
     state = f"State ({', '.join(setting.names)}), {span}"
     sides = zip(setting.names, *setting.domain, strict=True)
     domain = "Domain: " + ", ".join(f"{low:.6g} ≤ {name} ≤ {high:.6g}" for name, low, high in sides)
-    return (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(title)} · lightning-fp</title><style>{_STYLE}</style></head><body>"
-        f'<h1>{escape(title)}</h1><p class="about">{escape(state)}</p>{_verdict(solution)}{body}'
-        f"{_table(solution)}<h2>Model</h2>{_tagged('p', [*setting.model, domain])}</body></html>\n"
-    )
+    model = f"<h2>Model</h2>{tagged('p', [*setting.model, domain])}"
+    return page(title, state, _verdict(solution) + body + _table(solution) + model)
 
 
 def write_report(outcome: Outcome, folder: Path) -> Path:

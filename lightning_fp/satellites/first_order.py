@@ -24,7 +24,7 @@ def nominal_states(problem: OrbitProblem, times: Array) -> Array:
     return problem.sde.chart.inverse(t.new_zeros(len(t), 6), t).numpy()
 
 
-def _transitions(problem: OrbitProblem) -> CubicSpline:
+def transitions(problem: OrbitProblem) -> CubicSpline:
     """∂z(t)/∂z(0) about the nominal orbit."""
     pace = float(problem.gaussian.mean[0])
     sizes = _DIFFERENCE_STEP * torch.tensor([pace, 1, 1, 1, 1, 1 / pace], dtype=torch.float64)
@@ -40,7 +40,7 @@ def _transitions(problem: OrbitProblem) -> CubicSpline:
 
 def linear_covariances(problem: OrbitProblem, times: Array) -> Array:
     """(M, 6, 6) in m and m/s: the covariance and the noise, by the state transition matrix."""
-    sde, transition = problem.sde, _transitions(problem)
+    sde, transition = problem.sde, transitions(problem)
     root = problem.initial.as_mixture().factors[0]
     # In units of the initial covariance, carried back to t = 0.
     spread = np.broadcast_to(np.eye(6), (len(times), 6, 6))

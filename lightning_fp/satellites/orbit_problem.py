@@ -14,7 +14,7 @@ from lightning_fp.orbits.forces import J2, Force, TwoBody
 from lightning_fp.orbits.generalised import GeneralisedEquinoctial
 from lightning_fp.problems.charts import MappedDensity, linearised
 from lightning_fp.problems.coefficients import at
-from lightning_fp.problems.densities import Gaussian
+from lightning_fp.problems.densities import Gaussian, GaussianMixture
 from lightning_fp.problems.problem import Problem
 from lightning_fp.satellites.nominal import tube_about
 from lightning_fp.satellites.satellite import Satellite
@@ -62,14 +62,12 @@ class OrbitProblem(Problem):
         self.ephemeris = ephemeris
         if ephemeris is not None:
             Ephemeris(**ephemeris).times(horizon)
-        elements = _elements_for(self.state, self.forces)
         # p₀, in the elements themselves.
-        self.gaussian = linearised(given, lambda x: elements.forward(x, at(x, 0.0)))
+        elements, self.gaussian = gaussian_in_elements(self.state, self.covariance, self.forces)
         mean, spread = (
             torch.from_numpy(self.gaussian.mean),
             self.gaussian.covariance.diagonal() ** 0.5,
         )
-        _check_closed(mean, spread)
         speed = float(elements.mu * mean[0]) ** (1 / 3)
         self.noise = _checked_noise(noise, horizon, speed)
         drifting = spread[0] / mean[0] + 3 * max(self.noise) * horizon**0.5 / speed
@@ -93,6 +91,16 @@ class OrbitProblem(Problem):
     def summary(self) -> list[str]:
         labels = [] if self.ephemeris is None else Ephemeris(**self.ephemeris).summary()
         return [*labels, *super().summary()]
+
+
+def gaussian_in_elements(
+    state: Any, covariance: Any, forces: list[Force]
+) -> tuple[GeneralisedEquinoctial, GaussianMixture]:
+    """The elements that suit the orbit, and the covariance mapped linearly into them."""
+    elements = _elements_for(state, forces)
+    gaussian = linearised(Gaussian(state, covariance), lambda x: elements.forward(x, at(x, 0.0)))
+    _check_closed(torch.from_numpy(gaussian.mean), gaussian.covariance.diagonal() ** 0.5)
+    return elements, gaussian
 
 
 def _elements_for(state: Any, forces: list[Force]) -> GeneralisedEquinoctial:

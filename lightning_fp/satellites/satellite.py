@@ -59,12 +59,14 @@ class Satellite(Orbit):
     def is_deterministic(self) -> bool:
         return not self._driven
 
+    def forces_in_words(self) -> str:
+        noise = [f"white noise of {self.noise} m/s^1.5 along R, T and N"] * bool(self._driven)
+        return ", ".join([*map(repr, self.forces), *noise])
+
     def summary(self) -> list[str]:
-        forces = [repr(force) for force in self.forces]
-        forces += [f"white noise of {self.noise} m/s^1.5 along R, T and N"] * bool(self._driven)
         return [
-            f"Forces: {', '.join(forces)}. The bounds do not cover other forces, nor an error in "
-            "these or in the initial covariance.",
+            f"Forces: {self.forces_in_words()}. The bounds do not cover other forces, nor an error "
+            "in these or in the initial covariance.",
             "Coordinates: generalised equinoctial elements, as offsets from the nominal orbit.",
         ]
 

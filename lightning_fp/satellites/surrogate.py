@@ -10,9 +10,9 @@ _DEGREE = 3
 _LARGEST_MISFIT = 0.02
 
 
-def _monomials(z: Tensor) -> Tensor:
+def monomials(z: Tensor, degree: int = _DEGREE) -> Tensor:
     lifted = torch.nn.functional.pad(z.double(), (1, 0), value=1.0).T
-    powers = combinations_with_replacement(range(len(lifted)), _DEGREE)
+    powers = combinations_with_replacement(range(len(lifted)), degree)
     return lifted[torch.tensor(list(powers))].prod(1).T
 
 
@@ -21,10 +21,10 @@ def interpolated_paths(known: Tensor, starts: Tensor) -> Tensor | None:
 
     None if those are not a cubic function of where they start.
     """
-    features, values = _monomials(known[0]), known.double().transpose(0, 1).flatten(1)
+    features, values = monomials(known[0]), known.double().transpose(0, 1).flatten(1)
     if not values.isfinite().all():
         return None
     weights = torch.linalg.lstsq(features, values, driver="gels").solution
     if not (features @ weights - values).abs().max() < _LARGEST_MISFIT:
         return None
-    return (_monomials(starts) @ weights).unflatten(1, (len(known), -1)).transpose(0, 1).float()
+    return (monomials(starts) @ weights).unflatten(1, (len(known), -1)).transpose(0, 1).float()

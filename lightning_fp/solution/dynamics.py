@@ -58,6 +58,10 @@ class RunsProblem:
         self._survey = survey
         return survey
 
+    def problem(self, setting: Setting) -> Problem:
+        """The run's own, for work that needs neither its survey nor its density."""
+        return self._rebuilt(setting) if self._survey is None else self._survey.problem
+
     def are_at_hand(self, setting: Setting) -> bool:
         return self._survey is not None or self._description(setting) is not None
 

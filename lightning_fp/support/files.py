@@ -45,3 +45,12 @@ def write_bytes(path: Path, data: bytes) -> None:
 
 def write_text(path: Path, text: str) -> None:
     write_bytes(path, text.encode())
+
+
+def require_new(path: Path, is_folder: bool = False) -> None:
+    """An output may be an empty folder, and nothing else that exists."""
+    if is_folder and path.is_dir():
+        if any(not entry.name.startswith(".") for entry in path.glob("*")):
+            raise InputError(f"the output folder {path} is not empty: choose another")
+    elif path.exists() or path.is_symlink():
+        raise InputError(f"{path} exists already, and is never replaced: choose another name")

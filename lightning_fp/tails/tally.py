@@ -72,6 +72,18 @@ def _unseen(terms: Tensor, draws: int) -> tuple[float, float]:
     ) / draws
 
 
+def _is_harmless(shape: float, unseen: float, value: float) -> bool:
+    return shape < _HEAVIEST_SHAPE or unseen < _HARMLESS_TAIL * value
+
+
+def tail_excess(weights: Tensor) -> float:
+    """What weights too rare to have been drawn would add to the mean. Infinite if none can tell."""
+    unit = float(weights.mean())
+    shape, unseen = _unseen(weights / unit, len(weights))
+    trusted = effective_size(weights / unit) >= _FEWEST_EFFECTIVE and _is_harmless(shape, unseen, 1)
+    return unit * unseen if trusted else math.inf
+
+
 def estimate(
     weights: Tensor,
     draws: int,
@@ -106,8 +118,7 @@ def estimate(
     effective = float(effective_size(weights / unit).min())
     half = _DEVIATIONS * error + bias
     lower, upper = value - half + min(lean, 0), value + half + max(lean, 0) + unseen
-    harmless = shape < _HEAVIEST_SHAPE or unseen < _HARMLESS_TAIL * value
-    if not (effective >= fewest and harmless):
+    if not (effective >= fewest and _is_harmless(shape, unseen, value)):
         value = float(padded(weights[1]).mean())
         lower, upper = _least_mean(padded(weights[1])) - bias, math.inf
     ends = unit * value, unit * max(lower, 0.0), unit * upper

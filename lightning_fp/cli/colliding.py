@@ -1,0 +1,102 @@
+"""`lightning-fp collide`."""
+
+import contextlib
+import warnings
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+
+from lightning_fp.cli.values import strengths
+from lightning_fp.conjunctions.assessment import Question, collision_probability, of_file
+from lightning_fp.conjunctions.screening import Row, files_in, screen
+from lightning_fp.messages.conjunction import kind_of
+from lightning_fp.reporting.collisions import Events, as_csv, as_json, as_table, as_text
+from lightning_fp.solution.solution import SOLUTION_FILE
+from lightning_fp.support.errors import BoundFailure, InputError
+from lightning_fp.support.files import require_new, write_text
+from lightning_fp.support.progress import showing_progress
+
+_ASKED = "radius", "window", "relative_error", "threshold", "max_time", "seed"
+_FOR_TWO = "duration", "tca", "forces", "noise"
+
+
+def _is_one_object(path: Path) -> bool:
+    if path.name == SOLUTION_FILE or (path / SOLUTION_FILE).is_file():
+        return True
+    with contextlib.suppress(InputError):
+        return kind_of(path) in ("OPM", "OEM")
+    return False
+
+
+def _is_conjunction(path: Path) -> bool:
+    with contextlib.suppress(InputError):
+        return kind_of(path) == "CDM"
+    return False
+
+
+def _events(options: Namespace) -> tuple[Events, bool]:
+    """And whether one pair alone was asked about."""
+    paths, asked = list(map(Path, options.inputs)), {key: getattr(options, key) for key in _ASKED}
+    two = (
+        len(paths) == 2 and any(map(_is_one_object, paths)) and not any(map(_is_conjunction, paths))
+    )
+    if len(paths) == 1 and _is_one_object(paths[0]):
+        raise InputError(f"{paths[0]} holds one object: give the other too, or a CDM")
+    if two or (len(paths) == 1 and not paths[0].is_dir()):
+        with warnings.catch_warnings(action="ignore"):
+            # The result's notes say it all.
+            result = collision_probability(
+                *paths,
+                **asked,
+                repair_covariance=options.repair_covariance,
+                shared_atmosphere=options.shared_atmosphere,
+                duration=options.duration,
+                tca=options.tca,
+                forces=options.forces and ",".join(options.forces),
+                noise=strengths(options.noise),
+            )
+        return [[Row(" and ".join(options.inputs), result)]], True
+    if given := [key for key in _FOR_TWO if getattr(options, key) is not None]:
+        raise InputError(f"--{given[0]} is for two objects from their epochs, not for CDMs")
+    flags = {"repair": options.repair_covariance, "shared_atmosphere": options.shared_atmosphere}
+    return screen(
+        partial(of_file, question=Question.of(**asked), **flags), files_in(options.inputs)
+    ), False
+
+
+def collide(options: Namespace) -> None:
+    if options.json not in (None, "-") and not options.json.lower().endswith(".json"):
+        # In `--json event.cdm` the file is an input.
+        options.inputs, options.json = [options.json, *options.inputs], "-"
+    if not options.inputs:
+        raise InputError("give a CDM, a folder of them, or two OPMs, OEMs or runs")
+    outputs = [
+        Path(one) for one in (options.csv, options.json, options.out) if one not in (None, "-")
+    ]
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise InputError("two outputs have the same name")
+    for path in outputs:
+        require_new(path, is_folder=path == Path(options.out or "-"))
+    with showing_progress(True):
+        events, alone = _events(options)
+        texts = {options.csv: as_csv(events), options.json: as_json(events, alone)}
+        first = events[0][0].result
+        print(
+            texts.get("-") or (as_text(first) if alone and first else as_table(events)) + "\n",
+            end="",
+        )
+        for name, text in texts.items():
+            if name not in (None, "-"):
+                write_text(Path(name), text)
+        if options.out:
+            # Imported here, since the answer need not wait for matplotlib.
+            from lightning_fp.reporting.collision_report import render
+
+            write_text(Path(options.out) / "collisions.json", as_json(events, alone))
+            write_text(Path(options.out) / "report.html", render(events))
+    if first is None:
+        raise InputError("none of the files gave a result")
+    if options.strict and not all(
+        row.result and row.result.reached for rows in events for row in rows
+    ):
+        raise BoundFailure("--strict: a file gave no result, or not the relative error")

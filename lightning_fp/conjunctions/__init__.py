@@ -1,0 +1,1 @@
+"""Two objects: their encounters, and the probability that they collide."""

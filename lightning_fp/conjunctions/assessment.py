@@ -1,0 +1,350 @@
+"""`collision_probability`."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from lightning_fp.conjunctions import from_message
+from lightning_fp.conjunctions.collision import Collision, Workings
+from lightning_fp.conjunctions.encounters import closest_approaches
+from lightning_fp.conjunctions.from_epochs import Origin, Source, TwoSatellites
+from lightning_fp.conjunctions.integral import NEGLIGIBLE, Integral, integrate
+from lightning_fp.conjunctions.pair import Pair
+from lightning_fp.conjunctions.plane import Plane
+from lightning_fp.conjunctions.scaling import worst_case
+from lightning_fp.messages.conjunction import Conjunction, read_conjunction
+from lightning_fp.messages.request import MAX_HORIZON
+from lightning_fp.support.arguments import Array, count, fraction, positive
+from lightning_fp.support.durations import Span, seconds_in
+from lightning_fp.support.earth import EARTH_MU
+from lightning_fp.support.errors import (
+    BoundWarning,
+    CovarianceWarning,
+    InputError,
+    LightningFPError,
+)
+
+# In m. Positions are solved to 1e-5 m, and a hard body is small beside an orbit.
+_RADII = 1e-2, 1e5
+# The 2D formula applies if it is within this factor of the interval.
+_AGREEMENT = 1.1
+# In rad of the orbit: an encounter that lasts longer is slow.
+_SLOW_ANGLE = 0.1
+
+
+@dataclass(frozen=True)
+class Question:
+    """What is asked of every pair, checked."""
+
+    radius: float | None
+    window: float | None
+    relative_error: float
+    threshold: float
+    max_time: float
+    seed: int
+
+    @classmethod
+    def of(
+        cls, radius: Any, window: Any, relative_error: Any, threshold: Any, max_time: Any, seed: Any
+    ) -> "Question":
+        if (
+            half := None if window is None else seconds_in(window, "window")
+        ) and half > MAX_HORIZON / 2:
+            raise InputError(f"window must be at most {MAX_HORIZON / 2 / 86400:g} days")
+        return cls(
+            None if radius is None else _checked_radius(positive(radius, "radius")),
+            half,
+            fraction(relative_error, "relative_error"),
+            fraction(threshold, "threshold"),
+            seconds_in(max_time, "max_time"),
+            count(seed, "seed", 0),
+        )
+
+    def integral(self, pair: Pair) -> Integral:
+        return integrate(pair, self.relative_error, self.max_time, self.seed)
+
+
+def _checked_radius(radius: float) -> float:
+    if not _RADII[0] <= radius <= _RADII[1]:
+        raise InputError(
+            f"the radius must lie between {_RADII[0]:g} and {_RADII[1]:g} m, not {radius:g}"
+        )
+    return radius
+
+
+def collision_probability(
+    first: Source,
+    second: Source | None = None,
+    *,
+    radius: float | None = None,
+    window: Span | None = None,
+    relative_error: float = 0.01,
+    threshold: float = 1e-4,
+    repair_covariance: bool = False,
+    shared_atmosphere: bool = False,
+    duration: Span | None = None,
+    tca: Span | None = None,
+    forces: str | Sequence[str] | None = None,
+    noise: float | Sequence[float] | None = None,
+    max_time: Span = 60.0,
+    seed: int = 0,
+) -> Collision:
+    """The probability that two objects collide: `.estimate`, `.lower`, `.upper` and `.verdict`.
+
+    Args:
+        first: A CDM. Or one of two objects: an OPM, an OEM, a satellite's solution or its run
+            folder, or an `OrbitProblem`.
+        second: The other object.
+        radius: The combined hard-body radius in m, if not the CDM's.
+        window: The time on either side of closest approach. By default the one encounter about a
+            CDM's time, or all the time that two objects have in common.
+        relative_error: Of the interval, at 99.9 % confidence.
+        threshold: What the verdict is against.
+        repair_covariance: Accepts a covariance that is indefinite by more than rounding.
+        shared_atmosphere: Counts the correlation that a CDM's COMMENT DCP lines give.
+        duration: How long after the later of two epochs to look. For two OPMs, 7 days by default.
+        tca: The window's middle for two objects: a UTC date, or the time after the later epoch.
+            By default their closest approach.
+        forces: For OPMs and OEMs, as for `propagate`.
+        noise: For OPMs and OEMs, as for `propagate`.
+        max_time: After which sampling stops, and the result says so.
+        seed: Of the sampling.
+    """
+    question = Question.of(radius, window, relative_error, threshold, max_time, seed)
+    for_two: dict[str, Any] = {"forces": forces, "noise": noise, "duration": duration, "tca": tca}
+    for_two = {name: value for name, value in for_two.items() if value is not None}
+    if second is None:
+        if not isinstance(first, str | Path):
+            raise InputError("give a CDM's file, or two objects")
+        if for_two:
+            raise InputError(
+                f"{next(iter(for_two))} is for two objects from their epochs, not for a CDM"
+            )
+        result = of_file(first, question, repair_covariance, shared_atmosphere)
+    else:
+        if shared_atmosphere:
+            raise InputError("the shared atmosphere needs a CDM with COMMENT DCP lines")
+        if question.radius is None:
+            raise InputError("two objects need their combined radius in m: give --radius (radius=)")
+        origins = [Origin.of(source, repair_covariance) for source in (first, second)]
+        span = for_two.pop("duration", None), for_two.pop("tca", None)
+        result = _of_two(
+            TwoSatellites(origins, question.radius, question.window, *span, for_two), question
+        )
+    if not result.reached:
+        warnings.warn(result.notes[0], BoundWarning, 2)
+    return result
+
+
+def of_file(
+    path: str | Path, question: Question, repair: bool, shared_atmosphere: bool
+) -> Collision:
+    conjunction = read_conjunction(path, repair)
+    for note in conjunction.notes:
+        warnings.warn(note, CovarianceWarning, 3)
+    try:
+        return _of_message(conjunction, question, shared_atmosphere)
+    except LightningFPError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def _of_message(conjunction: Conjunction, question: Question, shared: bool) -> Collision:
+    try:
+        radius, source = (
+            (question.radius, "the argument") if question.radius else conjunction.radius()
+        )
+    except InputError as error:
+        raise InputError(
+            f"{error}. Give the combined radius in m with --radius (radius=)"
+        ) from None
+    first, second = conjunction.objects
+    state, covariance = second.state - first.state, (first.covariance + second.covariance)[:3, :3]
+    if shared:
+        if (shifts := conjunction.atmosphere()) is None:
+            raise InputError("the shared atmosphere needs three COMMENT DCP lines for each object")
+        covariance = covariance - (cross := np.outer(shifts[0][:3], shifts[1][:3])) - cross.T
+    facts: dict[str, Any] = {
+        **_geometry(state, plane := Plane.of(state, covariance), _checked_radius(radius)),
+        "threshold": question.threshold,
+        "names": (first.name, second.name),
+        "identifiers": conjunction.identifiers,
+        "tca": first.epoch,
+        "created": conjunction.created,
+        "radius_source": source,
+        "message_probability": conjunction.probability,
+        "shared_atmosphere": shared,
+        "notes": conjunction.notes,
+    }
+    if conjunction.position_only:
+        return _in_plane(conjunction, plane, covariance, facts)
+    pair, notes = from_message.pair_of(conjunction, radius, question.window)
+    facts |= {"model": from_message.MODEL, "notes": facts["notes"] + notes}
+    if shared and shifts:
+        pair = from_message.with_atmosphere(pair, shifts)
+    result = _collision(Workings(plane, pair, question.integral(pair)), question, facts)
+    if shared:
+        return replace(result, atmosphere_probability=result.estimate)
+    try:
+        if shifts := conjunction.atmosphere():
+            other = question.integral(from_message.with_atmosphere(pair, shifts))
+            if not other.reached:
+                raise LightningFPError(other.troubles[0])
+            return replace(result, atmosphere_probability=other.estimate)
+    except LightningFPError as error:
+        result.notes.append(f"The shared atmosphere's effect is not known: {error}.")
+    return result
+
+
+def _geometry(state: Array, plane: Plane | None, radius: float) -> dict[str, Any]:
+    return {
+        "miss_distance": float(np.linalg.norm(state[:3])),
+        "relative_speed": float(np.linalg.norm(state[3:])),
+        "radius": radius,
+        "probability_2d": plane and plane.probability(radius),
+    }
+
+
+def _in_plane(
+    conjunction: Conjunction, plane: Plane | None, covariance: Array, facts: dict[str, Any]
+) -> Collision:
+    lacking = " and ".join(map(str, conjunction.position_only))
+    why = f"the covariance of object {lacking} is of position only"
+    if plane is None:
+        raise InputError(f"{why}, and the 2D formula needs a relative velocity")
+    radius, value, distance = (
+        facts["radius"],
+        facts["probability_2d"],
+        np.linalg.norm(conjunction.objects[0].state[:3]),
+    )
+    spread = float(np.linalg.eigvalsh(covariance)[-1]) ** 0.5
+    half = (5 * spread + radius) / facts["relative_speed"]
+    # Over that spread the orbit falls away from its tangent by this much.
+    sag = (3 * spread) ** 2 / (2 * distance)
+    doubt = (
+        "the encounter is too slow for straight lines"
+        if half * (EARTH_MU / distance**3) ** 0.5 > _SLOW_ANGLE
+        else "the density is too long to be straight"
+        if sag > 0.1 * (plane.deviations[1] + radius)
+        else None
+    )
+    note = f"This is the 2D value, since {why}. "
+    note += (
+        f"It cannot be trusted here, and bounds nothing: {doubt}."
+        if doubt
+        else "The interval takes that formula as exact."
+    )
+    scale = plane.worst_scale(radius)
+    return Collision(
+        value,
+        lower=0.0 if doubt else value,
+        upper=1.0 if doubt else max(value, 1e-300),
+        reached=not doubt,
+        method="2D",
+        window=(-half, half),
+        model="straight lines, and a Gaussian in position",
+        applies_2d=False if doubt else None,
+        max_probability=plane.probability(radius, scale) if scale else 1.0,
+        max_scale=scale,
+        workings=Workings(plane),
+        **{**facts, "notes": [note, *facts["notes"]]},
+    )
+
+
+def _of_two(satellites: TwoSatellites, question: Question) -> Collision:
+    integral = question.integral(pair := satellites.pair())
+    times, distances = closest_approaches(satellites.nominal)
+    near = (times - integral.peak.t).abs() < pair.period / 4
+    t = times[distances.where(near | ~near.any(), torch.inf).argmin()][None]
+    state, slopes = (
+        satellites.nominal.nominal(t)[0].numpy(),
+        pair.linearised(t.new_zeros(1, 12), t)[1][0, :3].numpy(),
+    )
+    labels = [one.labels for one in satellites.origins]
+    facts = {
+        **_geometry(state, plane := Plane.of(state, slopes @ slopes.T), pair.radius),
+        "threshold": question.threshold,
+        "names": tuple(one.get("name", "UNKNOWN") for one in labels),
+        "identifiers": tuple(one.get("identifier", "UNKNOWN") for one in labels),
+        "tca": satellites.label(float(t)),
+        "created": None,
+        "radius_source": "the argument",
+        "message_probability": None,
+        "model": satellites.model,
+        "notes": satellites.notes(pair, float(t)),
+    }
+    return _collision(Workings(plane, pair, integral, float(t)), question, facts)
+
+
+def _collision(workings: Workings, question: Question, facts: dict[str, Any]) -> Collision:
+    pair, integral, origin = workings.pair, workings.integral, workings.origin
+    assert pair is not None and integral is not None
+    troubles = "; ".join(integral.troubles)
+    missed = f"The relative error of {question.relative_error:g} was NOT reached: {troubles}."
+    notes = [missed if not integral.reached else f"{troubles[:1].upper()}{troubles[1:]}."] * bool(
+        troubles
+    )
+    if sides := [
+        side for side, alive in zip(("start", "end"), integral.open_ends, strict=True) if alive
+    ]:
+        notes.append(
+            f"The rate has not died out at the window's {' and '.join(sides)}: a wider "
+            "window would give more."
+        )
+    flat = facts["probability_2d"]
+    applies = flat is not None and (
+        integral.lower / _AGREEMENT <= flat <= integral.upper * _AGREEMENT
+        or max(flat, integral.upper) < NEGLIGIBLE
+    )
+    if not applies:
+        notes.append(f"The 2D formula does not apply: {_why_not_flat(pair, integral, flat)}.")
+    worst = worst_case(pair, integral.peak, question.max_time / 4)
+    if worst is None:
+        notes.append("The largest probability over scalings of the covariance was not found.")
+    elif worst[0] < integral.estimate:
+        worst = integral.estimate, 1.0
+    return Collision(
+        integral.estimate,
+        integral.lower,
+        integral.upper,
+        integral.reached,
+        method="3D",
+        window=(pair.window[0] - origin, pair.window[1] - origin),
+        applies_2d=applies if integral.reached or not applies else None,
+        max_probability=worst and worst[0],
+        max_scale=worst and worst[1],
+        at_start=integral.at_start,
+        rate_died_out=not sides,
+        encounters=[
+            {
+                "start": float(edges[0]) - origin,
+                "end": float(edges[-1]) - origin,
+                "probability": float(masses.sum()),
+            }
+            for edges, masses in integral.histograms
+        ],
+        workings=workings,
+        **{**facts, "notes": notes + facts["notes"]},
+    )
+
+
+def _why_not_flat(pair: Pair, integral: Integral, flat: float | None) -> str:
+    if flat is None:
+        return "the objects have no relative velocity"
+    heavy = [
+        edges for edges, masses in integral.histograms if masses.sum() > 0.02 * integral.estimate
+    ]
+    slow = _SLOW_ANGLE * pair.period / (2 * np.pi)
+    if len(heavy) > 1:
+        return "it counts one encounter, and the objects meet several times"
+    if integral.at_start > 0.02 * integral.estimate or any(
+        np.ptp(edges) > 4 * slow for edges in heavy
+    ):
+        return "it takes the paths as straight, and this encounter is slow"
+    if any(integral.open_ends):
+        return "it counts the whole encounter, and the window only a part"
+    return "it takes the density as a straight Gaussian, and here that bends with the orbit"

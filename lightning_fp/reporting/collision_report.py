@@ -1,0 +1,61 @@
+"""One self-contained page about one conjunction or many."""
+
+from collections.abc import Iterator
+from functools import partial
+from html import escape
+
+from lightning_fp.conjunctions.collision import Collision
+from lightning_fp.reporting import figures
+from lightning_fp.reporting.collisions import HEADER, Events, cells, facts, headline
+from lightning_fp.reporting.page import Picture, embedded, page, table, tagged
+from lightning_fp.support.progress import track
+
+_TONES = {"above": " failed", "undecided": " doubted", "below": ""}
+
+
+def _pictures(results: list[Collision]) -> Iterator[Picture]:
+    latest = results[0]
+    yield (
+        "Where the second object passes the first, seen along their relative velocity. The dashed "
+        "ellipses are what the 2D formula assumes, at 1 and 3σ. The axes have different scales.",
+        partial(figures.encounter_plane, latest),
+        False,
+    )
+    if latest.encounters:
+        yield (
+            "When collisions begin, and their sum so far.",
+            partial(figures.collision_rate, latest),
+            False,
+        )
+    if len(results) > 1:
+        yield (
+            "The probability from message to message.",
+            partial(figures.collision_trend, results),
+            False,
+        )
+
+
+def _section(results: list[Collision], title: str) -> str:
+    latest = results[0]
+    listed = tagged("li", [f"{name}: {value}" for name, value in facts(latest)])
+    pictures = "".join(embedded(*picture) for picture in _pictures(results))
+    return (
+        f'{tagged("h2", [title] * bool(title))}<section class="verdict{_TONES[latest.verdict]}">'
+        f'<p class="headline">{escape(headline(latest))}</p>{tagged("p", latest.notes)}'
+        f'<ul>{listed}</ul></section><div class="figures">{pictures}</div>'
+    )
+
+
+def render(events: Events) -> str:
+    solved = [results for rows in events if (results := [row.result for row in rows if row.result])]
+    names = [" and ".join(results[0].names) for results in solved]
+    if sum(map(len, events)) == 1 == len(solved):
+        return page(names[0], "The probability of a collision", _section(solved[0], ""))
+    rows = list(cells(events))
+    body = table(HEADER, [row for row in rows if len(row) == len(HEADER)])
+    body += tagged("p", [": ".join(row) for row in rows if len(row) < len(HEADER)])
+    for number, (results, name) in track(
+        list(enumerate(zip(solved, names, strict=True), 1)), "Report"
+    ):
+        body += _section(results, f"Event {number}: {name}")
+    return page("Conjunctions", "Each event's details are from its latest message", body)
