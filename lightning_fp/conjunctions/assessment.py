@@ -301,7 +301,9 @@ def _collision(workings: Workings, question: Question, facts: dict[str, Any]) ->
         or max(flat, integral.upper) < NEGLIGIBLE
     )
     if not applies:
-        notes.append(f"The 2D formula does not apply: {_why_not_flat(pair, integral, flat)}.")
+        notes.append(
+            f"The 2D formula does not apply: {_why_not_flat(pair, integral, origin, flat)}."
+        )
     worst = worst_case(pair, integral.peak, question.max_time / 4)
     if worst is None:
         notes.append("The largest probability over scalings of the covariance was not found.")
@@ -332,7 +334,7 @@ def _collision(workings: Workings, question: Question, facts: dict[str, Any]) ->
     )
 
 
-def _why_not_flat(pair: Pair, integral: Integral, flat: float | None) -> str:
+def _why_not_flat(pair: Pair, integral: Integral, origin: float, flat: float | None) -> str:
     if flat is None:
         return "the objects have no relative velocity"
     heavy = [
@@ -345,6 +347,8 @@ def _why_not_flat(pair: Pair, integral: Integral, flat: float | None) -> str:
         np.ptp(edges) > 4 * slow for edges in heavy
     ):
         return "it takes the paths as straight, and this encounter is slow"
+    if any(abs(edges.mean() - origin) > 4 * slow for edges in heavy):
+        return "it looks only at closest approach, and these slow objects meet at another time"
     if any(integral.open_ends):
         return "it counts the whole encounter, and the window only a part"
     return "it takes the density as a straight Gaussian, and here that bends with the orbit"

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_fp.conjunctions.bodies import KeplerBody
-from lightning_fp.conjunctions.encounters import SEARCH_ANGLE, search, spreads
+from lightning_fp.conjunctions.encounters import SEARCH_ANGLE, search, spreads, within_reach
 from lightning_fp.conjunctions.pair import Pair
 from lightning_fp.conjunctions.rates import ALIVE, Rates
 from lightning_fp.messages.conjunction import Conjunction
@@ -35,7 +35,9 @@ def pair_of(
     pair = Pair((bodies[0], bodies[1]), radius, (-half, half))
     if window:
         return pair, []
-    one = _without_next_passes(replace(pair, window=(_parting(pair, -half), _parting(pair, half))))
+    one = replace(pair, window=(_parting(pair, -half), _parting(pair, half)))
+    if any(within_reach(one, torch.tensor(one.window, dtype=torch.float64))):
+        one = _without_next_passes(one)
     others = search(replace(pair, window=(-1.2 * half, 1.2 * half)))
     outside = (others.t < one.window[0] - 0.01 * half) | (others.t > one.window[1] + 0.01 * half)
     return one, [

@@ -11,7 +11,7 @@ from lightning_fp.conjunctions.integral import rough_probability
 from lightning_fp.conjunctions.pair import Pair
 from lightning_fp.conjunctions.plane import Plane
 
-_LOG_STEP, _MOST_TRIALS = 0.25, 10
+_LOG_STEP, _MOST_TRIALS, _AGREEMENT = 0.25, 10, 0.04
 
 
 def worst_case(pair: Pair, peak: Meetings, max_time: float) -> tuple[float, float] | None:
@@ -35,6 +35,13 @@ def worst_case(pair: Pair, peak: Meetings, max_time: float) -> tuple[float, floa
         scaled = replace(pair, scale=start * math.exp(_LOG_STEP * missing[0]))
         if (value_there := rough_probability(scaled, deadline - time.monotonic())) is None:
             return None
+        if (
+            plane
+            and not logs
+            and abs(plane.probability(pair.radius, start) - value_there) < _AGREEMENT * value_there
+        ):
+            # The 2D formula holds about the meeting, so its best scale does too.
+            return value_there, start
         logs[missing[0]] = math.log(max(value_there, 1e-300))
         best = max(logs, key=logs.__getitem__)
     return None

@@ -184,9 +184,8 @@ def test_an_indefinite_covariance_needs_the_flag(collide):
     with pytest.raises(lfp.InputError, match=r"object 2: .*--repair-covariance"):
         collide((FAST[0], [FAST[1][0], flawed]))
     with pytest.warns(lfp.CovarianceWarning):
-        assert (
-            "repaired" in collide((FAST[0], [FAST[1][0], flawed]), repair_covariance=True).notes[-1]
-        )
+        result = collide((FAST[0], [FAST[1][0], flawed]), repair_covariance=True)
+    assert any("repaired" in note for note in result.notes)
 
 
 def test_the_shared_atmosphere_agrees_with_correlated_brute_force(collide):
