@@ -18,9 +18,16 @@ problem:
   names: [x, y, z, vx, vy, vz]
   units: [m, m, m, m/s, m/s, m/s]
   time_unit: s
+data: {slices: 8, points: 320, refresh_every: 800, pool: {candidates: 8000}}
 density:
-  steps: 3500
+  steps: 1800
   model:
-    components: 48
+    class_path: lightning_fp.AnchoredMixture
+    init_args: {components: 96}
+  loss: {delta: 0.05, mass_weight: 5, probe_slices: 3}
+  optimisation: {learning_rate: 0.005, warmup_steps: 20}
+error:
+  steps: 800
+  optimisation: {learning_rate: 0.005, warmup_steps: 30}
 tv_bound:
   paths: 32768

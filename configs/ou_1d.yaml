@@ -14,9 +14,3 @@ problem:
   domain:
     lower: [-6]
     upper: [6]
-density:
-  steps: 750
-  model:
-    components: 8
-error:
-  steps: 750

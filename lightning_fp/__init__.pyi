@@ -17,6 +17,7 @@ from .events.shapes import Ball as Ball
 from .events.shapes import Ellipsoid as Ellipsoid
 from .events.shapes import Polytope as Polytope
 from .messages.message import read_message as read_message
+from .models.anchored import AnchoredMixture as AnchoredMixture
 from .models.encoders import IdentityEncoder as IdentityEncoder
 from .models.encoders import MovingEncoder as MovingEncoder
 from .models.encoders import WhiteningEncoder as WhiteningEncoder
@@ -49,6 +50,8 @@ from .support.errors import InputError as InputError
 from .support.errors import LightningFPError as LightningFPError
 from .support.errors import ModelWarning as ModelWarning
 from .support.errors import TrainingError as TrainingError
+from .training.accuracy import AccuracyCallback as AccuracyCallback
+from .training.accuracy import SettledBoundCallback as SettledBoundCallback
 from .training.callbacks import ErrorBoundCallback as ErrorBoundCallback
 from .training.callbacks import MeasuresCallback as MeasuresCallback
 from .training.callbacks import SaveSolutionCallback as SaveSolutionCallback

@@ -28,13 +28,13 @@ class Projection:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The mixture of the free coordinates given y (J, C, d), linearised at the J anchors.
 
-        Returns log weights (J, K, C), means (J, K, C, f) and precisions' roots (J, K, f, f).
+        Returns log weights (J, K, C), means (J, K, C, f) and precisions' roots (J or 1, K, f, f).
         """
         n, chart = mixture.dimension, self.chart
         free, x = self._free(n), self.point(anchors, time)
         whiten, log_peaks = mixture.whitening
         offsets = (whiten @ (anchors[:, None] - torch.from_numpy(mixture.means))[..., None]).mT
-        slopes = whiten.expand(len(anchors), -1, -1, -1)
+        slopes = whiten[None]
         if chart is not None:
             slopes = whiten @ jacobian(lambda x: chart.forward(x, at(x, time)), x)[:, None]
         moves = (y - x[:, None, self.coordinates])[:, None]
@@ -81,7 +81,7 @@ class Projection:
         picks = picks.clamp_max(means.shape[1] - 1)
         shocks = normal((*picks.shape, 1, means.shape[-1]), generator)
         rest = means[rows, picks, torch.arange(y.shape[1])]
-        rest = rest + (torch.linalg.inv(roots)[rows, picks] * shocks).sum(-1)
+        rest = rest + (torch.linalg.inv(roots)[rows % len(roots), picks] * shocks).sum(-1)
         distances = ((rest[:, None] - means) @ roots.mT).square().sum(-1)
         log_peaks = roots.diagonal(dim1=2, dim2=3).abs().log().sum(-1, keepdim=True)
         log_drawn = (log_weights + log_peaks - distances / 2).logsumexp(1)

@@ -16,6 +16,8 @@ from lightning_fp.support.randomness import stream
 
 _CANDIDATES, _STARTS, _ASCENT_STEPS = 1024, 16, 30
 _TIMES_AT_ONCE = 43
+# ê learns from log densities in float32, whose terms of up to 50 are rounded by this much.
+_RESOLUTION = 50 * torch.finfo(torch.float32).eps
 
 # τ (M,) and z (M, P, n) → (M, P)
 Field = Callable[[Tensor, Tensor], Tensor]
@@ -69,7 +71,9 @@ def bound_from_maxima(maxima: Tensor, peaks: Tensor) -> Tensor:
 
     The factor 2 covers an ê whose own error is below max|ê|. That error is inherited from earlier
     times and does not dip when ê does, so the bound falls only as fast as the density's peak.
+    Nor does it fall below what ê can resolve, which matters only where p̂ is exact.
     """
+    maxima = maxima.maximum(_RESOLUTION * peaks)
     carried = torch.minimum(maxima.cummax(0).values, peaks * (maxima / peaks).cummax(0).values)
     return 2 * torch.cat([carried[:1], torch.maximum(carried[:-1], carried[1:])])
 

@@ -4,6 +4,8 @@ Along a path of the SDE let W = (p̂/p₀)(X₀) · exp ∫ρ. By Feynman–Kac 
 TV(t) = E[(1 − p̂/p)₊] ≤ E[(1 − W)₊], with equality where there is no noise.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -14,10 +16,14 @@ from lightning_fp.bounds.steps import StepFunction
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.simulation.slices import slices_at
 from lightning_fp.simulation.survey import Survey
-from lightning_fp.support.progress import track
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.progress import showing_progress, track
 from lightning_fp.support.randomness import stream
 
-_POINTS_AT_ONCE = 8192
+_POINTS_AT_ONCE, _FEWEST_ROUGH, MOST_PATHS = 8192, 512, 2**22
+# Even without any error, ε is about this over the number of paths.
+_PRICE = 13.0
+_FINEST_ACCURACY, _RISK_SHARES = 2e-5, (0.8, 0.15, 0.05)
 
 
 @dataclass(frozen=True)
@@ -28,14 +34,10 @@ class TVBound(StepFunction):
     paths: int
 
 
-def _bound(log_weight: Tensor, risk: float) -> float:
-    return upper_mean_bound((-log_weight.expm1()).clamp_min(0).nan_to_num(1.0), risk)
-
-
-@torch.no_grad()
-def tv_bound(
-    density: DensityModel, survey: Survey, paths: int, confidence: float, seed: int
-) -> TVBound:
+def _shortfalls(
+    density: DensityModel, survey: Survey, paths: int, generator: torch.Generator
+) -> Iterator[Tensor]:
+    """(1 − W)₊ on fresh paths, up to each of the stepping's `weight_times`."""
     sde, frame, times = survey.problem.sde, density.frame, survey.stepping.weight_times
 
     def log_density(time: Tensor, x: Tensor) -> Tensor:
@@ -46,7 +48,64 @@ def tv_bound(
         latent = (frame.encode_slices(chunk).to(torch.float32) for chunk in chunks)
         return torch.cat([density.residual(chunk)[1][0] for chunk in latent]).double()
 
-    generator, risk = stream(seed, "total variation"), (1 - confidence) / len(times)
     weights = survey.stepping.least_weights(log_density, residual, frame.clock, paths, generator)
-    values = [_bound(lowest, risk) for lowest in track(weights, "Bound ε(t)", len(times))]
-    return TVBound(times.tolist(), values, confidence, paths)
+    for lowest in track(weights, "Bound ε(t)", len(times)):
+        yield (-lowest.expm1()).clamp_min(0).nan_to_num(1.0)
+
+
+def paths_for(accuracy: float, cost: int = 1) -> int:
+    """So many leave most of that ε to the error itself. Costly paths leave less."""
+    if accuracy < _FINEST_ACCURACY:
+        raise InputError(f"accuracy must be at least {_FINEST_ACCURACY:g}, not {accuracy:g}")
+    return math.ceil(_PRICE / accuracy * (4 if cost == 1 else 1.3))
+
+
+@torch.no_grad()
+def rough_tv_bound(
+    density: DensityModel, survey: Survey, accuracy: float, generator: torch.Generator
+) -> float:
+    """The largest ε that `tv_bound` would give for this target, erring high. It is no bound."""
+    cost = survey.problem.sde.make_flow().cost
+    paths = paths_for(accuracy, cost)
+    # A few paths settle it if the answer is far from the target.
+    for size in (_FEWEST_ROUGH, 8 * _FEWEST_ROUGH // cost):
+        with showing_progress(False):
+            moments = [torch.std_mean(one) for one in _shortfalls(density, survey, size, generator)]
+        spread, mean = map(torch.stack, zip(*moments, strict=True))
+        margin = (spread * math.sqrt(2 * _PRICE / paths)).hypot(spread.new_tensor(_PRICE / paths))
+        likely, doubt = mean + margin, spread / math.sqrt(size)
+        if (likely - 3 * doubt).max() > accuracy or (likely + 6 * doubt).max() < accuracy:
+            break
+    return min(float((likely + doubt).max()), 1.0)
+
+
+@torch.no_grad()
+def tv_bound(
+    density: DensityModel,
+    survey: Survey,
+    paths: int,
+    confidence: float,
+    seed: int,
+    accuracy: float | None = None,
+) -> TVBound:
+    """With an `accuracy` that only its sampling error misses, it tries again on more paths.
+
+    The tries share the risk, so whichever is the last holds with the confidence.
+    """
+    times, generator = survey.stepping.weight_times, stream(seed, "total variation")
+    if accuracy is not None:
+        paths = max(paths, paths_for(accuracy, survey.problem.sde.make_flow().cost))
+    for share in (1.0,) if accuracy is None else _RISK_SHARES:
+        risk, values, means = share * (1 - confidence) / len(times), [], []
+        for shortfalls in _shortfalls(density, survey, paths, generator):
+            values.append(upper_mean_bound(shortfalls, risk))
+            means.append(float(shortfalls.mean()))
+        bound = TVBound(times.tolist(), values, confidence, paths)
+        # More paths can take off only the margin, and not all of that.
+        if (
+            accuracy is None
+            or not (max(values) + 2 * max(means)) / 3 < accuracy < max(values)
+            or (paths := 3 * paths) > MOST_PATHS
+        ):
+            break
+    return bound

@@ -38,6 +38,10 @@ def _verb(verbs: Any, name: str, handler: str, summary: str, overrides: bool = F
         parser.add_argument(
             "--config", action="append", default=[], metavar="FILE", help="more settings, in YAML"
         )
+        parser.add_argument("--accuracy", metavar="E", help="a target for ε(t), such as 0.001")
+        parser.add_argument(
+            "--max-time", metavar="TIME", help="about when to give that up; 10min by default"
+        )
         parser.add_argument("--resume", action="store_true", help="continue the run in that folder")
         _add_strict(parser)
         parser.add_argument(

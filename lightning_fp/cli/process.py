@@ -1,5 +1,6 @@
 """Settings of the whole process, which the command may change and the library may not."""
 
+import atexit
 import ctypes
 import gc
 import platform
@@ -18,7 +19,8 @@ def _report_from_thread(failure: Any) -> None:
 def prepare_process() -> None:
     threading.excepthook = _report_from_thread
     # The libraries hold a million objects, and each full collection walks them all.
-    gc.set_threshold(20_000, 20, 50)
+    gc.set_threshold(200_000, 20, 50)
+    atexit.register(gc.freeze)
     if platform.libc_ver()[0] == "glibc":
         # Otherwise freed tensors go back to the system, and their pages fault in at every step.
         set_option = ctypes.CDLL(None).mallopt

@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,16 +24,30 @@ def run(options: Namespace) -> None:
 
 def _carry_out(source: Any, options: Namespace) -> None:
     # Imported here, so that a wrong name is reported before Lightning loads.
+    from lightning_fp.pipeline.folder import RunFolder
     from lightning_fp.pipeline.run import Run
     from lightning_fp.pipeline.settings import Settings
     from lightning_fp.reporting.closing import closing_text
     from lightning_fp.reporting.verdict import require_all_held
+    from lightning_fp.simulation.survey import Survey
 
-    settings = Settings(source, flags=options.overrides, overlays=options.config)
+    source = source() if callable(source) else source
+    survey = source if isinstance(source, Survey) else None
+    budget = {"accuracy": options.accuracy, "max_time": options.max_time}
+    flags = [
+        *options.overrides,
+        *(f"--{key}={value}" for key, value in budget.items() if value is not None),
+    ]
+    earlier = RunFolder(options.out).earlier_training() if options.resume and options.out else None
+    settings = Settings(
+        survey.problem if survey else source, flags=flags, overlays=options.config, earlier=earlier
+    )
     if options.print_config:
         print(settings.as_yaml(), end="")
         return
     job = Run(settings.plan(), options.out, options.resume)
+    if survey:
+        job.plan.data.survey = survey
     try:
         outcome = job.execute()
     except SystemExit as stop:
@@ -65,5 +80,9 @@ def propagate(options: Namespace) -> None:
     )
     # Imported here, so that a flaw in the message is reported before Lightning loads.
     from lightning_fp.satellites.requested import problem_of
+    from lightning_fp.simulation.survey import Survey
+    from lightning_fp.support.beside import Beside
 
-    _carry_out(problem_of(request), options)
+    # The orbit is flown while Lightning loads.
+    with Beside({"survey": lambda: Survey(problem_of(request))}) as beside:
+        _carry_out(partial(beside.result, "survey"), options)

@@ -1,7 +1,6 @@
 """Many CDMs at once, grouped by event."""
 
 import multiprocessing
-import os
 import pickle
 import signal
 import warnings
@@ -16,6 +15,7 @@ import torch
 
 from lightning_fp.conjunctions.collision import Collision
 from lightning_fp.messages.epochs import Epoch
+from lightning_fp.support.beside import cores
 from lightning_fp.support.errors import InputError, cause_of
 from lightning_fp.support.progress import track
 
@@ -61,8 +61,7 @@ def _prepare_worker() -> None:
 
 
 def _rows(assess: Callable[[Path], Collision], files: list[Path]) -> Iterator[bytes]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers, done = min(cores or 1, _MOST_WORKERS), 0
+    workers, done = min(cores(), _MOST_WORKERS), 0
     if workers > 1 and len(files) >= _FEWEST_FOR_A_POOL:
         pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _prepare_worker)
         try:

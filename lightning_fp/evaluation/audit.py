@@ -1,7 +1,9 @@
 """Checks the bounds against the reference. It may reject a bound, and never changes one."""
 
 import math
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,8 +18,9 @@ from lightning_fp.evaluation.worst import worst_errors
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.orbits.orbit import chart_of
 from lightning_fp.simulation.cloud import Cloud
+from lightning_fp.support.beside import Beside
 from lightning_fp.support.progress import track
-from lightning_fp.support.randomness import stratified
+from lightning_fp.support.randomness import stratified, stream
 
 _STANDARD_ERRORS = 3.0
 _TIMES_AT_ONCE = 11
@@ -44,7 +47,7 @@ def suspects(
     density: MixtureDensity, bound: SupNormBound | None, truth: Truth, time: Tensor
 ) -> Tensor:
     """Where samples of p would miss a large error: about p̂'s components, and where ê peaks."""
-    size = 2 * density.components if truth.reference.cost > 8 else 8 * density.components
+    size = max(density.components, 32) * (1 if truth.reference.cost > 8 else 4)
     frame = density.frame
     x = frame.decode(time, density.spread_points(frame.clock.tau(time), size, truth.generator)[0])
     if bound is None:
@@ -72,18 +75,13 @@ def audit(
     extra_times: int,
 ) -> Audit:
     """Looks at the measures' times, and at random ones, which fall between those of B's table."""
-    survey, reference, generator = truth.survey, truth.reference, truth.generator
-    times, errors, doubts = list(measures.times), list(measures.errors), list(measures.error_doubts)
-    cloud = Cloud.forward(survey, 1024, generator)
-    random_times = survey.clock.time(stratified(1, extra_times, generator)[0])
-    for time in track(random_times.split(_TIMES_AT_ONCE), "Audit"):
-        samples = cloud.draw(time, max(truth.points.shape[1] // 16, 16), generator)
-        x = torch.cat([samples, suspects(density, bound, truth, time)], 1)
-        true = reference.pdf(time, x, generator)[0]
-        worst = worst_errors(density.log_density, reference, survey, time, x, true, generator)
-        times += time.tolist()
-        errors += worst.errors.tolist()
-        doubts += worst.standard_errors.tolist()
+    own = copy(truth)
+    own.generator = stream(int(torch.randint(2**31, (), generator=truth.generator)), "audit")
+    with Beside({"random": partial(_at_random_times, density, bound, own, extra_times)}) as beside:
+        marginals_held = [_marginal_held(density, marginal, truth) for marginal in marginals]
+        more = beside.result("random")
+    known = measures.times, measures.errors, measures.error_doubts
+    times, errors, doubts = (first + second for first, second in zip(known, more, strict=True))
     order = np.argsort(times).tolist()
     limits = [-math.inf if bound is None else bound(time) for time in times]
     held = [errors[i] + _STANDARD_ERRORS * doubts[i] <= limits[i] for i in order]
@@ -93,10 +91,30 @@ def audit(
             measures.times, measures.tv, measures.tv_standard_errors, strict=True
         )
     )
-    marginals_held = [_marginal_held(density, marginal, truth) for marginal in marginals]
     return Audit(
         [times[i] for i in order], [errors[i] for i in order], held, tv_held, marginals_held
     )
+
+
+def _at_random_times(
+    density: MixtureDensity, bound: SupNormBound | None, truth: Truth, size: int
+) -> tuple[list[float], list[float], list[float]]:
+    """The times, the largest error found at each, and its standard error."""
+    survey, reference, generator = truth.survey, truth.reference, truth.generator
+    cloud, errors, doubts = (
+        Cloud.forward(survey, 1024 // survey.problem.sde.make_flow().cost, generator),
+        [],
+        [],
+    )
+    times = survey.clock.time(stratified(1, size, generator)[0])
+    for time in track(times.split(_TIMES_AT_ONCE), "Audit"):
+        samples = cloud.draw(time, max(truth.points.shape[1] // 16, 16), generator)
+        x = torch.cat([samples, suspects(density, bound, truth, time)], 1)
+        true = reference.pdf(time, x, generator)[0]
+        worst = worst_errors(density.log_density, reference, survey, time, x, true, generator)
+        errors += worst.errors.tolist()
+        doubts += worst.standard_errors.tolist()
+    return times.tolist(), errors, doubts
 
 
 def _marginal_held(density: MixtureDensity, bound: MarginalBound, truth: Truth) -> bool:

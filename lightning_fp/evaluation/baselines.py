@@ -16,6 +16,7 @@ from lightning_fp.problems.charts import jacobian
 from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.problem import Problem
+from lightning_fp.satellites.first_order import linear_roots
 from lightning_fp.satellites.linearised_orbit import LinearisedOrbit
 from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.simulation.forcing import Forcing
@@ -123,6 +124,22 @@ class PropagatedMixture(GaussianApproximation):
 
     def _start(self, problem: Problem) -> GaussianMixture:
         return self._fitted
+
+
+class _EachComponent(GaussianApproximation):
+    def _start(self, problem: Problem) -> GaussianMixture:
+        return problem.initial.as_mixture()
+
+
+def linearised_mixtures(problem: Problem) -> Callable[[Tensor], list[GaussianMixture]]:
+    """For times (M,), the initial density's components as GA moves them."""
+    if isinstance(problem, OrbitProblem):
+        return lambda times: [
+            GaussianMixture.from_roots(np.ones(1), np.zeros((1, 6)), root[None])
+            for root in linear_roots(problem, times.numpy())
+        ]
+    moved = _EachComponent(problem)
+    return lambda times: [moved.mixture(time) for time in times.clamp(0, problem.horizon).tolist()]
 
 
 def baselines_for(problem: Problem, times: Tensor) -> dict[str, Callable[[], LogDensity]]:

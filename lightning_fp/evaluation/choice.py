@@ -36,7 +36,7 @@ def _candidates(survey: Survey, density: DensityModel | None) -> Iterator[Refere
         yield PointwiseReference(problem, survey.clock, steps, 2 if noise else 0)
         yield PointwiseReference(problem, survey.clock, 4 * steps, 8 if noise else 0)
     if noise and isinstance(density, MixtureDensity):
-        yield GuidedReference(problem, survey.clock, max(steps // 2, 64, least), 32, density)
+        yield GuidedReference(problem, survey.clock, max(steps // 2, 32, least), 32, density)
     elif noise >= _STRONG_NOISE:
         yield PointwiseReference(problem, survey.clock, steps, 256)
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from lightning_fp.evaluation.pointwise import ReversedPaths
@@ -61,5 +62,7 @@ class GuidedReference(ReversedPaths):
         now = y.new_full((1,), middle)
         slices = Slices(now, y[None], *sde.make_flow().coefficients(y[None], at(y[None], middle)))
         latent = self.model.frame.encode_slices(slices)
-        residual = self.model.residual(latent)[1][0] / self.model.frame.clock.rate(latent.time)
+        residual = self.model.residual(latent.to(torch.float32))[1][
+            0
+        ] / self.model.frame.clock.rate(latent.time)
         return sde.make_flow().carry(after, middle, end), (end - start) * residual

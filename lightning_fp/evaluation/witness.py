@@ -94,39 +94,62 @@ class Budget:
     paths: int | None = None
 
 
+@dataclass(frozen=True)
+class Testimony:
+    """The simulated states by their times. They need no bound, so they can be made early."""
+
+    states: dict[float, Tensor]
+    steps: int
+    # Whether the SDE had to be evaluated point by point.
+    alone: bool
+    generator: torch.Generator
+
+
+@torch.no_grad()
+def testimony(
+    mixture_at: Callable[[float], GaussianMixture],
+    survey: Survey,
+    budget: Budget,
+    seed: int,
+    fineness: int = 1,
+    alone: bool = False,
+) -> Testimony:
+    simulation = _Simulation(survey, fineness, stream(seed, "witness", fineness))
+    try:
+        states = simulation.run(mixture_at, budget, alone)
+    except BatchCoupling:
+        states = simulation.run(mixture_at, budget, alone := True)
+    return Testimony(states, len(simulation.nodes) - 1, alone, simulation.generator)
+
+
 @torch.no_grad()
 def witness(
     mixture_at: Callable[[float], GaussianMixture],
     claims: Sequence[Claim],
     survey: Survey,
-    budget: Budget,
+    given: Budget | Testimony,
     seed: int,
 ) -> Witness:
     """A contradiction stands only if fresh paths with twice the steps repeat it."""
-    alone = False
 
-    def hearing(fineness: int, budget: Budget) -> Witness:
-        nonlocal alone
-        simulation = _Simulation(survey, fineness, stream(seed, "witness", fineness))
-        try:
-            states = simulation.run(mixture_at, budget, alone)
-        except BatchCoupling:
-            states = simulation.run(mixture_at, budget, alone := True)
-        risk = RISK / (4 * len(states) * max(len(claims), 1))
+    def hearing(heard: Testimony) -> Witness:
+        risk = RISK / (4 * len(heard.states) * max(len(claims), 1))
         counts = [
             count
-            for time, x in states.items()
-            for count in _counts(time, x, mixture_at(time), claims, risk, simulation.generator)
+            for time, x in heard.states.items()
+            for count in _counts(time, x, mixture_at(time), claims, risk, heard.generator)
         ]
-        return Witness(len(states[0.0]), len(simulation.nodes) - 1, counts)
+        return Witness(len(heard.states[0.0]), heard.steps, counts)
 
-    first = hearing(1, budget)
+    heard = testimony(mixture_at, survey, given, seed) if isinstance(given, Budget) else given
+    first = hearing(heard)
     if (count := first.contradiction) is None:
         return first
     # A wide gap shows on few paths. Their sampling error is to be under half of it.
     excess = abs(count.simulated - count.modelled) - count.allowed
     needed = math.ceil(first.paths * (2.5 * first.resolution / excess) ** 2)
-    return hearing(2, Budget(0, paths=min(max(needed, FEWEST_PATHS), 2 * first.paths)))
+    budget = Budget(0, paths=min(max(needed, FEWEST_PATHS), 2 * first.paths))
+    return hearing(testimony(mixture_at, survey, budget, seed, 2, heard.alone))
 
 
 class _Simulation:

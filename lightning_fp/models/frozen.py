@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
+from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.networks import MLP
 from lightning_fp.problems.densities import GaussianMixture
@@ -28,7 +29,7 @@ class FrozenMixture:
         network = density.network
         plain = density.factor == "precision" and not (density.weight_floor or density.exact_start)
         known = type(network) is MLP and network.activation in _ACTIVATIONS
-        return type(density) is MixtureDensity and plain and known
+        return type(density) in (MixtureDensity, AnchoredMixture) and plain and known
 
     def __init__(self, density: MixtureDensity) -> None:
         assert isinstance(density.network, MLP)
@@ -38,7 +39,9 @@ class FrozenMixture:
         self._activation = _ACTIVATIONS[density.network.activation]
         self._clock, self._n = density.frame.clock, density.dimension
         self._pieces = density.frame.pieces.flatten(2).numpy()
-        self._powers = np.arange(self._pieces.shape[1])
+        self._anchors = (
+            density.anchors.cpu().numpy() if isinstance(density, AnchoredMixture) else None
+        )
 
     def __call__(self, time: float) -> GaussianMixture:
         n, tau = self._n, self._clock.tau_of(time)
@@ -46,16 +49,32 @@ class FrozenMixture:
         for weight, bias in self._hidden:
             hidden = self._activation(weight.dot(hidden) + bias)
         rows = (self._last.dot(hidden) + self._bias).reshape(1 + n + n * (n + 1) // 2, -1)
-        piece = min(max(int(tau * len(self._pieces)), 0), len(self._pieces) - 1)
-        powers = (tau - piece / len(self._pieces)) ** self._powers
-        columns = powers.dot(self._pieces[piece]).reshape(n, 1 + n)
-        scale = columns[:, 1:]
-        # Σ = R Rᵀ with R = S (1 + L)⁻¹ e⁻ᵈ. Each column of S (1 + L)⁻¹ follows from later ones.
-        roots, end = scale.T[..., None].repeat(rows.shape[1], 2), len(rows)
-        for j in range(n - 1, 0, -1):
-            roots[:j] -= rows[end - j : end, None] * roots[j]
-            end -= j
-        roots *= np.exp(-rows[1 + n : end, None])
-        weights = np.exp(rows[0] - rows[0].max())
-        means = rows[1 : 1 + n].T.dot(scale.T) + columns[:, 0]
-        return GaussianMixture.from_roots(weights / weights.sum(), means, roots.T.copy())
+        columns = _spline(self._pieces, tau).reshape(n, 1 + n)
+        scale, logits = columns[:, 1:], rows[0]
+        roots = scale.T[..., None].repeat(rows.shape[1], 2)
+        if self._anchors is None:
+            means = rows[1 : 1 + n].T.dot(scale.T)
+        else:
+            anchors = _spline(self._anchors, tau).reshape(rows.shape)
+            _unwhiten(roots, anchors)
+            means = anchors[1 : 1 + n].T.dot(scale.T) + (roots * rows[1 : 1 + n, None]).sum(0).T
+            logits = logits + anchors[0]
+        _unwhiten(roots, rows)
+        weights = np.exp(logits - logits.max())
+        return GaussianMixture.from_roots(
+            weights / weights.sum(), means + columns[:, 0], roots.T.copy()
+        )
+
+
+def _spline(pieces: Array, tau: float) -> Array:
+    piece = min(max(int(tau * len(pieces)), 0), len(pieces) - 1)
+    return ((tau - piece / len(pieces)) ** np.arange(pieces.shape[1])).dot(pieces[piece])
+
+
+def _unwhiten(roots: Array, rows: Array) -> None:
+    """S becomes S (1 + L)⁻¹ e⁻ᵈ, whose columns each follow from later ones."""
+    n, end = len(roots), len(rows)
+    for j in range(n - 1, 0, -1):
+        roots[:j] -= rows[end - j : end, None] * roots[j]
+        end -= j
+    roots *= np.exp(-rows[1 + n : end, None])

@@ -27,7 +27,7 @@ _LEAST_DIAGONAL = 1e-4
 _WIDEST_SPREAD, _WIDENING = 1.6, 1.5
 
 
-def _inverted(triangles: Tensor) -> Tensor:
+def inverted(triangles: Tensor) -> Tensor:
     """Lower-triangular matrices (M, n, n, K) → their inverses (M, K, n, n)."""
     identity = torch.eye(triangles.shape[1], dtype=triangles.dtype, device=triangles.device)
     return torch.linalg.solve_triangular(triangles.movedim(3, 1), identity, upper=False)
@@ -104,20 +104,25 @@ class MixtureDensity(DensityModel):
 
     def latent_parameters(self, tau: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """log w (M, K), μ (M, n, K), and lower-triangular U (M, n, n, K) with Σ⁻¹ = UᵀU."""
-        n, tau = self.dimension, tau.to(self.start)[:, None]
+        tau = tau.to(self.start)[:, None]
         change = self.network(2 * tau - 1)
-        raw = self.start + (tau * change if self.exact_start else change)
-        rows = raw.unflatten(1, (-1, self.components))
-        logits, means, diagonal, below = rows.split([1, n, n, n * (n - 1) // 2], 1)
-        log_weights = logits[:, 0].log_softmax(1)
+        logits, means, whiten = self._unpacked(
+            self.start + (tau * change if self.exact_start else change)
+        )
+        log_weights = logits.log_softmax(1)
         if floor := self.weight_floor:
             log_weights = ((1 - floor) * log_weights.exp() + floor / self.components).log()
+        return log_weights, means, whiten
+
+    def _unpacked(self, raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        n, rows = self.dimension, raw.unflatten(1, (-1, self.components))
+        logits, means, diagonal, below = rows.split([1, n, n, n * (n - 1) // 2], 1)
         below = (self.below_diagonal @ below).unflatten(1, (n, n))
         identity = torch.eye(n, dtype=raw.dtype, device=raw.device)[..., None]
         if self.factor == "precision":
-            return log_weights, means, diagonal.exp()[:, :, None] * (below + identity)
+            return logits[:, 0], means, diagonal.exp()[:, :, None] * (below + identity)
         factors = below + identity * (functional.softplus(diagonal) + _LEAST_DIAGONAL)[:, None]
-        return log_weights, means, _inverted(factors).movedim(1, 3)
+        return logits[:, 0], means, inverted(factors).movedim(1, 3)
 
     def _parts(self, tau: Tensor) -> Components:
         return quadratic.components(*self.latent_parameters(tau))
@@ -167,7 +172,7 @@ class MixtureDensity(DensityModel):
         """Latent points in and around every component, light ones too, and each one's root of Σ."""
         _, means, whiten = (part.cpu() for part in self.latent_parameters(tau))
         owners = torch.arange(size) % self.components
-        roots = _inverted(whiten)[:, owners]
+        roots = inverted(whiten)[:, owners]
         reach = _WIDEST_SPREAD * torch.linspace(0, 1, size)[:, None]
         offsets = reach * normal((len(tau), size, self.dimension), generator)
         return means.mT[:, owners] + (roots * offsets[..., None, :]).sum(-1), roots
@@ -188,7 +193,7 @@ class MixtureDensity(DensityModel):
             torch.multinomial(shares, size, True, generator=generator),
         )
         shocks = normal((len(tau), size, 1, self.dimension), generator)
-        z = means.mT[rows, owners] + (_inverted(whiten)[rows, owners] * shocks).sum(-1)
+        z = means.mT[rows, owners] + (inverted(whiten)[rows, owners] * shocks).sum(-1)
         return z, quadratic.log_density(quadratic.components(log_weights, means, whiten), z.float())
 
     @torch.no_grad()

@@ -79,3 +79,12 @@ def score(parts: Components, z: Tensor) -> Tensor:
     shares, total, _ = _responsibilities(logits)
     average = (forms.mT @ shares).unflatten(1, (y.shape[1], -1))
     return ((average[:, 1:] * y[:, None]).sum(2) * (2 / total[:, None])).mT
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Of the matrices (M, n, n, K) and (M, n, ·, K), for each component."""
+    pairs = zip(left[:, :, :, None].unbind(2), right[:, None].unbind(2), strict=True)
+    total = torch.mul(*next(pairs))
+    for column, row in pairs:
+        total = total.addcmul(column, row)
+    return total

@@ -15,7 +15,8 @@ from lightning_fp.support.files import PARTIAL_FILES, write_text
 
 CONFIG_FILE = "config.yaml"
 # How a run is carried out may change when it resumes. What it computes may not.
-_FREE_SECTIONS = {"trainer", "event"}
+_FREE_SECTIONS = {"trainer", "event", "max_time"}
+_TRAINING_SECTIONS = ("data", "density", "error", "error_bound", "tv_bound", "measures")
 _FREE_SETTINGS = {"reference_seconds", "baseline_seconds"}
 
 
@@ -41,6 +42,14 @@ class RunFolder:
     @property
     def is_finished(self) -> bool:
         return (self.path / SOLUTION_FILE).exists()
+
+    def earlier_training(self) -> dict[str, Any] | None:
+        """Its training's settings if the run is of format 3 or older, which had other defaults."""
+        with contextlib.suppress(OSError, ValueError, yaml.YAMLError):
+            held = yaml.safe_load((self.path / CONFIG_FILE).read_text(encoding="utf-8"))
+            if isinstance(held, dict) and "accuracy" not in held:
+                return {name: held[name] for name in _TRAINING_SECTIONS if name in held}
+        return None
 
     def check(self, config: str, resume: bool) -> None:
         if self.path.exists() and not self.path.is_dir():

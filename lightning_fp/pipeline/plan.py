@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+from lightning.pytorch import Callback
+
 from lightning_fp.problems.problem import Problem
 from lightning_fp.training.callbacks import AfterTraining
 from lightning_fp.training.data import CollocationDataModule
@@ -21,6 +23,8 @@ class Plan:
     # The arguments of an `ErrorPINN`, which can be made only once the density is trained.
     error: dict[str, Any]
     after_training: dict[str, AfterTraining]
+    # For each stage, the callbacks that decide when it ends.
+    stopping: dict[str, list[Callback]]
     # The arguments of each stage's `Trainer`, with loggers and callbacks of its own.
     trainers: dict[str, dict[str, Any]]
     # All of it as YAML, for the run folder.

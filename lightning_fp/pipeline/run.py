@@ -20,19 +20,21 @@ from lightning_fp.pipeline.stages import quiet_lightning, stage_trainer
 from lightning_fp.problems.problem import Problem
 from lightning_fp.reporting.oem import write_oem
 from lightning_fp.reporting.outcome import Outcome
-from lightning_fp.reporting.report import write_report
+from lightning_fp.reporting.report import images_of, write_report
 from lightning_fp.reporting.summary import write_metrics
 from lightning_fp.reporting.verdict import warn_of_failure
 from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.solution.dynamics import RunsProblem
-from lightning_fp.solution.findings import Findings
 from lightning_fp.solution.setting import Setting
 from lightning_fp.solution.solution import Solution, load
+from lightning_fp.support.arguments import fraction
+from lightning_fp.support.durations import Span, seconds_in
 from lightning_fp.support.errors import InputError, TrainingError, cause_of
 from lightning_fp.support.progress import showing_progress
 from lightning_fp.training.callbacks import run_after_training
 from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.hardware import check_hardware
+from lightning_fp.training.tensorboard import FiguresCallback
 
 
 class Run:
@@ -43,7 +45,9 @@ class Run:
         self.folder = None if out is None else RunFolder(out)
         self.seconds: dict[str, float] = {}
         with quiet_lightning():
-            self.trainer = stage_trainer(plan.trainers["density"], self.folder, "density", [])
+            self.trainer = stage_trainer(
+                plan.trainers["density"], self.folder, "density", plan.stopping["density"]
+            )
         check_hardware(self.trainer)
         self.leads = self.trainer.is_global_zero and not getattr(rank_zero_only, "rank", 0)
         if self.folder is not None and self.leads:
@@ -63,6 +67,9 @@ class Run:
             torch.manual_seed(self.plan.seed)
             module = make()
             trainer.fit(module, self.plan.data, ckpt_path=path if path and path.exists() else None)
+        if self.folder and trainer.checkpoint_callback and not trainer.global_step:
+            # A start that needed no training is a checkpoint too.
+            trainer.save_checkpoint(self.folder.checkpoint(stage))
         return module
 
     def _finished(self, folder: RunFolder) -> Solution:
@@ -76,10 +83,15 @@ class Run:
         solution.dynamics = RunsProblem(self.plan.data.survey)
         return solution
 
-    def _findings(self) -> Findings:
+    def _bounded(self) -> ErrorPINN:
         """Trains the error and runs the callbacks. If that diverges, ε(t) is still to be had."""
         callbacks = [*self.plan.after_training.values()]
-        trainer = stage_trainer(self.plan.trainers["error"], self.folder, "error", callbacks)
+        trainer = stage_trainer(
+            self.plan.trainers["error"],
+            self.folder,
+            "error",
+            callbacks + self.plan.stopping["error"],
+        )
         try:
             module = self._fit(
                 trainer, lambda: ErrorPINN(self.plan.density, **self.plan.error), "error"
@@ -91,17 +103,22 @@ class Run:
             callbacks.remove(self.plan.after_training["error_bound"])
             run_after_training(trainer, module.cpu(), callbacks)
         self.seconds |= {name: one.seconds for name, one in self.plan.after_training.items()}
-        return module.findings
+        return module
 
-    def _write(self, outcome: Outcome, folder: Path) -> None:
+    def _write(self, module: ErrorPINN, outcome: Outcome, folder: Path) -> None:
         solution = outcome.solution
         findings, bars = solution.findings, self.trainer.progress_bar_callback is not None
-        with self._timed("report"), showing_progress(bars):
+
+        def write_ephemeris() -> None:
             if isinstance(problem := self.plan.problem, OrbitProblem) and problem.ephemeris:
                 with findings.unless_it_fails("The OEM"):
                     write_oem(solution, problem, folder)
-            with findings.unless_it_fails("The report"):
-                write_report(outcome, folder)
+
+        with self._timed("report"), showing_progress(bars), findings.unless_it_fails("The report"):
+            images = images_of(outcome, write_ephemeris)
+            with findings.unless_it_fails(FiguresCallback.work):
+                FiguresCallback().run(module, images)
+            write_report(outcome, folder, images)
         with findings.unless_it_fails("metrics.json"):
             write_metrics(folder, outcome, self.seconds)
         # Last, so that a folder with a solution is a finished one.
@@ -119,12 +136,12 @@ class Run:
         )
         with claim, quiet_lightning():
             self._fit(self.trainer, lambda: self.plan.density, "density")
-            findings = self._findings()
+            module = self._bounded()
             density = restore(self.plan.density.model.export()).requires_grad_(False)
-            outcome = Outcome(Solution(density, setting, findings))
+            outcome = Outcome(Solution(density, setting, module.findings))
             outcome.solution.dynamics = RunsProblem(self.plan.data.survey)
             if folder is not None:
-                self._write(outcome, folder.path)
+                self._write(module, outcome, folder.path)
         return outcome
 
 
@@ -134,6 +151,8 @@ def solve(
     *,
     seed: int | None = None,
     resume: bool = False,
+    accuracy: float | None = None,
+    max_time: Span | None = None,
     **settings: Any,
 ) -> Solution:
     """Trains the density and its error, computes the bounds and audits them.
@@ -143,15 +162,22 @@ def solve(
         out: The run folder. Without one, nothing is written.
         seed: The same as `seed_everything`.
         resume: Continues an unfinished run in `out`.
+        accuracy: A target for ε(t), as a fraction. Without it and without steps, 0.002.
+        max_time: About when the run is to end if it has not met that. Ten minutes by default.
         settings: Sections of the config, such as `density={"steps": 2000}`.
     """
     if not isinstance(problem, Problem | str | Path):
         raise InputError(f"expected a Problem, a case's name or a YAML file, not {problem!r}")
     if seed is not None:
         settings["seed_everything"] = seed
+    if accuracy is not None:
+        settings["accuracy"] = fraction(accuracy, "accuracy")
+    if max_time is not None:
+        settings["max_time"] = seconds_in(max_time, "max_time")
     if isinstance(settings.get("event"), Event):
         settings["event"] = spec_of(settings["event"])
-    run = Run(Settings(problem, settings).plan(), out, resume)
+    earlier = RunFolder(out).earlier_training() if resume and out else None
+    run = Run(Settings(problem, settings, earlier=earlier).plan(), out, resume)
     solution = run.execute().solution
     if run.leads:
         warn_of_failure(solution)

@@ -7,10 +7,11 @@ from typing import Any
 
 import yaml
 from jsonargparse import ArgumentParser, Namespace
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 
 from lightning_fp.events.specs import event_from
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.pipeline.budget import STEPS, settle_budget
 from lightning_fp.pipeline.orbit_defaults import orbit_defaults
 from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.pipeline.plan import Plan
@@ -20,6 +21,7 @@ from lightning_fp.support.arguments import count
 from lightning_fp.support.cases import read_config
 from lightning_fp.support.description import class_path, describe
 from lightning_fp.support.errors import InputError
+from lightning_fp.training.accuracy import AccuracyCallback, SettledBoundCallback
 from lightning_fp.training.callbacks import (
     ErrorBoundCallback,
     MeasuresCallback,
@@ -31,7 +33,6 @@ from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.proposals import CloudProposal
 from lightning_fp.training.sampler import AdaptivePool
-from lightning_fp.training.tensorboard import FiguresCallback
 
 # Each section is the arguments of a class, less those that the run fills in.
 _SECTIONS: dict[str, tuple[type, set[str]]] = {
@@ -39,7 +40,7 @@ _SECTIONS: dict[str, tuple[type, set[str]]] = {
     "density": (DensityPINN, set()),
     "error": (ErrorPINN, {"density"}),
     "error_bound": (ErrorBoundCallback, set()),
-    "tv_bound": (TVBoundCallback, set()),
+    "tv_bound": (TVBoundCallback, {"accuracy"}),
     "measures": (MeasuresCallback, set()),
     "witness": (WitnessCallback, set()),
     "trainer": (Trainer, {"default_root_dir"}),
@@ -59,6 +60,8 @@ def _parser(defaults: dict[str, Any]) -> ArgumentParser:
         prog="lightning-fp run", exit_on_error=False, add_help=False, allow_abbrev=False
     )
     parser.add_argument("--seed_everything", type=int, default=0)
+    parser.add_argument("--accuracy", type=float | None)
+    parser.add_argument("--max_time", "--max-time", type=float | str | None)
     parser.add_argument("--problem", type=Problem | None)
     parser.add_argument("--event", type=dict[str, Any] | None)
     for name, (kind, filled_in) in _SECTIONS.items():
@@ -74,12 +77,20 @@ def _parser(defaults: dict[str, Any]) -> ArgumentParser:
     parser.set_defaults(
         {f"{name}.{key}": value for name, part in parts.items() for key, value in part.items()}
         | describe(defaults)
+        | dict.fromkeys(STEPS)
     )
     return parser
 
 
 def _defaults_for(problem: Problem | None) -> dict[str, Any]:
     return orbit_defaults(problem) if isinstance(problem, OrbitProblem) else {}
+
+
+def _as_namespace(value: Any) -> Any:
+    """A described part, as the parser holds one."""
+    if not isinstance(value, dict):
+        return value
+    return Namespace(**{key: _as_namespace(item) for key, item in value.items()})
 
 
 def _described(problem: Problem) -> Any:
@@ -99,10 +110,13 @@ class Settings:
         sections: dict[str, Any] | None = None,
         flags: Sequence[str] = (),
         overlays: Sequence[str] = (),
+        earlier: dict[str, Any] | None = None,
     ) -> None:
+        """`earlier` are the settings of a run from before accuracies, which is to be resumed."""
+        self._earlier = earlier
         self._overlays, layers = overlays, (source, sections or {}, flags)
         problem = source if isinstance(source, Problem) else None
-        self._parser = _parser(_defaults_for(problem))
+        self._parser = _parser(defaults := _defaults_for(problem))
         with clear_errors():
             self.values = self._layered(*layers)
             self.seed = count(self.values.seed_everything, "seed_everything", 0, 2**32 - 1)
@@ -113,19 +127,32 @@ class Settings:
             if problem is None and (defaults := _defaults_for(self.problem)):
                 self._parser = _parser(defaults)
                 self.values = self._layered(*layers)
+            steps = {
+                "density.steps": DensityPINN().steps,
+                "error.steps": ErrorPINN().steps,
+            } | defaults
+            for key, value in settle_budget(
+                self.values, self._of_file, self._defaults, steps
+            ).items():
+                self.values[key] = _as_namespace(value)
 
     def _layered(
         self, source: str | Path | Problem, sections: dict[str, Any], flags: Sequence[str]
     ) -> Namespace:
-        parser, values = self._parser, self._parser.get_defaults()
+        parser, self._defaults = self._parser, self._parser.get_defaults()
+        values = self._defaults.clone()
         if not isinstance(source, Problem):
             values = parser.parse_string(read_config(source))
             # A heading with nothing under it leaves its defaults.
             for name in (name for name in _SECTIONS if values[name] is None):
-                values[name] = parser.get_defaults()[name]
+                values[name] = self._defaults[name].clone()
+        self._of_file = {key: values[key] for key in ("accuracy", *STEPS)}
+        if self._earlier:
+            values = parser.parse_object(self._earlier, values)
         for overlay in self._overlays:
             values = parser.parse_object(yaml.safe_load(read_config(overlay)), values)
-        return parser.parse_args(list(flags), parser.parse_object(sections, values))
+        values = parser.parse_object(sections, values) if sections else values
+        return parser.parse_args(list(flags), values)
 
     def section(self, name: str) -> Any:
         """A section with its parts made anew."""
@@ -133,7 +160,13 @@ class Settings:
             made = self._parser.instantiate(Namespace({name: copy.deepcopy(self.values[name])}))[
                 name
             ]
-        return dict(vars(made)) if isinstance(made, Namespace) else made
+        if not isinstance(made, Namespace):
+            return made
+        return {
+            key: value
+            for key, value in vars(made).items()
+            if (key, value is None) != ("steps", True)
+        }
 
     def make(self, name: str, **filled_in: Any) -> Any:
         with clear_errors():
@@ -152,12 +185,26 @@ class Settings:
         error = self.section("error")
         with clear_errors():
             ErrorPINN(**error)
-        after = {name: self.make(name) for name in _AFTER_TRAINING}
-        after["figures"] = FiguresCallback()
+        accuracy, max_time = self.values.accuracy, self.values.max_time
+        stopping: dict[str, list[Callback]] = {"density": [], "error": []}
+        if accuracy is not None:
+            stopping["density"] = [AccuracyCallback(accuracy, max_time, self.values.density.steps)]
+            stopping["error"] = [SettledBoundCallback(max_time)] * (self.values.error.steps is None)
+        filled_in = {"tv_bound": {"accuracy": accuracy}}
+        after = {name: self.make(name, **filled_in.get(name, {})) for name in _AFTER_TRAINING}
         after["error_bound"].projections(problem)
         trainers = {stage: self.section("trainer") for stage in ("density", "error")}
         return Plan(
-            problem, self.seed, event, data, density, error, after, trainers, self.as_yaml()
+            problem,
+            self.seed,
+            event,
+            data,
+            density,
+            error,
+            after,
+            stopping,
+            trainers,
+            self.as_yaml(),
         )
 
     def as_yaml(self) -> str:

@@ -7,7 +7,7 @@ from html import escape
 from lightning_fp.conjunctions.collision import Collision
 from lightning_fp.reporting import figures
 from lightning_fp.reporting.collisions import HEADER, Events, cells, facts, headline
-from lightning_fp.reporting.page import Picture, embedded, page, table, tagged
+from lightning_fp.reporting.page import Picture, drawn, embedded, page, table, tagged
 from lightning_fp.support.progress import track
 
 _TONES = {"above": " failed", "undecided": " doubted", "below": ""}
@@ -38,7 +38,9 @@ def _pictures(results: list[Collision]) -> Iterator[Picture]:
 def _section(results: list[Collision], title: str) -> str:
     latest = results[0]
     listed = tagged("li", [f"{name}: {value}" for name, value in facts(latest)])
-    pictures = "".join(embedded(*picture) for picture in _pictures(results))
+    pictures = "".join(
+        embedded(caption, drawn(draw), wide) for caption, draw, wide in _pictures(results)
+    )
     return (
         f'{tagged("h2", [title] * bool(title))}<section class="verdict{_TONES[latest.verdict]}">'
         f'<p class="headline">{escape(headline(latest))}</p>{tagged("p", latest.notes)}'

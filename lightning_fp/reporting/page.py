@@ -31,15 +31,22 @@ th, td { padding: .2rem .9rem; text-align: right; border-bottom: 1px solid #e5e7
 Picture = tuple[str, Callable[[], Figure], bool]
 
 
-def embedded(caption: str, draw: Callable[[], Figure], wide: bool) -> str:
+def drawn(draw: Callable[[], Figure]) -> bytes | str:
+    """The figure as a PNG, or the cause of there being none."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         try:
             draw().savefig(buffer, format="png", dpi=130)
         except Exception as error:
-            return tagged("p", [f"A figure was skipped: {cause_of(error)}. Its caption: {caption}"])
-    source, text = base64.b64encode(buffer.getvalue()).decode(), escape(caption)
+            return cause_of(error)
+    return buffer.getvalue()
+
+
+def embedded(caption: str, image: bytes | str, wide: bool) -> str:
+    if isinstance(image, str):
+        return tagged("p", [f"A figure was skipped: {image}. Its caption: {caption}"])
+    source, text = base64.b64encode(image).decode(), escape(caption)
     return (
         f'<figure class="{"wide" * wide}"><img alt="{text}" src="data:image/png;base64,{source}">'
         f"<figcaption>{text}</figcaption></figure>"

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from html import escape
 from pathlib import Path
+from typing import Any, cast
 
 from matplotlib.figure import Figure
 
@@ -11,15 +12,18 @@ from lightning_fp.events.convex import ConvexEvent
 from lightning_fp.reporting import figures
 from lightning_fp.reporting.figures.probabilities import intervals_over_time
 from lightning_fp.reporting.outcome import Outcome
-from lightning_fp.reporting.page import Picture, embedded, page, table, tagged
+from lightning_fp.reporting.page import Picture, drawn, embedded, page, table, tagged
 from lightning_fp.reporting.summary import describe_probability, rows_over_time
 from lightning_fp.reporting.verdict import headline, verdict
 from lightning_fp.solution.solution import Solution
+from lightning_fp.support.beside import Beside
 from lightning_fp.support.files import write_text
 from lightning_fp.support.progress import track
 
 REPORT_FILE = "report.html"
-_TAIL_SECONDS = 3.0
+_TAIL_SECONDS = 1.5
+# These take about as long as all the others and the event's intervals do.
+_ON_THE_SECOND_CORE = ("tails", "corner")
 _ASSUMED = [
     "The bounds cover the solution of the stated model, not the model itself.",
     "B(t) is learned and then audited at sampled times and points. It is not proved, and it "
@@ -36,6 +40,9 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
         caption: str, draw: Callable[..., Figure], *more: object, wide: bool = False
     ) -> Picture:
         return caption, partial(draw, solution, *more), wide
+
+    def intervals(_: Solution) -> Figure:
+        return intervals_over_time(solution, outcome.over_time())
 
     event, accuracy = outcome.event, []
     other = "UT the unscented transform"
@@ -68,7 +75,7 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
     events = [
         picture(
             "The event's probability under the density, and its interval.",
-            lambda _: intervals_over_time(solution, outcome.over_time()),
+            intervals,
         )
     ]
     if solution.dimension == 1 and solution.error_bound_held and isinstance(event, ConvexEvent):
@@ -138,13 +145,30 @@ def _about_event(outcome: Outcome) -> str:
     return tagged("p", [repr(event), describe_probability(result), *assumed])
 
 
-def render(outcome: Outcome, title: str) -> str:
-    solution = outcome.solution
-    setting, pictures = solution.setting, _pictures(outcome)
-    sections: dict[str, str] = dict.fromkeys(pictures, "")
-    queue = [(section, one) for section, listed in pictures.items() for one in listed]
-    for name, picture in track(queue, "Report"):
-        sections[name] += embedded(*picture)
+def _name(picture: Picture) -> str:
+    return cast(Any, picture[1]).func.__name__
+
+
+def images_of(outcome: Outcome, meanwhile: Callable[[], Any] = list) -> dict[str, bytes | str]:
+    """The page's figures as `drawn` gives them, by the names of their functions."""
+    jobs = {
+        _name(one): partial(drawn, one[1])
+        for listed in _pictures(outcome).values()
+        for one in listed
+    }
+    with Beside({name: jobs.pop(name) for name in _ON_THE_SECOND_CORE if name in jobs}) as beside:
+        meanwhile()
+        jobs |= {name: partial(beside.result, name) for name in beside.names}
+        return {name: job() for name, job in track(jobs.items(), "Report")}
+
+
+def render(outcome: Outcome, title: str, images: dict[str, bytes | str] | None = None) -> str:
+    solution, images = outcome.solution, images or images_of(outcome)
+    setting = solution.setting
+    sections = {
+        section: "".join(embedded(one[0], images[_name(one)], one[2]) for one in listed)
+        for section, listed in _pictures(outcome).items()
+    }
     intros = {"Event": _about_event(outcome)}
     body = "".join(
         f'<h2>{name}</h2>{intros.get(name, "")}<div class="figures">{content}</div>'
@@ -158,7 +182,9 @@ def render(outcome: Outcome, title: str) -> str:
     return page(title, state, _verdict(solution) + body + _table(solution) + model)
 
 
-def write_report(outcome: Outcome, folder: Path) -> Path:
+def write_report(
+    outcome: Outcome, folder: Path, images: dict[str, bytes | str] | None = None
+) -> Path:
     path = folder / REPORT_FILE
-    write_text(path, render(outcome, folder.resolve().name))
+    write_text(path, render(outcome, folder.resolve().name, images))
     return path

@@ -77,6 +77,8 @@ def write_metrics(
         "reference": measures
         and {"name": measures.reference, "error_over_peak": measures.reference_error},
         "audit": audit and asdict(audit),
+        "accuracy": findings.pursuit
+        and {**asdict(findings.pursuit), "met": not findings.missed_accuracy},
         "cautions": solution.setting.cautions,
         "skipped": findings.skipped,
         "baselines": {

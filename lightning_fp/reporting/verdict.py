@@ -8,13 +8,24 @@ from lightning_fp.support.errors import BoundFailure, BoundWarning
 
 # Past this ε, intervals are too wide to be of much use.
 _POOR_FIT = 0.1
+_REMEDIES = {
+    "time": "The time ran out after {steps:,} steps: raise max_time (--max-time), or ask for less.",
+    "steps": "Training ended at its limit of {steps:,} steps. To go on for longer, give "
+    "accuracy and max_time (--accuracy, --max-time) without density.steps.",
+    "stalled": "More steps and components stopped helping: ask for less, shorten the horizon, or "
+    "use a chart that straightens the density.",
+    "met": "The paths that steered the training had promised it, and fresh ones did not: ask for a "
+    "slightly smaller accuracy, or raise tv_bound.paths.",
+    None: "The trainer's own limit ended the training after {steps:,} steps: raise or remove it.",
+}
 
 
 def headline(findings: Findings) -> str:
     if findings.void:
         return "The bounds are void."
     if findings.all_held:
-        return "The bounds held."
+        missed = ", but the accuracy was not met" * findings.missed_accuracy
+        return f"The bounds held{missed}."
     if findings.audit is None or findings.error_bound is None or findings.tv_bound is None:
         return "A bound is missing or was not audited."
     return "A bound did not pass the audit."
@@ -32,11 +43,27 @@ def verdict(solution: Solution) -> list[str]:
         ]
     else:
         lines = [
+            *_about_accuracy(findings),
             *_about_error_bound(findings),
             *_about_tv_bound(findings),
             _about_witness(findings),
         ]
     return [*lines, *solution.setting.cautions, *(f"{note}." for note in findings.skipped)]
+
+
+def _about_accuracy(findings: Findings) -> list[str]:
+    if (pursuit := findings.pursuit) is None:
+        return []
+    target, steps = f"The accuracy of {100 * pursuit.accuracy:g} %", _steps(findings)
+    if not findings.missed_accuracy:
+        how = f"after {steps:,} steps" if steps else "by the linearised Gaussian, without training"
+        return [f"{target} was met {how}."]
+    reached = f": ε is {100 * max(findings.tv_bound.values):.3g} %" if findings.tv_bound else ""
+    return [f"{target} was NOT met{reached}. {_REMEDIES[pursuit.ending].format(steps=steps)}"]
+
+
+def _steps(findings: Findings) -> int:
+    return int(max((step for step, _ in findings.losses.get("density", [])), default=0))
 
 
 def _about_error_bound(findings: Findings) -> list[str]:
@@ -80,7 +107,7 @@ def _about_tv_bound(findings: Findings) -> list[str]:
             "intervals rest on it."
         )
     poor = "The density is a poor fit: raise density.steps or density.model.components."
-    return [line, *[poor] * (max(bound.values) > _POOR_FIT)]
+    return [line, *[poor] * (max(bound.values) > _POOR_FIT and findings.pursuit is None)]
 
 
 def _about_witness(findings: Findings) -> str:
@@ -96,7 +123,11 @@ def warn_of_failure(solution: Solution) -> None:
     findings = solution.findings
     # A baseline is only a comparison, so its note is enough.
     missing = any(not note.startswith(BASELINE) for note in findings.skipped)
-    if missing or not (findings.error_bound_held and findings.tv_bound_held):
+    if (
+        missing
+        or findings.missed_accuracy
+        or not (findings.error_bound_held and findings.tv_bound_held)
+    ):
         warnings.warn(" ".join(verdict(solution)), BoundWarning, 3)
 
 

@@ -1,12 +1,13 @@
 """A satellite's nominal orbit, and its covariance to first order about that."""
 
 import math
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 import torch
 from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import CubicSpline, make_interp_spline
+from scipy.interpolate import CubicSpline
 
 from lightning_fp.problems.charts import jacobian
 from lightning_fp.satellites.orbit_problem import OrbitProblem
@@ -24,6 +25,7 @@ def nominal_states(problem: OrbitProblem, times: Array) -> Array:
     return problem.sde.chart.inverse(t.new_zeros(len(t), 6), t).numpy()
 
 
+@lru_cache(maxsize=2)
 def transitions(problem: OrbitProblem) -> CubicSpline:
     """∂z(t)/∂z(0) about the nominal orbit."""
     pace = float(problem.gaussian.mean[0])
@@ -38,8 +40,8 @@ def transitions(problem: OrbitProblem) -> CubicSpline:
     return CubicSpline(times, ((ahead - behind) / (2 * sizes)).numpy())
 
 
-def linear_covariances(problem: OrbitProblem, times: Array) -> Array:
-    """(M, 6, 6) in m and m/s: the covariance and the noise, by the state transition matrix."""
+def linear_roots(problem: OrbitProblem, times: Array) -> Array:
+    """Roots (M, 6, 6) of the offsets' covariance, noise included, by the transition matrix."""
     sde, transition = problem.sde, transitions(problem)
     root = problem.initial.as_mixture().factors[0]
     # In units of the initial covariance, carried back to t = 0.
@@ -50,8 +52,13 @@ def linear_covariances(problem: OrbitProblem, times: Array) -> Array:
         noise = sde.diffusion(fine.new_zeros(size, 6), fine).numpy()
         back = np.linalg.solve(transition(fine.numpy()) @ root, noise)
         added = cumulative_trapezoid(back @ back.mT, fine.numpy(), axis=0, initial=0)
-        spread = spread + make_interp_spline(fine.numpy(), added, 1)(times)
-    t = torch.from_numpy(times)
-    to_cartesian = jacobian(lambda z: sde.chart.inverse(z, t), t.new_zeros(len(t), 6))
-    carried = to_cartesian.numpy() @ transition(times) @ root
-    return carried @ spread @ carried.mT
+        spread = spread + CubicSpline(fine.numpy(), added)(times)
+    return transition(times) @ root @ np.linalg.cholesky(spread)
+
+
+def linear_covariances(problem: OrbitProblem, times: Array) -> Array:
+    """(M, 6, 6) in m and m/s."""
+    t, chart = torch.from_numpy(times), problem.sde.chart
+    to_cartesian = jacobian(lambda z: chart.inverse(z, t), t.new_zeros(len(t), 6))
+    roots = to_cartesian.numpy() @ linear_roots(problem, times)
+    return roots @ roots.mT

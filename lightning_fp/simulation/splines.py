@@ -9,6 +9,8 @@ from scipy.special import factorial
 from torch import Tensor
 
 _DEGREE = 5
+# Up to here, one product with all the pieces is quicker than picking each time's own.
+_FEW_PIECES = 32
 
 
 def fit_pieces(tau: Tensor, values: Tensor, pieces: int, corners: Sequence[float] = ()) -> Tensor:
@@ -32,3 +34,13 @@ def evaluate(pieces: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
     for coefficient in reversed(lower):
         value, slope = value * offset + coefficient, slope * offset + value
     return value, slope
+
+
+def values_of(pieces: Tensor, tau: Tensor) -> Tensor:
+    """The values (M, ·) alone, for pieces (pieces, powers, ·) with many columns."""
+    index = (tau * len(pieces)).long().clamp(0, len(pieces) - 1)
+    powers = (tau - index.to(tau) / len(pieces))[:, None] ** torch.arange(pieces.shape[1]).to(tau)
+    if len(pieces) > _FEW_PIECES:
+        return (powers[:, None] @ pieces[index])[:, 0]
+    own = index[:, None, None] == torch.arange(len(pieces), device=index.device)[:, None]
+    return (own * powers[:, None]).flatten(1) @ pieces.flatten(0, 1)

@@ -18,6 +18,17 @@ from lightning_fp.support.errors import cause_of
 BASELINE = "The baseline"
 
 
+@dataclass(frozen=True)
+class Pursuit:
+    """How the density was trained toward a target for ε(t)."""
+
+    accuracy: float
+    # After each round: the step, the components, and the ε that they were expected to get.
+    rounds: list[list[float]]
+    # "met", "time", "steps" or "stalled". None if something else stopped the training.
+    ending: str | None
+
+
 @dataclass
 class Findings:
     """Callbacks fill this in, on the module that they run with."""
@@ -35,6 +46,14 @@ class Findings:
     witness: Witness | None = None
     # A sentence for each piece of work that was given up, with the cause.
     skipped: list[str] = field(default_factory=list)
+
+    pursuit: Pursuit | None = None
+
+    @property
+    def missed_accuracy(self) -> bool:
+        if self.pursuit is None:
+            return False
+        return self.tv_bound is None or max(self.tv_bound.values) > self.pursuit.accuracy
 
     @contextlib.contextmanager
     def unless_it_fails(self, work: str) -> Iterator[None]:
@@ -99,6 +118,7 @@ class Findings:
         }
         parts["marginal_bounds"] = [MarginalBound(**bound) for bound in saved["marginal_bounds"]]
         parts["baselines"] = {name: Measures(**one) for name, one in saved["baselines"].items()}
+        parts["pursuit"] = saved.get("pursuit") and Pursuit(**saved["pursuit"])
         if witness := saved.get("witness"):
             counts = [Count(**count) for count in witness["counts"]]
             parts["witness"] = Witness(**{**witness, "counts": counts})

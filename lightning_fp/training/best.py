@@ -12,6 +12,16 @@ from lightning_fp.support.errors import TrainingError
 # Weights whose loss is this many times that of the untrained ones have diverged.
 _DIVERGED = 3.0
 _STANDARD_ERRORS, _LARGEST_DOUBT = 2.0, 0.2
+_CURVE_BATCHES = 2
+
+
+def _spacing(step: int) -> int:
+    """It doubles as the steps do, so a curve has 20 to 80 points however long the training is."""
+    return 2 ** max(step.bit_length() - 4, 2)
+
+
+def _copy(module: Any) -> dict[str, Tensor]:
+    return {name: value.clone() for name, value in module.model.state_dict().items()}
 
 
 class KeepBestWeights(Callback):
@@ -25,14 +35,30 @@ class KeepBestWeights(Callback):
         self.least: Tensor | None = None
         self.weights: dict[str, Tensor] = {}
         self.history: list[tuple[int, float]] = []
+        # The loss on a few of those points, often enough to draw.
+        self.curve: list[list[float]] = []
         self._latest: list[Tensor] = []
+
+    def start_again(self, module: Any) -> None:
+        """For a new model, whose weights those that are kept do not fit."""
+        self.least, self.weights = None, _copy(module)
 
     @staticmethod
     @torch.no_grad()
-    def _losses(module: Any) -> Tensor:
-        return torch.stack(
-            [module.loss_of(batch)[0] for batch in module.data.fixed_batches("validation")]
-        )
+    def _losses(module: Any, most: int | None = None) -> Tensor:
+        batches = module.data.fixed_batches("validation")[:most]
+        return torch.stack([module.loss_of(batch)[0] for batch in batches])
+
+    def _trace(self, module: Any) -> None:
+        if not self.curve or self.curve[-1][0] < module.global_step:
+            self.curve.append(
+                [module.global_step, float(self._losses(module, _CURVE_BATCHES).mean())]
+            )
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:  # type: ignore[override]
+        step = pl_module.global_step
+        if not step % _spacing(step):
+            self._trace(pl_module)
 
     def _judge(self, module: Any, losses: Tensor) -> None:
         losses = losses.double().cpu()
@@ -44,9 +70,7 @@ class KeepBestWeights(Callback):
         excess = losses - self.least
         doubt = _STANDARD_ERRORS * excess.std(correction=0) / len(excess) ** 0.5
         if excess.mean() <= doubt.minimum(_LARGEST_DOUBT * self.least.mean().abs()):
-            self.weights = {
-                name: value.clone() for name, value in module.model.state_dict().items()
-            }
+            self.weights = _copy(module)
 
     @staticmethod
     def _diverged(module: Any, loss: float) -> TrainingError:
@@ -57,7 +81,8 @@ class KeepBestWeights(Callback):
         )
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        if self.untrained is None:
+        if self.untrained is None and pl_module.planned_steps:
+            self._trace(pl_module)
             self.untrained = float(self._losses(pl_module).mean())
 
     def on_validation_batch_end(
@@ -71,6 +96,10 @@ class KeepBestWeights(Callback):
             self._judge(pl_module, torch.stack(latest))
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if not pl_module.global_step:
+            pl_module.findings.losses[pl_module.stage] = []
+            return
+        self._trace(pl_module)
         if not self.history or self.history[-1][0] != pl_module.global_step:
             self._judge(pl_module, self._losses(pl_module))
         # A start that is exact already has a loss near zero, which any step makes worse.
@@ -79,10 +108,13 @@ class KeepBestWeights(Callback):
         ) + 1:
             raise self._diverged(pl_module, best)
         pl_module.model.load_state_dict(self.weights)
-        pl_module.findings.losses[pl_module.stage] = [list(entry) for entry in self.history]
+        pl_module.findings.losses[pl_module.stage] = self.curve
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("untrained", "least", "weights", "history")}
+        return {
+            name: getattr(self, name)
+            for name in ("untrained", "least", "weights", "history", "curve")
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)

@@ -7,6 +7,7 @@ import contextlib
 import math
 import time
 from abc import ABC, abstractmethod
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,22 +17,30 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning_fp.bounds.marginal import marginal_bound
 from lightning_fp.bounds.projection import Projection
 from lightning_fp.bounds.sup_norm import sup_norm_bound
-from lightning_fp.bounds.total_variation import tv_bound
+from lightning_fp.bounds.total_variation import MOST_PATHS, TVBound, tv_bound
 from lightning_fp.evaluation.audit import audit, suspects
 from lightning_fp.evaluation.baselines import baselines_for
 from lightning_fp.evaluation.choice import choose_reference
-from lightning_fp.evaluation.measures import Truth, masses_in_domain
-from lightning_fp.evaluation.witness import FEWEST_PATHS, Budget, Witness, witness
+from lightning_fp.evaluation.measures import Measures, Truth, masses_in_domain
+from lightning_fp.evaluation.witness import (
+    FEWEST_PATHS,
+    Budget,
+    Testimony,
+    Witness,
+    testimony,
+    witness,
+)
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.orbits.coordinates import Cartesian
 from lightning_fp.orbits.orbit import chart_of
 from lightning_fp.problems.problem import Problem
 from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.solution.claims import claims_of
-from lightning_fp.solution.findings import BASELINE
+from lightning_fp.solution.findings import BASELINE, Findings
 from lightning_fp.solution.setting import Setting
 from lightning_fp.solution.solution import SOLUTION_FILE, Solution
 from lightning_fp.support.arguments import as_coordinates, count, fraction, positive
+from lightning_fp.support.beside import Beside, can_fork
 from lightning_fp.support.deadline import time_limit
 from lightning_fp.support.errors import InputError, cause_of
 from lightning_fp.support.progress import showing_progress, track
@@ -40,8 +49,8 @@ from lightning_fp.training.pinn import PINN
 
 _FIGURE_SAMPLES = 2000
 # For each step of training, the witness may evaluate this many coordinates of the drift.
-_EVALUATIONS_PER_STEP = 56_000
-_WITNESS_SHARE = 0.07
+_EVALUATIONS_PER_STEP, _ERROR_STEPS = 56_000, 1200
+_WITNESS_SHARE, _WITNESS_SECONDS = 0.07, 2.0
 
 
 class AfterTraining(Callback, ABC):
@@ -52,14 +61,43 @@ class AfterTraining(Callback, ABC):
     work: str | None = None
     # How long it took.
     seconds = 0.0
+    # Of its early work, lower first.
+    urgency = 0
+    _beside: Beside | None = None
 
     @abstractmethod
     def run(self, module: Any) -> None: ...
 
+    def early_work(self, module: Any) -> Any:
+        """The part that needs only the density. A second core does it while the error trains."""
+
+    def early_result(self, module: Any) -> Any:
+        beside, self._beside = self._beside, None
+        return beside.result(str(id(self))) if beside else self.early_work(module)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        peers = _peers(trainer)
+        if self is peers[0] and isinstance(pl_module, ErrorPINN) and can_fork():
+            early = sorted((one for one in peers if one.urgency), key=lambda one: one.urgency)
+            survey = pl_module.data.survey
+            self._started = Beside(
+                {str(id(one)): partial(one.early_work, pl_module) for one in early},
+                [survey, survey.problem, survey.problem.sde, pl_module.density],
+            )
+            for one in early:
+                one._beside = self._started
+
+    def _stop_early_work(self) -> None:
+        if started := vars(self).pop("_started", None):
+            started.close()
+
+    def on_exception(self, *_: Any, **__: Any) -> None:
+        self._stop_early_work()
+
     def _run_all(self, trainer: Trainer, module: Any) -> None:
-        peers = [one for one in getattr(trainer, "callbacks", []) if isinstance(one, AfterTraining)]
-        if self is peers[0]:
+        if self is (peers := _peers(trainer))[0]:
             run_after_training(trainer, module, peers)
+            self._stop_early_work()
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._run_all(trainer, pl_module)
@@ -67,6 +105,10 @@ class AfterTraining(Callback, ABC):
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "test":
             self._run_all(trainer, pl_module)
+
+
+def _peers(trainer: Trainer) -> list[AfterTraining]:
+    return [one for one in getattr(trainer, "callbacks", []) if isinstance(one, AfterTraining)]
 
 
 def run_after_training(trainer: Trainer, module: Any, callbacks: list[AfterTraining]) -> None:
@@ -130,13 +172,15 @@ class ErrorBoundCallback(AfterTraining):
 
     def run(self, module: ErrorPINN) -> None:
         data, findings, parts = module.data, module.findings, (module.density, module.model)
-        bound = findings.error_bound = sup_norm_bound(
-            *parts, data.survey.domain, self.intervals, data.seed
-        )
-        findings.marginal_bounds = [
-            marginal_bound(*parts, projection, data.seed)
-            for projection in self.projections(data.problem)
-        ]
+        projections = self.projections(data.problem)
+        jobs = {
+            "marginals": lambda: [marginal_bound(*parts, one, data.seed) for one in projections]
+        }
+        with Beside(jobs if projections else {}) as beside:
+            bound = findings.error_bound = sup_norm_bound(
+                *parts, data.survey.domain, self.intervals, data.seed
+            )
+            findings.marginal_bounds = beside.result("marginals") if projections else []
         shares = [value / peak for value, peak in zip(bound.values, bound.peaks, strict=True)]
         _log_curves(module, bound.times, {"error_bound": shares})
 
@@ -147,20 +191,28 @@ class TVBoundCallback(AfterTraining):
     Args:
         paths: Fresh paths of the SDE. ε is never below about 12 / paths.
         confidence: The probability that ε holds at all times together.
+        accuracy: A target for ε, which sets more paths where it needs them.
     """
 
-    step, work = 1, "ε(t)"
+    step, work, urgency = 1, "ε(t)", 2
 
-    def __init__(self, paths: int = 65_536, confidence: float = 0.999) -> None:
+    def __init__(
+        self, paths: int = 65_536, confidence: float = 0.999, *, accuracy: float | None = None
+    ) -> None:
+        self.accuracy = accuracy and fraction(accuracy, "accuracy")
         self.paths, self.confidence = (
-            count(paths, "paths", 16, 2**22),
+            count(paths, "paths", 16, MOST_PATHS),
             fraction(confidence, "confidence"),
         )
 
-    def run(self, module: PINN) -> None:
+    def early_work(self, module: PINN) -> TVBound:
         data = module.data
-        bound = tv_bound(module.density, data.survey, self.paths, self.confidence, data.seed)
-        module.findings.tv_bound = bound
+        return tv_bound(
+            module.density, data.survey, self.paths, self.confidence, data.seed, self.accuracy
+        )
+
+    def run(self, module: PINN) -> None:
+        bound = module.findings.tv_bound = self.early_result(module)
         _log_curves(module, bound.times, {"tv_bound": bound.values})
 
 
@@ -176,7 +228,7 @@ class MeasuresCallback(AfterTraining):
         baseline_seconds: The same for each baseline.
     """
 
-    step, work = 2, "The audit against a reference"
+    step, work, urgency = 2, "The audit against a reference", 1
 
     def __init__(
         self,
@@ -193,24 +245,28 @@ class MeasuresCallback(AfterTraining):
         self.reference_seconds = positive(reference_seconds, "reference_seconds")
         self.baseline_seconds = positive(baseline_seconds, "baseline_seconds")
 
-    def run(self, module: PINN) -> None:
-        findings = module.findings
+    def early_work(self, module: PINN) -> tuple[Truth, dict[str, Measures], list[str]]:
+        """The reference's values, the baselines' measures, and notes on those that failed."""
+        survey, seed, found = module.data.survey, module.data.seed, Findings()
         with time_limit(self.reference_seconds):
-            truth = self._measure(module)
-        kinds = baselines_for(truth.survey.problem, truth.time) if self.baselines else {}
+            reference = choose_reference(survey, module.density, seed)
+            truth = Truth(survey, *reference, self.times, self.points, seed)
+        kinds = baselines_for(survey.problem, truth.time) if self.baselines else {}
         for name, make in track(kinds.items(), "Baselines"):
-            with (
-                findings.unless_it_fails(f"{BASELINE} {name}"),
-                time_limit(self.baseline_seconds),
-            ):
-                findings.baselines[name] = truth.measure(make(), search=False)
+            with found.unless_it_fails(f"{BASELINE} {name}"), time_limit(self.baseline_seconds):
+                found.baselines[name] = truth.measure(make(), search=False)
+        return truth, found.baselines, found.skipped
 
-    def _measure(self, module: PINN) -> Truth:
-        density, findings, survey = module.density, module.findings, module.data.survey
-        seed, bound = module.data.seed, findings.error_bound
-        truth = Truth(
-            survey, *choose_reference(survey, density, seed), self.times, self.points, seed
-        )
+    def run(self, module: PINN) -> None:
+        truth, baselines, skipped = self.early_result(module)
+        with time_limit(self.reference_seconds):
+            self._measure(module, truth)
+        module.findings.baselines = baselines
+        module.findings.skipped += skipped
+
+    def _measure(self, module: PINN, truth: Truth) -> None:
+        density, findings = module.density, module.findings
+        bound = findings.error_bound
         if isinstance(density, MixtureDensity):
             measures = truth.measure(
                 density.log_density, suspects(density, bound, truth, truth.time)
@@ -226,7 +282,6 @@ class MeasuresCallback(AfterTraining):
         _log_curves(
             module, measures.times, {"tv": measures.tv, "wne": measures.wne, "rd": measures.rd}
         )
-        return truth
 
 
 class WitnessCallback(AfterTraining):
@@ -238,23 +293,35 @@ class WitnessCallback(AfterTraining):
         paths: By default as many as a tenth of the run's time allows.
     """
 
-    step = 2.5
+    step, urgency = 2.5, 3
 
     def __init__(self, paths: int | None = None) -> None:
         self.paths = None if paths is None else count(paths, "paths", FEWEST_PATHS, 2**22)
+
+    def early_work(self, module: Any) -> Testimony:
+        survey, density = module.data.survey, module.density
+        trained = module.findings.losses.get("density") or [[0]]
+        # Where paths take many steps, the rest of the run has taken longer too.
+        steps = (
+            trained[-1][0]
+            + _ERROR_STEPS // survey.problem.sde.make_flow().cost
+            + survey.stepping.steps
+        )
+        seconds = max(_WITNESS_SHARE * (time.monotonic() - survey.began), _WITNESS_SECONDS)
+        budget = Budget(
+            _EVALUATIONS_PER_STEP * steps / density.dimension,
+            math.inf if self.paths else seconds,
+            self.paths,
+        )
+        return testimony(density.mixture, survey, budget, module.data.seed)
 
     def run(self, module: PINN) -> None:
         findings, survey, density = module.findings, module.data.survey, module.density
         if not isinstance(density, MixtureDensity):
             return
-        steps = sum(history[-1][0] for history in findings.losses.values()) or module.steps
-        seconds = math.inf if self.paths else _WITNESS_SHARE * (time.monotonic() - survey.began)
-        # Where paths take many steps, the rest of the run has taken longer too.
-        evaluations = _EVALUATIONS_PER_STEP * (steps + survey.stepping.steps)
-        budget = Budget(evaluations / density.dimension, seconds, self.paths)
         try:
-            claims = claims_of(findings, survey)
-            findings.witness = witness(density.mixture, claims, survey, budget, module.data.seed)
+            heard, claims = self.early_result(module), claims_of(findings, survey)
+            findings.witness = witness(density.mixture, claims, survey, heard, module.data.seed)
         except Exception as error:
             findings.witness = Witness(0, 0, [], cause_of(error))
 

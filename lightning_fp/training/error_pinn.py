@@ -10,7 +10,7 @@ from lightning_fp.models.density_model import restore
 from lightning_fp.models.error_models import ErrorModel, Loads, RelativeError
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.simulation.slices import Slices, Targets
-from lightning_fp.support.arguments import count
+from lightning_fp.support.arguments import count, positive
 from lightning_fp.support.description import describe
 from lightning_fp.support.errors import InputError
 from lightning_fp.support.formats import check_format, read_tensors
@@ -33,7 +33,8 @@ class ErrorPINN(PINN):
         optimisation: SOAP at a learning rate of 0.003 by default.
         steps: How long to train, unless the trainer has `max_steps`.
         path_slices: Times in a batch, for a `RelativeError`, which integrates along paths. The
-            batch keeps the data module's number of points.
+            batch keeps the data module's number of points, times `batch_share`.
+        batch_share: Less than 1 makes the steps quicker and noisier.
     """
 
     stage = "error"
@@ -47,16 +48,20 @@ class ErrorPINN(PINN):
         optimisation: Optimisation | None = None,
         steps: int = 1500,
         path_slices: int = 40,
+        batch_share: float = 1.0,
     ) -> None:
         super().__init__(
             steps, as_part(optimisation, Optimisation, Optimisation("soap", clip=100.0))
         )
         self.model = as_part(model, ErrorModel, RelativeError())
         self.path_slices = count(path_slices, "path_slices", 2, 4096)
-        self._scaled = False
+        self.batch_share, self._scaled = positive(batch_share, "batch_share"), False
         parts = {"model": self.model, "optimisation": self.optimisation}
         self.save_hyperparameters(
-            describe({**parts, "steps": steps, "path_slices": path_slices}), logger=False
+            describe(
+                {**parts, "steps": steps, "path_slices": path_slices, "batch_share": batch_share}
+            ),
+            logger=False,
         )
         self._earlier = density.findings if isinstance(density, DensityPINN) else None
         if density is not None:
@@ -74,6 +79,7 @@ class ErrorPINN(PINN):
         super().setup(stage)
         if self._earlier is not None:
             self.findings.losses.update(self._earlier.losses)
+            self.findings.pursuit = self._earlier.pursuit
         if hasattr(self, "density"):
             self.check_problem(self.data.survey)
 
@@ -93,6 +99,7 @@ class ErrorPINN(PINN):
         if not isinstance(self.model, RelativeError):
             return shape, refresh_every
         points = max(shape.slices * shape.points // self.path_slices, 2)
+        points = max(round(points * self.batch_share), 2)
         # Each path is one sample of the error, so this stage uses them up faster.
         shape = BatchShape(self.path_slices, points, max(shape.initial_points // 2, 1))
         return shape, max(refresh_every // 2, 1)

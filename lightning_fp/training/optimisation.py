@@ -7,9 +7,10 @@ from torch import nn
 
 from lightning_fp.support.arguments import count, positive
 from lightning_fp.support.errors import InputError
+from lightning_fp.training.soap import SOAP
 
 # A side of a weight matrix that is longer than this costs more to precondition than it gains.
-_LARGEST_PRECONDITIONER = 512
+_USUAL_SOAP: dict[str, Any] = {"betas": (0.95, 0.99), "longest_side": 512}
 
 
 class Optimisation:
@@ -50,15 +51,7 @@ class Optimisation:
         ]
         if self.method == "adam":
             return torch.optim.Adam(settings, fused=True)
-        from lightning_fp.training.soap import LightSOAP
-
-        return LightSOAP(
-            settings,
-            betas=(0.95, 0.99),
-            weight_decay=0.0,
-            precondition_frequency=40,
-            max_precondition_dim=_LARGEST_PRECONDITIONER,
-        )
+        return SOAP(settings, **getattr(model, "soap", _USUAL_SOAP))
 
     def factor(self, step: int, progress: float) -> float:
         """The share of the learning rate at a step, `progress` of the way through training."""

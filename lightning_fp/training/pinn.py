@@ -39,6 +39,8 @@ class PINN(LightningModule):
         super().__init__()
         self.steps, self.optimisation = count(steps, "steps"), optimisation
         self.findings = Findings()
+        # The steps at which the current round starts and ends, if a callback has set them.
+        self.span: tuple[int, int] | None = None
         # Of the dynamics that the density was trained for, once they are known.
         self.fingerprint: dict[str, Any] | None = None
 
@@ -141,13 +143,21 @@ class PINN(LightningModule):
     def planned_steps(self) -> int:
         """The trainer's `max_steps` if it has one, or else `steps`."""
         wanted = self.trainer.max_steps if self.trainer.max_steps > 0 else self.steps
+        if self.span is not None:
+            wanted = min(self.span[1], wanted if self.trainer.max_steps > 0 else self.span[1])
         epochs = self.trainer.max_epochs or -1
         per_epoch = math.ceil(self.data.steps_per_epoch / self.trainer.accumulate_grad_batches)
         return min(wanted, epochs * per_epoch) if epochs > 0 else wanted
 
+    @property
+    def _steps_in_round(self) -> int:
+        return self.global_step - (self.span[0] if self.span else 0)
+
     def progress(self) -> float:
         """From 0 to 1, by steps or by the trainer's `max_time`, whichever is further along."""
-        done = self.global_step / self.planned_steps
+        done = self._steps_in_round / max(
+            self.planned_steps - self.global_step + self._steps_in_round, 1
+        )
         for timer in self._timers:
             if (left := timer.time_remaining()) is not None:
                 done = max(done, 1 - left / (left + timer.time_elapsed()))
@@ -166,7 +176,7 @@ class PINN(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         nn.utils.clip_grad_norm_(self._trained, self.optimisation.clip, foreach=True)
-        factor = self.optimisation.factor(self.global_step, self.progress())
+        factor = self.optimisation.factor(self._steps_in_round, self.progress())
         for group in optimizer.param_groups:
             group["lr"] = factor * group["peak_lr"]
 

@@ -1,10 +1,14 @@
 """The main figures and the hyperparameters, in TensorBoard."""
 
+import io
+from functools import partial
 from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.image import imread
 
 from lightning_fp.reporting import figures
+from lightning_fp.reporting.page import drawn
 from lightning_fp.support.description import describe
 from lightning_fp.training.callbacks import AfterTraining, solution_of
 from lightning_fp.training.pinn import PINN
@@ -23,29 +27,36 @@ def _flat(value: Any, name: str) -> dict[str, Any]:
 class FiguresCallback(AfterTraining):
     """Logs the figures, and the hyperparameters with the worst TV and WNE that they gave."""
 
-    step, work = 4, "Drawing for TensorBoard"
+    step = 4
+    work: str = "Drawing for TensorBoard"
 
-    def run(self, module: PINN) -> None:
+    def run(self, module: PINN, images: dict[str, bytes | str] | None = None) -> None:
+        """`images` are those of a report, which need not be drawn again."""
         loggers = [one for one in module.trainer.loggers if isinstance(one, TensorBoardLogger)]
         if not loggers:
             return
         solution, measures = solution_of(module), module.findings.measures
-        drawn = [figures.corner, figures.evolution]
-        drawn += [figures.worst_error, figures.total_variation] * (measures is not None)
+        shown = [figures.corner, figures.evolution]
+        shown += [figures.worst_error, figures.total_variation] * (measures is not None)
         settings = {
             **_flat(describe(module.density), "density.model"),
             **_flat(dict(module.hparams), module.stage),
             **{
-                f"{stage}.steps": int(steps[-1][0])
+                f"{stage}.steps": int(steps[-1][0]) if steps else 0
                 for stage, steps in module.findings.losses.items()
             },
             **_flat(vars(module.data.shape), "data"),
             "seed": str(module.data.seed),
         }
         results = {"worst/tv": max(measures.tv), "worst/wne": max(measures.wne)} if measures else {}
+        found = {
+            one.__name__: (images or {}).get(one.__name__) or drawn(partial(one, solution))
+            for one in shown
+        }
         for logger in loggers:
-            for draw in drawn:
-                logger.experiment.add_figure(
-                    f"figures/{draw.__name__}", draw(solution), close=False
-                )
+            for name, image in found.items():
+                if isinstance(image, bytes):
+                    pixels = imread(io.BytesIO(image))[..., :3]
+                    logger.experiment.add_image(f"figures/{name}", pixels, dataformats="HWC")
             logger.log_hyperparams(settings, results, 0)
+            logger.finalize("success")

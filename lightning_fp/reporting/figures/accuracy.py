@@ -99,11 +99,14 @@ def divergence(solution: Solution) -> Figure:
 
 def losses(solution: Solution) -> Figure:
     """The loss of each stage on its fixed validation points."""
-    figure, histories = new_figure(), solution.findings.losses
+    figure, histories = (
+        new_figure(),
+        {stage: one for stage, one in solution.findings.losses.items() if one},
+    )
     panels = figure.subplots(1, max(len(histories), 1), squeeze=False)[0]
     for axes, (stage, history) in zip(panels, histories.items(), strict=False):
         steps, values = np.array(history).T
-        axes.plot(steps, values, "o-", c=OURS, ms=3)
+        axes.plot(steps, values, "o-", c=OURS, ms=2, lw=1)
         axes.set_yscale("log" if 0 < 10 * values.min() < values.max() else "linear")
         axes.set_title(stage, fontsize=10)
         finish(axes, "step", "validation loss", legend=False)

@@ -1,0 +1,165 @@
+"""A mixture whose components each have a moving frame of their own."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from lightning_fp.models import quadratic
+from lightning_fp.models.encoders import Encoder
+from lightning_fp.models.mixture import MixtureDensity, inverted
+from lightning_fp.models.networks import MLP, Network
+from lightning_fp.models.placement import grouped_moments
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.simulation.frame import Frame
+from lightning_fp.simulation.splines import fit_pieces, values_of
+from lightning_fp.simulation.survey import Survey
+
+_FEWEST_PIECES, _EXACT_PIECES, _SAMPLES_PER_PIECE = 16, 32, 6
+_PARTICLES_EACH, _FEWEST_PARTICLES, _MOST_NUMBERS = 500, 8192, 3e7
+# In standard deviations, how far the two halves of a component start from its middle.
+_PARTING = 0.4
+
+
+class AnchoredMixture(MixtureDensity):
+    """Each component has an anchor: a weight, a mean and a covariance that are splines in time.
+
+    The network gives only the offsets from it, in the anchor's own whitened coordinates. Anchors
+    start as the moments of groups of particles, so training starts with the density's bends.
+
+    Args:
+        components: K.
+        encoder: The frame. A `MovingEncoder` by default.
+        network: Maps time to the offsets.
+    """
+
+    anchors: Tensor
+    # The anchors make the outputs alike, and SOAP's rotation of them then only costs time.
+    soap = {"betas": (0.9, 0.99), "longest_side": 128}  # noqa: RUF012
+
+    def __init__(
+        self, components: int = 32, encoder: Encoder | None = None, network: Network | None = None
+    ) -> None:
+        super().__init__(components, encoder, network or MLP(activation="sin", time_scale=10.0))
+
+    def build(self) -> None:
+        super().build()
+        self.register_buffer("anchors", self.start.new_zeros(1, 1, len(self.start)))
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **options: Any) -> Any:
+        self.anchors = self.anchors.new_zeros(state_dict["anchors"].shape)
+        return super().load_state_dict(state_dict, *args, **options)
+
+    def initialise(self, survey: Survey) -> None:
+        self.frame = self.encoder.frame(survey)
+        self.build()
+        generator = torch.Generator().manual_seed(int(torch.randint(2**31, ())))
+        sde, snapshots = survey.problem.sde, min(len(survey.times), 257)
+        size = min(
+            _PARTICLES_EACH * self.components, int(_MOST_NUMBERS / snapshots / self.dimension)
+        )
+        size = max(size, _FEWEST_PARTICLES) // (
+            sde.make_flow().cost if survey.stepping.noise_strength else 1
+        )
+        cloud = survey.stepping.cloud(survey.frame, size, generator)
+        weights, means, covariances = grouped_moments(cloud, self.components, generator)
+        tau = torch.linspace(0, 1, len(cloud), dtype=torch.float64)
+        time = survey.clock.time(tau)
+        roots = survey.frame.at(time)[1][:, None] @ torch.linalg.cholesky(covariances)
+        raw = self._raw_of(
+            time, weights.expand(len(tau), -1), survey.frame.decode(time, means), roots
+        )
+        self.anchors = fit_pieces(
+            tau, raw, min(max(len(self.frame.pieces), _FEWEST_PIECES), len(tau) // 2)
+        )
+
+    def _raw_of(self, time: Tensor, weights: Tensor, means: Tensor, roots: Tensor) -> Tensor:
+        """The outputs (M, ·) for weights (M, K), and means and roots in the problem's units."""
+        roots = torch.linalg.solve(self.frame.at(time)[1][:, None], roots)
+        roots = torch.linalg.qr(roots.mT, mode="r").R.mT
+        roots = roots * roots.diagonal(dim1=2, dim2=3).sign()[:, :, None]
+        shapes = self._raw(roots.flatten(0, 1)).unflatten(0, roots.shape[:2])
+        logs = weights.clamp_min(1e-30).log()[..., None]
+        return torch.cat([logs, self.frame.encode(time, means), shapes], 2).mT.flatten(1)
+
+    @classmethod
+    def _on(cls, frame: Frame, encoder: Encoder, components: int) -> tuple[Self, Tensor, int]:
+        """A model without offsets, and the times and pieces for anchors that follow any curve."""
+        model = cls(components, encoder)
+        model.frame = frame
+        model.build()
+        for weights in [*model.network.parameters()][-2:]:
+            weights.detach().zero_()
+        pieces = len(frame.pieces) * -(-max(_EXACT_PIECES, frame.clock.cells) // len(frame.pieces))
+        return (
+            model,
+            torch.linspace(0, 1, _SAMPLES_PER_PIECE * pieces + 1, dtype=torch.float64),
+            pieces,
+        )
+
+    @classmethod
+    def following(
+        cls, mixtures: Callable[[Tensor], list[GaussianMixture]], like: MixtureDensity
+    ) -> Self:
+        """In the frame of `like`, the model of the mixtures that there are at any times (M,)."""
+        frame = like.frame
+        model, tau, pieces = cls._on(
+            frame, like.encoder, len(mixtures(torch.zeros(1).double())[0].weights)
+        )
+        found = mixtures(time := frame.clock.time(tau))
+        parts = (
+            torch.stack([torch.tensor(getattr(one, name)) for one in found])
+            for name in ("weights", "means", "factors")
+        )
+        model.anchors = fit_pieces(tau, model._raw_of(time, *parts), pieces, frame.clock.marks)
+        return model
+
+    @classmethod
+    @torch.no_grad()
+    def split_from(cls, old: MixtureDensity, parents: Tensor, directions: Tensor) -> Self:
+        """Anchored where `old` is, with each of the `parents` in two halves of the same moments.
+
+        They part along `directions` (·, n), unit vectors in each one's whitened coordinates.
+        """
+        kept, n = old.components, old.dimension
+        model, tau, pieces = cls._on(old.frame, old.encoder, kept + len(parents))
+        logs, means, whiten = (part.cpu() for part in old.latent_parameters(tau))
+        diagonal, (rows, columns) = whiten.diagonal(dim1=1, dim2=2).mT, torch.tril_indices(n, n, -1)
+        raw = torch.cat(
+            [logs[:, None], means, diagonal.log(), whiten[:, rows, columns] / diagonal[:, rows]], 1
+        )
+        raw = torch.cat([raw, raw[..., parents]], 2).flatten(1)
+        model.anchors = fit_pieces(tau, raw, pieces, old.frame.clock.marks)
+        shifts = _PARTING * directions.double()
+        shapes = model._raw(
+            torch.linalg.cholesky(torch.eye(n) - shifts[:, :, None] * shifts[:, None])
+        )
+        halved, start = (
+            shifts.new_full((len(shifts), 1), 0.5).log(),
+            model.start.view(-1, model.components),
+        )
+        start[:, parents] = torch.cat([halved, shifts, shapes], 1).T
+        start[:, kept:] = torch.cat([halved, -shifts, shapes], 1).T
+        return model
+
+    def _both(self, tau: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """log w, the anchors' means and whitening, and the offsets' means and whitening."""
+        tau = tau.to(self.start)
+        first, *anchors = self._unpacked(values_of(self.anchors, tau))
+        second, *offsets = self._unpacked(self.start + self.network(2 * tau[:, None] - 1))
+        return (first + second).log_softmax(1), anchors[0], anchors[1], offsets[0], offsets[1]
+
+    def latent_parameters(self, tau: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        log_weights, centres, outer, moves, inner = self._both(tau)
+        means = centres + (inverted(outer).movedim(1, 3) * moves[:, None]).sum(2)
+        return log_weights, means, quadratic.product(inner, outer)
+
+    def _parts(self, tau: Tensor) -> quadratic.Components:
+        log_weights, centres, outer, moves, inner = self._both(tau)
+        anchor = quadratic.components(log_weights, centres, outer)
+        affine = anchor.affine - torch.nn.functional.pad(
+            moves[:, :, None], (0, 0, 0, self.dimension)
+        )
+        stretch = inner.diagonal(dim1=1, dim2=2).log().sum(-1)
+        return quadratic.Components(anchor.log_peaks + stretch, quadratic.product(inner, affine))

@@ -1,0 +1,56 @@
+"""Whether a run trains for given steps or to an accuracy, and the defaults of each."""
+
+from typing import Any
+
+from jsonargparse import Namespace
+
+from lightning_fp.models.anchored import AnchoredMixture
+from lightning_fp.support.description import describe
+from lightning_fp.support.durations import seconds_in
+from lightning_fp.training.losses import RobustLoss
+from lightning_fp.training.optimisation import Optimisation
+from lightning_fp.training.sampler import AdaptivePool
+
+STEPS = ("density.steps", "error.steps")
+# An accuracy that was not asked for is pursued only for about as long as a run of 5,000 steps.
+_USUAL_ACCURACY, _USUAL_STEPS, _USUAL_TIME = 0.002, 4000, 600.0
+_FOR_ANCHORS = {
+    "data.slices": 8,
+    "data.points": 320,
+    "density.model": AnchoredMixture(64),
+    "density.loss": RobustLoss(0.05, mass_weight=5.0, probe_slices=3),
+    "density.optimisation": Optimisation("soap", 5e-3, warmup_steps=20),
+    "error.optimisation": Optimisation("soap", 5e-3, warmup_steps=30, clip=100.0),
+    "data.refresh_every": 800,
+    "data.pool": AdaptivePool(candidates=8000),
+    "tv_bound.paths": 8192,
+}
+
+
+def settle_budget(
+    values: Namespace, of_file: dict[str, Any], defaults: Namespace, steps: dict[str, int]
+) -> dict[str, Any]:
+    """The settings that follow from what was given.
+
+    `of_file` holds the case's own budget, and `steps` the defaults of a run without a target.
+    """
+    now = {key: values[key] for key in ("accuracy", "max_time", *STEPS)}
+    only_time = now["max_time"] is not None and now["accuracy"] is None
+    if only_time or now["accuracy"] != of_file["accuracy"]:
+        # A target that comes after a file replaces the file's steps.
+        now |= {key: None for key in STEPS if now[key] == of_file[key]}
+    trainer = values.trainer
+    limited = trainer.max_steps > 0 or (trainer.max_epochs or 0) > 0 or trainer.max_time
+    if now["accuracy"] is None and now["max_time"] is None:
+        if now["density.steps"] is not None or limited:
+            return {key: steps[key] for key in STEPS if now[key] is None}
+        now |= {"accuracy": _USUAL_ACCURACY, "density.steps": _USUAL_STEPS}
+    elif now["max_time"] is None and now["density.steps"] is None:
+        now["max_time"] = _USUAL_TIME
+    now["accuracy"] = _USUAL_ACCURACY if now["accuracy"] is None else now["accuracy"]
+    if now["max_time"] is not None:
+        now["max_time"] = seconds_in(now["max_time"], "max_time")
+    untouched = (key for key in _FOR_ANCHORS if describe(values[key]) == describe(defaults[key]))
+    # Where a problem has batches of its own size, its points are costly.
+    chosen = (key for key in untouched if not (key.startswith("data.") and key in steps))
+    return now | {key: describe(_FOR_ANCHORS[key]) for key in chosen}

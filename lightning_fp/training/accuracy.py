@@ -1,0 +1,242 @@
+"""Callbacks that decide when each stage has trained enough.
+
+The first rank decides, and shares that. Decisions rest on paths and points of their own, so the
+bounds that are computed afterwards keep their confidence.
+"""
+
+import math
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.strategies import DDPStrategy
+from torch import Tensor
+
+from lightning_fp.bounds.sup_norm import bound_from_maxima
+from lightning_fp.bounds.total_variation import paths_for, rough_tv_bound
+from lightning_fp.models.anchored import AnchoredMixture
+from lightning_fp.models.density_model import restore
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.solution.findings import Pursuit
+from lightning_fp.support.arguments import count, fraction, positive
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.randomness import stream
+from lightning_fp.training.best import KeepBestWeights
+from lightning_fp.training.growth import grown, linearised_model
+
+_MOST_COMPONENTS, _GROWTH = 128, 1.5
+_SHORTEST_ROUND = 100
+# ε falls about as the steps to this power. A round is between these multiples of all before it.
+_POWER, _LEAST_FACTOR, _MOST_FACTOR = 0.8, 0.5, 3.0
+# Under this ε the linearised Gaussian is a better start than groups of particles are.
+_GOOD_START = 0.01
+# The shares of `max_time` by which each stage is to end.
+_DENSITY_SHARE, _ERROR_SHARE = 0.65, 0.85
+# So many rounds in a row that gain less than a tenth end the training.
+_STALLED = 3
+
+
+@dataclass(frozen=True)
+class _Decision:
+    """The exported model to go on with, and the round's steps, or else why training ends."""
+
+    model: dict[str, Any]
+    steps: int = 0
+    ending: str | None = None
+
+
+class AccuracyCallback(Callback):
+    """Trains a `DensityPINN` in rounds until ε(t) meets a target, and adds components between them.
+
+    It tries the linearised Gaussian first, and always ends with the best model that it has seen.
+    Give `TVBoundCallback` the same accuracy.
+
+    Args:
+        accuracy: The target for ε(t), as a fraction.
+        max_time: The seconds for the whole run, of which this stage takes up to two thirds.
+        max_steps: The most steps for all rounds together.
+    """
+
+    def __init__(
+        self, accuracy: float = 0.002, max_time: float | None = None, max_steps: int | None = None
+    ) -> None:
+        self.accuracy = fraction(accuracy, "accuracy")
+        self.max_time = max_time and positive(max_time, "max_time")
+        self.max_steps = None if max_steps is None else count(max_steps, "steps")
+        paths_for(self.accuracy)
+        # After each round: the step, the components, and the ε that they would get.
+        self.rounds: list[list[float]] = []
+        self.best: dict[str, Any] | None = None
+        self.span: tuple[int, int] | None = None
+        self.ending: str | None = None
+        self._seconds_per_step = 0.0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("rounds", "best", "span", "ending")}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        vars(self).update(state_dict)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if pl_module.stage != "density" or not isinstance(pl_module.model, MixtureDensity):
+            raise InputError("AccuracyCallback needs a DensityPINN with a MixtureDensity")
+        if self.span is None:
+            self._advance(trainer, pl_module)
+        self._show(pl_module)
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._began = time.monotonic(), trainer.global_step
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:  # type: ignore[override]
+        assert self.span is not None
+        done = trainer.global_step - self._began[1]
+        self._seconds_per_step = (time.monotonic() - self._began[0]) / max(done, 1)
+        if self.ending is None and trainer.global_step >= self.span[1]:
+            self._advance(trainer, pl_module)
+        elif self.max_time and not trainer.global_step % 10:
+            # A round that will not fit is cut, which also lowers its learning rate in time.
+            fitting = (
+                trainer.global_step + max(self._affordable(pl_module), 1)
+                if done >= 10
+                else math.inf
+            )
+            self.span = trainer.strategy.broadcast((self.span[0], int(min(self.span[1], fitting))))
+        self._show(pl_module)
+
+    def _show(self, module: Any) -> None:
+        module.span = self.span
+        module.findings.pursuit = Pursuit(self.accuracy, self.rounds, self.ending)
+
+    def _advance(self, trainer: Trainer, module: Any) -> None:
+        step, decision = trainer.global_step, None
+        if trainer.is_global_zero:
+            with torch.random.fork_rng(devices=[]):
+                torch.manual_seed(stream(module.data.seed, "round", step).initial_seed())
+                decision = asdict(self._first(module) if self.span is None else self._next(module))
+        shared, self.rounds = trainer.strategy.broadcast((decision, self.rounds))
+        assert shared is not None
+        self.span, self.ending = (step, step + shared["steps"]), shared["ending"]
+        _replace_model(trainer, module, restore(shared["model"]))
+
+    def _judged(self, module: Any, model: MixtureDensity) -> float:
+        data, step = module.data, module.global_step
+        model = restore(model.export())
+        value = rough_tv_bound(
+            model, data.survey, self.accuracy, stream(data.seed, "monitor", step)
+        )
+        if value < min((row[2] for row in self.rounds), default=math.inf):
+            self.best = model.export()
+        self.rounds.append([step, model.components, value])
+        return value
+
+    def _first(self, module: Any) -> _Decision:
+        survey, model = module.data.survey, module.model
+        linear = linearised_model(survey, model)
+        value = 1.0 if linear is None else self._judged(module, linear)
+        if linear is not None and value <= self.accuracy:
+            return _Decision(linear.export(), ending="met")
+        # How many times the error must fall, in powers of two.
+        distance = math.log2(value / self.accuracy)
+        steps = min(max(int(50 * distance), _SHORTEST_ROUND), 400, self.max_steps or 400)
+        if isinstance(model, AnchoredMixture):
+            wanted = 2 ** (1.5 + distance / 2) / (2 if model.dimension == 1 else 1)
+            size = min(max(4 * round(wanted / 4), 4), model.components)
+            if linear is not None and value < _GOOD_START:
+                generator = stream(module.data.seed, "growth", 0)
+                model = grown(linear, survey, max(size, 2 * linear.components), generator)
+            else:
+                model = AnchoredMixture(size, model.encoder, model.network)
+                model.initialise(survey)
+        return _Decision(model.export(), steps)
+
+    def _affordable(self, module: Any) -> float:
+        steps = (self.max_steps or math.inf) - module.global_step
+        if not self.max_time:
+            return steps
+        left = module.data.survey.began + _DENSITY_SHARE * self.max_time - time.monotonic()
+        return min(steps, left / max(self._seconds_per_step, 1e-9))
+
+    def _next(self, module: Any) -> _Decision:
+        model, step = module.model, module.global_step
+        value, values = self._judged(module, model), [row[2] for row in self.rounds]
+        assert self.best is not None
+        if value <= self.accuracy:
+            return _Decision(self.best, ending="met")
+        if len(values) > _STALLED + 1 and min(values[-_STALLED:]) > 0.9 * min(values[:-_STALLED]):
+            return _Decision(self.best, ending="stalled")
+        factor = (1.15 * value / self.accuracy) ** (1 / _POWER) - 1
+        steps = max(step * min(max(factor, _LEAST_FACTOR), _MOST_FACTOR), _SHORTEST_ROUND)
+        if (left := self._affordable(module)) < max(step / 4, 20):
+            spent = self.max_steps is not None and self.max_steps - step <= left
+            return _Decision(self.best, ending="steps" if spent else "time")
+        # What would be left could not make a round of its own.
+        steps = left if left < 1.6 * steps else steps
+        growth = _GROWTH if value < 3 * self.accuracy else 2
+        total = max(min(math.ceil(growth * model.components), _MOST_COMPONENTS), model.components)
+        if total > model.components:
+            model = grown(
+                model, module.data.survey, total, stream(module.data.seed, "growth", step)
+            )
+        return _Decision(model.export(), int(steps))
+
+
+def _replace_model(trainer: Trainer, module: Any, model: MixtureDensity) -> None:
+    """New weights need a new optimiser, and under DDP a new wrapper."""
+    module.model, strategy = model.to(module.device), trainer.strategy
+    if isinstance(strategy, DDPStrategy):
+        strategy.model = module
+        strategy.configure_ddp()
+    strategy.setup_optimizers(trainer)
+    for keeper in getattr(trainer, "callbacks", []):
+        if isinstance(keeper, KeepBestWeights):
+            keeper.start_again(module)
+
+
+class SettledBoundCallback(Callback):
+    """Ends an `ErrorPINN`'s training once B(t) has stopped rising, after lowering its rate.
+
+    Args:
+        max_time: The seconds for the whole run.
+    """
+
+    _EVERY, _FIRST, _RISE, _COOLING = 50, 200, 1.15, 1.5
+
+    def __init__(self, max_time: float | None = None) -> None:
+        self.max_time = max_time and positive(max_time, "max_time")
+        self.bounds: list[Tensor] = []
+        self.end: int | None = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"bounds": self.bounds, "end": self.end}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        vars(self).update(state_dict)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if pl_module.stage != "error":
+            raise InputError("SettledBoundCallback needs an ErrorPINN")
+        pl_module.span = self.end and (0, self.end)
+
+    @torch.no_grad()
+    def _rough_bound(self, module: Any) -> Tensor:
+        density, tau = module.density, torch.linspace(0, 1, 9, dtype=torch.float64)
+        z = density.spread_points(tau, 1024, stream(module.data.seed, "settling"))[0]
+        tau, z = tau.to(module.device), z.to(module.device, torch.float32)
+        maxima = module.model(density, tau, z).abs().amax(1), density(tau, z).exp().amax(1)
+        return bound_from_maxima(*maxima).cpu()
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:  # type: ignore[override]
+        step = trainer.global_step
+        if self.end is not None or step % self._EVERY or len(self.bounds) >= step // self._EVERY:
+            return
+        self.bounds.append(bound := self._rough_bound(pl_module))
+        earlier = torch.stack(self.bounds[: max(2 * len(self.bounds) // 3, 1)]).amax(0)
+        settled = step >= self._FIRST and bool((bound < self._RISE * earlier).all())
+        late = time.monotonic() - pl_module.data.survey.began > _ERROR_SHARE * (
+            self.max_time or math.inf
+        )
+        if trainer.strategy.broadcast(settled or (late and step >= self._FIRST)):
+            self.end = min(int(self._COOLING * step), pl_module.steps)
+            pl_module.span = 0, self.end
