@@ -53,30 +53,44 @@ def _shortfalls(
         yield (-lowest.expm1()).clamp_min(0).nan_to_num(1.0)
 
 
-def paths_for(accuracy: float, cost: int = 1) -> int:
-    """So many leave most of that ε to the error itself. Costly paths leave less."""
+def paths_for(accuracy: float, cost: int = 1) -> list[int]:
+    """Rising numbers of paths that are worth taking for that ε. Costly ones get fewer."""
     if accuracy < _FINEST_ACCURACY:
         raise InputError(f"accuracy must be at least {_FINEST_ACCURACY:g}, not {accuracy:g}")
-    return math.ceil(_PRICE / accuracy * (4 if cost == 1 else 1.3))
+    factors = (2, 3, 4, 6) if cost == 1 else (1.3, 2, 3)
+    return [math.ceil(factor * _PRICE / accuracy) for factor in factors]
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What `tv_bound` is expected to give on `paths`, erring high, and on endless ones. No bound."""
+
+    value: float
+    paths: int
+    limit: float
 
 
 @torch.no_grad()
-def rough_tv_bound(
+def forecast(
     density: DensityModel, survey: Survey, accuracy: float, generator: torch.Generator
-) -> float:
-    """The largest ε that `tv_bound` would give for this target, erring high. It is no bound."""
+) -> Forecast:
+    """On the fewest paths that would meet the accuracy, or else the most that are worth taking."""
     cost = survey.problem.sde.make_flow().cost
-    paths = paths_for(accuracy, cost)
     # A few paths settle it if the answer is far from the target.
     for size in (_FEWEST_ROUGH, 8 * _FEWEST_ROUGH // cost):
         with showing_progress(False):
             moments = [torch.std_mean(one) for one in _shortfalls(density, survey, size, generator)]
         spread, mean = map(torch.stack, zip(*moments, strict=True))
-        margin = (spread * math.sqrt(2 * _PRICE / paths)).hypot(spread.new_tensor(_PRICE / paths))
-        likely, doubt = mean + margin, spread / math.sqrt(size)
-        if (likely - 3 * doubt).max() > accuracy or (likely + 6 * doubt).max() < accuracy:
+        doubt = spread / math.sqrt(size)
+        for paths in paths_for(accuracy, cost):
+            margin = (spread * math.sqrt(2 * _PRICE / paths)).hypot(
+                spread.new_tensor(_PRICE / paths)
+            )
+            if (value := float((mean + margin + doubt).max())) <= accuracy:
+                break
+        if (mean - 3 * doubt).max() > accuracy or (mean + margin + 6 * doubt).max() < accuracy:
             break
-    return min(float((likely + doubt).max()), 1.0)
+    return Forecast(min(value, 1.0), paths, float(mean.max()))
 
 
 @torch.no_grad()
@@ -94,7 +108,7 @@ def tv_bound(
     """
     times, generator = survey.stepping.weight_times, stream(seed, "total variation")
     if accuracy is not None:
-        paths = max(paths, paths_for(accuracy, survey.problem.sde.make_flow().cost))
+        paths = max(paths, paths_for(accuracy, survey.problem.sde.make_flow().cost)[0])
     for share in (1.0,) if accuracy is None else _RISK_SHARES:
         risk, values, means = share * (1 - confidence) / len(times), [], []
         for shortfalls in _shortfalls(density, survey, paths, generator):

@@ -19,7 +19,8 @@ from lightning_fp.simulation.survey import Survey
 _FEWEST_PIECES, _EXACT_PIECES, _SAMPLES_PER_PIECE = 16, 32, 6
 _PARTICLES_EACH, _FEWEST_PARTICLES, _MOST_NUMBERS = 500, 8192, 3e7
 # In standard deviations, how far the two halves of a component start from its middle.
-_PARTING = 0.4
+_PARTING = 0.3
+_STRONG_NOISE = 0.1
 
 
 class AnchoredMixture(MixtureDensity):
@@ -35,8 +36,8 @@ class AnchoredMixture(MixtureDensity):
     """
 
     anchors: Tensor
-    # The anchors make the outputs alike, and SOAP's rotation of them then only costs time.
-    soap = {"betas": (0.9, 0.99), "longest_side": 128}  # noqa: RUF012
+    # The anchors make the outputs alike, so rotating many of them only costs SOAP time.
+    soap = {"betas": (0.9, 0.99), "longest_side": 400}  # noqa: RUF012
 
     def __init__(
         self, components: int = 32, encoder: Encoder | None = None, network: Network | None = None
@@ -56,12 +57,13 @@ class AnchoredMixture(MixtureDensity):
         self.build()
         generator = torch.Generator().manual_seed(int(torch.randint(2**31, ())))
         sde, snapshots = survey.problem.sde, min(len(survey.times), 257)
-        size = min(
-            _PARTICLES_EACH * self.components, int(_MOST_NUMBERS / snapshots / self.dimension)
+        # Noise makes a group's moments rough in time, and the network would have to undo that.
+        each = _PARTICLES_EACH * (4 if survey.stepping.noise_strength > _STRONG_NOISE else 1)
+        size = max(
+            min(each * self.components, int(_MOST_NUMBERS / snapshots / self.dimension)),
+            _FEWEST_PARTICLES,
         )
-        size = max(size, _FEWEST_PARTICLES) // (
-            sde.make_flow().cost if survey.stepping.noise_strength else 1
-        )
+        size //= sde.make_flow().cost if survey.stepping.noise_strength else 1
         cloud = survey.stepping.cloud(survey.frame, size, generator)
         weights, means, covariances = grouped_moments(cloud, self.components, generator)
         tau = torch.linspace(0, 1, len(cloud), dtype=torch.float64)

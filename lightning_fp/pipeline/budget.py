@@ -15,16 +15,21 @@ STEPS = ("density.steps", "error.steps")
 # An accuracy that was not asked for is pursued only for about as long as a run of 5,000 steps.
 _USUAL_ACCURACY, _USUAL_STEPS, _USUAL_TIME = 0.002, 4000, 600.0
 _FOR_ANCHORS = {
-    "data.slices": 8,
-    "data.points": 320,
     "density.model": AnchoredMixture(64),
-    "density.loss": RobustLoss(0.05, mass_weight=5.0, probe_slices=3),
+    "density.loss": RobustLoss(delta=0.3),
     "density.optimisation": Optimisation("soap", 5e-3, warmup_steps=20),
-    "error.optimisation": Optimisation("soap", 5e-3, warmup_steps=30, clip=100.0),
-    "data.refresh_every": 800,
+    "error.optimisation": Optimisation("soap", 4e-3, warmup_steps=30, clip=100.0),
+    "data.refresh_every": 400,
     "data.pool": AdaptivePool(candidates=8000),
     "tv_bound.paths": 8192,
 }
+
+
+def _filled(value: Any) -> Any:
+    """Parsing drops a part's arguments where it has none."""
+    if not isinstance(value, dict):
+        return value
+    return {key: _filled(item) for key, item in value.items() if item != {}}
 
 
 def settle_budget(
@@ -50,7 +55,13 @@ def settle_budget(
     now["accuracy"] = _USUAL_ACCURACY if now["accuracy"] is None else now["accuracy"]
     if now["max_time"] is not None:
         now["max_time"] = seconds_in(now["max_time"], "max_time")
-    untouched = (key for key in _FOR_ANCHORS if describe(values[key]) == describe(defaults[key]))
+    untouched = (
+        key
+        for key in _FOR_ANCHORS
+        if _filled(describe(values[key])) == _filled(describe(defaults[key]))
+    )
     # Where a problem has batches of its own size, its points are costly.
-    chosen = (key for key in untouched if not (key.startswith("data.") and key in steps))
+    chosen = (
+        key for key in untouched if not (key.startswith(("data.", "density.loss")) and key in steps)
+    )
     return now | {key: describe(_FOR_ANCHORS[key]) for key in chosen}

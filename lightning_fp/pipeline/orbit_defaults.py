@@ -59,4 +59,5 @@ def orbit_defaults(problem: OrbitProblem) -> dict[str, Any]:
     if not noiseless:
         # Each point of the reference takes many paths of many steps.
         defaults |= {"measures.times": 5, "measures.points": 256, "measures.audit_times": 4}
+        defaults["data.refresh_every"] = 400
     return defaults

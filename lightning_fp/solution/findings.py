@@ -23,10 +23,12 @@ class Pursuit:
     """How the density was trained toward a target for ε(t)."""
 
     accuracy: float
-    # After each round: the step, the components, and the ε that they were expected to get.
+    # After each round: the step, the components, and the ε to expect and on endless paths.
     rounds: list[list[float]]
     # "met", "time", "steps" or "stalled". None if something else stopped the training.
     ending: str | None
+    # That ε(t) was expected to need.
+    paths: int
 
 
 @dataclass

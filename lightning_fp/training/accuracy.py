@@ -15,7 +15,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
 from lightning_fp.bounds.sup_norm import bound_from_maxima
-from lightning_fp.bounds.total_variation import paths_for, rough_tv_bound
+from lightning_fp.bounds.total_variation import Forecast, forecast, paths_for
 from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.density_model import restore
 from lightning_fp.models.mixture import MixtureDensity
@@ -24,14 +24,17 @@ from lightning_fp.support.arguments import count, fraction, positive
 from lightning_fp.support.errors import InputError
 from lightning_fp.support.randomness import stream
 from lightning_fp.training.best import KeepBestWeights
-from lightning_fp.training.growth import grown, linearised_model
+from lightning_fp.training.growth import grown, linearised_model, rival_error
 
-_MOST_COMPONENTS, _GROWTH = 128, 1.5
+# For one, two and more dimensions. Beyond these, components cost more than they gain.
+_MOST_COMPONENTS, _GROWTH = (32, 72, 128), 1.5
 _SHORTEST_ROUND = 100
 # ε falls about as the steps to this power. A round is between these multiples of all before it.
 _POWER, _LEAST_FACTOR, _MOST_FACTOR = 0.8, 0.5, 3.0
 # Under this ε the linearised Gaussian is a better start than groups of particles are.
-_GOOD_START = 0.01
+_GOOD_START, _FULL_RATE_ABOVE = 0.05, 0.03
+# An error that is not worth comparing with another.
+_NEGLIGIBLE = 2e-4
 # The shares of `max_time` by which each stage is to end.
 _DENSITY_SHARE, _ERROR_SHARE = 0.65, 0.85
 # So many rounds in a row that gain less than a tenth end the training.
@@ -66,15 +69,22 @@ class AccuracyCallback(Callback):
         self.max_time = max_time and positive(max_time, "max_time")
         self.max_steps = None if max_steps is None else count(max_steps, "steps")
         paths_for(self.accuracy)
-        # After each round: the step, the components, and the ε that they would get.
+        # As in `Pursuit`.
         self.rounds: list[list[float]] = []
         self.best: dict[str, Any] | None = None
         self.span: tuple[int, int] | None = None
         self.ending: str | None = None
+        # For the best model's ε(t).
+        self.paths = 0
+        # The error of a linearised Gaussian that no model here can be.
+        self.rival = 1.0
         self._seconds_per_step = 0.0
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("rounds", "best", "span", "ending")}
+        return {
+            name: getattr(self, name)
+            for name in ("rounds", "best", "span", "ending", "paths", "rival")
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
@@ -107,7 +117,7 @@ class AccuracyCallback(Callback):
 
     def _show(self, module: Any) -> None:
         module.span = self.span
-        module.findings.pursuit = Pursuit(self.accuracy, self.rounds, self.ending)
+        module.findings.pursuit = Pursuit(self.accuracy, self.rounds, self.ending, self.paths)
 
     def _advance(self, trainer: Trainer, module: Any) -> None:
         step, decision = trainer.global_step, None
@@ -115,33 +125,47 @@ class AccuracyCallback(Callback):
             with torch.random.fork_rng(devices=[]):
                 torch.manual_seed(stream(module.data.seed, "round", step).initial_seed())
                 decision = asdict(self._first(module) if self.span is None else self._next(module))
-        shared, self.rounds = trainer.strategy.broadcast((decision, self.rounds))
+        shared, self.rounds, self.paths = trainer.strategy.broadcast(
+            (decision, self.rounds, self.paths)
+        )
         assert shared is not None
         self.span, self.ending = (step, step + shared["steps"]), shared["ending"]
         _replace_model(trainer, module, restore(shared["model"]))
+        # The full rate would shake a model that is already close, further than a round can mend.
+        share = min(self.rounds[-1][3] / _FULL_RATE_ABOVE, 1.0) ** 0.65 if self.rounds else 1.0
+        for group in trainer.optimizers[0].param_groups:
+            group["peak_lr"] *= share
 
-    def _judged(self, module: Any, model: MixtureDensity) -> float:
+    def _judged(self, module: Any, model: MixtureDensity) -> Forecast:
         data, step = module.data, module.global_step
         model = restore(model.export())
-        value = rough_tv_bound(
-            model, data.survey, self.accuracy, stream(data.seed, "monitor", step)
+        found = forecast(model, data.survey, self.accuracy, stream(data.seed, "monitor", step))
+        # One that meets the target comes before any that does not.
+        ranks = [(row[2] > self.accuracy, row[3]) for row in self.rounds]
+        if (found.value > self.accuracy, found.limit) < min(ranks, default=(True, math.inf)):
+            self.best, self.paths = model.export(), found.paths
+        self.rounds.append([step, model.components, found.value, found.limit])
+        return found
+
+    def _is_met(self) -> bool:
+        return any(
+            value <= self.accuracy and limit <= self.rival for *_, value, limit in self.rounds
         )
-        if value < min((row[2] for row in self.rounds), default=math.inf):
-            self.best = model.export()
-        self.rounds.append([step, model.components, value])
-        return value
 
     def _first(self, module: Any) -> _Decision:
         survey, model = module.data.survey, module.model
         linear = linearised_model(survey, model)
-        value = 1.0 if linear is None else self._judged(module, linear)
-        if linear is not None and value <= self.accuracy:
+        found = linear and self._judged(module, linear)
+        value, limit = (found.value, found.limit) if found else (1.0, 1.0)
+        if linear is not None and _NEGLIGIBLE < limit < self.accuracy:
+            self.rival = rival_error(survey, stream(module.data.seed, "rival"))
+        if linear is not None and self._is_met():
             return _Decision(linear.export(), ending="met")
         # How many times the error must fall, in powers of two.
-        distance = math.log2(value / self.accuracy)
-        steps = min(max(int(50 * distance), _SHORTEST_ROUND), 400, self.max_steps or 400)
+        distance = max(math.log2(value / self.accuracy), 1.0)
+        steps = min(max(int(14 * distance**2), _SHORTEST_ROUND), 800, self.max_steps or 800)
         if isinstance(model, AnchoredMixture):
-            wanted = 2 ** (1.5 + distance / 2) / (2 if model.dimension == 1 else 1)
+            wanted = 2 ** (2 + distance / 2) / (3 if model.dimension == 1 else 1)
             size = min(max(4 * round(wanted / 4), 4), model.components)
             if linear is not None and value < _GOOD_START:
                 generator = stream(module.data.seed, "growth", 0)
@@ -160,9 +184,9 @@ class AccuracyCallback(Callback):
 
     def _next(self, module: Any) -> _Decision:
         model, step = module.model, module.global_step
-        value, values = self._judged(module, model), [row[2] for row in self.rounds]
+        value, values = self._judged(module, model).value, [row[3] for row in self.rounds]
         assert self.best is not None
-        if value <= self.accuracy:
+        if self._is_met():
             return _Decision(self.best, ending="met")
         if len(values) > _STALLED + 1 and min(values[-_STALLED:]) > 0.9 * min(values[:-_STALLED]):
             return _Decision(self.best, ending="stalled")
@@ -173,8 +197,8 @@ class AccuracyCallback(Callback):
             return _Decision(self.best, ending="steps" if spent else "time")
         # What would be left could not make a round of its own.
         steps = left if left < 1.6 * steps else steps
-        growth = _GROWTH if value < 3 * self.accuracy else 2
-        total = max(min(math.ceil(growth * model.components), _MOST_COMPONENTS), model.components)
+        most = _MOST_COMPONENTS[min(model.dimension, 3) - 1]
+        total = max(min(math.ceil(_GROWTH * model.components), most), model.components)
         if total > model.components:
             model = grown(
                 model, module.data.survey, total, stream(module.data.seed, "growth", step)
@@ -201,7 +225,9 @@ class SettledBoundCallback(Callback):
         max_time: The seconds for the whole run.
     """
 
-    _EVERY, _FIRST, _RISE, _COOLING = 50, 200, 1.15, 1.5
+    _EVERY, _RISE, _COOLING = 50, 1.15, 1.5
+    # Under noise the network learns from signed particles, which takes longer.
+    _FIRST, _FIRST_UNDER_NOISE = 200, 400
 
     def __init__(self, max_time: float | None = None) -> None:
         self.max_time = max_time and positive(max_time, "max_time")
@@ -233,7 +259,10 @@ class SettledBoundCallback(Callback):
             return
         self.bounds.append(bound := self._rough_bound(pl_module))
         earlier = torch.stack(self.bounds[: max(2 * len(self.bounds) // 3, 1)]).amax(0)
-        settled = step >= self._FIRST and bool((bound < self._RISE * earlier).all())
+        faint = pl_module.data.survey.stepping.noise_is_faint
+        settled = step >= (self._FIRST if faint else self._FIRST_UNDER_NOISE) and bool(
+            (bound < self._RISE * earlier).all()
+        )
         late = time.monotonic() - pl_module.data.survey.began > _ERROR_SHARE * (
             self.max_time or math.inf
         )

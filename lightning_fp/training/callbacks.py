@@ -206,9 +206,10 @@ class TVBoundCallback(AfterTraining):
         )
 
     def early_work(self, module: PINN) -> TVBound:
-        data = module.data
+        data, pursuit = module.data, module.findings.pursuit
+        paths = max(self.paths, pursuit.paths if pursuit and self.accuracy else 0)
         return tv_bound(
-            module.density, data.survey, self.paths, self.confidence, data.seed, self.accuracy
+            module.density, data.survey, paths, self.confidence, data.seed, self.accuracy
         )
 
     def run(self, module: PINN) -> None:

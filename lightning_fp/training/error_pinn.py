@@ -16,7 +16,11 @@ from lightning_fp.support.errors import InputError
 from lightning_fp.support.formats import check_format, read_tensors
 from lightning_fp.training.best import KeepBestWeights
 from lightning_fp.training.density_pinn import DensityPINN
-from lightning_fp.training.error_sources import CharacteristicProposal, SignedParticles
+from lightning_fp.training.error_sources import (
+    CharacteristicProposal,
+    SignedParticles,
+    with_shared_times,
+)
 from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.parts import as_part
 from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN
@@ -109,9 +113,11 @@ class ErrorPINN(PINN):
             return super().supply(proposal, generator)
         particles = (proposal if isinstance(proposal, CloudProposal) else CloudProposal()).particles
         if self.data.survey.stepping.noise_is_faint:
-            return super().supply(CharacteristicProposal(self.density, particles), generator)
+            source = CharacteristicProposal(self.density, particles)
+            return with_shared_times(super().supply(source, generator))
         # Most signed particles cancel, so it takes many more of them.
-        return SignedParticles(self.data.survey, self.density, self.model, generator, 8 * particles)
+        parts = self.data.survey, self.density, self.model
+        return with_shared_times(SignedParticles(*parts, generator, 8 * particles))
 
     def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Any]:
         return self.model.prepare(self.density, start, slices)

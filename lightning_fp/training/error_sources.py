@@ -3,6 +3,8 @@
 Its solution is the initial error and the source −p̂ρ, each carried along the SDE's paths.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -15,10 +17,12 @@ from lightning_fp.simulation.survey import Survey
 from lightning_fp.support.randomness import stratified, uniform
 from lightning_fp.training.probes import draw_probes
 from lightning_fp.training.proposals import CloudProposal
+from lightning_fp.training.sampler import Supply
 
 # A path this many standard deviations out is escaping.
 _LOST = 200
 _CANDIDATES_PER_PARTICLE, _SNAPSHOTS = 4, 128
+_SHARING = 5
 
 
 class CharacteristicProposal(CloudProposal):
@@ -126,3 +130,31 @@ class SignedParticles:
         parts = tau, z, log_drawn, particles, self.masses[picks] * alive
         loads = self.model.loads(density, *(part.to(device, torch.float32) for part in parts))
         return self.model.start(density, start), loads
+
+
+def with_shared_times(supply: Supply) -> Supply:
+    """Several batches get the same times, since p̂ costs more for each time than for each point."""
+
+    def dealt(points: Any, drawn: int, wanted: int) -> Any:
+        def deal(field: Tensor) -> Tensor:
+            field = field.unflatten(0, (drawn, -1))
+            shared = field[..., None].expand(-1, -1, _SHARING) if field.ndim == 2 else None
+            hands = (
+                field.unflatten(2, (-1, _SHARING)).movedim(3, 0)
+                if shared is None
+                else shared.movedim(2, 0)
+            )
+            return hands.flatten(0, 1)[:wanted].flatten(0, 1)
+
+        return points.map(deal)
+
+    def draw(
+        groups: int, slices: int, size: int, starts: int, generator: torch.Generator
+    ) -> tuple[Targets, Any]:
+        if groups < _SHARING:
+            return supply(groups, slices, size, starts, generator)
+        fewer = -(-groups // _SHARING)
+        start, interior = supply(fewer, slices, _SHARING * size, _SHARING * starts, generator)
+        return dealt(start, fewer, groups), dealt(interior, fewer, groups)
+
+    return draw
