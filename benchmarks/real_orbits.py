@@ -1,7 +1,6 @@
 """Both objects of each CDM under J2, beside the Gaussians and against Newton's law."""
 
 import argparse
-import json
 import shutil
 import time
 from pathlib import Path
@@ -14,7 +13,7 @@ import lightning_fp as lfp
 
 HEADER = ["Object", "σ along track, km", "steps", "TV %", "by Newton", "ε %", "WNE %"]
 HEADER += ["least B ÷ error", "audit", "GA", "Cartesian GA", "seconds"]
-HEADER += ["witness", "its share, %", "its resolution, points"]
+HEADER += ["witness", "its resolution, points"]
 
 
 def along_track_deviation(message):
@@ -35,7 +34,7 @@ def row(path, number, duration):
     return [
         f"{message.name}, {message.epoch[:10]}",
         along_track_deviation(message) / 1e3,
-        int(found.losses["density"][-1][0]),
+        found.steps("density"),
         100 * max(found.measures.tv),
         100 * newtons.max(),
         100 * max(found.tv_bound.values),
@@ -45,7 +44,6 @@ def row(path, number, duration):
         *(round(100 * max(found.baselines[name].tv), 3) for name in ("GA", "Cartesian GA")),
         round(seconds),
         "agrees" if found.witness.agrees else "CONTRADICTS",
-        100 * json.loads((out / "metrics.json").read_text())["seconds"]["witness"] / seconds,
         100 * found.witness.resolution,
     ]
 

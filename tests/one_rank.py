@@ -7,6 +7,7 @@ from lightning.pytorch import Callback
 from systems import TINY
 
 import lightning_fp as lfp
+from lightning_fp.training.best import KeepBestWeights
 
 SEEN = {}
 
@@ -18,10 +19,13 @@ class Witness(Callback):
     def on_validation_end(self, trainer, module):
         SEEN["logged"] = float(trainer.callback_metrics["val/loss"])
 
+    def on_train_end(self, trainer, module):
+        (keeper,) = (one for one in trainer.callbacks if isinstance(one, KeepBestWeights))
+        SEEN["judged"] = keeper.history[-1][1]
+
 
 if __name__ == "__main__":
     trainer = {**TINY["trainer"], "num_nodes": 2, "callbacks": {"class_path": "__main__.Witness"}}
     solution = lfp.solve("ou_1d", sys.argv[1], **{**TINY, "trainer": trainer})
-    SEEN["judged"] = solution.findings.losses["error"][-1][1]
     SEEN["result"] = [solution.mixture(1).means.tolist(), solution.tv_bound(1)]
     print(json.dumps(SEEN))

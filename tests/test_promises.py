@@ -78,3 +78,15 @@ def test_a_saved_run_of_format_3_keeps_its_breakpoints_and_its_witness():
     for t, speed in [(0.29, 0), (0.3015, 0.5), (1, 1)]:
         result = solution.probability(lfp.Box([None], [speed], [1]), t)
         assert 0.49 < result.lower <= 0.5 <= result.upper < 0.51
+
+
+def test_a_saved_run_of_format_4_keeps_its_anchors_and_its_target():
+    solution = lfp.load(SAVED_RUNS / "anchored")
+    assert (
+        isinstance(solution.density, lfp.AnchoredMixture)
+        and solution.findings.pursuit.ending == "met"
+    )
+    event, other = lfp.Box([1], [4]), lfp.load(SAVED_RUNS / "cubic_1d")
+    result, older = solution.probability(event, 5), other.probability(event, 5)
+    assert result.lower < older.estimate < result.upper < result.lower + 0.04
+    assert lfp.ErrorPINN(SAVED_RUNS / "anchored/density/last.ckpt").density.components > 1

@@ -63,7 +63,7 @@ def paths_for(accuracy: float, cost: int = 1) -> list[int]:
 
 @dataclass(frozen=True)
 class Forecast:
-    """What `tv_bound` is expected to give on `paths`, erring high, and on endless ones. No bound."""
+    """What `tv_bound` should give on `paths`, erring high, and on endless ones. No bound."""
 
     value: float
     paths: int

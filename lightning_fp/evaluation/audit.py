@@ -14,7 +14,7 @@ from lightning_fp.bounds.projection import Projection
 from lightning_fp.bounds.sup_norm import SupNormBound
 from lightning_fp.bounds.total_variation import TVBound
 from lightning_fp.evaluation.measures import Measures, Truth
-from lightning_fp.evaluation.worst import worst_errors
+from lightning_fp.evaluation.worst import STANDARD_ERRORS, worst_errors
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.orbits.orbit import chart_of
 from lightning_fp.simulation.cloud import Cloud
@@ -22,7 +22,6 @@ from lightning_fp.support.beside import Beside
 from lightning_fp.support.progress import track
 from lightning_fp.support.randomness import stratified, stream
 
-_STANDARD_ERRORS = 3.0
 _TIMES_AT_ONCE = 11
 
 
@@ -84,9 +83,9 @@ def audit(
     times, errors, doubts = (first + second for first, second in zip(known, more, strict=True))
     order = np.argsort(times).tolist()
     limits = [-math.inf if bound is None else bound(time) for time in times]
-    held = [errors[i] + _STANDARD_ERRORS * doubts[i] <= limits[i] for i in order]
+    held = [errors[i] + STANDARD_ERRORS * doubts[i] <= limits[i] for i in order]
     tv_held = tv_bound is None or all(
-        tv - _STANDARD_ERRORS * doubt <= tv_bound(time)
+        tv - STANDARD_ERRORS * doubt <= tv_bound(time)
         for time, tv, doubt in zip(
             measures.times, measures.tv, measures.tv_standard_errors, strict=True
         )
@@ -111,7 +110,9 @@ def _at_random_times(
         samples = cloud.draw(time, max(truth.points.shape[1] // 16, 16), generator)
         x = torch.cat([samples, suspects(density, bound, truth, time)], 1)
         true = reference.pdf(time, x, generator)[0]
-        worst = worst_errors(density.log_density, reference, survey, time, x, true, generator)
+        worst = worst_errors(
+            density.log_density, reference, survey, time, x, true, generator, bound=bound
+        )
         errors += worst.errors.tolist()
         doubts += worst.standard_errors.tolist()
     return times.tolist(), errors, doubts

@@ -21,6 +21,8 @@ from lightning_fp.support.randomness import stream
 _GOOD_ENOUGH = 0.05
 _STRONG_NOISE = 0.02
 _PILOT_POINTS = 48
+# Noise alone gives two references a squared distance of twice their variance.
+_EXPLAINED = 3.5
 
 
 def _candidates(survey: Survey, density: DensityModel | None) -> Iterator[Reference]:
@@ -36,7 +38,10 @@ def _candidates(survey: Survey, density: DensityModel | None) -> Iterator[Refere
         yield PointwiseReference(problem, survey.clock, steps, 2 if noise else 0)
         yield PointwiseReference(problem, survey.clock, 4 * steps, 8 if noise else 0)
     if noise and isinstance(density, MixtureDensity):
-        yield GuidedReference(problem, survey.clock, max(steps // 2, 32, least), 32, density)
+        for factor in (1, 2, 4):
+            yield GuidedReference(
+                problem, survey.clock, factor * max(steps // 2, 32, least), 32, density
+            )
     elif noise >= _STRONG_NOISE:
         yield PointwiseReference(problem, survey.clock, steps, 256)
 
@@ -53,13 +58,19 @@ def choose_reference(
     x = Cloud.forward(survey, 256, generator).draw(time, _PILOT_POINTS, generator)
     tried = []
     for reference in _candidates(survey, density):
-        coarse, fine = (one.pdf(time, x, generator)[0] for one in (reference, reference.refined()))
+        (coarse, doubt), (fine, _) = (
+            one.pdf(time, x, generator) for one in (reference, reference.refined())
+        )
         peak = fine.amax(1, keepdim=True)
         if not math.isfinite(own := float(((coarse - fine).abs() / peak).max())):
             continue
         tried.append((reference, own))
         gap = fine if density is None else density.log_density(time, x).exp() - fine
         if own <= _GOOD_ENOUGH * float((gap.abs() / peak).max()):
+            break
+        # Where sampling noise explains the distance, more steps would not shorten it.
+        explained = (coarse - fine).square().sum() < _EXPLAINED * doubt.square().sum()
+        if isinstance(reference, GuidedReference) and explained:
             break
     if not tried:
         raise InputError("no reference could solve this problem")

@@ -1,5 +1,6 @@
 """TV, WNE and RD of any density, against a reference."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,10 +71,12 @@ class Truth:
         suspects: Tensor | None = None,
         masses: Tensor | None = None,
         search: bool = True,
+        bound: Callable[[float], float] | None = None,
     ) -> Measures:
         """`suspects` (M, P, n): more places to look for the worst error. `masses` default to 1.
 
         Without `search`, the worst error is that of the points at hand, which is quicker.
+        Errors that are near `bound` are measured more closely.
         """
         time, x, true = self.time, self.points, self.values
         log_model = torch.cat([log_density(time, part) for part in self.samples.split(2048, 1)], 1)
@@ -81,7 +84,7 @@ class Truth:
             there = self.reference.pdf(time, suspects, self.generator)[0]
             x, true = torch.cat([x, suspects], 1), torch.cat([true, there], 1)
         worst = worst_errors(
-            log_density, self.reference, self.survey, time, x, true, self.generator, search
+            log_density, self.reference, self.survey, time, x, true, self.generator, search, bound
         )
         tv, spread, wne, rd = [], [], [], []
         for row, log_true in enumerate(self.values.log()):

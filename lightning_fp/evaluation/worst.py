@@ -14,7 +14,9 @@ from lightning_fp.support.randomness import normal
 LogDensity = Callable[[Tensor, Tensor], Tensor]
 # A local search, in standard deviations. Where the reference is costly it is left out.
 _RADII, _LEADERS, _TRIALS = (0.3, 0.15, 0.07), 4, 12
-_CONFIRMING_EFFORT = 8
+_CONFIRMING_EFFORT, _DECIDING_EFFORTS = 8, (32, 128)
+# A bound holds only if it covers an error by this many.
+STANDARD_ERRORS = 3.0
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,12 @@ def worst_errors(
     true: Tensor,
     generator: torch.Generator,
     search: bool = True,
+    bound: Callable[[float], float] | None = None,
 ) -> WorstErrors:
     """Searches from the points x (M, P, n), at which the reference gave `true`.
 
-    Without `search` it looks at those points alone.
+    Without `search` it looks at those points alone. Where sampling noise leaves open whether an
+    error is within `bound`, it is measured again with more effort.
     """
     rows = torch.arange(len(time))[:, None]
 
@@ -63,6 +67,14 @@ def worst_errors(
         true, standard_errors = reference.pdf(time, leaders, generator, _CONFIRMING_EFFORT)
     else:
         leaders, true, standard_errors = x[rows, best], true[rows, best], torch.zeros(best.shape)
+    for effort in _DECIDING_EFFORTS if bound and search else ():
+        errors, where = gaps(leaders, true).max(1, keepdim=True)
+        limits = time.new_tensor([bound(now) for now in time.tolist()])  # type: ignore[misc]
+        doubts = STANDARD_ERRORS * standard_errors[rows, where][:, 0]
+        if (open_ := (errors[:, 0] - limits).abs() < doubts).any():
+            true[open_], standard_errors[open_] = reference.pdf(
+                time[open_], leaders[open_], generator, effort
+            )
     errors, where = gaps(leaders, true).max(1, keepdim=True)
     model = log_density(time, leaders).exp().where(survey.domain.contains(leaders), true)
     values = (torch.cat([part, peaks[:, None]], 1) for part in (true, model))

@@ -54,16 +54,12 @@ def verdict(solution: Solution) -> list[str]:
 def _about_accuracy(findings: Findings) -> list[str]:
     if (pursuit := findings.pursuit) is None:
         return []
-    target, steps = f"The accuracy of {100 * pursuit.accuracy:g} %", _steps(findings)
+    target, steps = f"The accuracy of {100 * pursuit.accuracy:g} %", findings.steps("density")
     if not findings.missed_accuracy:
         how = f"after {steps:,} steps" if steps else "by the linearised Gaussian, without training"
         return [f"{target} was met {how}."]
     reached = f": ε is {100 * max(findings.tv_bound.values):.3g} %" if findings.tv_bound else ""
     return [f"{target} was NOT met{reached}. {_REMEDIES[pursuit.ending].format(steps=steps)}"]
-
-
-def _steps(findings: Findings) -> int:
-    return int(max((step for step, _ in findings.losses.get("density", [])), default=0))
 
 
 def _about_error_bound(findings: Findings) -> list[str]:

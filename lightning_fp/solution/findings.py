@@ -35,7 +35,7 @@ class Pursuit:
 class Findings:
     """Callbacks fill this in, on the module that they run with."""
 
-    # For each stage, pairs of a step and the validation loss.
+    # For each stage, pairs of a step and the loss on some of the validation points.
     losses: dict[str, list[list[float]]] = field(default_factory=dict)
     error_bound: SupNormBound | None = None
     marginal_bounds: list[MarginalBound] = field(default_factory=list)
@@ -50,6 +50,9 @@ class Findings:
     skipped: list[str] = field(default_factory=list)
 
     pursuit: Pursuit | None = None
+
+    def steps(self, stage: str) -> int:
+        return int(max((step for step, _ in self.losses.get(stage, [])), default=0))
 
     @property
     def missed_accuracy(self) -> bool:

@@ -28,7 +28,7 @@ from lightning_fp.training.growth import grown, linearised_model, rival_error
 
 # For one, two and more dimensions. Beyond these, components cost more than they gain.
 _MOST_COMPONENTS, _GROWTH = (32, 72, 128), 1.5
-_SHORTEST_ROUND = 100
+_SHORTEST_ROUND, _LONGEST_FIRST_ROUND = 100, 800
 # ε falls about as the steps to this power. A round is between these multiples of all before it.
 _POWER, _LEAST_FACTOR, _MOST_FACTOR = 0.8, 0.5, 3.0
 # Under this ε the linearised Gaussian is a better start than groups of particles are.
@@ -163,7 +163,11 @@ class AccuracyCallback(Callback):
             return _Decision(linear.export(), ending="met")
         # How many times the error must fall, in powers of two.
         distance = max(math.log2(value / self.accuracy), 1.0)
-        steps = min(max(int(14 * distance**2), _SHORTEST_ROUND), 800, self.max_steps or 800)
+        steps = min(
+            max(int(14 * distance**2), _SHORTEST_ROUND),
+            _LONGEST_FIRST_ROUND,
+            self.max_steps or _LONGEST_FIRST_ROUND,
+        )
         if isinstance(model, AnchoredMixture):
             wanted = 2 ** (2 + distance / 2) / (3 if model.dimension == 1 else 1)
             size = min(max(4 * round(wanted / 4), 4), model.components)
@@ -228,6 +232,8 @@ class SettledBoundCallback(Callback):
     _EVERY, _RISE, _COOLING = 50, 1.15, 1.5
     # Under noise the network learns from signed particles, which takes longer.
     _FIRST, _FIRST_UNDER_NOISE = 200, 400
+    # A density that has trained for longer has a finer error.
+    _SHARE_OF_DENSITY = 0.25
 
     def __init__(self, max_time: float | None = None) -> None:
         self.max_time = max_time and positive(max_time, "max_time")
@@ -260,9 +266,11 @@ class SettledBoundCallback(Callback):
         self.bounds.append(bound := self._rough_bound(pl_module))
         earlier = torch.stack(self.bounds[: max(2 * len(self.bounds) // 3, 1)]).amax(0)
         faint = pl_module.data.survey.stepping.noise_is_faint
-        settled = step >= (self._FIRST if faint else self._FIRST_UNDER_NOISE) and bool(
-            (bound < self._RISE * earlier).all()
+        first = max(
+            self._FIRST if faint else self._FIRST_UNDER_NOISE,
+            self._SHARE_OF_DENSITY * pl_module.findings.steps("density"),
         )
+        settled = step >= first and bool((bound < self._RISE * earlier).all())
         late = time.monotonic() - pl_module.data.survey.began > _ERROR_SHARE * (
             self.max_time or math.inf
         )

@@ -270,7 +270,7 @@ class MeasuresCallback(AfterTraining):
         bound = findings.error_bound
         if isinstance(density, MixtureDensity):
             measures = truth.measure(
-                density.log_density, suspects(density, bound, truth, truth.time)
+                density.log_density, suspects(density, bound, truth, truth.time), bound=bound
             )
             if bound is not None or findings.tv_bound is not None:
                 others = findings.tv_bound, findings.marginal_bounds
@@ -301,10 +301,9 @@ class WitnessCallback(AfterTraining):
 
     def early_work(self, module: Any) -> Testimony:
         survey, density = module.data.survey, module.density
-        trained = module.findings.losses.get("density") or [[0]]
         # Where paths take many steps, the rest of the run has taken longer too.
         steps = (
-            trained[-1][0]
+            module.findings.steps("density")
             + _ERROR_STEPS // survey.problem.sde.make_flow().cost
             + survey.stepping.steps
         )

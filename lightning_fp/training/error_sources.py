@@ -67,7 +67,8 @@ class SignedParticles:
         self.survey, self.density, self.model = survey, density, model
         times = survey.times
         stride = max((len(times) - 1) // _SNAPSHOTS, 1)
-        self.times = times[::stride]
+        self.times, tau = times[::stride], density.frame.clock.tau(times)
+        self._middles = density.frame.clock.time((tau[1:] + tau[:-1]) / 2)
         states, masses, births = self._candidates(_CANDIDATES_PER_PARTICLE * particles, generator)
         sizes = masses.abs().cumsum(0)
         marks = (torch.arange(particles) + uniform((1,), generator)) * sizes[-1] / particles
@@ -84,6 +85,11 @@ class SignedParticles:
                 x[:size] = advance(
                     survey.problem.sde, x[:size], float(times[step]), float(times[step + 1]), shocks
                 )
+                if len(born := x[size : alive[step + 1]]):
+                    middle = float(self._middles[step])
+                    born[:] = advance(
+                        survey.problem.sde, born, middle, float(times[step + 1]), shocks
+                    )
 
     def _candidates(self, total: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """States, their signed masses and the steps at which they are born, in that order."""
@@ -94,7 +100,7 @@ class SignedParticles:
         log_p0 = self.survey.problem.initial.log_prob(first) + frame.log_volume(times[:1])
         error = (log_p0 - log_drawn).exp() - (density(tau[:1], z) - log_drawn).exp()
         states, masses = [first[0]], [error[0] / z.shape[1]]
-        # Each step's source is born at its end, so an error never precedes its cause.
+        # Each step's source is born in its middle. Most of it cancels, so half a step would show.
         for step in torch.arange(1, len(times)).split(32):
             middle, width = (tau[step] + tau[step - 1]) / 2, tau[step] - tau[step - 1]
             probes = draw_probes(density, self.survey, middle, size, generator)
@@ -102,7 +108,7 @@ class SignedParticles:
             masses.append(
                 -(probes.weights(log_density) * residual * width[:, None]).flatten() / size
             )
-            states.append(frame.decode(times[step], probes.points).flatten(0, 1))
+            states.append(frame.decode(self._middles[step - 1], probes.points).flatten(0, 1))
         later = torch.arange(1, len(times)).repeat_interleave(size)
         births = torch.cat([later.new_zeros(z.shape[1]), later])
         return torch.cat(states), torch.cat(masses).nan_to_num(0.0, 0.0, 0.0), births

@@ -41,10 +41,7 @@ class FiguresCallback(AfterTraining):
         settings = {
             **_flat(describe(module.density), "density.model"),
             **_flat(dict(module.hparams), module.stage),
-            **{
-                f"{stage}.steps": int(steps[-1][0]) if steps else 0
-                for stage, steps in module.findings.losses.items()
-            },
+            **{f"{stage}.steps": module.findings.steps(stage) for stage in module.findings.losses},
             **_flat(vars(module.data.shape), "data"),
             "seed": str(module.data.seed),
         }

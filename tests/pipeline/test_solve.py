@@ -12,7 +12,8 @@ LIGHT = {name: TINY[name] for name in ("measures", "trainer")}
 
 
 def test_ou_meets_its_targets_with_valid_and_tight_bounds():
-    solution, x = lfp.solve("ou_1d", seed=7, **LIGHT), np.linspace(-6, 6, 2401)
+    steps = {"density": {"steps": 750, "model": {"components": 8}}, "error": {"steps": 750}}
+    solution, x = lfp.solve("ou_1d", seed=7, **steps, **LIGHT), np.linspace(-6, 6, 2401)
     times = [0, *np.random.default_rng(0).uniform(0, 2, 100), 2]
     true = np.array([ou_density(t).pdf(x) for t in times])
     errors = np.abs(true - [solution.pdf(x, t) for t in times])

@@ -58,7 +58,7 @@ def test_the_best_weights_come_back():
 
     saboteur, module = Saboteur(), small_density(steps=20)
     stock_trainer(callbacks=[saboteur]).fit(module, data_for("ou_1d", steps_per_epoch=10))
-    assert [step for step, _ in module.findings.losses["density"]] == [10, 20]
+    assert [step for step, _ in module.findings.losses["density"]] == [0, 4, 8, 12, 16, 20]
     assert module.model.network.layers[-1].bias.equal(saboteur.good)
 
 

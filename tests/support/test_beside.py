@@ -1,0 +1,63 @@
+import os
+import warnings
+
+import pytest
+import torch
+from systems import TINY
+
+import lightning_fp as lfp
+from lightning_fp.support import beside
+from lightning_fp.support.beside import Beside
+
+
+@pytest.fixture(autouse=True)
+def forking(monkeypatch):
+    """The tests have one thread, which otherwise means one core."""
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(torch, "set_num_threads", lambda _: None)
+    monkeypatch.setattr(beside, "cores", lambda: 2)
+
+
+def test_results_errors_and_warnings_arrive_and_lost_work_is_done_here():
+    here, own = os.getpid(), lambda: "cannot be pickled"
+
+    def failing():
+        warnings.warn("first", lfp.ModelWarning, 1)
+        raise lfp.InputError("then")
+
+    jobs = {
+        "there": lambda: (os.getpid(), own),
+        "failing": failing,
+        "unpicklable": lambda: (os.getpid(), lambda: None),
+        "dying": lambda: os.getpid() if os.getpid() == here else os._exit(1),
+        "never started": os.getpid,
+    }
+    with Beside(jobs, shared=[own]) as work:
+        assert (
+            work.result("never started")
+            == work.result("dying")
+            == work.result("unpicklable")[0]
+            == here
+        )
+        there, same = work.result("there")
+        with (
+            pytest.warns(lfp.ModelWarning, match="first"),
+            pytest.raises(lfp.InputError, match="then"),
+        ):
+            work.result("failing")
+    assert there != here and same is own
+    with pytest.raises(ProcessLookupError):
+        os.kill(there, 0)
+
+
+@pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
+def test_a_second_core_changes_no_finding(monkeypatch):
+    forks, fork = [], os.fork
+    monkeypatch.setattr(os, "fork", lambda: forks.append(1) or fork())
+    settings = {**TINY, "witness": {"paths": 512}}
+    two = lfp.solve("j2_diffusion", **settings).findings
+    monkeypatch.setattr(beside, "cores", lambda: 1)
+    used, one = len(forks), lfp.solve("j2_diffusion", **settings).findings
+    assert 0 < used == len(forks)
+    for name in ("tv_bound", "error_bound", "marginal_bounds", "measures", "audit", "witness"):
+        assert getattr(one, name) == getattr(two, name) is not None

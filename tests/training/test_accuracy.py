@@ -1,0 +1,194 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch import Callback
+from pytorch_optimizer import SOAP as LibrarySOAP
+from systems import TINY, ou_density, survey_of
+
+import lightning_fp as lfp
+from lightning_fp.bounds import total_variation
+from lightning_fp.evaluation.grid import GridReference
+from lightning_fp.models.frozen import FrozenMixture
+from lightning_fp.pipeline.settings import Settings
+from lightning_fp.reporting.verdict import verdict
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.training.growth import grown, linearised_model
+from lightning_fp.training.soap import SOAP
+
+BENT = {
+    "sde": {
+        "class_path": "lightning_fp.PolynomialSDE",
+        "init_args": {"coefficients": [0, 0.5, 0, -1], "noise": 0.5},
+    },
+    "initial": {
+        "class_path": "lightning_fp.Gaussian",
+        "init_args": {"mean": [0.5], "covariance": [0.09]},
+    },
+    "horizon": 1,
+}
+LIGHT = {key: TINY[key] for key in ("error", "error_bound", "measures", "trainer")} | {
+    "witness": {"paths": 512},
+    "data": {"points": 64, "steps_per_epoch": 50, "proposal": {"particles": 1024}},
+}
+pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
+
+
+@pytest.fixture
+def bent(tmp_path):
+    (tmp_path / "bent.yaml").write_text(json.dumps({"problem": BENT, **LIGHT}))
+    return tmp_path / "bent.yaml"
+
+
+def true_tv(solution, problem):
+    survey, x = Survey(problem), torch.linspace(-3, 3, 3001).double()
+    time = torch.tensor([problem.horizon]).double()
+    true = GridReference(problem, survey.reach, forcing=survey.stepping.forcing).pdf(
+        time, x[None, :, None], None
+    )[0][0]
+    return np.abs(true.numpy() - solution.pdf(x, problem.horizon)).sum() * 0.001
+
+
+class Interrupt(Callback):
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == 170:
+            raise OSError("interrupted")
+
+
+def test_it_meets_the_target_adds_components_and_resumes_to_the_same_result(
+    bent, tmp_path, monkeypatch, capsys
+):
+    # A first round that is too short makes several of them certain.
+    monkeypatch.setattr("lightning_fp.training.accuracy._LONGEST_FIRST_ROUND", 40)
+    solution = lfp.solve(bent, accuracy=0.004, trainer={"enable_progress_bar": True})
+    findings = solution.findings
+    assert true_tv(solution, lfp.load_problem(bent)) < max(findings.tv_bound.values) <= 0.004
+    steps, components, values, _ = np.array(findings.pursuit.rounds).T
+    assert components[0] == 1 < components[1] < components[-1] and steps[-1] > 170
+    assert (values[:-1] > 0.004).all() and "was met after" in verdict(solution)[0]
+    assert len(findings.losses["density"]) > 20 and "target 0.4 %" in capsys.readouterr().err
+    stopping = {"callbacks": {"class_path": f"{__name__}.Interrupt"}}
+    with pytest.raises(OSError, match="interrupted"):
+        lfp.solve(bent, tmp_path / "run", accuracy=0.004, trainer=stopping)
+    resumed = lfp.solve(bent, tmp_path / "run", accuracy=0.004, max_time="1h", resume=True)
+    assert resumed.findings.pursuit.rounds == findings.pursuit.rounds
+    assert lfp.load(tmp_path / "run").findings.tv_bound == findings.tv_bound
+
+
+def test_two_ranks_pursue_one_accuracy(bent, tmp_path):
+    code = (
+        "import sys; from lightning_fp.training import accuracy\n"
+        "from lightning_fp.cli import main\n"
+        "accuracy._LONGEST_FIRST_ROUND = 20; sys.exit(main())"
+    )
+    (script := tmp_path / "ranks.py").write_text(code)
+    flags = ["--accuracy=0.01", "--trainer.devices=2", f"--out={tmp_path / 'run'}"]
+    subprocess.run([sys.executable, script, "run", bent, *flags], check=True, timeout=300)
+    solution = lfp.load(tmp_path / "run")
+    assert len(solution.findings.pursuit.rounds) > 2
+    assert true_tv(solution, lfp.load_problem(bent)) < solution.tv_bound(1) <= 0.01
+
+
+def test_a_linear_problem_needs_no_training_and_its_bounds_hold(tmp_path):
+    solution = lfp.solve("ou_1d", tmp_path, **{**LIGHT, "error": {}})
+    x = np.linspace(-3, 4, 200)
+    error = np.abs(solution.pdf(x, 1.3) - ou_density(1.3).pdf(x)).max()
+    assert error < solution.error_bound(1.3) < 1e-4 and solution.findings.all_held
+    assert "without training" in verdict(solution)[0] and not solution.findings.losses["density"]
+    assert 400 <= solution.findings.losses["error"][-1][0] < 1500
+    assert (tmp_path / "density/last.ckpt").exists()
+
+
+@pytest.mark.parametrize(
+    ("limit", "remedy"),
+    [({"max_time": 0.5}, "raise max_time"), ({"density": {"steps": 1}}, "limit of 1 steps")],
+)
+def test_a_miss_is_said_and_is_no_worse_than_the_linearised_gaussian(bent, limit, remedy):
+    with pytest.warns(lfp.BoundWarning, match=f"0.2 % was NOT met: ε is .*{remedy}"):
+        solution = lfp.solve(bent, accuracy=0.002, **limit)
+    problem = lfp.load_problem(bent)
+    assert true_tv(solution, problem) <= true_tv(lfp.GaussianApproximation(problem), problem) + 1e-6
+
+
+def test_more_paths_are_taken_where_only_they_are_lacking(monkeypatch):
+    survey, like, risks = survey_of("ou_1d"), lfp.MixtureDensity(), []
+    like.initialise(survey)
+    bound = total_variation.upper_mean_bound
+    monkeypatch.setattr(total_variation, "paths_for", lambda *_: [1000])
+    monkeypatch.setattr(
+        total_variation, "upper_mean_bound", lambda x, risk: risks.append(risk) or bound(x, risk)
+    )
+    found = total_variation.tv_bound(linearised_model(survey, like), survey, 16, 0.999, 0, 0.006)
+    assert found.paths == 3000 and max(found.values) < 0.006 and sum(risks) <= 0.001
+
+
+@pytest.mark.parametrize(
+    ("case", "given", "expected"),
+    [
+        ("ou_1d", [], (0.002, None, 4000, None)),
+        ("ou_1d", ["--density.steps=70"], (None, None, 70, 1500)),
+        ("ou_1d", ["--trainer.max_steps=70"], (None, None, 5000, 1500)),
+        ("cubic_1d", ["--accuracy=0.01"], (0.01, 600, None, None)),
+        ("cubic_1d", ["--max-time=2min"], (0.002, 120, None, None)),
+        ("cubic_1d", ["--accuracy=0.01", "--density.steps=70"], (0.01, None, 70, None)),
+    ],
+)
+def test_steps_and_targets_settle_as_documented_and_a_config_keeps_them(
+    case, given, expected, tmp_path
+):
+    first = Settings(case, flags=given)
+    (tmp_path / "config.yaml").write_text(first.as_yaml())
+    for settings in (first, Settings(tmp_path / "config.yaml")):
+        keys = "accuracy", "max_time", "density.steps", "error.steps"
+        assert tuple(settings.values[key] for key in keys) == expected
+
+
+@pytest.mark.parametrize(
+    "options", [{"accuracy": 0}, {"accuracy": 5}, {"accuracy": 1e-9}, {"max_time": "soon"}]
+)
+def test_bad_targets_are_refused(options):
+    with pytest.raises(lfp.InputError, match=next(iter(options))):
+        lfp.solve("ou_1d", **options)
+
+
+def test_anchors_start_near_the_density_and_splitting_keeps_its_moments(generator):
+    survey, model = survey_of("j2_low_thrust"), lfp.AnchoredMixture(24)
+    model.initialise(survey)
+    errors = [
+        total_variation.forecast(one, survey, 0.002, generator).limit
+        for one in (model, linearised_model(survey, model))
+    ]
+    assert errors[0] < errors[1] / 3
+    larger, time = grown(model, survey, 36, generator), 0.7 * survey.problem.horizon
+    before, after = model.mixture(time), larger.mixture(time)
+    assert len(after.weights) == 36 and np.allclose(after.mean, before.mean, atol=1e-4)
+    assert np.allclose(after.covariance, before.covariance, atol=1e-4)
+    x = before.sample(2000)
+    assert np.abs(after.log_pdf(x) - before.log_pdf(x)).mean() < 0.01
+    quick = larger.log_density(torch.tensor([time]).double(), torch.tensor(x)[None])[0]
+    assert np.allclose(quick.detach(), after.log_pdf(x), atol=1e-6)
+    assert np.allclose(FrozenMixture(larger)(time).log_pdf(x), after.log_pdf(x), atol=1e-6)
+
+
+def test_soap_takes_the_librarys_steps(generator):
+    x, y = torch.randn(50, 6), torch.randn(50, 6)
+    networks = [torch.nn.Linear(6, 6) for _ in range(2)]
+    networks[1].load_state_dict(networks[0].state_dict())
+    optimisers = (
+        SOAP([{"params": list(networks[0].parameters()), "lr": 0.01}], (0.95, 0.99), 512),
+        LibrarySOAP(
+            networks[1].parameters(), 0.01, (0.95, 0.99), weight_decay=0, precondition_frequency=40
+        ),
+    )
+    first = networks[0].weight.detach().clone()
+    for network, optimiser in zip(networks, optimisers, strict=True):
+        for rows in torch.arange(90 * 10).view(90, 10) * 7 % 50:
+            optimiser.zero_grad()
+            (network(x[rows]) - y[rows]).square().mean().backward()
+            optimiser.step()
+    assert (networks[0].weight - networks[1].weight).norm() < 0.01 * (
+        networks[0].weight - first
+    ).norm()
