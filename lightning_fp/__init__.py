@@ -8,8 +8,14 @@ import sys
 import lazy_loader
 
 from lightning_fp.moved import MovedModules
+from lightning_fp.support.collector import collecting_rarely
 
 sys.meta_path.insert(0, MovedModules())
 
 __version__ = "0.1.0"
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_imported, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    with collecting_rarely():
+        return _imported(name)

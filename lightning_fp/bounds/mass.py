@@ -96,7 +96,7 @@ def _convex_replicates(mixture: GaussianMixture, event: ConvexEvent, seed: int) 
 
     if mapped.dimension == 1:
         return estimate(means.new_zeros(1, 0))[None]
-    size = 2 ** max(round(math.log2(_EVALUATIONS / REPLICATES / len(weights))), 8)
+    size = 2 ** min(max(round(math.log2(_EVALUATIONS / REPLICATES / len(weights))), 8), 12)
     sets = scrambled_points(mapped.dimension - 1, size, seed)
     return torch.stack([estimate(points) for points in sets])
 

@@ -81,11 +81,15 @@ class ReversedPaths(Reference):
 class PointwiseReference(ReversedPaths):
     """p(x, t) = E[p₀(Y) exp(−∫c)] along dY = −v ds + g dW. Exact without noise."""
 
+    plain: bool = False
+
     name = "pointwise"
+
+    def refined(self) -> Self:
+        return replace(super().refined(), plain=True)
 
     def _step(self, y: Tensor, start: float, end: float, shocks: Shocks) -> tuple[Tensor, Tensor]:
         sde, half, (late, early) = self.problem.sde, (start - end) / 2, just_inside(start, end)
-        y, shrinking = sde.make_flow().carry_with_volume(
-            kick(sde, y, late, half, shocks), start, end
-        )
+        flow = sde.make_flow().plain() if self.plain else sde.make_flow()
+        y, shrinking = flow.carry_with_volume(kick(sde, y, late, half, shocks), start, end)
         return kick(sde, y, early, half, shocks), shrinking

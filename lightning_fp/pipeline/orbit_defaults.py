@@ -46,6 +46,7 @@ def orbit_defaults(problem: OrbitProblem) -> dict[str, Any]:
             "density.model": MixtureDensity(components=4, spread=0.15),
             "density.optimisation": Optimisation("soap", 3e-4, warmup_steps=10),
             "error.steps": 250,
+            "error.batch_share": 0.5 if noiseless else 1.0,
             "error_bound.intervals": 32,
             "measures.points": 256,
         }

@@ -28,6 +28,7 @@ from lightning_fp.solution.dynamics import RunsProblem
 from lightning_fp.solution.setting import Setting
 from lightning_fp.solution.solution import Solution, load
 from lightning_fp.support.arguments import fraction
+from lightning_fp.support.collector import collecting_rarely
 from lightning_fp.support.durations import Span, seconds_in
 from lightning_fp.support.errors import InputError, TrainingError, cause_of
 from lightning_fp.support.progress import showing_progress
@@ -134,7 +135,7 @@ class Run:
         claim = (
             folder.claimed(self.plan.config, self.resume) if folder else contextlib.nullcontext()
         )
-        with claim, quiet_lightning():
+        with claim, quiet_lightning(), collecting_rarely():
             self._fit(self.trainer, lambda: self.plan.density, "density")
             module = self._bounded()
             density = restore(self.plan.density.model.export()).requires_grad_(False)

@@ -46,17 +46,15 @@ class StageBar(TQDMProgressBar):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:  # type: ignore[override]
         bar = self.train_progress_bar
         bar.total = pl_module.planned_steps
-        if pl_module.stage == "density" and (pursuit := pl_module.findings.pursuit):
-            now = f"{100 * pursuit.rounds[-1][2]:.2g} %" if pursuit.rounds else "unknown"
-            bar.set_postfix_str(f"ε {now}, target {100 * pursuit.accuracy:g} %", refresh=False)
+        if pl_module.stage == "density" and pl_module.findings.pursuit:
+            bar.set_postfix(self.get_metrics(trainer, pl_module), refresh=False)
         bar.update(trainer.global_step - bar.n)
 
-    def on_train_epoch_end(self, *_: Any) -> None:  # type: ignore[override]
-        if not self.trainer.lightning_module.findings.pursuit:  # type: ignore[union-attr]
-            super().on_train_epoch_end(*_)
-
     def get_metrics(self, trainer: Trainer, pl_module: Any) -> dict[str, Any]:
-        return dict(trainer.progress_bar_metrics)
+        if pl_module.stage != "density" or not (pursuit := pl_module.findings.pursuit):
+            return dict(trainer.progress_bar_metrics)
+        now = f"{100 * pursuit.rounds[-1][2]:.2g} %" if pursuit.rounds else "unknown"
+        return {"ε": now, "target": f"{100 * pursuit.accuracy:g} %"}
 
     def init_train_tqdm(self) -> Any:
         module: Any = self.trainer.lightning_module

@@ -69,6 +69,10 @@ class Flow:
         noise, flux, curvature = self.noise_terms(x, t)
         return drift.to(x) - flux, noise, expansion - curvature / 2
 
+    def plain(self) -> "Flow":
+        """Without any shortcut, for checking one."""
+        return self
+
     def stepping(self, problem: Any) -> Any:
         """The `Stepping` of a problem's paths, if this flow knows it."""
         return None

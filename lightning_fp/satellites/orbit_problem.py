@@ -76,6 +76,11 @@ class OrbitProblem(Problem):
         initial = MappedDensity(self.gaussian, tube)
         samples = initial.draw(_TRIAL_PATHS // 8, stream(0, "integrator"))
         sde = Satellite(self.forces, NominalOffsets(elements, tube), self.noise, samples, horizon)
+        if sde.is_deterministic:
+            start = initial.as_mixture()
+            sde.make_flow().map_about(
+                torch.tensor(start.mean), torch.tensor(start.factors[0]), horizon
+            )
         super().__init__(sde, initial, horizon, None, _NAMES, _UNITS, "s")
 
     def nonlinearity(self) -> float:

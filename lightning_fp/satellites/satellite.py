@@ -1,5 +1,6 @@
 """A satellite's SDE over many revolutions, in offsets from its nominal orbit."""
 
+import copy
 import math
 
 import torch
@@ -14,6 +15,7 @@ from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import Written
 from lightning_fp.problems.whitening import gap_in_deviations
 from lightning_fp.satellites.element_flow import ElementFlow
+from lightning_fp.satellites.flow_map import FlowMap, Integrator
 from lightning_fp.satellites.newton import Newton
 from lightning_fp.satellites.own_steps import ExactStepping, RipplingStepping
 from lightning_fp.satellites.tube import NominalOffsets
@@ -110,6 +112,7 @@ class SatelliteFlow(Flow):
         self.of_elements = ElementFlow.suited_to(sde.chart, sde.forces, first, horizon)
         # Noise takes many short steps. Those up to this length take one evaluation of the drift.
         self._short_step = 0.0
+        self._far: Integrator = self._integrated
         noisy = not sde.is_deterministic
         if noisy and self._error_of_short_steps(samples, horizon) < _SHORT_STEP_ERROR:
             self._short_step = sde.ripple_time
@@ -120,27 +123,37 @@ class SatelliteFlow(Flow):
             z = z + horizon / steps * self.sde.drift(z, at(z, (done + 0.5) * horizon / steps))
         return gap_in_deviations(z, exact)
 
+    def map_about(self, centre: Tensor, root: Tensor, horizon: float) -> None:
+        """From now on, states that started near this Gaussian may take a `FlowMap`."""
+        self._far = FlowMap(self._integrated, centre, root, horizon)
+
+    def plain(self) -> "SatelliteFlow":
+        flow = copy.copy(self)
+        flow._far = self._integrated
+        return flow
+
     @torch.no_grad()
     def _integrated(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
-        tube, parts = self.sde.chart.tube, []
+        chart, parts = self.sde.chart, []
         for z in x.split(_PATHS_AT_ONCE):
-            elements, swelling = self.of_elements(tube.inverse(z, at(z, start)), start, end)
-            parts.append((tube.forward(elements, at(z, end)), swelling))
+            first, before = chart.tube.linearised(z, at(z, start))
+            last, swelling = self.of_elements(first, start, end)
+            swelling += chart.log_volume(first, before, at(z, start))
+            z = chart.tube.forward(last, at(z, end))
+            parts.append((z, swelling - chart.log_jacobian(z, at(z, end))))
         states, swellings = zip(*parts, strict=True)
         return torch.cat(states), torch.cat(swellings)
 
     def carry(self, x: Tensor, start: float, end: float) -> Tensor:
         if abs(end - start) <= self._short_step:
             return x + (end - start) * self.sde.drift(x, at(x, (start + end) / 2))
-        return self._integrated(x, start, end)[0]
+        return self._far(x, start, end)[0]
 
     def carry_with_volume(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
         if abs(end - start) <= self._short_step:
             drift, expansion = self.sde.drift_and_divergence(x, at(x, (start + end) / 2))
             return x + (end - start) * drift, (end - start) * expansion
-        moved, swelling = self._integrated(x, start, end)
-        before = self.sde.chart.log_jacobian(x, at(x, start))
-        return moved, swelling + before - self.sde.chart.log_jacobian(moved, at(x, end))
+        return self._far(x, start, end)
 
     def noise_terms(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor | float, Tensor | float]:
         """The noise is taken as locally constant."""

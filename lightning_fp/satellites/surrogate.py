@@ -1,6 +1,6 @@
 """More paths than can be afforded, where the flow is nearly linear. They are locations only."""
 
-from itertools import combinations_with_replacement
+import math
 
 import torch
 from torch import Tensor
@@ -11,9 +11,14 @@ _LARGEST_MISFIT = 0.02
 
 
 def monomials(z: Tensor, degree: int = _DEGREE) -> Tensor:
-    lifted = torch.nn.functional.pad(z.double(), (1, 0), value=1.0).T
-    powers = combinations_with_replacement(range(len(lifted)), degree)
-    return lifted[torch.tensor(list(powers))].prod(1).T
+    """All products of up to `degree` columns of z (N, n), starting with 1."""
+    lifted = torch.nn.functional.pad(z.double(), (1, 0), value=1.0).T.contiguous()
+    # The last rows of a block of products are those whose factors all come late.
+    block, sizes = lifted, range(len(lifted), 0, -1)
+    for done in range(1, degree):
+        tails = (math.comb(size + done - 1, done) for size in sizes)
+        block = torch.cat([row * block[-tail:] for row, tail in zip(lifted, tails, strict=True)])
+    return block.T
 
 
 def interpolated_paths(known: Tensor, starts: Tensor) -> Tensor | None:

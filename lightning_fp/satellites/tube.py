@@ -154,7 +154,10 @@ class NominalOffsets(OrbitChart):
         return self.elements.inverse(self.tube.inverse(z, t), t)
 
     def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
-        x, slopes = self.tube.linearised(z, t)
+        return self.log_volume(*self.tube.linearised(z, t), t)
+
+    def log_volume(self, x: Tensor, slopes: Tensor, t: Tensor) -> Tensor:
+        """`log_jacobian`, from what the tube's `linearised` gives."""
         return self.elements.log_jacobian(x, t) + torch.linalg.slogdet(slopes).logabsdet
 
     def drift(self, z: Tensor, t: Tensor, forces: Sequence[Force]) -> Tensor:

@@ -89,6 +89,13 @@ class AccuracyCallback(Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         vars(self).update(state_dict)
 
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        model = pl_module.model
+        if stage == "fit" and isinstance(model, AnchoredMixture) and not model.is_built:
+            # The first round replaces it, so anchors would be placed in vain.
+            model.frame = model.encoder.frame(pl_module.data.survey)
+            model.build()
+
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         if pl_module.stage != "density" or not isinstance(pl_module.model, MixtureDensity):
             raise InputError("AccuracyCallback needs a DensityPINN with a MixtureDensity")

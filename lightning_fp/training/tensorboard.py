@@ -1,11 +1,11 @@
 """The main figures and the hyperparameters, in TensorBoard."""
 
-import io
+import struct
 from functools import partial
 from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
-from matplotlib.image import imread
+from tensorboard.compat.proto.summary_pb2 import Summary
 
 from lightning_fp.reporting import figures
 from lightning_fp.reporting.page import drawn
@@ -53,7 +53,10 @@ class FiguresCallback(AfterTraining):
         for logger in loggers:
             for name, image in found.items():
                 if isinstance(image, bytes):
-                    pixels = imread(io.BytesIO(image))[..., :3]
-                    logger.experiment.add_image(f"figures/{name}", pixels, dataformats="HWC")
+                    # `add_image` would take pixels, and compress them once more.
+                    width, height = struct.unpack(">II", image[16:24])
+                    png = Summary.Image(height=height, width=width, encoded_image_string=image)
+                    summary = Summary(value=[Summary.Value(tag=f"figures/{name}", image=png)])
+                    logger.experiment._get_file_writer().add_summary(summary)
             logger.log_hyperparams(settings, results, 0)
             logger.finalize("success")

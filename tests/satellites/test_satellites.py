@@ -228,3 +228,19 @@ def test_the_frame_follows_the_ripples_that_noise_makes(generator):
 
     smooth = Frame.through(survey.clock, *survey.frame.at(survey.clock.grid(12)))
     assert residual(survey.frame) < residual(smooth) / 5
+
+
+@pytest.mark.parametrize(("spread", "mapped"), [(1.0, True), (3000.0, False)])
+def test_the_flow_map_serves_only_where_it_equals_the_integrator(spread, mapped):
+    state = [7.0e6, 0, 0, 0, 5300.0, 5400.0]
+    covariance = spread**2 * np.diag([100, 400, 100, 1e-4, 1e-4, 1e-4])
+    problem = lfp.orbits.OrbitProblem(state, covariance / 4, 9000.0)
+    flow, x = problem.sde.make_flow(), problem.initial.draw(64, torch.Generator().manual_seed(0))
+    x[0] *= 30 if mapped else 1
+    x = flow.plain().carry(x, 0.0, 700.0)
+    (ours, volume), (true, true_volume) = (
+        one.carry_with_volume(x, 700.0, 8123.0) for one in (flow, flow.plain())
+    )
+    assert ((ours - true) / true[1:].std(0)).abs().max() < 1e-4
+    assert (volume - true_volume).abs().max() < 1e-6
+    assert ours.equal(true) != mapped

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -69,7 +70,9 @@ def test_it_meets_the_target_adds_components_and_resumes_to_the_same_result(
     steps, components, values, _ = np.array(findings.pursuit.rounds).T
     assert components[0] == 1 < components[1] < components[-1] and steps[-1] > 170
     assert (values[:-1] > 0.004).all() and "was met after" in verdict(solution)[0]
-    assert len(findings.losses["density"]) > 20 and "target 0.4 %" in capsys.readouterr().err
+    assert len(findings.losses["density"]) > 20
+    bars = re.findall(r"Training the density.*?\]", capsys.readouterr().err)
+    assert "%, target=0.4 %" in bars[-1] and not any("loss" in bar for bar in bars)
     stopping = {"callbacks": {"class_path": f"{__name__}.Interrupt"}}
     with pytest.raises(OSError, match="interrupted"):
         lfp.solve(bent, tmp_path / "run", accuracy=0.004, trainer=stopping)
