@@ -13,6 +13,9 @@ from lightning_fp.solution.solution import Solution
 from lightning_fp.support.errors import BoundWarning
 
 
+_FIGURE_CELLS = 128
+
+
 def main_event(solution: Solution) -> Event:
     """The config's event, or else one standard deviation either side of the final mean."""
     if solution.setting.event is not None:
@@ -28,11 +31,11 @@ class Outcome:
     def __init__(self, solution: Solution) -> None:
         self.solution, self.event = solution, main_event(solution)
 
-    def _at(self, times: list[float]) -> list[Probability]:
+    def _at(self, times: list[float], cells: int | None = None) -> list[Probability]:
         with warnings.catch_warnings():
             # Whatever shows these shows the verdict first.
             warnings.simplefilter("ignore", BoundWarning)
-            return self.solution.probabilities(self.event, times)
+            return self.solution.probabilities(self.event, times, cells=cells)
 
     @cached_property
     def final(self) -> Probability:
@@ -40,4 +43,4 @@ class Outcome:
 
     def over_time(self) -> list[Probability]:
         earlier = np.linspace(0, self.solution.horizon, 11)[:-1]
-        return [*self._at(earlier.tolist()), self.final]
+        return [*self._at(earlier.tolist(), _FIGURE_CELLS), self.final]
