@@ -4,6 +4,8 @@ from . import orbits as orbits
 from .bounds.probability import Probability as Probability
 from .conjunctions.assessment import collision_probability as collision_probability
 from .conjunctions.collision import Collision as Collision
+from .conjunctions.sweep import AvoidanceMap as AvoidanceMap
+from .conjunctions.sweep import avoidance_map as avoidance_map
 from .evaluation.baselines import GaussianApproximation as GaussianApproximation
 from .evaluation.baselines import PropagatedMixture as PropagatedMixture
 from .evaluation.baselines import UnscentedTransform as UnscentedTransform
@@ -16,6 +18,7 @@ from .events.event import Predicate as Predicate
 from .events.shapes import Ball as Ball
 from .events.shapes import Ellipsoid as Ellipsoid
 from .events.shapes import Polytope as Polytope
+from .messages.burns import Burn as Burn
 from .messages.message import read_message as read_message
 from .models.anchored import AnchoredMixture as AnchoredMixture
 from .models.encoders import IdentityEncoder as IdentityEncoder

@@ -13,6 +13,7 @@ from lightning_fp.bounds.steps import StepFunction
 from lightning_fp.bounds.sup_norm import bound_from_maxima
 from lightning_fp.models.error_models import ErrorModel
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.orbits.coordinates import OrbitChart
 from lightning_fp.support.progress import track
 from lightning_fp.support.randomness import stream
 
@@ -52,7 +53,9 @@ def marginal_bound(
     frame, generator = density.frame, stream(seed, "marginal")
     times = frame.clock.grid(_INTERVALS)
     maxima, peaks, worst = [], [], []
-    label = "Cartesian position" if projection.chart else projection.coordinates
+    label = (
+        "Cartesian position" if isinstance(projection.chart, OrbitChart) else projection.coordinates
+    )
     for time in track(times[:, None], f"Marginal bound, {label}"):
         tau, volume = frame.clock.tau(time), frame.log_volume(time).exp()
         states = frame.decode(time, density.spread_points(tau, _ROUNDS[0][0], generator)[0])[0]

@@ -1,15 +1,19 @@
 """`lightning-fp collide`."""
 
 import contextlib
+import json
 import warnings
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from lightning_fp.cli.values import strengths
+from lightning_fp.cli.values import dynamics, numbers
 from lightning_fp.conjunctions.assessment import Question, collision_probability, of_file
 from lightning_fp.conjunctions.screening import Row, files_in, screen
+from lightning_fp.conjunctions.sweep import avoidance_map
 from lightning_fp.messages.conjunction import kind_of
+from lightning_fp.reporting.avoidance_tables import map_as_csv, map_as_text
 from lightning_fp.reporting.collisions import Events, as_csv, as_json, as_table, as_text
 from lightning_fp.solution.solution import SOLUTION_FILE
 from lightning_fp.support.errors import BoundFailure, InputError
@@ -17,7 +21,8 @@ from lightning_fp.support.files import require_new, write_text
 from lightning_fp.support.progress import showing_progress
 
 _ASKED = "radius", "window", "relative_error", "threshold", "max_time", "seed"
-_FOR_TWO = "duration", "tca", "forces", "noise"
+_COEFFICIENTS = "ballistic_coefficient", "radiation_coefficient"
+_FOR_TWO = "duration", "tca", "forces", "noise", "degree", "space_weather", "density_error"
 
 
 def _is_one_object(path: Path) -> bool:
@@ -34,6 +39,52 @@ def _is_conjunction(path: Path) -> bool:
     return False
 
 
+def _refuse_flags_for_two(options: Namespace) -> None:
+    for key in (key for key in (*_FOR_TWO, *_COEFFICIENTS) if getattr(options, key) is not None):
+        raise InputError(
+            f"--{key.replace('_', '-')} is for two objects from their epochs, not for CDMs"
+        )
+
+
+def _coefficients(options: Namespace) -> dict[str, Any]:
+    return {
+        key: numbers(getattr(options, key), key.replace("_", "-"), "one or two numbers")
+        for key in _COEFFICIENTS
+    }
+
+
+def _sweep(options: Namespace) -> None:
+    _refuse_flags_for_two(options)
+    if len(options.inputs) > 1 or Path(options.inputs[0]).is_dir() or options.burn:
+        raise InputError("--sweep takes one CDM, and no --burn")
+    found = avoidance_map(
+        options.inputs[0],
+        times=options.sweep_times and options.sweep_times.strip("[] ").split(","),
+        sizes=numbers(options.sweep_sizes, "sweep-sizes", "numbers in m/s"),
+        burn_error=dynamics(options)["burn_error"],
+        repair_covariance=options.repair_covariance,
+        shared_atmosphere=options.shared_atmosphere,
+        **{key: getattr(options, key) for key in _ASKED},
+    )
+    record = json.dumps(found.as_dict(), indent=2) + "\n"
+    _put(map_as_text(found), {options.csv: map_as_csv(found), options.json: record})
+    if options.out:
+        from lightning_fp.reporting.collision_report import render_map
+
+        write_text(Path(options.out) / "avoidance.json", record)
+        write_text(Path(options.out) / "report.html", render_map(found))
+    if options.strict and (found.after or found.before).verdict != "below":
+        raise BoundFailure("--strict: no burn was found that will do")
+
+
+def _put(text: str, tables: dict[str | None, str]) -> None:
+    """Each table goes to the file of its name. That of - is printed in place of the text."""
+    print(tables.get("-") or text + "\n", end="")
+    for name, table in tables.items():
+        if name not in (None, "-"):
+            write_text(Path(name), table)
+
+
 def _events(options: Namespace) -> tuple[Events, bool]:
     """And whether one pair alone was asked about."""
     paths, asked = list(map(Path, options.inputs)), {key: getattr(options, key) for key in _ASKED}
@@ -46,18 +97,19 @@ def _events(options: Namespace) -> tuple[Events, bool]:
         with warnings.catch_warnings(action="ignore"):
             # The result's notes say it all.
             result = collision_probability(
-                *paths,
+                paths[0],
+                paths[1] if two else None,
                 **asked,
                 repair_covariance=options.repair_covariance,
                 shared_atmosphere=options.shared_atmosphere,
                 duration=options.duration,
                 tca=options.tca,
-                forces=options.forces and ",".join(options.forces),
-                noise=strengths(options.noise),
+                **dynamics(options) | _coefficients(options),
             )
         return [[Row(" and ".join(options.inputs), result)]], True
-    if given := [key for key in _FOR_TWO if getattr(options, key) is not None]:
-        raise InputError(f"--{given[0]} is for two objects from their epochs, not for CDMs")
+    _refuse_flags_for_two(options)
+    if options.burn or options.burn_error:
+        raise InputError("a burn is for one conjunction: give one CDM")
     flags = {"repair": options.repair_covariance, "shared_atmosphere": options.shared_atmosphere}
     return screen(
         partial(of_file, question=Question.of(**asked), **flags), files_in(options.inputs)
@@ -78,16 +130,14 @@ def collide(options: Namespace) -> None:
     for path in outputs:
         require_new(path, is_folder=path == Path(options.out or "-"))
     with showing_progress(True):
+        if options.sweep or options.sweep_times or options.sweep_sizes:
+            return _sweep(options)
         events, alone = _events(options)
-        texts = {options.csv: as_csv(events), options.json: as_json(events, alone)}
         first = events[0][0].result
-        print(
-            texts.get("-") or (as_text(first) if alone and first else as_table(events)) + "\n",
-            end="",
+        _put(
+            as_text(first) if alone and first else as_table(events),
+            {options.csv: as_csv(events), options.json: as_json(events, alone)},
         )
-        for name, text in texts.items():
-            if name not in (None, "-"):
-                write_text(Path(name), text)
         if options.out:
             # Imported here, since the answer need not wait for matplotlib.
             from lightning_fp.reporting.collision_report import render

@@ -9,6 +9,8 @@ STAGE_VERBS = {
     "validate": "a stage's loss on its validation points",
     "test": "a stage's loss on other fixed points, then its callbacks",
 }
+# argparse would take -1e-5 for a flag.
+_NEGATIVE = re.compile(r"-\.?\d")
 _OVERRIDES = """\
 Any setting can be overridden, for example:
   --seed_everything 3
@@ -102,17 +104,31 @@ def _add_forces(parser: Any) -> None:
         "--forces",
         action="append",
         metavar="LIST",
-        help="of two-body, j2, drag, thrust and noise, such as j2,drag. By default j2, and those "
-        "for which a value is given",
+        help="full, or of its parts geopotential, sun, moon, tides, relativity, radiation and "
+        "nrlmsise; and of two-body, j2, drag, thrust and noise. By default j2, and those for which "
+        "a value is given",
     )
     add("--noise", metavar="S", help="white acceleration in m/s^1.5: one number, or R,T,N")
+    add("--degree", type=int, metavar="N", help="and order of the geopotential; 36 by default")
+    add("--space-weather", metavar="FILE", help="a newer table, such as CelesTrak's SW-All.txt")
+    add("--density-error", metavar="S", help="the air's relative σ, or dcp for a CDM's own")
+
+
+def _add_burns(parser: Any, when: str) -> None:
+    add = parser.add_argument
+    add(
+        "--burn",
+        action="append",
+        metavar="WHEN,R,T,N[,DURATION]",
+        help=f"in m/s; WHEN is a UTC date, or {when}",
+    )
+    add("--burn-error", metavar="SHARE[,DEGREES]", help="σ of each burn's size and direction")
 
 
 def _add_propagate(verbs: Any) -> None:
     summary = "solve for the satellite of a CCSDS message, and write an OEM too"
     parser = _verb(verbs, "propagate", "running:propagate", summary, True)
-    # argparse would take -1e-5 for a flag.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    parser._negative_number_matcher = _NEGATIVE
     add = parser.add_argument
     add("message", help="an OPM, a CDM or an OEM with a covariance, in KVN or XML")
     add("--duration", required=True, metavar="TIME", help="such as 90min, 24h or 3d")
@@ -125,6 +141,13 @@ def _add_propagate(verbs: Any) -> None:
     )
     _add_forces(parser)
     add("--ballistic-coefficient", type=float, metavar="B", help="Cd·A/m in m²/kg, for drag")
+    add("--radiation-coefficient", type=float, metavar="C", help="Cr·A/m in m²/kg, for radiation")
+    add(
+        "--uncertain-coefficients",
+        action="store_true",
+        help="take their errors from a CDM's 7 × 7 or 8 × 8 covariance",
+    )
+    _add_burns(parser, "the time after the epoch, as in 2h,0,0.1,0")
     add("--thrust", type=float, metavar="A", help="along the velocity, in m/s²")
     add("--repair-covariance", action="store_true", help="accept an indefinite covariance")
     add("--step", metavar="TIME", help="between the OEM's records; a minute by default")
@@ -174,6 +197,21 @@ def _add_collide(verbs: Any) -> None:
         help="the window's middle: a UTC date, or the time after the later epoch",
     )
     _add_forces(two)
+    two.add_argument("--ballistic-coefficient", metavar="B[,B]", help="Cd·A/m in m²/kg")
+    two.add_argument("--radiation-coefficient", metavar="C[,C]", help="Cr·A/m in m²/kg")
+    parser._negative_number_matcher = _NEGATIVE
+    burns = parser.add_argument_group("burns of the first object")
+    _add_burns(
+        burns, "the time from a CDM's closest approach, as in -3h,0,0.02,0, or from its epoch"
+    )
+    add = burns.add_argument
+    add(
+        "--sweep",
+        action="store_true",
+        help="for a CDM, map burns along the track, and find the least",
+    )
+    add("--sweep-times", metavar="LIST", help="such as -12h,-6h,-3h; by default half revolutions")
+    add("--sweep-sizes", metavar="LIST", help="in m/s, such as -0.02,0.02,0.05")
     add = parser.add_argument_group("output").add_argument
     add("--csv", metavar="FILE", help="write the table to a new file; - prints it")
     add("--json", nargs="?", const="-", metavar="FILE.json", help="print JSON, or write it")

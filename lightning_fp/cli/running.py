@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lightning_fp.cli.values import strengths
+from lightning_fp.cli.values import dynamics
 from lightning_fp.support.cases import find_config
 from lightning_fp.support.errors import InputError
 
@@ -66,23 +66,22 @@ def propagate(options: Namespace) -> None:
     _require_out(options)
     from lightning_fp.messages.request import read_request
 
+    own = (
+        "ballistic_coefficient radiation_coefficient thrust uncertain_coefficients "
+        "repair_covariance step oem_moments"
+    )
     request = read_request(
         options.message,
         options.duration,
         options.object,
-        options.forces and ",".join(options.forces),
-        options.ballistic_coefficient,
-        options.thrust,
-        strengths(options.noise),
-        options.repair_covariance,
-        options.step,
-        options.oem_moments,
+        **dynamics(options),
+        **{name: getattr(options, name) for name in own.split()},
     )
     # Imported here, so that a flaw in the message is reported before Lightning loads.
-    from lightning_fp.satellites.requested import problem_of
+    from lightning_fp.satellites.left_out import problem_to_run
     from lightning_fp.simulation.survey import Survey
     from lightning_fp.support.beside import Beside
 
     # The orbit is flown while Lightning loads.
-    with Beside({"survey": lambda: Survey(problem_of(request))}) as beside:
+    with Beside({"survey": lambda: Survey(problem_to_run(request))}) as beside:
         _carry_out(partial(beside.result, "survey"), options)

@@ -1,5 +1,6 @@
 """`collision_probability`."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 
 from lightning_fp.conjunctions import from_message
+from lightning_fp.conjunctions.avoidance import ASSUMED, after_burns
 from lightning_fp.conjunctions.collision import Collision, Workings
 from lightning_fp.conjunctions.encounters import closest_approaches
 from lightning_fp.conjunctions.from_epochs import Origin, Source, TwoSatellites
@@ -17,6 +19,7 @@ from lightning_fp.conjunctions.integral import NEGLIGIBLE, Integral, integrate
 from lightning_fp.conjunctions.pair import Pair
 from lightning_fp.conjunctions.plane import Plane
 from lightning_fp.conjunctions.scaling import worst_case
+from lightning_fp.messages.burns import Burn, as_burns
 from lightning_fp.messages.conjunction import Conjunction, read_conjunction
 from lightning_fp.messages.request import MAX_HORIZON
 from lightning_fp.support.arguments import Array, count, fraction, positive
@@ -93,6 +96,13 @@ def collision_probability(
     noise: float | Sequence[float] | None = None,
     max_time: Span = 60.0,
     seed: int = 0,
+    burns: Burn | str | Sequence[Burn | str] | None = None,
+    burn_error: float | Sequence[float] | None = None,
+    ballistic_coefficient: float | Sequence[float] | None = None,
+    radiation_coefficient: float | Sequence[float] | None = None,
+    degree: int | None = None,
+    space_weather: str | Path | None = None,
+    density_error: float | None = None,
 ) -> Collision:
     """The probability that two objects collide: `.estimate`, `.lower`, `.upper` and `.verdict`.
 
@@ -114,9 +124,23 @@ def collision_probability(
         noise: For OPMs and OEMs, as for `propagate`.
         max_time: After which sampling stops, and the result says so.
         seed: Of the sampling.
+        burns: Of the first object. Times count from a CDM's closest approach, or from its epoch.
+        burn_error: As for `propagate`.
+        ballistic_coefficient: For OPMs and OEMs, one for both or one each.
+        radiation_coefficient: The same.
+        degree: For OPMs and OEMs, as for `propagate`.
+        space_weather: The same.
+        density_error: The same. The two objects' errors are independent.
     """
     question = Question.of(radius, window, relative_error, threshold, max_time, seed)
     for_two: dict[str, Any] = {"forces": forces, "noise": noise, "duration": duration, "tca": tca}
+    for_two |= {"degree": degree, "space_weather": space_weather, "density_error": density_error}
+    for_two |= {
+        "ballistic_coefficient": ballistic_coefficient,
+        "radiation_coefficient": radiation_coefficient,
+    }
+    if second is not None:
+        for_two |= {"burns": burns, "burn_error": burn_error}
     for_two = {name: value for name, value in for_two.items() if value is not None}
     if second is None:
         if not isinstance(first, str | Path):
@@ -125,7 +149,8 @@ def collision_probability(
             raise InputError(
                 f"{next(iter(for_two))} is for two objects from their epochs, not for a CDM"
             )
-        result = of_file(first, question, repair_covariance, shared_atmosphere)
+        planned = checked_burns(burns, burn_error)
+        result = of_file(first, question, repair_covariance, shared_atmosphere, planned)
     else:
         if shared_atmosphere:
             raise InputError("the shared atmosphere needs a CDM with COMMENT DCP lines")
@@ -141,19 +166,29 @@ def collision_probability(
     return result
 
 
+def checked_burns(burns: Any, errors: Any) -> list[Burn]:
+    if errors is not None and not burns:
+        raise InputError("--burn-error is given, and there is no burn")
+    return as_burns(burns, errors)
+
+
 def of_file(
-    path: str | Path, question: Question, repair: bool, shared_atmosphere: bool
+    path: str | Path,
+    question: Question,
+    repair: bool,
+    shared_atmosphere: bool,
+    burns: Sequence[Burn] = (),
 ) -> Collision:
     conjunction = read_conjunction(path, repair)
     for note in conjunction.notes:
         warnings.warn(note, CovarianceWarning, 3)
     try:
-        return _of_message(conjunction, question, shared_atmosphere)
+        return of_message(conjunction, question, shared_atmosphere, burns)
     except LightningFPError as error:
         raise type(error)(f"{path}: {error}") from None
 
 
-def _of_message(conjunction: Conjunction, question: Question, shared: bool) -> Collision:
+def radius_of(conjunction: Conjunction, question: Question) -> tuple[float, str]:
     try:
         radius, source = (
             (question.radius, "the argument") if question.radius else conjunction.radius()
@@ -162,6 +197,16 @@ def _of_message(conjunction: Conjunction, question: Question, shared: bool) -> C
         raise InputError(
             f"{error}. Give the combined radius in m with --radius (radius=)"
         ) from None
+    return _checked_radius(radius), source
+
+
+def of_message(
+    conjunction: Conjunction, question: Question, shared: bool, burns: Sequence[Burn] = ()
+) -> Collision:
+    (radius, source), earliest, about_burns = radius_of(conjunction, question), -math.inf, []
+    if burns:
+        conjunction, earliest = after_burns(conjunction, list(burns))
+        about_burns = [f"This is after {' and '.join(map(repr, burns))}. {ASSUMED}."]
     first, second = conjunction.objects
     state, covariance = second.state - first.state, (first.covariance + second.covariance)[:3, :3]
     if shared:
@@ -169,7 +214,7 @@ def _of_message(conjunction: Conjunction, question: Question, shared: bool) -> C
             raise InputError("the shared atmosphere needs three COMMENT DCP lines for each object")
         covariance = covariance - (cross := np.outer(shifts[0][:3], shifts[1][:3])) - cross.T
     facts: dict[str, Any] = {
-        **_geometry(state, plane := Plane.of(state, covariance), _checked_radius(radius)),
+        **_geometry(state, plane := Plane.of(state, covariance), radius),
         "threshold": question.threshold,
         "names": (first.name, second.name),
         "identifiers": conjunction.identifiers,
@@ -178,11 +223,11 @@ def _of_message(conjunction: Conjunction, question: Question, shared: bool) -> C
         "radius_source": source,
         "message_probability": conjunction.probability,
         "shared_atmosphere": shared,
-        "notes": conjunction.notes,
+        "notes": about_burns + conjunction.notes,
     }
     if conjunction.position_only:
         return _in_plane(conjunction, plane, covariance, facts)
-    pair, notes = from_message.pair_of(conjunction, radius, question.window)
+    pair, notes = from_message.pair_of(conjunction, radius, question.window, earliest)
     facts |= {"model": from_message.MODEL, "notes": facts["notes"] + notes}
     if shared and shifts:
         pair = from_message.with_atmosphere(pair, shifts)
@@ -256,7 +301,11 @@ def _in_plane(
 
 
 def _of_two(satellites: TwoSatellites, question: Question) -> Collision:
-    integral = question.integral(pair := satellites.pair())
+    # The expansion of real forces takes a part of the interval.
+    room = question.relative_error * (0.7 if satellites.gap else 1.0)
+    integral = replace(question, relative_error=room).integral(pair := satellites.pair())
+    if gap := satellites.gap:
+        integral = _with_gap(integral, gap.factor(integral.estimate), question.relative_error)
     times, distances = closest_approaches(satellites.nominal)
     near = (times - integral.peak.t).abs() < pair.period / 4
     t = times[distances.where(near | ~near.any(), torch.inf).argmin()][None]
@@ -278,6 +327,18 @@ def _of_two(satellites: TwoSatellites, question: Question) -> Collision:
         "notes": satellites.notes(pair, float(t)),
     }
     return _collision(Workings(plane, pair, integral, float(t)), question, facts)
+
+
+def _with_gap(integral: Integral, factor: float, wanted: float) -> Integral:
+    value, lower, upper = (
+        integral.estimate,
+        integral.lower / factor,
+        min(integral.upper * factor, 1),
+    )
+    reached = max(upper - value, value - lower) <= wanted * value or upper < NEGLIGIBLE
+    trouble = f"the expansion of the real forces widens the interval by a factor of {factor:.4g}"
+    troubles = integral.troubles + [trouble] * (not reached)
+    return replace(integral, lower=lower, upper=upper, reached=reached, troubles=troubles)
 
 
 def _collision(workings: Workings, question: Question, facts: dict[str, Any]) -> Collision:

@@ -17,6 +17,7 @@ from lightning_fp.conjunctions.bodies import Body, Tracks
 from lightning_fp.problems.coefficients import at
 from lightning_fp.satellites.first_order import transitions
 from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.satellites.real_problem import RealOrbitProblem
 from lightning_fp.satellites.surrogate import monomials
 from lightning_fp.support.errors import LightningFPError
 from lightning_fp.support.randomness import normal, stream
@@ -58,21 +59,35 @@ class FlownBody(Body):
         kicks = 0 if sde.is_deterministic else min(wanted, _MOST_KICKS)
         self.kick_time = end / max(kicks, 1)
         self.kick_times = (torch.arange(kicks).double() + 0.5) * self.kick_time - age
-        # (kicks, 6, m): what a standard normal shock adds to w.
-        self.responses = torch.zeros(0, 6, 0, dtype=torch.float64)
+        # (kicks, n, m): what a standard normal shock adds to w.
+        self.size = n = problem.dimension
+        self.responses = torch.zeros(0, n, 0, dtype=torch.float64)
         if kicks:
             self.smooth_time = 2 * self.kick_time
-            noise = sde.diffusion(self.kick_times.new_zeros(kicks, 6), self.kick_times + age)
+            noise = sde.diffusion(self.kick_times.new_zeros(kicks, n), self.kick_times + age)
             self.responses = torch.linalg.solve(self._linear(self.kick_times), noise)
             self.responses *= math.sqrt(self.kick_time)
         added = pad((self.responses @ self.responses.mT).cumsum(0), (0, 0, 0, 0, 1, 0))
-        self.covariances = torch.eye(6) + added
+        self.covariances = torch.eye(n) + added
         self.roots = torch.linalg.cholesky(self.covariances)
         self.whitenings = torch.linalg.inv(self.roots)
         self._bends = self._fitted()
 
     def kicks_by(self, t: Tensor) -> Tensor:
         return torch.searchsorted(self.kick_times, t.contiguous())
+
+    def pinning(self, t: Tensor) -> Tensor:
+        """The matrices (N, 6, n) that make z of w at those times."""
+        return self.whitenings[self.kicks_by(t)]
+
+    @property
+    def is_fixed_by_z(self) -> bool:
+        return self.size == 6 and not len(self.kick_times)
+
+    def _start(self, first: Tensor) -> Tensor:
+        gaussian = self.problem.gaussian
+        x = torch.tensor(gaussian.means[0]) + first @ torch.tensor(gaussian.factors[0]).T
+        return self.problem.sde.chart.tube.forward(x, at(x, 0.0))
 
     def _linear(self, t: Tensor) -> Tensor:
         return torch.from_numpy(self._transitions((t + self.age).numpy()) @ self._root)
@@ -91,9 +106,8 @@ class FlownBody(Body):
 
     def fly(self, first: Tensor, shocks: Tensor, times: Tensor) -> Tensor:
         """The true offsets (N, M, 6) at rising times."""
-        sde, gaussian, now, found = self.problem.sde, self.problem.gaussian, 0.0, []
-        x = torch.tensor(gaussian.means[0]) + first @ torch.tensor(gaussian.factors[0]).T
-        y, flow = sde.chart.tube.forward(x, at(x, 0.0)), sde.make_flow()
+        sde, now, found = self.problem.sde, 0.0, []
+        y, flow = self._start(first), sde.make_flow()
         stops, order = (torch.cat([times, self.kick_times]) + self.age).sort(stable=True)
         for stop, index in zip(stops.tolist(), order.tolist(), strict=True):
             y, now = flow.carry(y, now, stop) if stop > now else y, stop
@@ -129,18 +143,47 @@ class FlownBody(Body):
         return _applied(self._linear(t), w) + (bends * self._powers(t)[..., None]).sum(1)
 
     def cartesian(self, y: Tensor, t: Tensor) -> Tensor:
-        return self.problem.sde.chart.inverse(y, t + self.age) @ self.rotation.T
+        return self.problem.sde.cartesian(y, t + self.age) @ self.rotation.T
 
     def states(self, z: Tensor, t: Tensor) -> Tensor:
         w, t = z.reshape(-1, 6), t.reshape(-1)
-        if len(self.kick_times):
-            w = _applied(self.roots[self.kicks_by(t)], w)
+        if not self.is_fixed_by_z:
+            w = _applied(self.covariances[self.kicks_by(t)], _applied(self.pinning(t).mT, w))
         return self.cartesian(self.offsets(w, t), t).reshape(z.shape)
 
     def tracks(self, t: Tensor, scale: float, generator: torch.Generator) -> Tracks:
-        first, shocks = normal((len(t), 6), generator), self.shocks(len(t), generator)
+        first, shocks = normal((len(t), self.size), generator), self.shocks(len(t), generator)
         free = self.carried_back(scale * first, scale * shocks)
-        return _FlownTracks(self, self.kicks_by(t), scale * shocks, free)
+        return _FlownTracks(self, self.kicks_by(t), self.pinning(t), scale * shocks, free)
+
+
+class ExpandedBody(FlownBody):
+    """Under real forces, whose expansion is that function of w already."""
+
+    problem: RealOrbitProblem
+
+    @property
+    def is_exact(self) -> bool:  # type: ignore[override]
+        return not len(self.kick_times)
+
+    def pinning(self, t: Tensor) -> Tensor:
+        """With parameters, z is the part of w that moves the offsets at that time."""
+        if self.size == 6:
+            return super().pinning(t)
+        kicks, shown = self.kicks_by(t), self.problem.sde.view.at(t + self.age)[1][:, :6]
+        axes, triangle = torch.linalg.qr((shown @ self.roots[kicks]).mT)
+        return (axes * triangle.diagonal(dim1=1, dim2=2).sign()[:, None]).mT @ self.whitenings[
+            kicks
+        ]
+
+    def _start(self, first: Tensor) -> Tensor:
+        return self.problem.sde.expansion.state_of(first, 0.0)[0]
+
+    def _fitted(self) -> Tensor:
+        return torch.zeros(0)
+
+    def offsets(self, w: Tensor, t: Tensor) -> Tensor:
+        return self.problem.sde.expansion.states_of(w, t + self.age)
 
 
 @dataclass(frozen=True)
@@ -149,6 +192,7 @@ class _FlownTracks(Tracks):
 
     body: FlownBody
     own_kicks: Tensor
+    pinning: Tensor
     shocks: Tensor
     free: Tensor
     # True less fitted offsets (N, M, 6, 4) at those times: at the flown z, and per unit move.
@@ -156,12 +200,12 @@ class _FlownTracks(Tracks):
     errors: Tensor | None = None
 
     def _pull(self, z: Tensor, rows: Tensor) -> Tensor:
-        whitening = self.body.whitenings[own := self.own_kicks[rows]]
-        return _applied(whitening.mT, z - _applied(whitening, self.free[rows, own]))
+        pinning = self.pinning[rows]
+        return _applied(pinning.mT, z - _applied(pinning, self.free[rows, self.own_kicks[rows]]))
 
     def _fitted(self, z: Tensor, s: Tensor, rows: Tensor) -> Tensor:
         body = self.body
-        if not len(body.kick_times):
+        if body.is_fixed_by_z:
             return body.offsets(z, s)
         shared = body.covariances[(kicks := body.kicks_by(s)).minimum(self.own_kicks[rows])]
         return body.offsets(self.free[rows, kicks] + _applied(shared, self._pull(z, rows)), s)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +12,30 @@ from torch import Tensor
 
 from lightning_fp.conjunctions.bodies import Body
 from lightning_fp.conjunctions.encounters import closest_approaches
-from lightning_fp.conjunctions.flown import FlownBody
+from lightning_fp.conjunctions.flown import ExpandedBody, FlownBody
 from lightning_fp.conjunctions.pair import Pair
 from lightning_fp.messages.epochs import Epoch
 from lightning_fp.messages.frames import conversion
 from lightning_fp.messages.message import Message, read_message
 from lightning_fp.messages.request import request_for
 from lightning_fp.messages.segments import last_epoch, listed_state
+from lightning_fp.problems.sde import Gap
 from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.satellites.real_problem import RealOrbitProblem
 from lightning_fp.satellites.requested import problem_of
 from lightning_fp.solution.solution import SOLUTION_FILE, Solution, load
+from lightning_fp.support.beside import Beside
 from lightning_fp.support.durations import Span, seconds_in
 from lightning_fp.support.errors import InputError
+from lightning_fp.support.randomness import stream
 
 Source = str | Path | Solution | OrbitProblem
 # An OPM has no end. This is the usual span of a screening.
 _USUAL_DURATION = 7 * 86400.0
 # In a slow encounter, noise may move a path by this share of the radius between two kicks.
 _KICK_SHARE = 0.03
+# Under real forces, the fresh paths that measure what the expansion costs.
+_CHECKED_PATHS = 24
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,25 @@ class Origin:
         labels = self.labels
         return Epoch.parse(labels["epoch"], labels.get("time_system", "UTC")) if labels else None
 
+    def flown(self, horizon: float, dynamics: dict[str, Any]) -> tuple[OrbitProblem, Gap | None]:
+        problem = self.problem or problem_of(request_for(self.message, horizon, **dynamics))  # type: ignore[arg-type]
+        if own_paths := problem.sde.as_written().own_paths:
+            size = _CHECKED_PATHS
+            return problem, own_paths([horizon], 4 * size, stream(0, "gap"), size).gap
+        return problem, None
+
+
+def _own(dynamics: dict[str, Any], number: int) -> dict[str, Any]:
+    """Burns are the first object's, and coefficients may be given for each."""
+    own = {
+        name: value for name, value in dynamics.items() if not (number and name.startswith("burn"))
+    }
+    for name in own.keys() & {"ballistic_coefficient", "radiation_coefficient"}:
+        if len(values := np.ravel(own[name])) not in (1, 2):
+            raise InputError(f"{name} must be one number, or one for each object")
+        own[name] = values.tolist()[-number]
+    return own
+
 
 @dataclass(frozen=True)
 class _Nominal(Body):
@@ -81,7 +107,8 @@ class _Nominal(Body):
     period: float
 
     def states(self, z: Tensor, t: Tensor) -> Tensor:
-        return self.problem.sde.chart.inverse(torch.zeros_like(z), t + self.age) @ self.rotation.T
+        nominal = z.new_zeros(*z.shape[:-1], self.problem.dimension)
+        return self.problem.sde.cartesian(nominal, t + self.age) @ self.rotation.T
 
 
 class TwoSatellites:
@@ -107,10 +134,15 @@ class TwoSatellites:
             raise InputError(
                 f"{next(iter(dynamics))} is for messages: a solution has its own forces"
             )
-        self.problems = [
-            one.problem or problem_of(request_for(one.message, age + end, **dynamics))  # type: ignore[arg-type]
-            for one, age in zip(origins, ages, strict=True)
-        ]
+        first_job, second_job = (
+            partial(one.flown, age + end, _own(dynamics, number))
+            for number, (one, age) in enumerate(zip(origins, ages, strict=True))
+        )
+        with Beside({"second": second_job} if origins[1].message else {}) as beside:
+            flown = first_job(), beside.result("second") if beside.names else second_job()
+        self.problems, gaps = [problem for problem, _ in flown], [gap for _, gap in flown if gap]
+        sizes = (math.hypot(*(getattr(gap, name) for gap in gaps)) for name in ("usual", "far"))
+        self.gap = Gap(_CHECKED_PATHS, *sizes) if gaps else None
         frames = [one.labels.get("frame", "EME2000") for one in origins]
         turns = [
             torch.from_numpy(conversion(frame, frames[0], self.start) if self.start else np.eye(6))
@@ -144,7 +176,8 @@ class TwoSatellites:
             # Noise matters within an encounter only if that lasts for a good part of a kick's time.
             kick_time = (_KICK_SHARE * radius / noise) ** (2 / 3) if noise else math.inf
             kick_time = kick_time if speed * kick_time < 10 * radius else math.inf
-            bodies.append(FlownBody(one.problem, one.age, one.rotation, window, kick_time))
+            kind = ExpandedBody if isinstance(one.problem, RealOrbitProblem) else FlownBody
+            bodies.append(kind(one.problem, one.age, one.rotation, window, kick_time))
         return Pair((bodies[0], bodies[1]), radius, window)
 
     def label(self, time: float) -> str:
@@ -158,7 +191,7 @@ class TwoSatellites:
         for number, (one, body, root) in enumerate(
             zip(self.origins, self._nominals, spreads, strict=True), 1
         ):
-            own = list((body.problem.ephemeris or {}).get("notes", []))
+            own = [*(body.problem.ephemeris or {}).get("notes", []), *body.problem.cautions()]
             if (
                 one.message
                 and one.epoch

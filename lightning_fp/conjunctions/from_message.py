@@ -22,7 +22,7 @@ _NOTABLE_COST = 36.0
 
 
 def pair_of(
-    conjunction: Conjunction, radius: float, window: float | None
+    conjunction: Conjunction, radius: float, window: float | None, earliest: float = -math.inf
 ) -> tuple[Pair, list[str]]:
     """With notes. Without a window, it is the one encounter about the stated time."""
     bodies = []
@@ -32,13 +32,13 @@ def pair_of(
         except InputError as error:
             raise InputError(f"object {number}: {error}") from None
     half = window or min(body.period for body in bodies) / 2
-    pair = Pair((bodies[0], bodies[1]), radius, (-half, half))
+    pair = Pair((bodies[0], bodies[1]), radius, (max(-half, earliest), half))
     if window:
         return pair, []
-    one = replace(pair, window=(_parting(pair, -half), _parting(pair, half)))
+    one = replace(pair, window=(_parting(pair, pair.window[0]), _parting(pair, half)))
     if any(within_reach(one, torch.tensor(one.window, dtype=torch.float64))):
         one = _without_next_passes(one)
-    others = search(replace(pair, window=(-1.2 * half, 1.2 * half)))
+    others = search(replace(pair, window=(max(-1.2 * half, earliest), 1.2 * half)))
     outside = (others.t < one.window[0] - 0.01 * half) | (others.t > one.window[1] + 0.01 * half)
     return one, [
         f"The two may also meet {when:+.0f} s from closest approach, outside the window. A window "

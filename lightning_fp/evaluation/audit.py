@@ -16,7 +16,7 @@ from lightning_fp.bounds.total_variation import TVBound
 from lightning_fp.evaluation.measures import Measures, Truth
 from lightning_fp.evaluation.worst import STANDARD_ERRORS, worst_errors
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.orbits.orbit import chart_of
+from lightning_fp.satellites.real_satellite import marginal_chart
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.support.beside import Beside
 from lightning_fp.support.progress import track
@@ -120,7 +120,7 @@ def _at_random_times(
 
 def _marginal_held(density: MixtureDensity, bound: MarginalBound, truth: Truth) -> bool:
     """Integrates |p − p̂| along the fibres through ê's worst place and through samples of p."""
-    chart = chart_of(truth.survey.problem.sde) if bound.cartesian else None
+    chart = marginal_chart(truth.survey.problem.sde) if bound.cartesian else None
     projection, time = Projection(bound.coordinates, chart), truth.time
     places, size = (8, 64) if truth.reference.cost <= 8 else (2, 10)
     worst = _worst_states_at(density, bound.times, bound.worst_states, time)

@@ -17,7 +17,7 @@ from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.problem import Problem
 from lightning_fp.satellites.first_order import linear_roots
-from lightning_fp.satellites.linearised_orbit import LinearisedOrbit
+from lightning_fp.satellites.linearised_orbit import linearised_orbit
 from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.spans import solve_in_spans
@@ -135,7 +135,7 @@ def linearised_mixtures(problem: Problem) -> Callable[[Tensor], list[GaussianMix
     """For times (M,), the initial density's components as GA moves them."""
     if isinstance(problem, OrbitProblem):
         return lambda times: [
-            GaussianMixture.from_roots(np.ones(1), np.zeros((1, 6)), root[None])
+            GaussianMixture.from_roots(np.ones(1), np.zeros((1, len(root))), root[None])
             for root in linear_roots(problem, times.numpy())
         ]
     moved = _EachComponent(problem)
@@ -145,7 +145,7 @@ def linearised_mixtures(problem: Problem) -> Callable[[Tensor], list[GaussianMix
 def baselines_for(problem: Problem, times: Tensor) -> dict[str, Callable[[], LogDensity]]:
     """What a run is compared with at the times. Each is computed only when it is called for."""
     if isinstance(problem, OrbitProblem):
-        orbit = cache(lambda: LinearisedOrbit(problem, times))
+        orbit = cache(lambda: linearised_orbit(problem, times))
         return {"GA": lambda: orbit().in_elements, "Cartesian GA": lambda: orbit().in_cartesian}
     return {
         "GA": lambda: GaussianApproximation(problem).log_density,

@@ -21,6 +21,7 @@ from lightning_fp.evaluation.witness_paths import (
 )
 from lightning_fp.evaluation.witness_sets import Region, fullest_ball, widest_gap
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.sde import Gap
 from lightning_fp.simulation.survey import Survey
 from lightning_fp.support.progress import track
 from lightning_fp.support.randomness import stratified, stream, uniform
@@ -67,6 +68,8 @@ class Witness:
     counts: list[Count]
     # Why the simulation could not be made. That is no agreement.
     failure: str | None = None
+    # Where the SDE only stands for the true one.
+    gap: Gap | None = None
 
     @property
     def contradiction(self) -> Count | None:
@@ -103,6 +106,7 @@ class Testimony:
     # Whether the SDE had to be evaluated point by point.
     alone: bool
     generator: torch.Generator
+    gap: Gap | None = None
 
 
 @torch.no_grad()
@@ -115,6 +119,9 @@ def testimony(
     alone: bool = False,
 ) -> Testimony:
     simulation = _Simulation(survey, fineness, stream(seed, "witness", fineness))
+    if own_paths := simulation.written.own_paths:
+        own = own_paths(simulation.times, budget.paths, simulation.generator)
+        return Testimony(own.states, own.steps, False, simulation.generator, own.gap)
     try:
         states = simulation.run(mixture_at, budget, alone)
     except BatchCoupling:
@@ -139,7 +146,7 @@ def witness(
             for time, x in heard.states.items()
             for count in _counts(time, x, mixture_at(time), claims, risk, heard.generator)
         ]
-        return Witness(len(heard.states[0.0]), heard.steps, counts)
+        return Witness(len(heard.states[0.0]), heard.steps, counts, gap=heard.gap)
 
     heard = testimony(mixture_at, survey, given, seed) if isinstance(given, Budget) else given
     first = hearing(heard)

@@ -37,8 +37,11 @@ class Event(ABC):
         """If the event has `size` coordinates and does not say which, it gets the first ones."""
         if self.coordinates is not None or self._dimension != size:
             return self
+        return self.on_coordinates(list(range(size)))
+
+    def on_coordinates(self, coordinates: list[int]) -> "Event":
         placed = copy.copy(self)
-        placed.coordinates = list(range(size))
+        placed.coordinates = coordinates
         return placed
 
     @abstractmethod
@@ -68,8 +71,8 @@ class Complement(Event):
     def __repr__(self) -> str:
         return f"~{self.event!r}"
 
-    def on_leading(self, size: int) -> Event:
-        return Complement(self.event.on_leading(size))
+    def on_coordinates(self, coordinates: list[int]) -> Event:
+        return Complement(self.event.on_coordinates(coordinates))
 
     def contains(self, x: Tensor) -> Tensor:
         return ~self.event.contains(x)

@@ -97,18 +97,19 @@ class Conjunction:
 
     def atmosphere(self) -> list[Any] | None:
         """How far one standard deviation of the air's density moves each state, (6,) each."""
-        shifts = []
-        for one in self.objects:
-            sizes = zip(_DCP, (1, 3, 3), strict=True)
-            deviation, *parts = (
-                _commented(one.segment, f"DCP {name}", size) for name, size in sizes
-            )
-            if deviation is None or any(part is None for part in parts):
-                return None
-            if not np.isfinite(shift := np.concatenate(parts) * deviation).all():
-                raise InputError("the numbers of COMMENT DCP are too large")
-            shifts.append(local_axes("RTN", one.state) @ shift)
-        return shifts
+        errors = [density_error_of(one) for one in self.objects]
+        return [error[1] for error in errors if error] if all(errors) else None
+
+
+def density_error_of(message: Message) -> tuple[float, Any] | None:
+    """From COMMENT DCP: the air's relative σ, and how far that moves the state, (6,)."""
+    sizes = zip(_DCP, (1, 3, 3), strict=True)
+    deviation, *parts = (_commented(message.segment, f"DCP {name}", size) for name, size in sizes)
+    if deviation is None or any(part is None for part in parts):
+        return None
+    if not np.isfinite(shift := np.concatenate(parts) * deviation).all():
+        raise InputError("the numbers of COMMENT DCP are too large")
+    return float(deviation[0]), local_axes("RTN", message.state) @ shift
 
 
 def kind_of(path: str | Path) -> str:

@@ -4,8 +4,9 @@ import datetime
 import math
 import textwrap
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from lightning_fp.support.errors import InputError
 MAX_RECORDS = 50_000
 # How the comment starts by which an OEM of moments is known when it is read again.
 MOMENTS_MARK = "States are the mean of the propagated density"
-_USUAL_STEP, _USUAL_RECORDS = 60.0, 5000
+_USUAL_STEP, _SHORTEST_STEP, _USUAL_RECORDS = 60.0, 1e-3, 5000
 # The standard's lines have 254 characters at most.
 _LONGEST_TEXT = 200
 # The degree of Lagrange interpolation that is declared, if it errs by no more than this many m.
@@ -40,7 +41,7 @@ def interpolation_error(times: Any, states_at: Callable[[Any], Any]) -> float:
     size, middles = min(_DEGREE + 1, len(times)), (times[:-1] + times[1:]) / 2
     starts = np.clip(np.arange(len(middles)) + 1 - size // 2, 0, len(times) - size)
     near = starts[:, None] + np.arange(size)
-    offsets = (times[near] - middles[:, None]) / (times[1] - times[0])
+    offsets = (times[near] - middles[:, None]) / np.diff(times).max()
     weights = np.linalg.inv(offsets[..., None] ** np.arange(size))[:, :1]
     gaps = (weights @ states_at(times)[near])[:, 0] - states_at(middles)
     return float(np.linalg.norm(gaps[:, :3], axis=1).max())
@@ -79,23 +80,35 @@ class Ephemeris:
         """Seconds from the epoch, both ends included."""
         usual = min(_USUAL_STEP * math.ceil(horizon / _USUAL_STEP / _USUAL_RECORDS), horizon / 8)
         step = usual if self.step is None else self.step
-        if not (step >= 1e-3 and horizon / step < MAX_RECORDS):
+        if not (step >= _SHORTEST_STEP and horizon / step < MAX_RECORDS):
             raise InputError(
                 f"a step of {step:g} s is too short: an OEM has at most {MAX_RECORDS:,} records, "
                 "a millisecond or more apart"
             )
         return np.append(np.arange(0, horizon - min(step, horizon) / 1e3, step), horizon)
 
-    def text(
-        self, times: Any, means: Any, covariances: Any, comments: list[str], error: float = 0.0
-    ) -> str:
-        """From states (M, 6) and covariances (M, 6, 6) in SI, and their `interpolation_error`."""
-        degree = min(_DEGREE, len(times) - 1)
-        interpolation = ["INTERPOLATION = LAGRANGE", f"INTERPOLATION_DEGREE = {degree}"]
-        if not error <= _INTERPOLATED:
+    def arcs(self, horizon: float, burns: Sequence[tuple[float, float]] = ()) -> list[Any]:
+        """The `times` of each segment. No reader interpolates across a burn's start or end."""
+        times, found = self.times(horizon), []
+        if not burns:
+            return [times]
+        cuts = np.unique(np.clip([0.0, horizon, *np.ravel(burns)], 0, horizon))
+        for start, end in pairwise(cuts):
+            inside = times[
+                (times > start + _SHORTEST_STEP / 2) & (times < end - _SHORTEST_STEP / 2)
+            ]
+            if len(inside) < _DEGREE:
+                inside = np.linspace(start, end, _DEGREE + 2)[1:-1]
+            found += [np.array([start, *inside, end])] * bool(
+                end - start > (_DEGREE + 1) * _SHORTEST_STEP
+            )
+        return found
+
+    def text(self, segments: Sequence[tuple[Any, Any, Any, float]], comments: list[str]) -> str:
+        """Each has times, states (M, 6) and covariances in SI, and its `interpolation_error`."""
+        if not (error := max(segment[3] for segment in segments)) <= _INTERPOLATED:
             apart = f"Do not interpolate: between these records that errs by {error:.2g} m."
-            interpolation, comments = [], [*comments, apart]
-        dates = Epoch.parse(self.epoch, self.time_system).texts(self.time_system, times)
+            comments = [*comments, apart]
         wrapped = [part for comment in comments for part in textwrap.wrap(comment, 100)]
         lines = [
             "CCSDS_OEM_VERS = 2.0",
@@ -103,6 +116,14 @@ class Ephemeris:
             f"CREATION_DATE = {datetime.datetime.now(datetime.UTC):%Y-%m-%dT%H:%M:%S}",
             "ORIGINATOR = lightning-fp",
             "",
+        ]
+        return "\n".join(lines + [line for one in segments for line in self._segment(*one)])
+
+    def _segment(self, times: Any, means: Any, covariances: Any, error: float) -> list[str]:
+        degree = min(_DEGREE, len(times) - 1)
+        interpolation = ["INTERPOLATION = LAGRANGE", f"INTERPOLATION_DEGREE = {degree}"]
+        dates = Epoch.parse(self.epoch, self.time_system).texts(self.time_system, times)
+        lines = [
             "META_START",
             f"OBJECT_NAME = {_name(self.name)}",
             f"OBJECT_ID = {_name(self.identifier)}",
@@ -111,7 +132,7 @@ class Ephemeris:
             f"TIME_SYSTEM = {self.time_system}",
             f"START_TIME = {dates[0]}",
             f"STOP_TIME = {dates[-1]}",
-            *interpolation,
+            *interpolation * (error <= _INTERPOLATED),
             "META_STOP",
             "",
             *(f"{date} {_numbers(mean / 1e3)}" for date, mean in zip(dates, means, strict=True)),
@@ -121,4 +142,4 @@ class Ephemeris:
         for date, matrix in zip(dates, covariances / 1e6, strict=True):
             lines += [f"EPOCH = {date}", f"COV_REF_FRAME = {self.frame}"]
             lines += [_numbers(row[: i + 1]) for i, row in enumerate(matrix)]
-        return "\n".join([*lines, "COVARIANCE_STOP", ""])
+        return [*lines, "COVARIANCE_STOP", ""]

@@ -50,6 +50,12 @@ def _orientations() -> Any:
     return np.stack([days, ahead - leaps, x * erfa.DAS2R, y * erfa.DAS2R], 1)
 
 
+def pole_at(day: Any) -> tuple[Any, Any]:
+    """x and y in rad at modified Julian dates. Beyond the table they stand still."""
+    days, _, x, y = _orientations().T
+    return np.interp(day, days, x), np.interp(day, days, y)
+
+
 def _ahead_of_tai(system: str, day: Any, fraction: Any) -> Any:
     if system == "TDB":
         return erfa.TTMTAI + erfa.dtdb(day, fraction, 0.0, 0.0, 0.0, 0.0)
@@ -110,12 +116,12 @@ class Epoch:
 
     def pole(self) -> tuple[float, float]:
         """x and y, in rad. It fails where the Earth's orientation is not known."""
-        (days, _, *pole), day = _orientations().T, sum(self.julian("UTC")) - erfa.DJM0
+        days, day = _orientations()[:, 0], sum(self.julian("UTC")) - erfa.DJM0
         if not days[0] <= day <= days[-1]:
             years = erfa.jd2cal(erfa.DJM0, days[[0, -1]])[0]
             raise InputError(
                 f"the Earth's orientation is known only from {years[0]} into {years[1]}: for a "
                 "later epoch, upgrade the package astropy-iers-data"
             )
-        x, y = (float(np.interp(day, days, values)) for values in pole)
-        return x, y
+        x, y = pole_at(day)
+        return float(x), float(y)

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from lightning_fp.messages.blocks import AXES, Block, shown
+from lightning_fp.messages.burns import Burn, listed_burn
 from lightning_fp.messages.covariance import is_of_position_only, read_covariance
 from lightning_fp.messages.ephemeris import MOMENTS_MARK
 from lightning_fp.messages.epochs import Epoch, checked_system
 from lightning_fp.messages.frames import LOCAL_FRAMES, conversion, frame_named, local_axes
 from lightning_fp.messages.segments import (
-    Burn,
     Segment,
-    burns,
     first_covariance,
+    hints,
     segments_of,
     state_at,
     state_of,
@@ -28,7 +28,9 @@ from lightning_fp.support.errors import CovarianceWarning, InputError, ModelWarn
 from lightning_fp.support.files import read_text
 
 MAX_MESSAGE_BYTES = 32 * 2**20
-_RTN_AXES = ["R", "T", "N", "RDOT", "TDOT", "NDOT"]
+# In seconds: a sign of a manoeuvre this close to a known one is that one.
+_NEAR_A_BURN = 600.0
+RTN_AXES = ["R", "T", "N", "RDOT", "TDOT", "NDOT"]
 
 
 @dataclass(frozen=True)
@@ -49,46 +51,69 @@ class Message:
     # An OEM's segments of this object, from the one that it starts in.
     later: list[Segment] = field(default_factory=list, repr=False)
 
+    @property
+    def start(self) -> Epoch:
+        return Epoch.parse(self.epoch, self.time_system)
+
+    def _over_mass(self, key: str, parts: str) -> float:
+        number = self.segment.number
+        if key in self.segment or "OBJECT" in self.segment:
+            return number(key, "m**2/kg")
+        area, mass = (
+            number(f"{parts}_COEFF", "") * number(f"{parts}_AREA", "m**2"),
+            number("MASS", "kg"),
+        )
+        return area / mass if mass else 0.0
+
     def ballistic_coefficient(self) -> float:
         """The drag coefficient times area over mass, in m²/kg."""
-        number = self.segment.number
-        if "CD_AREA_OVER_MASS" in self.segment or "OBJECT" in self.segment:
-            value = number("CD_AREA_OVER_MASS", "m**2/kg")
-        else:
-            area, mass = (
-                number("DRAG_COEFF", "") * number("DRAG_AREA", "m**2"),
-                number("MASS", "kg"),
-            )
-            value = area / mass if mass else 0.0
-        if value <= 0:
+        if (value := self._over_mass("CD_AREA_OVER_MASS", "DRAG")) <= 0:
             raise InputError(f"the ballistic coefficient is {value:g} m²/kg")
+        return value
+
+    def radiation_coefficient(self) -> float:
+        """The coefficient of radiation pressure times area over mass, in m²/kg."""
+        if (value := self._over_mass("CR_AREA_OVER_MASS", "SOLAR_RAD")) <= 0:
+            raise InputError(f"the radiation coefficient is {value:g} m²/kg")
         return value
 
     def thrust(self) -> float:
         """Along the track, in m/s²."""
         return self.segment.number("THRUST_ACCELERATION", "m/s**2")
 
-    def refuse_manoeuvres(self, horizon: float) -> list[str]:
-        """Where the message only hints at one, it warns, and returns those sentences."""
-        epoch = Epoch.parse(self.epoch, self.time_system)
+    def burns(self, horizon: float) -> list[Burn]:
+        """An OPM's manoeuvres within that many seconds."""
+        mass, found = None, []
+        with contextlib.suppress(InputError):
+            mass = self.segment.number("MASS", "kg")
+        for block in self.manoeuvres:
+            try:
+                burn = listed_burn(block, self.start, self.time_system, self.frame, horizon, mass)
+            except InputError as error:
+                when = block.label("MAN_EPOCH_IGNITION")
+                raise InputError(f"the manoeuvre at {when} cannot be flown: {error}") from None
+            if burn is not None:
+                found.append(burn)
+                mass = mass and mass * (1 - burn.mass_loss)
+        return found
+
+    def refuse_manoeuvres(self, horizon: float, known: Sequence[Burn] = ()) -> list[str]:
+        """An OEM's that are not `known`. Where it only hints at one, it warns, and says so here."""
         doubts: list[str] = []
-        for burn in [*self._listed_burns(epoch), *burns(self.later, epoch, horizon)]:
-            if burn.certain and burn.delay < horizon:
-                advice = f": the duration can be {burn.delay:.6g} s at most" * (burn.delay > 1)
+        spans = [(burn.span[0] - _NEAR_A_BURN, burn.span[1] + _NEAR_A_BURN) for burn in known]
+        for hint in hints(self.later, self.start, horizon):
+            if any(start <= hint.delay <= end for start, end in spans):
+                continue
+            if hint.certain and hint.delay < horizon:
+                advice = f", or the duration can be {hint.delay:.6g} s at most" * (hint.delay > 1)
                 raise InputError(
-                    f"{burn.sign}, inside the horizon, and manoeuvres are not modelled{advice}"
+                    f"{hint.sign}, inside the horizon, and an OEM describes no manoeuvre: "
+                    f"give it with --burn{advice}"
                 )
-            if not (burn.certain or doubts):
-                doubts.append(f"The object may manoeuvre, which is not modelled: {burn.sign}.")
+            if not (hint.certain or doubts):
+                doubts.append(f"The object may manoeuvre, which is not modelled: {hint.sign}.")
                 warnings.warn(doubts[0], ModelWarning, 3)
         return doubts
-
-    def _listed_burns(self, epoch: Epoch) -> Iterator[Burn]:
-        for block in self.manoeuvres:
-            ignition = block.text("MAN_EPOCH_IGNITION")
-            start = Epoch.parse(ignition, self.time_system).seconds_after(epoch)
-            if start >= 0 or start + block.number("MAN_DURATION", "s") > 0:
-                yield Burn(start, f"there is a manoeuvre at {ignition}", True)
 
 
 @contextlib.contextmanager
@@ -162,7 +187,7 @@ def message_in(
     _check_centre(segment, conjunction)
     system = "UTC" if conjunction else checked_system(segment.text("TIME_SYSTEM"))
     given = frame_named(segment.text("REF_FRAME"))
-    axes, unit = (_RTN_AXES, "m") if conjunction else (AXES, "km")
+    axes, unit = (RTN_AXES, "m") if conjunction else (AXES, "km")
     size = 3 if position_will_do and is_of_position_only(holder, axes) else 6
     covariance, note = read_covariance(holder, axes[:size], unit, repair)
     covariance = np.pad(covariance, (0, 6 - size))

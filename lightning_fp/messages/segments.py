@@ -136,7 +136,7 @@ def listed_state(segments: list[Segment], epoch: Epoch, frame: str) -> Any:
 
 
 @dataclass(frozen=True)
-class Burn:
+class Hint:
     """A sign of a manoeuvre, `delay` seconds after the start."""
 
     delay: float
@@ -173,7 +173,7 @@ def _flown(segments: list[Segment], start: Epoch, horizon: float) -> Iterator[_R
                     return
 
 
-def burns(segments: list[Segment], start: Epoch, horizon: float) -> Iterator[Burn]:
+def hints(segments: list[Segment], start: Epoch, horizon: float) -> Iterator[Hint]:
     """An OEM names no manoeuvre. It starts a new segment there, or its energy jumps."""
     before = None
     for record in _flown(segments, start, horizon):
@@ -184,13 +184,13 @@ def burns(segments: list[Segment], start: Epoch, horizon: float) -> Iterator[Bur
                 change = np.linalg.norm(record.state[3:] - before.state[3:])
                 if change > _LEAST_BURN + min(rounding, _SIX_DECIMALS):
                     sign = f"the velocity jumps by {change:.3g} m/s at {record.when}"
-                    yield Burn(record.delay, sign, True)
+                    yield Hint(record.delay, sign, True)
             elif record.segment is not before.segment:
-                yield Burn(before.delay, f"a new segment starts {span}", False)
+                yield Hint(before.delay, f"a new segment starts {span}", False)
             elif 0 < gap < _LONGEST_GAP:
                 speed = np.linalg.norm(record.state[3:])
                 change = np.abs(record.energies - before.energies).min() / speed
                 if change > _LEAST_HIDDEN_BURN + rounding:
                     sign = f"the energy changes as by a burn of {change:.2g} m/s {span}"
-                    yield Burn(before.delay, sign, False)
+                    yield Hint(before.delay, sign, False)
         before = record

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from lightning_fp.messages.burns import Burn
 from lightning_fp.messages.request import read_request
 from lightning_fp.pipeline.run import solve
-from lightning_fp.satellites.requested import problem_of
+from lightning_fp.satellites.left_out import problem_to_run
 from lightning_fp.solution.solution import Solution
 from lightning_fp.support.durations import Span
 
@@ -24,6 +25,13 @@ def propagate(
     repair_covariance: bool = False,
     step: Span | None = None,
     oem_moments: bool = False,
+    radiation_coefficient: float | None = None,
+    degree: int | None = None,
+    space_weather: str | Path | None = None,
+    uncertain_coefficients: bool = False,
+    density_error: float | str | None = None,
+    burns: Burn | str | Sequence[Burn | str] | None = None,
+    burn_error: float | Sequence[float] | None = None,
     **settings: Any,
 ) -> Solution:
     """Solves for the object of a CCSDS message. t is in seconds from the message's epoch.
@@ -33,8 +41,9 @@ def propagate(
         duration: Seconds, or a text such as "90min", "24h" or "3d".
         out: The run folder, which also gets `ephemeris.oem`.
         object: Which of a CDM's or an OEM's objects.
-        forces: Of "two-body", "j2", "drag", "thrust" and "noise". The point mass always acts. By
-            default J2, and those for which a value is given.
+        forces: "full", or of its parts "geopotential", "sun", "moon", "tides", "relativity",
+            "radiation" and "nrlmsise"; and of "two-body", "j2", "drag", "thrust" and "noise". The
+            point mass always acts. By default J2, and those for which a value is given.
         ballistic_coefficient: Cd · area / mass, in m²/kg, if not the message's.
         thrust: Along the velocity, in m/s², if not the message's.
         noise: White acceleration in m/s^1.5: one strength, or one each for R, T and N.
@@ -42,10 +51,33 @@ def propagate(
         step: The time between the OEM's records. A minute by default.
         oem_moments: Writes the density's Cartesian mean and covariance into the OEM, in place of
             an orbit that other tools can fly on.
+        radiation_coefficient: Cr · area / mass, in m²/kg, if not the message's.
+        degree: And order of the geopotential. 36 by default.
+        space_weather: A newer table for NRLMSISE-00, in CelesTrak's text format.
+        uncertain_coefficients: Takes their errors from a CDM's 7 × 7 or 8 × 8 covariance.
+        density_error: The air's relative σ, or "dcp" for that of a CDM's comments.
+        burns: Besides an OPM's own. A text is "WHEN,R,T,N" or "WHEN,R,T,N,DURATION".
+        burn_error: For burns without their own: σ of the size as a share, and of the direction in
+            degrees.
         settings: As for `solve`.
     """
-    strengths = ballistic_coefficient, thrust, noise
     request = read_request(
-        message, duration, object, forces, *strengths, repair_covariance, step, oem_moments
+        message,
+        duration,
+        object,
+        forces,
+        ballistic_coefficient=ballistic_coefficient,
+        radiation_coefficient=radiation_coefficient,
+        thrust=thrust,
+        noise=noise,
+        degree=degree,
+        space_weather=space_weather,
+        uncertain_coefficients=uncertain_coefficients,
+        density_error=density_error,
+        burns=burns,
+        burn_error=burn_error,
+        repair_covariance=repair_covariance,
+        step=step,
+        oem_moments=oem_moments,
     )
-    return solve(problem_of(request), out, **settings)
+    return solve(problem_to_run(request), out, **settings)

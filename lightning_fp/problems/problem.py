@@ -64,8 +64,9 @@ class Problem:
         generator = stream(0, "probe")
         x = initial.draw(_PROBES, generator)
         written = self.sde.as_written()
-        first = written.from_state(x, at(x, 0.0))[None]
-        path_checks.check_along_paths(written.sde, x.new_zeros(1), first, self.horizon)
+        if written.own_paths is None:
+            first = written.from_state(x, at(x, 0.0))[None]
+            path_checks.check_along_paths(written.sde, x.new_zeros(1), first, self.horizon)
         times = self.horizon * stratified(1, _PROBES, generator)[0]
         # A pulse between two breakpoints may be too short for any other time to fall in it.
         edges = x.new_tensor([0.0, *(self.breakpoints or ()), self.horizon])

@@ -1,5 +1,6 @@
 """The dynamics."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from lightning_fp.problems.coefficients import divergence
 from lightning_fp.problems.flows import Flow
+
+_USUAL_DEPTH = 3.0
 
 
 class SDE(ABC):
@@ -56,3 +59,28 @@ class Written:
     to_state: Callable[[Tensor, Tensor, Tensor], Tensor] = lambda x, t, near: x
     # Set where the solver's steps say nothing of these coordinates: one that suits the 8th order.
     step: float | None = None
+    # Set where the SDE that is solved only stands for this one, whose values have no slopes. From
+    # times, a number of paths and a generator, it gives the witness's paths.
+    own_paths: Callable[..., "OwnPaths"] | None = None
+
+
+@dataclass(frozen=True)
+class Gap:
+    """How far the solved SDE's paths are from the true ones, in standard deviations."""
+
+    paths: int
+    usual: float
+    # On paths as far out as rare events are.
+    far: float
+
+    def factor(self, probability: float) -> float:
+        """By which that can change a probability. A tail at kσ changes by k + 1 for each σ."""
+        depth = math.sqrt(-2 * math.log(min(max(probability, 1e-300), 1.0)))
+        return math.exp(min((depth + 1) * (self.far if depth > _USUAL_DEPTH else self.usual), 700))
+
+
+@dataclass(frozen=True)
+class OwnPaths:
+    states: dict[float, Tensor]
+    steps: int
+    gap: Gap

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from functools import partial
 from html import escape
 
+from lightning_fp.conjunctions.avoidance import ASSUMED
 from lightning_fp.conjunctions.collision import Collision
+from lightning_fp.conjunctions.sweep import AvoidanceMap
 from lightning_fp.reporting import figures
 from lightning_fp.reporting.collisions import HEADER, Events, cells, facts, headline
 from lightning_fp.reporting.page import Picture, drawn, embedded, page, table, tagged
@@ -61,3 +63,12 @@ def render(events: Events) -> str:
     ):
         body += _section(results, f"Event {number}: {name}")
     return page("Conjunctions", "Each event's details are from its latest message", body)
+
+
+def render_map(found: AvoidanceMap) -> str:
+    caption = "The upper bound on the probability after one burn of the first object."
+    body = tagged("p", [str(found), f"{ASSUMED}."])
+    body += embedded(caption, drawn(partial(figures.burn_map, found)), True)
+    body += _section([found.before], "Without a burn")
+    body += _section([found.after], "After the smallest burn") if found.after else ""
+    return page(" and ".join(found.before.names), "Avoidance burns", body)

@@ -1,5 +1,6 @@
 """A satellite's orbit and covariance over time, as a CCSDS ephemeris."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,12 +38,15 @@ def _moments(solution: Solution, times: Array) -> tuple[Array, Array]:
 def write_oem(solution: Solution, problem: OrbitProblem, folder: Path) -> None:
     assert problem.ephemeris is not None
     ephemeris, void = Ephemeris(**problem.ephemeris), solution.findings.void
-    times = ephemeris.times(solution.horizon)
-    if ephemeris.moments:
-        about, (states, covariances) = _ABOUT_MOMENTS, _moments(solution, times)
-    else:
-        about = _ABOUT_ORBIT
-        states, covariances = nominal_states(problem, times), linear_covariances(problem, times)
+    orbit, segments = partial(nominal_states, problem), []
+    for times in ephemeris.arcs(
+        solution.horizon, [burn.span for burn in getattr(problem, "burns", [])]
+    ):
+        if ephemeris.moments:
+            states, covariances = _moments(solution, times)
+        else:
+            states, covariances = orbit(times), linear_covariances(problem, times)
+        segments.append((times, states, covariances, interpolation_error(times, orbit)))
+    about = _ABOUT_MOMENTS if ephemeris.moments else _ABOUT_ORBIT
     comments = [*[f"{void}."] * bool(void), about, *solution.setting.model]
-    error = interpolation_error(times, lambda times: nominal_states(problem, times))
-    write_text(folder / OEM_FILE, ephemeris.text(times, states, covariances, comments, error))
+    write_text(folder / OEM_FILE, ephemeris.text(segments, comments))

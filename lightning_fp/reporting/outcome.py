@@ -12,7 +12,6 @@ from lightning_fp.events.specs import event_from
 from lightning_fp.solution.solution import Solution
 from lightning_fp.support.errors import BoundWarning
 
-
 _FIGURE_CELLS = 128
 
 

@@ -20,6 +20,12 @@ _REMEDIES = {
 }
 
 
+_GAP_REMEDY = (
+    "The expansion of the real forces costs {points:.2g} points of that, which training cannot "
+    "lower. A shorter duration does, and a smaller accuracy lowers the rest."
+)
+
+
 def headline(findings: Findings) -> str:
     if findings.void:
         return "The bounds are void."
@@ -47,6 +53,7 @@ def verdict(solution: Solution) -> list[str]:
             *_about_error_bound(findings),
             *_about_tv_bound(findings),
             _about_witness(findings),
+            *_about_expansion(findings),
         ]
     return [*lines, *solution.setting.cautions, *(f"{note}." for note in findings.skipped)]
 
@@ -59,7 +66,10 @@ def _about_accuracy(findings: Findings) -> list[str]:
         how = f"after {steps:,} steps" if steps else "by the linearised Gaussian, without training"
         return [f"{target} was met {how}."]
     reached = f": ε is {100 * max(findings.tv_bound.values):.3g} %" if findings.tv_bound else ""
-    return [f"{target} was NOT met{reached}. {_REMEDIES[pursuit.ending].format(steps=steps)}"]
+    remedy = _REMEDIES[pursuit.ending].format(steps=steps)
+    if (gap := findings.witness and findings.witness.gap) and pursuit.ending == "met":
+        remedy = _GAP_REMEDY.format(points=100 * gap.usual)
+    return [f"{target} was NOT met{reached}. {remedy}"]
 
 
 def _about_error_bound(findings: Findings) -> list[str]:
@@ -113,6 +123,15 @@ def _about_witness(findings: Findings) -> str:
         f"The witness, an independent simulation of {witness.paths:,} paths, found no "
         f"contradiction. It cannot see an error of under {100 * witness.resolution:.2g} points."
     )
+
+
+def _about_expansion(findings: Findings) -> list[str]:
+    if findings.witness is None or (gap := findings.witness.gap) is None:
+        return []
+    return [
+        f"It flew {gap.paths} of them under the real forces, and the rest by the expansion that "
+        f"was solved. The two differ by {gap.usual:.1e}σ, which ε(t) and B(t) include."
+    ]
 
 
 def warn_of_failure(solution: Solution) -> None:

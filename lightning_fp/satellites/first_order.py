@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline
 
 from lightning_fp.problems.charts import jacobian
 from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.satellites.real_problem import RealOrbitProblem
 from lightning_fp.support.arguments import Array
 
 # In the offsets from the nominal orbit the flow is nearly a cubic in time, so few spans will do.
@@ -22,12 +23,15 @@ _DIFFERENCE_STEP = 1e-6
 def nominal_states(problem: OrbitProblem, times: Array) -> Array:
     """Position and velocity (M, 6) on the orbit through the initial state."""
     t = torch.from_numpy(times)
-    return problem.sde.chart.inverse(t.new_zeros(len(t), 6), t).numpy()
+    return problem.sde.cartesian(t.new_zeros(len(t), problem.dimension), t).numpy()
 
 
 @lru_cache(maxsize=2)
 def transitions(problem: OrbitProblem) -> CubicSpline:
     """∂z(t)/∂z(0) about the nominal orbit."""
+    if isinstance(problem, RealOrbitProblem):
+        # Its coordinates have taken that motion up.
+        return CubicSpline([0, problem.horizon], [np.eye(problem.dimension)] * 2)
     pace = float(problem.gaussian.mean[0])
     sizes = _DIFFERENCE_STEP * torch.tensor([pace, 1, 1, 1, 1, 1 / pace], dtype=torch.float64)
     times, z = (
@@ -41,15 +45,15 @@ def transitions(problem: OrbitProblem) -> CubicSpline:
 
 
 def linear_roots(problem: OrbitProblem, times: Array) -> Array:
-    """Roots (M, 6, 6) of the offsets' covariance, noise included, by the transition matrix."""
-    sde, transition = problem.sde, transitions(problem)
+    """Roots (M, n, n) of the state's covariance, noise included, by the transition matrix."""
+    sde, transition, n = problem.sde, transitions(problem), problem.dimension
     root = problem.initial.as_mixture().factors[0]
     # In units of the initial covariance, carried back to t = 0.
-    spread = np.broadcast_to(np.eye(6), (len(times), 6, 6))
+    spread = np.broadcast_to(np.eye(n), (len(times), n, n))
     if not sde.is_deterministic:
         size = _NOISE_TIMES_PER_RIPPLE * math.ceil(problem.horizon / sde.ripple_time) + 1
         fine = torch.linspace(0, problem.horizon, size, dtype=torch.float64)
-        noise = sde.diffusion(fine.new_zeros(size, 6), fine).numpy()
+        noise = sde.diffusion(fine.new_zeros(size, n), fine).numpy()
         back = np.linalg.solve(transition(fine.numpy()) @ root, noise)
         added = cumulative_trapezoid(back @ back.mT, fine.numpy(), axis=0, initial=0)
         spread = spread + CubicSpline(fine.numpy(), added)(times)
@@ -58,7 +62,9 @@ def linear_roots(problem: OrbitProblem, times: Array) -> Array:
 
 def linear_covariances(problem: OrbitProblem, times: Array) -> Array:
     """(M, 6, 6) in m and m/s."""
-    t, chart = torch.from_numpy(times), problem.sde.chart
-    to_cartesian = jacobian(lambda z: chart.inverse(z, t), t.new_zeros(len(t), 6))
+    t = torch.from_numpy(times)
+    to_cartesian = jacobian(
+        lambda z: problem.sde.cartesian(z, t), t.new_zeros(len(t), problem.dimension)
+    )
     roots = to_cartesian.numpy() @ linear_roots(problem, times)
     return roots @ roots.mT

@@ -9,8 +9,11 @@ from torch import Tensor
 from lightning_fp.problems.charts import linearised
 from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.satellites.first_order import linear_roots
 from lightning_fp.satellites.nominal import DIFFERENCE_STEP, units_of
 from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.satellites.real_problem import RealOrbitProblem
+from lightning_fp.satellites.real_satellite import Joint
 from lightning_fp.support.deadline import check_deadline
 
 
@@ -63,3 +66,34 @@ class LinearisedOrbit:
             for t, x in zip(time.tolist(), self.chart.inverse(z, now), strict=True)
         ]
         return torch.stack(logs) + self.chart.log_jacobian(z, now)
+
+
+class LinearisedExpansion:
+    """The same for a `RealOrbitProblem`, jointly with its parameters."""
+
+    def __init__(self, problem: RealOrbitProblem, times: Tensor) -> None:
+        self.sde, mean = problem.sde, np.zeros((1, problem.dimension))
+        self.gaussians = {
+            time: GaussianMixture.from_roots(np.ones(1), mean, root[None])
+            for time, root in zip(times.tolist(), linear_roots(problem, times.numpy()), strict=True)
+        }
+
+    def _in(self, chart: Joint, time: Tensor, z: Tensor) -> Tensor:
+        now = time[:, None].expand(z.shape[:-1])
+        logs = [
+            linearised(self.gaussians[t], lambda u, t=t: chart.inverse(u, at(u, t))).log_prob(x)  # type: ignore[misc]
+            for t, x in zip(time.tolist(), chart.inverse(z, now), strict=True)
+        ]
+        return torch.stack(logs) + chart.log_jacobian(z, now)
+
+    def in_elements(self, time: Tensor, z: Tensor) -> Tensor:
+        return self._in(Joint(self.sde.offsets.tube, self.sde.view), time, z)
+
+    def in_cartesian(self, time: Tensor, z: Tensor) -> Tensor:
+        return self._in(self.sde.joint, time, z)
+
+
+def linearised_orbit(problem: OrbitProblem, times: Tensor) -> LinearisedOrbit | LinearisedExpansion:
+    if isinstance(problem, RealOrbitProblem):
+        return LinearisedExpansion(problem, times)
+    return LinearisedOrbit(problem, times)

@@ -128,30 +128,28 @@ def _table(rates: Tensor, length: float, origin: int, x: Tensor) -> Tensor:
     return _integrated(rates, length, origin, first - pad(at_origin * trend[0], (0, 1)))
 
 
-def _extended(table: Tensor, length: float, pace: float) -> Tensor:
-    """With a piece at either end in which only the longitude moves."""
-    ends = table.new_zeros(2, *table.shape[1:])
-    signs = (-1) ** torch.arange(table.shape[1])[:, None, None]
-    ends[:, 0] = torch.stack([(table[0] * signs).sum(0), table[-1].sum(0)])
-    ends[:, 1, 5, 5] = pace * length / 2
-    ends[:, 0, 5, 5] += ends[:, 1, 5, 5] * table.new_tensor([-1, 1])
-    return torch.cat([ends[:1], table, ends[1:]])
-
-
 @torch.no_grad()
 def tube_about(
-    chart: GeneralisedEquinoctial, forces: Sequence[Force], x: Tensor, horizon: float, lead: float
+    chart: GeneralisedEquinoctial,
+    forces: Sequence[Force],
+    x: Tensor,
+    needed: float,
+    lead: float,
+    horizon: float,
 ) -> Tube:
-    """The tube about the orbit from the elements x, for leads of up to `lead` seconds."""
+    """The tube about the orbit from the elements x, for leads of up to `lead` seconds.
+
+    It fails if the orbit ends within `needed` seconds.
+    """
     nu, e = float(x[0]), float(x[1:3].norm())
     perigee = max((chart.mu / nu**2) ** (1 / 3) * (1 - e), EARTH_RADIUS)
     radian = math.sqrt(perigee**3 / (chart.mu * (1 + e)))
     for angle in _PIECE_ANGLES:
         length = angle * radian
-        later = _walk(chart, forces, x, length, horizon, horizon + lead)
+        later = _walk(chart, forces, x, length, needed, horizon + lead)
         highest = _fitted(later[..., 5:])[:, -1, :, 0] * length / units_of(x)
         if highest.abs().max() < _RESOLVED:
             break
     earlier = _walk(chart, forces, x, -length, 0.0, lead).flip(0, 1)
     table = _table(torch.cat([earlier, later]), length, len(earlier), x)
-    return Tube(-(len(earlier) + 1) * length, length, _extended(table, length, nu))
+    return Tube.extended(-len(earlier) * length, length, table, nu)

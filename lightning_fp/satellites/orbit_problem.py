@@ -27,7 +27,7 @@ from lightning_fp.support.randomness import stream
 MAX_NOISE = 1e-4
 _RETROGRADE_COSINE = math.cos(math.radians(150))
 _DEVIATIONS, _TRIAL_PATHS = 8, 256
-_NAMES, _UNITS = ["δν", "δp1", "δp2", "δq1", "δq2", "lead"], ["rad/s", "", "", "", "", "s"]
+NAMES, UNITS = ["δν", "δp1", "δp2", "δq1", "δq2", "lead"], ["rad/s", "", "", "", "", "s"]
 
 
 class OrbitProblem(Problem):
@@ -53,15 +53,7 @@ class OrbitProblem(Problem):
         noise: Any = 0.0,
         ephemeris: dict[str, Any] | None = None,
     ) -> None:
-        given = Gaussian(state, covariance)
-        if given.dimension != 6:
-            raise InputError(f"state must have six numbers, not {given.dimension}")
-        horizon = checked_horizon(positive(horizon, "horizon"))
-        self.state, self.covariance = given.means[0], given.covariances[0]
-        self.forces: list[Force] = [TwoBody(), J2()] if forces is None else list(forces)
-        self.ephemeris = ephemeris
-        if ephemeris is not None:
-            Ephemeris(**ephemeris).times(horizon)
+        horizon = self._take(state, covariance, horizon, forces, noise, ephemeris)
         # p₀, in the elements themselves.
         elements, self.gaussian = gaussian_in_elements(self.state, self.covariance, self.forces)
         mean, spread = (
@@ -69,10 +61,11 @@ class OrbitProblem(Problem):
             self.gaussian.covariance.diagonal() ** 0.5,
         )
         speed = float(elements.mu * mean[0]) ** (1 / 3)
-        self.noise = _checked_noise(noise, horizon, speed)
         drifting = spread[0] / mean[0] + 3 * max(self.noise) * horizon**0.5 / speed
         lead = _DEVIATIONS * float(spread[5] / mean[0] + drifting * horizon) + horizon / 100
-        tube = tube_about(elements, self.forces, mean, horizon, min(lead, 20 / float(mean[0])))
+        tube = tube_about(
+            elements, self.forces, mean, horizon, min(lead, 20 / float(mean[0])), horizon
+        )
         initial = MappedDensity(self.gaussian, tube)
         samples = initial.draw(_TRIAL_PATHS // 8, stream(0, "integrator"))
         sde = Satellite(self.forces, NominalOffsets(elements, tube), self.noise, samples, horizon)
@@ -81,7 +74,26 @@ class OrbitProblem(Problem):
             sde.make_flow().map_about(
                 torch.tensor(start.mean), torch.tensor(start.factors[0]), horizon
             )
-        super().__init__(sde, initial, horizon, None, _NAMES, _UNITS, "s")
+        super().__init__(sde, initial, horizon, None, NAMES, UNITS, "s")
+
+    def _take(
+        self, state: Any, covariance: Any, horizon: float, forces: Any, noise: Any, ephemeris: Any
+    ) -> float:
+        """Checks and keeps the arguments, and returns the horizon."""
+        given = Gaussian(state, covariance)
+        if given.dimension != 6:
+            raise InputError(f"state must have six numbers, not {given.dimension}")
+        horizon = checked_horizon(positive(horizon, "horizon"))
+        self.state, self.covariance = given.means[0], given.covariances[0]
+        self.forces: list[Force] = [TwoBody(), J2()] if forces is None else list(forces)
+        self.ephemeris: dict[str, Any] | None = ephemeris
+        if ephemeris is not None:
+            Ephemeris(**ephemeris).times(horizon)
+        elements, gaussian = gaussian_in_elements(self.state, self.covariance, self.forces)
+        self.noise = _checked_noise(noise, horizon, (elements.mu * gaussian.mean[0]) ** (1 / 3))
+        # Lines for the summary, from whoever made the problem.
+        self.remarks: list[str] = []
+        return horizon
 
     def nonlinearity(self) -> float:
         """How far p₀ is from a Gaussian, in log density, or the flow from linear, in deviations."""
@@ -95,7 +107,7 @@ class OrbitProblem(Problem):
 
     def summary(self) -> list[str]:
         labels = [] if self.ephemeris is None else Ephemeris(**self.ephemeris).summary()
-        return [*labels, *super().summary()]
+        return [*labels, *super().summary(), *self.remarks]
 
 
 def gaussian_in_elements(

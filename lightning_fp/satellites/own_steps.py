@@ -14,7 +14,7 @@ from lightning_fp.satellites.surrogate import interpolated_paths
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.forcing import Forcing, first_unresolved
 from lightning_fp.simulation.frame import Frame
-from lightning_fp.simulation.pilot import FEWEST_STEPS, MAX_STEPS, Pilot
+from lightning_fp.simulation.pilot import MAX_STEPS, STEPS_PER_CELL, Pilot
 from lightning_fp.simulation.stepping import Along, Stepping
 from lightning_fp.support.errors import InputError
 
@@ -49,7 +49,8 @@ class RipplingStepping(_SatelliteStepping):
 
     @classmethod
     def of(cls, problem: Problem, users_part: SDE | None, ripple_time: float) -> Stepping:
-        forcing, steps = Forcing(Clock.suited_to(problem)), FEWEST_STEPS
+        forcing = Forcing(Clock.suited_to(problem))
+        steps = STEPS_PER_CELL * forcing.clock.cells
         while forcing.clock.grid(steps).diff().max() > ripple_time:
             if (steps := 2 * steps) > MAX_STEPS:
                 raise InputError(f"noise needs more than {MAX_STEPS} steps: shorten the horizon")
@@ -57,7 +58,8 @@ class RipplingStepping(_SatelliteStepping):
 
     def frame(self, centres: Tensor, scales: Tensor) -> Frame:
         """The ripples are real, so they get all the knots that the frames can carry."""
-        return Frame.fitted(self.clock, centres, scales, 2 * len(centres) // 3)
+        pieces = len(centres) // 2 if self.clock.marks else 2 * len(centres) // 3
+        return Frame.fitted(self.clock, centres, scales, pieces)
 
 
 class ExactStepping(_SatelliteStepping):
@@ -65,7 +67,8 @@ class ExactStepping(_SatelliteStepping):
 
     @classmethod
     def of(cls, problem: Problem, users_part: SDE | None) -> Stepping:
-        return cls(problem, Forcing(Clock.suited_to(problem)), FEWEST_STEPS, 0.0, users_part)
+        clock = Clock.suited_to(problem)
+        return cls(problem, Forcing(clock), STEPS_PER_CELL * clock.cells, 0.0, users_part)
 
     @property
     def fewest_steps(self) -> int:
@@ -100,7 +103,7 @@ class ExactStepping(_SatelliteStepping):
 
     @property
     def weight_times(self) -> Tensor:
-        return self.clock.grid(_WEIGHT_INTERVALS)
+        return self.clock.grid(-(-_WEIGHT_INTERVALS // self.clock.cells) * self.clock.cells)
 
     def least_weights(
         self,

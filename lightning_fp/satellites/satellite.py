@@ -29,6 +29,18 @@ _CARTESIAN_STEP = 0.4
 _PATHS_AT_ONCE, _POINTS_AT_ONCE = 2048, 4096
 
 
+def in_words(forces: list[str], noise: list[float]) -> str:
+    return ", ".join(forces + [f"white noise of {noise} m/s^1.5 along R, T and N"] * any(noise))
+
+
+def model_summary(forces: str) -> list[str]:
+    return [
+        f"Forces: {forces}. The bounds do not cover other forces, nor an error in these or in the "
+        "initial covariance.",
+        "Coordinates: generalised equinoctial elements, as offsets from the nominal orbit.",
+    ]
+
+
 class Satellite(Orbit):
     """Motion under `forces`, and white accelerations of strengths `noise` along R, T and N.
 
@@ -62,15 +74,13 @@ class Satellite(Orbit):
         return not self._driven
 
     def forces_in_words(self) -> str:
-        noise = [f"white noise of {self.noise} m/s^1.5 along R, T and N"] * bool(self._driven)
-        return ", ".join([*map(repr, self.forces), *noise])
+        return in_words([*map(repr, self.forces)], self.noise)
 
     def summary(self) -> list[str]:
-        return [
-            f"Forces: {self.forces_in_words()}. The bounds do not cover other forces, nor an error "
-            "in these or in the initial covariance.",
-            "Coordinates: generalised equinoctial elements, as offsets from the nominal orbit.",
-        ]
+        return model_summary(self.forces_in_words())
+
+    def cartesian(self, z: Tensor, t: Tensor) -> Tensor:
+        return self.chart.inverse(z, t)
 
     def as_written(self) -> Written:
         step = _CARTESIAN_STEP * self.chart.tube.length

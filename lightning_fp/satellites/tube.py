@@ -31,7 +31,7 @@ def _solve(matrix: Tensor, columns: Tensor) -> Tensor:
     return torch.linalg.solve_ex(matrix, columns).result
 
 
-def _piecewise_product(rows: Tensor, piece: Tensor, matrices: Tensor) -> Tensor:
+def piecewise_product(rows: Tensor, piece: Tensor, matrices: Tensor) -> Tensor:
     """rows[i] @ matrices[piece[i]]. Nearby points share a piece, and so one matrix product."""
     first, last = map(int, piece.aminmax()) if len(piece) else (0, 0)
     if last - first < _FEW_PIECES:
@@ -62,12 +62,22 @@ class Tube(Chart):
         self._orders = [torch.stack(orders[:size], 2).flatten(2) for size in (1, 2, 3)]
         self._longitudes, self._pace = self.table[:, 0, 5, 5].contiguous(), orders[1][:, 0, 5, 5]
 
-    def _columns(self, s: Tensor, orders: int) -> tuple[Tensor, ...]:
+    @classmethod
+    def extended(cls, start: float, length: float, table: Tensor, pace: float) -> "Tube":
+        """With a piece at either end in which only the longitude moves, at that pace."""
+        ends = table.new_zeros(2, *table.shape[1:])
+        signs = (-1) ** torch.arange(table.shape[1])[:, None, None]
+        ends[:, 0] = torch.stack([(table[0] * signs).sum(0), table[-1].sum(0)])
+        ends[:, 1, 5, 5] = pace * length / 2
+        ends[:, 0, 5, 5] += ends[:, 1, 5, 5] * table.new_tensor([-1, 1])
+        return cls(start - length, length, torch.cat([ends[:1], table, ends[1:]]))
+
+    def columns(self, s: Tensor, orders: int) -> tuple[Tensor, ...]:
         """(Ψ, m) at s and its first derivatives, each (..., 6, 6)."""
         place = ((s - self.start) / self.length).reshape(-1)
         piece = place.detach().nan_to_num().clamp(0, len(self.table) - 1).long()
         powers = torch.linalg.vander(2 * (place - piece) - 1, N=self.table.shape[1])
-        values = _piecewise_product(powers, piece, self._orders[orders - 1])
+        values = piecewise_product(powers, piece, self._orders[orders - 1])
         return values.view(*s.shape, orders, 6, 6).unbind(-3)
 
     @staticmethod
@@ -75,7 +85,7 @@ class Tube(Chart):
         return (columns * pad(z[..., None, :5], (0, 1), value=1.0)) @ z.new_ones(6)
 
     def inverse(self, z: Tensor, t: Tensor) -> Tensor:
-        return self._applied(self._columns(t + z[..., 5], 1)[0], z)
+        return self._applied(self.columns(t + z[..., 5], 1)[0], z)
 
     def _linearised(self, z: Tensor, columns: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         tangent = self._applied(slopes, z)
@@ -83,7 +93,7 @@ class Tube(Chart):
 
     def linearised(self, z: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """x and ∂x/∂z, whose last column is also ∂x/∂t."""
-        return self._linearised(z, *self._columns(t + z[..., 5], 2))
+        return self._linearised(z, *self.columns(t + z[..., 5], 2))
 
     def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
         return torch.linalg.slogdet(self.linearised(z, t)[1]).logabsdet
@@ -118,7 +128,7 @@ class Tube(Chart):
         self, z: Tensor, t: Tensor, rates_of: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """x, its rates ẋ = rates_of(x), ż, and the rate of `log_jacobian` along the way."""
-        columns, slopes, bends = self._columns(t + z[..., 5], 3)
+        columns, slopes, bends = self.columns(t + z[..., 5], 3)
         x, matrix = self._linearised(z, columns, slopes)
         rates, turning = rates_of(x), self._linearised(z, slopes, bends)[1]
         solved = _solve(matrix, torch.cat([turning, (rates - matrix[..., 5])[..., None]], -1))

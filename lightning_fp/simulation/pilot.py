@@ -27,7 +27,7 @@ _ROUGHLY_RIGHT = 1.0
 # The share of the state's variance that noise may add in one step, and the steps that may cost.
 _NOISE_PER_STEP, _MOST_NOISE_STEPS = 0.03, 1024
 # The frame's spline starts anew at a breakpoint, and needs this many steps after it.
-_STEPS_PER_CELL = 16
+STEPS_PER_CELL = 16
 # What a path may pass over between the places at which a step looks, in standard deviations.
 _PASSED_OVER, _LOOKS_ALONG_A_PATH = 0.01, 2**15
 
@@ -41,7 +41,7 @@ def _by_doubling(problem: Problem) -> Stepping:
     """Doubles the steps until a few pilot paths are resolved, and nothing lies between them."""
     forcing, steps, checked = Forcing(Forcing.at_the_start(problem).clock), FEWEST_STEPS, None
     while True:
-        least = _STEPS_PER_CELL * forcing.clock.cells, 2 * forcing.pieces
+        least = STEPS_PER_CELL * forcing.clock.cells, 2 * forcing.pieces
         steps = max(steps, *least)
         try:
             pilot = Pilot(problem, forcing, steps)

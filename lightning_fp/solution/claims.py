@@ -8,7 +8,7 @@ from torch import Tensor
 from lightning_fp.bounds.marginal import MarginalBound
 from lightning_fp.bounds.projection import Projection
 from lightning_fp.evaluation.witness import Claim
-from lightning_fp.orbits.orbit import chart_of
+from lightning_fp.satellites.real_satellite import marginal_chart
 from lightning_fp.simulation.survey import Survey
 from lightning_fp.solution.findings import Findings
 
@@ -20,7 +20,7 @@ def claims_of(findings: Findings, survey: Survey) -> list[Claim]:
         return x.where(survey.domain.contains(x)[:, None], torch.nan)
 
     def on(bound: MarginalBound) -> Callable[[Tensor, float], Tensor]:
-        chart = chart_of(survey.problem.sde) if bound.cartesian else None
+        chart = marginal_chart(survey.problem.sde) if bound.cartesian else None
         return lambda x, time: Projection([], chart).point(x, time)[:, bound.coordinates]
 
     claims = [Claim("ε(t)", findings.tv_bound or (lambda _: 1.0))]

@@ -5,6 +5,7 @@ import warnings
 from dataclasses import replace
 
 from lightning_fp.bounds.probability import CORRECTED, Probability
+from lightning_fp.problems.sde import Gap
 from lightning_fp.support.errors import BoundWarning
 from lightning_fp.tails.correction import Correction
 
@@ -12,6 +13,15 @@ UNCORRECTED = (
     "the interval is wider than the estimate, which may be off by orders of magnitude: "
     "relative_error=0.05 (--relative-error 0.05) corrects it"
 )
+
+
+def with_gap(correction: Correction, gap: Gap, wanted: float) -> Correction:
+    if (found := correction.estimate) is None:
+        return correction
+    factor = gap.factor(found.value)
+    found = replace(found, lower=found.lower / factor, upper=found.upper * factor)
+    trouble = correction.trouble or "the expansion of the real forces is no more accurate there"
+    return Correction(found, found.relative_error <= wanted, trouble)
 
 
 def with_correction(plain: Probability, correction: Correction, wanted: float) -> Probability:

@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 from lightning_fp.events.convex import Box
+from lightning_fp.messages.burns import Burn
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.orbits.forces import Force
 from lightning_fp.problems.charts import Chart
@@ -75,7 +76,7 @@ class RunsProblem:
                 _NEEDED.format(why="its files hold only those of the package's own classes")
             )
         try:
-            return rebuild(description, Problem, SDE, Density, Box, Chart, Force)
+            return rebuild(description, Problem, SDE, Density, Box, Chart, Force, Burn)
         except (TypeError, KeyError, InputError):
             raise InputError(
                 _NEEDED.format(why="they cannot be made again from its files")

@@ -13,6 +13,7 @@ from lightning_fp.bounds.total_variation import TVBound
 from lightning_fp.evaluation.audit import Audit
 from lightning_fp.evaluation.measures import Measures
 from lightning_fp.evaluation.witness import Count, Witness
+from lightning_fp.problems.sde import Gap
 from lightning_fp.support.errors import cause_of
 
 BASELINE = "The baseline"
@@ -126,5 +127,6 @@ class Findings:
         parts["pursuit"] = saved.get("pursuit") and Pursuit(**saved["pursuit"])
         if witness := saved.get("witness"):
             counts = [Count(**count) for count in witness["counts"]]
-            parts["witness"] = Witness(**{**witness, "counts": counts})
+            gap = witness.get("gap") and Gap(**witness["gap"])
+            parts["witness"] = Witness(**{**witness, "counts": counts, "gap": gap})
         return cls(**{**saved, **parts})

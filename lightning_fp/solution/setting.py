@@ -5,9 +5,13 @@ from typing import Any
 
 from lightning_fp.orbits.orbit import chart_of
 from lightning_fp.problems.problem import Problem
-from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.satellites.orbit_problem import NAMES, UNITS, OrbitProblem
+from lightning_fp.satellites.real_satellite import RealSatellite
+from lightning_fp.satellites.tables import View
 from lightning_fp.simulation.survey import Survey
 from lightning_fp.support.description import describe, is_shipped
+
+_DEVIATIONS = 6
 
 
 @dataclass(frozen=True)
@@ -31,13 +35,18 @@ class Setting:
     fingerprint: dict[str, Any] | None = field(default=None, repr=False, compare=False)
     # The problem's description, if it needs no class but the package's own.
     problem: dict[str, Any] | None = field(default=None, repr=False)
+    # The arguments of a `View`, if the density's state is not the one that queries are about.
+    view: dict[str, Any] | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(cls, survey: Survey, event: dict[str, Any] | None = None) -> "Setting":
         problem, chart = survey.problem, chart_of(survey.problem.sde)
-        shipped = type(chart).__module__.startswith("lightning_fp.")
-        domain = [survey.domain.lower.tolist(), survey.domain.upper.tolist()]
+        domain, view = [survey.domain.lower.tolist(), survey.domain.upper.tolist()], None
         labels = problem.names, problem.units, problem.time_unit
+        if isinstance(sde := problem.sde, RealSatellite):
+            chart, view = sde.offsets, {"edges": sde.view.edges, "powers": sde.view.powers}
+            domain, labels = _domain_of_offsets(survey, sde.view), ([*NAMES], [*UNITS], "s")
+        shipped = type(chart).__module__.startswith("lightning_fp.")
         return cls(
             domain,
             *labels,
@@ -48,7 +57,18 @@ class Setting:
             survey.cautions,
             asdict(survey.fingerprint),
             _shipped_description(problem),
+            view,
         )
+
+
+def _domain_of_offsets(survey: Survey, view: View) -> list[list[float]]:
+    times = view.edges
+    (centre, matrix), (middle, scale) = view.at(times), survey.frame.at(times)
+    mean, reach = (
+        centre + (matrix @ middle[..., None])[..., 0],
+        _DEVIATIONS * (matrix @ scale).norm(dim=2),
+    )
+    return [(mean - reach).amin(0)[:6].tolist(), (mean + reach).amax(0)[:6].tolist()]
 
 
 def _shipped_description(problem: Problem) -> dict[str, Any] | None:

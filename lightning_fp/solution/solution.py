@@ -20,10 +20,13 @@ from lightning_fp.models.frozen import FrozenMixture
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.queries import CartesianView, Propagation
 from lightning_fp.orbits.coordinates import Cartesian, OrbitChart
+from lightning_fp.problems.charts import Chart
 from lightning_fp.problems.densities import MAX_SAMPLES, GaussianMixture
 from lightning_fp.problems.problem import Problem
+from lightning_fp.satellites.real_satellite import Joint
+from lightning_fp.satellites.tables import View
 from lightning_fp.satellites.tube import Tube
-from lightning_fp.solution.corrections import UNCORRECTED, with_correction
+from lightning_fp.solution.corrections import UNCORRECTED, with_correction, with_gap
 from lightning_fp.solution.dynamics import RunsProblem
 from lightning_fp.solution.findings import Findings
 from lightning_fp.solution.setting import Setting
@@ -31,6 +34,7 @@ from lightning_fp.support.arguments import as_array, count, fraction, positive
 from lightning_fp.support.description import rebuild
 from lightning_fp.support.errors import BoundWarning, InputError
 from lightning_fp.support.formats import FORMAT_VERSION, check_format, read_tensors, write_tensors
+from lightning_fp.support.matrices import triangular
 from lightning_fp.tails.correction import corrected
 from lightning_fp.tails.target import Target
 
@@ -45,7 +49,8 @@ class Solution(Propagation):
 
     def __init__(self, density: MixtureDensity, setting: Setting, findings: Findings) -> None:
         self.density, self.setting, self.findings = density, setting, findings
-        self.horizon, self.dimension = density.frame.clock.horizon, density.dimension
+        self.horizon, self.dimension = density.frame.clock.horizon, len(setting.names)
+        self.view = None if setting.view is None else View(**setting.view)
         quick = FrozenMixture.applies_to(density)
         self._mixture_at = FrozenMixture(density) if quick else density.mixture
         self.dynamics = RunsProblem()
@@ -58,12 +63,20 @@ class Solution(Propagation):
         return f"<Solution of {', '.join(self.setting.names)} up to t = {self.horizon:g}; {state}>"
 
     def _mixture(self, time: float) -> GaussianMixture:
-        return self._mixture_at(time)
+        whole = self._mixture_at(time)
+        if self.view is None:
+            return whole
+        centre, matrix = (
+            part[0, :6].numpy() for part in self.view.at(self.view.edges.new_tensor([time]))
+        )
+        means, roots = centre + whole.means @ matrix.T, triangular(matrix @ whole.factors)
+        return GaussianMixture.from_roots(whole.weights, means, roots)
 
     @property
     def error_bound_held(self) -> bool:
         """Whether B(t) covered the true error wherever the audit looked, and is not void."""
-        return self.findings.error_bound_held
+        hidden = self.density.dimension > self.dimension
+        return self.findings.error_bound_held and (bool(self.findings.held_marginals) or not hidden)
 
     @property
     def tv_bound_held(self) -> bool:
@@ -85,7 +98,11 @@ class Solution(Propagation):
             return math.inf
         if not self.error_bound_held:
             warnings.warn("B(t) did not pass an audit: do not rely on it", BoundWarning, 2)
-        return math.inf if bound is None else bound(time)
+        if bound is None:
+            return math.inf
+        if self.view is None:
+            return bound(time)
+        return [*self.findings.marginal_bounds, bound][0](time) / self.view.volume(time)
 
     def tv_bound(self, t: float) -> float:
         """ε(t): the bound on the total variation, as a fraction. If void, it warns and is 1."""
@@ -101,7 +118,9 @@ class Solution(Propagation):
             notes.append("ε(t) is missing, so the interval does not use it")
         notes += [caution.removesuffix(".") for caution in self.setting.cautions]
         marginals = [
-            (bound.coordinates, bound.cartesian, bound(time)) for bound in findings.held_marginals
+            (bound.coordinates, bound.cartesian, bound(time))
+            for bound in findings.held_marginals
+            if self.view is None
         ]
         error_bound = self.error_bound(time) if self.error_bound_held else None
         tv_bound = self.tv_bound(time) if self.tv_bound_held else None
@@ -168,12 +187,21 @@ class Solution(Propagation):
         if isinstance(event, ConvexEvent) and not event.volume:
             # Rounding would let a few samples into it.
             return replace(result, upper=0.0, uncorrected=result.estimate, reached=True)
-        stepping, target = (
-            self.dynamics.survey(self.density, self.setting, problem).stepping,
-            Target(event, known.time, known.mixture, chart),
+        stepping = self.dynamics.survey(self.density, self.setting, problem).stepping
+        target = self._target(event, known.time, chart)
+        gap = self.findings.witness and self.findings.witness.gap
+        # The paths are the expansion's, so its gap takes a part of the interval.
+        room = max(wanted - (gap.factor(result.estimate) - 1 if gap else 0.0), wanted / 2)
+        correction = corrected(stepping, self.density, target, room, max_time, seed)
+        return with_correction(
+            result, with_gap(correction, gap, wanted) if gap else correction, wanted
         )
-        correction = corrected(stepping, self.density, target, wanted, max_time, seed)
-        return with_correction(result, correction, wanted)
+
+    def _target(self, event: Event, time: float, chart: Chart | None) -> Target:
+        if self.view is not None:
+            event = event.on_coordinates(event.coordinates_in(self.dimension))
+            chart = self.view if chart is None else Joint(chart, self.view)
+        return Target(event, time, self._mixture_at(time), chart)
 
     def probabilities(self, event: Event, times: Any, **options: Any) -> list[Probability]:
         """`probability` at each of the times."""

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from lightning_fp.events.convex import Box
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.problems.charts import Chart, linearised
+from lightning_fp.problems.coefficients import at
 from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.support.arguments import Array
 from lightning_fp.support.deadline import OutOfTime, time_limit
@@ -47,9 +49,13 @@ def tail_curves(
     coordinate: int,
     max_time: float,
     tv_bound: float,
+    view: Chart | None = None,
 ) -> list[Tail]:
-    mixture = density.mixture(time)
-    marginal = mixture.marginal([coordinate])
+    """The coordinate is one of those that the linear chart `view` maps from, if there is one."""
+    shown = mixture = density.mixture(time)
+    if view is not None:
+        shown = linearised(mixture, lambda z: view.inverse(z, at(z, time)))
+    marginal = shown.marginal([coordinate])
     low, high = np.quantile(marginal.sample(4096, 0), [0.2, 0.8])
 
     def evenly_in_depth(y: Tensor, log_weights: Tensor) -> Tensor:
@@ -59,7 +65,7 @@ def tail_curves(
         beyond = torch.where(x < low, logs.logcumsumexp(0), logs.flip(0).logcumsumexp(0).flip(0))
         return (logs - beyond.clamp_min(math.log(DEEPEST)))[order.argsort()]
 
-    target, batches = Target(~Box(low, high, [coordinate]), time, mixture), []
+    target, batches = Target(~Box(low, high, [coordinate]), time, mixture, view), []
     with contextlib.suppress(OutOfTime), time_limit(max_time):
         if sampler := sampler_for(stepping, density, target, stream(0, "tail curves")):
             sampler.emphasis, grid = evenly_in_depth, stepping.nested_grids(time, 0)[1]

@@ -35,10 +35,13 @@ from lightning_fp.orbits.coordinates import Cartesian
 from lightning_fp.orbits.orbit import chart_of
 from lightning_fp.problems.problem import Problem
 from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.satellites.real_problem import RealOrbitProblem
+from lightning_fp.satellites.real_satellite import marginal_chart
 from lightning_fp.solution.claims import claims_of
 from lightning_fp.solution.findings import BASELINE, Findings
 from lightning_fp.solution.setting import Setting
 from lightning_fp.solution.solution import SOLUTION_FILE, Solution
+from lightning_fp.solution.widening import widen
 from lightning_fp.support.arguments import as_coordinates, count, fraction, positive
 from lightning_fp.support.beside import Beside, can_fork
 from lightning_fp.support.deadline import time_limit
@@ -158,6 +161,11 @@ class ErrorBoundCallback(AfterTraining):
     def projections(self, problem: Problem) -> list[Projection]:
         n, chart = problem.dimension, chart_of(problem.sde)
         position, marginals = list(range(n // 2)), self.marginals
+        if isinstance(problem, RealOrbitProblem):
+            if marginals:
+                raise InputError("error_bound.marginals cannot be had with real forces or burns")
+            # That of the offsets without the parameters.
+            return [Projection(list(range(6)), marginal_chart(problem.sde))] * (n > 6)
         if marginals is None:
             marginals = (
                 [[0], [1]] if n == 2 else [position] * bool(chart and chart.starts_with_position)
@@ -320,7 +328,9 @@ class WitnessCallback(AfterTraining):
         if not isinstance(density, MixtureDensity):
             return
         try:
-            heard, claims = self.early_result(module), claims_of(findings, survey)
+            if (heard := self.early_result(module)).gap is not None:
+                widen(findings, heard.gap, density, marginal_chart(survey.problem.sde))
+            claims = claims_of(findings, survey)
             findings.witness = witness(density.mixture, claims, survey, heard, module.data.seed)
         except Exception as error:
             findings.witness = Witness(0, 0, [], cause_of(error))

@@ -6,7 +6,7 @@ from torch import Tensor
 from lightning_fp.evaluation.baselines import linearised_mixtures
 from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.satellites.linearised_orbit import LinearisedOrbit
+from lightning_fp.satellites.linearised_orbit import linearised_orbit
 from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.survey import Survey
@@ -67,6 +67,6 @@ def rival_error(survey: Survey, generator: torch.Generator) -> float:
         return 1.0
     first, times = problem.initial.draw(_POINTS, generator), survey.times[[0, -1]]
     last, swelling = problem.sde.make_flow().carry_with_volume(first, 0.0, float(times[1]))
-    log_weights = LinearisedOrbit(problem, times).in_elements(times[1:], last[None])[0]
+    log_weights = linearised_orbit(problem, times).in_elements(times[1:], last[None])[0]
     log_weights += swelling - problem.initial.log_prob(first)
     return float((-log_weights.expm1()).clamp_min(0).nan_to_num(1.0).mean())

@@ -1,18 +1,20 @@
 """Figures of a collision probability."""
 
+import math
 from collections.abc import Sequence
 from datetime import datetime
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Ellipse
 from scipy.ndimage import gaussian_filter
 
 from lightning_fp.conjunctions.collision import Collision, Workings
 from lightning_fp.conjunctions.passes import passes
+from lightning_fp.conjunctions.sweep import AvoidanceMap
 from lightning_fp.reporting.figures.style import ALARM, BAND, OURS, TRUTH, finish, new_figure
 from lightning_fp.support.errors import InputError
 
@@ -114,4 +116,44 @@ def collision_trend(results: Sequence[Collision]) -> Figure:
         "days from closest approach",
         "probability" + f", at least {floor:g}" * bool(values("estimate").min() <= floor),
     )
+    return figure
+
+
+def burn_map(found: AvoidanceMap) -> Figure:
+    """The upper bound over a burn's time and size. Red is over the threshold, and blue under it."""
+    level = math.log10(found.before.threshold)
+    axes = (figure := new_figure(7.2, 3.8)).subplots()
+    shades = axes.imshow(
+        np.log10(found.uppers),
+        cmap="RdBu_r",
+        norm=TwoSlopeNorm(level, level - 5, min(level + 2, 0)),
+        aspect="auto",
+    )
+    stride = -(-len(found.sizes) // 20), -(-len(found.times) // 12)
+    axes.set_xticks(
+        range(0, len(found.sizes), stride[0]),
+        [f"{1e3 * size:.3g}" for size in found.sizes[:: stride[0]]],
+        rotation=60,
+    )
+    axes.set_yticks(
+        range(0, len(found.times), stride[1]),
+        [f"{time / 3600:.3g}" for time in found.times[:: stride[1]]],
+    )
+    rows, columns = np.nonzero(found.uppers >= found.before.threshold)
+    axes.plot(columns, rows, "x", c="k", ms=5, label="not under the threshold")
+    if burn := found.smallest:
+        column = np.interp(burn.delta_v[1], found.sizes, range(len(found.sizes)))
+        row = np.abs(found.times - burn.span[0]).argmin()
+        axes.plot(
+            column,
+            row,
+            "*",
+            c="gold",
+            mec="k",
+            ms=15,
+            label=f"smallest: {1e3 * burn.delta_v[1]:.3g} mm/s",
+        )
+    finish(axes, "burn along the track [mm/s]", "time from closest approach [h]")
+    axes.grid(False)
+    figure.colorbar(shades, ax=axes, extend="both", label="log₁₀ of the upper bound")
     return figure

@@ -35,9 +35,10 @@ def _monte_carlo(solution: Solution, time: float) -> Array | None:
     if samples is None or measures is None:
         return None
     row = int(np.abs(np.array(measures.times) - time).argmin())
-    return (
-        samples[row].numpy() if abs(measures.times[row] - time) <= 1e-6 * solution.horizon else None
-    )
+    if abs(measures.times[row] - time) > 1e-6 * solution.horizon:
+        return None
+    x, view = samples[row], solution.view
+    return (x if view is None else view.inverse(x, at(x, measures.times[row]))).numpy()
 
 
 def _span(mixture: GaussianMixture) -> Array:

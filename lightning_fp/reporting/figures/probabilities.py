@@ -99,6 +99,7 @@ def tails(
         index,
         positive(max_time, "max_time"),
         solution.tv_bound(time),
+        solution.view,
     )
     figure = new_figure()
     panels = figure.subplots(1, 2, sharey=True)
