@@ -50,6 +50,8 @@ def offset_of(when: Any, epoch: Epoch | None, name: str) -> float:
 class Burn:
     """A change of velocity, at once or at a constant thrust.
 
+    Its errors are Gaussian and add to it, along it and across it, as in Gates's model.
+
     Args:
         time: Of ignition: seconds from the epoch, a span such as "90min", or a UTC date.
         delta_v: Its three components, in m/s.
@@ -127,12 +129,11 @@ class Burn:
 
     def realised(self, normals: Any) -> Any:
         """The changes of velocity (N, 3) for standard normal numbers (N, `unknowns`)."""
-        change = np.tile(self.delta_v, (len(normals), 1))
+        change = self.delta_v * (1 + self.size_error * normals[:, :1].sum(1, keepdims=True))
         if self.direction_error and self.size:
             across = np.linalg.svd([self.delta_v])[2][1:]
             change += self.size * math.radians(self.direction_error) * normals[:, -2:] @ across
-            change *= self.size / np.linalg.norm(change, axis=1, keepdims=True)
-        return change * (1 + self.size_error * normals[:, :1].sum(1, keepdims=True))
+        return change
 
     def pace(self, share: Any) -> Any:
         """The acceleration over its mean, this share of the way through."""

@@ -18,6 +18,8 @@ from lightning_fp.support.errors import InputError
 _NEIGHBOURS, _INTERPOLATED = 9, np.repeat([0.1, 1e-4], 3)
 _ROUGHLY = 100 * _INTERPOLATED
 _SAME_TIME = 1e-6
+# Over so few seconds, only a burn changes the velocity by more than this many m/s² do.
+_BRIEF, _GRAVITY = 5e-4, 10.0
 # In m/s: a change of velocity where two segments meet, and one between two records.
 _LEAST_BURN, _LEAST_HIDDEN_BURN = 1e-4, 0.2
 # What rounding can do to the first. Shorter numbers are taken as round, not as rounded.
@@ -180,9 +182,9 @@ def hints(segments: list[Segment], start: Epoch, horizon: float) -> Iterator[Hin
         if before is not None and before.delay < horizon:
             gap, rounding = record.delay - before.delay, 4 * (record.rounding + before.rounding)
             span = f"between {before.when} and {record.when}"
-            if abs(gap) < _SAME_TIME:
+            if abs(gap) < _BRIEF:
                 change = np.linalg.norm(record.state[3:] - before.state[3:])
-                if change > _LEAST_BURN + min(rounding, _SIX_DECIMALS):
+                if change > _LEAST_BURN + _GRAVITY * abs(gap) + min(rounding, _SIX_DECIMALS):
                     sign = f"the velocity jumps by {change:.3g} m/s at {record.when}"
                     yield Hint(record.delay, sign, True)
             elif record.segment is not before.segment:

@@ -8,6 +8,7 @@ from typing import Any
 
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.satellites.orbit_problem import OrbitProblem
+from lightning_fp.satellites.real_problem import RealOrbitProblem
 from lightning_fp.training.losses import RobustLoss
 from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.proposals import CloudProposal
@@ -27,7 +28,9 @@ def orbit_defaults(problem: OrbitProblem) -> dict[str, Any]:
         "data.refresh_every": 1000,
         "data.pool": AdaptivePool(candidates=8000),
         # Without noise most particles are interpolated, and cost next to nothing.
-        "data.proposal": CloudProposal(32768 if noiseless else 2048),
+        "data.proposal": CloudProposal(
+            (8192 if isinstance(problem, RealOrbitProblem) else 32768) if noiseless else 2048
+        ),
         "density.steps": 800,
         "density.model": MixtureDensity(components=16),
         "density.loss": RobustLoss(probe_slices=3),

@@ -21,6 +21,7 @@ REAL_PATHS = 30
 _FAR = 2.5
 # Other pieces and another order than those of the paths that were fitted.
 _SHARE_OF_LENGTH, _NODES = 1.13, 16
+_NOISY_SHARE, _NOISY_NODES = 0.5, 7
 _MODEL_PATHS, _NOISY_MODEL_PATHS, _MOST_COMPARISONS = 8192, 512, 160
 
 
@@ -52,13 +53,12 @@ def crosscheck(
     size = far + (paths or (_NOISY_MODEL_PATHS if noisy else _MODEL_PATHS))
     scales = torch.ones(size, 1).double().index_fill(0, torch.arange(far), _FAR)
     w, paired = scales * normal((size, n), generator), slice(far + real)
-    edges = design.edges(max(times), _SHARE_OF_LENGTH, tuple(times))
-    lengths = np.diff(edges)
-    durations = (lengths + np.append(0.0, lengths[:-1])) / 2
-    kicks = np.zeros((len(lengths), 1, 3))
+    edges = design.edges(max(times), _NOISY_SHARE if noisy else _SHARE_OF_LENGTH, tuple(times))
     if noisy:
-        kicks = (scales * normal((len(lengths), size, 3), generator)).numpy() * noise
-        kicks *= np.sqrt(durations)[:, None, None]
+        # Each piece's noise comes as one kick in its middle.
+        kicks = (scales * normal((len(edges) - 1, size, 3), generator)).numpy() * noise
+        kicks *= np.sqrt(np.diff(edges))[:, None, None]
+        edges = np.insert(edges, range(1, len(edges)), (edges[:-1] + edges[1:]) / 2)
     x, theta = design.starts(w[paired])
     first = torch.from_numpy(np.hstack([x, theta]))
     track = design.model.fly(
@@ -67,16 +67,18 @@ def crosscheck(
         theta,
         design.guide,
         design.tolerance / 2,
-        _NODES,
-        (lambda done, x: _kicked(x, kicks[done, paired])) if noisy else None,
+        _NOISY_NODES if noisy else _NODES,
+        lambda done, x: _kicked(x, kicks[done // 2, paired]) if noisy and done % 2 else x,
     )
     wanted = {int(np.abs(edges - time).argmin()): time for time in times}
     compared = {*wanted, *range(0, len(edges), math.ceil(len(edges) / _MOST_COMPARISONS))}
     states, gaps = {0.0: expansion.state_of(w[far:], 0.0)[0]}, []
     for done, time in enumerate(edges.tolist()):
-        if noisy and done < len(lengths):
+        if noisy and done % 2:
             u = expansion.state_of(w, time)[0]
-            moved = torch.from_numpy(_kicked(joint.inverse(u, at(u, time)).numpy(), kicks[done]))
+            moved = torch.from_numpy(
+                _kicked(joint.inverse(u, at(u, time)).numpy(), kicks[done // 2])
+            )
             w = expansion.start_of(joint.forward_near(moved, at(u, time), u), time)[0]
         if done not in compared:
             continue
@@ -91,4 +93,6 @@ def crosscheck(
         if done in wanted:
             states[wanted[done]] = torch.cat([true[far:], u[far + real :]])
     outer, usual = torch.stack(gaps).tensor_split([far], 1)
-    return OwnPaths(states, len(lengths), Gap(real, _size(usual), max(_size(outer), _size(usual))))
+    return OwnPaths(
+        states, len(edges) - 1, Gap(real, _size(usual), max(_size(outer), _size(usual)))
+    )

@@ -33,10 +33,15 @@ _PATIENCE = 1500.0
 _DEVIATIONS, _PIECES_AT_ONCE = 8, 8
 
 
+_ESCAPE = "the object escapes from the Earth: shorten the duration or the burn"
+
+
 def piece_length(model: ForceModel, state: Array) -> float:
     position, velocity = state[:3], state[3:]
     momentum = float(np.linalg.norm(np.cross(position, velocity)))
     energy = velocity @ velocity / 2 - model.mu / np.linalg.norm(position)
+    if not energy < 0:
+        raise InputError(_ESCAPE)
     e = math.sqrt(max(1 + 2 * energy * (momentum / model.mu) ** 2, 0.0))
     perigee = max(momentum**2 / model.mu / (1 + e), 1.02 * EARTH_RADIUS)
     felt = min(model.degree, math.log(_FADED) / math.log(EARTH_RADIUS / perigee))
@@ -103,7 +108,7 @@ class Design:
             y, longitude = self.offsets.tube.forward(x, t), x[-1, :, 5]
             found[pieces] = y.unfold(0, len(SHARES), len(shares)).movedim(-1, 1)
         if not found.isfinite().all():
-            raise InputError("the object escapes from the Earth: shorten the duration or the burn")
+            raise InputError(_ESCAPE)
         return found
 
 

@@ -16,13 +16,12 @@ from lightning_fp.satellites.real_paths import ForceModel, Reentry
 from lightning_fp.satellites.requested import forces_of, problem_of
 from lightning_fp.support.errors import InputError
 
-# This is for a figure of two digits.
-_ROUGH_DEGREE, _TIMES = 20, 97
+_TIMES = 97
 
 
 def _fullest(request: Request) -> tuple[ForceModel, list[str]]:
     """The model with all the forces that can be had, and the names of those that cannot."""
-    full, lacking = replace(request, degree=request.degree or _ROUGH_DEGREE), []
+    full, lacking = request, []
     for name, value in ("drag", "ballistic_coefficient"), ("radiation", "radiation_coefficient"):
         with contextlib.suppress(InputError):
             full = replace(full, **{value: getattr(full, value) or getattr(full.message, value)()})

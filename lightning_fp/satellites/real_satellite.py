@@ -1,6 +1,7 @@
 """A satellite's SDE under real forces, in the coordinates u of its `Expansion`."""
 
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -14,11 +15,12 @@ from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE, Written
 from lightning_fp.satellites.crosscheck import crosscheck
 from lightning_fp.satellites.design import Design
-from lightning_fp.satellites.expansion import Expansion
+from lightning_fp.satellites.expansion import Expansion, features
 from lightning_fp.satellites.newton import Newton
 from lightning_fp.satellites.own_steps import ExactStepping, RipplingStepping
 from lightning_fp.satellites.satellite import in_words, model_summary
 from lightning_fp.satellites.tables import Turned, View, in_slices
+from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.stepping import Stepping
 
 
@@ -109,6 +111,15 @@ class RealSatellite(SDE):
         )
 
 
+class _ExpandedStepping(ExactStepping):
+    def flown(self, frame: Frame, x: Tensor, times: Tensor) -> Tensor:
+        expansion = cast(RealSatellite, self.problem.sde).expansion
+        w = expansion.start_of(x, float(times[0]))[0]
+        bent = features(w)[:, 1 + expansion.dimension :].contiguous()
+        states = (torch.addmm(w, bent, expansion.bends(t[None])[0]) for t in times)
+        return self._snapshots(frame, times, states)
+
+
 class ExpandedFlow(Flow):
     """Exact over any span."""
 
@@ -129,7 +140,7 @@ class ExpandedFlow(Flow):
 
     def stepping(self, problem: Problem) -> Stepping:
         if self.sde.is_deterministic:
-            return ExactStepping.of(problem, None)
+            return _ExpandedStepping.of(problem, None)
         return RipplingStepping.of(problem, None, self.sde.ripple_time)
 
 

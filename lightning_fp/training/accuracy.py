@@ -197,7 +197,9 @@ class AccuracyCallback(Callback):
         model, step = module.model, module.global_step
         value, values = self._judged(module, model).value, [row[3] for row in self.rounds]
         assert self.best is not None
-        if self._is_met():
+        # Once only the rival is left to beat, training must show that it gets anywhere.
+        futile = any(row[2] <= self.accuracy for row in self.rounds) and values[-1] > min(values)
+        if self._is_met() or futile:
             return _Decision(self.best, ending="met")
         if len(values) > _STALLED + 1 and min(values[-_STALLED:]) > 0.9 * min(values[:-_STALLED]):
             return _Decision(self.best, ending="stalled")

@@ -289,7 +289,7 @@ FLAWS = [
     (opm(EPOCH="2023-366T00:00:00"), [], "is not a date"),
     (opm(EPOCH="2023-01-01T23:59:61"), [], "is not a date"),
     (opm(REF_FRAME="ITRF", EPOCH="2150-001T00:00:00"), [], "orientation is known only"),
-    (opm(more=burn("12:30:00", 0)), [], "manoeuvre .* 1800 s at most"),
+    (opm(more=burn("12:30:00", 0)), [], "manoeuvre at .* MAN_DV_1 is missing"),
     (opm(more=burn("11:59:00", 90)), [], "manoeuvre"),
     (opm([7000, 0, 0, 0, 11, 0]), [], "escapes"),
     (opm([6400, 0, 0, 0, 7.9, 0]), [], "re-entered"),
@@ -325,7 +325,7 @@ FLAWS = [
     (TEXTS["oem"] + segment({NOON: STATE + 1e-5 * np.eye(6)[4]}), [], "jumps by 0.01 m/s"),
     (re.sub(r"(C.DOT_\w+) *=.*", r"\1 = 0", TEXTS["cdm"]), [], "no velocity covariance"),
     (opm(), ["--object=2"], "no object 2"),
-    (opm(), ["--forces=j2,moon"], "force 'moon'"),
+    (opm(), ["--forces=j2,venus"], "force 'venus'"),
     (opm(), ["--forces=drag"], "drag needs --ballistic-coefficient"),
     (opm(), ["--forces=j2", "--thrust", "-1e-5"], "not among the forces"),
     (opm(), ["--noise=1,2"], "one or three"),
@@ -346,7 +346,9 @@ def test_a_flaw_is_named_and_nothing_is_written(text, flags, cause, saved, tmp_p
 def test_a_name_cannot_add_to_an_oem():
     ephemeris = Ephemeris(NOON, name="Sát\nREF_FRAME = MCI", step=60.0)
     times, notes = ephemeris.times(90), ["a\nMETA_START"]
-    text = ephemeris.text(times, np.tile(STATE, (3, 1)), np.tile(COVARIANCE, (3, 1, 1)), notes)
+    text = ephemeris.text(
+        [(times, np.tile(STATE, (3, 1)), np.tile(COVARIANCE, (3, 1, 1)), 0.0)], notes
+    )
     (segment,) = ccsds_ndm.from_str(text).segments
     assert (segment.metadata.ref_frame, segment.metadata.object_name[:3]) == ("EME2000", "Sat")
     assert segment.data.state_vector_epochs[-1] == "2024-03-01T12:01:30.000000"
