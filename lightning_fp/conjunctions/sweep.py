@@ -56,7 +56,7 @@ class AvoidanceMap:
             return f"No burn is needed: {self.before}."
         if self.smallest is None:
             return "No burn on the map brings the upper bound under the threshold: try larger ones."
-        return f"The smallest burn found is {self.smallest!r}: {self.after}."
+        return f"The smallest burn that will do: {self.smallest!r}. After it, {self.after}."
 
     def as_dict(self) -> dict[str, Any]:
         return {

@@ -6,7 +6,9 @@ steps and can afford fewer paths.
 
 from typing import Any
 
+from lightning_fp.models.error_models import RelativeError
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.models.networks import MLP
 from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.satellites.real_problem import RealOrbitProblem
 from lightning_fp.training.losses import RobustLoss
@@ -42,6 +44,11 @@ def orbit_defaults(problem: OrbitProblem) -> dict[str, Any]:
         "measures.points": 512,
         "measures.audit_times": 11,
     }
+    if isinstance(problem, RealOrbitProblem):
+        # In up to 16 dimensions a steeper network takes hundreds of steps to find its error.
+        defaults["error.model"] = RelativeError(
+            MLP(activation="sin", time_scale=3.0, input_scale=2.0)
+        )
     nonlinearity = problem.nonlinearity()
     if nonlinearity < _NEARLY_GAUSSIAN:
         defaults |= {

@@ -6,6 +6,7 @@ c is the nominal path and M the motion to first order, with every ripple and bur
 u hardly moves, and only the bends N φ are left to learn.
 """
 
+from collections.abc import Callable
 from functools import cache
 from itertools import combinations_with_replacement
 
@@ -78,11 +79,13 @@ class Expansion:
             bends.append(interpolating(bend.mT.contiguous()))
         return cls(View(edges, torch.cat(views)), Table(edges, torch.cat(bends)))
 
-    def _weights(self, t: Tensor, rate: bool = False) -> Tensor:
-        """(M, terms, n + n²), which give u and then ∂u/∂w transposed, or their rates."""
+    def _weights(self, t: Tensor, rates: Tensor | None = None) -> Tensor:
+        """(M, terms, n + n²), which give u and then ∂u/∂w transposed. With N's rates, theirs."""
         n = self.dimension
-        weights = torch.nn.functional.pad(self.bends(t, rate), (0, 0, 1 + n, 0))
-        if not rate:
+        weights = torch.nn.functional.pad(
+            self.bends(t) if rates is None else rates, (0, 0, 1 + n, 0)
+        )
+        if rates is None:
             weights[:, 1 : 1 + n] = torch.eye(n)
         slopes = (_recipe(n)[1].flatten(0, 1) @ weights).view(len(t), -1, n * n)
         return torch.cat([weights, slopes], 2)
@@ -122,12 +125,15 @@ class Expansion:
         return w + (features(w)[:, None, 1 + self.dimension :] @ self.bends(t))[:, 0]
 
     @torch.no_grad()
-    def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    def drift_and_divergence(
+        self, x: Tensor, t: Tensor, rates_at: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """`rates_at` gives the rates of `bends`."""
         times, points = in_slices(x, t)
         rows, drifts, divergences = min(max(_POINTS_AT_ONCE // points.shape[1], 1), 256), [], []
         for time, u in zip(times.split(rows), points.split(rows), strict=True):
             _, found, slopes = self._start_of(u, self._weights(time))
-            drift, turning = self._split(found @ self._weights(time, True))
+            drift, turning = self._split(found @ self._weights(time, rates_at(time)))
             drifts.append(drift)
             spreading = torch.linalg.solve_ex(slopes, turning).result
             divergences.append(spreading.diagonal(dim1=-2, dim2=-1).sum(-1))

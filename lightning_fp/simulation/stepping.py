@@ -12,6 +12,7 @@ from lightning_fp.problems import path_checks
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.flows import just_inside
 from lightning_fp.problems.problem import Problem
+from lightning_fp.problems.sde import SDE
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
@@ -47,6 +48,11 @@ class Stepping:
     def noise_is_faint(self) -> bool:
         """Whether training may ignore the noise. ε(t) and the references never do."""
         return self.noise_strength < _FAINT_NOISE
+
+    @property
+    def training_sde(self) -> SDE:
+        """What training takes the operator from. ε(t) and the references take the true one."""
+        return self.problem.sde
 
     @property
     def fewest_steps(self) -> int:

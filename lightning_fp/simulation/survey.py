@@ -99,7 +99,7 @@ class Survey:
 
     def training_slices(self, frame: Frame, time: Tensor, x: Tensor, *, anywhere: bool) -> Slices:
         """The operator at the states x (M, P, n), in the frame, and without faint noise."""
-        slices = (slices_anywhere if anywhere else slices_at)(self.problem.sde, time, x)
+        slices = (slices_anywhere if anywhere else slices_at)(self.stepping.training_sde, time, x)
         if self.stepping.noise_is_faint:
             slices.noise = slices.noise[..., :0]
         return frame.encode_slices(slices)

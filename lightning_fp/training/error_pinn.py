@@ -117,6 +117,9 @@ class ErrorPINN(PINN):
             return with_shared_times(super().supply(source, generator))
         # Most signed particles cancel, so it takes many more of them.
         parts = self.data.survey, self.density, self.model
+        if self.findings.pursuit:
+            # And the longer the density has trained, the less of its residual survives.
+            particles *= min(max(self.findings.steps("density") // 1000, 1), 4)
         return with_shared_times(SignedParticles(*parts, generator, 8 * particles))
 
     def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Any]:

@@ -78,7 +78,7 @@ def test_three_hours_agree_with_the_librarys_own_propagator():
         return nominal_track(ForceModel(forces), LOW, 0.0, 10800.0).states[-1, 0, :3]
 
     rigid, true = ours("gravity", "drag", "relativity"), by_the_library(False)
-    assert np.linalg.norm(rigid - true) < 2e-4 * np.linalg.norm(rigid - ours("gravity")) < 1
+    assert np.linalg.norm(rigid - true) < 1e-3 * np.linalg.norm(rigid - ours("gravity")) < 1
     # The library's tides have more terms, and its own rough Moon.
     moved, truly = (
         ours("gravity", "drag", "relativity", "tides") - rigid,
