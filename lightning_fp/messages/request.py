@@ -39,7 +39,7 @@ def _force_names(forces: str | Sequence[str] | None, given: set[str]) -> set[str
     names = {_ALIASES.get(word, word) for word in re.split(r"[\s,+]+", words.strip())}
     if unknown := sorted(names - set(FORCE_NAMES)):
         raise InputError(f"the force {unknown[0]!r} is not one of {', '.join(FORCE_NAMES)}")
-    acting = names | set(FULL if "full" in names else ())
+    acting = names | set([*FULL, *given] if "full" in names else ())
     if unused := sorted(given - acting - ({"drag"} if "nrlmsise" in acting else set())):
         raise InputError(f"a value is given for {unused[0]}, which is not among the forces")
     return names
@@ -119,7 +119,7 @@ def request_for(
     others = {"noise": noise, "geopotential": degree, "nrlmsise": space_weather}
     given = {name for name, value in (values | others).items() if value is not None}
     named = _force_names(forces, given | ({"drag"} if density_error is not None else set()))
-    names = named | set(FULL if "full" in named else ())
+    names = named | set([*FULL, *given] if "full" in named else ())
     if "noise" in names and noise is None:
         raise InputError("noise needs its strength in m/s^1.5: give --noise")
     own = [burn.from_epoch(message.start) for burn in as_burns(burns, burn_error)]

@@ -1,7 +1,6 @@
 """A satellite's SDE under real forces, in the coordinates u of its `Expansion`."""
 
 from functools import partial
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -15,17 +14,12 @@ from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE, Written
 from lightning_fp.satellites.crosscheck import crosscheck
 from lightning_fp.satellites.design import Design
-from lightning_fp.satellites.expansion import Expansion, features
+from lightning_fp.satellites.expanded_steps import ExpandedStepping, NoisyExpandedStepping
+from lightning_fp.satellites.expansion import Expansion
 from lightning_fp.satellites.newton import Newton
-from lightning_fp.satellites.own_steps import ExactStepping, RipplingStepping
 from lightning_fp.satellites.satellite import in_words, model_summary
 from lightning_fp.satellites.tables import Turned, View, in_slices
-from lightning_fp.simulation.clock import Clock
-from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.stepping import Stepping
-
-# In τ: half the distance between two times of a batch of the error.
-_SMOOTHING = 1 / 32
 
 
 class Joint(Chart):
@@ -90,10 +84,7 @@ class RealSatellite(SDE):
         return self.drift_and_divergence(x, t)[0]
 
     def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
-        return self.expansion.drift_and_divergence(x, t, self._bending)
-
-    def _bending(self, t: Tensor) -> Tensor:
-        return self.expansion.bends(t, rate=True)
+        return self.expansion.drift_and_divergence(x, t, partial(self.expansion.bends, rate=True))
 
     def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
         if not self._driven:
@@ -118,40 +109,6 @@ class RealSatellite(SDE):
         )
 
 
-class _Smoothed(RealSatellite):
-    """Its drift is averaged over nearby times, on the same side of any burn's start or end."""
-
-    def __init__(self, sde: RealSatellite, clock: Clock) -> None:
-        super().__init__(sde.design, sde.expansion, sde.noise)
-        self._clock, self._marks = clock, torch.tensor([0.0, *clock.marks, 1.0]).double()
-
-    def _bending(self, t: Tensor) -> Tensor:
-        tau = self._clock.tau(t)
-        span = torch.bucketize(tau, self._marks[1:-1], right=True)
-        ends = (
-            (tau - _SMOOTHING).maximum(self._marks[span]),
-            (tau + _SMOOTHING).minimum(self._marks[span + 1]),
-        )
-        early, late = map(self._clock.time, ends)
-        return (self.expansion.bends(late) - self.expansion.bends(early)) / (late - early)[
-            :, None, None
-        ]
-
-
-class _ExpandedStepping(ExactStepping):
-    @property
-    def training_sde(self) -> SDE:
-        """A batch's few times would alias the ripples of the drift, which lead nowhere."""
-        return _Smoothed(cast(RealSatellite, self.problem.sde), self.clock)
-
-    def flown(self, frame: Frame, x: Tensor, times: Tensor) -> Tensor:
-        expansion = cast(RealSatellite, self.problem.sde).expansion
-        w = expansion.start_of(x, float(times[0]))[0]
-        bent = features(w)[:, 1 + expansion.dimension :].contiguous()
-        states = (torch.addmm(w, bent, expansion.bends(t[None])[0]) for t in times)
-        return self._snapshots(frame, times, states)
-
-
 class ExpandedFlow(Flow):
     """Exact over any span."""
 
@@ -172,8 +129,8 @@ class ExpandedFlow(Flow):
 
     def stepping(self, problem: Problem) -> Stepping:
         if self.sde.is_deterministic:
-            return _ExpandedStepping.of(problem, None)
-        return RipplingStepping.of(problem, None, self.sde.ripple_time)
+            return ExpandedStepping.of(problem, None)
+        return NoisyExpandedStepping.of(problem, None, self.sde.ripple_time)
 
 
 def marginal_chart(sde: SDE) -> Chart | None:

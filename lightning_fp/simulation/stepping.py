@@ -50,6 +50,11 @@ class Stepping:
         return self.noise_strength < _FAINT_NOISE
 
     @property
+    def ripple(self) -> float:
+        """In standard deviations, how far paths swing about those of `training_sde`."""
+        return 0.0
+
+    @property
     def training_sde(self) -> SDE:
         """What training takes the operator from. ε(t) and the references take the true one."""
         return self.problem.sde

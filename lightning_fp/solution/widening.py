@@ -9,14 +9,18 @@ from dataclasses import replace
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.problems.charts import Chart, linearised
 from lightning_fp.problems.coefficients import at
-from lightning_fp.problems.sde import Gap
 from lightning_fp.solution.findings import Findings
 
 
-def widen(findings: Findings, gap: Gap, density: MixtureDensity, chart: Chart | None) -> None:
-    cost = min(gap.usual, 1e6)
+def widen_tv_bound(findings: Findings, gap: float) -> None:
     if (tv := findings.tv_bound) is not None:
-        findings.tv_bound = replace(tv, values=[min(value + cost, 1.0) for value in tv.values])
+        findings.tv_bound = replace(tv, values=[min(value + gap, 1.0) for value in tv.values])
+
+
+def widen_error_bounds(
+    findings: Findings, gap: float, density: MixtureDensity, chart: Chart | None
+) -> None:
+    cost = min(gap, 1e6)
     if (bound := findings.error_bound) is not None:
         pairs = zip(bound.values, _spanning(bound.peaks), strict=True)
         findings.error_bound = replace(bound, values=[value + cost * peak for value, peak in pairs])

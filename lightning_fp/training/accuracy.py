@@ -203,6 +203,9 @@ class AccuracyCallback(Callback):
             return _Decision(self.best, ending="met")
         if len(values) > _STALLED + 1 and min(values[-_STALLED:]) > 0.9 * min(values[:-_STALLED]):
             return _Decision(self.best, ending="stalled")
+        if min(values) < module.data.survey.stepping.ripple / 2 > self.accuracy:
+            # What is left is mostly ripples, which no training follows.
+            return _Decision(self.best, ending="stalled")
         factor = (1.15 * value / self.accuracy) ** (1 / _POWER) - 1
         steps = max(step * min(max(factor, _LEAST_FACTOR), _MOST_FACTOR), _SHORTEST_ROUND)
         if (left := self._affordable(module)) < max(step / 4, 20):

@@ -41,7 +41,7 @@ from lightning_fp.solution.claims import claims_of
 from lightning_fp.solution.findings import BASELINE, Findings
 from lightning_fp.solution.setting import Setting
 from lightning_fp.solution.solution import SOLUTION_FILE, Solution
-from lightning_fp.solution.widening import widen
+from lightning_fp.solution.widening import widen_error_bounds, widen_tv_bound
 from lightning_fp.support.arguments import as_coordinates, count, fraction, positive
 from lightning_fp.support.beside import Beside, can_fork
 from lightning_fp.support.deadline import time_limit
@@ -189,6 +189,8 @@ class ErrorBoundCallback(AfterTraining):
                 *parts, data.survey.domain, self.intervals, data.seed
             )
             findings.marginal_bounds = beside.result("marginals") if projections else []
+        if ripple := data.survey.stepping.ripple:
+            widen_error_bounds(findings, ripple, module.density, marginal_chart(data.problem.sde))
         shares = [value / peak for value, peak in zip(bound.values, bound.peaks, strict=True)]
         _log_curves(module, bound.times, {"error_bound": shares})
 
@@ -329,7 +331,8 @@ class WitnessCallback(AfterTraining):
             return
         try:
             if (heard := self.early_result(module)).gap is not None:
-                widen(findings, heard.gap, density, marginal_chart(survey.problem.sde))
+                widen_tv_bound(findings, gap := heard.gap.usual)
+                widen_error_bounds(findings, gap, density, marginal_chart(survey.problem.sde))
             claims = claims_of(findings, survey)
             findings.witness = witness(density.mixture, claims, survey, heard, module.data.seed)
         except Exception as error:

@@ -256,3 +256,22 @@ def test_what_cannot_be_flown_is_refused_by_name(flags, cause, tmp_path, capsys)
     command = ["propagate", str(message(tmp_path)), "--duration=1h", f"--out={tmp_path / 'run'}"]
     assert main([*command, *flags.split()]) == 2
     assert cause in capsys.readouterr().err and not (tmp_path / "run").exists()
+
+
+def test_epsilon_holds_between_its_times_where_a_long_density_ripples(generator):
+    problem = problem_of(read_request(EXAMPLE, "12h", 2, "geopotential", degree=8))
+    stepping, start = problem.sde.make_flow().stepping(problem), problem.initial
+
+    def log_density(_, u):
+        return start.log_prob(u)
+
+    least = stepping.least_weights(log_density, None, stepping.clock, 2000, generator)
+    bounds = np.array([float((-one.expm1()).clamp_min(0).mean()) for one in least])
+    first, flow, ratios = start.draw(2000, generator), problem.sde.make_flow(), []
+    for t in np.linspace(4000, problem.horizon, 150).tolist():
+        u, volume = flow.carry_with_volume(first, 0.0, t)
+        true = float(
+            (-(start.log_prob(u) + volume - start.log_prob(first)).expm1()).clamp_min(0).mean()
+        )
+        ratios.append(true / bounds[np.searchsorted(stepping.weight_times.numpy(), t)])
+    assert stepping.ripple > 1e-5 and 0.5 < max(ratios) < 1.15
