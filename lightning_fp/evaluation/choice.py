@@ -19,6 +19,8 @@ from lightning_fp.support.randomness import stream
 
 # A reference is good enough when its own error is this share of the error that it measures.
 _GOOD_ENOUGH = 0.05
+# B(t) is never under about this share of the peak.
+_LEAST_ERROR = 1e-5
 _STRONG_NOISE = 0.02
 _PILOT_POINTS = 48
 # Noise alone gives two references a squared distance of twice their variance.
@@ -66,7 +68,7 @@ def choose_reference(
             continue
         tried.append((reference, own))
         gap = fine if density is None else density.log_density(time, x).exp() - fine
-        if own <= _GOOD_ENOUGH * float((gap.abs() / peak).max()):
+        if own <= _GOOD_ENOUGH * max(float((gap.abs() / peak).max()), _LEAST_ERROR):
             break
         # Where sampling noise explains the distance, more steps would not shorten it.
         explained = (coarse - fine).square().sum() < _EXPLAINED * doubt.square().sum()

@@ -19,7 +19,9 @@ from lightning_fp.support.randomness import normal
 
 # For each degree past the second, how many of the leading directions of w have terms in it.
 _LEADING = {3: 3, 4: 2, 5: 2, 6: 1, 7: 1}
-_NEWTON_STEPS, _SETTLED, _POINTS_AT_ONCE = 12, 1e-9, 4096
+_NEWTON_STEPS, _SETTLED, _POINTS_AT_ONCE = 12, 1e-8, 2048
+# Bends this small need no slopes to be undone.
+_SLIGHT = 1e-4
 
 
 @cache
@@ -97,11 +99,14 @@ class Expansion:
     def _start_of(self, u: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """w, its features and ∂u/∂w, for u (M, P, n). NaN where Newton's method finds none."""
         w = u
-        for _ in range(_NEWTON_STEPS):
+        for done in range(_NEWTON_STEPS):
             reached, slopes = self._split((found := features(w)) @ weights)
             gaps = u - reached
             if not (open_ := gaps.abs().amax(-1, keepdim=True) > _SETTLED).any():
                 return w, found, slopes
+            if not done and gaps.abs().max() < _SLIGHT:
+                w = w + gaps
+                continue
             w = w + torch.linalg.solve_ex(slopes, gaps[..., None]).result[..., 0]
         return w.masked_fill(open_, torch.nan), found.masked_fill(open_, torch.nan), slopes
 
@@ -118,6 +123,17 @@ class Expansion:
         weights = self._weights(w.new_tensor([time]))[0]
         parts = [self._split(features(part) @ weights) for part in w.split(_POINTS_AT_ONCE)]
         return torch.cat([u for u, _ in parts]), torch.cat([slopes.logdet() for _, slopes in parts])
+
+    @torch.no_grad()
+    def carried(self, u: Tensor, start: float, end: float) -> Tensor:
+        before, after = self.bends(u.new_tensor([start, end]))
+        moved = []
+        for part in u.split(_POINTS_AT_ONCE):
+            bent = features(part)[:, 1 + self.dimension :]
+            if not (bent @ before).abs().max() < _SLIGHT:
+                bent = features(self.start_of(part, start)[0])[:, 1 + self.dimension :]
+            moved.append(part + bent @ (after - before))
+        return torch.cat(moved)
 
     @torch.no_grad()
     def states_of(self, w: Tensor, t: Tensor) -> Tensor:

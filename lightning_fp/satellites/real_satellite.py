@@ -116,7 +116,7 @@ class ExpandedFlow(Flow):
     cost = 4
 
     def carry(self, x: Tensor, start: float, end: float) -> Tensor:
-        return self.carry_with_volume(x, start, end)[0]
+        return self.sde.expansion.carried(x, start, end) if len(x) else x
 
     def carry_with_volume(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
         w, before = self.sde.expansion.start_of(x, start)
