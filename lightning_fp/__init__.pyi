@@ -43,6 +43,10 @@ from .problems.densities import GaussianMixture as GaussianMixture
 from .problems.examples import PolynomialSDE as PolynomialSDE
 from .problems.problem import Problem as Problem
 from .problems.sde import SDE as SDE
+from .problems.starts import Point as Point
+from .problems.starts import Samples as Samples
+from .problems.starts import Uniform as Uniform
+from .problems.torchsde import from_torchsde as from_torchsde
 from .reporting import figures as figures
 from .simulation.deviation import Deviation as Deviation
 from .solution.solution import Solution as Solution

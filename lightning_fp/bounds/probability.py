@@ -16,7 +16,7 @@ from lightning_fp.orbits.cartesian import CartesianDensity
 from lightning_fp.problems.charts import Chart
 from lightning_fp.problems.densities import GaussianMixture
 
-CORRECTED = "importance sampling"
+CORRECTED, PASSAGE = "importance sampling", "weighted paths"
 ASSUMPTIONS = {
     "total variation": "ε(t) holds: it is statistical, at the run's confidence",
     "error band": "B(t) holds in the domain: it is learned and passed the audit, not proved",
@@ -25,6 +25,8 @@ ASSUMPTIONS = {
     CORRECTED: "the weighted paths found every part of the event, their weights have the tail that "
     "was fitted to them, and their mean is near normal: it is statistical, at 99.9 % confidence, "
     "and includes the integrator's bias as two step sizes show it",
+    PASSAGE: "the weighted paths found every way into the event, and their mean is near normal: it "
+    "is statistical, at 99.9 % confidence, and includes the steps' bias as two step sizes show it",
     "trivial": "nothing: a probability lies between 0 and 1",
 }
 
@@ -93,6 +95,8 @@ class Knowledge:
     marginal_bounds: list[tuple[list[int], bool, float]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     void: bool = False
+    # Of a mixture that stands in for the start. ε includes it, and the other bounds do not.
+    misfit: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -123,7 +127,8 @@ def probability(
             learned["marginal band"] = around(width)
         if chart is None and known.error_bound is not None:
             learned |= _from_error_bound(known, known.error_bound, event, mass, effort)
-    intervals |= learned
+    for name, (low, high) in learned.items():
+        intervals[name] = max(low - known.misfit, 0.0), min(high + known.misfit, 1.0)
     by_lower = max(intervals, key=lambda name: intervals[name][0])
     by_upper = min(intervals, key=lambda name: intervals[name][1])
     # p̂ itself is within every bound of itself, so the interval always holds the estimate.

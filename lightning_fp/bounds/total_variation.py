@@ -61,6 +61,12 @@ def paths_for(accuracy: float, cost: int = 1) -> list[int]:
     return [math.ceil(factor * _PRICE / accuracy) for factor in factors]
 
 
+def left_for_training(accuracy: float, survey: Survey) -> float:
+    """Restating a problem takes a part of ε. If that is nearly all, half as much again will do."""
+    gap = survey.terms.gap
+    return max(accuracy - gap if gap < 0.7 * accuracy else gap / 2, min(accuracy, _FINEST_ACCURACY))
+
+
 @dataclass(frozen=True)
 class Forecast:
     """What `tv_bound` should give on `paths`, erring high, and on endless ones. No bound."""

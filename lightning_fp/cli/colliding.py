@@ -12,7 +12,7 @@ from lightning_fp.cli.values import dynamics, numbers
 from lightning_fp.conjunctions.assessment import Question, collision_probability, of_file
 from lightning_fp.conjunctions.screening import Row, files_in, screen
 from lightning_fp.conjunctions.sweep import avoidance_map
-from lightning_fp.messages.conjunction import kind_of
+from lightning_fp.messages.conjunction import count_of, kind_of
 from lightning_fp.reporting.avoidance_tables import map_as_csv, map_as_text
 from lightning_fp.reporting.collisions import Events, as_csv, as_json, as_table, as_text
 from lightning_fp.solution.solution import SOLUTION_FILE
@@ -61,6 +61,7 @@ def _sweep(options: Namespace) -> None:
         options.inputs[0],
         times=options.sweep_times and options.sweep_times.strip("[] ").split(","),
         sizes=numbers(options.sweep_sizes, "sweep-sizes", "numbers in m/s"),
+        select=options.select,
         burn_error=dynamics(options)["burn_error"],
         repair_covariance=options.repair_covariance,
         shared_atmosphere=options.shared_atmosphere,
@@ -93,7 +94,8 @@ def _events(options: Namespace) -> tuple[Events, bool]:
     )
     if len(paths) == 1 and _is_one_object(paths[0]):
         raise InputError(f"{paths[0]} holds one object: give the other too, or a CDM")
-    if two or (len(paths) == 1 and not paths[0].is_dir()):
+    one_file = len(paths) == 1 and not paths[0].is_dir()
+    if two or (one_file and (options.select is not None or count_of(paths[0]) == 1)):
         with warnings.catch_warnings(action="ignore"):
             # The result's notes say it all.
             result = collision_probability(
@@ -104,12 +106,15 @@ def _events(options: Namespace) -> tuple[Events, bool]:
                 shared_atmosphere=options.shared_atmosphere,
                 duration=options.duration,
                 tca=options.tca,
+                select=options.select,
                 **dynamics(options) | _coefficients(options),
             )
         return [[Row(" and ".join(options.inputs), result)]], True
     _refuse_flags_for_two(options)
     if options.burn or options.burn_error:
-        raise InputError("a burn is for one conjunction: give one CDM")
+        raise InputError("a burn is for one conjunction: give one CDM, or choose it with --select")
+    if options.select is not None:
+        raise InputError("--select is for one file: give it alone")
     flags = {"repair": options.repair_covariance, "shared_atmosphere": options.shared_atmosphere}
     return screen(
         partial(of_file, question=Question.of(**asked), **flags), files_in(options.inputs)

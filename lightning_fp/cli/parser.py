@@ -62,6 +62,13 @@ def _add_probability(verbs: Any) -> None:
     when.add_argument(
         "--times", type=int, metavar="N", help="N evenly spaced times over the horizon"
     )
+    when.add_argument(
+        "--ever",
+        nargs="?",
+        const="",
+        metavar="SPAN",
+        help='at any time of a span such as "[0,10]", or of the whole horizon',
+    )
     event = parser.add_argument_group("the event", "Give one shape. Lists look like [1,2.5].")
     for flag, meaning in {
         "lower": "a box's lower corner; null or -inf leaves a side open",
@@ -114,6 +121,12 @@ def _add_forces(parser: Any) -> None:
     add("--density-error", metavar="S", help="the air's relative σ, or dcp for a CDM's own")
 
 
+def _add_select(parser: Any) -> None:
+    parser.add_argument(
+        "--select", type=int, metavar="N", help="which of a file's several messages"
+    )
+
+
 def _add_burns(parser: Any, when: str) -> None:
     add = parser.add_argument
     add(
@@ -130,7 +143,8 @@ def _add_propagate(verbs: Any) -> None:
     parser = _verb(verbs, "propagate", "running:propagate", summary, True)
     parser._negative_number_matcher = _NEGATIVE
     add = parser.add_argument
-    add("message", help="an OPM, a CDM or an OEM with a covariance, in KVN or XML")
+    add("message", help="an OPM, a CDM, an OEM, an OCM or Starlink's ephemeris")
+    _add_select(parser)
     add("--duration", required=True, metavar="TIME", help="such as 90min, 24h or 3d")
     add(
         "--object",
@@ -167,8 +181,9 @@ def _add_collide(verbs: Any) -> None:
         "inputs",
         nargs="*",
         metavar="FILE",
-        help="CDMs or folders of them; or two OPMs, OEMs or runs",
+        help="CDMs or folders of them; or two OPMs, ephemerides or runs",
     )
+    _add_select(parser)
     add("--radius", type=float, metavar="M", help="the combined hard-body radius, if not the CDM's")
     add(
         "--window",

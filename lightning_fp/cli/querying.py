@@ -49,7 +49,12 @@ def probability(options: Namespace) -> None:
     event = event_from({**spec, "complement": options.complement})
     solution, times = load(options.run), _numbers(options.time, "time")
     if options.times is not None:
-        times = np.linspace(0, solution.horizon, count(options.times, "--times", 2, _MOST_TIMES))
+        times = np.linspace(
+            solution.terms.sound_from,
+            solution.horizon,
+            count(options.times, "--times", 2, _MOST_TIMES),
+        )
+    since: float | None = None
     names = "cells", "tolerance", "partition", "samples", "relative_error"
     effort = {key: getattr(options, key) for key in names}
     if options.max_time is not None:
@@ -61,24 +66,34 @@ def probability(options: Namespace) -> None:
     with warnings.catch_warnings():
         # The answer says it.
         warnings.simplefilter("ignore", BoundWarning)
-        results = solution.probabilities(event, times, cartesian=options.cartesian, **effort)
+        if options.ever is None:
+            results = solution.probabilities(event, times, cartesian=options.cartesian, **effort)
+        else:
+            if unused := [key for key in names[:-1] if key in effort]:
+                raise InputError(f"--{unused[0]} is for one time, not for --ever")
+            span = _numbers(options.ever or None, "ever")
+            results = [solution.first_passage(event, span, cartesian=options.cartesian, **effort)]
+            since = span[0] if np.size(span) == 2 else solution.start
     if options.json:
         plain = [result.as_dict() for result in results]
         print(json.dumps(plain if np.ndim(times) else plain[0], indent=2))
     else:
-        _print(results, solution.findings.void)
+        _print(results, solution.findings.void, since)
     if options.strict:
         require_all_held(solution)
         if any(result.reached is False for result in results):
             raise BoundFailure("--strict: the relative error was not reached")
 
 
-def _print(results: list[Probability], void: str | None) -> None:
+def _print(results: list[Probability], void: str | None, since: float | None) -> None:
     assumed = (f"Assumes that {text}." for one in results for text in one.assumptions)
     notes = (
         f"Note: {note}." for one in results for note in one.notes if note not in (void, UNCORRECTED)
     )
-    lines = [*map(describe_probability, results), *dict.fromkeys([*assumed, *notes])]
+    lines = [
+        *(describe_probability(one, since) for one in results),
+        *dict.fromkeys([*assumed, *notes]),
+    ]
     print(*[f"{void}."] * bool(void), *lines, sep="\n")
 
 

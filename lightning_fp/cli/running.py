@@ -68,7 +68,7 @@ def propagate(options: Namespace) -> None:
 
     own = (
         "ballistic_coefficient radiation_coefficient thrust uncertain_coefficients "
-        "repair_covariance step oem_moments"
+        "repair_covariance step oem_moments select"
     )
     request = read_request(
         options.message,

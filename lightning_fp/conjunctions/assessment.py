@@ -103,6 +103,7 @@ def collision_probability(
     degree: int | None = None,
     space_weather: str | Path | None = None,
     density_error: float | None = None,
+    select: int | None = None,
 ) -> Collision:
     """The probability that two objects collide: `.estimate`, `.lower`, `.upper` and `.verdict`.
 
@@ -131,6 +132,7 @@ def collision_probability(
         degree: For OPMs and OEMs, as for `propagate`.
         space_weather: The same.
         density_error: The same. The two objects' errors are independent.
+        select: Which CDM, counted from 1, if the file holds several.
     """
     question = Question.of(radius, window, relative_error, threshold, max_time, seed)
     for_two: dict[str, Any] = {"forces": forces, "noise": noise, "duration": duration, "tca": tca}
@@ -150,8 +152,10 @@ def collision_probability(
                 f"{next(iter(for_two))} is for two objects from their epochs, not for a CDM"
             )
         planned = checked_burns(burns, burn_error)
-        result = of_file(first, question, repair_covariance, shared_atmosphere, planned)
+        result = of_file(first, question, repair_covariance, shared_atmosphere, planned, select)
     else:
+        if select is not None:
+            raise InputError("select is for a file of CDMs, not for two objects")
         if shared_atmosphere:
             raise InputError("the shared atmosphere needs a CDM with COMMENT DCP lines")
         if question.radius is None:
@@ -178,8 +182,9 @@ def of_file(
     repair: bool,
     shared_atmosphere: bool,
     burns: Sequence[Burn] = (),
+    select: int | None = None,
 ) -> Collision:
-    conjunction = read_conjunction(path, repair)
+    conjunction = read_conjunction(path, repair, select)
     for note in conjunction.notes:
         warnings.warn(note, CovarianceWarning, 3)
     try:

@@ -14,6 +14,7 @@ from pathlib import Path
 import torch
 
 from lightning_fp.conjunctions.collision import Collision
+from lightning_fp.messages.conjunction import count_of
 from lightning_fp.messages.epochs import Epoch
 from lightning_fp.support.beside import cores
 from lightning_fp.support.errors import InputError, cause_of
@@ -23,6 +24,8 @@ from lightning_fp.support.progress import track
 _SAME_EVENT = 900.0
 # Fewer files are done before another process has started.
 _FEWEST_FOR_A_POOL, _MOST_WORKERS = 8, 8
+# A file, and the number of one of its messages if it has several.
+Entry = tuple[Path, int | None]
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,15 @@ def files_in(paths: Sequence[str]) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def _row(assess: Callable[[Path], Collision], path: Path) -> bytes:
+def _row(assess: Callable[..., Collision], entry: Entry) -> bytes:
     """Pickled here, since a pool would hold a file descriptor open for every tensor."""
+    path, select = entry
+    name = str(path) if select is None else f"{path} #{select}"
     try:
         with warnings.catch_warnings(action="ignore"):
-            row = Row(str(path), assess(path))
+            row = Row(name, assess(path, select=select))
     except Exception as error:
-        row = Row(str(path), error=cause_of(error).removeprefix(f"{path}: "))
+        row = Row(name, error=cause_of(error).removeprefix(f"{path}: "))
     return pickle.dumps(row)
 
 
@@ -60,7 +65,7 @@ def _prepare_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _rows(assess: Callable[[Path], Collision], files: list[Path]) -> Iterator[bytes]:
+def _rows(assess: Callable[..., Collision], files: list[Entry]) -> Iterator[bytes]:
     workers, done = min(cores(), _MOST_WORKERS), 0
     if workers > 1 and len(files) >= _FEWEST_FOR_A_POOL:
         pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _prepare_worker)
@@ -75,10 +80,14 @@ def _rows(assess: Callable[[Path], Collision], files: list[Path]) -> Iterator[by
     yield from map(partial(_row, assess), files[done:])
 
 
-def screen(assess: Callable[[Path], Collision], files: list[Path]) -> list[list[Row]]:
+def screen(assess: Callable[..., Collision], files: list[Path]) -> list[list[Row]]:
     """The events by their time, each with its latest message first. Bad files come last."""
+    entries: list[Entry] = []
+    for path in files:
+        size = count_of(path)
+        entries += [(path, number if size > 1 else None) for number in range(1, size + 1)]
     rows: list[Row] = [
-        pickle.loads(row) for row in track(_rows(assess, files), "Messages", len(files))
+        pickle.loads(row) for row in track(_rows(assess, entries), "Messages", len(entries))
     ]
     events: list[list[tuple[Collision, Row]]] = []
     latest: dict[frozenset[str], tuple[Epoch, int]] = {}

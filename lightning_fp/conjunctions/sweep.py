@@ -146,6 +146,7 @@ def avoidance_map(
     shared_atmosphere: bool = False,
     max_time: Span = 60.0,
     seed: int = 0,
+    select: int | None = None,
 ) -> AvoidanceMap:
     """Tries impulses of a CDM's first object along its track, and finds the least that will do.
 
@@ -157,7 +158,7 @@ def avoidance_map(
     The others are those of `collision_probability`.
     """
     question = Question.of(radius, window, relative_error, threshold, max_time, seed)
-    conjunction = read_conjunction(cdm, repair_covariance)
+    conjunction = read_conjunction(cdm, repair_covariance, select)
     trials = _Trials(conjunction, question, burn_error, shared_atmosphere)
     before = of_message(conjunction, question, shared_atmosphere)
     after_burns(conjunction, [trials.burn(-1.0, 0.0)])

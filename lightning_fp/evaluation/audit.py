@@ -105,7 +105,8 @@ def _at_random_times(
         [],
         [],
     )
-    times = survey.clock.time(stratified(1, size, generator)[0])
+    first = survey.terms.earliest and survey.clock.tau_of(survey.terms.earliest)
+    times = survey.clock.time(first + (1 - first) * stratified(1, size, generator)[0])
     for time in track(times.split(_TIMES_AT_ONCE), "Audit"):
         samples = cloud.draw(time, max(truth.points.shape[1] // 16, 16), generator)
         x = torch.cat([samples, suspects(density, bound, truth, time)], 1)

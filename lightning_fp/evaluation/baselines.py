@@ -20,6 +20,7 @@ from lightning_fp.satellites.first_order import linear_roots
 from lightning_fp.satellites.linearised_orbit import linearised_orbit
 from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.simulation.forcing import Forcing
+from lightning_fp.simulation.restating import restated
 from lightning_fp.simulation.spans import solve_in_spans
 from lightning_fp.support.arguments import Array, positive
 from lightning_fp.support.errors import InputError
@@ -34,9 +35,10 @@ class MomentPropagation(Propagation):
     definite where Ṗ = F P + P Fᵀ + A would round away the thin directions.
     """
 
-    def __init__(self, problem: Problem, start: GaussianMixture | None = None) -> None:
-        self.sde, self.horizon, self.chart = problem.sde, problem.horizon, chart_of(problem.sde)
-        start = start or problem.initial.as_mixture()
+    def __init__(self, problem: Problem) -> None:
+        restatement = restated(problem)
+        problem, self.terms = restatement.solved, restatement.terms
+        self.sde, self.chart, start = problem.sde, chart_of(problem.sde), self._start(problem)
         self.weights = start.weights
         self._first = np.concatenate([start.means[..., None], start.factors], -1)
         self._units = np.sqrt(np.diag(start.covariance))[:, None]
@@ -48,6 +50,9 @@ class MomentPropagation(Propagation):
             )
         except InputError as error:
             raise InputError(f"{type(self).__name__} fails on this problem: {error}") from None
+
+    @abstractmethod
+    def _start(self, problem: Problem) -> GaussianMixture: ...
 
     @abstractmethod
     def _linearised(self, mean: Tensor, root: Tensor, time: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -75,9 +80,6 @@ class MomentPropagation(Propagation):
 
 class GaussianApproximation(MomentPropagation):
     """GA: one Gaussian, with the dynamics linearised about its mean."""
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, self._start(problem))
 
     def _start(self, problem: Problem) -> GaussianMixture:
         initial = problem.initial.as_mixture()
@@ -119,11 +121,12 @@ class PropagatedMixture(GaussianApproximation):
         samples: int = 50_000,
         seed: int = 0,
     ) -> None:
-        self._fitted = fit_mixture(problem.initial.sample(samples, seed), components, seed)
+        self._fitting = samples, components, seed
         super().__init__(problem)
 
     def _start(self, problem: Problem) -> GaussianMixture:
-        return self._fitted
+        samples, components, seed = self._fitting
+        return fit_mixture(problem.initial.sample(samples, seed), components, seed)
 
 
 class _EachComponent(GaussianApproximation):
@@ -139,7 +142,9 @@ def linearised_mixtures(problem: Problem) -> Callable[[Tensor], list[GaussianMix
             for root in linear_roots(problem, times.numpy())
         ]
     moved = _EachComponent(problem)
-    return lambda times: [moved.mixture(time) for time in times.clamp(0, problem.horizon).tolist()]
+    return lambda times: [
+        moved.solved_mixture(time) for time in times.clamp(0, problem.horizon).tolist()
+    ]
 
 
 def baselines_for(problem: Problem, times: Tensor) -> dict[str, Callable[[], LogDensity]]:

@@ -23,6 +23,7 @@ _GOOD_ENOUGH = 0.05
 _LEAST_ERROR = 1e-5
 _STRONG_NOISE = 0.02
 _PILOT_POINTS = 48
+_CELLS, _MOST_CELLS, _CELLS_IN_A_DEVIATION = 1500, 12_000, 8
 # Noise alone gives two references a squared distance of twice their variance.
 _EXPLAINED = 3.5
 
@@ -35,7 +36,11 @@ def _candidates(survey: Survey, density: DensityModel | None) -> Iterator[Refere
     if KeplerReference.applies_to(problem):
         yield KeplerReference(problem)
     if problem.dimension == 1 and noise:
-        yield GridReference(problem, survey.reach, forcing=stepping.forcing)
+        narrowest = problem.initial.as_mixture().factors.min()
+        cells = math.ceil(_CELLS_IN_A_DEVIATION * survey.reach.volume / narrowest)
+        if cells <= 4 * _MOST_CELLS:
+            cells = min(max(cells, _CELLS), _MOST_CELLS)
+            yield GridReference(problem, survey.reach, cells, stepping.forcing)
     if noise < _STRONG_NOISE:
         yield PointwiseReference(problem, survey.clock, steps, 2 if noise else 0)
         yield PointwiseReference(problem, survey.clock, 4 * steps, 8 if noise else 0)
@@ -57,6 +62,9 @@ def choose_reference(
     Its own error is its largest distance, on pilot points, from itself at twice the resolution.
     """
     generator, time = stream(seed, "pilot points"), survey.clock.grid(3)[1:]
+    if earliest := survey.terms.earliest:
+        # The density is narrowest there.
+        time[0] = earliest
     x = Cloud.forward(survey, 256, generator).draw(time, _PILOT_POINTS, generator)
     tried = []
     for reference in _candidates(survey, density):
@@ -69,6 +77,8 @@ def choose_reference(
         tried.append((reference, own))
         gap = fine if density is None else density.log_density(time, x).exp() - fine
         if own <= _GOOD_ENOUGH * max(float((gap.abs() / peak).max()), _LEAST_ERROR):
+            break
+        if isinstance(reference, GridReference) and own < _LEAST_ERROR / 2:
             break
         # Where sampling noise explains the distance, more steps would not shorten it.
         explained = (coarse - fine).square().sum() < _EXPLAINED * doubt.square().sum()

@@ -55,7 +55,9 @@ class Truth:
     ) -> None:
         self.survey, self.reference, self.reference_error = survey, reference, reference_error
         self.generator = stream(seed, "truth")
-        self.time = torch.linspace(0, survey.problem.horizon, times, dtype=torch.float64)
+        self.time = torch.linspace(
+            survey.terms.earliest, survey.problem.horizon, times, dtype=torch.float64
+        )
         grid = survey.stepping.through(self.time)
         states = survey.paths(max(points, min(4 * points, _RD_SAMPLES)), grid, self.generator)
         self.samples = torch.stack([x for t, x in zip(grid, states, strict=True) if t in self.time])

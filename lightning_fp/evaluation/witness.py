@@ -20,11 +20,12 @@ from lightning_fp.evaluation.witness_paths import (
     Flight,
 )
 from lightning_fp.evaluation.witness_sets import Region, fullest_ball, widest_gap
+from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.sde import Gap
 from lightning_fp.simulation.survey import Survey
 from lightning_fp.support.progress import track
-from lightning_fp.support.randomness import stratified, stream, uniform
+from lightning_fp.support.randomness import normal, stratified, stream, uniform
 
 # The chance that sampling error alone contradicts true bounds, for all times and sets together.
 RISK = 1e-4
@@ -146,7 +147,7 @@ def witness(
             for time, x in heard.states.items()
             for count in _counts(time, x, mixture_at(time), claims, risk, heard.generator)
         ]
-        return Witness(len(heard.states[0.0]), heard.steps, counts, gap=heard.gap)
+        return Witness(len(next(iter(heard.states.values()))), heard.steps, counts, gap=heard.gap)
 
     heard = testimony(mixture_at, survey, given, seed) if isinstance(given, Budget) else given
     first = hearing(heard)
@@ -172,15 +173,19 @@ class _Simulation:
         else:
             self.tableau, steps = DORMAND_PRINCE, fineness * math.ceil(horizon / self.written.step)
             nodes = horizon * torch.arange(1, steps).double() / steps
-        self.times = [*(horizon * stratified(1, _TIMES - 2, generator)[0]).tolist(), horizon]
-        stops = nodes.new_tensor([0.0, *self.times, *clock.breakpoints])
+        self.restatement, earliest = survey.restatement, survey.terms.earliest
+        times = earliest + (horizon - earliest) * stratified(1, _TIMES - 2, generator)[0]
+        self.times = [*[earliest] * bool(earliest), *times.tolist(), horizon]
+        stops = nodes.new_tensor(
+            [self.restatement.first_time, 0.0, *self.times, *clock.breakpoints]
+        )
         self.nodes = torch.cat([nodes, stops]).unique()
         self.stops = torch.isin(self.nodes, stops)
 
     def run(
         self, mixture_at: Callable[[float], GaussianMixture], budget: Budget, alone: bool
     ) -> dict[float, Tensor]:
-        """The solution's states at t = 0 and at each of `times`."""
+        """The solution's states at the true start, if it has a density, and at each of `times`."""
         affordable = int(budget.evaluations / (len(self.nodes) * self.tableau.size))
         paths = budget.paths or min(max(affordable, FEWEST_PATHS), _MOST_PATHS)
         batches, start, done = math.ceil(paths / _PATHS_AT_ONCE), wall.monotonic(), []
@@ -194,9 +199,14 @@ class _Simulation:
     def _batch(
         self, flight: Flight, size: int, mixture_at: Callable[[float], GaussianMixture]
     ) -> Iterator[tuple[float, Tensor]]:
-        z = self.problem.initial.draw(size, self.generator)
-        yield 0.0, z
-        first, before = self.written.from_state(z, z.new_zeros(size)), mixture_at(0.0).mean
+        start, normals = (
+            self.restatement.first_time,
+            normal((size, self.problem.dimension), self.generator),
+        )
+        z = self.restatement.first_states(normals, self.generator)
+        if not start:
+            yield 0.0, z
+        first, before = self.written.from_state(z, at(z, start)), mixture_at(0.0).mean
         for time, x in flight.states(first, self.nodes, self.stops):
             if time in self.times:
                 mean = mixture_at(time).mean

@@ -65,7 +65,7 @@ class Flight:
 
     def states(self, x: Tensor, nodes: Tensor, stops: Tensor) -> Iterator[tuple[float, Tensor]]:
         """The time and the states at each node that `stops` marks. All paths pass those at once."""
-        gaps, now = nodes.diff(), x.new_zeros(len(x))
+        gaps, now = nodes.diff(), x.new_full((len(x),), float(nodes[0]))
         reach = _JITTER * torch.minimum(gaps, gaps.roll(-1)) * ~stops[1:]
         # The noise of half a step waits for the next step's half, unless a stop lies between.
         owed, noisy = torch.zeros_like(now), bool(self._fields[1](x, now).shape[-1])

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_fp.support.arguments import Array, as_coordinates
-from lightning_fp.support.errors import InputError
+from lightning_fp.support.errors import InputError, brief
 
 
 class Event(ABC):
@@ -64,7 +64,7 @@ class Complement(Event):
 
     def __init__(self, event: Event) -> None:
         if not isinstance(event, Event):
-            raise InputError(f"expected an event, not {event!r}")
+            raise InputError(f"expected an event, not {brief(event)}")
         super().__init__(event.coordinates, event._dimension)
         self.event = event
 
@@ -101,7 +101,7 @@ class Predicate(Event):
         if not callable(function) or not (margin is None or callable(margin)):
             wrong = margin if callable(function) else function
             raise InputError(
-                f"a predicate must be a function, and so must its margin, not {wrong!r}"
+                f"a predicate must be a function, and so must its margin, not {brief(wrong)}"
             )
         super().__init__(coordinates)
         self.function, self._margin = function, margin

@@ -6,6 +6,7 @@ libraries for these formats check all fields, and refuse files that operators ex
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from lightning_fp.support.errors import InputError
@@ -34,6 +35,13 @@ class Block:
     kind: str
     # Each key's values, with their unit tags.
     fields: dict[str, list[tuple[str, str]]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, kind: str, keys: Iterable[str], values: Iterable[str]) -> "Block":
+        block = cls(kind)
+        for key, value in zip(keys, values, strict=True):
+            block.add(key, value)
+        return block
 
     def add(self, key: str, value: str, unit: str = "") -> None:
         if value:

@@ -10,11 +10,13 @@ from lightning_fp.messages.blocks import Block, shown
 from lightning_fp.messages.epochs import Epoch
 from lightning_fp.messages.frames import LOCAL_FRAMES, conversion, frame_named
 from lightning_fp.support.durations import seconds_in
-from lightning_fp.support.errors import InputError
+from lightning_fp.support.errors import InputError, brief
 
 BURN_FRAMES = ("RTN", "TNW", "inertial")
 # In seconds. An impulse is flown as a burn this short.
 IMPULSE = 1e-4
+# In a manoeuvre's block: why it cannot be flown.
+UNREAD = "unread"
 _LARGEST_SIZE_ERROR, _LARGEST_TILT = 0.3, 20.0
 
 
@@ -25,7 +27,9 @@ def _number(value: Any, name: str, most: float = math.inf) -> float:
         number = math.nan
     if isinstance(value, bool) or not 0 <= number < most:
         limit = f" and below {most:g}" * (most < math.inf)
-        raise InputError(f"a burn's {name} must be a number of at least 0{limit}, not {value!r}")
+        raise InputError(
+            f"a burn's {name} must be a number of at least 0{limit}, not {brief(value)}"
+        )
     return number
 
 
@@ -79,7 +83,7 @@ class Burn:
         except (TypeError, ValueError) as error:
             raise InputError(f"a burn needs a time and three numbers in m/s: {error}") from None
         if len(self.delta_v) != 3 or not math.isfinite(self.size):
-            raise InputError(f"a burn's delta_v must be three numbers in m/s, not {delta_v!r}")
+            raise InputError(f"a burn's delta_v must be three numbers in m/s, not {brief(delta_v)}")
         if frame not in BURN_FRAMES:
             raise InputError(f"a burn's frame must be one of {', '.join(BURN_FRAMES)}")
         self.duration = 0.0 if _is_zero(duration) else seconds_in(duration, "a burn's duration")
@@ -165,6 +169,8 @@ def listed_burn(
     duration = block.number("MAN_DURATION", "s")
     if start < -1e-7 and start + duration <= 0:
         return None
+    if UNREAD in block:
+        raise InputError(f"{block.label(UNREAD)}. Remove it from the file, and give it with --burn")
     change = 1e3 * np.array([block.number(f"MAN_DV_{axis}", "km/s") for axis in (1, 2, 3)])
     if (axes := frame_named(block.text("MAN_REF_FRAME"), True)) in LOCAL_FRAMES:
         axes = axes.removesuffix("_ROTATING")
@@ -175,4 +181,8 @@ def listed_burn(
     used = abs(block.number("MAN_DELTA_MASS", "kg")) if "MAN_DELTA_MASS" in block else 0.0
     left = min(1 + start / duration, 1.0) if duration else 1.0
     loss = left * used / mass if mass and left * used < mass else 0.0
-    return Burn(max(start, 0.0), left * change, left * duration, axes, mass_loss=loss)
+    percent, degrees = (
+        block.number(key, "") if key in block else 0.0
+        for key in ("MAN_SIZE_ERROR", "MAN_DIRECTION_ERROR")
+    )
+    return Burn(max(start, 0.0), left * change, left * duration, axes, percent / 100, degrees, loss)

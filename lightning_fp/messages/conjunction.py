@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from lightning_fp.messages.blocks import NUMBER, Block, shown
+from lightning_fp.messages.contents import messages_in, parse
 from lightning_fp.messages.epochs import Epoch
 from lightning_fp.messages.frames import conversion, local_axes
 from lightning_fp.messages.message import Message, message_in, reading
-from lightning_fp.messages.syntax import parse
 from lightning_fp.support.errors import InputError
 
 _METRES = {"": 1.0, "m": 1.0, "km": 1e3, "m/s": 1.0, "m/sec": 1.0, "km/s": 1e3, "km/sec": 1e3}
@@ -113,17 +113,26 @@ def density_error_of(message: Message) -> tuple[float, Any] | None:
 
 
 def kind_of(path: str | Path) -> str:
-    """Such as CDM."""
+    """That of its first message, such as CDM. Every ephemeris counts as an OEM."""
     with reading(path) as text:
-        return parse(text)[0]
+        return parse(text, 1)[0]
 
 
-def read_conjunction(path: str | Path, repair_covariance: bool = False) -> Conjunction:
+def count_of(path: str | Path) -> int:
+    """The messages in a file. One that cannot be read counts as one, which will say why."""
+    with contextlib.suppress(InputError, OSError), reading(path) as text:
+        return max(len(messages_in(text)), 1)
+    return 1
+
+
+def read_conjunction(
+    path: str | Path, repair_covariance: bool = False, select: int | None = None
+) -> Conjunction:
     with reading(path) as text:
-        kind, blocks = parse(text)
+        kind, blocks = parse(text, select)
         if kind in ("OPM", "OEM"):
             raise InputError(
-                f"an {kind} holds no conjunction: give a CDM, or just two OPMs or OEMs"
+                "it holds one object, and no conjunction: give a CDM, or just two such files"
             )
         objects = []
         for number in (1, 2):

@@ -22,6 +22,7 @@ _ALIASES |= dict.fromkeys(["GRC", "GTOD", "EFG", "PEF"], "TDR")
 def frame_named(text: str, local: bool = False) -> str:
     """Realisations of the ITRF differ by centimetres, and count as one."""
     name = re.sub(r"^ITRF[-_ ]?(\d\d|\d{4})$", "ITRF", text).removesuffix("_INERTIAL")
+    name = re.sub(r"^([IG]CRF)\d$", r"\1", name)
     name, known = _ALIASES.get(name, name), FRAMES + LOCAL_FRAMES * local
     if name not in known:
         raise InputError(f"the frame {shown(text)} is not one of {', '.join(known)}")

@@ -11,6 +11,7 @@ import numpy as np
 
 from lightning_fp.messages.blocks import AXES, Block, shown
 from lightning_fp.messages.burns import Burn, listed_burn
+from lightning_fp.messages.contents import parse
 from lightning_fp.messages.covariance import is_of_position_only, read_covariance
 from lightning_fp.messages.ephemeris import MOMENTS_MARK
 from lightning_fp.messages.epochs import Epoch, checked_system
@@ -23,7 +24,7 @@ from lightning_fp.messages.segments import (
     state_at,
     state_of,
 )
-from lightning_fp.messages.syntax import UNENDED, parse, refuse_stray_keys
+from lightning_fp.messages.syntax import UNENDED, refuse_stray_keys
 from lightning_fp.support.errors import CovarianceWarning, InputError, ModelWarning
 from lightning_fp.support.files import read_text
 
@@ -107,7 +108,7 @@ class Message:
             if hint.certain and hint.delay < horizon:
                 advice = f", or the duration can be {hint.delay:.6g} s at most" * (hint.delay > 1)
                 raise InputError(
-                    f"{hint.sign}, inside the horizon, and an OEM describes no manoeuvre: "
+                    f"{hint.sign}, inside the horizon, and the file lists no manoeuvre there: "
                     f"give it with --burn{advice}"
                 )
             if not (hint.certain or doubts):
@@ -129,16 +130,21 @@ def reading(path: str | Path) -> Iterator[str]:
         raise InputError(f"{path}: {error}") from None
 
 
-def read_message(path: str | Path, object: int = 1, repair_covariance: bool = False) -> Message:
-    """Reads an OPM, a CDM or an OEM, in KVN or XML. An OEM starts at its first useable covariance.
+def read_message(
+    path: str | Path, object: int = 1, repair_covariance: bool = False, *, select: int | None = None
+) -> Message:
+    """Reads an OPM, a CDM, an OEM, an OCM or Starlink's ephemeris, whatever the file's name.
+
+    An ephemeris starts at its first useable covariance.
 
     Args:
         path: The file.
         object: Which of a CDM's or an OEM's objects.
         repair_covariance: Accepts a covariance that is indefinite by more than rounding.
+        select: Which message, counted from 1, if the file holds several.
     """
     with reading(path) as text:
-        message = message_in(*parse(text), object, repair_covariance)
+        message = message_in(*parse(text, select), object, repair_covariance)
     if MOMENTS_MARK in text:
         message.notes.append(
             "This OEM holds the moments of a density, which lie inside the orbit and drift away "
@@ -152,7 +158,9 @@ def read_message(path: str | Path, object: int = 1, repair_covariance: bool = Fa
 
 def _own_segments(kind: str, blocks: list[Block], number: int, notes: list[str]) -> list[Segment]:
     if kind not in ("OPM", "CDM", "OEM"):
-        raise InputError(f"it is a message of the kind {shown(kind)}, not an OPM, a CDM or an OEM")
+        raise InputError(
+            f"it is a message of the kind {shown(kind)}, not an OPM, a CDM, an OEM or an OCM"
+        )
     refuse_stray_keys(kind, blocks)
     found = segments_of(blocks)
     objects = list(dict.fromkeys(one.identity for one in found)) if kind == "OEM" else []

@@ -75,11 +75,13 @@ def read_request(
     forces: str | Sequence[str] | None = None,
     *,
     repair_covariance: bool = False,
+    select: int | None = None,
     **options: Any,
 ) -> Request:
     """The arguments are those of `propagate`."""
     horizon = checked_horizon(seconds_in(duration, "duration"))
-    return request_for(read_message(path, object, repair_covariance), horizon, forces, **options)
+    message = read_message(path, object, repair_covariance, select=select)
+    return request_for(message, horizon, forces, **options)
 
 
 def _value(

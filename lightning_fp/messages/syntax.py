@@ -10,7 +10,7 @@ from defusedxml import DefusedXmlException, ElementTree
 from lightning_fp.messages.blocks import AXES, NUMBER, Block, shown, triangle_keys
 from lightning_fp.support.errors import InputError
 
-_VERSION = re.compile(r"CCSDS_(\w+)_VERS")
+_VERSION = re.compile(r"(?<![^\r\n])[ \t\ufeff]*(?:CCSDS|TRACSS)_(\w+)_VERS[ \t]*=", re.IGNORECASE)
 _XML_BLOCKS = {"SEGMENT", "STATEVECTOR", "COVARIANCEMATRIX", "MANEUVERPARAMETERS"}
 _DECISIVE = re.compile(r"(COV_REF_FRAME|REF_FRAME_EPOCH|USEABLE_\w+|MAN_\w+)\b")
 _USED_NUMBER = re.compile(r"C[A-Z]+_[A-Z_]+|[XYZ](_DOT)?|MASS|DRAG_\w+|THRUST_\w+|MAN_DURATION")
@@ -20,19 +20,15 @@ _FRAME_KEYS = {"REF_FRAME", "COV_REF_FRAME"}
 UNENDED = "unended"
 # Key, value and unit tag.
 Line = tuple[str, str, str]
+# The kind of message, such as OPM, and its blocks in order.
+Parsed = tuple[str, list[Block]]
 
 
-def parse(text: str) -> tuple[str, list[Block]]:
-    """The kind of message, such as OPM, and its blocks in order."""
-    text = text.lstrip("\ufeff \t\r\n")
-    return _parse_xml(text) if text.startswith("<") else _parse_kvn(text)
+def tag_of(element: Element) -> str:
+    return element.tag.rpartition("}")[2].upper()
 
 
-def _name(tag: str) -> str:
-    return tag.rpartition("}")[2].upper()
-
-
-def _parse_xml(text: str) -> tuple[str, list[Block]]:
+def xml_messages(text: str) -> list[Element]:
     try:
         # The text is decoded already, whatever its declaration says.
         root = ElementTree.fromstring(re.sub(r"(?i)^<\?xml[^>]*>", "", text))
@@ -40,26 +36,30 @@ def _parse_xml(text: str) -> tuple[str, list[Block]]:
         raise InputError("XML entities are refused") from None
     except ParseError as error:
         raise InputError(f"the XML is not well formed: {error}") from None
-    if _name(root.tag) == "NDM":
-        messages = [child for child in root if len(child)]
-        if len(messages) != 1:
-            raise InputError(f"it combines {len(messages)} messages: give one alone")
-        root = messages[0]
-    kind, blocks = _name(root.tag), [Block("HEADER")]
+    wrapped = [child for child in root if len(child)]
+    several = tag_of(root) == "NDM" or (wrapped and {tag_of(one) for one in wrapped} == {"CDM"})
+    return wrapped if several else [root]
+
+
+def unit_of(element: Element) -> str:
+    return next((value for key, value in element.attrib.items() if key.lower() == "units"), "")
+
+
+def parse_xml(root: Element) -> Parsed:
+    kind, blocks = tag_of(root), [Block("HEADER")]
     # Only an OEM repeats its states and covariances.
     starts = _XML_BLOCKS if kind == "OEM" else {"SEGMENT", "MANEUVERPARAMETERS"}
     pending: list[tuple[Element, Block]] = [(root, blocks[0])]
     while pending:
         element, block = pending.pop()
-        if (name := _name(element.tag)) in starts:
+        if (name := tag_of(element)) in starts:
             blocks.append(block := Block(name))
-        units = [value for key, value in element.attrib.items() if key.lower() == "units"]
-        block.add(name, (element.text or "").strip(), *units[:1])
+        block.add(name, (element.text or "").strip(), unit_of(element))
         pending += [(child, block) for child in reversed(element)]
     return kind, blocks
 
 
-def _kvn_lines(text: str, with_comments: bool = False) -> Iterator[Line]:
+def kvn_lines(text: str, with_comments: bool = False) -> Iterator[Line]:
     """A line without = is a value with an empty key."""
     for line in map(str.strip, re.split(r"[\r\n]+", text)):
         if line[:7].upper() == "COMMENT":
@@ -76,24 +76,26 @@ def _kvn_lines(text: str, with_comments: bool = False) -> Iterator[Line]:
         yield key.strip().upper(), value.strip(), unit.strip()
 
 
-def _parse_kvn(text: str) -> tuple[str, list[Block]]:
-    lines = list(_kvn_lines(text))
-    versions = [found[1] for key, _, _ in lines if (found := _VERSION.fullmatch(key))]
-    if not versions:
-        raise InputError("it is no CCSDS message: there is no line such as CCSDS_OPM_VERS = 2.0")
-    if len(versions) > 1:
-        raise InputError(f"it combines {len(versions)} messages: give one alone")
+def kvn_messages(text: str) -> list[tuple[str, str]]:
+    """The kind and the text of each. What comes before the first belongs to it."""
+    found = list(_VERSION.finditer(text))
+    cuts = [0, *(one.start() for one in found[1:]), len(text)]
+    return [(one[1].upper(), text[cuts[i] : cuts[i + 1]]) for i, one in enumerate(found)]
+
+
+def parse_kvn(kind: str, text: str) -> Parsed:
+    lines = list(kvn_lines(text))
     for key, value, _ in lines:
         if not key and (word := _DECISIVE.match(value.upper())):
             raise InputError(f"the line of {word[0]} has no =")
-    kind, blocks = versions[0], [Block("HEADER")]
+    blocks = [Block("HEADER")]
     if kind == "OEM":
         return kind, list(_oem_blocks(lines))
     if kind != "CDM":
         blocks.append(Block("SEGMENT"))
     main = blocks[-1]
     # A CDM's comments hold the hard-body radius and the atmosphere's error.
-    for key, value, unit in _kvn_lines(text, with_comments=kind == "CDM"):
+    for key, value, unit in kvn_lines(text, with_comments=kind == "CDM"):
         if kind == "CDM" and key == "OBJECT":
             blocks.append(main := Block("SEGMENT"))
         if key == "MAN_EPOCH_IGNITION":

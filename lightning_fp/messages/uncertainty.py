@@ -7,7 +7,7 @@ import numpy as np
 from lightning_fp.messages.conjunction import density_error_of
 from lightning_fp.messages.frames import local_axes
 from lightning_fp.messages.message import RTN_AXES, Message
-from lightning_fp.support.errors import InputError
+from lightning_fp.support.errors import InputError, brief
 
 _ROWS = {"drag": "DRG", "radiation": "SRP"}
 # A multiple correlation between these is taken as rounding, and lowered to the first.
@@ -51,7 +51,7 @@ def _density_error(message: Message, given: Any) -> tuple[float, Any]:
             return float(given), np.zeros(6)
     except (TypeError, ValueError):
         pass
-    raise InputError(f"the density error must be dcp, or a share such as 0.2, not {given!r}")
+    raise InputError(f"the density error must be dcp, or a share such as 0.2, not {brief(given)}")
 
 
 def joint_covariance(

@@ -1,15 +1,21 @@
 """The density queries that a solution and every baseline answer."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from lightning_fp.orbits.cartesian import CartesianDensity
 from lightning_fp.problems.charts import Chart
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.support.arguments import Array, as_array
+from lightning_fp.problems.logarithms import Mixture, in_own_coordinates
+from lightning_fp.problems.terms import Terms
+from lightning_fp.support.arguments import Array, as_array, as_points
 from lightning_fp.support.errors import InputError
 
 # Times that are off by float32 rounding still count as the horizon's ends.
@@ -17,45 +23,126 @@ _TIME_TOLERANCE = 2e-7
 
 
 class Propagation(ABC):
-    """A Gaussian mixture at every time from 0 to `horizon`, in the problem's own units."""
+    """A density at every time from `start` to `horizon`, in the problem's own units.
 
-    horizon: float
+    Given an array of times, an answer starts with that array's axes.
+    """
+
+    terms: Terms
     # From Cartesian coordinates to the state, for an orbit.
     chart: Chart | None
 
     @abstractmethod
-    def _mixture(self, time: float) -> GaussianMixture: ...
+    def _mixture(self, time: float) -> GaussianMixture:
+        """In the solver's time and coordinates."""
+
+    @property
+    def start(self) -> float:
+        return self.terms.start
+
+    @property
+    def horizon(self) -> float:
+        return self.terms.end
 
     def checked_time(self, t: Any) -> float:
-        if isinstance(t, float | int) and 0 <= t <= self.horizon:
+        start, end = self.terms.start, self.terms.end
+        if isinstance(t, float | int) and start <= t <= end:
             return float(t)
         value = as_array(t, "t")
         if value.size != 1:
-            raise InputError(f"t must be one number, not an array of shape {value.shape}")
-        time = value.item()
-        if not -_TIME_TOLERANCE <= time / self.horizon <= 1 + _TIME_TOLERANCE:
-            raise InputError(f"t = {time:.10g} is outside the horizon [0, {self.horizon:.10g}]")
-        return min(max(time, 0.0), self.horizon)
+            raise InputError(
+                f"t must be one number here, not an array of shape {value.shape}: ask for each"
+            )
+        time, slack = value.item(), _TIME_TOLERANCE * max(abs(start), abs(end))
+        if not start - slack <= time <= end + slack:
+            raise InputError(f"t = {time:.10g} is outside the horizon [{start:.10g}, {end:.10g}]")
+        return min(max(time, start), end)
 
-    def mixture(self, t: float) -> GaussianMixture:
-        """The density at t, with `.weights` (K,), `.means` (K, n) and `.covariances` (K, n, n)."""
-        return self._mixture(self.checked_time(t))
+    def _solvers_time(self, t: Any) -> float:
+        """Before a flat start has a density, that of its first instant."""
+        return max(self.checked_time(t) - self.terms.offset, 0.0)
 
-    def pdf(self, x: Any, t: float) -> Array:
-        """(N, n) → (N,)."""
-        return self.mixture(t).pdf(x)
+    def _at_each(self, t: Any, answer: Callable[[float], Any]) -> Any:
+        if isinstance(t, float | int) or not (times := as_array(t, "t")).ndim:
+            return answer(self.checked_time(t))
+        if not times.size:
+            raise InputError("t is empty")
+        answers = np.array([answer(self.checked_time(time)) for time in times.ravel().tolist()])
+        return answers.reshape(times.shape + answers.shape[1:])
 
-    def log_pdf(self, x: Any, t: float) -> Array:
-        """(N, n) → (N,)."""
-        return self.mixture(t).log_pdf(x)
+    def _at_times(self, t: Any, answer: Callable[[float], Any]) -> Any:
+        """As `_at_each`, but an array of one time counts as that time."""
+        single = not isinstance(t, float | int) and as_array(t, "t").size == 1
+        return self._at_each(self.checked_time(t) if single else t, answer)
 
-    def marginal(self, coordinates: Any, t: float) -> GaussianMixture:
+    def _paired(self, values: Any, shape: tuple[int, ...], t: Any, answer: Any) -> Array:
+        """Each of the values at its own time if the shapes broadcast, and else at every time."""
+        if (times := as_array(t, "t")).size == 1:
+            return answer(values, self.checked_time(times))
+        try:
+            common = np.broadcast_shapes(shape, times.shape)
+        except ValueError:
+            return self._at_each(times, partial(answer, values))
+        each = values.shape[len(shape) :]
+        values = np.broadcast_to(values, common + each).reshape(-1, *each)
+        times, answers = np.broadcast_to(times, common).ravel(), np.empty(len(values))
+        order = times.argsort(kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(times[order])) + 1) * bool(len(order)):
+            answers[rows] = answer(values[rows], self.checked_time(times[rows[0]]))
+        return answers.reshape(common)
+
+    def solved_mixture(self, t: float) -> GaussianMixture:
+        """`mixture`, with logarithms for `positive` coordinates."""
+        return self._mixture(self._solvers_time(t))
+
+    def mixture(self, t: float) -> Mixture:
+        """The density at t, with `.weights` (K,), `.means` (K, n) and `.covariances` (K, n, n).
+
+        With `positive` coordinates its components are log-normal, and those are under `.logs`.
+        """
+        return in_own_coordinates(self.solved_mixture(t), self.terms.positive)
+
+    def distribution(self, t: float) -> Distribution:
+        """The density at t in `torch.distributions`."""
+        return self.mixture(t).distribution()
+
+    def log_pdf(self, x: Any, t: Any) -> Array:
+        """(..., n) → (...). Times that broadcast with those axes go with the states one by one."""
+        if isinstance(t, float | int):
+            return self.mixture(t).log_pdf(x)
+        points = as_points(x, self.mixture(self.start).dimension)
+        return self._paired(points, points.shape[:-1], t, lambda x, t: self.mixture(t).log_pdf(x))
+
+    def pdf(self, x: Any, t: Any) -> Array:
+        """As `log_pdf`."""
+        logs = self.log_pdf(x, t)
+        return np.exp(logs, out=logs)
+
+    def cdf(self, x: Any, t: Any, coordinate: int = 0) -> Array:
+        """The probability that the coordinate is at most x. x and t combine as for `pdf`."""
+        x = as_array(x, "x", allow_infinite=True)
+        return self._paired(x, x.shape, t, lambda x, t: self.mixture(t).cdf(x, coordinate))
+
+    def quantile(self, q: Any, t: Any, coordinate: int = 0) -> Array:
+        """The inverse of `cdf`."""
+        q = as_array(q, "q")
+        return self._paired(q, q.shape, t, lambda q, t: self.mixture(t).quantile(q, coordinate))
+
+    def mean(self, t: Any) -> Array:
+        """(n,)."""
+        return self._at_each(t, lambda time: self.mixture(time).mean)
+
+    def covariance(self, t: Any) -> Array:
+        """(n, n)."""
+        return self._at_each(t, lambda time: self.mixture(time).covariance)
+
+    def marginal(self, coordinates: Any, t: float) -> Mixture:
         """The density of the chosen coordinates."""
         return self.mixture(t).marginal(coordinates)
 
-    def sample(self, size: int, t: float, seed: int | None = None) -> Array:
-        """(size, n). The same seed gives the same samples."""
-        return self.mixture(t).sample(size, seed)
+    def sample(self, size: int, t: Any, seed: int | None = None) -> Array:
+        """(size, n). The same seed gives the same samples. Those of several times are no paths."""
+        return self._at_times(t, lambda time: self.mixture(time).sample(size, seed))
 
     def log_density(self, time: Tensor, x: Tensor) -> Tensor:
         """The form that evaluation uses: (M, P) at the times (M,) and the states (M, P, n)."""
@@ -78,13 +165,17 @@ class CartesianView:
 
     def at(self, t: float) -> CartesianDensity:
         time = self.propagation.checked_time(t)
-        return CartesianDensity(self.propagation.mixture(time), self.chart, time)
+        return CartesianDensity(self.propagation.solved_mixture(time), self.chart, time)
 
-    def pdf(self, x: Any, t: float) -> Array:
-        return self.at(t).pdf(x)
+    def pdf(self, x: Any, t: Any) -> Array:
+        logs = self.log_pdf(x, t)
+        return np.exp(logs, out=logs)
 
-    def log_pdf(self, x: Any, t: float) -> Array:
-        return self.at(t).log_pdf(x)
+    def log_pdf(self, x: Any, t: Any) -> Array:
+        points = as_points(x, self.at(self.propagation.start).dimension)
+        return self.propagation._paired(
+            points, points.shape[:-1], t, lambda x, t: self.at(t).log_pdf(x)
+        )
 
-    def sample(self, size: int, t: float, seed: int | None = None) -> Array:
-        return self.at(t).sample(size, seed)
+    def sample(self, size: int, t: Any, seed: int | None = None) -> Array:
+        return self.propagation._at_times(t, lambda time: self.at(time).sample(size, seed))

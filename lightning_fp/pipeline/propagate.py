@@ -32,12 +32,13 @@ def propagate(
     density_error: float | str | None = None,
     burns: Burn | str | Sequence[Burn | str] | None = None,
     burn_error: float | Sequence[float] | None = None,
+    select: int | None = None,
     **settings: Any,
 ) -> Solution:
     """Solves for the object of a CCSDS message. t is in seconds from the message's epoch.
 
     Args:
-        message: An OPM, a CDM or an OEM with a covariance, in KVN or XML.
+        message: An OPM, a CDM, an OEM, an OCM or Starlink's ephemeris, with a covariance.
         duration: Seconds, or a text such as "90min", "24h" or "3d".
         out: The run folder, which also gets `ephemeris.oem`.
         object: Which of a CDM's or an OEM's objects.
@@ -59,6 +60,7 @@ def propagate(
         burns: Besides an OPM's own. A text is "WHEN,R,T,N" or "WHEN,R,T,N,DURATION".
         burn_error: For burns without their own: σ of the size as a share, and of the direction in
             degrees.
+        select: Which message, counted from 1, if the file holds several.
         settings: As for `solve`.
     """
     request = read_request(
@@ -77,6 +79,7 @@ def propagate(
         burns=burns,
         burn_error=burn_error,
         repair_covariance=repair_covariance,
+        select=select,
         step=step,
         oem_moments=oem_moments,
     )

@@ -30,7 +30,7 @@ from lightning_fp.solution.solution import Solution, load
 from lightning_fp.support.arguments import fraction
 from lightning_fp.support.collector import collecting_rarely
 from lightning_fp.support.durations import Span, seconds_in
-from lightning_fp.support.errors import InputError, TrainingError, cause_of
+from lightning_fp.support.errors import InputError, TrainingError, brief, cause_of
 from lightning_fp.support.progress import showing_progress
 from lightning_fp.training.callbacks import run_after_training
 from lightning_fp.training.error_pinn import ErrorPINN
@@ -139,7 +139,7 @@ class Run:
             self._fit(self.trainer, lambda: self.plan.density, "density")
             module = self._bounded()
             density = restore(self.plan.density.model.export()).requires_grad_(False)
-            outcome = Outcome(Solution(density, setting, module.findings))
+            outcome = Outcome(Solution.of(density, setting, module.findings))
             outcome.solution.dynamics = RunsProblem(self.plan.data.survey)
             if folder is not None:
                 self._write(module, outcome, folder.path)
@@ -168,7 +168,7 @@ def solve(
         settings: Sections of the config, such as `density={"steps": 2000}`.
     """
     if not isinstance(problem, Problem | str | Path):
-        raise InputError(f"expected a Problem, a case's name or a YAML file, not {problem!r}")
+        raise InputError(f"expected a Problem, a case's name or a YAML file, not {brief(problem)}")
     if seed is not None:
         settings["seed_everything"] = seed
     if accuracy is not None:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from lightning_fp.events.convex import Box
-from lightning_fp.problems.coefficients import at, gradient, noise_matrix
+from lightning_fp.problems.coefficients import at, gradient, noise_matrix, slope, tracked
 from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.problems.forms import ito_form
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE, Written
 from lightning_fp.support.errors import InputError
@@ -54,14 +55,10 @@ class Chart(ABC):
         return z
 
 
-def _tracked(x: Tensor) -> Tensor:
-    return x.clone() if x.requires_grad else x.clone().requires_grad_()
-
-
 def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """(..., outputs, n) for a function that acts on each point alone."""
     with torch.inference_mode(False), torch.enable_grad():
-        probe = _tracked(x)
+        probe = tracked(x)
         rows = function(probe).unbind(-1)
         return torch.stack([gradient(row, probe, create_graph=x.requires_grad) for row in rows], -2)
 
@@ -71,17 +68,6 @@ def linearised(mixture: GaussianMixture, function: Callable[[Tensor], Tensor]) -
     means = torch.from_numpy(mixture.means)
     roots = jacobian(function, means).numpy() @ mixture.factors
     return GaussianMixture.from_roots(mixture.weights, function(means).contiguous().numpy(), roots)
-
-
-def slope(function: Callable[[Tensor], Tensor], x: Tensor, direction: Tensor) -> Tensor:
-    """The derivative of `function` at x along `direction`. It can be differentiated again."""
-    differentiable = torch.is_grad_enabled() and (x.requires_grad or direction.requires_grad)
-    with torch.inference_mode(False), torch.enable_grad():
-        probe = _tracked(x)
-        value = function(probe)
-        weights = torch.zeros_like(value, requires_grad=True)
-        pulled = gradient(value * weights, probe, create_graph=True)
-        return gradient(pulled * direction.clone(), weights, create_graph=differentiable)
 
 
 def rate_along(
@@ -97,7 +83,7 @@ class MappedSDE(SDE):
     """The SDE of z = Φ(x, t): drift ∂ₜΦ + ∇Φ f + ½ ggᵀ:∇∇Φ and diffusion ∇Φ g."""
 
     def __init__(self, sde: SDE, chart: Chart) -> None:
-        self.sde, self.chart = sde, chart
+        self.sde, self.chart = ito_form(sde), chart
 
     def drift(self, x: Tensor, t: Tensor) -> Tensor:
         original = self.chart.inverse(x, t)
@@ -134,6 +120,11 @@ class MappedDensity(Density):
     """The density of z = Φ(x, 0), where x has the given density."""
 
     def __init__(self, density: Density, chart: Chart) -> None:
+        if not density.is_smooth:
+            raise InputError(
+                "only a smooth density can be mapped into a chart: give the start in the chart's "
+                "own coordinates, as in Problem(MappedSDE(sde, chart), Point(z), horizon)"
+            )
         self.density, self.chart = density, chart
         mean = torch.from_numpy(density.as_mixture().mean)
         self._centre = chart.forward(mean, at(mean, 0.0))
@@ -153,7 +144,12 @@ class MappedDensity(Density):
         return (value + self.chart.log_jacobian(x, start)).nan_to_num(-math.inf, neginf=-math.inf)
 
     def draw(self, size: int, generator: torch.Generator) -> Tensor:
-        original = self.density.draw(size, generator)
+        return self._mapped(self.density.draw(size, generator))
+
+    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+        return self._mapped(self.density.from_normals(z, generator))
+
+    def _mapped(self, original: Tensor) -> Tensor:
         return self.chart.forward_near(original, at(original, 0.0), self._centre)
 
     def as_mixture(self) -> GaussianMixture:
@@ -165,6 +161,11 @@ class MappedDensity(Density):
 
 def in_chart(problem: Problem, chart: Chart, domain: Box | None = None) -> Problem:
     """The same problem in the coordinates z = Φ(x, t)."""
+    if problem.start or problem.positive:
+        raise InputError(
+            "in_chart needs a horizon that starts at 0, and no `positive`: shift t in the SDE, and "
+            "let the chart take the logarithm"
+        )
     sde, initial = MappedSDE(problem.sde, chart), MappedDensity(problem.initial, chart)
     return Problem(
         sde, initial, problem.horizon, domain, None, None, problem.time_unit, problem.breakpoints

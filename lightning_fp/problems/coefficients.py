@@ -1,5 +1,6 @@
 """An SDE's coefficients, and those that its Fokker–Planck operator has, by autograd."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import torch
@@ -56,3 +57,18 @@ def noise_terms(
         rows = (noise @ noise.mT).unbind(-2)
         flux = torch.stack([divergence(row, probe, create_graph=True) for row in rows], -1)
         return noise.detach(), flux.detach(), divergence(flux, probe).detach()
+
+
+def tracked(x: Tensor) -> Tensor:
+    return x.clone() if x.requires_grad else x.clone().requires_grad_()
+
+
+def slope(function: Callable[[Tensor], Tensor], x: Tensor, direction: Tensor) -> Tensor:
+    """The derivative of `function` at x along `direction`. It can be differentiated again."""
+    differentiable = torch.is_grad_enabled() and (x.requires_grad or direction.requires_grad)
+    with torch.inference_mode(False), torch.enable_grad():
+        probe = tracked(x)
+        value = function(probe)
+        weights = torch.zeros_like(value, requires_grad=True)
+        pulled = gradient(value * weights, probe, create_graph=True)
+        return gradient(pulled * direction.clone(), weights, create_graph=differentiable)

@@ -8,15 +8,24 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from scipy import special
+from torch import Tensor, distributions
 
-from lightning_fp.support.arguments import Array, as_array, as_coordinates, count, point_chunks
+from lightning_fp.support.arguments import (
+    Array,
+    as_array,
+    as_coordinates,
+    as_points,
+    count,
+    point_chunks,
+)
 from lightning_fp.support.errors import InputError
-from lightning_fp.support.matrices import cholesky, mean_and_covariance, triangular
+from lightning_fp.support.matrices import cholesky, flat_root, mean_and_covariance, triangular
 from lightning_fp.support.randomness import normal, stream
 
 _ELEMENTS_PER_CHUNK, _LEAST_LOG_SHARE = 2**17, -60.0
 MAX_SAMPLES, _DRAWS_AT_ONCE = 10**9, 2**20
+_HALVINGS = 64
 
 
 def _gathered(shape: tuple[int, ...], parts: Iterable[Tensor]) -> Array:
@@ -34,6 +43,9 @@ def _gathered(shape: tuple[int, ...], parts: Iterable[Tensor]) -> Array:
 class Density(ABC):
     """A probability density on ℝⁿ. The abstract methods use tensors; the queries use arrays."""
 
+    # Whether it is smooth and positive everywhere. If not, a mixture stands in for it.
+    is_smooth = True
+
     @property
     @abstractmethod
     def dimension(self) -> int: ...
@@ -50,13 +62,18 @@ class Density(ABC):
     def as_mixture(self) -> "GaussianMixture":
         """A Gaussian mixture that is equal or close to this density."""
 
+    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+        """Samples, if z (N, n) is standard normal. Where they follow z, a search can steer them."""
+        return self.draw(len(z), generator)
+
     def log_pdf(self, x: Any) -> Array:
-        """(N, n) → (N,)."""
-        size, chunks = point_chunks(x, self.dimension)
-        return _gathered((size,), (self.log_prob(torch.from_numpy(chunk)) for chunk in chunks))
+        """(..., n) → (...)."""
+        points = as_points(x, self.dimension)
+        logs = (self.log_prob(torch.from_numpy(chunk)) for chunk in point_chunks(points))
+        return _gathered((math.prod(points.shape[:-1]),), logs).reshape(points.shape[:-1])
 
     def pdf(self, x: Any) -> Array:
-        """(N, n) → (N,)."""
+        """(..., n) → (...)."""
         logs = self.log_pdf(x)
         return np.exp(logs, out=logs)
 
@@ -141,6 +158,40 @@ class GaussianMixture(Density):
         keep = as_coordinates(coordinates, self.dimension)
         return GaussianMixture.from_roots(self.weights, self.means[:, keep], self._roots[:, keep])
 
+    def _spreads(self, coordinate: int) -> tuple[Array, Array]:
+        (index,) = as_coordinates([coordinate], self.dimension)
+        return self.means[:, index], np.sqrt(self.covariances[:, index, index])
+
+    def cdf(self, x: Any, coordinate: int = 0) -> Array:
+        """The probability that the coordinate is at most x, in the shape of x."""
+        means, deviations = self._spreads(coordinate)
+        levels = as_array(x, "x", allow_infinite=True)[..., None]
+        return (special.ndtr((levels - means) / deviations) @ self.weights).clip(0, 1)
+
+    def quantile(self, q: Any, coordinate: int = 0) -> Array:
+        """The inverse of `cdf`, in the shape of q."""
+        (means, deviations), shares = self._spreads(coordinate), as_array(q, "q")
+        if not ((shares >= 0) & (shares <= 1)).all():
+            raise InputError("q must lie between 0 and 1: give 0.95 for 95 %")
+        ends = means + deviations * special.ndtri(shares)[..., None]
+        # Only the nearer tail keeps its digits.
+        side, tail = np.where(shares > 0.5, -1.0, 1.0), np.minimum(shares, 1 - shares)
+        low, high = ends.min(-1), ends.max(-1)
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            white = side[..., None] * (middle[..., None] - means) / deviations
+            below = side * (special.ndtr(white) @ self.weights - tail) < 0
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+        return (low + high) / 2
+
+    def distribution(self) -> distributions.Distribution:
+        """The same density in `torch.distributions`, in float64, with events of shape (n,)."""
+        weights, means, factors = map(torch.tensor, (self.weights, self.means, self.factors))
+        return distributions.MixtureSameFamily(
+            distributions.Categorical(weights),
+            distributions.MultivariateNormal(means, scale_tril=factors),
+        )
+
     def log_prob(self, x: Tensor) -> Tensor:
         n, centre = self.dimension, torch.from_numpy(self.mean)
         whiten, log_peaks = self.whitening
@@ -156,10 +207,15 @@ class GaussianMixture(Density):
         return torch.cat(parts).reshape(x.shape[:-1])
 
     def draw(self, size: int, generator: torch.Generator) -> Tensor:
-        samples = normal((size, self.dimension), generator)
-        if not size:
+        return self.from_normals(normal((size, self.dimension), generator), generator)
+
+    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+        samples = z.clone()
+        if not len(z):
             return samples
-        labels = torch.multinomial(torch.from_numpy(self.weights), size, True, generator=generator)
+        labels = torch.multinomial(
+            torch.from_numpy(self.weights), len(z), True, generator=generator
+        )
         for k, (mean, factor) in enumerate(zip(self.means, self.factors, strict=True)):
             chosen = labels == k
             samples[chosen] = torch.from_numpy(mean) + samples[chosen] @ torch.from_numpy(factor).T
@@ -171,9 +227,24 @@ class Gaussian(GaussianMixture):
 
     Args:
         mean: (n,), or a number in one dimension.
-        covariance: (n, n), or the n variances of independent coordinates.
+        covariance: (n, n), or the n variances of independent coordinates. As a start, it may be
+            zero in directions that noise then spreads.
     """
 
     def __init__(self, mean: Any, covariance: Any) -> None:
         mean, covariance = mean_and_covariance(mean, covariance)
-        super().__init__([1.0], mean[None], covariance[None])
+        if (root := flat_root(covariance)) is None:
+            super().__init__([1.0], mean[None], covariance[None])
+        else:
+            self.weights, self.means, self.covariances = np.ones(1), mean[None], covariance[None]
+            self._roots, self.is_smooth = root[None], False
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        if not self.is_smooth:
+            raise InputError("a Gaussian whose covariance is zero in some direction has no density")
+        return super().log_prob(x)
+
+    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+        if self.is_smooth:
+            return super().from_normals(z, generator)
+        return torch.from_numpy(self.mean) + z @ torch.from_numpy(self._roots[0]).T

@@ -17,7 +17,8 @@ _USUAL_DEPTH = 3.0
 class SDE(ABC):
     """The Itô equation dx = f(x, t) dt + g(x, t) dW, written in differentiable torch code.
 
-    `x` has shape (..., n) and `t` has shape (...). Both are float64.
+    `x` has shape (..., n) and `t` has shape (...). Both are float64. Set the attribute `sde_type`
+    to "stratonovich" for that form, and `noise_type` to "diagonal" for a g of shape (..., n).
     """
 
     @abstractmethod

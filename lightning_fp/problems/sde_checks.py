@@ -3,33 +3,54 @@
 import copy
 from collections.abc import Callable
 from difflib import get_close_matches
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from lightning_fp.problems.coefficients import noise_matrix
-from lightning_fp.problems.densities import Density
 from lightning_fp.problems.sde import SDE
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.randomness import stream
+from lightning_fp.support.errors import InputError, cause_of
 
+Holder = TypeVar("Holder")
 Field = Callable[[Tensor, Tensor], Tensor]
 # Two batch axes whose sizes no state has, so that a mixed-up axis shows.
 _PROBE_SHAPE = (17, 19)
 _NOISE_NAMES = {"g", "noise", "sigma", "volatility", "dispersion", "g_prod", "f_and_g"}
+_NOISE_REMEDY = (
+    '. For independent noise on each coordinate, set noise_type = "diagonal" in the class. For '
+    "one noise that all share, return g[..., None]"
+)
+_USE_TORCH = (
+    "Write it with torch's functions, such as torch.sin(x) for np.sin(x) and "
+    "torch.stack([...], -1) for np.array([...])"
+)
+STAY_POSITIVE = "If a coordinate must stay above 0, name it in Problem(..., positive=[...])"
+_USE_WHERE = ". Write torch.where(condition, a, b) in place of if"
+_REMEDIES = {
+    **dict.fromkeys(["float", "int"], "Write torch.full_like(x, value)"),
+    **dict.fromkeys(["list", "tuple"], "Join the coordinates with torch.stack([...], -1)"),
+    "NoneType": "It lacks a return",
+}
 
 
-def in_float64(sde: SDE) -> SDE:
+def in_float64(holder: Holder) -> Holder:
     """A copy with its tensors in float64, as `torch.tensor` makes float32 and `@` will not mix."""
-    if isinstance(sde, nn.Module):
-        return copy.deepcopy(sde).double().requires_grad_(False)
-    promoted = copy.copy(sde)
-    for name, value in {**vars(type(sde)), **vars(sde)}.items():
+    if isinstance(holder, nn.Module):
+        promoted = copy.deepcopy(holder).double().requires_grad_(False)
+        # `double` passes over tensors that are no parameter or buffer.
+        for module in promoted.modules():
+            for name, value in vars(module).items():
+                if isinstance(value, Tensor) and value.is_floating_point():
+                    vars(module)[name] = value.double()
+        return promoted
+    copied = copy.copy(holder)
+    for name, value in {**vars(type(holder)), **vars(holder)}.items():
         if isinstance(value, Tensor) and value.is_floating_point():
-            vars(promoted)[name] = value.detach().double()
+            vars(copied)[name] = value.detach().double()
         elif isinstance(value, nn.Module):
-            vars(promoted)[name] = copy.deepcopy(value).double().requires_grad_(False)
-    return promoted
+            vars(copied)[name] = in_float64(value)
+    return copied
 
 
 def place(x: Tensor, t: Tensor) -> str:
@@ -42,25 +63,30 @@ def require_finite(values: Tensor, name: str, x: Tensor, t: Tensor) -> None:
     bad = ~torch.isfinite(values).reshape(t.numel(), -1).all(1)
     first = int(bad.int().argmax())
     where = place(x.reshape(t.numel(), -1)[first], t.flatten()[first])
-    raise InputError(f"{name} is NaN or infinite at {where}")
+    raise InputError(f"{name} is NaN or infinite at {where}. {STAY_POSITIVE}")
 
 
-def check_sde(sde: SDE, initial: Density) -> None:
-    x = initial.draw(_PROBE_SHAPE[0] * _PROBE_SHAPE[1], stream(0, "probe"))
-    x = x.reshape(*_PROBE_SHAPE, -1)
-    t = torch.zeros(_PROBE_SHAPE, dtype=torch.float64)
+def probe_points(states: Tensor, start: float) -> tuple[Tensor, Tensor]:
+    x = states[: _PROBE_SHAPE[0] * _PROBE_SHAPE[1]].reshape(*_PROBE_SHAPE, -1)
+    return x, x.new_full(_PROBE_SHAPE, start)
+
+
+def check_sde(sde: SDE, x: Tensor, t: Tensor) -> None:
     n = x.shape[-1]
 
-    drift = called(sde.drift, "drift", x, t)
-    if drift.shape != x.shape:
-        raise InputError(
-            f"drift must return the shape of x, {tuple(x.shape)}, not {tuple(drift.shape)}"
-        )
     noise = called(sde.diffusion, "diffusion", x, t)
     if noise.shape[:-1] not in (x.shape, (n,), (1, 1, n)):
         raise InputError(
-            f"diffusion must return shape (..., {n}, m) or ({n}, m), "
+            f"diffusion must return shape (..., {n}, m) or ({n}, m), with one axis more than x, "
             f"not {tuple(noise.shape)} for x of shape {tuple(x.shape)}"
+            + _NOISE_REMEDY
+            * (noise.shape in (x.shape, (n,), ()))
+        )
+    drift = called(sde.drift, "drift", x, t)
+    if drift.shape != x.shape:
+        raise InputError(
+            f"drift must return the shape of x, {tuple(x.shape)}, not {tuple(drift.shape)}. Join "
+            "coordinates with torch.stack([...], -1), and write t[..., None] beside a whole state"
         )
     require_finite(drift, "drift", x, t)
     require_finite(noise_matrix(sde, x, t), "diffusion", x, t)
@@ -70,15 +96,23 @@ def called(field: Field, name: str, x: Tensor, t: Tensor) -> Tensor:
     probe = x.clone()
     try:
         value = field(probe, t)
+    except InputError:
+        raise
     except Exception as error:
+        if "numpy" in str(error).lower() or "python scalars" in str(error).lower():
+            # Torch's own advice is to detach, which loses the slope.
+            raise InputError(f"{name} leaves torch for NumPy or math. {_USE_TORCH}") from error
         raise InputError(
             f"{name} failed on float64 x of shape {tuple(x.shape)} and t of shape "
-            f"{tuple(t.shape)}: {type(error).__name__}: {error}"
+            f"{tuple(t.shape)}: {cause_of(error)}"
+            + _USE_WHERE
+            * ("Boolean value of Tensor" in str(error))
         ) from error
     if not isinstance(value, Tensor):
-        raise InputError(f"{name} must return a torch tensor, not {type(value).__name__}")
+        remedy = _REMEDIES.get(type(value).__name__, _USE_TORCH)
+        raise InputError(f"{name} must return a torch tensor, not {type(value).__name__}. {remedy}")
     if not torch.equal(probe, x):
-        raise InputError(f"{name} must not change x in place")
+        raise InputError(f"{name} must not change x in place: start from x.clone()")
     return value
 
 

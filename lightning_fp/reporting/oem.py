@@ -28,7 +28,9 @@ _ABOUT_MOMENTS = (
 
 def _moments(solution: Solution, times: Array) -> tuple[Array, Array]:
     moments = [
-        cartesian_moments([solution.mixture(time) for time in part], solution.cartesian.chart, part)
+        cartesian_moments(
+            [solution.solved_mixture(time) for time in part], solution.cartesian.chart, part
+        )
         for part in track(np.array_split(times, 1 + len(times) // _TIMES_AT_ONCE), "Ephemeris")
     ]
     means, covariances = map(np.concatenate, zip(*moments, strict=True))

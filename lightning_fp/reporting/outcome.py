@@ -41,5 +41,5 @@ class Outcome:
         return self._at([self.solution.horizon])[0]
 
     def over_time(self) -> list[Probability]:
-        earlier = np.linspace(0, self.solution.horizon, 11)[:-1]
+        earlier = np.linspace(self.solution.terms.sound_from, self.solution.horizon, 11)[:-1]
         return [*self._at(earlier.tolist(), _FIGURE_CELLS), self.final]

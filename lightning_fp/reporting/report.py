@@ -78,7 +78,9 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
             intervals,
         )
     ]
-    if solution.dimension == 1 and solution.error_bound_held and isinstance(event, ConvexEvent):
+    restated = solution.terms.positive or solution.terms.misfit
+    drawable = solution.dimension == 1 and isinstance(event, ConvexEvent) and not restated
+    if drawable and solution.error_bound_held:
         caption = "The linear program on a coarse partition: its extreme densities in the event."
         events.append(picture(caption, figures.cell_bounds, event))
     if solution.dynamics.are_at_hand(solution.setting) and not solution.findings.void:
@@ -174,9 +176,9 @@ def render(outcome: Outcome, title: str, images: dict[str, bytes | str] | None =
         f'<h2>{name}</h2>{intros.get(name, "")}<div class="figures">{content}</div>'
         for name, content in sections.items()
     )
-    span = f"from t = 0 to {solution.horizon:g} {setting.time_unit}"
+    span = f"from t = {solution.start:g} to {solution.horizon:g} {setting.time_unit}"
     state = f"State ({', '.join(setting.names)}), {span}"
-    sides = zip(setting.names, *setting.domain, strict=True)
+    sides = zip(setting.names, solution.domain.lower, solution.domain.upper, strict=True)
     domain = "Domain: " + ", ".join(f"{low:.6g} ≤ {name} ≤ {high:.6g}" for name, low, high in sides)
     model = f"<h2>Model</h2>{tagged('p', [*setting.model, domain])}"
     return page(title, state, _verdict(solution) + body + _table(solution) + model)

@@ -21,7 +21,7 @@ def rows_over_time(solution: Solution) -> list[dict[str, Any]]:
     measures, audit = findings.measures, findings.audit
     if measures is None or audit is None:
         return []
-    rows, before = [], -1.0
+    rows, before = [], -math.inf
     for i, time in enumerate(measures.times):
         verdicts = [
             ok for at, ok in zip(audit.times, audit.held, strict=True) if before < at <= time
@@ -79,6 +79,7 @@ def write_metrics(
         "audit": audit and asdict(audit),
         "accuracy": findings.pursuit
         and {**asdict(findings.pursuit), "met": not findings.missed_accuracy},
+        "restated": solution.setting.terms,
         "cautions": solution.setting.cautions,
         "skipped": findings.skipped,
         "baselines": {
@@ -104,19 +105,22 @@ def table(solution: Solution) -> str:
     return "\n".join(lines)
 
 
-def describe_probability(result: Probability) -> str:
+def describe_probability(result: Probability, since: float | None = None) -> str:
+    """`since` is the start of the span, for a first passage."""
+    when = f"t = {result.time:.10g}"
+    when = when if since is None else f"ever from t = {since:.10g} to {result.time:.10g}"
     if result.void:
         unsound = f"the unsound density gives {result.estimate:.6g}"
-        return f"t = {result.time:.10g}: VOID, so P is between 0 and 1 ({unsound})"
+        return f"{when}: VOID, so P is between 0 and 1 ({unsound})"
     names = dict.fromkeys((result.lower_bound_by, result.upper_bound_by))
     lower, upper = _rounded(result.lower, math.floor), _rounded(result.upper, math.ceil)
     lines = [
-        f"t = {result.time:.10g}: P = {result.estimate:.6g}, between {lower} and {upper} "
+        f"{when}: P = {result.estimate:.6g}, between {lower} and {upper} "
         f"(bound: {' / '.join(names)})"
     ]
     if result.uncorrected is not None:
         lines.append(f"  The mixture alone gives {result.uncorrected:.6g}.")
-    elif not result.informative:
+    elif not result.informative and since is None:
         lines.append(f"  {UNCORRECTED[0].upper()}{UNCORRECTED[1:]}.")
     return "\n".join(lines)
 

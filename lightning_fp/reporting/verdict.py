@@ -24,6 +24,10 @@ _GAP_REMEDY = (
     "The expansion of the real forces costs {points:.2g} points of that, which training cannot "
     "lower. A shorter duration does, and a smaller accuracy lowers the rest."
 )
+_RESTATING_REMEDY = (
+    "Restating the problem costs {points:.2g} points of that, which training cannot lower: ask for "
+    "twice as much."
+)
 
 
 def headline(findings: Findings) -> str:
@@ -49,16 +53,17 @@ def verdict(solution: Solution) -> list[str]:
         ]
     else:
         lines = [
-            *_about_accuracy(findings),
+            *_about_accuracy(findings, solution.terms.gap),
             *_about_error_bound(findings),
             *_about_tv_bound(findings),
             _about_witness(findings),
             *_about_expansion(findings),
+            *solution.terms.remarks(),
         ]
     return [*lines, *solution.setting.cautions, *(f"{note}." for note in findings.skipped)]
 
 
-def _about_accuracy(findings: Findings) -> list[str]:
+def _about_accuracy(findings: Findings, restating: float) -> list[str]:
     if (pursuit := findings.pursuit) is None:
         return []
     target, steps = f"The accuracy of {100 * pursuit.accuracy:g} %", findings.steps("density")
@@ -69,6 +74,8 @@ def _about_accuracy(findings: Findings) -> list[str]:
     remedy = _REMEDIES[pursuit.ending].format(steps=steps)
     if (gap := findings.witness and findings.witness.gap) and pursuit.ending == "met":
         remedy = _GAP_REMEDY.format(points=100 * gap.usual)
+    elif restating and pursuit.ending == "met":
+        remedy = _RESTATING_REMEDY.format(points=100 * restating)
     return [f"{target} was NOT met{reached}. {remedy}"]
 
 

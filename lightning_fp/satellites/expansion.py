@@ -173,7 +173,10 @@ class ExpandedStart(Density):
         return logs.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
     def draw(self, size: int, generator: torch.Generator) -> Tensor:
-        return self.expansion.state_of(normal((size, self.dimension), generator), 0.0)[0]
+        return self.from_normals(normal((size, self.dimension), generator), generator)
+
+    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+        return self.expansion.state_of(z, 0.0)[0]
 
     def as_mixture(self) -> GaussianMixture:
         return self._normal

@@ -20,7 +20,7 @@ from lightning_fp.satellites.nominal import tube_about
 from lightning_fp.satellites.satellite import Satellite
 from lightning_fp.satellites.tube import NominalOffsets
 from lightning_fp.support.arguments import as_array, positive
-from lightning_fp.support.errors import InputError
+from lightning_fp.support.errors import InputError, brief
 from lightning_fp.support.randomness import stream
 
 # The velocity that noise may add, as a share of the orbital speed. See `Satellite`.
@@ -80,7 +80,7 @@ class OrbitProblem(Problem):
         self, state: Any, covariance: Any, horizon: float, forces: Any, noise: Any, ephemeris: Any
     ) -> float:
         """Checks and keeps the arguments, and returns the horizon."""
-        given = Gaussian(state, covariance)
+        given = definite_gaussian(state, covariance)
         if given.dimension != 6:
             raise InputError(f"state must have six numbers, not {given.dimension}")
         horizon = checked_horizon(positive(horizon, "horizon"))
@@ -110,12 +110,20 @@ class OrbitProblem(Problem):
         return [*labels, *super().summary(), *self.remarks]
 
 
+def definite_gaussian(state: Any, covariance: Any) -> GaussianMixture:
+    """An orbit's covariance may be as thin as rounding allows, but not flat."""
+    given = Gaussian(state, covariance)
+    return GaussianMixture(given.weights, given.means, given.covariances)
+
+
 def gaussian_in_elements(
     state: Any, covariance: Any, forces: list[Force]
 ) -> tuple[GeneralisedEquinoctial, GaussianMixture]:
     """The elements that suit the orbit, and the covariance mapped linearly into them."""
     elements = _elements_for(state, forces)
-    gaussian = linearised(Gaussian(state, covariance), lambda x: elements.forward(x, at(x, 0.0)))
+    gaussian = linearised(
+        definite_gaussian(state, covariance), lambda x: elements.forward(x, at(x, 0.0))
+    )
     _check_closed(torch.from_numpy(gaussian.mean), gaussian.covariance.diagonal() ** 0.5)
     return elements, gaussian
 
@@ -123,7 +131,7 @@ def gaussian_in_elements(
 def _elements_for(state: Any, forces: list[Force]) -> GeneralisedEquinoctial:
     masses = [force for force in forces if isinstance(force, TwoBody)]
     if len(masses) != 1 or not all(isinstance(force, Force) for force in forces):
-        raise InputError(f"forces must be Force objects with one TwoBody, not {forces!r}")
+        raise InputError(f"forces must be Force objects with one TwoBody, not {brief(forces)}")
     mu, position, velocity = masses[0].mu, state[:3], state[3:]
     if not (height := float(altitude(torch.from_numpy(position)))) >= LOWEST_ALTITUDE:
         raise InputError(f"the object has re-entered: its altitude is {height / 1e3:.4g} km")
@@ -152,7 +160,9 @@ def _check_closed(mean: Tensor, spread: Any) -> None:
 def _checked_noise(noise: Any, horizon: float, speed: float) -> list[float]:
     strengths = as_array(noise, "noise").ravel()
     if strengths.size not in (1, 3) or strengths.min() < 0:
-        raise InputError(f"noise must be one or three numbers that are not negative, not {noise!r}")
+        raise InputError(
+            f"noise must be one or three numbers that are not negative, not {brief(noise)}"
+        )
     if strengths.max() > (most := MAX_NOISE * speed / horizon**0.5):
         raise InputError(f"noise must be at most {most:.2g} m/s^1.5 for this orbit and duration")
     return np.broadcast_to(strengths, 3).tolist()

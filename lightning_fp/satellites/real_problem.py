@@ -14,11 +14,15 @@ from lightning_fp.messages.epochs import Epoch
 from lightning_fp.orbits.forces import Force
 from lightning_fp.problems.charts import jacobian
 from lightning_fp.problems.coefficients import at
-from lightning_fp.problems.densities import Gaussian, GaussianMixture
+from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.problem import MAX_BREAKPOINTS, MAX_DIMENSION, Problem
 from lightning_fp.satellites.design import expand
 from lightning_fp.satellites.expansion import ExpandedStart
-from lightning_fp.satellites.orbit_problem import OrbitProblem, gaussian_in_elements
+from lightning_fp.satellites.orbit_problem import (
+    OrbitProblem,
+    definite_gaussian,
+    gaussian_in_elements,
+)
 from lightning_fp.satellites.real_paths import ForceModel
 from lightning_fp.satellites.real_satellite import RealSatellite
 from lightning_fp.support.arguments import as_array
@@ -52,7 +56,7 @@ class RealOrbitProblem(OrbitProblem):
         self.uncertain, state = list(uncertain or []), as_array(state, "state")
         if len(set(self.uncertain)) < len(self.uncertain) or state.shape != (6,):
             raise InputError("state must have six numbers, and `uncertain` no name twice")
-        given = Gaussian(np.pad(state, (0, len(self.uncertain))), covariance)
+        given = definite_gaussian(np.pad(state, (0, len(self.uncertain))), covariance)
         horizon = self._take(state, given.covariances[0][:6, :6], horizon, forces, noise, ephemeris)
         self.covariance = given.covariances[0]
         self.burns = _timed(as_burns(burns), ephemeris, horizon)
@@ -95,7 +99,7 @@ def _timed(burns: list[Burn], ephemeris: dict[str, Any] | None, horizon: float) 
 
 
 def _joined(
-    own: GaussianMixture, given: Gaussian, elements: Any, parameters: int
+    own: GaussianMixture, given: GaussianMixture, elements: Any, parameters: int
 ) -> GaussianMixture:
     """The Gaussian in the elements and θ. `own` is that in the elements alone."""
     x = torch.tensor(given.mean[:6])

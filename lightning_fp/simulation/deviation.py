@@ -9,6 +9,7 @@ from lightning_fp.problems.charts import Chart
 from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.pilot import stepping_of
 from lightning_fp.simulation.splines import evaluate, fit_pieces
+from lightning_fp.support.errors import InputError
 
 
 class Deviation(Chart):
@@ -19,6 +20,8 @@ class Deviation(Chart):
     """
 
     def __init__(self, problem: Problem) -> None:
+        if not problem.is_plain:
+            raise InputError("Deviation needs a Gaussian start at t = 0, and no `positive`")
         self.horizon = problem.horizon
         stepping = stepping_of(problem)
         steps = max(4 * stepping.steps, 128)

@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.flows import just_inside
 from lightning_fp.problems.sde import SDE
-from lightning_fp.problems.sde_checks import require_finite
+from lightning_fp.problems.sde_checks import STAY_POSITIVE, require_finite
 from lightning_fp.support.errors import InputError
 
 # Standard normal draws (N, m) for the states (N, n) and a number of noise columns m.
@@ -73,7 +73,8 @@ def simulate(sde: SDE, x: Tensor, times: Tensor, shocks: Shocks) -> Iterator[Ten
             require_finite(noise_matrix(sde, x, now), "diffusion", x, now)
             raise InputError(
                 f"paths become NaN or infinite between t = {start:.6g} and {end:.6g}: the drift "
-                "or diffusion is undefined where they go, or they escape to infinity"
+                "or diffusion is undefined where they go, or they escape to infinity. "
+                f"{STAY_POSITIVE}"
             )
         x = moved
         yield x

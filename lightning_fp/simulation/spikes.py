@@ -46,7 +46,8 @@ def spike_edges(sde: SDE, clock: Clock, times: Tensor, clouds: Tensor) -> list[f
     with _Numbers() as numbers:
         sde.drift(x, t), sde.diffusion(x, t)
     reach = horizon * _OFFSETS
-    named = x.new_tensor([time for time in numbers.seen if 0 < time < horizon][:_MOST_NUMBERS])
+    seen = (number - getattr(sde, "time_offset", 0.0) for number in numbers.seen)
+    named = x.new_tensor([time for time in seen if 0 < time < horizon][:_MOST_NUMBERS])
     # Between two breakpoints that are this close, the scan has looked already.
     fenced = ((named[:, None] - x.new_tensor(clock.breakpoints)).abs() < reach[-1]).sum(1) > 1
     if not len(named := named[~fenced]):

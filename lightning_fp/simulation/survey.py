@@ -10,12 +10,14 @@ from torch import Tensor
 from lightning_fp.events.convex import Box
 from lightning_fp.problems.fingerprint import Fingerprint
 from lightning_fp.problems.problem import Problem
+from lightning_fp.problems.terms import Terms
 from lightning_fp.problems.whitening import whitening_factor
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.paths import matched_shocks, simulate
 from lightning_fp.simulation.pilot import stepping_of
+from lightning_fp.simulation.restating import restated
 from lightning_fp.simulation.slices import Slices, slices_anywhere, slices_at
-from lightning_fp.support.errors import ModelWarning
+from lightning_fp.support.errors import InputError, ModelWarning
 from lightning_fp.support.randomness import stratified, stream, uniform
 
 _SURVEY_PARTICLES = 8192
@@ -36,7 +38,23 @@ class Survey:
 
     @torch.no_grad()
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.began = problem, monotonic()
+        self.began, self.restatement = monotonic(), restated(problem)
+        # From here on, all is in the solver's terms.
+        self.problem = self.restatement.solved
+        try:
+            self._walk(self.problem)
+        except InputError as error:
+            if not (places := self.restatement.about_places()):
+                raise
+            raise InputError(f"{error}.{places}".removesuffix(".")) from error
+        for caution in self.cautions:
+            warnings.warn(caution, ModelWarning, 2)
+
+    @property
+    def terms(self) -> Terms:
+        return self.restatement.terms
+
+    def _walk(self, problem: Problem) -> None:
         self.stepping = stepping_of(problem)
         self.clock = self.stepping.clock
         generator = stream(0, "survey")
@@ -66,9 +84,7 @@ class Survey:
         self.reach = Box(torch.stack(lows).amin(0), torch.stack(highs).amax(0))
         self.domain = problem.domain or self.reach
         self._inspect(torch.stack(clouds), stride)
-        self.cautions = problem.cautions() + self._about_domain(outside)
-        for caution in self.cautions:
-            warnings.warn(caution, ModelWarning, 2)
+        self.cautions = self.restatement.cautions() + self._about_domain(outside)
 
     def _inspect(self, clouds: Tensor, stride: int) -> None:
         """Checks the SDE where these many particles go, and takes its fingerprint there."""
@@ -87,7 +103,7 @@ class Survey:
     def _about_domain(self, outside: list[float]) -> list[str]:
         if max(outside, default=0.0) < _MUCH_OUTSIDE:
             return []
-        time = float(self.times[outside.index(max(outside))])
+        time = float(self.times[outside.index(max(outside))]) + self.terms.offset
         return [
             f"{100 * max(outside):.0f} % of the mass is outside `domain` at t = {time:.6g}. The "
             "domain is no wall: it neither reflects nor absorbs, and only says where B(t) holds."

@@ -24,6 +24,9 @@ def claims_of(findings: Findings, survey: Survey) -> list[Claim]:
         return lambda x, time: Projection([], chart).point(x, time)[:, bound.coordinates]
 
     claims = [Claim("ε(t)", findings.tv_bound or (lambda _: 1.0))]
+    if survey.terms.misfit:
+        # The witness leaves from the true start, and B(t) is about the mixture in its place.
+        return claims
     if findings.error_bound is not None and findings.error_bound_held:
         claims.append(Claim("B(t)", findings.error_bound, in_domain))
     return claims + [Claim("a marginal's B(t)", one, on(one)) for one in findings.held_marginals]

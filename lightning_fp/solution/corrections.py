@@ -2,10 +2,14 @@
 
 import math
 import warnings
-from dataclasses import replace
+from dataclasses import astuple, dataclass, replace
 
-from lightning_fp.bounds.probability import CORRECTED, Probability
+from lightning_fp.bounds.probability import CORRECTED, PASSAGE, Probability
+from lightning_fp.events.convex import Box
+from lightning_fp.events.event import Event
+from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.sde import Gap
+from lightning_fp.problems.terms import Terms
 from lightning_fp.support.errors import BoundWarning
 from lightning_fp.tails.correction import Correction
 
@@ -15,13 +19,87 @@ UNCORRECTED = (
 )
 
 
-def with_gap(correction: Correction, gap: Gap, wanted: float) -> Correction:
-    if (found := correction.estimate) is None:
-        return correction
-    factor = gap.factor(found.value)
-    found = replace(found, lower=found.lower / factor, upper=found.upper * factor)
-    trouble = correction.trouble or "the expansion of the real forces is no more accurate there"
-    return Correction(found, found.relative_error <= wanted, trouble)
+@dataclass(frozen=True)
+class Gaps:
+    """Between the paths that are weighted and the true ones: in deviations, and in probability."""
+
+    relative: Gap
+    absolute: float
+    cause: str
+
+    @classmethod
+    def of(
+        cls, terms: Terms, expansion: Gap | None, event: Event, mixture: GaussianMixture
+    ) -> "Gaps":
+        if expansion:
+            return cls(expansion, 0.0, "the expansion of the real forces is no more accurate there")
+        # Away from zero, slowed paths are only late.
+        clear = False
+        if isinstance(event, Box):
+            lower = event.in_state(event.coordinates_in(mixture.dimension), mixture.dimension).lower
+            usual = mixture.mean - 2 * mixture.covariance.diagonal() ** 0.5
+            clear = bool((lower > usual)[terms.positive].all())
+        moved = terms.moved + terms.slowed * clear
+        cause = "the problem that was solved is no closer to the one that was given"
+        return cls(Gap(0, moved, moved), (terms.misfit or 0.0) + terms.slowed * (not clear), cause)
+
+    def room(self, wanted: float, estimate: float) -> float:
+        """The part of the relative error that is left for sampling."""
+        taken = self.relative.factor(estimate) - 1 + self.absolute / max(estimate, 1e-300)
+        return max(wanted - taken, wanted / 2)
+
+    def widened(self, correction: Correction, wanted: float) -> Correction:
+        if (found := correction.estimate) is None or not (self.relative.far or self.absolute):
+            return correction
+        factor = self.relative.factor(found.value)
+        lower, upper = found.lower / factor - self.absolute, found.upper * factor + self.absolute
+        found = replace(found, lower=max(lower, 0.0), upper=upper)
+        reached = correction.reached and found.relative_error <= wanted
+        return Correction(found, reached, correction.trouble or self.cause)
+
+
+def of_passage(correction: Correction, moments: list[Probability], wanted: float) -> Probability:
+    """`moments` are the event's probabilities at times of the span. Each is a lower bound."""
+    floor, found = max(moments, key=lambda one: one.lower), correction.estimate
+    value, lower, upper = (
+        (0.0, 0.0, 1.0) if found is None else (min(one, 1.0) for one in astuple(found)[:3])
+    )
+    notes = [note for note in moments[-1].notes if note != UNCORRECTED]
+    intervals = {"trivial": (0.0, 1.0), PASSAGE: (lower, upper)}
+    intervals[by_lower := floor.lower_bound_by] = floor.lower, 1.0
+    by_upper, reached = PASSAGE if upper < 1 else "trivial", correction.reached
+    if not reached:
+        notes.insert(0, f"the relative error of {wanted:g} was NOT reached: {correction.trouble}")
+    if floor.lower > upper:
+        notes.insert(
+            0,
+            f"CONTRADICTION: the {PASSAGE} give at most {upper:.6g}, and at t = {floor.time:.6g} "
+            f"alone the run gives at least {floor.lower:.6g}. One is wrong",
+        )
+        warnings.warn(notes[0], BoundWarning, 3)
+        by_lower, upper, by_upper, reached = PASSAGE, 1.0, "trivial", False
+    elif lower >= floor.lower:
+        by_lower = PASSAGE
+    else:
+        lower = floor.lower
+    if floor.void:
+        lower, upper, by_lower, by_upper, reached = 0.0, 1.0, "trivial", "trivial", False
+    value, time = max(value, lower), moments[-1].time
+    error = max(upper - value, value - lower)
+    return Probability(
+        value,
+        lower,
+        upper,
+        time,
+        by_lower,
+        by_upper,
+        intervals,
+        error,
+        notes,
+        floor.void,
+        None,
+        reached,
+    )
 
 
 def with_correction(plain: Probability, correction: Correction, wanted: float) -> Probability:

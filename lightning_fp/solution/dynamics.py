@@ -18,9 +18,10 @@ from lightning_fp.simulation.survey import Survey
 from lightning_fp.solution.setting import Setting
 from lightning_fp.support.cases import MAX_CONFIG_BYTES
 from lightning_fp.support.description import is_shipped, rebuild
-from lightning_fp.support.errors import InputError, ModelWarning
+from lightning_fp.support.errors import InputError, ModelWarning, brief
 from lightning_fp.support.files import read_text
 
+PARTS_OF_A_PROBLEM = Problem, SDE, Density, Box, Chart, Force, Burn
 _NEEDED = (
     "this query needs the run's dynamics, and {why}. Pass them as problem=lfp.Problem(...) or "
     "problem=lfp.load_problem(YAML), or as --problem YAML"
@@ -47,9 +48,9 @@ class RunsProblem:
 
     def survey(self, density: MixtureDensity, setting: Setting, problem: Problem | None) -> Survey:
         if not isinstance(problem, Problem | None):
-            raise InputError(f"problem must be a Problem, not {problem!r}")
+            raise InputError(f"problem must be a Problem, not {brief(problem)}")
         survey = self._survey
-        if survey is None or problem not in (None, survey.problem):
+        if survey is None or problem not in (None, survey.restatement.given):
             with warnings.catch_warnings():
                 # The run has kept its cautions.
                 warnings.simplefilter("ignore", ModelWarning)
@@ -61,7 +62,7 @@ class RunsProblem:
 
     def problem(self, setting: Setting) -> Problem:
         """The run's own, for work that needs neither its survey nor its density."""
-        return self._rebuilt(setting) if self._survey is None else self._survey.problem
+        return self._rebuilt(setting) if self._survey is None else self._survey.restatement.given
 
     def are_at_hand(self, setting: Setting) -> bool:
         return self._survey is not None or self._description(setting) is not None
@@ -76,7 +77,7 @@ class RunsProblem:
                 _NEEDED.format(why="its files hold only those of the package's own classes")
             )
         try:
-            return rebuild(description, Problem, SDE, Density, Box, Chart, Force, Burn)
+            return rebuild(description, *PARTS_OF_A_PROBLEM)
         except (TypeError, KeyError, InputError):
             raise InputError(
                 _NEEDED.format(why="they cannot be made again from its files")

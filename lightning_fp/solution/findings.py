@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -110,6 +110,29 @@ class Findings:
     def all_held(self) -> bool:
         marginals = len(self.held_marginals) == len(self.marginal_bounds)
         return self.error_bound_held and self.tv_bound_held and marginals
+
+    def later_by(self, offset: float) -> "Findings":
+        """The same, with every time moved from the solver's to the user's."""
+
+        def moved(part: Any) -> Any:
+            return part and replace(part, times=[time + offset for time in part.times])
+
+        if not offset:
+            return self
+        witness = self.witness and replace(
+            self.witness,
+            counts=[replace(one, time=one.time + offset) for one in self.witness.counts],
+        )
+        return replace(
+            self,
+            error_bound=moved(self.error_bound),
+            marginal_bounds=[*map(moved, self.marginal_bounds)],
+            tv_bound=moved(self.tv_bound),
+            measures=moved(self.measures),
+            baselines={name: moved(one) for name, one in self.baselines.items()},
+            audit=moved(self.audit),
+            witness=witness,
+        )
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Findings":

@@ -37,10 +37,12 @@ class Setting:
     problem: dict[str, Any] | None = field(default=None, repr=False)
     # The arguments of a `View`, if the density's state is not the one that queries are about.
     view: dict[str, Any] | None = field(default=None, repr=False, compare=False)
+    # The fields of `Terms`, if the problem was restated. `domain` is then the solver's.
+    terms: dict[str, Any] | None = None
 
     @classmethod
     def of(cls, survey: Survey, event: dict[str, Any] | None = None) -> "Setting":
-        problem, chart = survey.problem, chart_of(survey.problem.sde)
+        problem, chart = survey.restatement.given, chart_of(survey.problem.sde)
         domain, view = [survey.domain.lower.tolist(), survey.domain.upper.tolist()], None
         labels = problem.names, problem.units, problem.time_unit
         if isinstance(sde := problem.sde, RealSatellite):
@@ -56,8 +58,9 @@ class Setting:
             describe(problem.ephemeris) if isinstance(problem, OrbitProblem) else None,
             survey.cautions,
             asdict(survey.fingerprint),
-            _shipped_description(problem),
+            shipped_description(problem),
             view,
+            None if problem.is_plain else asdict(survey.terms),
         )
 
 
@@ -71,7 +74,7 @@ def _domain_of_offsets(survey: Survey, view: View) -> list[list[float]]:
     return [(mean - reach).amin(0)[:6].tolist(), (mean + reach).amax(0)[:6].tolist()]
 
 
-def _shipped_description(problem: Problem) -> dict[str, Any] | None:
+def shipped_description(problem: Problem) -> dict[str, Any] | None:
     """The problem as plain values, if it is made of the package's own classes alone."""
     try:
         description = describe(problem)

@@ -6,6 +6,9 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+
 from lightning_fp.bounds.linear_program import (
     LinearProgram,
     Partition,
@@ -14,7 +17,7 @@ from lightning_fp.bounds.linear_program import (
 )
 from lightning_fp.bounds.probability import Effort, Knowledge, Probability, probability
 from lightning_fp.events.convex import Box, ConvexEvent
-from lightning_fp.events.event import Event
+from lightning_fp.events.event import Complement, Event
 from lightning_fp.models.density_model import restore
 from lightning_fp.models.frozen import FrozenMixture
 from lightning_fp.models.mixture import MixtureDensity
@@ -22,23 +25,27 @@ from lightning_fp.models.queries import CartesianView, Propagation
 from lightning_fp.orbits.coordinates import Cartesian, OrbitChart
 from lightning_fp.problems.charts import Chart
 from lightning_fp.problems.densities import MAX_SAMPLES, GaussianMixture
+from lightning_fp.problems.logarithms import Logarithms
 from lightning_fp.problems.problem import Problem
+from lightning_fp.problems.terms import Terms
 from lightning_fp.satellites.real_satellite import Joint
 from lightning_fp.satellites.tables import View
 from lightning_fp.satellites.tube import Tube
-from lightning_fp.solution.corrections import UNCORRECTED, with_correction, with_gap
+from lightning_fp.solution.corrections import UNCORRECTED, Gaps, of_passage, with_correction
 from lightning_fp.solution.dynamics import RunsProblem
 from lightning_fp.solution.findings import Findings
 from lightning_fp.solution.setting import Setting
-from lightning_fp.support.arguments import as_array, count, fraction, positive
+from lightning_fp.support.arguments import as_array, as_points, count, fraction, positive
 from lightning_fp.support.description import rebuild
-from lightning_fp.support.errors import BoundWarning, InputError
+from lightning_fp.support.errors import BoundWarning, InputError, brief
 from lightning_fp.support.formats import FORMAT_VERSION, check_format, read_tensors, write_tensors
 from lightning_fp.support.matrices import triangular
 from lightning_fp.tails.correction import corrected
+from lightning_fp.tails.passage import passage
 from lightning_fp.tails.target import Target
 
 SOLUTION_FILE = "solution.pt"
+_MOMENTS = 7
 
 
 class Solution(Propagation):
@@ -49,13 +56,20 @@ class Solution(Propagation):
 
     def __init__(self, density: MixtureDensity, setting: Setting, findings: Findings) -> None:
         self.density, self.setting, self.findings = density, setting, findings
-        self.horizon, self.dimension = density.frame.clock.horizon, len(setting.names)
+        self.dimension, horizon = len(setting.names), density.frame.clock.horizon
+        self.terms = Terms(**setting.terms) if setting.terms else Terms.plain(horizon)
+        self._logs, self._solved_domain = Logarithms(self.terms.positive), Box(*setting.domain)
         self.view = None if setting.view is None else View(**setting.view)
         quick = FrozenMixture.applies_to(density)
         self._mixture_at = FrozenMixture(density) if quick else density.mixture
         self.dynamics = RunsProblem()
-        self.domain = Box(*setting.domain)
+        self.domain = Box(*self._logs.inverse(torch.tensor(setting.domain, dtype=torch.float64)))
         self.chart = None if setting.chart is None else rebuild(setting.chart, OrbitChart, Tube)
+
+    @classmethod
+    def of(cls, density: MixtureDensity, setting: Setting, findings: Findings) -> "Solution":
+        """From findings that are still in the solver's time."""
+        return cls(density, setting, findings.later_by((setting.terms or {}).get("offset", 0.0)))
 
     def __repr__(self) -> str:
         held = "held" if self.error_bound_held else "not confirmed"
@@ -88,26 +102,38 @@ class Solution(Propagation):
             warnings.warn(void, BoundWarning, 3)
         return bool(void)
 
-    def error_bound(self, t: float) -> float:
-        """B(t): the bound on sup |p − p̂| over the domain, in density units.
-
-        It warns if in doubt, and is infinite if void.
-        """
-        time, bound = self.checked_time(t), self.findings.error_bound
-        if self._warn_if_void():
-            return math.inf
-        if not self.error_bound_held:
-            warnings.warn("B(t) did not pass an audit: do not rely on it", BoundWarning, 2)
-        if bound is None:
+    def _solved_error_bound(self, time: float) -> float:
+        if (bound := self.findings.error_bound) is None or time < self.terms.sound_from:
             return math.inf
         if self.view is None:
             return bound(time)
         return [*self.findings.marginal_bounds, bound][0](time) / self.view.volume(time)
 
-    def tv_bound(self, t: float) -> float:
+    def error_bound(self, t: Any, x: Any = None) -> Any:
+        """B(t): the bound on sup |p − p̂| over the domain, in density units.
+
+        It warns if in doubt, and is infinite if void. With `positive` coordinates it falls as they
+        grow, and the states `x` give its value at each.
+        """
+        values, void = self._at_times(t, self._solved_error_bound), self._warn_if_void()
+        if not (void or self.error_bound_held):
+            warnings.warn("B(t) did not pass an audit: do not rely on it", BoundWarning, 2)
+        if self.terms.misfit:
+            warnings.warn("B(t) is about the mixture that stands in for the start", BoundWarning, 2)
+        if void:
+            values = values + math.inf
+        if x is None:
+            return values / float(self.domain.lower[self.terms.positive].prod())
+        points = torch.from_numpy(as_array(as_points(x, self.dimension), "x"))
+        factors = points[..., self.terms.positive].prod(-1).reciprocal()
+        return np.multiply.outer(values, factors.where(self.domain.contains(points), math.inf))
+
+    def tv_bound(self, t: Any) -> Any:
         """ε(t): the bound on the total variation, as a fraction. If void, it warns and is 1."""
-        time, bound = self.checked_time(t), self.findings.tv_bound
-        return 1.0 if self._warn_if_void() or bound is None else bound(time)
+        bound = None if self._warn_if_void() else self.findings.tv_bound
+        return self._at_times(
+            t, lambda time: bound(time) if bound and time >= self.terms.sound_from else 1.0
+        )
 
     def _knowledge(self, t: float) -> Knowledge:
         time, findings = self.checked_time(t), self.findings
@@ -117,20 +143,49 @@ class Solution(Propagation):
         if not (self.tv_bound_held or findings.void):
             notes.append("ε(t) is missing, so the interval does not use it")
         notes += [caution.removesuffix(".") for caution in self.setting.cautions]
+        known = Knowledge(time, self.solved_mixture(time), self._solved_domain, None, None)
+        if time < self.terms.sound_from:
+            notes.append(f"the bounds hold only from t = {self.terms.sound_from:.6g} on")
+            return replace(known, notes=notes, void=bool(findings.void))
         marginals = [
             (bound.coordinates, bound.cartesian, bound(time))
             for bound in findings.held_marginals
             if self.view is None
         ]
-        error_bound = self.error_bound(time) if self.error_bound_held else None
-        tv_bound = self.tv_bound(time) if self.tv_bound_held else None
-        bounds = error_bound, tv_bound, marginals
-        return Knowledge(time, self.mixture(time), self.domain, *bounds, notes, bool(findings.void))
+        return replace(
+            known,
+            error_bound=self._solved_error_bound(time) if self.error_bound_held else None,
+            tv_bound=self.tv_bound(time) if self.tv_bound_held else None,
+            marginal_bounds=marginals,
+            notes=notes,
+            void=bool(findings.void),
+            misfit=self.terms.misfit or 0.0,
+        )
+
+    def _in_solvers_terms(self, event: Event, cartesian: bool) -> tuple[Event, Chart | None]:
+        """The event, and the chart from its coordinates to the state, unless they are the same."""
+        if not isinstance(event, Event):
+            raise InputError(f"expected an event such as Box(lower, upper), not {brief(event)}")
+        if cartesian:
+            chart = self.cartesian.chart
+            return event.on_leading(self.dimension // 2), None if type(
+                chart
+            ) is Cartesian else chart
+        if not self._logs.among(event.coordinates_in(self.dimension)).positive:
+            return event, None
+        if isinstance(event, Complement):
+            inner, logs = self._in_solvers_terms(event.event, False)
+            return ~inner, logs
+        if isinstance(event, ConvexEvent) and event.bounding_box.dimension == 1:
+            event = Box(event.bounding_box.lower, event.bounding_box.upper, event.coordinates)
+        if isinstance(event, Box):
+            return self._logs.box(event, self.dimension), None
+        return event, self._logs
 
     def probability(
         self,
         event: Event,
-        t: float,
+        t: Any,
         *,
         cells: int | None = None,
         tolerance: float = 0.0,
@@ -141,12 +196,12 @@ class Solution(Propagation):
         relative_error: float | None = None,
         max_time: float = 60.0,
         problem: Problem | None = None,
-    ) -> Probability:
+    ) -> Any:
         """The probability that the state is in the event at t: `.estimate`, `.lower`, `.upper`.
 
         Args:
             event: A box, ball, ellipsoid, polytope, complement or predicate.
-            t: The time.
+            t: The time. Several give a list of `Probability`.
             cells: The linear program's budget: 2,048 up to two dimensions, and 128 above.
             tolerance: Refinement stops once the cells add less than this to the program's width.
             partition: Cells that are finer where it matters, or all alike.
@@ -159,24 +214,23 @@ class Solution(Propagation):
             max_time: The seconds after which that work stops, and says so.
             problem: The run's own, which that work needs if a loaded run's SDE is your class.
         """
+        if as_array(t, "t").size > 1:
+            options = {name: one for name, one in locals().items() if name not in ("self", "t")}
+            return self.probabilities(times=t, **options)
         self._warn_if_void()
-        if not isinstance(event, Event):
-            raise InputError(f"expected an event such as Box(lower, upper), not {event!r}")
+        event, chart = self._in_solvers_terms(event, cartesian)
         if not tolerance >= 0:
-            raise InputError(f"tolerance must not be negative, not {tolerance!r}")
+            raise InputError(f"tolerance must not be negative, not {brief(tolerance)}")
         cells = checked_budget(cells, self.dimension, partition)
         samples, seed = count(samples, "samples", 1, MAX_SAMPLES), count(seed, "seed", 0)
         wanted = (
             relative_error if relative_error is None else fraction(relative_error, "relative_error")
         )
-        max_time, chart = positive(max_time, "max_time"), None
-        if cartesian:
-            chart, event = self.cartesian.chart, event.on_leading(self.dimension // 2)
+        max_time, known = positive(max_time, "max_time"), self._knowledge(t)
         effort = Effort(cells, tolerance, partition, samples, seed)
-        known, chart = self._knowledge(t), None if type(chart) is Cartesian else chart
         result = probability(known, event, effort, chart)
-        if result.void:
-            # The paths' weights would rest on the same slopes as the bounds did.
+        if result.void or known.time < self.terms.sound_from:
+            # The paths' weights would rest on the same slopes and start as the bounds did.
             return result if wanted is None else replace(result, reached=False)
         if wanted is None:
             return (
@@ -188,14 +242,55 @@ class Solution(Propagation):
             # Rounding would let a few samples into it.
             return replace(result, upper=0.0, uncorrected=result.estimate, reached=True)
         stepping = self.dynamics.survey(self.density, self.setting, problem).stepping
-        target = self._target(event, known.time, chart)
-        gap = self.findings.witness and self.findings.witness.gap
-        # The paths are the expansion's, so its gap takes a part of the interval.
-        room = max(wanted - (gap.factor(result.estimate) - 1 if gap else 0.0), wanted / 2)
+        target = self._target(event, self._solvers_time(known.time), chart)
+        gaps = self._gaps(event, known.time)
+        room = gaps.room(wanted, result.estimate)
         correction = corrected(stepping, self.density, target, room, max_time, seed)
-        return with_correction(
-            result, with_gap(correction, gap, wanted) if gap else correction, wanted
+        return with_correction(result, gaps.widened(correction, wanted), wanted)
+
+    def _gaps(self, event: Event, time: float, from_true_start: bool = False) -> Gaps:
+        terms = replace(self.terms, moved=0.0, misfit=0.0) if from_true_start else self.terms
+        expansion = self.findings.witness.gap if self.findings.witness else None
+        return Gaps.of(terms, expansion, event, self.solved_mixture(time))
+
+    def first_passage(
+        self,
+        event: Event,
+        span: Any = None,
+        *,
+        relative_error: float = 0.05,
+        max_time: float = 60.0,
+        seed: int = 0,
+        cartesian: bool = False,
+        problem: Problem | None = None,
+    ) -> Probability:
+        """The probability that the state is in the event at some time of the span.
+
+        It comes from weighted paths of the SDE, and counts crossings between their steps.
+
+        Args:
+            event: As for `probability`. A predicate needs its margin.
+            span: (t0, t1), or the last time alone. By default the whole horizon.
+
+        The others are those of `probability`.
+        """
+        ends = np.atleast_1d(as_array(self.horizon if span is None else span, "span")).tolist()
+        ends = [self.checked_time(time) for time in [self.start, *ends][-max(len(ends), 2) :]]
+        if len(ends) != 2 or not ends[0] < ends[1]:
+            raise InputError(f"span must be (t0, t1) with t0 < t1, not {brief(span)}")
+        wanted, seed = fraction(relative_error, "relative_error"), count(seed, "seed", 0)
+        max_time, (own, chart) = (
+            positive(max_time, "max_time"),
+            self._in_solvers_terms(event, cartesian),
         )
+        survey = self.dynamics.survey(self.density, self.setting, problem)
+        first, last = (time - self.terms.offset for time in ends)
+        target, gaps = self._target(own, max(last, 0.0), chart), self._gaps(own, ends[1], True)
+        found = passage(survey, target, first, gaps.room(wanted, 0.1), max_time, seed)
+        # Being inside at any one time is a way of having entered.
+        moments = np.linspace(ends[0], ends[1], _MOMENTS).tolist()
+        floor = self.probabilities(event, moments, cartesian=cartesian, cells=16, samples=20_000)
+        return of_passage(gaps.widened(found, wanted), floor, wanted)
 
     def _target(self, event: Event, time: float, chart: Chart | None) -> Target:
         if self.view is not None:
@@ -212,7 +307,12 @@ class Solution(Propagation):
         """The paper's Algorithm 1 alone. It takes `cells`, `tolerance` and `partition`."""
         if not isinstance(event, ConvexEvent):
             raise InputError("the linear program needs a box, ball, ellipsoid or polytope")
-        return linear_program(self.mixture(t), self.error_bound(t), self.domain, event, **options)
+        if self.terms.positive:
+            raise InputError(
+                "with `positive` coordinates its cells are logarithms: use probability"
+            )
+        known = self.solved_mixture(t), self.error_bound(self.checked_time(t)), self.domain
+        return linear_program(*known, event, **options)
 
     @property
     def cartesian(self) -> "CartesianSolution":
@@ -236,6 +336,9 @@ class CartesianSolution(CartesianView):
 
     def probabilities(self, event: Event, times: Any, **options: Any) -> list[Probability]:
         return self.propagation.probabilities(event, times, cartesian=True, **options)
+
+    def first_passage(self, event: Event, span: Any = None, **options: Any) -> Probability:
+        return self.propagation.first_passage(event, span, cartesian=True, **options)
 
 
 def load(folder: str | Path) -> Solution:

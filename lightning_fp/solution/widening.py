@@ -1,4 +1,4 @@
-"""Makes bounds on an expansion's density into bounds on the true one, by the measured gap.
+"""Makes the solved problem's bounds into the given one's, by the gap between them.
 
 Paths that are δ standard deviations apart change a near-Gaussian density by about δ at most, in
 total variation and as a share of its peak. That holds while δ varies as a cubic or more gently.
@@ -27,8 +27,9 @@ def widen_error_bounds(
     for i, marginal in enumerate(findings.marginal_bounds):
         peaks = []
         for time in marginal.times:
-            assert chart is not None
-            turned = linearised(density.mixture(time), lambda u, t=time: chart.inverse(u, at(u, t)))  # type: ignore[misc]
+            turned = density.mixture(time)
+            if marginal.cartesian and chart is not None:
+                turned = linearised(turned, lambda u, t=time: chart.inverse(u, at(u, t)))  # type: ignore[misc]
             shown = turned.marginal(marginal.coordinates)
             peaks.append(float(shown.pdf([shown.mean, *shown.means]).max()))
         pairs = zip(marginal.values, _spanning(peaks), strict=True)

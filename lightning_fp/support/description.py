@@ -1,6 +1,6 @@
 """Parts as plain values, so that files hold no pickled object.
 
-A part keeps each constructor argument in an attribute of the same name.
+A part keeps each constructor argument in an attribute of the same name, or else in `_described`.
 """
 
 import inspect
@@ -51,16 +51,21 @@ def describe(value: Any, keep_tensors: bool = False) -> Any:
     if inspect.isroutine(value) or inspect.isclass(value):
         return f"{getattr(value, '__module__', '')}.{value.__qualname__}"
     names = list(inspect.signature(type(value).__init__).parameters)[1:]
-    arguments = {name: inner(getattr(value, name)) for name in names if hasattr(value, name)}
+    given = {name: getattr(value, name) for name in names if hasattr(value, name)}
+    arguments = {
+        name: inner(one) for name, one in (given | getattr(value, "_described", {})).items()
+    }
     return {"class_path": class_path(type(value)), "init_args": arguments}
 
 
 def rebuild(description: dict[str, Any], *bases: type) -> Any:
     """The part that `describe` described.
 
-    Only classes that are already imported and derive from the given bases are built, so a file
+    Only our own or already imported classes that derive from the given bases are built, so a file
     cannot make this import or run anything else.
     """
+    for path in _paths_in(description):
+        _public_class(path)
     known = {class_path(kind): kind for root in bases for kind in _family(root)}
 
     def build(value: Any) -> Any:
@@ -90,7 +95,7 @@ def _public_class(path: Any) -> Any:
 
 
 def is_shipped(description: Any) -> bool:
-    """Whether it names our public classes alone. This imports them, as `rebuild` needs."""
+    """Whether it names our public classes alone."""
     return all(_public_class(path) for path in _paths_in(description))
 
 

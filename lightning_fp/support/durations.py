@@ -6,7 +6,7 @@ from datetime import timedelta
 from numbers import Real
 from typing import Any
 
-from lightning_fp.support.errors import InputError
+from lightning_fp.support.errors import InputError, brief
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _SPAN = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*(s|min|m|h|d|)", re.ASCII)
@@ -19,5 +19,7 @@ def seconds_in(span: Span, name: str) -> float:
     if isinstance(value, str) and (parts := _SPAN.fullmatch(value.strip().lower())):
         value = float(parts[1]) * _SECONDS[parts[2]]
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a positive time such as 90min, 24h or 3d, not {span!r}")
+        raise InputError(
+            f"{name} must be a positive time such as 90min, 24h or 3d, not {brief(span)}"
+        )
     return float(value)

@@ -1,5 +1,9 @@
 """The errors that the package raises on purpose."""
 
+import math
+
+_FEW, _LONGEST = 6, 100
+
 
 class LightningFPError(Exception):
     """A failure whose message names its cause. The command line prints it without a traceback."""
@@ -33,3 +37,11 @@ def cause_of(error: Exception) -> str:
     """One line. Our own messages need no type before them."""
     kind = "" if isinstance(error, LightningFPError) else f"{type(error).__name__}: "
     return kind + " ".join(str(error).split())[:400].rstrip(".")
+
+
+def brief(value: object) -> str:
+    """A refused value, for a message. An array is named by its shape, and never printed whole."""
+    if isinstance(shape := getattr(value, "shape", None), tuple) and math.prod(shape) > _FEW:
+        return f"an array of shape {tuple(shape)}"
+    text = " ".join(repr(value).split())
+    return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}…"

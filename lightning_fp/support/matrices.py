@@ -7,6 +7,9 @@ import numpy as np
 from lightning_fp.support.arguments import Array, as_array
 from lightning_fp.support.errors import InputError
 
+# Eigenvalues of a correlation matrix that rounding makes of zero.
+_FLAT, _INDEFINITE = 4e-15, 1e-12
+
 
 def cholesky(covariances: Array) -> Array:
     variances = np.diagonal(covariances, axis1=1, axis2=2)
@@ -44,3 +47,16 @@ def triangular(roots: Array) -> Array:
     """The Cholesky factors (K, n, n) of S Sᵀ, from any S, without forming that product."""
     lower = np.asarray(np.linalg.qr(roots.mT, mode="r")).mT
     return np.ascontiguousarray(lower * np.sign(np.diagonal(lower, axis1=1, axis2=2))[:, None])
+
+
+def flat_root(covariance: Array) -> Array | None:
+    """A root of a covariance that is zero in some direction. None for any other matrix."""
+    deviations = np.sqrt(covariance.diagonal().clip(0))
+    units = np.where(deviations > 0, deviations, 1.0)
+    correlations = covariance / units[:, None] / units
+    if np.abs(correlations - correlations.T).max() > 1e-6 or covariance[deviations == 0].any():
+        return None
+    values, vectors = np.linalg.eigh(correlations)
+    if not -_INDEFINITE < values[0] < _FLAT:
+        return None
+    return deviations[:, None] * vectors * np.sqrt(np.where(values < _FLAT, 0.0, values))

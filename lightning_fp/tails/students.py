@@ -35,6 +35,19 @@ def tempered(log_weights: Tensor, shares: Tensor, size: Tensor | float) -> Tenso
     return at(lowest.where(highest < 0, 0.0))
 
 
+def clusters(x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Which of the points (N, n) belong to each, (K, N), and their centres, by k-means++."""
+    centres = x[:1]
+    for _ in range(_COMPONENTS - 1):
+        distances = torch.cdist(x, centres).amin(1).square() + 1e-12
+        centres = torch.cat([centres, x[torch.multinomial(distances, 1, generator=generator)]])
+    for _ in range(5):
+        members = (torch.cdist(x, centres).argmin(1) == torch.arange(_COMPONENTS)[:, None]).to(x)
+        sizes = members.sum(1, keepdim=True)
+        centres = (members @ x / sizes).where(sizes > 0, centres)
+    return members, centres
+
+
 def _root(rows: Tensor) -> Tensor:
     """Lower-triangular L with L Lᵀ = rowsᵀ rows, by QR so that thin directions survive."""
     return torch.linalg.qr(rows, mode="r").R.mT
@@ -60,20 +73,11 @@ class Students:
         whole = _root(x - x.mean(0)) / len(x) ** 0.5
         white = torch.linalg.solve_triangular(whole, (x - x.mean(0)).T, upper=False).T
         white = white.nan_to_num(0.0, 0.0, 0.0)
-        centres = white[:1]
-        for _ in range(_COMPONENTS - 1):
-            distances = torch.cdist(white, centres).amin(1).square() + 1e-12
-            centres = torch.cat(
-                [centres, white[torch.multinomial(distances, 1, generator=generator)]]
-            )
-        for _ in range(5):
-            nearest = torch.cdist(white, centres).argmin(1)
-            members = (nearest == torch.arange(_COMPONENTS)[:, None]).to(x)
-            sizes = members.sum(1, keepdim=True)
-            centres = (members @ white / sizes).where(sizes > 0, centres)
+        members, centres = clusters(white, generator)
+        sizes = members.sum(1, keepdim=True)
         even = x.new_full((_COMPONENTS,), 1 / _COMPONENTS)
         start = cls(even, x.mean(0) + centres @ whole.T, whole.expand(_COMPONENTS, -1, -1))
-        return start._moved(x, members / sizes.clamp_min(1), memory=2)
+        return start.moved(x, members / sizes.clamp_min(1), memory=2)
 
     @cached_property
     def _whiten(self) -> Tensor:
@@ -95,12 +99,16 @@ class Students:
     def draw(self, size: int, generator: torch.Generator) -> Tensor:
         if not size:
             return self.means[:0]
-        labels = torch.multinomial(self.weights, size, True, generator=generator)
+        return self.of(torch.multinomial(self.weights, size, True, generator=generator), generator)
+
+    def of(self, labels: Tensor, generator: torch.Generator) -> Tensor:
+        """A draw from each of those components."""
+        size = len(labels)
         shocks = normal((size, 1, self.means.shape[1]), generator)
         spread = normal((size, self.freedom), generator).square().mean(1, keepdim=True).rsqrt()
         return self.means[labels] + (self.roots[labels] * shocks).sum(-1) * spread
 
-    def _moved(self, x: Tensor, weights: Tensor, memory: float) -> "Students":
+    def moved(self, x: Tensor, weights: Tensor, memory: float) -> "Students":
         """To the moments under each row of weights. The old ones count as `memory` samples."""
         kept = (memory / (memory + effective_size(weights)))[:, None]
         means = kept * self.means + (1 - kept) * (
@@ -114,7 +122,7 @@ class Students:
         """One step of EM, in which each component climbs on its own, so that no mode is dropped."""
         n, shares = x.shape[1], self.log_parts(x).softmax(0).nan_to_num(0.0)
         size = (effective_size(shares) / 2).clamp_max(12 + 6 * n)
-        moved = self._moved(x, tempered(log_weights, shares, size), memory=n + 1)
+        moved = self.moved(x, tempered(log_weights, shares, size), memory=n + 1)
         masses = shares @ log_weights.softmax(0)
         even = _EVEN_SHARE / len(masses)
         return replace(moved, weights=even + (1 - _EVEN_SHARE) * masses / masses.sum())

@@ -15,7 +15,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
 from lightning_fp.bounds.sup_norm import bound_from_maxima
-from lightning_fp.bounds.total_variation import Forecast, forecast, paths_for
+from lightning_fp.bounds.total_variation import Forecast, forecast, left_for_training, paths_for
 from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.density_model import restore
 from lightning_fp.models.mixture import MixtureDensity
@@ -99,6 +99,7 @@ class AccuracyCallback(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         if pl_module.stage != "density" or not isinstance(pl_module.model, MixtureDensity):
             raise InputError("AccuracyCallback needs a DensityPINN with a MixtureDensity")
+        self._wanted = left_for_training(self.accuracy, pl_module.data.survey)
         if self.span is None:
             self._advance(trainer, pl_module)
         self._show(pl_module)
@@ -146,17 +147,17 @@ class AccuracyCallback(Callback):
     def _judged(self, module: Any, model: MixtureDensity) -> Forecast:
         data, step = module.data, module.global_step
         model = restore(model.export())
-        found = forecast(model, data.survey, self.accuracy, stream(data.seed, "monitor", step))
+        found = forecast(model, data.survey, self._wanted, stream(data.seed, "monitor", step))
         # One that meets the target comes before any that does not.
-        ranks = [(row[2] > self.accuracy, row[3]) for row in self.rounds]
-        if (found.value > self.accuracy, found.limit) < min(ranks, default=(True, math.inf)):
+        ranks = [(row[2] > self._wanted, row[3]) for row in self.rounds]
+        if (found.value > self._wanted, found.limit) < min(ranks, default=(True, math.inf)):
             self.best, self.paths = model.export(), found.paths
         self.rounds.append([step, model.components, found.value, found.limit])
         return found
 
     def _is_met(self) -> bool:
         return any(
-            value <= self.accuracy and limit <= self.rival for *_, value, limit in self.rounds
+            value <= self._wanted and limit <= self.rival for *_, value, limit in self.rounds
         )
 
     def _first(self, module: Any) -> _Decision:
@@ -164,12 +165,12 @@ class AccuracyCallback(Callback):
         linear = linearised_model(survey, model)
         found = linear and self._judged(module, linear)
         value, limit = (found.value, found.limit) if found else (1.0, 1.0)
-        if linear is not None and _NEGLIGIBLE < limit < self.accuracy:
+        if linear is not None and _NEGLIGIBLE < limit < self._wanted:
             self.rival = rival_error(survey, stream(module.data.seed, "rival"))
         if linear is not None and self._is_met():
             return _Decision(linear.export(), ending="met")
         # How many times the error must fall, in powers of two.
-        distance = max(math.log2(value / self.accuracy), 1.0)
+        distance = max(math.log2(value / self._wanted), 1.0)
         steps = min(
             max(int(14 * distance**2), _SHORTEST_ROUND),
             _LONGEST_FIRST_ROUND,
@@ -198,15 +199,15 @@ class AccuracyCallback(Callback):
         value, values = self._judged(module, model).value, [row[3] for row in self.rounds]
         assert self.best is not None
         # Once only the rival is left to beat, training must show that it gets anywhere.
-        futile = any(row[2] <= self.accuracy for row in self.rounds) and values[-1] > min(values)
+        futile = any(row[2] <= self._wanted for row in self.rounds) and values[-1] > min(values)
         if self._is_met() or futile:
             return _Decision(self.best, ending="met")
         if len(values) > _STALLED + 1 and min(values[-_STALLED:]) > 0.9 * min(values[:-_STALLED]):
             return _Decision(self.best, ending="stalled")
-        if min(values) < module.data.survey.stepping.ripple / 2 > self.accuracy:
+        if min(values) < module.data.survey.stepping.ripple / 2 > self._wanted:
             # What is left is mostly ripples, which no training follows.
             return _Decision(self.best, ending="stalled")
-        factor = (1.15 * value / self.accuracy) ** (1 / _POWER) - 1
+        factor = (1.15 * value / self._wanted) ** (1 / _POWER) - 1
         steps = max(step * min(max(factor, _LEAST_FACTOR), _MOST_FACTOR), _SHORTEST_ROUND)
         if (left := self._affordable(module)) < max(step / 4, 20):
             spent = self.max_steps is not None and self.max_steps - step <= left

@@ -17,7 +17,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning_fp.bounds.marginal import marginal_bound
 from lightning_fp.bounds.projection import Projection
 from lightning_fp.bounds.sup_norm import sup_norm_bound
-from lightning_fp.bounds.total_variation import MOST_PATHS, TVBound, tv_bound
+from lightning_fp.bounds.total_variation import MOST_PATHS, TVBound, left_for_training, tv_bound
 from lightning_fp.evaluation.audit import audit, suspects
 from lightning_fp.evaluation.baselines import baselines_for
 from lightning_fp.evaluation.choice import choose_reference
@@ -180,7 +180,7 @@ class ErrorBoundCallback(AfterTraining):
 
     def run(self, module: ErrorPINN) -> None:
         data, findings, parts = module.data, module.findings, (module.density, module.model)
-        projections = self.projections(data.problem)
+        projections = self.projections(data.survey.problem)
         jobs = {
             "marginals": lambda: [marginal_bound(*parts, one, data.seed) for one in projections]
         }
@@ -218,9 +218,8 @@ class TVBoundCallback(AfterTraining):
     def early_work(self, module: PINN) -> TVBound:
         data, pursuit = module.data, module.findings.pursuit
         paths = max(self.paths, pursuit.paths if pursuit and self.accuracy else 0)
-        return tv_bound(
-            module.density, data.survey, paths, self.confidence, data.seed, self.accuracy
-        )
+        wanted = self.accuracy and left_for_training(self.accuracy, data.survey)
+        return tv_bound(module.density, data.survey, paths, self.confidence, data.seed, wanted)
 
     def run(self, module: PINN) -> None:
         bound = module.findings.tv_bound = self.early_result(module)
@@ -329,6 +328,9 @@ class WitnessCallback(AfterTraining):
         findings, survey, density = module.findings, module.data.survey, module.density
         if not isinstance(density, MixtureDensity):
             return
+        if gap := survey.terms.moved + survey.terms.slowed:
+            widen_error_bounds(findings, gap, density, marginal_chart(survey.problem.sde))
+        widen_tv_bound(findings, survey.terms.gap)
         try:
             if (heard := self.early_result(module)).gap is not None:
                 widen_tv_bound(findings, gap := heard.gap.usual)
@@ -342,7 +344,7 @@ class WitnessCallback(AfterTraining):
 def solution_of(module: PINN) -> Solution:
     if not isinstance(module.density, MixtureDensity):
         raise InputError("a solution needs a density that is a MixtureDensity")
-    return Solution(module.density, Setting.of(module.data.survey), module.findings)
+    return Solution.of(module.density, Setting.of(module.data.survey), module.findings)
 
 
 class SaveSolutionCallback(AfterTraining):

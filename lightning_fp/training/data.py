@@ -2,17 +2,27 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader
 
 from lightning_fp.models.error_models import ForcedSlices
+from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.logarithms import Logarithms
 from lightning_fp.problems.problem import Problem
+from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.slices import Slices, Targets
 from lightning_fp.simulation.survey import Survey
+from lightning_fp.solution.dynamics import PARTS_OF_A_PROBLEM
+from lightning_fp.solution.setting import shipped_description
 from lightning_fp.support.arguments import count
-from lightning_fp.support.errors import InputError
+from lightning_fp.support.description import describe, rebuild
+from lightning_fp.support.errors import InputError, brief
+from lightning_fp.support.formats import read_tensors
+from lightning_fp.support.randomness import stream
 from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import CloudProposal, Proposal
 from lightning_fp.training.sampler import AdaptivePool, Batch, BatchShape, CombinedSampler
@@ -51,7 +61,7 @@ class CollocationDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         if not isinstance(problem, Problem):
-            raise InputError(f"the data module needs a Problem, not {problem!r}")
+            raise InputError(f"the data module needs a Problem, not {brief(problem)}")
         self.problem = problem
         self.proposal, self.pool = proposal or CloudProposal(), pool or AdaptivePool()
         count(initial_points, "initial_points", maximum=MAX_BATCH_POINTS)
@@ -111,12 +121,54 @@ class CollocationDataModule(LightningDataModule):
     def test_dataloader(self) -> "_Fixed":
         return _Fixed(self, "test")
 
+    def predict_dataloader(self) -> DataLoader[Any]:
+        """Pairs of simulated states (N, n) and their times (N,), in the problem's own units."""
+        survey, generator = self.survey, stream(self.seed, "predict")
+        times = survey.clock.grid(self.shape.slices)
+        with torch.inference_mode(False), torch.no_grad():
+            states = Cloud.forward(survey, 1024, generator).draw(
+                times, self.shape.points, generator
+            )
+        states = Logarithms(survey.terms.positive).inverse(states)
+        pairs: Any = [
+            (x, at(x, float(t) + survey.terms.offset)) for x, t in zip(states, times, strict=True)
+        ]
+        return DataLoader(pairs, batch_size=None)
+
+    def _arguments(self) -> dict[str, Any]:
+        """As plain values. A problem that needs a class of the user's is left out."""
+        parts = {"proposal": self.proposal, "pool": self.pool, **vars(self.shape)}
+        sizes = {"steps_per_epoch": self.steps_per_epoch, "refresh_every": self.refresh_every}
+        return {"problem": shipped_description(self.problem), **describe(parts), **sizes}
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: str | Path, map_location: Any = None, **changes: Any
+    ) -> Self:
+        """With the run's settings, but for `changes`. An SDE of your own needs `problem=`."""
+        saved = read_tensors(Path(checkpoint_path)).get(cls.__qualname__)
+        if saved is None:
+            raise InputError(f"{checkpoint_path} holds no {cls.__name__}")
+        changes = {k: v for k, v in changes.items() if k not in ("weights_only", "hparams_file")}
+        arguments = {"seed": saved["seed"], **saved.get("arguments", {})}
+        if not (arguments.get("problem") or "problem" in changes):
+            raise InputError(
+                f"{checkpoint_path} does not hold its problem: pass it as problem=lfp.Problem(...) "
+                "or problem=lfp.load_problem(YAML)"
+            )
+        bases = *PARTS_OF_A_PROBLEM, Proposal, AdaptivePool
+        kept = {name: one for name, one in arguments.items() if name not in changes}
+        data = cls(**{name: rebuild(one, *bases) for name, one in kept.items()}, **changes)
+        data.load_state_dict({**saved, "seed": data.seed})
+        return data
+
     def state_dict(self) -> dict[str, Any]:
         pools = self._sampler.pools if self._sampler else {}
         saved = {name: (type(held).__name__, dict(vars(held))) for name, held in pools.items()}
         # These were drawn from weights that a resumed run no longer has.
         probes = [dict(vars(b.probes)) for b in self._fixed.get("validation", []) if b.probes]
-        return {"seed": self.seed, "pools": saved, "validation_probes": probes}
+        state = {"seed": self.seed, "pools": saved, "validation_probes": probes}
+        return {**state, "arguments": self._arguments()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.seed, self._restored = state_dict["seed"], state_dict["pools"]

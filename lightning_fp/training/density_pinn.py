@@ -50,6 +50,8 @@ class DensityPINN(PINN):
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
+        if self.predicts_alone(stage):
+            return
         if not self.model.is_built:
             self.model.initialise(self.data.survey)
             # Machines may round differently, and DDP shares only parameters and buffers.
@@ -86,5 +88,5 @@ class DensityPINN(PINN):
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.model = restore(saved["density"])
-        if self._trainer is not None:
+        if getattr(self._trainer, "datamodule", None):
             self.check_problem(self.data.survey)

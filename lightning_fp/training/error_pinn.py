@@ -84,7 +84,7 @@ class ErrorPINN(PINN):
         if self._earlier is not None:
             self.findings.losses.update(self._earlier.losses)
             self.findings.pursuit = self._earlier.pursuit
-        if hasattr(self, "density"):
+        if hasattr(self, "density") and not self.predicts_alone(stage):
             self.check_problem(self.data.survey)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -131,6 +131,9 @@ class ErrorPINN(PINN):
             "residual": self.model.losses(batch.interior).mean(),
         }
 
+    def predicted(self, tau: Tensor, z: Tensor) -> dict[str, Tensor]:
+        return {**super().predicted(tau, z), "error": self.model(self.density, tau, z.float())}
+
     def urgency(self, points: Any) -> Tensor | None:
         # A weak form says nothing of one point alone.
         return None if isinstance(points, Loads) else self.model.losses(points)
@@ -147,7 +150,7 @@ class ErrorPINN(PINN):
         self.model = as_part(saved["error"], ErrorModel, None)
         self.model.build(self.density)
         self._scaled = True
-        if self._trainer is not None:
+        if getattr(self._trainer, "datamodule", None):
             self.check_problem(self.data.survey)
 
 

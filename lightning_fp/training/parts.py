@@ -5,15 +5,15 @@ from typing import Any
 from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.networks import Network
 from lightning_fp.support.description import rebuild
-from lightning_fp.support.errors import InputError
+from lightning_fp.support.errors import InputError, brief
 
 
 def as_part(value: Any, base: Any, default: Any) -> Any:
     """`value`, or what its description describes, or `default` for None."""
     if isinstance(value, dict):
         if "class_path" not in value:
-            raise InputError(f"expected a {base.__name__} or its class_path, not {value!r}")
+            raise InputError(f"expected a {base.__name__} or its class_path, not {brief(value)}")
         value = rebuild(value, base, Encoder, Network)
     if value is not None and not isinstance(value, base):
-        raise InputError(f"expected a {base.__name__}, not {value!r}")
+        raise InputError(f"expected a {base.__name__}, not {brief(value)}")
     return default if value is None else value

@@ -11,10 +11,12 @@ from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 
 from lightning_fp.models.density_model import DensityModel
+from lightning_fp.problems.logarithms import Logarithms
+from lightning_fp.problems.terms import Terms
 from lightning_fp.simulation.slices import Slices, Targets
 from lightning_fp.simulation.survey import Survey
 from lightning_fp.solution.findings import Findings
-from lightning_fp.support.arguments import count
+from lightning_fp.support.arguments import as_array, as_points, count
 from lightning_fp.support.errors import InputError
 from lightning_fp.support.formats import FORMAT_VERSION, check_format
 from lightning_fp.training.best import KeepBestWeights
@@ -43,6 +45,8 @@ class PINN(LightningModule):
         self.span: tuple[int, int] | None = None
         # Of the dynamics that the density was trained for, once they are known.
         self.fingerprint: dict[str, Any] | None = None
+        # The fields of their `Terms`, if they were restated.
+        self.terms: dict[str, Any] | None = None
 
     @abstractmethod
     def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Any]:
@@ -109,6 +113,12 @@ class PINN(LightningModule):
                 "Undo the change, or start a new run"
             )
         self.fingerprint = self.fingerprint or asdict(survey.fingerprint)
+        self.terms = None if survey.restatement.given.is_plain else asdict(survey.terms)
+
+    def predicts_alone(self, stage: str) -> bool:
+        """Whether it predicts on a user's own batches, which needs no problem."""
+        trained = hasattr(self, "density") and self.density.is_built
+        return stage == "predict" and trained and not getattr(self.trainer, "datamodule", None)
 
     def loss_of(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
         terms = self.loss_terms(batch)
@@ -133,6 +143,41 @@ class PINN(LightningModule):
 
     def test_step(self, batch: Batch, batch_idx: int) -> Tensor:
         return self._log_fixed("test", batch)
+
+    def solvers_points(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """For a pair of states (N, n) and times (N,): t (N,), x (N, 1, n), and log |∂x/∂z|."""
+        if not (isinstance(batch, list | tuple) and len(batch) == 2):
+            raise InputError("a batch to predict on must be a pair (x, t), of shapes (N, n), (N,)")
+        horizon = self.density.frame.clock.horizon
+        terms = Terms(**self.terms) if self.terms else Terms.plain(horizon)
+        x = torch.from_numpy(as_array(as_points(batch[0], self.density.dimension), "x"))
+        t = torch.from_numpy(as_array(batch[1], "t")).reshape(-1)
+        slack = 2e-7 * max(abs(terms.start), abs(terms.end))
+        if x.ndim != 2 or len(t) not in (1, len(x)):
+            raise InputError(
+                f"x and t must be (N, n) and (N,), not {(*x.shape,)} and {(*t.shape,)}"
+            )
+        if not ((t >= terms.start - slack) & (t <= terms.end + slack)).all():
+            raise InputError(f"t must lie in the horizon [{terms.start:g}, {terms.end:g}]")
+        logs = Logarithms(terms.positive)
+        z, time = logs.forward(x), (t - terms.offset).clamp(0, horizon).expand(len(x))
+        # Where a positive coordinate is not above 0 there is no density.
+        volume = logs.log_jacobian(z).nan_to_num(math.inf, math.inf, math.inf)
+        return time, z.nan_to_num(0.0, 0.0, 0.0)[:, None], volume
+
+    def predict_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Tensor]:
+        """`x`, `t` and `pdf`, in the problem's own units, for a batch (x, t)."""
+        time, z, log_volume = self.solvers_points(batch)
+        frame = self.density.frame
+        tau, latent = frame.clock.tau(time), frame.encode(time, z)
+        factor = (-log_volume - frame.log_volume(time)).exp()
+        fields = self.predicted(tau.to(self.device), latent.to(self.device))
+        values = {name: field[:, 0].cpu() * factor for name, field in fields.items()}
+        return {"x": batch[0], "t": batch[1], **values}
+
+    def predicted(self, tau: Tensor, z: Tensor) -> dict[str, Tensor]:
+        """Latent densities (M, P), by their names."""
+        return {"pdf": self.density(tau, z).exp()}
 
     def transfer_batch_to_device(
         self, batch: Batch, device: torch.device, dataloader_idx: int
@@ -200,6 +245,7 @@ class PINN(LightningModule):
             "format": FORMAT_VERSION,
             "stage": self.stage,
             "fingerprint": self.fingerprint,
+            "terms": self.terms,
             **self.export(),
         }
 
@@ -207,5 +253,5 @@ class PINN(LightningModule):
         saved = check_format(checkpoint.get(CHECKPOINT_KEY), "the checkpoint")
         if saved["stage"] != self.stage:
             raise InputError(f"the checkpoint holds the {saved['stage']}, not the {self.stage}")
-        self.fingerprint = saved.get("fingerprint")
+        self.fingerprint, self.terms = saved.get("fingerprint"), saved.get("terms")
         self.restore(saved)

@@ -173,7 +173,11 @@ def test_a_poor_expansion_is_measured_and_paid_for(tmp_path, monkeypatch):
 
 
 def with_rows(folder, rows):
-    head, tail = EXAMPLE.read_text().replace("0.012 [", "0.03 [").split("OBJECT                    = OBJECT2")
+    head, tail = (
+        EXAMPLE.read_text()
+        .replace("0.012 [", "0.03 [")
+        .split("OBJECT                    = OBJECT2")
+    )
     (path := folder / "rows.cdm").write_text(f"{head}{rows}\nOBJECT = OBJECT2{tail}")
     return path
 
@@ -190,7 +194,6 @@ def test_a_cdms_rows_and_comments_become_relative_errors_with_their_correlations
         for j, axis in enumerate(axes)
     ]
     rows += [
-        
         "CDRG_DRG = 4e-6",
         "CSRP_DRG = 1.2e-6",
         "CSRP_SRP = 3.6e-5",

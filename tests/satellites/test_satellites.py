@@ -14,6 +14,7 @@ from lightning_fp import orbits
 from lightning_fp.cli import main
 from lightning_fp.orbits.cartesian import CartesianDensity
 from lightning_fp.orbits.drag import air_density, altitude
+from lightning_fp.pipeline.orbit_defaults import orbit_defaults
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.problems.coefficients import at, divergence
 from lightning_fp.reporting.oem import write_oem
@@ -138,7 +139,7 @@ def test_paths_are_interpolated_only_where_that_is_accurate(generator):
 
 def test_a_nearly_gaussian_object_gets_a_short_training():
     steps = [
-        Settings(orbits.OrbitProblem(one.state, one.covariance, 3000)).values.density.steps
+        orbit_defaults(orbits.OrbitProblem(one.state, one.covariance, 3000))["density.steps"]
         for one in (lfp.read_message(EXAMPLE, 1), FRAGMENT)
     ]
     assert 5 * steps[0] < steps[1]

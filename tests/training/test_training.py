@@ -3,9 +3,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from conftest import SAVED_RUNS
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from systems import doubles, ou_density, shaken, stock_trainer, survey_of
+from torch.utils.data import DataLoader
 
 import lightning_fp as lfp
 from lightning_fp.cli.stock import parts_from_configs
@@ -166,3 +168,21 @@ def test_the_papers_error_network_learns_the_error(tmp_path):
         )
     true = ou_density(1).pdf(x[0, :, 0]) - error.density.mixture(1.0).pdf(x[0])
     assert np.abs(learned[0].numpy() - true).max() < 0.7 * np.abs(true).max()
+
+
+def test_predict_and_the_data_module_come_back_from_a_checkpoint():
+    run = SAVED_RUNS / "restated"
+    path, solution = run / "density/last.ckpt", lfp.load(run)
+    data = lfp.CollocationDataModule.load_from_checkpoint(path, points=7)
+    module = lfp.DensityPINN.load_from_checkpoint(path)
+    assert (data.problem.start, data.shape.points, data.pool.candidates) == (1, 7, 8000)
+    own = [(torch.tensor([[0.1], [0.5]]), torch.tensor([1.5, 3.0]))]
+    for batches in (
+        stock_trainer().predict(module, DataLoader(own, None)),
+        stock_trainer().predict(module, datamodule=data),
+    ):
+        for one in batches:
+            true = torch.from_numpy(solution.pdf(one["x"], one["t"]))
+            torch.testing.assert_close(one["pdf"], true, rtol=1e-4, atol=0)
+    with pytest.raises(lfp.InputError, match="problem="):
+        lfp.CollocationDataModule.load_from_checkpoint(SAVED_RUNS / "unfinished/density/last.ckpt")

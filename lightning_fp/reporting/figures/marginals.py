@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from lightning_fp.problems.coefficients import at
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.logarithms import Logarithms, LogMixture, Mixture
 from lightning_fp.reporting.figures.style import (
     OURS,
     TRUTH,
@@ -35,28 +35,30 @@ def _monte_carlo(solution: Solution, time: float) -> Array | None:
     if samples is None or measures is None:
         return None
     row = int(np.abs(np.array(measures.times) - time).argmin())
-    if abs(measures.times[row] - time) > 1e-6 * solution.horizon:
+    if abs(measures.times[row] - time) > 1e-6 * (solution.horizon - solution.start):
         return None
-    x, view = samples[row], solution.view
+    x, view = Logarithms(solution.terms.positive).inverse(samples[row]), solution.view
     return (x if view is None else view.inverse(x, at(x, measures.times[row]))).numpy()
 
 
-def _span(mixture: GaussianMixture) -> Array:
+def _span(mixture: Mixture) -> Array:
     """For each coordinate, a range that holds nearly all the mass, (n, 2)."""
     low, high = np.quantile(mixture.sample(20_000, seed=0), [0.0005, 0.9995], axis=0)
     return np.stack([low - 0.08 * (high - low), high + 0.08 * (high - low)], 1)
 
 
-def _contours(axes: Axes, pair: GaussianMixture, masses: Array, **style: Any) -> None:
+def _contours(axes: Axes, pair: Mixture, masses: Array, **style: Any) -> None:
     """Lines that enclose the masses, on a grid that is sheared with the density, however thin."""
-    samples = pair.sample(20_000, seed=0)
-    levels = np.quantile(pair.log_pdf(samples), 1 - masses)
-    root = np.linalg.cholesky(pair.covariance)
-    white = np.linalg.solve(root, (samples - pair.mean).T)
+    levels = np.quantile(pair.log_pdf(pair.sample(20_000, seed=0)), 1 - masses)
+    solved, positive = (pair.logs, pair.positive) if isinstance(pair, LogMixture) else (pair, [])
+    root = np.linalg.cholesky(solved.covariance)
+    white = np.linalg.solve(root, (solved.sample(20_000, seed=0) - solved.mean).T)
     lines = [np.linspace(row.min() - 0.5, row.max() + 0.5, 160) for row in white]
-    grid = pair.mean + np.stack(np.meshgrid(*lines), -1) @ root.T
-    heights = pair.log_pdf(grid.reshape(-1, 2)).reshape(grid.shape[:2])
-    axes.contour(grid[..., 0], grid[..., 1], heights, levels, linestyles="solid", **style)
+    grid = solved.mean + np.stack(np.meshgrid(*lines), -1) @ root.T
+    grid[..., positive] = np.exp(grid[..., positive])
+    axes.contour(
+        grid[..., 0], grid[..., 1], pair.log_pdf(grid), levels, linestyles="solid", **style
+    )
 
 
 def corner(solution: Solution, t: float | None = None, coordinates: Any = None) -> Figure:
@@ -114,8 +116,10 @@ def corner(solution: Solution, t: float | None = None, coordinates: Any = None) 
 def evolution(solution: Solution) -> Figure:
     """The density at several times: in the Cartesian plane for an orbit, else of the first pair."""
     figure = new_figure(6.4, 3.8) if solution.dimension == 1 else new_figure(6.4, 5.2)
-    axes, times = figure.subplots(), np.linspace(0, solution.horizon, _SNAPSHOTS)
-    colours = ScalarMappable(Normalize(0, solution.horizon), colormaps["viridis"])
+    axes, span = figure.subplots(), (solution.start, solution.horizon)
+    # A point's spike would flatten every other curve.
+    times = np.linspace(*span, _SNAPSHOTS)[int(solution.terms.sound_from > solution.start) :]
+    colours = ScalarMappable(Normalize(*span), colormaps["viridis"])
     spans = np.stack([_span(solution.mixture(time)) for time in times])
     low, high = spans[..., 0].min(0), spans[..., 1].max(0)
     for time, colour in zip(times, colours.to_rgba(times), strict=True):

@@ -30,7 +30,7 @@ def event_probability(
     solution: Solution, event: Event, times: Any = None, **options: Any
 ) -> Figure:
     """The probability over time with its interval, and beneath it the interval alone, enlarged."""
-    times = np.linspace(0, solution.horizon, 11) if times is None else times
+    times = np.linspace(solution.terms.sound_from, solution.horizon, 11) if times is None else times
     return intervals_over_time(solution, solution.probabilities(event, times, **options))
 
 
@@ -95,7 +95,7 @@ def tails(
     curves = tail_curves(
         stepping,
         solution.density,
-        time,
+        max(time - solution.terms.offset, 0.0),
         index,
         positive(max_time, "max_time"),
         solution.tv_bound(time),
@@ -104,14 +104,15 @@ def tails(
     figure = new_figure()
     panels = figure.subplots(1, 2, sharey=True)
     for axes, curve, side in zip(panels, curves, ("below", "above"), strict=True):
-        axes.plot(curve.levels, curve.modelled, "--", c=TRUTH, label="mixture")
+        levels = np.exp(curve.levels) if index in solution.terms.positive else curve.levels
+        axes.plot(levels, curve.modelled, "--", c=TRUTH, label="mixture")
         label = "corrected, with its interval"
         errors = curve.corrected - curve.lower, curve.upper - curve.corrected
         if np.isnan(curve.corrected).all():
             axes.text(
                 0.5, 0.1, "too few paths to correct it", ha="center", transform=axes.transAxes
             )
-        axes.errorbar(curve.levels, curve.corrected, errors, fmt="o-", c=OURS, ms=3, label=label)
+        axes.errorbar(levels, curve.corrected, errors, fmt="o-", c=OURS, ms=3, label=label)
         axes.set(yscale="log", ylim=(DEEPEST, 1))
         axes.locator_params(axis="x", nbins=4)
         finish(axes, state_label(solution, index), f"probability {side}", legend=False)

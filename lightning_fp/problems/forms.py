@@ -1,0 +1,62 @@
+"""Equations in Stratonovich's form or with diagonal noise, as Itô's with a matrix."""
+
+import torch
+from torch import Tensor
+
+from lightning_fp.problems.coefficients import noise_matrix, slope
+from lightning_fp.problems.sde import SDE, Written
+from lightning_fp.problems.sde_checks import called
+
+# A difference of g is taken over this share of the state's size.
+_NUDGE = 1e-6
+
+
+class ItoForm(SDE):
+    """`by_values` takes Stratonovich's term from differences of g, as the witness must."""
+
+    def __init__(self, sde: SDE, diagonal: bool = False, by_values: bool = False) -> None:
+        self.sde, self.diagonal, self.by_values = sde, diagonal, by_values
+
+    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+        noise = self.sde.diffusion(x, t)
+        if not self.diagonal:
+            return noise
+        return (noise if noise.ndim else noise.expand(x.shape[-1])).diag_embed()
+
+    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+        drift = self.sde.drift(x, t)
+        if not _is_stratonovich(self.sde):
+            return drift
+        for index, column in enumerate(noise_matrix(self, x, t).unbind(-1)):
+            drift = drift + self._change_along(column, index, x, t) / 2
+        return drift
+
+    def _change_along(self, column: Tensor, index: int, x: Tensor, t: Tensor) -> Tensor:
+        def own(point: Tensor) -> Tensor:
+            return noise_matrix(self, point, t.clone())[..., index]
+
+        if not self.by_values:
+            return slope(own, x, column)
+        sizes = ((x.abs() + _NUDGE * column.abs()) / column.abs()).nan_to_num(torch.inf, torch.inf)
+        step = _NUDGE * sizes.amin(-1, keepdim=True).nan_to_num(posinf=1.0)
+        return (own(x + step * column) - own(x - step * column)) / (2 * step)
+
+    def summary(self) -> list[str]:
+        return [*self.sde.summary(), *["Form: Stratonovich"] * _is_stratonovich(self.sde)]
+
+    def as_written(self) -> Written:
+        return Written(ItoForm(self.sde, self.diagonal, by_values=True))
+
+
+def _is_stratonovich(sde: SDE) -> bool:
+    return str(getattr(sde, "sde_type", "")).lower().startswith("strat")
+
+
+def ito_form(sde: SDE, x: Tensor | None = None, t: Tensor | None = None) -> SDE:
+    """The SDE itself, if it is in that form already. Given states, it goes by the shape of g."""
+    diagonal = str(getattr(sde, "noise_type", "")).lower() == "diagonal"
+    if x is not None and t is not None:
+        shape = called(sde.diffusion, "diffusion", x, t).shape
+        # In one dimension, diagonal noise is the only kind.
+        diagonal = (diagonal or x.shape[-1] == 1) and shape in (x.shape, x.shape[-1:], ())
+    return ItoForm(sde, diagonal) if diagonal or _is_stratonovich(sde) else sde

@@ -1,0 +1,153 @@
+"""Positive coordinates, which are solved for as their logarithms."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, distributions
+
+from lightning_fp.events.convex import Box
+from lightning_fp.problems.charts import Chart
+from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.support.arguments import Array, as_array, as_coordinates
+
+
+@cache
+def _mask(positive: tuple[int, ...], dimension: int) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor([i in positive for i in range(dimension)])
+
+
+class Logarithms(Chart):
+    """z = log x in the `positive` coordinates, and x in the others."""
+
+    def __init__(self, positive: list[int]) -> None:
+        self.positive = positive
+
+    def mask(self, x: Tensor) -> Tensor:
+        return _mask(tuple(self.positive), x.shape[-1])
+
+    def forward(self, x: Tensor, t: Any = None) -> Tensor:
+        return self.applied(torch.log, x)
+
+    def inverse(self, z: Tensor, t: Any = None) -> Tensor:
+        return self.applied(torch.exp, z)
+
+    def applied(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        """To the positive coordinates. It never sees the others, whose slopes it could spoil."""
+        if len(self.positive) in (0, x.shape[-1]):
+            return function(x) if self.positive else x
+        return function(x.where(mask := self.mask(x), 1.0)).where(mask, x)
+
+    def log_jacobian(self, z: Tensor, t: Any = None) -> Tensor:
+        return z[..., self.positive].sum(-1)
+
+    def among(self, coordinates: list[int]) -> "Logarithms":
+        """The same map, for a state that holds only these coordinates."""
+        return Logarithms([i for i, one in enumerate(coordinates) if one in self.positive])
+
+    def clamped(self, x: Tensor, least: float = 0.0) -> Tensor:
+        return x.clamp_min(least).where(self.mask(x), x)
+
+    def box(self, box: Box, dimension: int) -> Box:
+        """The same set in z. Where it holds no positive value, it is flat."""
+        own = self.among(box.coordinates_in(dimension))
+        lower, upper = (
+            own.forward(own.clamped(torch.from_numpy(side))).numpy()
+            for side in (box.lower, box.upper)
+        )
+        empty = upper == -math.inf
+        return Box(np.where(empty, 0.0, lower), np.where(empty, 0.0, upper), box.coordinates)
+
+
+class LogMixture(Density):
+    """A density whose `positive` coordinates have logarithms that follow the mixture `logs`."""
+
+    def __init__(self, logs: GaussianMixture, positive: list[int]) -> None:
+        self.logs, self.positive, self._chart = logs, positive, Logarithms(positive)
+
+    @property
+    def dimension(self) -> int:
+        return self.logs.dimension
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        inside = (x[..., self.positive] > 0).all(-1)
+        z = self._chart.forward(x.where(inside[..., None], 1.0))
+        return (self.logs.log_prob(z) - self._chart.log_jacobian(z)).where(inside, -math.inf)
+
+    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+        return self._chart.inverse(self.logs.draw(size, generator))
+
+    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+        return self._chart.inverse(self.logs.from_normals(z, generator))
+
+    def as_mixture(self) -> GaussianMixture:
+        """Gaussians with each component's own mean and covariance."""
+        logged, spreads = np.isin(range(self.dimension), self.positive), self.logs.covariances
+        raised = np.exp((self.logs.means + spreads.diagonal(0, 1, 2) / 2) * logged)
+        spreads = np.where((both := np.outer(logged, logged)), np.expm1(spreads * both), spreads)
+        return GaussianMixture(
+            self.weights,
+            np.where(logged, raised, self.logs.means),
+            spreads * raised[:, :, None] * raised[:, None],
+        )
+
+    @property
+    def weights(self) -> Array:
+        return self.logs.weights
+
+    @property
+    def mean(self) -> Array:
+        return self.as_mixture().mean
+
+    @property
+    def covariance(self) -> Array:
+        return self.as_mixture().covariance
+
+    def marginal(self, coordinates: Any) -> "Mixture":
+        keep = as_coordinates(coordinates, self.dimension)
+        return in_own_coordinates(self.logs.marginal(keep), self._chart.among(keep).positive)
+
+    def cdf(self, x: Any, coordinate: int = 0) -> Array:
+        if coordinate in self.positive:
+            with np.errstate(divide="ignore"):
+                x = np.log(as_array(x, "x", allow_infinite=True).clip(0))
+        return self.logs.cdf(x, coordinate)
+
+    def quantile(self, q: Any, coordinate: int = 0) -> Array:
+        values = self.logs.quantile(q, coordinate)
+        return np.exp(values) if coordinate in self.positive else values
+
+    def distribution(self) -> distributions.Distribution:
+        parts = [
+            distributions.ExpTransform() if i in self.positive else distributions.identity_transform
+            for i in range(self.dimension)
+        ]
+        return _WithMoments(self, distributions.CatTransform(parts, -1, [1] * self.dimension))
+
+
+class _WithMoments(distributions.TransformedDistribution):
+    def __init__(self, mixture: LogMixture, transform: distributions.Transform) -> None:
+        super().__init__(mixture.logs.distribution(), [transform], validate_args=False)
+        self._mixture = mixture
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.tensor(self._mixture.mean)
+
+    @property
+    def variance(self) -> Tensor:
+        return torch.tensor(self._mixture.covariance.diagonal())
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self._mixture.log_prob(value.double())
+
+
+Mixture = GaussianMixture | LogMixture
+
+
+def in_own_coordinates(mixture: GaussianMixture, positive: list[int]) -> Mixture:
+    return LogMixture(mixture, positive) if positive else mixture

@@ -1,0 +1,188 @@
+"""Starts that are no Gaussian mixture: a point, a box, samples, or one of torch's distributions."""
+
+import contextlib
+import math
+import zlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, distributions
+from torch.distributions import constraints
+
+from lightning_fp.events.convex import Box
+from lightning_fp.problems.densities import Density, Gaussian, GaussianMixture
+from lightning_fp.support.arguments import as_array
+from lightning_fp.support.errors import InputError, brief
+from lightning_fp.support.randomness import stream, uniform
+
+_FEWEST_SAMPLES, _MOST_WRITTEN, _MOMENT_DRAWS = 10, 4096, 8192
+
+
+class Point(Gaussian):
+    """A start that is known exactly. The noise must spread it in every direction.
+
+    Args:
+        state: (n,), or a number in one dimension.
+    """
+
+    def __init__(self, state: Any) -> None:
+        self.state = np.atleast_1d(as_array(state, "a point"))
+        if self.state.ndim != 1 or not self.state.size:
+            raise InputError(f"a point must have shape (n,), not {self.state.shape}")
+        super().__init__(self.state, np.zeros(len(self.state)))
+
+
+class _Rough(Density):
+    is_smooth = False
+
+    def as_mixture(self) -> GaussianMixture:
+        x = self.draw(_MOMENT_DRAWS, stream(0, "moments")).numpy()
+        return Gaussian(x.mean(0), np.atleast_2d(np.cov(x.T)))
+
+
+class Uniform(_Rough):
+    """The same density everywhere in lower ≤ x ≤ upper."""
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        self._box = Box(lower, upper)
+        self.lower, self.upper = self._box.lower, self._box.upper
+        if not 0 < self._box.volume < math.inf:
+            raise InputError(
+                f"a uniform start needs finite sides that are longer than 0, unlike {self._box!r}"
+            )
+
+    @property
+    def dimension(self) -> int:
+        return self._box.dimension
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return self._box.contains(x).to(x).log() - math.log(self._box.volume)
+
+    def _at(self, shares: Tensor) -> Tensor:
+        return torch.from_numpy(self.lower).lerp(torch.from_numpy(self.upper), shares)
+
+    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+        return self._at(uniform((size, self.dimension), generator))
+
+    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+        return self._at(torch.special.ndtr(z))
+
+
+class Samples(_Rough):
+    """A start of which only independent samples are known.
+
+    Args:
+        states: (N, n), or (N,) in one dimension.
+    """
+
+    def __init__(self, states: Any) -> None:
+        x = as_array(states, "the start's samples")
+        self.states = x = x[:, None] if x.ndim == 1 else x
+        if x.ndim != 2 or not x.size or len(x) < _FEWEST_SAMPLES * (x.shape[1] + 1):
+            raise InputError(
+                f"samples must have shape (N, n) with N ≥ {_FEWEST_SAMPLES} (n + 1), not "
+                f"{x.shape}. For one known state, give Point(state)"
+            )
+        if x.size > _MOST_WRITTEN:
+            self._described = {"states": f"{x.shape}, with CRC-32 {zlib.crc32(x.tobytes())}"}
+        if not self.as_mixture().is_smooth:
+            raise InputError(
+                "the samples do not vary in some direction, so they have no density. Add a small "
+                "jitter to them, or give Gaussian(mean, covariance), which may be flat"
+            )
+
+    @property
+    def dimension(self) -> int:
+        return self.states.shape[1]
+
+    def as_mixture(self) -> GaussianMixture:
+        return Gaussian(self.states.mean(0), np.atleast_2d(np.cov(self.states.T)))
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        raise InputError("samples have no density: ask a solution for the one that it started from")
+
+    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+        rows = torch.randint(len(self.states), (size,), generator=generator)
+        return torch.from_numpy(self.states)[rows]
+
+
+class TorchStart(_Rough):
+    """One of torch's distributions. A batch of scalar ones gives independent coordinates."""
+
+    def __init__(self, distribution: distributions.Distribution) -> None:
+        self.distribution, self._described = distribution, {"distribution": brief(distribution)}
+        self._shape = (*distribution.batch_shape, *distribution.event_shape)
+        if sum(size > 1 for size in self._shape) > 1:
+            raise InputError(f"a start must draw states of shape (n,), not {self._shape}")
+        self._support: Any = constraints.real
+        with contextlib.suppress(NotImplementedError):
+            self._support = distribution.support or constraints.real
+        if self._support.is_discrete:
+            raise InputError(
+                f"{type(distribution).__name__} is discrete, and has no density: give "
+                "Point(state), or a GaussianMixture of narrow components"
+            )
+
+    @property
+    def dimension(self) -> int:
+        return math.prod(self._shape)
+
+    def _sampled(self, size: int, seed: int) -> Tensor:
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(seed)
+            return self.distribution.sample((size,))
+
+    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+        seed = int(torch.randint(2**31, (), generator=generator))
+        return self._sampled(size, seed).reshape(size, self.dimension).double().cpu()
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        valid = self._sampled(1, 0)
+        points = x.reshape(-1, *self._shape).to(valid, copy=True)
+        inside = self._support.check(points).reshape(len(points), -1).all(1)
+        points[~inside] = valid
+        logs = self.distribution.log_prob(points).detach().reshape(len(points), -1).sum(1)
+        return logs.where(inside, -math.inf).to(x).reshape(x.shape[:-1])
+
+
+def _gaussian_parts(one: distributions.Distribution) -> tuple[Tensor, Tensor] | None:
+    """The means and covariances of each of a batch of normal distributions."""
+    if isinstance(one, distributions.Independent) and type(one.base_dist) is distributions.Normal:
+        return one.mean, one.variance.diag_embed()
+    if isinstance(one, distributions.MultivariateNormal | distributions.LowRankMultivariateNormal):
+        root = one.scale_tril.double()
+        return one.mean, root @ root.mT
+    if type(one) is distributions.Normal:
+        return one.mean[..., None], one.variance[..., None, None]
+    return None
+
+
+def exact_mixture(one: distributions.Distribution) -> GaussianMixture | None:
+    """The distribution itself, if it is a Gaussian mixture."""
+    if type(one) is distributions.Normal:
+        return Gaussian(one.mean.flatten(), one.variance.flatten())
+    mixed = isinstance(one, distributions.MixtureSameFamily)
+    parts = _gaussian_parts(one.component_distribution if mixed else one)  # type: ignore[attr-defined]
+    if parts is None or one.batch_shape or parts[0].ndim != 1 + mixed:
+        return None
+    if isinstance(one, distributions.MixtureSameFamily):
+        weights = one.mixture_distribution.probs.double()
+        return GaussianMixture(weights / weights.sum(), *parts)
+    return Gaussian(*parts)
+
+
+def as_start(initial: Any) -> Density:
+    if isinstance(initial, Density):
+        return initial
+    if isinstance(initial, Box) and initial.coordinates is None:
+        return Uniform(initial.lower, initial.upper)
+    if isinstance(initial, distributions.Distribution):
+        start = TorchStart(initial)
+        return exact_mixture(initial) or start
+    if isinstance(initial, list | tuple) or hasattr(initial, "__array__"):
+        return Samples(initial)
+    raise InputError(
+        "initial must be a Gaussian, a GaussianMixture, a Point, a Box, samples of shape (N, n) or "
+        f"a torch distribution, not {brief(initial)}"
+    )

@@ -1,0 +1,117 @@
+"""A Gaussian for the instant after a start that has no density, such as a point."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.sde import SDE
+from lightning_fp.problems.whitening import whitening_factor
+from lightning_fp.simulation.paths import Shocks, independent_shocks, simulate
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.randomness import normal, stream
+
+_PAIRS, _STEPS = 2048, 12
+# Shares of the horizon: the instant, and the time from which bounds are to hold.
+_TRIES = [(7e-4, 1e-3), (7e-4, 1e-2), (1e-4, 1e-2), (1e-5, 1e-2), (1e-7, 1e-2), (1e-2, 0.25)]
+_SMALL_GAP, _LARGEST_GAP = 4e-4, 0.1
+# A spread below this share of the state's size, or of another direction's, is lost in rounding.
+_THINNEST = 1e-9
+
+
+@dataclass(frozen=True)
+class Opening:
+    """The times count from the start. `gap` is in standard deviations, at `sound_from`."""
+
+    gaussian: GaussianMixture
+    delay: float
+    sound_from: float
+    gap: float
+
+
+def _unspread(x: Tensor) -> Tensor | None:
+    """A direction in which the states (N, n) do not vary."""
+    spread = x.std(0)
+    if (still := spread <= _THINNEST * x.mean(0).abs()).any():
+        return torch.eye(len(spread)).to(x)[int(still.int().argmax())]
+    _, sizes, turn = torch.linalg.svd((x - x.mean(0)) / spread, full_matrices=False)
+    return turn[-1] / spread if sizes[-1] < 1e3 * _THINNEST * sizes[0] else None
+
+
+def _last(sde: SDE, x: Tensor, times: Tensor, shocks: Shocks) -> Tensor:
+    *_, last = simulate(sde, x, times, shocks)
+    return last
+
+
+def _fitted(
+    sde: SDE, first: Callable[[Tensor], Tensor], n: int, start: float, delay: float
+) -> tuple[Tensor, Tensor, GaussianMixture]:
+    """True states after the delay, their part that is linear in all the draws, and its Gaussian."""
+    generator, drawn = stream(0, "flat start"), []
+
+    def opposite(_: Tensor | None, columns: int) -> Tensor:
+        half = normal((_PAIRS, columns), generator)
+        drawn.append(torch.cat([half, -half]))
+        return drawn[-1]
+
+    times = start + torch.linspace(0, delay, _STEPS + 1, dtype=torch.float64)
+    true = _last(sde, first(opposite(None, n)), times, opposite)
+    draws, mean = torch.cat(drawn, 1), true.mean(0)
+    slopes = torch.linalg.solve(draws.T @ draws, draws.T @ (true - mean))
+    gaussian = GaussianMixture.from_roots(np.ones(1), mean[None].numpy(), slopes.T[None].numpy())
+    return true, mean + draws @ slopes, gaussian
+
+
+def opening(
+    sde: SDE, first: Callable[[Tensor], Tensor], names: list[str], start: float, duration: float
+) -> Opening:
+    """`first` gives the start's states from standard normal numbers."""
+    found: list[Opening] = []
+    for delay, sound_from in duration * np.array(_TRIES):
+        true, linear, gaussian = _fitted(sde, first, len(names), start, delay)
+        if _unspread(linear) is not None:
+            continue
+        # Both go on under the same noise, which widens the density while their distance stays.
+        times = start + torch.from_numpy(np.geomspace(delay, sound_from, 4 * _STEPS))
+        true, linear = (
+            _last(sde, x, times, independent_shocks(stream(0, "flat start", "on")))
+            for x in (true, linear)
+        )
+        white = torch.linalg.solve_triangular(
+            whitening_factor(true), (linear - true).T, upper=False
+        )
+        gap = float(white.square().sum(0).mean().sqrt())
+        found.append(Opening(gaussian, float(delay), float(sound_from), gap))
+        if gap < _SMALL_GAP:
+            break
+    if found and (best := min(found, key=lambda one: one.gap)).gap < _LARGEST_GAP:
+        return best
+    raise _refusal(sde, first, names, start, duration)
+
+
+def _refusal(
+    sde: SDE, first: Callable[[Tensor], Tensor], names: list[str], start: float, duration: float
+) -> InputError:
+    generator = stream(0, "flat start", "whole")
+    times = start + torch.linspace(0, duration, 257, dtype=torch.float64)
+    x = first(normal((256, len(names)), generator))
+    remedy = "Give the start a small variance there, as in Gaussian(mean, variances)"
+    if (direction := _unspread(_last(sde, x, times, independent_shocks(generator)))) is None:
+        return InputError(
+            "noise does not spread the start in every direction at once, so it has no density at "
+            f"first. {remedy}"
+        )
+    parts = (direction / direction[direction.abs().argmax()]).tolist()
+    terms = [
+        name if math.isclose(part, 1) else f"{part:.3g} {name}"
+        for part, name in zip(parts, names, strict=True)
+        if abs(part) > 1e-6
+    ]
+    return InputError(
+        f"noise never spreads {' + '.join(terms).replace('+ -', '- ')}, which the start fixes, so "
+        f"the state has no density. {remedy}, or make it a parameter of the SDE"
+    )
