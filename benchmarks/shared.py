@@ -45,11 +45,11 @@ def truth_of(problem):
     return Truth(survey, *choose_reference(survey), seed=12345)
 
 
-def worst(truth, density, normalised=True):
+def worst(truth, density):
     """TV and WNE in percent, and RD, at their worst over the horizon."""
     masses = None
-    if isinstance(density, lfp.MLPDensity) or not normalised:
-        masses = masses_in_domain(density.log_density, truth)
+    if isinstance(density, lfp.MLPDensity):
+        masses = masses_in_domain(density, truth)
     measures = truth.measure(density.log_density, masses=masses)
     return [100 * max(measures.tv), 100 * max(measures.wne), max(measures.rd)]
 

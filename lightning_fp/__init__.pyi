@@ -49,8 +49,8 @@ from .problems.starts import Uniform as Uniform
 from .problems.torchsde import from_torchsde as from_torchsde
 from .reporting import figures as figures
 from .simulation.deviation import Deviation as Deviation
+from .solution.loading import load as load
 from .solution.solution import Solution as Solution
-from .solution.solution import load as load
 from .support.errors import BoundWarning as BoundWarning
 from .support.errors import CovarianceWarning as CovarianceWarning
 from .support.errors import InputError as InputError

@@ -1,6 +1,5 @@
-# The paper's PINN-GMM. It takes hours:
+# The paper's PINN-GMM, with its own batches. `--recipe` puts these files together. For one stage:
 #   lightning-fp fit --config configs/paper/density.yaml --case j2_diffusion
-# The paper has 5 components for kepler_equinoctial, and 40,000 steps for j2_diffusion.
 model:
   class_path: lightning_fp.DensityPINN
   init_args:
@@ -13,8 +12,10 @@ model:
         network: lightning_fp.SeparateMLPs
         factor: covariance
         weight_floor: 0.01
-    loss: lightning_fp.HellingerLoss
-    optimisation: {method: adam, learning_rate: 1.0e-3, warmup_steps: 0, decay: steps}
+    loss:
+      class_path: lightning_fp.HellingerLoss
+      init_args: {over_peak: true, ceiling: 2.0e-3}
+    optimisation: {method: adam, learning_rate: 1.0e-3, warmup_steps: 0, decay: steps, clip: 1.0}
 data:
   # The paper leaves the combined sampler's proposal open. This is the one that works.
   proposal: lightning_fp.CloudProposal

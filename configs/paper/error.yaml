@@ -9,7 +9,7 @@ model:
       class_path: lightning_fp.DirectError
       init_args:
         network: lightning_fp.ResidualMLP
-    optimisation: {method: adam, learning_rate: 1.0e-3, warmup_steps: 0, decay: steps}
+    optimisation: {method: adam, learning_rate: 1.0e-3, warmup_steps: 0, decay: steps, clip: 1.0}
 data:
   pool: {every: 100, candidates: 30000, added: 32, share: 1.0}
   slices: 4000

@@ -1,22 +1,28 @@
-"""Partitions of the domain, with sound bounds on the mixture in every cell (Theorem 1)."""
+"""Partitions of the domain, with sound bounds on p̂ in every cell (Theorem 1)."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from lightning_fp.bounds.relaxation import network_range
 from lightning_fp.events.convex import Box
 from lightning_fp.events.distances import distance_range
+from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.problems.densities import GaussianMixture
 
 _ELEMENTS_AT_ONCE = 2**19
 _ROUNDING = 1e-11
+# p̂ at one time.
+Snapshot = GaussianMixture | NetworkDensity
 
 
-def density_range(mixture: GaussianMixture, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """Bounds (N,) from below and above on the mixture over each of the boxes (N, n)."""
-    n, means = mixture.dimension, torch.from_numpy(mixture.means)
-    whiten, log_peaks = mixture.whitening
+def density_range(density: Snapshot, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """Bounds (N,) from below and above on the density over each of the boxes (N, n)."""
+    if isinstance(density, NetworkDensity):
+        return network_range(density, lower, upper)
+    n, means = density.dimension, torch.from_numpy(density.means)
+    whiten, log_peaks = density.whitening
     size = max(_ELEMENTS_AT_ONCE // (len(means) * max(n * n, 2 ** min(n, 8))), 1)
     least, most = [], []
     for low, high in zip(lower.split(size), upper.split(size), strict=True):
@@ -28,7 +34,7 @@ def density_range(mixture: GaussianMixture, lower: Tensor, upper: Tensor) -> tup
 
 @dataclass(frozen=True)
 class Cells:
-    """Boxes (N, n) that fill a domain, and the least and the most of the mixture in each (N,)."""
+    """Boxes (N, n) that fill a domain, and the least and the most of the density in each (N,)."""
 
     lower: Tensor
     upper: Tensor
@@ -36,9 +42,9 @@ class Cells:
     most: Tensor
 
     @classmethod
-    def whole(cls, mixture: GaussianMixture, domain: Box) -> "Cells":
+    def whole(cls, density: Snapshot, domain: Box) -> "Cells":
         lower, upper = torch.from_numpy(domain.lower)[None], torch.from_numpy(domain.upper)[None]
-        return cls(lower, upper, *density_range(mixture, lower, upper))
+        return cls(lower, upper, *density_range(density, lower, upper))
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -47,7 +53,7 @@ class Cells:
     def volumes(self) -> Tensor:
         return (self.upper - self.lower).prod(1)
 
-    def split(self, mixture: GaussianMixture, rows: Tensor, axes: Tensor, cuts: Tensor) -> "Cells":
+    def split(self, density: Snapshot, rows: Tensor, axes: Tensor, cuts: Tensor) -> "Cells":
         """Cuts each chosen cell in two. A part's bounds are never looser than the whole's."""
         on_axis = torch.nn.functional.one_hot(axes, self.lower.shape[1]).bool()
         lower, upper = self.lower[rows], self.upper[rows]
@@ -55,7 +61,7 @@ class Cells:
             torch.cat([lower, torch.where(on_axis, cuts[:, None], lower)]),
             torch.cat([torch.where(on_axis, cuts[:, None], upper), upper]),
         )
-        least, most = density_range(mixture, lower, upper)
+        least, most = density_range(density, lower, upper)
         least, most = (
             least.maximum(self.least[rows].repeat(2)),
             most.minimum(self.most[rows].repeat(2)),

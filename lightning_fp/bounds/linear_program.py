@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fp.bounds.cells import Cells
+from lightning_fp.bounds.cells import Cells, Snapshot
 from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.support.arguments import Array, count
@@ -63,7 +63,7 @@ def checked_budget(cells: int | None, dimension: int, partition: str) -> int:
 
 
 def linear_program(
-    mixture: GaussianMixture,
+    density: Snapshot,
     bound: float,
     domain: Box,
     event: ConvexEvent,
@@ -75,15 +75,15 @@ def linear_program(
 
     A larger budget continues the same refinement, so it never gives a wider interval.
     """
-    n = mixture.dimension
+    n = density.dimension
     budget, chosen = checked_budget(cells, n, partition), event.coordinates_in(n)
     outline = event.bounding_box.in_state(chosen, n)
     contained = domain.encloses(outline)
-    whiten, _ = mixture.whitening
-    steepness = (torch.from_numpy(mixture.weights) @ whiten.square().sum(1)).sqrt()
-    grid = Cells.whole(mixture, domain)
+    shape = density if isinstance(density, GaussianMixture) else density.outline
+    steepness = (torch.from_numpy(shape.weights) @ shape.whitening[0].square().sum(1)).sqrt()
+    grid = Cells.whole(density, domain)
     if partition == "guided":
-        grid = _cut_around(grid, mixture, outline, budget)
+        grid = _cut_around(grid, density, outline, budget)
     while True:
         inside, touching = event.classify(grid.lower[:, chosen], grid.upper[:, chosen])
         gaps = grid.volumes * torch.where(
@@ -101,10 +101,10 @@ def linear_program(
             )
         rows = rows[: budget - len(grid)]
         axes = ((grid.upper - grid.lower)[rows] * steepness).argmax(1)
-        grid = grid.split(mixture, rows, axes, (grid.lower + grid.upper)[rows, axes] / 2)
+        grid = grid.split(density, rows, axes, (grid.lower + grid.upper)[rows, axes] / 2)
 
 
-def _cut_around(grid: Cells, mixture: GaussianMixture, outline: Box, budget: int) -> Cells:
+def _cut_around(grid: Cells, density: Snapshot, outline: Box, budget: int) -> Cells:
     """Makes the event's bounding box a cell, so that no cell straddles a side of it."""
     for axis in range(outline.dimension):
         for cut in (outline.lower[axis], outline.upper[axis]):
@@ -112,5 +112,5 @@ def _cut_around(grid: Cells, mixture: GaussianMixture, outline: Box, budget: int
             rows = (crossed & outline.classify(grid.lower, grid.upper)[1]).nonzero()[:, 0]
             if 0 < len(rows) <= budget - len(grid):
                 cuts = grid.lower.new_full((len(rows),), cut)
-                grid = grid.split(mixture, rows, torch.full_like(rows, axis), cuts)
+                grid = grid.split(density, rows, torch.full_like(rows, axis), cuts)
     return grid

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
+from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.support.randomness import stream
 
@@ -35,7 +36,7 @@ class Mass(NamedTuple):
         if len(values) > 1:
             quantile = -special.stdtrit(len(values) - 1, RISK / 2)
             error += float(quantile * values.std()) / math.sqrt(len(values))
-        return cls(min(mean, 1.0), max(mean - error, 0.0), min(mean + error, 1.0))
+        return cls(min(mean, 1.0), min(max(mean - error, 0.0), 1.0), min(mean + error, 1.0))
 
 
 def scrambled_points(dimension: int, size: int, seed: int) -> Iterator[Tensor]:
@@ -139,3 +140,16 @@ def mass_outside(mixture: GaussianMixture, box: Box) -> float:
     spread = np.sqrt(np.diagonal(mixture.covariances, axis1=1, axis2=2))
     tails = special.ndtr(np.stack([box.lower - mixture.means, mixture.means - box.upper]) / spread)
     return float(mixture.weights @ tails.sum((0, 2)))
+
+
+def network_mass(density: NetworkDensity, event: Event, samples: int, seed: int) -> Mass:
+    chosen, box = event.coordinates_in(density.dimension), density.domain
+    if isinstance(event, ConvexEvent):
+        box = event.bounding_box.in_state(chosen, density.dimension).clipped_to(box)
+    if not box.volume:
+        return Mass(0.0, 0.0, 0.0)
+    generator, values = stream(seed, "event"), []
+    for _ in range(4 * REPLICATES):
+        x, weights = density.weighted(box, max(samples // (4 * REPLICATES), 2), generator)
+        values.append(weights[event.contains(x[:, chosen])].sum())
+    return Mass.of_replicates(torch.stack(values))

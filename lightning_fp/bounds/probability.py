@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from lightning_fp.bounds.cells import Snapshot
 from lightning_fp.bounds.linear_program import Partition, linear_program
 from lightning_fp.bounds.local_mass import local_mass
-from lightning_fp.bounds.mass import Mass, convex_mass, mass_outside, sampled_mass
+from lightning_fp.bounds.mass import Mass, convex_mass, mass_outside, network_mass, sampled_mass
 from lightning_fp.bounds.projection import Projection
 from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
+from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE, NetworkDensity
+from lightning_fp.models.networks import MLP
 from lightning_fp.orbits.cartesian import CartesianDensity
 from lightning_fp.problems.charts import Chart
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.support.errors import InputError
 
 CORRECTED, PASSAGE = "importance sampling", "weighted paths"
 ASSUMPTIONS = {
@@ -87,7 +91,7 @@ class Knowledge:
     """p̂ at one time, and those bounds on its error that passed the audit."""
 
     time: float
-    mixture: GaussianMixture
+    mixture: Snapshot
     domain: Box
     error_bound: float | None
     tv_bound: float | None
@@ -144,6 +148,10 @@ def probability(
 def _mass(known: Knowledge, event: Event, effort: Effort, chart: Chart | None) -> Mass:
     mixture = known.mixture
     chosen = event.coordinates_in(mixture.dimension)
+    if isinstance(mixture, NetworkDensity):
+        if chart is not None:
+            raise InputError(NEEDS_A_MIXTURE)
+        return network_mass(mixture, event, effort.samples, effort.seed)
     if chart is None:
         if isinstance(event, ConvexEvent):
             return convex_mass(mixture.marginal(chosen), event, effort.seed)
@@ -180,14 +188,12 @@ def _from_error_bound(
         band = mass.lower - bound * event.volume, mass.upper + bound * event.volume
     else:
         # B says nothing outside the domain, so only the part inside gives a bound, from below.
-        band = (
-            mass.lower - mass_outside(mixture, domain) - bound * outline.clipped_to(domain).volume,
-            1.0,
+        outside = mass_outside(mixture, domain) if isinstance(mixture, GaussianMixture) else 0.0
+        band = mass.lower - outside - bound * outline.clipped_to(domain).volume, 1.0
+    intervals = {"error band": (max(band[0], 0.0), min(band[1], 1.0))}
+    if isinstance(mixture, GaussianMixture) or type(mixture.model.network) is MLP:
+        program = linear_program(
+            mixture, bound, domain, event, effort.cells, effort.tolerance, effort.partition
         )
-    program = linear_program(
-        mixture, bound, domain, event, effort.cells, effort.tolerance, effort.partition
-    )
-    return {
-        "error band": (max(band[0], 0.0), min(band[1], 1.0)),
-        "linear program": (program.lower, program.upper),
-    }
+        intervals["linear program"] = program.lower, program.upper
+    return intervals

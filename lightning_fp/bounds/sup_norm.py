@@ -8,8 +8,8 @@ from torch import Tensor
 
 from lightning_fp.bounds.steps import StepFunction
 from lightning_fp.events.convex import Box
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.error_models import ErrorModel
-from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.support.errors import TrainingError
 from lightning_fp.support.progress import track
 from lightning_fp.support.randomness import stream
@@ -32,7 +32,7 @@ class SupNormBound(StepFunction):
 
 
 def maximise(
-    field: Field, density: MixtureDensity, domain: Box, time: Tensor, generator: torch.Generator
+    field: Field, density: DensityModel, domain: Box, time: Tensor, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """The largest value of a latent density `field` in the domain at each time, and its state.
 
@@ -79,7 +79,7 @@ def bound_from_maxima(maxima: Tensor, peaks: Tensor) -> Tensor:
 
 
 def sup_norm_bound(
-    density: MixtureDensity, error: ErrorModel, domain: Box, intervals: int, seed: int
+    density: DensityModel, error: ErrorModel, domain: Box, intervals: int, seed: int
 ) -> SupNormBound:
     times, generator = density.frame.clock.grid(intervals), stream(seed, "sup norm")
     errors, peaks = [], []

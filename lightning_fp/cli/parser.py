@@ -244,6 +244,14 @@ def build_parser() -> argparse.ArgumentParser:
         verbs, "run", "running:run", "solve a problem: density, bounds and their audit", True
     )
     run.add_argument("case", help="a shipped case or a YAML file")
+    run.add_argument(
+        "--recipe",
+        metavar="NAME",
+        help="train as the paper does: paper, paper-uniform, paper-no-encoder or paper-mlp",
+    )
+    run.add_argument(
+        "--paper-batches", action="store_true", help="with its batches, in place of our time slices"
+    )
     _add_propagate(verbs)
     _add_collide(verbs)
     _add_probability(verbs)

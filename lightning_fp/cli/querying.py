@@ -16,7 +16,7 @@ from lightning_fp.reporting.outcome import Outcome
 from lightning_fp.reporting.summary import describe_probability
 from lightning_fp.reporting.verdict import require_all_held
 from lightning_fp.solution.corrections import UNCORRECTED
-from lightning_fp.solution.solution import load
+from lightning_fp.solution.loading import load
 from lightning_fp.support.arguments import count
 from lightning_fp.support.durations import seconds_in
 from lightning_fp.support.errors import BoundFailure, BoundWarning, InputError

@@ -40,7 +40,12 @@ def _carry_out(source: Any, options: Namespace) -> None:
     ]
     earlier = RunFolder(options.out).earlier_training() if options.resume and options.out else None
     settings = Settings(
-        survey.problem if survey else source, flags=flags, overlays=options.config, earlier=earlier
+        survey.problem if survey else source,
+        flags=flags,
+        overlays=options.config,
+        earlier=earlier,
+        recipe=getattr(options, "recipe", None),
+        paper_batches=getattr(options, "paper_batches", False),
     )
     if options.print_config:
         print(settings.as_yaml(), end="")

@@ -23,7 +23,8 @@ from lightning_fp.problems.sde import Gap
 from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.satellites.real_problem import RealOrbitProblem
 from lightning_fp.satellites.requested import problem_of
-from lightning_fp.solution.solution import SOLUTION_FILE, Solution, load
+from lightning_fp.solution.loading import load
+from lightning_fp.solution.solution import SOLUTION_FILE, Solution
 from lightning_fp.support.beside import Beside
 from lightning_fp.support.durations import Span, seconds_in
 from lightning_fp.support.errors import InputError

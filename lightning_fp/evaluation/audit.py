@@ -2,8 +2,9 @@
 
 import math
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,8 @@ from lightning_fp.bounds.sup_norm import SupNormBound
 from lightning_fp.bounds.total_variation import TVBound
 from lightning_fp.evaluation.measures import Measures, Truth
 from lightning_fp.evaluation.worst import STANDARD_ERRORS, worst_errors
-from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.models.density_model import DensityModel
+from lightning_fp.models.error_models import ErrorModel
 from lightning_fp.satellites.real_satellite import marginal_chart
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.support.beside import Beside
@@ -35,6 +37,8 @@ class Audit:
     tv_bound_held: bool
     # For each marginal bound, whether it held at every time that was tried.
     marginals_held: list[bool]
+    # max|e − ê| ÷ max|ê| at each of the measures' times. Under 1, B = 2 max|ê| must hold.
+    error_of_error: list[float] = field(default_factory=list)
 
     @property
     def error_bound_held(self) -> bool:
@@ -43,7 +47,7 @@ class Audit:
 
 @torch.no_grad()
 def suspects(
-    density: MixtureDensity, bound: SupNormBound | None, truth: Truth, time: Tensor
+    density: DensityModel, bound: SupNormBound | None, truth: Truth, time: Tensor
 ) -> Tensor:
     """Where samples of p would miss a large error: about p̂'s components, and where ê peaks."""
     size = max(density.components, 32) * (1 if truth.reference.cost > 8 else 4)
@@ -55,7 +59,7 @@ def suspects(
 
 
 def _worst_states_at(
-    density: MixtureDensity, times: list[float], states: list[list[float]], time: Tensor
+    density: DensityModel, times: list[float], states: list[list[float]], time: Tensor
 ) -> Tensor:
     """The tabulated state nearest to each time, carried there by the frame, (M, 1, n)."""
     nodes, frame = time.new_tensor(times), density.frame
@@ -65,7 +69,7 @@ def _worst_states_at(
 
 @torch.no_grad()
 def audit(
-    density: MixtureDensity,
+    density: DensityModel,
     bound: SupNormBound | None,
     tv_bound: TVBound | None,
     marginals: list[MarginalBound],
@@ -95,8 +99,22 @@ def audit(
     )
 
 
+@torch.no_grad()
+def error_of_error(
+    density: DensityModel, error: ErrorModel, bound: SupNormBound, truth: Truth
+) -> list[float]:
+    """On the reference's points and those where an error is suspected."""
+    time, frame, more = truth.time, density.frame, suspects(density, bound, truth, truth.time)
+    true = torch.cat([truth.values, truth.reference.pdf(time, more, truth.generator)[0]], 1)
+    inside = truth.survey.domain.contains(x := torch.cat([truth.points, more], 1))
+    learned = error(density, frame.clock.tau(time), frame.encode(time, x).float())
+    learned = learned / frame.log_volume(time).exp()[:, None]
+    missed = true - density.log_density(time, x).exp() - learned
+    return ((missed.abs() * inside).amax(1) / (learned.abs() * inside).amax(1)).tolist()
+
+
 def _at_random_times(
-    density: MixtureDensity, bound: SupNormBound | None, truth: Truth, size: int
+    density: DensityModel, bound: SupNormBound | None, truth: Truth, size: int
 ) -> tuple[list[float], list[float], list[float]]:
     """The times, the largest error found at each, and its standard error."""
     survey, reference, generator = truth.survey, truth.reference, truth.generator
@@ -119,7 +137,7 @@ def _at_random_times(
     return times.tolist(), errors, doubts
 
 
-def _marginal_held(density: MixtureDensity, bound: MarginalBound, truth: Truth) -> bool:
+def _marginal_held(density: Any, bound: MarginalBound, truth: Truth) -> bool:
     """Integrates |p − p̂| along the fibres through ê's worst place and through samples of p."""
     chart = marginal_chart(truth.survey.problem.sde) if bound.cartesian else None
     projection, time = Projection(bound.coordinates, chart), truth.time

@@ -3,19 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_fp.evaluation.metrics import RelativeDivergence, TotalVariation, WorstNormalisedError
 from lightning_fp.evaluation.reference import Reference
 from lightning_fp.evaluation.worst import LogDensity, worst_errors
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.models.mlp_density import MLPDensity, NetworkDensity
 from lightning_fp.simulation.survey import Survey
 from lightning_fp.support.progress import track
-from lightning_fp.support.randomness import stream, uniform
+from lightning_fp.support.randomness import stream
 
-_RD_SAMPLES, _MASS_SAMPLES = 16_384, 2**19
+_RD_SAMPLES, _MASS_SAMPLES = 16_384, 2**14
 _POINTS_PER_SWEEP = 1024
 # One rank measures, so the metrics must not wait for the others.
 _ALONE = {"sync_on_compute": False}
@@ -109,20 +108,11 @@ class Truth:
         )
 
 
-@torch.no_grad()
-def masses_in_domain(log_density: LogDensity, truth: Truth) -> Tensor:
-    """The mass of a density that is not normalised, at each of the truth's times.
+def masses_in_domain(density: MLPDensity, truth: Truth) -> Tensor:
+    """Of a density that is not normalised, at each of the truth's times."""
 
-    Uniform samples would miss its peak, so half come from a wide Gaussian about the true density.
-    """
-    survey, size, masses = truth.survey, _MASS_SAMPLES // 2, []
-    lower, upper = torch.from_numpy(survey.domain.lower), torch.from_numpy(survey.domain.upper)
-    for time in truth.time[:, None]:
-        centre, scale = (part.numpy() for part in survey.frame.at(time))
-        near = GaussianMixture.from_roots(np.ones(1), centre, 1.5 * scale)
-        anywhere = lower.lerp(upper, uniform((size, len(lower)), truth.generator))
-        x = torch.cat([anywhere, near.draw(size, truth.generator)])
-        drawn = (near.log_prob(x).exp() + 1 / survey.domain.volume) / 2
-        values = torch.cat([log_density(time, part[None])[0] for part in x.split(2**14)]).exp()
-        masses.append((values / drawn).where(survey.domain.contains(x), 0.0).mean())
-    return torch.stack(masses)
+    def mass(now: NetworkDensity) -> Tensor:
+        parts = (now.weighted(now.domain, _MASS_SAMPLES, truth.generator)[1] for _ in range(32))
+        return torch.stack([weights.sum() for weights in parts]).mean()
+
+    return torch.stack([mass(NetworkDensity(density, time)) for time in truth.time.tolist()])

@@ -34,7 +34,9 @@ def fit_mixture(samples: Array, candidates: tuple[int, ...], seed: int = 0) -> G
     white = np.linalg.solve(scale, (samples - centre).T).T
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        fits = [mixture.GaussianMixture(k, random_state=seed).fit(white) for k in candidates]
+        # The default tolerance stops next to the k-means start, which leaves a hole at the peak.
+        options = {"random_state": seed, "tol": 1e-5, "max_iter": 300}
+        fits = [mixture.GaussianMixture(k, **options).fit(white) for k in candidates]
     best = min(fits, key=lambda fit: fit.bic(white))
     roots = scale @ np.linalg.cholesky(best.covariances_)
     return GaussianMixture.from_roots(best.weights_, centre + best.means_ @ scale.T, roots)

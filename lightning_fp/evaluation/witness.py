@@ -13,6 +13,7 @@ import torch
 from scipy.special import betaincinv
 from torch import Tensor
 
+from lightning_fp.bounds.mass import network_mass
 from lightning_fp.evaluation.witness_paths import (
     DORMAND_PRINCE,
     THREE_EIGHTHS,
@@ -20,6 +21,8 @@ from lightning_fp.evaluation.witness_paths import (
     Flight,
 )
 from lightning_fp.evaluation.witness_sets import Region, fullest_ball, widest_gap
+from lightning_fp.events.convex import Box
+from lightning_fp.models.mlp_density import MLPDensity, NetworkDensity
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.sde import Gap
@@ -32,9 +35,11 @@ RISK = 1e-4
 FEWEST_PATHS, _MOST_PATHS, _PATHS_AT_ONCE = 512, 2**16, 8192
 _FEWEST_STEPS, _TIMES = 160, 6
 # Of p̂. They cost less than paths, so a small witness takes more of them.
-_SAMPLES = 32_768
+_SAMPLES, _SAMPLES_IN_A_BOX = 32_768, 8192
 # One in this many paths serves to choose the sets.
 _CHOOSING = 4
+# In standard deviations.
+_BOX_SIZES = (1.0, 1.0, 1.0, 0.5, 0.5, 0.5)
 
 
 @dataclass(frozen=True)
@@ -137,15 +142,26 @@ def witness(
     survey: Survey,
     given: Budget | Testimony,
     seed: int,
+    network: MLPDensity | None = None,
 ) -> Witness:
-    """A contradiction stands only if fresh paths with twice the steps repeat it."""
+    """A contradiction stands only if fresh paths with twice the steps repeat it.
+
+    With a `network`, that is p̂, and the mixtures only say where the mass is.
+    """
+
+    def counts_at(
+        time: float, x: Tensor, risk: float, generator: torch.Generator
+    ) -> Iterator[Count]:
+        if network is None:
+            return _counts(time, x, mixture_at(time), claims, risk, generator)
+        return _counts_in_boxes(x, NetworkDensity(network, time), claims, risk, generator)
 
     def hearing(heard: Testimony) -> Witness:
         risk = RISK / (4 * len(heard.states) * max(len(claims), 1))
         counts = [
             count
             for time, x in heard.states.items()
-            for count in _counts(time, x, mixture_at(time), claims, risk, heard.generator)
+            for count in counts_at(time, x, risk, heard.generator)
         ]
         return Witness(len(next(iter(heard.states.values()))), heard.steps, counts, gap=heard.gap)
 
@@ -250,3 +266,31 @@ def _counts(
         shares = (hits / size for hits, size in tallies)
         gaps = max(low - most, least - high, 0.0), max(high - least, most - low)
         yield Count(time, claim.name, region.kind, next(shares), next(shares), *gaps, allowed)
+
+
+def _counts_in_boxes(
+    simulated: Tensor,
+    density: NetworkDensity,
+    claims: Sequence[Claim],
+    risk: float,
+    generator: torch.Generator,
+) -> Iterator[Count]:
+    """A network has no samples, so it is integrated, over boxes about some of the paths."""
+    time, risk = float(density.time), risk / len(_BOX_SIZES)
+    choosing, counted = simulated.tensor_split([len(simulated) // _CHOOSING])
+    spread = choosing.nan_to_num(0.0, 0.0, 0.0).std(0)
+    centres = torch.cat([choosing.nanmedian(0).values[None], choosing]).nan_to_num(0.0, 0.0, 0.0)
+    for claim in (claim for claim in claims if claim.view is not None):
+        for centre, size in zip(centres, _BOX_SIZES, strict=False):
+            box = Box(centre - size * spread, centre + size * spread).clipped_to(density.domain)
+            hits = int(box.contains(counted).sum())
+            low, high = _range(hits, len(counted), risk)
+            mass = network_mass(density, box, _SAMPLES_IN_A_BOX, generator.initial_seed())
+            gaps = (
+                max(low - mass.upper, mass.lower - high, 0.0),
+                max(high - mass.lower, mass.upper - low),
+            )
+            allowed = claim.value(time) * box.volume
+            yield Count(
+                time, claim.name, "a box", hits / len(counted), mass.estimate, *gaps, allowed
+            )

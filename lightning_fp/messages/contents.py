@@ -13,6 +13,10 @@ from lightning_fp.support.errors import InputError, brief
 _TLE = re.compile(r"(?m)^\s*1 [ \dA-Z]\s*\d+[A-Z ] .{40,}\s+2 [ \dA-Z]\s*\d+ ")
 _STK = re.compile(r"(?im)^\s*(stk\.v\.|BEGIN\s+Ephemeris)")
 _REMEDY = "Give an OPM, an OEM, an OCM or a CDM that has a covariance"
+_UNKNOWN = (
+    "there is no line such as CCSDS_OPM_VERS = 2.0, no heading such as SAT1_X, and it does not "
+    "start as XML or JSON does"
+)
 _MEAN_ELEMENTS = (
     "it is {}, which holds mean elements for SGP4 or the like. A Cartesian state is missing, and "
     f"{{}}. {_REMEDY}"
@@ -46,7 +50,7 @@ def messages_in(text: str) -> list[Callable[[], Parsed]]:
             f"it is an STK ephemeris, which is not read{lacks}. Export it from STK as a CCSDS OEM, "
             "with the covariance of position and velocity"
         )
-    raise InputError("it is no CCSDS message: there is no line such as CCSDS_OPM_VERS = 2.0")
+    raise InputError(f"it is no CCSDS message: {_UNKNOWN if text else 'it is empty'}")
 
 
 def parse(text: str, select: int | None = None) -> Parsed:

@@ -25,6 +25,7 @@ class DensityModel(nn.Module, ABC):
     """
 
     frame: Frame
+    components = 1
 
     def __init__(self, encoder: Encoder | None) -> None:
         super().__init__()
@@ -45,6 +46,15 @@ class DensityModel(nn.Module, ABC):
     @abstractmethod
     def forward(self, tau: Tensor, z: Tensor) -> Tensor:
         """The latent log density (M, P), at τ (M,) and z (M, P, n)."""
+
+    @abstractmethod
+    def spread_points(
+        self, tau: Tensor, size: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Latent points (M, P, n) from which to search for an error, and a root of Σ for each."""
+
+    def locate(self, survey: Survey) -> None:
+        """Takes from the survey where the mass is, if it cannot tell that itself."""
 
     def initialise(self, survey: Survey) -> None:
         self.frame = self.encoder.frame(survey)
@@ -106,4 +116,7 @@ def restore(saved: dict[str, Any]) -> Any:
     with torch.random.fork_rng(devices=[]):
         model.build()
     model.load_state_dict(saved["weights"])
+    if whereabouts := saved.get("whereabouts"):
+        clock, pieces, domain = whereabouts
+        model.survey_frame, model.domain = Frame(Clock(*clock), pieces.cpu()), domain.cpu()
     return model

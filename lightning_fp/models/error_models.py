@@ -8,10 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.networks import MLP, Network
 from lightning_fp.models.operator import transport
 from lightning_fp.simulation.slices import Points, Slices, Targets, integral_along_paths
+from lightning_fp.support.errors import InputError
 
 # p/p̂ has no bound where p̂ is far too small, but there a point carries no weight either.
 _LARGEST_LOG_RATIO = 2.5
@@ -41,17 +43,15 @@ class ErrorModel(nn.Module, ABC):
         self.register_buffer("scale", torch.ones(()))
 
     @abstractmethod
-    def build(self, density: MixtureDensity) -> None:
+    def build(self, density: DensityModel) -> None:
         """Creates the weights."""
 
     @abstractmethod
-    def forward(self, density: MixtureDensity, tau: Tensor, z: Tensor) -> Tensor:
+    def forward(self, density: DensityModel, tau: Tensor, z: Tensor) -> Tensor:
         """ê (M, P) at τ (M,) and z (M, P, n)."""
 
     @abstractmethod
-    def prepare(
-        self, density: MixtureDensity, start: Targets, slices: Slices
-    ) -> tuple[Targets, Any]:
+    def prepare(self, density: DensityModel, start: Targets, slices: Slices) -> tuple[Targets, Any]:
         """All that does not depend on the weights, from log p₀ at `start` and the operator."""
 
     @abstractmethod
@@ -76,7 +76,9 @@ class RelativeError(ErrorModel):
     def __init__(self, network: Network | None = None) -> None:
         super().__init__(network or MLP(activation="sin", time_scale=3.0, input_scale=5.0))
 
-    def build(self, density: MixtureDensity) -> None:
+    def build(self, density: DensityModel) -> None:
+        if not isinstance(density, MixtureDensity):
+            raise InputError("a RelativeError needs a MixtureDensity: use a DirectError")
         self._components = density.components
         self.network.build(1 + density.dimension + self._components, [1, self._components])
 
@@ -90,7 +92,7 @@ class RelativeError(ErrorModel):
         raw = common[..., 0] + (own * features[..., -self._components :].square()).sum(-1)
         return _LINEAR_RANGE * (raw / _LINEAR_RANGE).clamp(-12, 12).sinh()
 
-    def forward(self, density: MixtureDensity, tau: Tensor, z: Tensor) -> Tensor:
+    def forward(self, density: Any, tau: Tensor, z: Tensor) -> Tensor:
         features, log_density = self._features(density, tau, z)
         return log_density.exp() * (self.scale * self._ratio(tau, features)).clamp_min(-1)
 
@@ -110,9 +112,7 @@ class RelativeError(ErrorModel):
         log_ratio = start.value - density(start.time, start.points)
         return self._targets(density, start, log_ratio, start.weight)
 
-    def prepare(
-        self, density: MixtureDensity, start: Targets, slices: Slices
-    ) -> tuple[Targets, Targets]:
+    def prepare(self, density: Any, start: Targets, slices: Slices) -> tuple[Targets, Targets]:
         """For slices along noiseless paths, on which 1 + h = (p₀/p̂)(start) · exp(−∫ρ)."""
         first, residual = self.start(density, start), density.residual(slices)[1]
         paths = residual.unflatten(0, (len(start), -1))
@@ -166,17 +166,17 @@ class DirectError(ErrorModel):
     def __init__(self, network: Network | None = None) -> None:
         super().__init__(network or MLP())
 
-    def build(self, density: MixtureDensity) -> None:
+    def build(self, density: DensityModel) -> None:
         self.network.build(1 + density.dimension, [1])
 
     def _field(self, tau: Tensor, z: Tensor) -> Tensor:
         return self.network.field(tau, z)[..., 0]
 
-    def forward(self, density: MixtureDensity, tau: Tensor, z: Tensor) -> Tensor:
+    def forward(self, density: DensityModel, tau: Tensor, z: Tensor) -> Tensor:
         return self.scale * self._field(tau, z)
 
     def prepare(
-        self, density: MixtureDensity, start: Targets, slices: Slices
+        self, density: DensityModel, start: Targets, slices: Slices
     ) -> tuple[Targets, ForcedSlices]:
         error = start.value.exp() - density(start.time, start.points).exp()
         log_density, residual = density.residual(slices)

@@ -1,15 +1,37 @@
 """The plain PINN: a network of state and time."""
 
+import math
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+import torch
 from torch import Tensor
 from torch.nn import functional
 
+from lightning_fp.events.convex import Box
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.networks import MLP, Network
+from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.simulation.frame import Frame
+from lightning_fp.simulation.survey import Survey
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.randomness import normal, uniform
+
+NEEDS_A_MIXTURE = (
+    "this query needs a Gaussian mixture, and the density is a plain network. That has pdf, "
+    "log_pdf, error_bound, linear_program, and probability without relative_error"
+)
+_WIDEST_SPREAD, _WIDENING = 2.0, 1.5
 
 
 class MLPDensity(DensityModel):
-    """p̂ = softplus(network(τ, z)). It is not normalised, so it serves as a comparison only."""
+    """p̂ = softplus(network(τ, z)). It is not normalised, and means nothing outside the domain."""
+
+    # Where the survey's particles are, and the domain's sides (2, n).
+    survey_frame: Frame
+    domain: Tensor
 
     def __init__(self, encoder: Encoder | None = None, network: Network | None = None) -> None:
         super().__init__(encoder)
@@ -18,8 +40,77 @@ class MLPDensity(DensityModel):
     def build(self) -> None:
         self.network.build(1 + self.dimension, [1])
 
-    def forward(self, tau: Tensor, z: Tensor) -> Tensor:
+    def locate(self, survey: Survey) -> None:
+        self.survey_frame = survey.frame
+        self.domain = torch.from_numpy(np.stack([survey.domain.lower, survey.domain.upper]))
+
+    def export(self) -> dict[str, Any]:
+        if not hasattr(self, "domain"):
+            return super().export()
+        frame = self.survey_frame
+        whereabouts = [list(astuple(frame.clock)), frame.pieces, self.domain]
+        return {**super().export(), "whereabouts": whereabouts}
+
+    def log_of(self, output: Tensor) -> Tensor:
+        """The latent log density, which rises with the network's output."""
         # It starts at the height of the unit Gaussian one deviation out in every coordinate.
-        raw = self.network.field(tau, z)[..., 0] - 1.42 * self.dimension
+        raw = output - 1.42 * self.dimension
         # Far below zero, log softplus is the identity, and softplus itself underflows.
         return functional.softplus(raw.clamp_min(-20)).log() + (raw + 20).clamp_max(0)
+
+    def forward(self, tau: Tensor, z: Tensor) -> Tensor:
+        return self.log_of(self.network.field(tau, z)[..., 0])
+
+    @torch.no_grad()
+    def spread_points(
+        self, tau: Tensor, size: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Half about the particles, and half anywhere, since a network can err far from both."""
+        time, shape = self.frame.clock.time(tau), (len(tau), size, self.dimension)
+        reach = _WIDEST_SPREAD * torch.linspace(0, 1, size)[:, None]
+        x = self.survey_frame.decode(time, reach * normal(shape, generator))
+        x[:, 1::2] = self.domain[0].lerp(self.domain[1], uniform(shape, generator)[:, 1::2])
+        roots = torch.linalg.solve(self.frame.at(time)[1], self.survey_frame.at(time)[1])
+        return self.frame.encode(time, x), roots[:, None].expand(-1, size, -1, -1)
+
+    def outline(self, time: float) -> GaussianMixture:
+        """The Gaussian of the survey's particles."""
+        centre, scale = self.survey_frame.at(self.domain.new_tensor([time]))
+        return GaussianMixture.from_roots(np.ones(1), centre.numpy(), scale.numpy())
+
+
+class NetworkDensity(Density):
+    """An `MLPDensity` at one time. It is zero outside the domain."""
+
+    def __init__(self, model: MLPDensity, time: float) -> None:
+        self.model, self.time = model, model.domain.new_tensor([time])
+        self.domain, self.outline = Box(*model.domain), model.outline(time)
+
+    @property
+    def dimension(self) -> int:
+        return self.model.dimension
+
+    @torch.no_grad()
+    def log_prob(self, x: Tensor) -> Tensor:
+        logs = self.model.log_density(self.time, x.reshape(1, -1, self.dimension))
+        return logs.reshape(x.shape[:-1]).where(self.domain.contains(x), -math.inf)
+
+    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+        raise InputError(NEEDS_A_MIXTURE)
+
+    def as_mixture(self) -> GaussianMixture:
+        raise InputError(NEEDS_A_MIXTURE)
+
+    def weighted(self, box: Box, size: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Points whose weights sum to the mass in any part of a box within the domain, on average.
+
+        Uniform ones would miss the peak, so half come from about the particles.
+        """
+        lower, upper = torch.from_numpy(box.lower), torch.from_numpy(box.upper)
+        near = GaussianMixture.from_roots(
+            np.ones(1), self.outline.means, _WIDENING * self.outline.factors
+        )
+        anywhere = lower.lerp(upper, uniform((size // 2, len(lower)), generator))
+        x = torch.cat([anywhere, near.draw(size // 2, generator)])
+        drawn = (near.log_prob(x).exp() + 1 / box.volume) * (size // 2)
+        return x, (self.log_prob(x).exp() / drawn).where(box.contains(x), 0.0)

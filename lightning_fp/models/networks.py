@@ -13,7 +13,7 @@ from lightning_fp.support.arguments import count, positive
 from lightning_fp.support.errors import InputError
 
 Activation = Literal["silu", "softplus", "tanh", "sin"]
-_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": functional.silu,
     "softplus": functional.softplus,
     "tanh": torch.tanh,
@@ -55,8 +55,8 @@ class MLP(Network):
         input_scale: float = 1.0,
     ) -> None:
         super().__init__()
-        if activation not in _ACTIVATIONS:
-            raise InputError(f"activation must be one of {list(_ACTIVATIONS)}, not {activation!r}")
+        if activation not in ACTIVATIONS:
+            raise InputError(f"activation must be one of {list(ACTIVATIONS)}, not {activation!r}")
         self.width, self.depth = count(width, "width", 1, 4096), count(depth, "depth", 1, 64)
         self.activation, self.time_scale = activation, positive(time_scale, "time_scale")
         self.input_scale = positive(input_scale, "input_scale")
@@ -75,7 +75,7 @@ class MLP(Network):
     def forward(self, x: Tensor) -> Tensor:
         *hidden, last = self.layers
         for layer in hidden:
-            x = _ACTIVATIONS[self.activation](layer(x))
+            x = ACTIVATIONS[self.activation](layer(x))
         return last(x)
 
 

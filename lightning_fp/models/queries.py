@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 
 from lightning_fp.orbits.cartesian import CartesianDensity
 from lightning_fp.problems.charts import Chart
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.problems.logarithms import Mixture, in_own_coordinates
 from lightning_fp.problems.terms import Terms
 from lightning_fp.support.arguments import Array, as_array, as_points
@@ -102,6 +102,9 @@ class Propagation(ABC):
         """
         return in_own_coordinates(self.solved_mixture(t), self.terms.positive)
 
+    def _density(self, t: float) -> Density:
+        return self.mixture(t)
+
     def distribution(self, t: float) -> Distribution:
         """The density at t in `torch.distributions`."""
         return self.mixture(t).distribution()
@@ -109,9 +112,9 @@ class Propagation(ABC):
     def log_pdf(self, x: Any, t: Any) -> Array:
         """(..., n) → (...). Times that broadcast with those axes go with the states one by one."""
         if isinstance(t, float | int):
-            return self.mixture(t).log_pdf(x)
-        points = as_points(x, self.mixture(self.start).dimension)
-        return self._paired(points, points.shape[:-1], t, lambda x, t: self.mixture(t).log_pdf(x))
+            return self._density(t).log_pdf(x)
+        points = as_points(x, self._density(self.start).dimension)
+        return self._paired(points, points.shape[:-1], t, lambda x, t: self._density(t).log_pdf(x))
 
     def pdf(self, x: Any, t: Any) -> Array:
         """As `log_pdf`."""
@@ -147,7 +150,7 @@ class Propagation(ABC):
     def log_density(self, time: Tensor, x: Tensor) -> Tensor:
         """The form that evaluation uses: (M, P) at the times (M,) and the states (M, P, n)."""
         pairs = zip(time.tolist(), x, strict=True)
-        return torch.stack([self.mixture(now).log_prob(points) for now, points in pairs])
+        return torch.stack([self._density(now).log_prob(points) for now, points in pairs])
 
     @property
     def cartesian(self) -> "CartesianView":

@@ -1,12 +1,15 @@
 """Whether a run trains for given steps or to an accuracy, and the defaults of each."""
 
+import math
 from typing import Any
 
 from jsonargparse import Namespace
 
 from lightning_fp.models.anchored import AnchoredMixture
+from lightning_fp.models.error_models import DirectError
 from lightning_fp.support.description import describe
 from lightning_fp.support.durations import seconds_in
+from lightning_fp.support.errors import InputError
 from lightning_fp.training.losses import RobustLoss
 from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.sampler import AdaptivePool
@@ -14,6 +17,7 @@ from lightning_fp.training.sampler import AdaptivePool
 STEPS = ("density.steps", "error.steps")
 # An accuracy that was not asked for is pursued only for about as long as a run of 5,000 steps.
 _USUAL_ACCURACY, _USUAL_STEPS, _USUAL_TIME = 0.002, 4000, 600.0
+_EACH_STAGE = 0.45
 _FOR_ANCHORS = {
     "density.model": AnchoredMixture(64),
     "density.loss": RobustLoss(delta=0.3),
@@ -65,3 +69,19 @@ def settle_budget(
         key for key in untouched if not (key.startswith(("data.", "density.loss")) and key in steps)
     )
     return now | {key: describe(_FOR_ANCHORS[key]) for key in chosen}
+
+
+def fixed_budget(values: Namespace, steps: dict[str, int], is_plain: bool) -> dict[str, Any]:
+    """For a recipe or a plain network, which add no components. A time only cuts the steps."""
+    if values.accuracy is not None:
+        raise InputError(
+            "a recipe or a plain network trains for steps, and to no accuracy: give density.steps "
+            "or max_time"
+        )
+    settled: dict[str, Any] = {key: steps[key] for key in STEPS if values[key] is None}
+    if values.max_time is not None:
+        seconds = _EACH_STAGE * seconds_in(values.max_time, "max_time")
+        settled |= {"max_time": None, "trainer.max_time": f"00:00:00:{math.ceil(seconds)}"}
+    if is_plain and values.error.model.class_path.endswith("RelativeError"):
+        settled["error.model"] = describe(DirectError())
+    return settled

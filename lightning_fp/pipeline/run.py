@@ -12,7 +12,6 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_fp.events.event import Event
 from lightning_fp.events.specs import spec_of
-from lightning_fp.models.density_model import restore
 from lightning_fp.pipeline.folder import RunFolder
 from lightning_fp.pipeline.plan import Plan
 from lightning_fp.pipeline.settings import Settings
@@ -25,14 +24,15 @@ from lightning_fp.reporting.summary import write_metrics
 from lightning_fp.reporting.verdict import warn_of_failure
 from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.solution.dynamics import RunsProblem
+from lightning_fp.solution.loading import load
 from lightning_fp.solution.setting import Setting
-from lightning_fp.solution.solution import Solution, load
+from lightning_fp.solution.solution import Solution
 from lightning_fp.support.arguments import fraction
 from lightning_fp.support.collector import collecting_rarely
 from lightning_fp.support.durations import Span, seconds_in
 from lightning_fp.support.errors import InputError, TrainingError, brief, cause_of
 from lightning_fp.support.progress import showing_progress
-from lightning_fp.training.callbacks import run_after_training
+from lightning_fp.training.callbacks import run_after_training, solution_of
 from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.hardware import check_hardware
 from lightning_fp.training.tensorboard import FiguresCallback
@@ -138,9 +138,7 @@ class Run:
         with claim, quiet_lightning(), collecting_rarely():
             self._fit(self.trainer, lambda: self.plan.density, "density")
             module = self._bounded()
-            density = restore(self.plan.density.model.export()).requires_grad_(False)
-            outcome = Outcome(Solution.of(density, setting, module.findings))
-            outcome.solution.dynamics = RunsProblem(self.plan.data.survey)
+            outcome = Outcome(solution_of(module, setting))
             if folder is not None:
                 self._write(module, outcome, folder.path)
         return outcome
@@ -154,6 +152,8 @@ def solve(
     resume: bool = False,
     accuracy: float | None = None,
     max_time: Span | None = None,
+    recipe: str | None = None,
+    paper_batches: bool = False,
     **settings: Any,
 ) -> Solution:
     """Trains the density and its error, computes the bounds and audits them.
@@ -165,6 +165,8 @@ def solve(
         resume: Continues an unfinished run in `out`.
         accuracy: A target for ε(t), as a fraction. Without it and without steps, 0.002.
         max_time: About when the run is to end if it has not met that. Ten minutes by default.
+        recipe: "paper", "paper-uniform", "paper-no-encoder" or "paper-mlp", in place of our own.
+        paper_batches: Gives a recipe the paper's 4,000 single points, in place of time slices.
         settings: Sections of the config, such as `density={"steps": 2000}`.
     """
     if not isinstance(problem, Problem | str | Path):
@@ -178,7 +180,8 @@ def solve(
     if isinstance(settings.get("event"), Event):
         settings["event"] = spec_of(settings["event"])
     earlier = RunFolder(out).earlier_training() if resume and out else None
-    run = Run(Settings(problem, settings, earlier=earlier).plan(), out, resume)
+    chosen = Settings(problem, settings, (), (), earlier, recipe, paper_batches)
+    run = Run(chosen.plan(), out, resume)
     solution = run.execute().solution
     if run.leads:
         warn_of_failure(solution)

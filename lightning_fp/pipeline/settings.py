@@ -11,10 +11,11 @@ from lightning.pytorch import Callback, Trainer
 
 from lightning_fp.events.specs import event_from
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.pipeline.budget import STEPS, settle_budget
+from lightning_fp.pipeline.budget import STEPS, fixed_budget, settle_budget
 from lightning_fp.pipeline.orbit_defaults import orbit_defaults
 from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.pipeline.plan import Plan
+from lightning_fp.pipeline.recipes import recipe_files, run_sections
 from lightning_fp.problems.problem import Problem
 from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.support.arguments import count
@@ -102,7 +103,7 @@ def _described(problem: Problem) -> Any:
 
 
 class Settings:
-    """A shipped case or a YAML file, then further files, sections given in Python, and flags."""
+    """A case or a YAML file, then a recipe, further files, sections given in Python, and flags."""
 
     def __init__(
         self,
@@ -111,9 +112,14 @@ class Settings:
         flags: Sequence[str] = (),
         overlays: Sequence[str] = (),
         earlier: dict[str, Any] | None = None,
+        recipe: str | None = None,
+        paper_batches: bool = False,
     ) -> None:
         """`earlier` are the settings of a run from before accuracies, which is to be resumed."""
+        if paper_batches and recipe is None:
+            raise InputError("the paper's batches are for a recipe: give --recipe (recipe=) too")
         self._earlier = earlier
+        self._recipe = [] if recipe is None else recipe_files(recipe, source, paper_batches)
         self._overlays, layers = overlays, (source, sections or {}, flags)
         problem = source if isinstance(source, Problem) else None
         self._parser = _parser(defaults := _defaults_for(problem))
@@ -131,9 +137,12 @@ class Settings:
                 "density.steps": DensityPINN().steps,
                 "error.steps": ErrorPINN().steps,
             } | defaults
-            for key, value in settle_budget(
-                self.values, self._of_file, self._defaults, steps
-            ).items():
+            plain = self.values.density.model.class_path.endswith("MLPDensity")
+            if plain or recipe:
+                settled = fixed_budget(self.values, steps, plain)
+            else:
+                settled = settle_budget(self.values, self._of_file, self._defaults, steps)
+            for key, value in settled.items():
                 self.values[key] = _as_namespace(value)
 
     def _layered(
@@ -146,11 +155,17 @@ class Settings:
             # A heading with nothing under it leaves its defaults.
             for name in (name for name in _SECTIONS if values[name] is None):
                 values[name] = self._defaults[name].clone()
+        if self._recipe:
+            # The case's own training is no part of it.
+            for name in ("accuracy", "max_time", "data", "density", "error"):
+                values[name] = self._defaults.clone()[name]
+            for path in self._recipe:
+                values = parser.parse_object(run_sections(path), values)
         self._of_file = {key: values[key] for key in ("accuracy", *STEPS)}
         if self._earlier:
             values = parser.parse_object(self._earlier, values)
         for overlay in self._overlays:
-            values = parser.parse_object(yaml.safe_load(read_config(overlay)), values)
+            values = parser.parse_object(run_sections(overlay), values)
         values = parser.parse_object(sections, values) if sections else values
         return parser.parse_args(list(flags), values)
 
@@ -178,10 +193,8 @@ class Settings:
         if event is not None:
             event_from(event).coordinates_in(problem.dimension)
         data, density = self.make("data", problem=problem, seed=self.seed), self.make("density")
-        if not isinstance(density.model, MixtureDensity):
-            raise InputError(
-                "a run needs a MixtureDensity: train other models with `lightning-fp fit`"
-            )
+        if isinstance(problem, OrbitProblem) and not isinstance(density.model, MixtureDensity):
+            raise InputError("a satellite's run needs a MixtureDensity, for its ephemeris")
         error = self.section("error")
         with clear_errors():
             ErrorPINN(**error)

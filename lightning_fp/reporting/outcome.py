@@ -9,6 +9,7 @@ from lightning_fp.bounds.probability import Probability
 from lightning_fp.events.convex import Box
 from lightning_fp.events.event import Event
 from lightning_fp.events.specs import event_from
+from lightning_fp.problems.logarithms import in_own_coordinates
 from lightning_fp.solution.solution import Solution
 from lightning_fp.support.errors import BoundWarning
 
@@ -19,7 +20,11 @@ def main_event(solution: Solution) -> Event:
     """The config's event, or else one standard deviation either side of the final mean."""
     if solution.setting.event is not None:
         return event_from(solution.setting.event)
-    mixture = solution.mixture(solution.horizon)
+    if solution.has_mixture:
+        mixture = solution.mixture(solution.horizon)
+    else:
+        outline = solution.density.outline(solution.horizon - solution.terms.offset)
+        mixture = in_own_coordinates(outline, solution.terms.positive)
     spread = np.sqrt(np.diag(mixture.covariance))
     unit = 10 ** np.floor(np.log10(spread) - 1)
     sides = [np.round((mixture.mean + sign * spread) / unit) * unit for sign in (-1, 1)]

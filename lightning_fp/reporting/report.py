@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from lightning_fp.events.convex import ConvexEvent
 from lightning_fp.reporting import figures
+from lightning_fp.reporting.figures.marginals import integrated_marginals
 from lightning_fp.reporting.figures.probabilities import intervals_over_time
 from lightning_fp.reporting.outcome import Outcome
 from lightning_fp.reporting.page import Picture, drawn, embedded, page, table, tagged
@@ -83,6 +84,12 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
     if drawable and solution.error_bound_held:
         caption = "The linear program on a coarse partition: its extreme densities in the event."
         events.append(picture(caption, figures.cell_bounds, event))
+    if not solution.has_mixture:
+        caption = (
+            "Each coordinate's density, by integration over the others, and Monte Carlo samples."
+        )
+        density = [picture(caption, integrated_marginals, wide=solution.dimension > 1)]
+        return {"Accuracy": accuracy, "Density": density, "Event": events}
     if solution.dynamics.are_at_hand(solution.setting) and not solution.findings.void:
         caption = (
             "The tails of one coordinate. The mixture's may be off by orders of magnitude, and "
@@ -111,16 +118,16 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
 
 def _verdict(solution: Solution) -> str:
     findings = solution.findings
-    first, measures = headline(findings), findings.measures
+    first, measures = headline(solution), findings.measures
     if measures is not None and not findings.void:
         first += (
             f" The worst measured error is {100 * max(measures.tv):.2g} % in total variation, "
             f"and {100 * max(measures.wne):.2g} % of the density's peak."
         )
     # An operator must not have to scroll to learn which forces were modelled.
-    assumed = _ASSUMED * (not findings.void)
+    assumed = _ASSUMED[: 2 + solution.has_mixture] * (not findings.void)
     assumed += solution.setting.model * (solution.setting.ephemeris is not None)
-    tone = " failed" if findings.void else "" if findings.all_held else " doubted"
+    tone = " failed" if findings.void else "" if solution.all_held else " doubted"
     return (
         f'<section class="verdict{tone}"><p class="headline">{escape(first)}</p>'
         f"{tagged('p', verdict(solution))}<ul>{tagged('li', assumed)}</ul></section>"

@@ -20,6 +20,7 @@ _REMEDIES = {
 }
 
 
+_NO_TV = "A plain network is not normalised, so it has no ε(t), and intervals rest on B(t) alone."
 _GAP_REMEDY = (
     "The expansion of the real forces costs {points:.2g} points of that, which training cannot "
     "lower. A shorter duration does, and a smaller accuracy lowers the rest."
@@ -30,13 +31,15 @@ _RESTATING_REMEDY = (
 )
 
 
-def headline(findings: Findings) -> str:
+def headline(solution: Solution) -> str:
+    findings = solution.findings
     if findings.void:
         return "The bounds are void."
-    if findings.all_held:
+    if solution.all_held:
         missed = ", but the accuracy was not met" * findings.missed_accuracy
         return f"The bounds held{missed}."
-    if findings.audit is None or findings.error_bound is None or findings.tv_bound is None:
+    lacks_tv = findings.tv_bound is None and solution.has_mixture
+    if findings.audit is None or findings.error_bound is None or lacks_tv:
         return "A bound is missing or was not audited."
     return "A bound did not pass the audit."
 
@@ -55,7 +58,8 @@ def verdict(solution: Solution) -> list[str]:
         lines = [
             *_about_accuracy(findings, solution.terms.gap),
             *_about_error_bound(findings),
-            *_about_tv_bound(findings),
+            *_about_condition(findings),
+            *(_about_tv_bound(findings) if solution.has_mixture else [_NO_TV]),
             _about_witness(findings),
             *_about_expansion(findings),
             *solution.terms.remarks(),
@@ -96,9 +100,19 @@ def _about_error_bound(findings: Findings) -> list[str]:
         f"B(t) FAILED the audit at {len(failed)} of {len(audit.times)} times, first at "
         f"t = {failed[0]:.6g}, against {against}. Do not rely on it; event intervals do not."
     )
-    if findings.tv_bound is None or findings.witness is None:
+    if (findings.tv_bound is None and not audit.error_of_error) or findings.witness is None:
         return [f"{found} Nothing here tells whether the error network or the density is at fault."]
     return [f"{found} The error network needs more steps: raise error.steps."]
+
+
+def _about_condition(findings: Findings) -> list[str]:
+    if not (ratios := findings.audit.error_of_error if findings.audit else []):
+        return []
+    held = sum(ratio < 1 for ratio in ratios)
+    return [
+        f"The paper's condition for B(t), max|e − ê| < max|ê|, held at {held} of {len(ratios)} "
+        f"times. Their ratio is at most {max(ratios):.2g}."
+    ]
 
 
 def _about_tv_bound(findings: Findings) -> list[str]:
@@ -126,6 +140,8 @@ def _about_tv_bound(findings: Findings) -> list[str]:
 def _about_witness(findings: Findings) -> str:
     if (witness := findings.witness) is None:
         return "No witness has checked this run against a simulation. To have one, solve it again."
+    if not witness.counts:
+        return "The witness had no bound to check."
     return (
         f"The witness, an independent simulation of {witness.paths:,} paths, found no "
         f"contradiction. It cannot see an error of under {100 * witness.resolution:.2g} points."
@@ -148,11 +164,11 @@ def warn_of_failure(solution: Solution) -> None:
     if (
         missing
         or findings.missed_accuracy
-        or not (findings.error_bound_held and findings.tv_bound_held)
+        or not (findings.error_bound_held and (findings.tv_bound_held or not solution.has_mixture))
     ):
         warnings.warn(" ".join(verdict(solution)), BoundWarning, 3)
 
 
 def require_all_held(solution: Solution) -> None:
-    if not solution.findings.all_held:
-        raise BoundFailure(f"--strict: {headline(solution.findings)}")
+    if not solution.all_held:
+        raise BoundFailure(f"--strict: {headline(solution)}")

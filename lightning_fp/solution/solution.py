@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from lightning_fp.bounds.cells import Snapshot
 from lightning_fp.bounds.linear_program import (
     LinearProgram,
     Partition,
@@ -18,9 +20,8 @@ from lightning_fp.bounds.linear_program import (
 from lightning_fp.bounds.probability import Effort, Knowledge, Probability, probability
 from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
-from lightning_fp.models.density_model import restore
 from lightning_fp.models.frozen import FrozenMixture
-from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE
 from lightning_fp.models.queries import CartesianView, Propagation
 from lightning_fp.orbits.coordinates import Cartesian, OrbitChart
 from lightning_fp.problems.charts import Chart
@@ -38,7 +39,7 @@ from lightning_fp.solution.setting import Setting
 from lightning_fp.support.arguments import as_array, as_points, count, fraction, positive
 from lightning_fp.support.description import rebuild
 from lightning_fp.support.errors import BoundWarning, InputError, brief
-from lightning_fp.support.formats import FORMAT_VERSION, check_format, read_tensors, write_tensors
+from lightning_fp.support.formats import FORMAT_VERSION, write_tensors
 from lightning_fp.support.matrices import triangular
 from lightning_fp.tails.correction import corrected
 from lightning_fp.tails.passage import passage
@@ -54,22 +55,26 @@ class Solution(Propagation):
     Get one from `solve` or `load`. Queries take array-likes and return NumPy float64 or floats.
     """
 
-    def __init__(self, density: MixtureDensity, setting: Setting, findings: Findings) -> None:
+    # If not, it has no ε(t) either.
+    has_mixture = True
+
+    def __init__(self, density: Any, setting: Setting, findings: Findings) -> None:
         self.density, self.setting, self.findings = density, setting, findings
         self.dimension, horizon = len(setting.names), density.frame.clock.horizon
         self.terms = Terms(**setting.terms) if setting.terms else Terms.plain(horizon)
         self._logs, self._solved_domain = Logarithms(self.terms.positive), Box(*setting.domain)
         self.view = None if setting.view is None else View(**setting.view)
-        quick = FrozenMixture.applies_to(density)
-        self._mixture_at = FrozenMixture(density) if quick else density.mixture
+        self._mixture_at = self._mixtures_of(density)
         self.dynamics = RunsProblem()
         self.domain = Box(*self._logs.inverse(torch.tensor(setting.domain, dtype=torch.float64)))
         self.chart = None if setting.chart is None else rebuild(setting.chart, OrbitChart, Tube)
 
-    @classmethod
-    def of(cls, density: MixtureDensity, setting: Setting, findings: Findings) -> "Solution":
-        """From findings that are still in the solver's time."""
-        return cls(density, setting, findings.later_by((setting.terms or {}).get("offset", 0.0)))
+    def _mixtures_of(self, density: Any) -> Callable[[float], GaussianMixture]:
+        return FrozenMixture(density) if FrozenMixture.applies_to(density) else density.mixture
+
+    def _snapshot(self, t: float) -> Snapshot:
+        """p̂ in the solver's coordinates."""
+        return self.solved_mixture(t)
 
     def __repr__(self) -> str:
         held = "held" if self.error_bound_held else "not confirmed"
@@ -85,6 +90,11 @@ class Solution(Propagation):
         )
         means, roots = centre + whole.means @ matrix.T, triangular(matrix @ whole.factors)
         return GaussianMixture.from_roots(whole.weights, means, roots)
+
+    @property
+    def all_held(self) -> bool:
+        """Whether it has every bound that its kind of density can have, and all passed."""
+        return self.findings.all_held if self.has_mixture else self.findings.error_bound_held
 
     @property
     def error_bound_held(self) -> bool:
@@ -140,10 +150,10 @@ class Solution(Propagation):
         notes = [findings.void] if findings.void else []
         if not (self.error_bound_held or findings.void):
             notes.append("B(t) did not pass the audit, so the interval does not use it")
-        if not (self.tv_bound_held or findings.void):
+        if self.has_mixture and not (self.tv_bound_held or findings.void):
             notes.append("ε(t) is missing, so the interval does not use it")
         notes += [caution.removesuffix(".") for caution in self.setting.cautions]
-        known = Knowledge(time, self.solved_mixture(time), self._solved_domain, None, None)
+        known = Knowledge(time, self._snapshot(time), self._solved_domain, None, None)
         if time < self.terms.sound_from:
             notes.append(f"the bounds hold only from t = {self.terms.sound_from:.6g} on")
             return replace(known, notes=notes, void=bool(findings.void))
@@ -226,6 +236,8 @@ class Solution(Propagation):
         wanted = (
             relative_error if relative_error is None else fraction(relative_error, "relative_error")
         )
+        if wanted is not None and not self.has_mixture:
+            raise InputError(NEEDS_A_MIXTURE)
         max_time, known = positive(max_time, "max_time"), self._knowledge(t)
         effort = Effort(cells, tolerance, partition, samples, seed)
         result = probability(known, event, effort, chart)
@@ -235,7 +247,7 @@ class Solution(Propagation):
         if wanted is None:
             return (
                 result
-                if result.informative
+                if result.informative or not self.has_mixture
                 else replace(result, notes=[*result.notes, UNCORRECTED])
             )
         if isinstance(event, ConvexEvent) and not event.volume:
@@ -311,7 +323,7 @@ class Solution(Propagation):
             raise InputError(
                 "with `positive` coordinates its cells are logarithms: use probability"
             )
-        known = self.solved_mixture(t), self.error_bound(self.checked_time(t)), self.domain
+        known = self._snapshot(t), self.error_bound(self.checked_time(t)), self.domain
         return linear_program(*known, event, **options)
 
     @property
@@ -339,22 +351,3 @@ class CartesianSolution(CartesianView):
 
     def first_passage(self, event: Event, span: Any = None, **options: Any) -> Probability:
         return self.propagation.first_passage(event, span, cartesian=True, **options)
-
-
-def load(folder: str | Path) -> Solution:
-    """Opens the solution of a run folder. It unpickles nothing, and needs no SDE class."""
-    path = Path(folder) if Path(folder).is_file() else Path(folder) / SOLUTION_FILE
-    if not path.is_file():
-        reason = (
-            "the run is unfinished"
-            if (path.parent / "config.yaml").exists()
-            else "it is no run folder"
-        )
-        raise InputError(f"there is no solution in {folder}: {reason}")
-    saved = check_format(read_tensors(path), str(path))
-    if "findings" not in saved:
-        raise InputError(f"{path} is not a solution")
-    density = restore(saved["density"]).requires_grad_(False)
-    solution = Solution(density, Setting(**saved["setting"]), Findings.from_dict(saved["findings"]))
-    solution.dynamics = RunsProblem(config=path.absolute().with_name("config.yaml"))
-    return solution

@@ -11,14 +11,14 @@ from lightning_fp.support.files import read_text
 MAX_CONFIG_BYTES = 2**20
 
 
-def _folder() -> Path:
+def config_folder() -> Path:
     """Inside an installed wheel, or else at the top of a checkout."""
     package = Path(__file__).parents[1]
     return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
 
 
 def shipped_cases() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(_folder().glob("*.yaml"))}
+    return {path.stem: path for path in sorted(config_folder().glob("*.yaml"))}
 
 
 def case_summary(path: Path) -> str:

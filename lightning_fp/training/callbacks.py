@@ -7,6 +7,8 @@ import contextlib
 import math
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +20,7 @@ from lightning_fp.bounds.marginal import marginal_bound
 from lightning_fp.bounds.projection import Projection
 from lightning_fp.bounds.sup_norm import sup_norm_bound
 from lightning_fp.bounds.total_variation import MOST_PATHS, TVBound, left_for_training, tv_bound
-from lightning_fp.evaluation.audit import audit, suspects
+from lightning_fp.evaluation.audit import audit, error_of_error, suspects
 from lightning_fp.evaluation.baselines import baselines_for
 from lightning_fp.evaluation.choice import choose_reference
 from lightning_fp.evaluation.measures import Measures, Truth, masses_in_domain
@@ -30,15 +32,21 @@ from lightning_fp.evaluation.witness import (
     testimony,
     witness,
 )
+from lightning_fp.models.density_model import restore
+from lightning_fp.models.error_models import DirectError
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.models.mlp_density import MLPDensity
 from lightning_fp.orbits.coordinates import Cartesian
 from lightning_fp.orbits.orbit import chart_of
+from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.problem import Problem
 from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.satellites.real_problem import RealOrbitProblem
 from lightning_fp.satellites.real_satellite import marginal_chart
 from lightning_fp.solution.claims import claims_of
+from lightning_fp.solution.dynamics import RunsProblem
 from lightning_fp.solution.findings import BASELINE, Findings
+from lightning_fp.solution.loading import solution_from
 from lightning_fp.solution.setting import Setting
 from lightning_fp.solution.solution import SOLUTION_FILE, Solution
 from lightning_fp.solution.widening import widen_error_bounds, widen_tv_bound
@@ -179,18 +187,21 @@ class ErrorBoundCallback(AfterTraining):
         )
 
     def run(self, module: ErrorPINN) -> None:
-        data, findings, parts = module.data, module.findings, (module.density, module.model)
-        projections = self.projections(data.survey.problem)
+        data, findings = module.data, module.findings
+        density: Any = module.density
+        projections = self.projections(data.survey.problem) * isinstance(density, MixtureDensity)
         jobs = {
-            "marginals": lambda: [marginal_bound(*parts, one, data.seed) for one in projections]
+            "marginals": lambda: [
+                marginal_bound(density, module.model, one, data.seed) for one in projections
+            ]
         }
         with Beside(jobs if projections else {}) as beside:
             bound = findings.error_bound = sup_norm_bound(
-                *parts, data.survey.domain, self.intervals, data.seed
+                module.density, module.model, data.survey.domain, self.intervals, data.seed
             )
             findings.marginal_bounds = beside.result("marginals") if projections else []
         if ripple := data.survey.stepping.ripple:
-            widen_error_bounds(findings, ripple, module.density, marginal_chart(data.problem.sde))
+            widen_error_bounds(findings, ripple, density, marginal_chart(data.problem.sde))
         shares = [value / peak for value, peak in zip(bound.values, bound.peaks, strict=True)]
         _log_curves(module, bound.times, {"error_bound": shares})
 
@@ -215,7 +226,10 @@ class TVBoundCallback(AfterTraining):
             fraction(confidence, "confidence"),
         )
 
-    def early_work(self, module: PINN) -> TVBound:
+    def early_work(self, module: PINN) -> TVBound | None:
+        if not isinstance(module.density, MixtureDensity):
+            # It bounds only the mass that p̂ lacks, which is TV where p̂ has a mass of 1.
+            return None
         data, pursuit = module.data, module.findings.pursuit
         paths = max(self.paths, pursuit.paths if pursuit and self.accuracy else 0)
         wanted = self.accuracy and left_for_training(self.accuracy, data.survey)
@@ -223,7 +237,8 @@ class TVBoundCallback(AfterTraining):
 
     def run(self, module: PINN) -> None:
         bound = module.findings.tv_bound = self.early_result(module)
-        _log_curves(module, bound.times, {"tv_bound": bound.values})
+        if bound is not None:
+            _log_curves(module, bound.times, {"tv_bound": bound.values})
 
 
 class MeasuresCallback(AfterTraining):
@@ -277,17 +292,15 @@ class MeasuresCallback(AfterTraining):
     def _measure(self, module: PINN, truth: Truth) -> None:
         density, findings = module.density, module.findings
         bound = findings.error_bound
-        if isinstance(density, MixtureDensity):
-            measures = truth.measure(
-                density.log_density, suspects(density, bound, truth, truth.time), bound=bound
-            )
-            if bound is not None or findings.tv_bound is not None:
-                others = findings.tv_bound, findings.marginal_bounds
-                findings.audit = audit(density, bound, *others, truth, measures, self.audit_times)
-        else:
-            measures = truth.measure(
-                density.log_density, masses=masses_in_domain(density.log_density, truth)
-            )
+        masses = masses_in_domain(density, truth) if isinstance(density, MLPDensity) else None
+        more = suspects(density, bound, truth, truth.time)
+        measures = truth.measure(density.log_density, more, masses, bound=bound)
+        if bound is not None or findings.tv_bound is not None:
+            others = findings.tv_bound, findings.marginal_bounds
+            findings.audit = audit(density, bound, *others, truth, measures, self.audit_times)
+            if bound is not None and isinstance(module.model, DirectError):
+                ratios = error_of_error(density, module.model, bound, truth)
+                findings.audit = replace(findings.audit, error_of_error=ratios)
         findings.measures, findings.samples = measures, truth.samples[:, :_FIGURE_SAMPLES].clone()
         _log_curves(
             module, measures.times, {"tv": measures.tv, "wne": measures.wne, "rd": measures.rd}
@@ -322,12 +335,12 @@ class WitnessCallback(AfterTraining):
             math.inf if self.paths else seconds,
             self.paths,
         )
-        return testimony(density.mixture, survey, budget, module.data.seed)
+        return testimony(_whereabouts(density), survey, budget, module.data.seed)
 
     def run(self, module: PINN) -> None:
-        findings, survey, density = module.findings, module.data.survey, module.density
-        if not isinstance(density, MixtureDensity):
-            return
+        findings, survey = module.findings, module.data.survey
+        density: Any = module.density
+        network = density if isinstance(density, MLPDensity) else None
         if gap := survey.terms.moved + survey.terms.slowed:
             widen_error_bounds(findings, gap, density, marginal_chart(survey.problem.sde))
         widen_tv_bound(findings, survey.terms.gap)
@@ -336,15 +349,24 @@ class WitnessCallback(AfterTraining):
                 widen_tv_bound(findings, gap := heard.gap.usual)
                 widen_error_bounds(findings, gap, density, marginal_chart(survey.problem.sde))
             claims = claims_of(findings, survey)
-            findings.witness = witness(density.mixture, claims, survey, heard, module.data.seed)
+            findings.witness = witness(
+                _whereabouts(density), claims, survey, heard, module.data.seed, network
+            )
         except Exception as error:
             findings.witness = Witness(0, 0, [], cause_of(error))
 
 
-def solution_of(module: PINN) -> Solution:
-    if not isinstance(module.density, MixtureDensity):
-        raise InputError("a solution needs a density that is a MixtureDensity")
-    return Solution.of(module.density, Setting.of(module.data.survey), module.findings)
+def _whereabouts(density: Any) -> Callable[[float], GaussianMixture]:
+    return density.outline if isinstance(density, MLPDensity) else density.mixture
+
+
+def solution_of(module: PINN, setting: Setting | None = None) -> Solution:
+    """It has a copy of the density, and findings in the user's time."""
+    density, survey = restore(module.density.export()).requires_grad_(False), module.data.survey
+    findings = module.findings.later_by(survey.terms.offset)
+    solution = solution_from(density, setting or Setting.of(survey), findings)
+    solution.dynamics = RunsProblem(survey)
+    return solution
 
 
 class SaveSolutionCallback(AfterTraining):

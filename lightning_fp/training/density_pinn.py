@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_fp.models.density_model import DensityModel, restore
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.simulation.slices import Slices, Targets
+from lightning_fp.simulation.survey import Survey
 from lightning_fp.support.description import describe
 from lightning_fp.support.randomness import stratified
 from lightning_fp.training.losses import DensityLoss, RobustLoss
@@ -57,6 +58,12 @@ class DensityPINN(PINN):
             # Machines may round differently, and DDP shares only parameters and buffers.
             self.model.frame = self.trainer.strategy.broadcast(self.model.frame)
         self.check_problem(self.data.survey)
+
+    def check_problem(self, survey: Survey) -> None:
+        super().check_problem(survey)
+        initial = survey.problem.initial
+        peak = initial.log_prob(torch.from_numpy(initial.as_mixture().means)).max()
+        self.loss.log_peak = float(peak + self.model.frame.log_volume(peak.new_zeros(1)))
 
     def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Slices]:
         return start, slices

@@ -43,7 +43,6 @@ class ErrorPINN(PINN):
 
     stage = "error"
     model: ErrorModel
-    density: MixtureDensity
 
     def __init__(
         self,
@@ -73,10 +72,7 @@ class ErrorPINN(PINN):
             self._adopt(exported)
 
     def _adopt(self, saved: dict[str, Any]) -> None:
-        density = restore(saved)
-        if not isinstance(density, MixtureDensity):
-            raise InputError("error bounds need a density that is a MixtureDensity")
-        self.density = density.requires_grad_(False)
+        self.density = density = restore(saved).requires_grad_(False)
         self.model.build(density)
 
     def setup(self, stage: str) -> None:
@@ -111,6 +107,7 @@ class ErrorPINN(PINN):
     def supply(self, proposal: Proposal, generator: torch.Generator) -> Supply:
         if not isinstance(self.model, RelativeError):
             return super().supply(proposal, generator)
+        assert isinstance(self.density, MixtureDensity)
         particles = (proposal if isinstance(proposal, CloudProposal) else CloudProposal()).particles
         if self.data.survey.stepping.noise_is_faint:
             source = CharacteristicProposal(self.density, particles)

@@ -14,6 +14,8 @@ from lightning_fp.training.sampler import Batch
 class DensityLoss(ABC):
     # Slices of probes that it wants in a batch. They follow the interior slices in its inputs.
     probe_slices = 0
+    # Of p₀, in the encoder's coordinates. The module sets it.
+    log_peak = 0.0
 
     @abstractmethod
     def terms(
@@ -78,17 +80,27 @@ class HellingerLoss(DensityLoss):
     """The paper's: ½ (√p₀ − √p̂)² at t = 0, plus `residual_weight` · D[p̂]².
 
     Both are taken in the encoder's coordinates and in normalised time.
+
+    Args:
+        residual_weight: For D in a time unit u, (u / horizon)².
+        over_peak: Takes densities as shares of p₀'s peak. The terms go with p and with p², so
+            without it their balance depends on the units.
+        ceiling: Above this, the second term grows only as its logarithm. An untrained p̂ would
+            otherwise gain most by leaving every point.
     """
 
-    def __init__(self, residual_weight: float = 1.0) -> None:
+    def __init__(
+        self, residual_weight: float = 1.0, over_peak: bool = False, ceiling: float | None = None
+    ) -> None:
         self.residual_weight = positive(residual_weight, "residual_weight")
+        self.over_peak, self.ceiling = over_peak, ceiling and positive(ceiling, "ceiling")
 
     def terms(
         self, batch: Batch, log_start: Tensor, log_density: Tensor, residual: Tensor
     ) -> dict[str, Tensor]:
-        gap = (batch.initial.value[:, 0] / 2).exp() - (log_start / 2).exp()
-        absolute = log_density.exp() * residual
-        return {
-            "initial": gap.square().mean() / 2,
-            "residual": self.residual_weight * absolute.square().mean(),
-        }
+        unit = self.log_peak * self.over_peak
+        gap = ((batch.initial.value[:, 0] - unit) / 2).exp() - ((log_start - unit) / 2).exp()
+        squares = self.residual_weight * ((log_density - unit).exp() * residual).square().mean()
+        if top := self.ceiling:
+            squares = squares.clamp_max(top) + top * (squares.clamp_min(top) / top).log()
+        return {"initial": gap.square().mean() / 2, "residual": squares}

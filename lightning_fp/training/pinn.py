@@ -112,6 +112,7 @@ class PINN(LightningModule):
                 f"the density was trained for another problem than this one: {change}. "
                 "Undo the change, or start a new run"
             )
+        self.density.locate(survey)
         self.fingerprint = self.fingerprint or asdict(survey.fingerprint)
         self.terms = None if survey.restatement.given.is_plain else asdict(survey.terms)
 

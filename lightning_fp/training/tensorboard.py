@@ -36,7 +36,7 @@ class FiguresCallback(AfterTraining):
         if not loggers:
             return
         solution, measures = solution_of(module), module.findings.measures
-        shown = [figures.corner, figures.evolution]
+        shown: list[Any] = [figures.corner, figures.evolution] * solution.has_mixture
         shown += [figures.worst_error, figures.total_variation] * (measures is not None)
         settings = {
             **_flat(describe(module.density), "density.model"),

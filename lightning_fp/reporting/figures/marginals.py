@@ -11,6 +11,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.logarithms import Logarithms, LogMixture, Mixture
 from lightning_fp.reporting.figures.style import (
@@ -24,6 +25,7 @@ from lightning_fp.reporting.figures.style import (
 )
 from lightning_fp.solution.solution import Solution
 from lightning_fp.support.arguments import Array, as_coordinates
+from lightning_fp.support.randomness import stream
 
 _MASSES = np.array([0.99, 0.9, 0.5])
 _MOST_PANELS, _SNAPSHOTS = 8, 6
@@ -144,4 +146,31 @@ def evolution(solution: Solution) -> Figure:
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         finish(axes, state_label(solution, 0), state_label(solution, 1), legend=False)
     figure.colorbar(colours, ax=axes, label=time_label(solution))
+    return figure
+
+
+def integrated_marginals(solution: Solution) -> Figure:
+    """For a plain network: each coordinate at the first, the middle and the last measured time."""
+    n, logs = min(solution.dimension, _MOST_PANELS), Logarithms(solution.terms.positive)
+    rows = 1 if n <= 3 else 2
+    figure = new_figure() if n == 1 else new_figure(3.2 * -(-n // rows), 2.8 * rows)
+    panels = figure.subplots(rows, -(-n // rows), squeeze=False).ravel()
+    times = np.linspace(solution.terms.sound_from, solution.horizon, 3)
+    for time, colour in zip(times, colormaps["viridis"]([0.0, 0.45, 0.8]), strict=True):
+        density = NetworkDensity(solution.density, time - solution.terms.offset)
+        x, weights = density.weighted(density.domain, 2**18, stream(0, "figure"))
+        x, truth = logs.inverse(x), _monte_carlo(solution, time)
+        spans = logs.inverse(torch.from_numpy(_span(density.outline).T)).T.numpy()
+        for i, axes in enumerate(panels[:n]):
+            masses, edges = np.histogram(
+                x[:, i].numpy(), 60, tuple(spans[i]), weights=weights.numpy()
+            )
+            label = moment(solution, time) if not i else None
+            axes.plot((edges[1:] + edges[:-1]) / 2, masses / np.diff(edges), c=colour, label=label)
+            if truth is not None:
+                axes.hist(truth[:, i], edges[::2], density=True, color=colour, alpha=0.2)
+            finish(axes, state_label(solution, i), "density", legend=False)
+    for axes in panels[n:]:
+        axes.set_visible(False)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
     return figure

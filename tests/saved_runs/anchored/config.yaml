@@ -12,22 +12,22 @@ problem:
     initial:
       class_path: lightning_fp.Gaussian
       init_args:
-        mean: [-2]
-        covariance: [0.25]
+        mean: [-2.0]
+        covariance:
+        - [0.25]
     horizon: 5.0
     domain:
       class_path: lightning_fp.Box
       init_args:
-        lower: [-6]
-        upper: [6]
+        lower: [-6.0]
+        upper: [6.0]
         coordinates: null
-    names: null
-    units: null
+    names: [x]
+    units: ['']
     time_unit: ''
     breakpoints: null
-event:
-  lower: [1]
-  upper: [4]
+    positive: null
+event: null
 data:
   proposal:
     class_path: lightning_fp.CloudProposal
@@ -42,17 +42,15 @@ data:
   refresh_every: 400
 density:
   model:
-    class_path: lightning_fp.MixtureDensity
+    class_path: lightning_fp.AnchoredMixture
     init_args:
-      components: 24
-      encoder: {class_path: lightning_fp.MovingEncoder}
+      components: 64
+      encoder:
+        class_path: lightning_fp.MovingEncoder
+        init_args: {}
       network:
         class_path: lightning_fp.MLP
-        init_args: {width: 64, depth: 3, activation: sin, time_scale: 5.0, input_scale: 1.0}
-      spread: 0.45
-      factor: precision
-      weight_floor: 0.0
-      exact_start: false
+        init_args: {width: 64, depth: 3, activation: sin, time_scale: 10.0, input_scale: 1.0}
   loss:
     class_path: lightning_fp.RobustLoss
     init_args: {delta: 0.3, initial_weight: 3.0, path_weight: 5.0, mass_weight: 15.0,
@@ -83,6 +81,7 @@ measures: {times: 11, points: 4096, audit_times: 22, baselines: true, reference_
 witness: {paths: null}
 trainer: {accelerator: auto, strategy: auto, devices: 1, num_nodes: 1, fast_dev_run: false,
   max_epochs: -1, max_steps: -1, overfit_batches: 0.0, check_val_every_n_epoch: 1,
-  num_sanity_val_steps: 0, enable_model_summary: false, accumulate_grad_batches: 1,
-  inference_mode: true, use_distributed_sampler: false, detect_anomaly: false, barebones: false,
-  sync_batchnorm: false, reload_dataloaders_every_n_epochs: 0, enable_autolog_hparams: true}
+  num_sanity_val_steps: 0, enable_progress_bar: false, enable_model_summary: false,
+  accumulate_grad_batches: 1, inference_mode: true, use_distributed_sampler: false,
+  detect_anomaly: false, barebones: false, sync_batchnorm: false, reload_dataloaders_every_n_epochs: 0,
+  enable_autolog_hparams: true}

@@ -1,0 +1,10 @@
+# The paper gives no steps and no error network for one dimension. These are ours.
+density:
+  steps: 3000
+error:
+  steps: 2000
+  model:
+    init_args:
+      network:
+        class_path: lightning_fp.MLP
+        init_args: {activation: sin, time_scale: 2.0}

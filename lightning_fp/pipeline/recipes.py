@@ -1,0 +1,36 @@
+"""The paper's methods, each a list of the files in `configs/paper`."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from lightning_fp.support.cases import config_folder, read_config, shipped_cases
+from lightning_fp.support.errors import InputError, brief
+
+# What each adds to PINN-GMM.
+RECIPES = {
+    "paper": [],
+    "paper-uniform": ["uniform"],
+    "paper-no-encoder": ["no_encoder"],
+    "paper-mlp": ["uniform", "mlp"],
+}
+
+
+def recipe_files(recipe: str, case: Any, paper_batches: bool) -> list[Path]:
+    """With the paper's settings for the case, if it is a shipped one."""
+    if not isinstance(recipe, str) or recipe not in RECIPES:
+        raise InputError(f"the recipe {brief(recipe)} is not one of {', '.join(RECIPES)}")
+    own = [f"cases/{case}"] * (isinstance(case, str) and case in shipped_cases())
+    names = ["density", "error", *["slices"] * (not paper_batches), *own, *RECIPES[recipe]]
+    return [config_folder() / "paper" / f"{name}.yaml" for name in names]
+
+
+def run_sections(path: str | Path) -> dict[str, Any]:
+    """A config as a run takes it, also if it was written for one stage of `lightning-fp fit`."""
+    config = yaml.safe_load(read_config(path))
+    if isinstance(module := config.get("model"), dict):
+        stage = "error" if str(module.get("class_path")).endswith("ErrorPINN") else "density"
+        del config["model"]
+        config[stage] = module.get("init_args") or {}
+    return config

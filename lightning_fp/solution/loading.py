@@ -1,0 +1,39 @@
+"""A solution of the kind that its density needs, from its parts or from its file."""
+
+from pathlib import Path
+
+from lightning_fp.models.density_model import DensityModel, restore
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.solution.dynamics import RunsProblem
+from lightning_fp.solution.findings import Findings
+from lightning_fp.solution.network_solution import NetworkSolution
+from lightning_fp.solution.setting import Setting
+from lightning_fp.solution.solution import SOLUTION_FILE, Solution
+from lightning_fp.support.errors import InputError
+from lightning_fp.support.formats import check_format, read_tensors
+
+
+def solution_from(density: DensityModel, setting: Setting, findings: Findings) -> Solution:
+    kind = Solution if isinstance(density, MixtureDensity) else NetworkSolution
+    return kind(density, setting, findings)
+
+
+def load(folder: str | Path) -> Solution:
+    """Opens the solution of a run folder. It unpickles nothing, and needs no SDE class."""
+    path = Path(folder) if Path(folder).is_file() else Path(folder) / SOLUTION_FILE
+    if not path.is_file():
+        reason = (
+            "the run is unfinished"
+            if (path.parent / "config.yaml").exists()
+            else "it is no run folder"
+        )
+        raise InputError(f"there is no solution in {folder}: {reason}")
+    saved = check_format(read_tensors(path), str(path))
+    if "findings" not in saved:
+        raise InputError(f"{path} is not a solution")
+    density = restore(saved["density"]).requires_grad_(False)
+    solution = solution_from(
+        density, Setting(**saved["setting"]), Findings.from_dict(saved["findings"])
+    )
+    solution.dynamics = RunsProblem(config=path.absolute().with_name("config.yaml"))
+    return solution

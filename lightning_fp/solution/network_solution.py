@@ -1,0 +1,34 @@
+"""The solution of a plain network, which has values and bounds but no closed form."""
+
+from collections.abc import Callable
+from typing import Any
+
+from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE, NetworkDensity
+from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.problems.logarithms import in_own_coordinates
+from lightning_fp.solution.findings import Findings
+from lightning_fp.solution.setting import Setting
+from lightning_fp.solution.solution import Solution
+from lightning_fp.support.errors import InputError
+
+
+def _no_mixture(_: float) -> GaussianMixture:
+    raise InputError(NEEDS_A_MIXTURE)
+
+
+class NetworkSolution(Solution):
+    has_mixture = False
+
+    def __init__(self, density: Any, setting: Setting, findings: Findings) -> None:
+        # Cell bounds are in float64, and must hold for the values that `pdf` gives.
+        super().__init__(density.double(), setting, findings)
+
+    def _mixtures_of(self, density: Any) -> Callable[[float], GaussianMixture]:
+        return _no_mixture
+
+    def _snapshot(self, t: float) -> NetworkDensity:
+        return NetworkDensity(self.density, self._solvers_time(t))
+
+    def _density(self, t: float) -> Density:
+        snapshot: Any = self._snapshot(t)
+        return in_own_coordinates(snapshot, self.terms.positive)

@@ -1,0 +1,127 @@
+"""The paper's methods as whole runs, and a plain network as a solution."""
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from conftest import SAVED_RUNS
+from systems import TINY, as_flags, ou_density, shaken, survey_of
+
+import lightning_fp as lfp
+from lightning_fp.bounds.cells import density_range
+from lightning_fp.cli import main
+from lightning_fp.evaluation.witness import Budget, Claim, witness
+from lightning_fp.models.mlp_density import NetworkDensity
+from lightning_fp.pipeline.recipes import RECIPES
+from lightning_fp.pipeline.settings import Settings
+from lightning_fp.support.cases import config_folder, shipped_cases
+
+SHORT = {**TINY, "density": {"steps": 10}, "error": {"steps": 3}, "witness": {"paths": 512}}
+SHORT["data"] = {key: value for key, value in TINY["data"].items() if key != "proposal"}
+
+
+@pytest.fixture(scope="module")
+def network():
+    return lfp.load(SAVED_RUNS / "network")
+
+
+def test_a_recipe_has_the_papers_settings_and_none_of_the_cases_own():
+    plan = Settings("j2_diffusion", recipe="paper").plan()
+    model = plan.density.model
+    assert (type(model), model.components, model.factor) == (lfp.MixtureDensity, 11, "covariance")
+    assert (plan.density.steps, plan.error["steps"], plan.error["batch_share"]) == (40000, 20000, 1)
+    assert plan.error["optimisation"].clip == 1 and plan.data.shape.points > 1
+    own = Settings("kepler_equinoctial", recipe="paper-uniform", paper_batches=True).plan()
+    assert (own.data.shape.slices, own.data.shape.points, own.data.pool.share) == (4000, 1, 0)
+    assert own.density.model.components == 5
+    assert Settings("j2_low_thrust", recipe="paper-no-encoder").plan().density.model.exact_start
+    assert all((config_folder() / f"paper/cases/{case}.yaml").exists() for case in shipped_cases())
+    timed = Settings("ou_1d", {"max_time": "10min"}, recipe="paper").plan()
+    assert not timed.stopping["density"] and timed.trainers["error"]["max_time"] == "00:00:00:270"
+    with pytest.raises(lfp.InputError, match="to no accuracy"):
+        lfp.solve("ou_1d", recipe="paper", accuracy=0.01)
+    with pytest.raises(lfp.InputError, match="not one of paper, "):
+        lfp.solve("ou_1d", recipe="mlp")
+
+
+@pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
+@pytest.mark.parametrize("recipe", list(RECIPES)[:3])
+def test_a_recipe_trains_both_networks(recipe):
+    solution = lfp.solve("cubic_1d", recipe=recipe, **SHORT)
+    assert solution.findings.steps("error") == 3 and not solution.findings.skipped
+    assert len(solution.findings.audit.error_of_error) == 3 and solution.tv_bound_held
+
+
+def test_a_stages_config_gives_a_whole_run_of_a_plain_network(tmp_path, monkeypatch):
+    monkeypatch.setattr("lightning_fp.evaluation.measures._MASS_SAMPLES", 256)
+    monkeypatch.setattr("lightning_fp.reporting.outcome._FIGURE_CELLS", 2)
+    flags = [f"--config={config_folder()}/paper/mlp.yaml", f"--out={tmp_path}", *as_flags(SHORT)]
+    assert main(["run", "j2_diffusion", *flags, "--density.model.network.width=8"]) == 0
+    solution = lfp.load(tmp_path)
+    assert isinstance(solution.density, lfp.MLPDensity) and not solution.findings.skipped
+    assert "A figure was skipped" not in (tmp_path / "report.html").read_text(encoding="utf-8")
+    saved = yaml.safe_load((tmp_path / "config.yaml").read_text(encoding="utf-8"))
+    assert saved["error"]["model"]["class_path"] == "lightning_fp.DirectError"
+
+
+def test_a_plain_network_is_within_its_bound_of_the_closed_form(network):
+    x = np.linspace(-6, 6, 2001)
+    for t in (0.0, 0.77, 2.0):
+        true = ou_density(t)
+        error = np.abs(network.pdf(x, t) - true.pdf(x)).max()
+        assert error < min(network.error_bound(t), 0.02 * true.pdf(x).max())
+        value, program = true.cdf(1) - true.cdf(0), network.linear_program(lfp.Box([0], [1]), t)
+        result = network.probability(lfp.Box([0], [1]), t, samples=20_000)
+        for found in (program, result):
+            assert found.lower < value < found.upper < found.lower + 0.06
+    assert network.pdf([7], 1) == 0 and network.all_held
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        lambda one: one.sample(5, 1),
+        lambda one: one.mixture(1),
+        lambda one: one.mean(1),
+        lambda one: one.probability(lfp.Box([3], [4]), 1, relative_error=0.1),
+        lambda one: one.first_passage(lfp.Box([3], [4]), problem=lfp.load_problem("ou_1d")),
+    ],
+)
+def test_queries_that_need_a_mixture_say_so(network, query):
+    with pytest.raises(lfp.InputError, match="needs a Gaussian mixture"):
+        query(network)
+
+
+@pytest.mark.parametrize("activation", ["softplus", "silu", "tanh", "sin"])
+def test_cell_bounds_enclose_a_network_and_close_in_on_it(activation, generator):
+    survey = survey_of("j2_diffusion")
+    model = shaken(lfp.MLPDensity(network=lfp.MLP(16, 3, activation)), survey, 0.3)
+    model.locate(survey)
+    density = NetworkDensity(model, 5000.0)
+    centres = density.outline.draw(60, generator)
+    for size in (1.0, 0.1, 1e-4):
+        box = centres + size * torch.tensor([-1.0, 1.0])[:, None, None] * centres.std(0)
+        least, most = density_range(density, *box)
+        shares = (1.4 * torch.rand(500, 60, 4, generator=generator).double() - 0.2).clamp(0, 1)
+        values = model.log_density(density.time, box[0].lerp(box[1], shares).view(1, -1, 4))
+        low, high = values.detach().exp().view(500, 60).aminmax(dim=0)
+        assert (least <= low).all() and (high <= most).all()
+    assert ((most - least) / (high - low)).median() < 1.2
+
+
+def test_the_witness_refutes_a_networks_bound_on_other_dynamics(network):
+    from lightning_fp.simulation.survey import Survey
+
+    true, model = lfp.load_problem("ou_1d"), network.density
+    claims = [Claim("B(t)", network.findings.error_bound, lambda x, _: x)]
+    for sde, agrees in ((true.sde, True), (lfp.PolynomialSDE([0.3, -0.2], 0.63), False)):
+        survey = Survey(lfp.Problem(sde, true.initial, 2.0))
+        assert (
+            witness(model.outline, claims, survey, Budget(0, paths=8192), 0, model).agrees == agrees
+        )
+
+
+def test_the_mixture_baseline_starts_without_a_hole_at_its_peak():
+    problem = lfp.load_problem("kepler_equinoctial")
+    baseline, peak = lfp.PropagatedMixture(problem, (10,), 30_000), problem.initial.mean
+    assert baseline.pdf(peak, 0) == pytest.approx(problem.initial.pdf(peak), rel=0.12)
