@@ -30,7 +30,8 @@ PUBLISHED = {
     }
     for case, row in _TABLE.items()
 }
-DENSITY_SECONDS = 25 * 60
+# For each stage: of `paper`, of a plain network, and of an ablation.
+SECONDS, MLP_SECONDS, ABLATION_SECONDS = (25 * 60, 150), (600, 60), (200, 25)
 
 
 class UntilPublished(Callback):
@@ -39,8 +40,8 @@ class UntilPublished(Callback):
     It measures with the clock stopped, on points of its own, and changes no weight.
     """
 
-    def __init__(self, problem, goal):
-        self.problem, self.goal, self.truth = problem, goal, None
+    def __init__(self, problem, goal, limit):
+        self.problem, self.goal, self.limit, self.truth = problem, goal, limit, None
         # The step, the seconds of training, TV and WNE.
         self.rows, self.seconds, self.done = [], 0.0, False
 
@@ -66,7 +67,7 @@ class UntilPublished(Callback):
             self.rows.append([trainer.global_step, self.seconds, *found])
             print(self.rows[-1], flush=True)
             self.done = all(ours <= theirs for ours, theirs in zip(found, self.goal, strict=True))
-        self.done = self.done or self.seconds > DENSITY_SECONDS
+        self.done = self.done or self.seconds > self.limit
         trainer.should_stop |= self.done
         self.since = time.perf_counter()
 
@@ -81,14 +82,14 @@ def finished(case, recipe, label=""):
     return json.loads(path.read_text()) if path.exists() else None
 
 
-def run(case, recipe, error_seconds=None, goal=None, label="", **settings):
+def run(case, recipe, seconds=SECONDS, goal=None, label="", **settings):
     """The density's steps and seconds, or why its training failed."""
     if found := finished(case, recipe, label):
         return found
     folder = folder_of(case, recipe, label)
     plan = Settings(case, {**settings, "trainer": QUIET}, recipe=recipe).plan()
-    plan.stopping["density"].append(watch := UntilPublished(plan.problem, goal))
-    plan.trainers["error"]["max_time"] = error_seconds and {"seconds": error_seconds}
+    plan.stopping["density"].append(watch := UntilPublished(plan.problem, goal, seconds[0]))
+    plan.trainers["error"]["max_time"] = {"seconds": seconds[1]}
     try:
         findings = Run(plan, folder, resume=True).execute().solution.findings
         found = {name: findings.steps(name) for name in ("density", "error")}
@@ -98,9 +99,25 @@ def run(case, recipe, error_seconds=None, goal=None, label="", **settings):
     return finished(case, recipe, label)
 
 
-def orbital(case, recipe, error_seconds):
-    """An ablation gets the steps that `paper` needed, and a sixth of the time for its error."""
-    if recipe in ("paper", "paper-mlp"):
-        return run(case, recipe, error_seconds, PUBLISHED[case][recipe])
-    steps = orbital(case, "paper", error_seconds)["density"]
-    return run(case, recipe, error_seconds / 6, density={"steps": steps})
+def orbital(case, recipe):
+    """An ablation gets the steps that `paper` needed, as far as its seconds allow."""
+    if recipe == "paper":
+        return run(case, recipe, goal=PUBLISHED[case][recipe])
+    steps = {} if recipe == "paper-mlp" else {"steps": orbital(case, "paper")["density"]}
+    return run(case, recipe, ABLATION_SECONDS, density=steps)
+
+
+def with_mixed_points(case):
+    """`paper-mlp`, but that half of its points are where the mass is."""
+    data = {"proposal": "lightning_fp.MixedProposal", "points": 32, "initial_points": 1024}
+    return run(case, "paper-mlp", MLP_SECONDS, PUBLISHED[case]["paper-mlp"], "-mixed", data=data)
+
+
+def with_moving_encoder(case):
+    """`paper`, but that the means need not travel."""
+    density = {"model": {"init_args": {"encoder": "lightning_fp.MovingEncoder"}}}
+    return run(case, "paper", SECONDS, PUBLISHED[case]["paper"], "-moving", density=density)
+
+
+def with_components(size):
+    return run("cubic_1d", "paper", label=f"-K{size}", density={"model": {"components": size}})

@@ -71,6 +71,7 @@ from .training.losses import HellingerLoss as HellingerLoss
 from .training.losses import RobustLoss as RobustLoss
 from .training.optimisation import Optimisation as Optimisation
 from .training.proposals import CloudProposal as CloudProposal
+from .training.proposals import MixedProposal as MixedProposal
 from .training.proposals import UniformProposal as UniformProposal
 from .training.sampler import AdaptivePool as AdaptivePool
 from .training.tensorboard import FiguresCallback as FiguresCallback

@@ -37,3 +37,11 @@ def light_callbacks(monkeypatch):
     monkeypatch.setattr(lfp.MeasuresCallback.__init__, "__defaults__", (3, 64, 2, False))
     monkeypatch.setattr(lfp.TVBoundCallback.__init__, "__defaults__", (1024, 0.999))
     monkeypatch.setattr(lfp.ErrorBoundCallback.__init__, "__defaults__", (16, None))
+
+
+@pytest.fixture(autouse=True)
+def figures_only_where_marked(request, monkeypatch):
+    """Drawing a report takes a third of a small run."""
+    if not request.node.get_closest_marker("figures"):
+        for module in ("reporting.report", "training.tensorboard"):
+            monkeypatch.setattr(f"lightning_fp.{module}.drawn", lambda _: "it is not under test")

@@ -2,3 +2,5 @@
 data:
   proposal: lightning_fp.UniformProposal
   pool: {share: 0}
+  # Few of them fall where p₀ has any mass.
+  initial_points: 4000

@@ -7,6 +7,7 @@ them for all components. The backward pass is written out, which takes a third o
 It gives gradients for the mixture's parameters only, not for the points.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -15,6 +16,8 @@ from torch.autograd.function import once_differentiable
 
 from lightning_fp.models.quadratic import LEAST_LOG_RESPONSIBILITY, Components, lifted, outer
 from lightning_fp.simulation.slices import Slices
+
+_NO_SHARE = 1.5 * math.exp(LEAST_LOG_RESPONSIBILITY)
 
 
 def _form(constant: Tensor, left: Tensor, right: Tensor, factor: float) -> Tensor:
@@ -55,9 +58,9 @@ class _Residual(torch.autograd.Function):
         terms.baddbmm_(forms, moved)
         shares = forms @ features
         highest = shares.amax(1, keepdim=True)
-        total = (
-            shares.sub_(highest).clamp_min_(LEAST_LOG_RESPONSIBILITY).exp_().sum(1, keepdim=True)
-        )
+        shares.sub_(highest).clamp_min_(LEAST_LOG_RESPONSIBILITY).exp_()
+        # A needle of a component has terms that would outweigh even that least share.
+        total = torch.threshold_(shares, _NO_SHARE, 0.0).sum(1, keepdim=True)
         average = terms.mul_(shares).sum(1, keepdim=True) / total
         ctx.save_for_backward(affine, rates, features, moved, shares, terms, total, average)
         return (total.log() + highest)[:, 0], average[:, 0] + slices.decay

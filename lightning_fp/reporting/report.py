@@ -98,7 +98,9 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
         )
         # A real satellite's widest and most bent coordinate is its last.
         coordinate = -(solution.setting.ephemeris is not None) % solution.dimension
-        events.append(picture(caption, figures.tails, coordinate, None, _TAIL_SECONDS))
+        # A point's paths take many steps.
+        seconds = _TAIL_SECONDS * (4 if solution.terms.earliest else 1)
+        events.append(picture(caption, figures.tails, coordinate, None, seconds))
     lines = "" if solution.dimension == 1 else " Lines enclose 50, 90 and 99 % of the mass."
     over_time = (
         "Samples of the density in the x–y plane." if solution.chart else "The density over time."

@@ -111,7 +111,7 @@ def _about_condition(findings: Findings) -> list[str]:
     held = sum(ratio < 1 for ratio in ratios)
     return [
         f"The paper's condition for B(t), max|e − ê| < max|ê|, held at {held} of {len(ratios)} "
-        f"times. Their ratio is at most {max(ratios):.2g}."
+        f"times. Their ratio is at most {max(ratios):.3g}."
     ]
 
 

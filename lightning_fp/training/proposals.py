@@ -47,6 +47,25 @@ class UniformProposal(Proposal):
         return draw
 
 
+class MixedProposal(Proposal):
+    """Half of the points are uniform, and half on particles. A plain network needs both."""
+
+    def source(self, survey: Survey, generator: torch.Generator) -> Source:
+        anywhere = UniformProposal().source(survey, generator)
+        cloud = CloudProposal().cloud(survey, generator)
+
+        def draw(
+            groups: int, slices: int, size: int, starts: int, generator: torch.Generator
+        ) -> tuple[Tensor, Tensor, Tensor]:
+            first, time, later = anywhere(groups, slices, size, starts, generator)
+            for times, x in ((time.new_zeros(groups), first), (time, later)):
+                chosen = uniform(tuple(x.shape[:2]), generator) < 0.5
+                x[chosen] = cloud.draw(times, x.shape[1], generator)[chosen]
+            return first, time, later
+
+        return draw
+
+
 class CloudProposal(Proposal):
     """Where the mass is: on the paths of `particles` particles pushed through the SDE."""
 

@@ -39,6 +39,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.figures
 def test_a_users_yaml_gives_a_whole_run_folder_that_is_never_overwritten(tmp_path, capsys):
     (tmp_path / "own_sde.py").write_text(OWN_SDE)
     (tmp_path / "own.yaml").write_text(OWN_CONFIG)

@@ -97,3 +97,16 @@ def test_a_file_cannot_name_a_foreign_class(survey):
     saved["description"]["init_args"]["encoder"] = {"class_path": "pathlib.Path", "init_args": {}}
     with pytest.raises(lfp.InputError, match="needs the class"):
         restore(saved)
+
+
+def test_a_needle_of_a_component_changes_no_residual_away_from_it(generator):
+    survey = survey_of("kepler_spherical")
+    model = shaken(lfp.MixtureDensity(3), survey)
+    time = survey.times[[20]]
+    x = survey.frame.decode(time, torch.randn(1, 50, 6))
+    slices = survey.training_slices(model.frame, time, x, anywhere=False).to(torch.float32)
+    residuals = []
+    for log_precision in (8.0, 26.0):
+        model.start.view(-1, 3)[7:13, 0] = log_precision
+        residuals.append(model.residual(slices)[1])
+    torch.testing.assert_close(*residuals)

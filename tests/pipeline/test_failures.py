@@ -20,6 +20,7 @@ def decay(rate=1.0):
     return lfp.Problem(Formulas(lambda x, t: -rate * x), lfp.Gaussian(1, 0.04), 1)
 
 
+@pytest.mark.figures
 def test_a_witness_that_cannot_run_is_no_agreement_and_no_word_assures(
     tmp_path, monkeypatch, capsys
 ):

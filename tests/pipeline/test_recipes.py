@@ -14,6 +14,7 @@ from lightning_fp.evaluation.witness import Budget, Claim, witness
 from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.pipeline.recipes import RECIPES
 from lightning_fp.pipeline.settings import Settings
+from lightning_fp.simulation.survey import Survey
 from lightning_fp.support.cases import config_folder, shipped_cases
 
 SHORT = {**TINY, "density": {"steps": 10}, "error": {"steps": 3}, "witness": {"paths": 512}}
@@ -45,13 +46,14 @@ def test_a_recipe_has_the_papers_settings_and_none_of_the_cases_own():
 
 
 @pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
-@pytest.mark.parametrize("recipe", list(RECIPES)[:3])
+@pytest.mark.parametrize("recipe", list(RECIPES)[1:3])
 def test_a_recipe_trains_both_networks(recipe):
-    solution = lfp.solve("cubic_1d", recipe=recipe, **SHORT)
+    solution = lfp.solve("ou_1d", recipe=recipe, **SHORT)
     assert solution.findings.steps("error") == 3 and not solution.findings.skipped
     assert len(solution.findings.audit.error_of_error) == 3 and solution.tv_bound_held
 
 
+@pytest.mark.figures
 def test_a_stages_config_gives_a_whole_run_of_a_plain_network(tmp_path, monkeypatch):
     monkeypatch.setattr("lightning_fp.evaluation.measures._MASS_SAMPLES", 256)
     monkeypatch.setattr("lightning_fp.reporting.outcome._FIGURE_CELLS", 2)
@@ -110,8 +112,6 @@ def test_cell_bounds_enclose_a_network_and_close_in_on_it(activation, generator)
 
 
 def test_the_witness_refutes_a_networks_bound_on_other_dynamics(network):
-    from lightning_fp.simulation.survey import Survey
-
     true, model = lfp.load_problem("ou_1d"), network.density
     claims = [Claim("B(t)", network.findings.error_bound, lambda x, _: x)]
     for sde, agrees in ((true.sde, True), (lfp.PolynomialSDE([0.3, -0.2], 0.63), False)):

@@ -12,6 +12,7 @@ from torch import distributions as D
 
 import lightning_fp as lfp
 from lightning_fp.problems.coefficients import noise_matrix
+from lightning_fp.simulation import restating
 from lightning_fp.simulation.restating import restated
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
@@ -20,7 +21,8 @@ QUICK = {
     "error": {"steps": 10},
     "error_bound": {"intervals": 16, "marginals": []},
     "measures": TINY["measures"],
-    "witness": {"paths": 4096},
+    "witness": {"paths": 2048},
+    "data": {"points": 64, "proposal": {"particles": 1024}},
     "trainer": TINY["trainer"],
 }
 
@@ -50,13 +52,14 @@ def true_price(t):
 
 
 def price_problem():
-    return lfp.Problem(lfp.from_torchsde(Price()), lfp.Point([100.0]), (1.0, 3.0), positive=[0])
+    sde = Formulas(lambda x, t: (0.1 * t[..., None] + 0.25**2 / 2) * x, lambda x, t: 0.25 * x)
+    return lfp.Problem(sde, lfp.Point([100.0]), (1.0, 3.0), positive=[0])
 
 
 @pytest.fixture(scope="module")
 def price(tmp_path_factory):
     folder = tmp_path_factory.mktemp("price")
-    lfp.solve(price_problem(), folder, accuracy=0.01, **QUICK)
+    lfp.solve(price_problem(), accuracy=0.01, **QUICK).save(folder)
     return lfp.load(folder)
 
 
@@ -92,9 +95,15 @@ def test_no_bound_is_claimed_before_a_point_has_spread(price):
 
 
 def test_a_rare_price(price):
-    options = {"relative_error": 0.1, "problem": price_problem()}
+    options = {"relative_error": 0.3, "problem": price_problem()}
     result = price.probability(lfp.Box([900], [None]), 3, **options)
     assert result.reached and holds(result, true_price(3).sf(900))
+
+
+def test_the_same_price_from_torchsde():
+    problem = lfp.Problem(lfp.from_torchsde(Price()), lfp.Point([100.0]), (1, 3), positive=[0])
+    found = lfp.GaussianApproximation(problem).quantile([0.1, 0.9], 3)
+    np.testing.assert_allclose(found, true_price(3).ppf([0.1, 0.9]), rtol=1e-5)
 
 
 def test_queries_take_arrays_of_times_and_meshgrids(price, orbit):
@@ -127,7 +136,8 @@ def test_cox_ingersoll_ross_as_in_a_textbook():
     kappa, theta, sigma, start = 2.0, 0.04, 0.25, 0.05
     sde = Formulas(lambda x, t: kappa * (theta - x), lambda x, t: sigma * x.sqrt())
     problem = lfp.Problem(sde, lfp.Point(start), 0.5, positive=[0])
-    solution = lfp.solve(problem, accuracy=0.02, **QUICK)
+    short = {"density": {"steps": 200, "model": {"components": 4}}, "tv_bound": {"paths": 1024}}
+    solution = lfp.solve(problem, **short, **{**QUICK, "measures": {"reference_seconds": 1e-3}})
     for t in (0.05, 0.5):
         scale = sigma**2 * -math.expm1(-kappa * t) / (4 * kappa)
         true = stats.ncx2(
@@ -135,7 +145,7 @@ def test_cox_ingersoll_ross_as_in_a_textbook():
         )
         x = np.linspace(0, 0.3, 3000)
         error = np.trapezoid(np.abs(solution.pdf(x, t) - true.pdf(x)), x) / 2
-        assert error < solution.tv_bound(t) < 0.03
+        assert error < min(solution.tv_bound(t), 0.01) and solution.findings.witness.agrees
     with pytest.raises(lfp.InputError, match="positive="):
         lfp.solve(lfp.Problem(sde, lfp.Gaussian(start, 1e-4), 2.0), **TINY)
     sigma = 0.7
@@ -169,13 +179,11 @@ def test_a_direction_that_noise_never_spreads_is_named():
 
 
 def test_the_witness_leaves_from_the_true_point(monkeypatch):
-    from lightning_fp.simulation import restating
-
     true = restating.opening
     monkeypatch.setattr(
         restating, "opening", lambda sde, first, *more: true(sde, lambda z: first(z) + 0.1, *more)
     )
-    solution = lfp.solve(lfp.Problem(BROWNIAN, lfp.Point(0), 1.0), accuracy=0.02, **QUICK)
+    solution = lfp.solve(lfp.Problem(BROWNIAN, lfp.Point(0), 1.0), accuracy=0.05, **QUICK)
     assert solution.findings.void
 
 

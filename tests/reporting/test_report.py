@@ -25,6 +25,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.figures
 def test_the_page_is_self_contained_and_users_text_stays_text(cubic):
     setting = dataclasses.replace(
         cubic.setting, names=[HOSTILE], units=[HOSTILE], time_unit=HOSTILE, model=[HOSTILE]
