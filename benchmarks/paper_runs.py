@@ -31,7 +31,7 @@ PUBLISHED = {
     for case, row in _TABLE.items()
 }
 # For each stage: of `paper`, of a plain network, and of an ablation.
-SECONDS, MLP_SECONDS, ABLATION_SECONDS = (25 * 60, 150), (600, 60), (200, 25)
+SECONDS, MLP_SECONDS, ABLATION_SECONDS = (16 * 60, 150), (600, 60), (200, 25)
 
 
 class UntilPublished(Callback):

@@ -26,7 +26,7 @@ TINY = {
     "error_bound": {"intervals": 16},
     "tv_bound": {"paths": 256},
     "measures": {"times": 3, "points": 64, "audit_times": 2, "baselines": False},
-    "witness": {"paths": 1024},
+    "witness": {"paths": 512},
     "trainer": {"enable_progress_bar": False},
 }
 

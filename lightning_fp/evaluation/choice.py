@@ -45,7 +45,10 @@ def _candidates(survey: Survey, density: DensityModel | None) -> Iterator[Refere
         yield PointwiseReference(problem, survey.clock, steps, 2 if noise else 0)
         yield PointwiseReference(problem, survey.clock, 4 * steps, 8 if noise else 0)
     if noise and isinstance(density, MixtureDensity):
-        for factor in (1, 2, 4):
+        if flat := bool(survey.terms.earliest):
+            # A flat start's steps follow its growth, which the guide has taken out.
+            steps = max(steps // 8, stepping.clock.cells * 4)
+        for factor in (1, 2, 4)[: 1 if flat else 3]:
             yield GuidedReference(
                 problem, survey.clock, factor * max(steps // 2, 32, least), 32, density
             )

@@ -16,6 +16,8 @@ from lightning_fp.support.randomness import stream
 
 _RD_SAMPLES, _MASS_SAMPLES = 16_384, 2**14
 _POINTS_PER_SWEEP = 1024
+# Of a reference's paths. Those from a flat start take many more.
+_USUAL_STEPS = 32
 # One rank measures, so the metrics must not wait for the others.
 _ALONE = {"sync_on_compute": False}
 
@@ -61,7 +63,10 @@ class Truth:
         states = survey.paths(max(points, min(4 * points, _RD_SAMPLES)), grid, self.generator)
         self.samples = torch.stack([x for t, x in zip(grid, states, strict=True) if t in self.time])
         # Paths are shared out so that a costly reference takes about as long as a cheap one.
-        self.points = self.samples[:, : max(points * 2 // max(reference.cost, 2), 16)]
+        cost = max(reference.cost, 2)
+        if survey.terms.earliest:
+            cost *= max(getattr(reference, "steps", 0) // _USUAL_STEPS, 1)
+        self.points = self.samples[:, : max(points * 2 // cost, 16)]
         chunks = track(self.points.chunk(-(-points // _POINTS_PER_SWEEP), 1), "Reference")
         self.values = torch.cat([reference.pdf(self.time, x, self.generator)[0] for x in chunks], 1)
 

@@ -33,7 +33,7 @@ from lightning_fp.support.randomness import normal, stratified, stream, uniform
 # The chance that sampling error alone contradicts true bounds, for all times and sets together.
 RISK = 1e-4
 FEWEST_PATHS, _MOST_PATHS, _PATHS_AT_ONCE = 512, 2**16, 8192
-_FEWEST_STEPS, _TIMES = 160, 6
+_FEWEST_STEPS, _OPENING_STEPS, _TIMES = 160, 48, 6
 # Of p̂. They cost less than paths, so a small witness takes more of them.
 _SAMPLES, _SAMPLES_IN_A_BOX = 32_768, 8192
 # One in this many paths serves to choose the sets.
@@ -195,7 +195,11 @@ class _Simulation:
         stops = nodes.new_tensor(
             [self.restatement.first_time, 0.0, *self.times, *clock.breakpoints]
         )
-        self.nodes = torch.cat([nodes, stops]).unique()
+        # From a flat start to the solver's own, where the density has its thinnest directions.
+        opening = torch.linspace(
+            self.restatement.first_time, 0, _OPENING_STEPS, dtype=torch.float64
+        )
+        self.nodes = torch.cat([opening, nodes, stops]).unique()
         self.stops = torch.isin(self.nodes, stops)
 
     def run(

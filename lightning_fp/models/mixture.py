@@ -44,6 +44,8 @@ class MixtureDensity(DensityModel):
         factor: Which matrix the network gives the Cholesky factor of.
         weight_floor: α, the share of the weight that is spread evenly.
         exact_start: Multiplies the network by τ, so that p̂ starts as the initial density exactly.
+        narrowest: With a covariance factor, no component is narrower in the encoder's units. One
+            that has lost its weight can shrink to a needle, which float32 cannot evaluate.
     """
 
     start: Tensor
@@ -58,13 +60,14 @@ class MixtureDensity(DensityModel):
         factor: Literal["precision", "covariance"] = "precision",
         weight_floor: float = 0.0,
         exact_start: bool = False,
+        narrowest: float = 0.0,
     ) -> None:
         super().__init__(encoder)
-        if not (0 <= spread < 1 and 0 <= weight_floor < 1):
-            raise InputError("spread and weight_floor must be at least 0 and below 1")
+        if not (0 <= spread < 1 and 0 <= weight_floor < 1 and 0 <= narrowest < 1):
+            raise InputError("spread, weight_floor and narrowest must be at least 0 and below 1")
         self.components = count(components, "components", maximum=MAX_COMPONENTS)
         self.network = network or MLP(activation="sin", time_scale=5.0)
-        self.spread, self.factor = spread, factor
+        self.spread, self.factor, self.narrowest = spread, factor, narrowest
         self.weight_floor, self.exact_start = weight_floor, exact_start
 
     def build(self) -> None:
@@ -98,6 +101,7 @@ class MixtureDensity(DensityModel):
             diagonal = factors.diagonal(dim1=1, dim2=2)
             raw, factors = diagonal.log(), factors / diagonal[..., None]
         else:
+            factors = self._widened(factors, -1)
             diagonal = (factors.diagonal(dim1=1, dim2=2) - _LEAST_DIAGONAL).clamp_min(1e-12)
             raw = diagonal + (-(-diagonal).expm1()).log()
         return torch.cat([raw, factors.flatten(1) @ self.below_diagonal], 1)
@@ -122,7 +126,16 @@ class MixtureDensity(DensityModel):
         if self.factor == "precision":
             return logits[:, 0], means, diagonal.exp()[:, :, None] * (below + identity)
         factors = below + identity * (functional.softplus(diagonal) + _LEAST_DIAGONAL)[:, None]
+        factors = self._widened(factors.movedim(3, 1), 1).movedim(1, 3)
         return logits[:, 0], means, inverted(factors).movedim(1, 3)
+
+    def _widened(self, factors: Tensor, sign: int) -> Tensor:
+        if not self.narrowest:
+            return factors
+        floor = sign * self.narrowest**2 * torch.eye(self.dimension).to(factors)
+        # A start that is itself too narrow stays as it is.
+        widened, failed = torch.linalg.cholesky_ex(factors @ factors.mT + floor)
+        return factors.where(failed[..., None, None] > 0, widened)
 
     def _parts(self, tau: Tensor) -> Components:
         return quadratic.components(*self.latent_parameters(tau))

@@ -36,6 +36,11 @@ def _filled(value: Any) -> Any:
     return {key: _filled(item) for key, item in value.items() if item != {}}
 
 
+def is_a(part: Any, name: str) -> bool:
+    """A setting may be an object or its description."""
+    return bool(part) and str(describe(part).get("class_path")).endswith(f".{name}")
+
+
 def settle_budget(
     values: Namespace, of_file: dict[str, Any], defaults: Namespace, steps: dict[str, int]
 ) -> dict[str, Any]:
@@ -82,6 +87,6 @@ def fixed_budget(values: Namespace, steps: dict[str, int], is_plain: bool) -> di
     if values.max_time is not None:
         seconds = _EACH_STAGE * seconds_in(values.max_time, "max_time")
         settled |= {"max_time": None, "trainer.max_time": f"00:00:00:{math.ceil(seconds)}"}
-    if is_plain and values.error.model.class_path.endswith("RelativeError"):
+    if is_plain and is_a(values.error.model, "RelativeError"):
         settled["error.model"] = describe(DirectError())
     return settled

@@ -11,7 +11,7 @@ from lightning.pytorch import Callback, Trainer
 
 from lightning_fp.events.specs import event_from
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.pipeline.budget import STEPS, fixed_budget, settle_budget
+from lightning_fp.pipeline.budget import STEPS, fixed_budget, is_a, settle_budget
 from lightning_fp.pipeline.orbit_defaults import orbit_defaults
 from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.pipeline.plan import Plan
@@ -137,7 +137,7 @@ class Settings:
                 "density.steps": DensityPINN().steps,
                 "error.steps": ErrorPINN().steps,
             } | defaults
-            plain = self.values.density.model.class_path.endswith("MLPDensity")
+            plain = is_a(self.values.density.model, "MLPDensity")
             if plain or recipe:
                 settled = fixed_budget(self.values, steps, plain)
             else:

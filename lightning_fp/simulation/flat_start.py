@@ -15,7 +15,7 @@ from lightning_fp.simulation.paths import Shocks, independent_shocks, simulate
 from lightning_fp.support.errors import InputError
 from lightning_fp.support.randomness import normal, stream
 
-_PAIRS, _STEPS = 2048, 12
+_PAIRS, _STEPS = 2048, 32
 # Shares of the horizon: the instant, and the time from which bounds are to hold.
 _TRIES = [(7e-4, 1e-3), (7e-4, 1e-2), (1e-4, 1e-2), (1e-5, 1e-2), (1e-7, 1e-2), (1e-2, 0.25)]
 _SMALL_GAP, _LARGEST_GAP = 4e-4, 0.1
@@ -48,7 +48,7 @@ def _last(sde: SDE, x: Tensor, times: Tensor, shocks: Shocks) -> Tensor:
 
 
 def _fitted(
-    sde: SDE, first: Callable[[Tensor], Tensor], n: int, start: float, delay: float
+    sde: SDE, first: Callable[[Tensor], Tensor], n: int, start: float, delay: float, steps: int
 ) -> tuple[Tensor, Tensor, GaussianMixture]:
     """True states after the delay, their part that is linear in all the draws, and its Gaussian."""
     generator, drawn = stream(0, "flat start"), []
@@ -58,7 +58,7 @@ def _fitted(
         drawn.append(torch.cat([half, -half]))
         return drawn[-1]
 
-    times = start + torch.linspace(0, delay, _STEPS + 1, dtype=torch.float64)
+    times = start + torch.linspace(0, delay, steps + 1, dtype=torch.float64)
     true = _last(sde, first(opposite(None, n)), times, opposite)
     draws, mean = torch.cat(drawn, 1), true.mean(0)
     slopes = torch.linalg.solve(draws.T @ draws, draws.T @ (true - mean))
@@ -72,11 +72,11 @@ def opening(
     """`first` gives the start's states from standard normal numbers."""
     found: list[Opening] = []
     for delay, sound_from in duration * np.array(_TRIES):
-        true, linear, gaussian = _fitted(sde, first, len(names), start, delay)
+        true, linear, gaussian = _fitted(sde, first, len(names), start, delay, _STEPS)
         if _unspread(linear) is not None:
             continue
         # Both go on under the same noise, which widens the density while their distance stays.
-        times = start + torch.from_numpy(np.geomspace(delay, sound_from, 4 * _STEPS))
+        times = start + torch.from_numpy(np.geomspace(delay, sound_from, _STEPS))
         true, linear = (
             _last(sde, x, times, independent_shocks(stream(0, "flat start", "on")))
             for x in (true, linear)
@@ -85,6 +85,11 @@ def opening(
             whitening_factor(true), (linear - true).T, upper=False
         )
         gap = float(white.square().sum(0).mean().sqrt())
+        # The steps' own error is a third of what half as many change. A share of a variance is
+        # under a quarter as much total variation, and fades as the variance grows.
+        rough = _fitted(sde, first, len(names), start, delay, _STEPS // 2)[2]
+        ratio = np.linalg.solve(gaussian.factors[0], rough.factors[0])
+        gap += float(np.linalg.norm(ratio @ ratio.T - np.eye(len(names))) / 12 * delay / sound_from)
         found.append(Opening(gaussian, float(delay), float(sound_from), gap))
         if gap < _SMALL_GAP:
             break

@@ -146,5 +146,8 @@ def test_a_density_that_is_not_normalised_is_measured_with_its_mass():
     def doubled(time, x):
         return exact.log_density(time, x) + math.log(2)
 
-    measures = truth.measure(doubled, masses=masses_in_domain(doubled, truth))
+    (model := lfp.MLPDensity()).initialise(survey)
+    model.locate(survey)
+    model.log_density = doubled
+    measures = truth.measure(doubled, masses=masses_in_domain(model, truth))
     np.testing.assert_allclose([measures.tv, measures.wne], [[0.5] * 2, [1] * 2], atol=0.005)

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 QUICK = {**TINY, "density": {"steps": 100, "model": {"components": 4}}, "tv_bound": {"paths": 1024}}
 QUICK |= {"measures": {**TINY["measures"], "times": 2, "points": 16, "audit_times": 1}}
 QUICK |= {"data": {**TINY["data"], "steps_per_epoch": 100, "pool": {"share": 0}}}
-QUICK |= {"error_bound": {"intervals": 16, "marginals": []}}
+QUICK |= {"error_bound": {"intervals": 16, "marginals": []}, "witness": {}}
 
 
 SLIPS = {

@@ -297,7 +297,7 @@ FLAWS = [
     (opm([6520, 0, 0, 0, 7.82, 0]), ["--ballistic-coefficient=0.5"], "re-enters"),
     (opm(), ["--thrust", "3"], "escapes"),
     (opm(covariance=1e8 * COVARIANCE), [], "too wide"),
-    (opm().replace("OPM", "OMM"), [], "kind 'OMM'"),
+    (opm().replace("OPM", "OMM"), [], "it is an OMM"),
     ("", [], "no CCSDS message"),
     (LAUGHS, [], "XML entities"),
     ("<opm><body>", [], "not well formed"),

@@ -110,3 +110,15 @@ def test_a_needle_of_a_component_changes_no_residual_away_from_it(generator):
         model.start.view(-1, 3)[7:13, 0] = log_precision
         residuals.append(model.residual(slices)[1])
     torch.testing.assert_close(*residuals)
+
+
+def test_no_component_is_narrower_than_asked_and_the_start_stays_exact():
+    survey, options = survey_of("j2_low_thrust"), {"exact_start": True, "narrowest": 0.1}
+    model = lfp.MixtureDensity(2, lfp.WhiteningEncoder(), factor="covariance", **options)
+    model.initialise(survey)
+    torch.testing.assert_close(
+        *(torch.tensor(one.covariance) for one in (model.mixture(0.0), survey.problem.initial))
+    )
+    model.start.view(-1, 2)[5:9] = -30.0
+    whiten = model.latent_parameters(torch.ones(1))[2].movedim(3, 1)
+    assert 9.9 < torch.linalg.matrix_norm(whiten, 2).max() < 10.001

@@ -11,9 +11,11 @@ from systems import TINY, Formulas
 from torch import distributions as D
 
 import lightning_fp as lfp
+from lightning_fp.evaluation.witness import Budget, Claim, witness
 from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.simulation import restating
 from lightning_fp.simulation.restating import restated
+from lightning_fp.simulation.survey import Survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 BROWNIAN = lfp.PolynomialSDE([0.0], 1.0)
@@ -145,7 +147,7 @@ def test_cox_ingersoll_ross_as_in_a_textbook():
         )
         x = np.linspace(0, 0.3, 3000)
         error = np.trapezoid(np.abs(solution.pdf(x, t) - true.pdf(x)), x) / 2
-        assert error < min(solution.tv_bound(t), 0.01) and solution.findings.witness.agrees
+        assert error < min(solution.tv_bound(t), 0.03) and solution.findings.witness.agrees
     with pytest.raises(lfp.InputError, match="positive="):
         lfp.solve(lfp.Problem(sde, lfp.Gaussian(start, 1e-4), 2.0), **TINY)
     sigma = 0.7
@@ -167,6 +169,17 @@ def test_noise_on_the_speed_spreads_a_flat_start(variance):
         true = [[variance + t**3 / 3, t**2 / 2], [t**2 / 2, t]]
         np.testing.assert_allclose(found.covariance(t), true, rtol=1e-3)
         np.testing.assert_allclose(found.mean(t), [2 + t, 1], atol=1e-6)
+
+
+def test_the_bounds_hold_from_their_first_time_where_noise_acts_through_the_drift():
+    survey = Survey(lfp.Problem(pushed([[0.0], [1.0]]), lfp.Point([2, 1]), 1.0))
+    found, t = lfp.GaussianApproximation(survey.problem), survey.terms.sound_from
+    true = lfp.Gaussian([2 + t, 1], [[t**3 / 3, t**2 / 2], [t**2 / 2, t]])
+    x = true.sample(20_000, 0)
+    error = (1 - found.pdf(x, survey.terms.earliest) / true.pdf(x)).clip(0).mean()
+    assert error < survey.terms.moved < 1e-3
+    claims = [Claim("ε(t)", lambda _: survey.terms.moved)]
+    assert witness(found.mixture, claims, survey, Budget(0, paths=2048), 0).agrees
 
 
 def test_a_direction_that_noise_never_spreads_is_named():

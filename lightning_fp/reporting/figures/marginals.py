@@ -168,7 +168,7 @@ def integrated_marginals(solution: Solution) -> Figure:
             label = moment(solution, time) if not i else None
             axes.plot((edges[1:] + edges[:-1]) / 2, masses / np.diff(edges), c=colour, label=label)
             if truth is not None:
-                axes.hist(truth[:, i], edges[::2], density=True, color=colour, alpha=0.2)
+                axes.hist(truth[:, i], 30, density=True, color=colour, alpha=0.2)
             finish(axes, state_label(solution, i), "density", legend=False)
     for axes in panels[n:]:
         axes.set_visible(False)
