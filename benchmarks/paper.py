@@ -13,6 +13,7 @@ from shared import ROOT, print_table, remembered, truth_of
 
 import lightning_fp as lfp
 from lightning_fp.evaluation.grid import GridReference
+from lightning_fp.reporting.figures.accuracy import true_peaks
 from lightning_fp.reporting.figures.style import ALARM, BAND, OURS, TRUTH, finish, new_figure
 
 BASELINES = {
@@ -90,7 +91,7 @@ def table(case):
 
 def draw_bound(axes, findings, colour, label=None, unit=1.0):
     bound = findings.error_bound
-    shares = 100 * np.divide(bound.values, bound.peaks)
+    shares = 100 * np.divide(bound.values, true_peaks(bound, findings.measures))
     axes.plot(np.divide(bound.times, unit), shares, "--", c=colour, lw=1, label=label)
 
 
@@ -113,6 +114,7 @@ def orbits_figure():
                 axes.plot(hours, factor * np.array(one[key]), c=COLOURS[name], label=name)
             if key != "rd":
                 axes.set(yscale="log", ylim=(0.3, 300))
+                axes.yaxis.set_major_formatter("{x:g}")
             finish(axes, "hours" * (key == "rd"), label * (case == WITH_MLP[0]), False)
         column[0].set_title(case, fontsize=10)
     figure.legend(
@@ -157,6 +159,9 @@ def one_dimension():
         axes, measures = first if solution is solutions[0] else second, solution.findings.measures
         axes.semilogy(measures.times, 100 * np.array(measures.wne), c=colour, label=label)
         draw_bound(axes, solution.findings, colour)
+    for axes in (first, second):
+        axes.set_ylim(0.03, 300)
+        axes.yaxis.set_major_formatter("{x:g}")
     finish(first, "t", "WNE and B (dashed) on ou_1d [%]")
     finish(second, "t", "WNE and B (dashed) on cubic_1d [%]")
     draw_event(third, solutions[-1])

@@ -7,6 +7,7 @@ from lightning.pytorch import Callback
 from shared import KEPT, QUIET, truth_of, worst
 
 import lightning_fp as lfp
+from lightning_fp.evaluation.audit import suspects
 from lightning_fp.models.density_model import restore
 from lightning_fp.pipeline.run import Run
 from lightning_fp.pipeline.settings import Settings
@@ -30,8 +31,8 @@ PUBLISHED = {
     }
     for case, row in _TABLE.items()
 }
-# For each stage: of `paper`, of a plain network, and of an ablation.
-SECONDS, MLP_SECONDS, ABLATION_SECONDS = (16 * 60, 150), (600, 60), (200, 25)
+# The most for a density and for its error: of `paper`, and of the others.
+SECONDS, ABLATION_SECONDS = (25 * 60, 420), (25 * 60, 45)
 
 
 class UntilPublished(Callback):
@@ -63,7 +64,7 @@ class UntilPublished(Callback):
             self.truth = self.truth or truth_of(self.problem)
             (keeper,) = (one for one in trainer.callbacks if isinstance(one, KeepBestWeights))
             kept = restore({**module.model.export(), "weights": keeper.weights})
-            found = worst(self.truth, kept)[:2]
+            found = worst(self.truth, kept, suspects(kept, None, self.truth, self.truth.time))[:2]
             self.rows.append([trainer.global_step, self.seconds, *found])
             print(self.rows[-1], flush=True)
             self.done = all(ours <= theirs for ours, theirs in zip(found, self.goal, strict=True))
@@ -100,23 +101,26 @@ def run(case, recipe, seconds=SECONDS, goal=None, label="", **settings):
 
 
 def orbital(case, recipe):
-    """An ablation gets the steps that `paper` needed, as far as its seconds allow."""
+    """An ablation of the mixture gets the steps that `paper` needed."""
     if recipe == "paper":
         return run(case, recipe, goal=PUBLISHED[case][recipe])
-    steps = {} if recipe == "paper-mlp" else {"steps": orbital(case, "paper")["density"]}
-    return run(case, recipe, ABLATION_SECONDS, density=steps)
+    if recipe == "paper-mlp":
+        return run(case, recipe, ABLATION_SECONDS, PUBLISHED[case][recipe])
+    return run(case, recipe, ABLATION_SECONDS, density={"steps": orbital(case, "paper")["density"]})
 
 
 def with_mixed_points(case):
     """`paper-mlp`, but that half of its points are where the mass is."""
     data = {"proposal": "lightning_fp.MixedProposal", "points": 32, "initial_points": 1024}
-    return run(case, "paper-mlp", MLP_SECONDS, PUBLISHED[case]["paper-mlp"], "-mixed", data=data)
+    goal = PUBLISHED[case]["paper-mlp"]
+    return run(case, "paper-mlp", ABLATION_SECONDS, goal, "-mixed", data=data)
 
 
 def with_moving_encoder(case):
     """`paper`, but that the means need not travel."""
     density = {"model": {"init_args": {"encoder": "lightning_fp.MovingEncoder"}}}
-    return run(case, "paper", SECONDS, PUBLISHED[case]["paper"], "-moving", density=density)
+    goal = PUBLISHED[case]["paper"]
+    return run(case, "paper", ABLATION_SECONDS, goal, "-moving", density=density)
 
 
 def with_components(size):

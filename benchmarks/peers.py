@@ -32,7 +32,7 @@ def timed(make):
 def deepxde_row(truth, seconds, moving):
     def tried(setup, seconds):
         density, spent = timed(lambda: DeepXDEDensity(truth.survey, setup, seconds, moving))
-        return [*worst(truth, density, normalised=False)[:2], spent]
+        return [*worst(truth, density)[:2], spent]
 
     best, least = Setup(), tried(Setup(), seconds / 4)[1]
     for change in CHANGES:

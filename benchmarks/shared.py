@@ -45,12 +45,12 @@ def truth_of(problem):
     return Truth(survey, *choose_reference(survey), seed=12345)
 
 
-def worst(truth, density):
+def worst(truth, density, suspects=None):
     """TV and WNE in percent, and RD, at their worst over the horizon."""
     masses = None
     if isinstance(density, lfp.MLPDensity):
         masses = masses_in_domain(density, truth)
-    measures = truth.measure(density.log_density, masses=masses)
+    measures = truth.measure(density.log_density, suspects, masses)
     return [100 * max(measures.tv), 100 * max(measures.wne), max(measures.rd)]
 
 

@@ -36,7 +36,7 @@ def ours(truth, accuracy):
 def theirs(truth):
     def error(setup, seconds):
         density, spent = timed(lambda: DeepXDEDensity(truth.survey, setup, seconds, True))
-        return ["DeepXDE", spent, worst(truth, density, normalised=False)[0]]
+        return ["DeepXDE", spent, worst(truth, density)[0]]
 
     first = [error(setup, SECONDS[0]) for setup in SETUPS]
     best = min(range(len(SETUPS)), key=lambda i: first[i][2])

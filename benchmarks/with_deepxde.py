@@ -79,10 +79,12 @@ def _from_the_start(x, output):
     return tau * output - (z.square().sum(1, True) + z.shape[1] * math.log(2 * math.pi)) / 2
 
 
-class DeepXDEDensity:
+class DeepXDEDensity(lfp.MLPDensity):
     """With `moving`, it also gets this package's moving frame."""
 
     def __init__(self, survey, setup, seconds, moving):
+        super().__init__()
+        self.locate(survey)
         torch.manual_seed(0)
         self.frame = (lfp.MovingEncoder if moving else lfp.WhiteningEncoder)().frame(survey)
         data = CloudPoints(survey, self.frame, setup.points)

@@ -5,6 +5,7 @@ model:
       class_path: lightning_fp.MLPDensity
       init_args:
         encoder: lightning_fp.WhiteningEncoder
+        start_uniform: true
         network:
           class_path: lightning_fp.MLP
           init_args: {activation: softplus}

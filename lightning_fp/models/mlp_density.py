@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from lightning_fp.events.convex import Box
@@ -24,18 +24,40 @@ NEEDS_A_MIXTURE = (
     "log_pdf, error_bound, linear_program, and probability without relative_error"
 )
 _WIDEST_SPREAD, _WIDENING = 2.0, 1.5
+# An output of zero is the height of the unit Gaussian one deviation out in every coordinate.
+_DROP = 1.42
 
 
 class MLPDensity(DensityModel):
-    """p̂ = softplus(network(τ, z)). It is not normalised, and means nothing outside the domain."""
+    """p̂ = softplus(network(τ, z)). It is not normalised, and means nothing outside the domain.
+
+    Args:
+        encoder: The frame. A `MovingEncoder` by default.
+        network: Maps time and state to one number.
+        start_uniform: Starts an `MLP` as the uniform density on the domain. From a higher level,
+            uniform points push it so far down that it never rises again.
+    """
 
     # Where the survey's particles are, and the domain's sides (2, n).
     survey_frame: Frame
     domain: Tensor
 
-    def __init__(self, encoder: Encoder | None = None, network: Network | None = None) -> None:
+    def __init__(
+        self,
+        encoder: Encoder | None = None,
+        network: Network | None = None,
+        start_uniform: bool = False,
+    ) -> None:
         super().__init__(encoder)
-        self.network = network or MLP(activation="softplus")
+        self.network, self.start_uniform = network or MLP(activation="softplus"), start_uniform
+
+    def initialise(self, survey: Survey) -> None:
+        super().initialise(survey)
+        if self.start_uniform and isinstance(self.network, MLP):
+            log_volume = float(self.frame.log_volume(survey.times[:1]))
+            level = log_volume - math.log(survey.domain.volume)
+            *_, bias = self.network.parameters()
+            nn.init.constant_(bias, level + _DROP * self.dimension)
 
     def build(self) -> None:
         self.network.build(1 + self.dimension, [1])
@@ -53,8 +75,7 @@ class MLPDensity(DensityModel):
 
     def log_of(self, output: Tensor) -> Tensor:
         """The latent log density, which rises with the network's output."""
-        # It starts at the height of the unit Gaussian one deviation out in every coordinate.
-        raw = output - 1.42 * self.dimension
+        raw = output - _DROP * self.dimension
         # Far below zero, log softplus is the identity, and softplus itself underflows.
         return functional.softplus(raw.clamp_min(-20)).log() + (raw + 20).clamp_max(0)
 

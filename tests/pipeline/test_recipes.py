@@ -66,6 +66,14 @@ def test_a_stages_config_gives_a_whole_run_of_a_plain_network(tmp_path, monkeypa
     assert saved["error"]["model"]["class_path"] == "lightning_fp.DirectError"
 
 
+def test_the_papers_plain_network_starts_with_the_mass_of_a_density(generator):
+    model = Settings("j2_diffusion", recipe="paper-mlp").plan().density.model
+    model.initialise(survey := survey_of("j2_diffusion"))
+    model.locate(survey)
+    _, weights = NetworkDensity(model, 5000.0).weighted(survey.domain, 4000, generator)
+    assert float(weights.sum()) == pytest.approx(1, rel=0.2)
+
+
 def test_a_plain_network_is_within_its_bound_of_the_closed_form(network):
     x = np.linspace(-6, 6, 2001)
     for t in (0.0, 0.77, 2.0):

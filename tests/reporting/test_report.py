@@ -61,3 +61,13 @@ def test_figures_show_the_runs_own_numbers_with_names_and_units(orbit):
     np.testing.assert_allclose(y, orbit.marginal([0], 1234.5).pdf(x))
     with pytest.raises(lfp.InputError, match="one dimension"):
         lfp.figures.cell_bounds(orbit, lfp.Box([0], [1], [0]))
+
+
+def test_a_bound_that_holds_is_drawn_above_the_error_whatever_the_peak_of_the_model(cubic):
+    bound, measures = cubic.findings.error_bound, cubic.findings.measures
+    too_high = dataclasses.replace(bound, peaks=[50 * peak for peak in bound.peaks])
+    findings = dataclasses.replace(cubic.findings, error_bound=too_high)
+    axes = lfp.figures.worst_error(lfp.Solution(cubic.density, cubic.setting, findings)).axes[0]
+    band = axes.collections[0].get_paths()[0]
+    inner = zip(measures.times[1:-1], measures.wne[1:-1], strict=True)
+    assert all(band.contains_point((time, 100 * wne)) for time, wne in inner)

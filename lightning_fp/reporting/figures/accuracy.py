@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lightning_fp.bounds.sup_norm import SupNormBound
 from lightning_fp.evaluation.measures import Measures
 from lightning_fp.reporting.figures.style import (
     ALARM,
@@ -61,17 +62,23 @@ def _under_bound(
     return figure, axes
 
 
+def true_peaks(bound: SupNormBound, measures: Measures) -> np.ndarray:
+    """At the bound's times: p̂'s peak, scaled to p's, of which WNE is a share."""
+    own, true = (np.log(np.maximum(one.peaks, 1e-300)) for one in (bound, measures))
+    excess = true - np.interp(measures.times, bound.times, own)
+    return np.exp(own + np.interp(bound.times, measures.times, excess))
+
+
 def worst_error(solution: Solution) -> Figure:
     """WNE under B(t), beside GA and UT. Crosses mark the times at which B failed the audit."""
     bound, audit = solution.findings.error_bound, solution.findings.audit
-    times, shares = (
-        (bound.times, np.divide(bound.values, bound.peaks)) if bound else ([], np.array([]))
-    )
+    peaks = true_peaks(bound, _measures(solution)) if bound else np.array([])
+    times, shares = (bound.times, bound.values / peaks) if bound else ([], peaks)
     label = "under the bound B(t)" if solution.error_bound_held else "B(t), which failed"
     figure, axes = _under_bound(solution, "wne", times, shares, label)
     if bound and audit and not audit.error_bound_held:
         failed = ~np.array(audit.held)
-        errors = 100 * np.divide(audit.errors, np.interp(audit.times, bound.times, bound.peaks))
+        errors = 100 * np.divide(audit.errors, np.interp(audit.times, bound.times, peaks))
         axes.plot(
             np.array(audit.times)[failed], errors[failed], "x", c=ALARM, label="B failed", zorder=4
         )
