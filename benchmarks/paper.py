@@ -1,6 +1,6 @@
 """The paper's table and figures from its own recipes, beside the published values.
 
-It takes about three hours, and can be stopped and started again. Name cases to do only those.
+It takes about five hours on one core, and can be stopped and started again. Name cases to do only those.
 """
 
 import argparse
@@ -26,7 +26,7 @@ COLOURS = {
     "GA": "#d9770a",
     "UT": "#2f8f5b",
     "GMM": "#7c3aed",
-    "paper-mlp, mixed points": ALARM,
+    "paper-mlp": ALARM,
     "paper": OURS,
 }
 IMAGES = ROOT / "docs/images"
@@ -77,7 +77,7 @@ def table(case):
         if recipe != "paper-mlp" or case in WITH_MLP:
             runs.orbital(case, recipe)
             rows.append([f"`{recipe}`", published(recipe), *cells(runs.folder_of(case, recipe))])
-    if case in WITH_MLP:
+    if case == "j2_diffusion":
         runs.with_mixed_points(case)
         folder = runs.folder_of(case, "paper-mlp", "-mixed")
         rows.append(["`paper-mlp`, mixed points", "", *cells(folder)])
@@ -101,8 +101,8 @@ def orbits_figure():
     for column, case in zip(grid.T, runs.PUBLISHED, strict=True):
         curves = baselines(case)
         if case in WITH_MLP:
-            network = lfp.load(runs.folder_of(case, "paper-mlp", "-mixed"))
-            curves["paper-mlp, mixed points"] = vars(network.findings.measures)
+            network = lfp.load(runs.folder_of(case, "paper-mlp"))
+            curves["paper-mlp"] = vars(network.findings.measures)
         findings = lfp.load(runs.folder_of(case, "paper")).findings
         curves["paper"] = vars(findings.measures)
         draw_bound(column[0], findings, OURS, "B(t) of paper", 3600)
