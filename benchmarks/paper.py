@@ -1,6 +1,7 @@
 """The paper's table and figures from its own recipes, beside the published values.
 
-It takes about five hours on one core, and can be stopped and started again. Name cases to do only those.
+It takes about five hours on one core, and can be stopped and started again. Name cases to do only
+those.
 """
 
 import argparse

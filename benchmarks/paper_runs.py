@@ -31,8 +31,8 @@ PUBLISHED = {
     }
     for case, row in _TABLE.items()
 }
-# The most for a density and for its error: of `paper`, of `paper-mlp`, and of the others.
-SECONDS, MLP_SECONDS, ABLATION_SECONDS = (25 * 60, 420), (25 * 60, 45), (10 * 60, 45)
+# The most for a density and for its error: of `paper`, and of the others.
+SECONDS, ABLATION_SECONDS = (25 * 60, 420), (25 * 60, 45)
 
 
 class UntilPublished(Callback):
@@ -101,11 +101,11 @@ def run(case, recipe, seconds=SECONDS, goal=None, label="", **settings):
 
 
 def orbital(case, recipe):
-    """An ablation of the mixture gets the steps that `paper` needed, as far as its seconds allow."""
+    """An ablation of the mixture gets the steps that `paper` needed."""
     if recipe == "paper":
         return run(case, recipe, goal=PUBLISHED[case][recipe])
     if recipe == "paper-mlp":
-        return run(case, recipe, MLP_SECONDS, PUBLISHED[case][recipe])
+        return run(case, recipe, ABLATION_SECONDS, PUBLISHED[case][recipe])
     return run(case, recipe, ABLATION_SECONDS, density={"steps": orbital(case, "paper")["density"]})
 
 
