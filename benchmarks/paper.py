@@ -78,10 +78,6 @@ def table(case):
         if recipe != "paper-mlp" or case in WITH_MLP:
             runs.orbital(case, recipe)
             rows.append([f"`{recipe}`", published(recipe), *cells(runs.folder_of(case, recipe))])
-    if case == "j2_diffusion":
-        runs.with_mixed_points(case)
-        folder = runs.folder_of(case, "paper-mlp", "-mixed")
-        rows.append(["`paper-mlp`, mixed points", "", *cells(folder)])
     if case == "kepler_equinoctial":
         runs.with_moving_encoder(case)
         rows.append(

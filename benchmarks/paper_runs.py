@@ -109,13 +109,6 @@ def orbital(case, recipe):
     return run(case, recipe, ABLATION_SECONDS, density={"steps": orbital(case, "paper")["density"]})
 
 
-def with_mixed_points(case):
-    """`paper-mlp`, but that half of its points are where the mass is."""
-    data = {"proposal": "lightning_fp.MixedProposal", "points": 32, "initial_points": 1024}
-    goal = PUBLISHED[case]["paper-mlp"]
-    return run(case, "paper-mlp", ABLATION_SECONDS, goal, "-mixed", data=data)
-
-
 def with_moving_encoder(case):
     """`paper`, but that the means need not travel."""
     density = {"model": {"init_args": {"encoder": "lightning_fp.MovingEncoder"}}}

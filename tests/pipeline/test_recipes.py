@@ -133,3 +133,12 @@ def test_the_mixture_baseline_starts_without_a_hole_at_its_peak():
     problem = lfp.load_problem("kepler_equinoctial")
     baseline, peak = lfp.PropagatedMixture(problem, (10,), 30_000), problem.initial.mean
     assert baseline.pdf(peak, 0) == pytest.approx(problem.initial.pdf(peak), rel=0.12)
+
+
+def test_mixed_points_are_half_on_the_mass(generator):
+    survey = survey_of("j2_diffusion")
+    shares = []
+    for proposal in (lfp.UniformProposal(), lfp.MixedProposal()):
+        _, time, x = proposal.source(survey, generator)(1, 8, 500, 10, generator)
+        shares.append(float((survey.frame.encode(time, x).norm(dim=-1) < 4).double().mean()))
+    assert shares[0] < 0.03 and shares[1] == pytest.approx(0.5, abs=0.05)
