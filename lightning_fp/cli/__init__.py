@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from lightning_fp.cli.encoding import spell_out_what_cannot_be_encoded
 from lightning_fp.cli.parser import STAGE_VERBS, build_parser
 from lightning_fp.cli.process import prepare_process
 from lightning_fp.support.errors import BoundFailure, InputError, LightningFPError
@@ -24,12 +25,15 @@ def _dispatch(arguments: list[str]) -> None:
     if overrides and not options.takes_overrides:
         parser.error(f"unrecognized arguments: {' '.join(overrides)}")
     options.overrides = overrides
+    if table := getattr(options, "leap_seconds", None):
+        importlib.import_module("lightning_fp.messages.leap_seconds").use_table(table)
     module, function = options.handler.split(":")
     getattr(importlib.import_module(f"lightning_fp.cli.{module}"), function)(options)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exits with 1 if a run failed, 2 for bad input, 3 if --strict is unmet, 130 if interrupted."""
+    spell_out_what_cannot_be_encoded()
     if arguments is None:
         prepare_process()
     try:

@@ -118,6 +118,7 @@ def _add_forces(parser: Any) -> None:
     add("--noise", metavar="S", help="white acceleration in m/s^1.5: one number, or R,T,N")
     add("--degree", type=int, metavar="N", help="and order of the geopotential; 36 by default")
     add("--space-weather", metavar="FILE", help="a newer table, such as CelesTrak's SW-All.txt")
+    add("--leap-seconds", metavar="FILE", help="a newer Leap_Second.dat or leap-seconds.list")
     add("--density-error", metavar="S", help="the air's relative σ, or dcp for a CDM's own")
 
 

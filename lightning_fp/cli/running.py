@@ -8,7 +8,7 @@ from typing import Any
 
 from lightning_fp.cli.values import dynamics
 from lightning_fp.support.cases import find_config
-from lightning_fp.support.errors import InputError
+from lightning_fp.support.errors import TERMINATED, InputError
 
 
 def _require_out(options: Namespace) -> None:
@@ -58,7 +58,7 @@ def _carry_out(source: Any, options: Namespace) -> None:
     except SystemExit as stop:
         # This is how Lightning ends a training on SIGINT or SIGTERM.
         print("\ninterrupted: the same command with --resume continues the run", file=sys.stderr)
-        raise SystemExit(130 if stop.code else 143) from None
+        raise SystemExit(TERMINATED if stop.code == TERMINATED else 130) from None
     except OSError as error:
         raise OSError(f"{error}. Once that is mended, --resume continues the run") from None
     if job.leads:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from lightning_fp.conjunctions import from_message
+from lightning_fp.conjunctions import from_message, position_only
 from lightning_fp.conjunctions.avoidance import ASSUMED, after_burns
 from lightning_fp.conjunctions.collision import Collision, Workings
+from lightning_fp.conjunctions.disagreement import disagreement
 from lightning_fp.conjunctions.encounters import closest_approaches
 from lightning_fp.conjunctions.from_epochs import Origin, Source, TwoSatellites
 from lightning_fp.conjunctions.integral import NEGLIGIBLE, Integral, integrate
@@ -21,23 +22,23 @@ from lightning_fp.conjunctions.plane import Plane
 from lightning_fp.conjunctions.scaling import worst_case
 from lightning_fp.messages.burns import Burn, as_burns
 from lightning_fp.messages.conjunction import Conjunction, read_conjunction
+from lightning_fp.messages.hard_body import stated_radii
 from lightning_fp.messages.request import MAX_HORIZON
+from lightning_fp.messages.unused import doubts, left_out
 from lightning_fp.support.arguments import Array, count, fraction, positive
 from lightning_fp.support.durations import Span, seconds_in
-from lightning_fp.support.earth import EARTH_MU
 from lightning_fp.support.errors import (
     BoundWarning,
     CovarianceWarning,
     InputError,
     LightningFPError,
+    ModelWarning,
 )
 
 # In m. Positions are solved to 1e-5 m, and a hard body is small beside an orbit.
 _RADII = 1e-2, 1e5
 # The 2D formula applies if it is within this factor of the interval.
 _AGREEMENT = 1.1
-# In rad of the orbit: an encounter that lasts longer is slow.
-_SLOW_ANGLE = 0.1
 
 
 @dataclass(frozen=True)
@@ -165,8 +166,10 @@ def collision_probability(
         result = _of_two(
             TwoSatellites(origins, question.radius, question.window, *span, for_two), question
         )
+    if result.disagreement:
+        warnings.warn(result.disagreement, ModelWarning, 2)
     if not result.reached:
-        warnings.warn(result.notes[0], BoundWarning, 2)
+        warnings.warn(result.notes[bool(result.disagreement)], BoundWarning, 2)
     return result
 
 
@@ -194,19 +197,39 @@ def of_file(
 
 
 def radius_of(conjunction: Conjunction, question: Question) -> tuple[float, str]:
+    if question.radius:
+        return question.radius, "the argument"
     try:
-        radius, source = (
-            (question.radius, "the argument") if question.radius else conjunction.radius()
-        )
+        radius = conjunction.radius()
     except InputError as error:
         raise InputError(
             f"{error}. Give the combined radius in m with --radius (radius=)"
         ) from None
-    return _checked_radius(radius), source
+    return _checked_radius(radius.metres), radius.source
 
 
 def of_message(
     conjunction: Conjunction, question: Question, shared: bool, burns: Sequence[Burn] = ()
+) -> Collision:
+    """The probability, set beside all else that the message says."""
+    result, header = _assessed(conjunction, question, shared, burns), conjunction.header
+    radii = stated_radii(header, conjunction.segments)
+    others = [
+        f"{one.metres:.4g} m from {one.source}" for one in radii if one.metres > result.radius
+    ]
+    plane = result.workings.plane if result.workings else None
+    # The message's own value is from before any burn.
+    differs = None if burns else disagreement(result, plane, radii)
+    return replace(
+        result,
+        disagreement=differs,
+        unused=[f"a larger radius, {one}" for one in others] + left_out(conjunction.segments),
+        notes=[*filter(None, [differs]), *result.notes, *doubts(header, conjunction.objects)],
+    )
+
+
+def _assessed(
+    conjunction: Conjunction, question: Question, shared: bool, burns: Sequence[Burn]
 ) -> Collision:
     (radius, source), earliest, about_burns = radius_of(conjunction, question), -math.inf, []
     if burns:
@@ -231,7 +254,7 @@ def of_message(
         "notes": about_burns + conjunction.notes,
     }
     if conjunction.position_only:
-        return _in_plane(conjunction, plane, covariance, facts)
+        return _in_plane(conjunction, plane, question, facts)
     pair, notes = from_message.pair_of(conjunction, radius, question.window, earliest)
     facts |= {"model": from_message.MODEL, "notes": facts["notes"] + notes}
     if shared and shifts:
@@ -259,45 +282,57 @@ def _geometry(state: Array, plane: Plane | None, radius: float) -> dict[str, Any
     }
 
 
+def _agrees(flat: float, integral: Integral) -> bool:
+    return (
+        integral.lower / _AGREEMENT <= flat <= integral.upper * _AGREEMENT
+        or max(flat, integral.upper) < NEGLIGIBLE
+    )
+
+
 def _in_plane(
-    conjunction: Conjunction, plane: Plane | None, covariance: Array, facts: dict[str, Any]
+    conjunction: Conjunction, plane: Plane | None, question: Question, facts: dict[str, Any]
 ) -> Collision:
     lacking = " and ".join(map(str, conjunction.position_only))
     why = f"the covariance of object {lacking} is of position only"
     if plane is None:
         raise InputError(f"{why}, and the 2D formula needs a relative velocity")
-    radius, value, distance = (
-        facts["radius"],
-        facts["probability_2d"],
-        np.linalg.norm(conjunction.objects[0].state[:3]),
+    radius, value = facts["radius"], facts["probability_2d"]
+    lower, upper, applies = value, max(value, 1e-300), None
+    note = (
+        f"This is the 2D value, since {why}. It assumes straight paths, a Gaussian in position "
+        "and no doubt about the velocities. "
     )
-    spread = float(np.linalg.eigvalsh(covariance)[-1]) ** 0.5
-    half = (5 * spread + radius) / facts["relative_speed"]
-    # Over that spread the orbit falls away from its tangent by this much.
-    sag = (3 * spread) ** 2 / (2 * distance)
-    doubt = (
-        "the encounter is too slow for straight lines"
-        if half * (EARTH_MU / distance**3) ** 0.5 > _SLOW_ANGLE
-        else "the density is too long to be straight"
-        if sag > 0.1 * (plane.deviations[1] + radius)
-        else None
-    )
-    note = f"This is the 2D value, since {why}. "
-    note += (
-        f"It cannot be trusted here, and bounds nothing: {doubt}."
-        if doubt
-        else "The interval takes that formula as exact."
-    )
+    if position_only.is_slow(conjunction, radius):
+        lower, upper, applies = 0.0, 1.0, False
+        note += "It bounds nothing here: the encounter is too slow for that."
+    elif position_only.is_straight(conjunction, plane):
+        note += "The encounter is fast and the density short, so the interval takes it as exact."
+    elif bent := position_only.if_bent(
+        conjunction, radius, facts["shared_atmosphere"], question.integral
+    ):
+        lower = min(lower, *(one.lower for one in bent))
+        upper = max(upper, *(one.upper for one in bent))
+        applies = all(_agrees(value, one) for one in bent)
+        note += (
+            "The density is long, so the interval also spans models in which the errors follow "
+            f"the curve of the orbit, exactly or up to {100 * position_only.DEPARTURE:g} % off."
+        )
+    else:
+        lower, upper, applies = 0.0, 1.0, False
+        note += "It bounds nothing here: the density is too long to be straight."
+    if lower <= question.threshold <= upper < 1:
+        note += " They lie on both sides of the threshold: ask for the velocity's covariance."
+    half = position_only.half_duration(conjunction, radius)
     scale = plane.worst_scale(radius)
     return Collision(
         value,
-        lower=0.0 if doubt else value,
-        upper=1.0 if doubt else max(value, 1e-300),
-        reached=not doubt,
+        lower=lower,
+        upper=upper,
+        reached=upper - lower < 1,
         method="2D",
         window=(-half, half),
         model="straight lines, and a Gaussian in position",
-        applies_2d=False if doubt else None,
+        applies_2d=applies,
         max_probability=plane.probability(radius, scale) if scale else 1.0,
         max_scale=scale,
         workings=Workings(plane),
@@ -362,10 +397,7 @@ def _collision(workings: Workings, question: Question, facts: dict[str, Any]) ->
             "window would give more."
         )
     flat = facts["probability_2d"]
-    applies = flat is not None and (
-        integral.lower / _AGREEMENT <= flat <= integral.upper * _AGREEMENT
-        or max(flat, integral.upper) < NEGLIGIBLE
-    )
+    applies = flat is not None and _agrees(flat, integral)
     if not applies:
         notes.append(
             f"The 2D formula does not apply: {_why_not_flat(pair, integral, origin, flat)}."
@@ -406,7 +438,7 @@ def _why_not_flat(pair: Pair, integral: Integral, origin: float, flat: float | N
     heavy = [
         edges for edges, masses in integral.histograms if masses.sum() > 0.02 * integral.estimate
     ]
-    slow = _SLOW_ANGLE * pair.period / (2 * np.pi)
+    slow = position_only.SLOW_ANGLE * pair.period / (2 * np.pi)
     if len(heavy) > 1:
         return "it counts one encounter, and the objects meet several times"
     if integral.at_start > 0.02 * integral.estimate or any(

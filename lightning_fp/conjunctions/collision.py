@@ -29,6 +29,9 @@ class Collision:
         shared_atmosphere: Whether the estimate counts the error of the air that both share.
         atmosphere_probability: The estimate that does count it, if the message allows one.
         notes: Sentences on what was changed or is in doubt.
+        disagreement: Sentences, if the message's own value is on the other side of the threshold
+            or differs tenfold, with the likely cause. They are then the first note too.
+        unused: What the message holds that could change the probability, and is not used.
     """
 
     estimate: float
@@ -60,6 +63,8 @@ class Collision:
     atmosphere_probability: float | None = None
     # For figures.
     workings: "Workings | None" = field(default=None, repr=False, compare=False)
+    disagreement: str | None = None
+    unused: list[str] = field(default_factory=list)
 
     @property
     def verdict(self) -> str:
@@ -75,7 +80,8 @@ class Collision:
 
     def __str__(self) -> str:
         interval = f"[{self.lower:.4g}, {self.upper:.4g}]"
-        return f"P = {self.estimate:.4g} in {interval}: {self.verdict}, against {self.threshold:g}"
+        found = f"P = {self.estimate:.4g} in {interval}: {self.verdict}, against {self.threshold:g}"
+        return f"{self.disagreement} {found}" if self.disagreement else found
 
     def as_dict(self) -> dict[str, Any]:
         plain = {part.name: getattr(self, part.name) for part in fields(self) if part.repr}

@@ -1,5 +1,6 @@
 """Many CDMs at once, grouped by event."""
 
+import contextlib
 import multiprocessing
 import pickle
 import signal
@@ -16,7 +17,7 @@ import torch
 from lightning_fp.conjunctions.collision import Collision
 from lightning_fp.messages.conjunction import count_of
 from lightning_fp.messages.epochs import Epoch
-from lightning_fp.support.beside import cores
+from lightning_fp.support.beside import can_start_processes, cores
 from lightning_fp.support.errors import InputError, cause_of
 from lightning_fp.support.progress import track
 
@@ -67,16 +68,17 @@ def _prepare_worker() -> None:
 
 def _rows(assess: Callable[..., Collision], files: list[Entry]) -> Iterator[bytes]:
     workers, done = min(cores(), _MOST_WORKERS), 0
-    if workers > 1 and len(files) >= _FEWEST_FOR_A_POOL:
-        pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _prepare_worker)
-        try:
-            for row in pool.map(partial(_row, assess), files):
-                done += 1
-                yield row
-        except BrokenProcessPool:
-            pass  # This process does the rest.
-        finally:
-            pool.shutdown(cancel_futures=True)
+    if workers > 1 and len(files) >= _FEWEST_FOR_A_POOL and can_start_processes():
+        # If the pool cannot start or breaks, this process does the rest.
+        with contextlib.suppress(BrokenProcessPool, OSError, NotImplementedError):
+            context = multiprocessing.get_context("spawn")
+            pool = ProcessPoolExecutor(workers, context, _prepare_worker)
+            try:
+                for row in pool.map(partial(_row, assess), files):
+                    done += 1
+                    yield row
+            finally:
+                pool.shutdown(cancel_futures=True)
     yield from map(partial(_row, assess), files[done:])
 
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import tempfile
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from lightning_fp.support.files import read_text
 _NAME, _MAX_TABLE_BYTES = "NRLMSISE-00 drag", 2**25
 # The geomagnetic index changes this often, in days, and the model looks this far back.
 _STEP, _HISTORY = 1 / 8, 3
+_FLUXES = "f107_observed", "f107_obs_avg81", "f107_adjusted", "f107_adj_avg81"
 _NEWER = "--space-weather (space_weather=) takes a newer table, such as CelesTrak's SW-All.txt"
 
 
@@ -67,7 +68,10 @@ class AtmosphericDrag(RealForce):
         _weather(self.space_weather, self._modified)
 
     def __repr__(self) -> str:
-        return f"AtmosphericDrag(NRLMSISE-00, coefficient={self.coefficient:.10g})"
+        source = Path(self.space_weather).name if self.space_weather else "brahe's table"
+        observed = _date(_weather(self.space_weather, self._modified).mjd_last_observed())
+        weather = f"space weather from {source}, observed to {observed}"
+        return f"AtmosphericDrag(NRLMSISE-00, coefficient={self.coefficient:.10g}, {weather})"
 
     def _days(self, t: Any) -> Any:
         whole, fraction = self.sky.epoch.julian("UTC", t)
@@ -97,7 +101,7 @@ class AtmosphericDrag(RealForce):
     def densities(self, position: Array, t: Array) -> Array:
         """In kg/m³, (M, N, 1)."""
         brahe, epoch = library(_NAME), self.sky.epoch
-        use_weather(brahe, _weather(self.space_weather, self._modified))
+        _use_our_data(brahe, _weather(self.space_weather, self._modified), self._days(t))
         longitude, latitude, height = erfa.gc2gd(1, position @ self.sky.at(t).to_earth.mT)
         places = np.stack([np.degrees(longitude), np.degrees(latitude), height.clip(0)], -1)
         start = brahe.Epoch.from_jd(epoch.day, brahe.TimeSystem.TAI) + epoch.fraction * erfa.DAYSEC
@@ -114,10 +118,29 @@ class AtmosphericDrag(RealForce):
         )
 
 
-@lru_cache(maxsize=1)
-def use_weather(brahe: Any, table: Any) -> None:
-    """brahe has one table for the whole process, and setting it takes a copy."""
-    brahe.set_global_space_weather_provider(table)
-    if not brahe.get_global_eop_initialization():
-        # The model asks for UT1, where a second matters little.
-        brahe.set_global_eop_provider(brahe.FileEOPProvider.from_default_standard(True, "Hold"))
+@cache
+def _orientation() -> Any:
+    return library(_NAME).FileEOPProvider.from_default_standard(True, "Hold")
+
+
+def _use_our_data(brahe: Any, table: Any, days: Array) -> None:
+    """brahe has one set of tables for the whole process, which a user's own code may replace.
+
+    Setting them takes 30 ms, so it is done only if a value that the model reads is not ours.
+    """
+    read = [float(day) for day in np.arange(days.min() // 1 - _HISTORY, days.max() // 1 + 1)]
+    for ours, names, use in (
+        (table, ("ap_all", "ap_daily", *_FLUXES), brahe.set_global_space_weather_provider),
+        (_orientation(), ("ut1_utc",), brahe.set_global_eop_provider),
+    ):
+        try:
+            same = all(
+                getattr(brahe, f"get_global_{name}")(day) == getattr(ours, f"get_{name}")(day)
+                for name in names
+                for day in read
+            )
+        except Exception:
+            # There is no table yet, or it does not reach these days.
+            same = False
+        if not same:
+            use(ours)

@@ -20,6 +20,11 @@ def triangle_keys(axes: list[str]) -> list[str]:
     return [f"C{row}_{column}" for i, row in enumerate(axes) for column in axes[: i + 1]]
 
 
+def words_of(line: str) -> list[str]:
+    """A line of data, whose first word is its time, also where a space stands for the T."""
+    return re.sub(r"^(\d{4}-[\d-]+)\s+(?=\d\d?:)", r"\1T", line).split()
+
+
 def shown(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:60] + "…")
 

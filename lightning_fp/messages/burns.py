@@ -96,7 +96,7 @@ class Burn:
     def __repr__(self) -> str:
         when = self.time if isinstance(self.time, str) else f"t = {self.time:.10g} s"
         parts = ", ".join(f"{part:.6g}" for part in self.delta_v)
-        errors = f"σ {100 * self.size_error:g} % and {self.direction_error:g}°"
+        errors = f"errors of {100 * self.size_error:g} % and {self.direction_error:g} deg"
         return (
             f"a burn of [{parts}] m/s in {self.frame} axes at {when}"
             + f" over {self.duration:g} s" * bool(self.duration)

@@ -1,43 +1,20 @@
 """A CDM as a whole: both objects, the hard body, and what its originator found."""
 
 import contextlib
-import math
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lightning_fp.messages.blocks import NUMBER, Block, shown
+from lightning_fp.messages.blocks import Block
 from lightning_fp.messages.contents import messages_in, parse
+from lightning_fp.messages.conventions import stated
 from lightning_fp.messages.epochs import Epoch
 from lightning_fp.messages.frames import conversion, local_axes
+from lightning_fp.messages.hard_body import Radius, combined_radius
 from lightning_fp.messages.message import Message, message_in, reading
 from lightning_fp.support.errors import InputError
-
-_METRES = {"": 1.0, "m": 1.0, "km": 1e3, "m/s": 1.0, "m/sec": 1.0, "km/s": 1e3, "km/sec": 1e3}
-_VALUE = re.compile(r"(.*?)\s*\[?\s*((?:k?m)(?:/s(?:ec)?)?)?\s*\]?", re.IGNORECASE)
-_DCP = "Density Forecast Uncertainty", "Sensitivity Vector RTN Pos", "Sensitivity Vector RTN Vel"
-
-
-def _commented(block: Block, name: str, size: int) -> Any:
-    """The numbers of a line such as `COMMENT HBR = 10 [m]` in SI units, or None without one."""
-    found = set()
-    for comment, _ in block.fields.get("COMMENT", []):
-        key, equals, text = comment.lstrip("= \t").partition("=")
-        if not equals or key.upper().split() != name.upper().split():
-            continue
-        parts = _VALUE.fullmatch(" ".join(text.split())[:200])
-        words = parts[1].replace(",", " ").split() if parts else []
-        if not parts or len(words) != size or not all(map(NUMBER.fullmatch, words)):
-            wanted = "a number" if size == 1 else f"{size} numbers"
-            raise InputError(f"COMMENT {name} must be {wanted}, not {shown(text.strip())}")
-        unit = _METRES[(parts[2] or "").lower()]
-        found.add(tuple(unit * float(word.upper().replace("D", "E")) for word in words))
-    if len(found) > 1:
-        raise InputError(f"COMMENT {name} is given twice, with different values")
-    return np.array(found.pop()) if found else None
 
 
 @dataclass(frozen=True)
@@ -77,23 +54,12 @@ class Conjunction:
                 return value
         return None
 
-    def radius(self) -> tuple[float, str]:
-        """The combined hard-body radius in m, and where it comes from."""
-        segments = [one.segment for one in self.objects]
-        combined, *own = (_commented(block, "HBR", 1) for block in [self.header, *segments])
-        given = [combined] if combined is not None else [one for one in own if one is not None]
-        if given:
-            if not all(0 < float(one[0]) < math.inf for one in given):
-                raise InputError("COMMENT HBR is no positive radius")
-            each = " of each object, added" * (len(given) > 1)
-            return float(np.sum(given)), f"the message's COMMENT HBR{each}"
-        areas = [
-            block.number("AREA_PC", "m**2") if block.text("AREA_PC", "NAN") != "NAN" else 0.0
-            for block in segments
-        ]
-        if min(areas) <= 0:
-            raise InputError("it has no COMMENT HBR, nor a positive AREA_PC for both objects")
-        return sum(math.sqrt(area / math.pi) for area in areas), "the objects' areas, AREA_PC"
+    @property
+    def segments(self) -> list[Block]:
+        return [one.segment for one in self.objects]
+
+    def radius(self) -> Radius:
+        return combined_radius(self.header, self.segments)
 
     def atmosphere(self) -> list[Any] | None:
         """How far one standard deviation of the air's density moves each state, (6,) each."""
@@ -102,14 +68,17 @@ class Conjunction:
 
 
 def density_error_of(message: Message) -> tuple[float, Any] | None:
-    """From COMMENT DCP: the air's relative σ, and how far that moves the state, (6,)."""
-    sizes = zip(_DCP, (1, 3, 3), strict=True)
-    deviation, *parts = (_commented(message.segment, f"DCP {name}", size) for name, size in sizes)
-    if deviation is None or any(part is None for part in parts):
+    """From the DCP values: the air's relative σ, and how far that moves the state, (6,)."""
+    deviation = stated(message.segment, "DCP_DENSITY")
+    position, velocity = (
+        stated(message.segment, f"DCP_{of}", 3) for of in ("POSITION", "VELOCITY")
+    )
+    if not (deviation and position and velocity):
         return None
-    if not np.isfinite(shift := np.concatenate(parts) * deviation).all():
+    shift = np.array(position.numbers + velocity.numbers) * deviation.numbers[0]
+    if not np.isfinite(shift).all():
         raise InputError("the numbers of COMMENT DCP are too large")
-    return float(deviation[0]), local_axes("RTN", message.state) @ shift
+    return deviation.numbers[0], local_axes("RTN", message.state) @ shift
 
 
 def kind_of(path: str | Path) -> str:

@@ -15,6 +15,7 @@ import numpy as np
 from astropy_iers_data import IERS_A_FILE
 
 from lightning_fp.messages.blocks import shown
+from lightning_fp.messages.leap_seconds import load_leap_seconds
 from lightning_fp.support.errors import InputError
 
 TIME_SYSTEMS = ("UTC", "TAI", "TT", "GPS", "TDB", "UT1")
@@ -27,6 +28,7 @@ _DATE = re.compile(
 @contextlib.contextmanager
 def _any_year() -> Iterator[None]:
     """ERFA doubts years whose leap seconds it cannot know yet. Its other warnings are errors."""
+    load_leap_seconds()
     with warnings.catch_warnings():
         warnings.simplefilter("error", erfa.ErfaWarning)
         warnings.filterwarnings("ignore", ".*dubious year", erfa.ErfaWarning)
@@ -45,9 +47,9 @@ def _orientations() -> Any:
     lines = Path(IERS_A_FILE).read_text(encoding="ascii").splitlines()
     columns = [(line[7:15], line[58:68], line[18:27], line[37:46]) for line in lines]
     days, ahead, x, y = np.array([row for row in columns if row[1].strip()], dtype=float).T
-    with _any_year():
-        leaps = erfa.dat(*erfa.jd2cal(erfa.DJM0, days))
-    return np.stack([days, ahead - leaps, x * erfa.DAS2R, y * erfa.DAS2R], 1)
+    # The bulletin's own steps count, since a newer table may have a leap second that it lacks.
+    ahead = np.unwrap(ahead, period=1.0) - erfa.dat(*erfa.jd2cal(erfa.DJM0, days[0]))
+    return np.stack([days, ahead, x * erfa.DAS2R, y * erfa.DAS2R], 1)
 
 
 def pole_at(day: Any) -> tuple[Any, Any]:
@@ -75,6 +77,8 @@ class Epoch:
     def parse(cls, text: str, system: str) -> "Epoch":
         """From 2026-03-01T12:00:00.5, or 2026-060T12:00:00.5 with the day of the year."""
         checked_system(system)
+        # Outside the `try`, so that a flaw in the table is not taken for one in the date.
+        load_leap_seconds()
         try:
             if not (parts := _DATE.fullmatch(text.upper())):
                 raise ValueError
@@ -87,7 +91,11 @@ class Epoch:
                 if system == "UTC":
                     return cls(*map(float, erfa.utctai(*julian)))
         except (ValueError, OverflowError, erfa.ErfaWarning):
-            raise InputError(f"{shown(text)} is not a date such as 2026-03-01T12:00:00") from None
+            leap = ": no leap second is known then, and --leap-seconds takes a newer table"
+            raise InputError(
+                f"{shown(text)} is not a date such as 2026-03-01T12:00:00"
+                + leap * ("23:59:60" in text and system == "UTC")
+            ) from None
         return cls(
             float(julian[0]), float(julian[1] - _ahead_of_tai(system, *julian) / erfa.DAYSEC)
         )

@@ -16,6 +16,7 @@ from lightning_fp.messages.covariance import is_of_position_only, read_covarianc
 from lightning_fp.messages.ephemeris import MOMENTS_MARK
 from lightning_fp.messages.epochs import Epoch, checked_system
 from lightning_fp.messages.frames import LOCAL_FRAMES, conversion, frame_named, local_axes
+from lightning_fp.messages.leap_seconds import past_the_table
 from lightning_fp.messages.segments import (
     Segment,
     first_covariance,
@@ -24,7 +25,7 @@ from lightning_fp.messages.segments import (
     state_at,
     state_of,
 )
-from lightning_fp.messages.syntax import UNENDED, refuse_stray_keys
+from lightning_fp.messages.syntax import PASSED_OVER, UNENDED, refuse_stray_keys
 from lightning_fp.support.errors import CovarianceWarning, InputError, ModelWarning
 from lightning_fp.support.files import read_text
 
@@ -187,7 +188,7 @@ def message_in(
     kind: str, blocks: list[Block], number: int, repair: bool, position_will_do: bool = False
 ) -> Message:
     """With `position_will_do`, a covariance of position alone has zeros for the velocity."""
-    notes: list[str] = []
+    notes = [text for text, _ in blocks[0].fields.get(PASSED_OVER, [])]
     own, conjunction = _own_segments(kind, blocks, number, notes), kind == "CDM"
     _check_centre(own[0].meta, conjunction)
     chosen, holder, zeros = first_covariance(own) if kind == "OEM" else (own[0], own[0].meta, 0)
@@ -196,6 +197,8 @@ def message_in(
     system = "UTC" if conjunction else checked_system(segment.text("TIME_SYSTEM"))
     given = frame_named(segment.text("REF_FRAME"))
     axes, unit = (RTN_AXES, "m") if conjunction else (AXES, "km")
+    if conjunction and "CR_R" not in holder and "ALT_COV_TYPE" in holder:
+        raise InputError("its covariance is only of the ALT_COV_TYPE, and that in RTN is needed")
     size = 3 if position_will_do and is_of_position_only(holder, axes) else 6
     covariance, note = read_covariance(holder, axes[:size], unit, repair)
     covariance = np.pad(covariance, (0, 6 - size))
@@ -214,6 +217,7 @@ def message_in(
     matrix = local_axes(axes_frame, state) if axes_frame in LOCAL_FRAMES else to_frame(axes_frame)
     covariance = matrix @ covariance @ matrix.T * (1.0 if conjunction else 1e6)
     notes += [note] * bool(note)
+    notes += past_the_table(epoch.texts("UTC", [0.0])[0])
     if zeros:
         notes.append(f"The covariance is zero until {start}, so t = 0 is then.")
     if segment.text("COVARIANCE_METHOD", "") == "DEFAULT":

@@ -7,10 +7,11 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from lightning_fp.messages.blocks import AXES, NUMBER, Block, shown, triangle_keys
+from lightning_fp.messages.blocks import AXES, NUMBER, Block, shown, triangle_keys, words_of
 from lightning_fp.messages.burns import UNREAD
 from lightning_fp.messages.epochs import Epoch, checked_system
-from lightning_fp.messages.syntax import Parsed, kvn_lines, tag_of, unit_of
+from lightning_fp.messages.frames import frame_named
+from lightning_fp.messages.syntax import PASSED_OVER, Parsed, kvn_lines, tag_of, unit_of
 from lightning_fp.support.errors import InputError
 
 _SECTIONS = {
@@ -74,6 +75,20 @@ def _listed(section: Block, key: str) -> list[str]:
     return [word for word in re.split(r"[\s,\[\]]+", section.text(key, "")) if word]
 
 
+def _why_unread(section: Block) -> str:
+    """Empty for a TRAJ or COV section of a type, a frame and a centre that are read."""
+    name = section.kind
+    if (kind := section.text(f"{name}_TYPE", "CARTPV")) not in _SIZES:
+        return f"{name}_TYPE is {shown(kind)}: only CARTPV and CARTPVA are read"
+    if (centre := section.text("CENTER_NAME", "EARTH")) != "EARTH":
+        return f"the central body is {shown(centre)}, and only the Earth is modelled"
+    try:
+        frame_named(section.text(f"{name}_REF_FRAME", "GCRF"), local=name == "COV")
+    except InputError as error:
+        return str(error)
+    return ""
+
+
 class _Reader:
     def __init__(self, sections: list[Block]) -> None:
         self.sections = sections
@@ -84,6 +99,16 @@ class _Reader:
 
     def of_kind(self, kind: str) -> list[Block]:
         return [section for section in self.sections if section.kind == kind]
+
+    def readable(self, kind: str, header: Block) -> list[Block]:
+        """The sections of that kind that are of use. If none is, the first one says why."""
+        sections = self.of_kind(kind)
+        flaws = [_why_unread(section) for section in sections]
+        if flaws and all(flaws):
+            raise InputError(flaws[0])
+        for number, flaw in enumerate(flaws, 1):
+            header.add(PASSED_OVER, flaw and f"{kind} section {number} is not used, since {flaw}.")
+        return [section for section, flaw in zip(sections, flaws, strict=True) if not flaw]
 
     def date(self, word: str) -> str:
         """A number counts seconds from EPOCH_TZERO."""
@@ -96,7 +121,7 @@ class _Reader:
 
     def rows(self, section: Block, size: int) -> Iterator[tuple[str, list[str]]]:
         for line, _ in section.fields.get(_DATA, []):
-            when, *numbers = line.split()
+            when, *numbers = words_of(line)
             if len(numbers) != size:
                 raise InputError(
                     f"its {section.kind} at {shown(when)} has {len(numbers)} numbers, not {size}"
@@ -110,11 +135,9 @@ class _Reader:
         for key in section.fields:
             if key not in known and re.match(rf"{name}_|.*(FRAME|TYPE|ORDERING)", key):
                 raise InputError(f"{key} is no key of an OCM's {name} section")
-        if (kind := section.text(f"{name}_TYPE", "CARTPV")) not in _SIZES:
-            raise InputError(f"{name}_TYPE is {shown(kind)}: only CARTPV and CARTPVA are read")
         if odd := set(_listed(section, f"{name}_UNITS")) - _UNITS:
             raise InputError(f"{name}_UNITS has {shown(min(odd))}, but the standard has km and s")
-        return _SIZES[kind]
+        return _SIZES[section.text(f"{name}_TYPE", "CARTPV")]
 
     def segment(self, section: Block) -> list[Block]:
         meta = Block("SEGMENT")
@@ -196,13 +219,14 @@ class _Reader:
 
 def parse_ocm(source: str | Element) -> Parsed:
     reader = _Reader(_kvn_sections(source) if isinstance(source, str) else _xml_sections(source))
-    if not (segments := [reader.segment(section) for section in reader.of_kind("TRAJ")]):
+    header = Block("HEADER")
+    if not (segments := [reader.segment(section) for section in reader.readable("TRAJ", header)]):
         raise InputError("the OCM has no TRAJ section, so it has no state")
     burns = [burn for section in reader.of_kind("MAN") for burn in reader.burns(section)]
     owned: list[list[Block]] = [[] for _ in segments]
-    for section in reader.of_kind("COV"):
+    for section in reader.readable("COV", header):
         for block in reader.covariances(section):
             distances = [reader.distance(block, one) for one in segments] if owned[1:] else [0.0]
             owned[int(np.argmin(distances))].append(block)
     parts = (one + more + burns for one, more in zip(segments, owned, strict=True))
-    return "OEM", [Block("HEADER"), *(block for part in parts for block in part)]
+    return "OEM", [header, *(block for part in parts for block in part)]

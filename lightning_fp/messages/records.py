@@ -6,7 +6,8 @@ import json
 import re
 from typing import Any
 
-from lightning_fp.messages.blocks import Block
+from lightning_fp.messages.blocks import NUMBER, Block
+from lightning_fp.messages.conventions import QUANTITIES, split_comment
 from lightning_fp.messages.syntax import Parsed
 from lightning_fp.support.errors import InputError
 
@@ -16,15 +17,6 @@ Record = list[tuple[str, str]]
 _OWNER = re.compile(r"SAT([12])_(.+)")
 _HEADINGS = re.compile(r"""(?i)(?:^|[,;\t])["' ]*(SAT_?1_\w+|MEAN_MOTION)["' ]*([,;\t])""")
 _NOTHING = {"", "NULL", "NONE", "N/A"}
-# Keys that a CDM in KVN has as comments.
-_COMMENTS = {
-    "HBR": "HBR",
-    "OPERATOR_HARD_BODY_RADIUS": "HBR",
-    "DENSITY_FORECAST_UNCERTAINTY": "DCP Density Forecast Uncertainty",
-    "DCP_DENSITY_FORECAST_UNCERTAINTY": "DCP Density Forecast Uncertainty",
-    "DCP_SENSITIVITY_VECTOR_POSITION": "DCP Sensitivity Vector RTN Pos",
-    "DCP_SENSITIVITY_VECTOR_VELOCITY": "DCP Sensitivity Vector RTN Vel",
-}
 
 
 class _Pairs(list[tuple[str, Any]]):
@@ -112,11 +104,11 @@ def parse_record(record: Record) -> Parsed:
             continue
         owner, unit = _OWNER.fullmatch(key), values.get(f"{key}_UNIT", "")
         block, name = (blocks[int(owner[1])], owner[2]) if owner else (blocks[0], key)
-        if comment := _COMMENTS.get(name.removeprefix("COMMENT_")):
-            number = value.rpartition("=")[2]
-            block.add(
-                "COMMENT", f"{comment} = {number}" + f" [{unit}]" * bool(unit and "[" not in number)
-            )
+        if (bare := name.removeprefix("COMMENT_")) in QUANTITIES:
+            # The value may be the whole comment, as in "Exclusion Volume Radius = 5 [m]".
+            number = split_comment(value)[1] or value
+            number += f" [{unit}]" * bool(unit and NUMBER.fullmatch(number.split()[-1]))
+            block.add(*((name, number) if name == bare else ("COMMENT", f"{bare} = {number}")))
         elif name.startswith("COMMENT"):
             block.add("COMMENT", value)
         else:

@@ -9,6 +9,7 @@ from typing import Any
 
 from lightning_fp.messages.burns import Burn, as_burns
 from lightning_fp.messages.ephemeris import Ephemeris
+from lightning_fp.messages.leap_seconds import past_the_table
 from lightning_fp.messages.message import Message, read_message
 from lightning_fp.messages.uncertainty import joint_covariance
 from lightning_fp.support.durations import Span, seconds_in
@@ -131,6 +132,10 @@ def request_for(
     if burn_error is not None and not planned:
         raise InputError("--burn-error is given, and there is no burn within the duration")
     notes = message.notes + message.refuse_manoeuvres(horizon, planned)
+    first, last = message.start.texts("UTC", [0.0, horizon])
+    if not past_the_table(first) and (unknown := past_the_table(last)):
+        notes += unknown
+        warnings.warn(unknown[0], ModelWarning, 3)
     for name, argument, kinds in (
         ("drag", "ballistic_coefficient", {"drag", "nrlmsise"}),
         ("radiation", "radiation_coefficient", {"radiation"}),

@@ -7,7 +7,8 @@ from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml import DefusedXmlException, ElementTree
 
-from lightning_fp.messages.blocks import AXES, NUMBER, Block, shown, triangle_keys
+from lightning_fp.messages.blocks import AXES, NUMBER, Block, shown, triangle_keys, words_of
+from lightning_fp.messages.conventions import quantity_of
 from lightning_fp.support.errors import InputError
 
 _VERSION = re.compile(r"(?<![^\r\n])[ \t\ufeff]*(?:CCSDS|TRACSS)_(\w+)_VERS[ \t]*=", re.IGNORECASE)
@@ -18,6 +19,8 @@ _COVARIANCE_FRAME = re.compile(r"COV\w*[_ ](REF|FRAME)|REF_FRAME_COV")
 _FRAME_KEYS = {"REF_FRAME", "COV_REF_FRAME"}
 # In the header: the key of a last line that has no line end, if nothing shows whether it is whole.
 UNENDED = "unended"
+# In the header: the key of sentences on what the parser passed over.
+PASSED_OVER = "passed over"
 # Key, value and unit tag.
 Line = tuple[str, str, str]
 # The kind of message, such as OPM, and its blocks in order.
@@ -54,6 +57,8 @@ def parse_xml(root: Element) -> Parsed:
         element, block = pending.pop()
         if (name := tag_of(element)) in starts:
             blocks.append(block := Block(name))
+        if name == "USER_DEFINED":
+            name += f"_{element.get('parameter', '').upper()}"
         block.add(name, (element.text or "").strip(), unit_of(element))
         pending += [(child, block) for child in reversed(element)]
     return kind, blocks
@@ -93,18 +98,46 @@ def parse_kvn(kind: str, text: str) -> Parsed:
         return kind, list(_oem_blocks(lines))
     if kind != "CDM":
         blocks.append(Block("SEGMENT"))
-    main = blocks[-1]
+    main, comments = blocks[-1], list[str]()
+    # For each of a CDM's objects, the comments just before its first line.
+    leading: list[list[str]] = []
     # A CDM's comments hold the hard-body radius and the atmosphere's error.
     for key, value, unit in kvn_lines(text, with_comments=kind == "CDM"):
         if kind == "CDM" and key == "OBJECT":
             blocks.append(main := Block("SEGMENT"))
+            leading.append(comments)
+        comments = [*comments, value] if key == "COMMENT" else []
         if key == "MAN_EPOCH_IGNITION":
             blocks.append(Block("MANEUVERPARAMETERS"))
         (blocks[-1] if key.startswith("MAN_") else main).add(key, value, unit)
+    if len(leading) == 2 == len(blocks) - 1:
+        _place_sizes(blocks, leading)
     last = re.split(r"[\r\n]", text[-500:])[-1].strip(" \t\x1a\0")
     if last and last[:7].upper() != "COMMENT":
         _check_ending(lines, blocks[0])
     return kind, blocks
+
+
+def _place_sizes(blocks: list[Block], leading: list[list[str]]) -> None:
+    """The standard puts an object's comments before its OBJECT line, where a size is its own.
+
+    CARA writes the combined HBR before the first object. So that one is the object's own only if
+    the second has its HBR in the same place.
+    """
+
+    def sizes(texts: list[str]) -> set[str | None]:
+        return set(map(quantity_of, texts)) & {"HBR", "OPERATOR_HBR", "EXCLUSION_RADIUS"}
+
+    def comments(block: Block) -> list[str]:
+        return [text for text, _ in block.fields.get("COMMENT", [])]
+
+    moved = sizes(leading[1]) - sizes(comments(blocks[2]))
+    for index in (1, 0):
+        for text in leading[index]:
+            if quantity_of(text) in moved:
+                blocks[index].fields["COMMENT"].remove((text, ""))
+                blocks[index + 1].add("COMMENT", text)
+        moved -= sizes(comments(blocks[1]))
 
 
 def _shape(number: str) -> tuple[int, int]:
@@ -162,7 +195,7 @@ def _oem_blocks(lines: list[Line]) -> Iterator[Block]:
             block.add(key, value, unit)
         elif section == "META_STOP":
             yield (block := Block("STATEVECTOR"))
-            for name, word in zip(["EPOCH", *AXES], value.split(), strict=False):
+            for name, word in zip(["EPOCH", *AXES], words_of(value), strict=False):
                 block.add(name, word)
     if section.endswith("_START"):
         raise InputError(f"it is cut short: {section} has no {section.replace('START', 'STOP')}")

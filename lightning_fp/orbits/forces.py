@@ -31,7 +31,7 @@ class Force(ABC):
         """Σᵢ ∂aᵢ/∂vᵢ, the rate at which this force inflates phase space."""
         with torch.inference_mode(False), torch.enable_grad():
             probe = velocity.detach().clone().requires_grad_()
-            return divergence(self.acceleration(position.clone(), probe, t.clone()), probe)
+            return divergence(self.acceleration(position.clone(), probe.clone(), t.clone()), probe)
 
 
 class Gravity(Force):
@@ -84,8 +84,15 @@ class Thrust(Force):
         return self.magnitude * (velocity.shape[-1] - 1) / length(velocity)
 
 
+def acceleration_of(force: Force, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:
+    """A user's force gets copies, since the next force would see what it writes to them."""
+    if type(force).__module__.startswith("lightning_fp."):
+        return force.acceleration(position, velocity, t)
+    return force.acceleration(position.clone(), velocity.clone(), t.clone())
+
+
 def total_acceleration(
     forces: Sequence[Force], position: Tensor, velocity: Tensor, t: Tensor
 ) -> Tensor:
-    parts = [force.acceleration(position, velocity, t) for force in forces]
+    parts = [acceleration_of(force, position, velocity, t) for force in forces]
     return sum(parts[1:], parts[0]) if parts else torch.zeros_like(position)

@@ -32,7 +32,7 @@ from lightning_fp.support.collector import collecting_rarely
 from lightning_fp.support.durations import Span, seconds_in
 from lightning_fp.support.errors import InputError, TrainingError, brief, cause_of
 from lightning_fp.support.progress import showing_progress
-from lightning_fp.training.callbacks import run_after_training, solution_of
+from lightning_fp.training.callbacks import run_after_training, solution_of, stop_if_terminated
 from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.hardware import check_hardware
 from lightning_fp.training.tensorboard import FiguresCallback
@@ -71,6 +71,7 @@ class Run:
         if self.folder and trainer.checkpoint_callback and not trainer.global_step:
             # A start that needed no training is a checkpoint too.
             trainer.save_checkpoint(self.folder.checkpoint(stage))
+        stop_if_terminated(trainer)
         return module
 
     def _finished(self, folder: RunFolder) -> Solution:

@@ -12,12 +12,14 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm import tqdm
 
 from lightning_fp.pipeline.folder import RunFolder
 from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.support.errors import InputError
 from lightning_fp.support.formats import check_format, read_tensors, write_tensors
+from lightning_fp.support.progress import bar
 from lightning_fp.training.pinn import CHECKPOINT_KEY
 
 
@@ -44,11 +46,11 @@ class StageBar(TQDMProgressBar):
         pass
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:  # type: ignore[override]
-        bar = self.train_progress_bar
-        bar.total = pl_module.planned_steps
+        own = self.train_progress_bar
+        own.total = pl_module.planned_steps
         if pl_module.stage == "density" and pl_module.findings.pursuit:
-            bar.set_postfix(self.get_metrics(trainer, pl_module), refresh=False)
-        bar.update(trainer.global_step - bar.n)
+            own.set_postfix(self.get_metrics(trainer, pl_module), refresh=False)
+        own.update(trainer.global_step - own.n)
 
     def get_metrics(self, trainer: Trainer, pl_module: Any) -> dict[str, Any]:
         if pl_module.stage != "density" or not (pursuit := pl_module.findings.pursuit):
@@ -58,7 +60,7 @@ class StageBar(TQDMProgressBar):
 
     def init_train_tqdm(self) -> Any:
         module: Any = self.trainer.lightning_module
-        return tqdm(
+        return bar(
             desc=f"Training the {module.stage}",
             initial=self.trainer.global_step,
             total=module.planned_steps,
@@ -69,11 +71,27 @@ class StageBar(TQDMProgressBar):
     def init_validation_tqdm(self) -> Any:
         return tqdm(disable=True)
 
+    init_sanity_tqdm = init_test_tqdm = init_validation_tqdm
+
     def on_validation_batch_start(self, *_: Any, **__: Any) -> None:
         pass
 
     def on_validation_batch_end(self, *_: Any, **__: Any) -> None:
         pass
+
+
+class LastCheckpoint(ModelCheckpoint):
+    """Also saves on SIGTERM, which Lightning acts on between two steps."""
+
+    @property
+    def state_key(self) -> str:
+        return super().state_key.replace(type(self).__name__, ModelCheckpoint.__name__)
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        # Ranks may not stop at the same step, and a save waits for them all.
+        between_steps = trainer.training and trainer.world_size == 1
+        if isinstance(exception, SIGTERMException) and between_steps:
+            trainer.save_checkpoint(Path(str(self.dirpath), f"{self.filename}.ckpt"))
 
 
 class WholeCheckpoints(TorchCheckpointIO):
@@ -112,7 +130,7 @@ def stage_trainer(
         if given["enable_checkpointing"] is not False:
             path = folder.checkpoint(stage)
             callbacks.append(
-                ModelCheckpoint(
+                LastCheckpoint(
                     path.parent,
                     path.stem,
                     enable_version_counter=False,
@@ -127,7 +145,13 @@ def stage_trainer(
         }
     try:
         with clear_errors():
-            return Trainer(**{**given, "callbacks": callbacks, **own})
+            trainer = Trainer(**{**given, "callbacks": callbacks, **own})
     except RuntimeError as error:
         # This is how Lightning refuses a cluster's environment.
         raise InputError(str(error)) from None
+    if getattr(trainer.strategy, "_start_method", "popen") != "popen":
+        raise InputError(
+            "a run cannot use several devices in a notebook, or with ddp_fork or ddp_spawn, whose "
+            "processes end after each stage. Give devices=1, or run it as a script with ddp"
+        )
+    return trainer

@@ -13,6 +13,7 @@ from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.problems.forms import ito_form
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE, Written
+from lightning_fp.problems.sde_checks import called
 from lightning_fp.support.errors import InputError
 
 
@@ -87,7 +88,9 @@ class MappedSDE(SDE):
 
     def drift(self, x: Tensor, t: Tensor) -> Tensor:
         original = self.chart.inverse(x, t)
-        total = rate_along(self.chart.forward, original, t, self.sde.drift(original, t))
+        # The checks see only this SDE's x, and not what the inner one does to its own.
+        velocity = self.sde.drift(original.clone(), t)
+        total = rate_along(self.chart.forward, original, t, velocity)
         for column in noise_matrix(self.sde, original, t).unbind(-1):
             total = total + self._curvature(original, t, column) / 2
         return total
@@ -127,8 +130,8 @@ class MappedDensity(Density):
             )
         self.density, self.chart = density, chart
         mean = torch.from_numpy(density.as_mixture().mean)
-        self._centre = chart.forward(mean, at(mean, 0.0))
-        back = chart.inverse(self._centre, at(mean, 0.0))
+        self._centre = called(chart.forward, "the chart's forward", mean, at(mean, 0.0))
+        back = called(chart.inverse, "the chart's inverse", self._centre, at(mean, 0.0))
         spread = torch.from_numpy(density.as_mixture().covariance).diagonal().sqrt()
         if back.shape != mean.shape or not ((back - mean).abs() <= 1e-3 * spread).all():
             raise InputError("the chart's inverse does not undo its forward map at the mean")

@@ -16,8 +16,9 @@ from lightning_fp.problems.densities import Density
 from lightning_fp.problems.fingerprint import Fingerprint
 from lightning_fp.problems.forms import ItoForm, ito_form
 from lightning_fp.problems.sde import SDE
-from lightning_fp.problems.sde_checks import check_sde, in_float64, probe_points, unused_noise
+from lightning_fp.problems.sde_checks import check_sde, probe_points, unused_noise
 from lightning_fp.problems.starts import as_start
+from lightning_fp.problems.user_code import in_float64, require_faithful_copy
 from lightning_fp.support.arguments import as_array, as_coordinates, count, positive
 from lightning_fp.support.errors import InputError, ModelWarning, brief
 from lightning_fp.support.randomness import stratified, stream
@@ -101,6 +102,8 @@ class Problem:
         x = self._probes(_PROBES, generator)
         self.sde = ito_form(self._copy, *probe_points(x, self.start))
         check_sde(self.sde, *probe_points(x, self.start))
+        if not type(self._copy).__module__.startswith("lightning_fp."):
+            require_faithful_copy(self._copy, self._given_sde, *probe_points(x, self.start))
         written = self.sde.as_written()
         if written.own_paths is None and self.is_plain:
             first = written.from_state(x, at(x, 0.0))[None]

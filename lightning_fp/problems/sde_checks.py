@@ -1,18 +1,15 @@
 """Finds mistakes in a user's SDE before any time is spent on it."""
 
-import copy
 from collections.abc import Callable
 from difflib import get_close_matches
-from typing import TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.sde import SDE
 from lightning_fp.support.errors import InputError, cause_of
 
-Holder = TypeVar("Holder")
 Field = Callable[[Tensor, Tensor], Tensor]
 # Two batch axes whose sizes no state has, so that a mixed-up axis shows.
 _PROBE_SHAPE = (17, 19)
@@ -32,25 +29,6 @@ _REMEDIES = {
     **dict.fromkeys(["list", "tuple"], "Join the coordinates with torch.stack([...], -1)"),
     "NoneType": "It lacks a return",
 }
-
-
-def in_float64(holder: Holder) -> Holder:
-    """A copy with its tensors in float64, as `torch.tensor` makes float32 and `@` will not mix."""
-    if isinstance(holder, nn.Module):
-        promoted = copy.deepcopy(holder).double().requires_grad_(False)
-        # `double` passes over tensors that are no parameter or buffer.
-        for module in promoted.modules():
-            for name, value in vars(module).items():
-                if isinstance(value, Tensor) and value.is_floating_point():
-                    vars(module)[name] = value.double()
-        return promoted
-    copied = copy.copy(holder)
-    for name, value in {**vars(type(holder)), **vars(holder)}.items():
-        if isinstance(value, Tensor) and value.is_floating_point():
-            vars(copied)[name] = value.detach().double()
-        elif isinstance(value, nn.Module):
-            vars(copied)[name] = in_float64(value)
-    return copied
 
 
 def place(x: Tensor, t: Tensor) -> str:
@@ -90,12 +68,22 @@ def check_sde(sde: SDE, x: Tensor, t: Tensor) -> None:
         )
     require_finite(drift, "drift", x, t)
     require_finite(noise_matrix(sde, x, t), "diffusion", x, t)
+    for name in ("drift", "diffusion"):
+        require_own_result(getattr(sde, name), name, x, t)
+
+
+def require_own_result(field: Field, name: str, x: Tensor, t: Tensor) -> None:
+    """A step holds several results at once, so no call may write into an earlier one."""
+    kept = (first := called(field, name, x, t)).clone()
+    field(x.flip(0), t)
+    if not torch.allclose(first, kept, 0.0, 0.0, equal_nan=True):
+        raise InputError(f"{name} overwrites the tensor that it returned before: return a clone")
 
 
 def called(field: Field, name: str, x: Tensor, t: Tensor) -> Tensor:
-    probe = x.clone()
+    probe, time = x.clone(), t.clone()
     try:
-        value = field(probe, t)
+        value = field(probe, time)
     except InputError:
         raise
     except Exception as error:
@@ -111,8 +99,9 @@ def called(field: Field, name: str, x: Tensor, t: Tensor) -> Tensor:
     if not isinstance(value, Tensor):
         remedy = _REMEDIES.get(type(value).__name__, _USE_TORCH)
         raise InputError(f"{name} must return a torch tensor, not {type(value).__name__}. {remedy}")
-    if not torch.equal(probe, x):
-        raise InputError(f"{name} must not change x in place: start from x.clone()")
+    for label, now, before in (("x", probe, x), ("t", time, t)):
+        if not torch.equal(now, before):
+            raise InputError(f"{name} must not change {label} in place: start from {label}.clone()")
     return value
 
 

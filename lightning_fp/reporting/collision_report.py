@@ -8,7 +8,7 @@ from lightning_fp.conjunctions.avoidance import ASSUMED
 from lightning_fp.conjunctions.collision import Collision
 from lightning_fp.conjunctions.sweep import AvoidanceMap
 from lightning_fp.reporting import figures
-from lightning_fp.reporting.collisions import HEADER, Events, cells, facts, headline
+from lightning_fp.reporting.collisions import HEADER, Events, cells, facts, headline, other_notes
 from lightning_fp.reporting.page import Picture, drawn, embedded, page, table, tagged
 from lightning_fp.support.progress import track
 
@@ -43,9 +43,14 @@ def _section(results: list[Collision], title: str) -> str:
     pictures = "".join(
         embedded(caption, drawn(draw), wide) for caption, draw, wide in _pictures(results)
     )
+    first = "".join(
+        f'<p class="headline">{escape(text)}</p>'
+        for text in filter(None, [latest.disagreement, headline(latest)])
+    )
+    tone = _TONES[latest.verdict] or " doubted" * bool(latest.disagreement)
     return (
-        f'{tagged("h2", [title] * bool(title))}<section class="verdict{_TONES[latest.verdict]}">'
-        f'<p class="headline">{escape(headline(latest))}</p>{tagged("p", latest.notes)}'
+        f'{tagged("h2", [title] * bool(title))}<section class="verdict{tone}">'
+        f"{first}{tagged('p', other_notes(latest))}"
         f'<ul>{listed}</ul></section><div class="figures">{pictures}</div>'
     )
 

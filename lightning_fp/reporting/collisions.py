@@ -14,7 +14,7 @@ _CSV_COLUMNS = (
     "event file object1 object2 id1 id2 tca created estimate lower upper verdict threshold reached "
     "method probability_2d applies_2d message_probability max_probability max_scale diluted "
     "shared_atmosphere atmosphere_probability miss_distance relative_speed radius radius_source "
-    "window_start window_end rate_died_out notes error"
+    "window_start window_end rate_died_out notes error disagreement unused"
 )
 HEADER = [
     "Event",
@@ -23,6 +23,7 @@ HEADER = [
     "Lower",
     "Upper",
     "2D",
+    "Message's P",
     "Objects",
     "TCA",
     "Created",
@@ -47,7 +48,8 @@ def headline(result: Collision) -> str:
     if not result.estimate:
         return f"P is at most {result.upper:.2g}. {verdict}"
     interval = f" in [{result.lower:.4g}, {result.upper:.4g}] at 99.9 % confidence"
-    how = interval if result.method == "3D" else " by the 2D formula"
+    flat = f", in [{result.lower:.4g}, {result.upper:.4g}]" * (result.lower < result.upper)
+    how = interval if result.method == "3D" else f" by the 2D formula{flat}"
     return f"P = {result.estimate:.4g}{how}. {verdict}"
 
 
@@ -87,12 +89,19 @@ def facts(result: Collision) -> Iterator[tuple[str, str]]:
     elif (shared := result.atmosphere_probability) is not None:
         ratio = f", {shared / result.estimate:.3g} times as much" if result.estimate else ""
         yield "Shared atmosphere", f"left out; --shared-atmosphere would give {shared:.3g}{ratio}"
+    if result.unused:
+        yield "Not used", "; ".join(result.unused)
+
+
+def other_notes(result: Collision) -> list[str]:
+    """All but the disagreement, which is said before anything else."""
+    return [note for note in result.notes if note != result.disagreement]
 
 
 def as_text(result: Collision) -> str:
-    lines = [" and ".join(result.names), headline(result)]
+    lines = [*filter(None, [result.disagreement]), " and ".join(result.names), headline(result)]
     lines += [f"  {name + ':':<23}{value}" for name, value in facts(result)]
-    return "\n".join(map(printable, [*lines, *(f"Note: {note}" for note in result.notes)]))
+    return "\n".join(map(printable, [*lines, *(f"Note: {note}" for note in other_notes(result))]))
 
 
 def _numbered(events: Events) -> Iterator[tuple[int | None, Row]]:
@@ -109,6 +118,7 @@ def cells(events: Events) -> Iterator[list[str]]:
         if (one := row.result) is None:
             yield [row.file, f"ERROR: {row.error}"]
             continue
+        theirs = one.message_probability
         flags = {
             "NOT REACHED": not one.reached,
             "2D only": one.method == "2D",
@@ -122,6 +132,7 @@ def cells(events: Events) -> Iterator[list[str]]:
             one.verdict,
             *(f"{value:.3e}" for value in (one.estimate, one.lower, one.upper)),
             "" if one.probability_2d is None else f"{one.probability_2d:.2e}",
+            "" if theirs is None else f"{theirs:.2e}" + " DISAGREES" * bool(one.disagreement),
             " / ".join(one.names),
             one.tca[:19],
             (one.created or "")[:16],
@@ -175,5 +186,6 @@ def as_csv(events: Events) -> str:
         for key, columns in split.items():
             record.update(zip(columns, record.get(key, ()), strict=False))
         record["notes"] = " ".join(record.get("notes", []))
+        record["unused"] = "; ".join(record.get("unused", []))
         writer.writerow({key: _inert(value) for key, value in record.items()})
     return text.getvalue()

@@ -168,7 +168,7 @@ class ForceModel:
             elif isinstance(force, RealForce):
                 push = force.values(position, velocity, t)
             else:
-                times = torch.tensor(t)[:, None].expand(position.shape[:-1])
+                times = torch.tensor(t)[:, None].repeat(1, position.shape[1])
                 push = force.acceleration(
                     torch.tensor(position), torch.tensor(velocity), times
                 ).numpy()

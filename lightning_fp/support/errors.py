@@ -1,8 +1,11 @@
 """The errors that the package raises on purpose."""
 
 import math
+import signal
 
 _FEW, _LONGEST = 6, 100
+# The exit code by which a shell reports SIGTERM.
+TERMINATED = 128 + signal.SIGTERM
 
 
 class LightningFPError(Exception):

@@ -44,7 +44,8 @@ def write_bytes(path: Path, data: bytes) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
-    write_bytes(path, text.encode())
+    """In UTF-8. A file's name that the locale could not decode is written with escapes."""
+    write_bytes(path, text.encode("utf-8", "backslashreplace"))
 
 
 def require_new(path: Path, is_folder: bool = False) -> None:

@@ -1,15 +1,53 @@
 """Progress bars for the long steps outside training."""
 
+import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-_LONG = 2.0
+# In seconds: work that ends sooner gets no bar, and a log gets a line this often at first.
+_LONG, _FIRST_LINE = 2.0, 15.0
 Item = TypeVar("Item")
-_shown = ContextVar("progress_shown", default=False)
+# None leaves it to the work: only that which lasts is shown.
+_shown = ContextVar[bool | None]("progress_shown", default=None)
+
+
+class _Lines(tqdm):
+    """For a log: whole lines, at times that double, and one at the end of work that lasted."""
+
+    monitor_interval = 0
+    disable: bool
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self._began, self._due = time.monotonic(), _FIRST_LINE
+        layout = "{desc}: {percentage:.0f} % after {elapsed}{postfix}"
+        super().__init__(*args, **{**kwargs, "bar_format": layout, "leave": False})
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> bool:
+        if msg is None and (elapsed := time.monotonic() - self._began) >= self._due:
+            self._due = 2 * elapsed
+            print(self, file=sys.stderr, flush=True)
+        return False
+
+    def close(self) -> None:
+        if not self.disable:
+            self._due = _LONG
+            self.display()
+            self.disable = True
+            self._decr_instances(self)
+
+
+def bar(*args: Any, **kwargs: Any) -> tqdm:
+    """tqdm's bar on a terminal or in a notebook, and a few lines anywhere else."""
+    stream = sys.stderr
+    if stream is None:
+        return tqdm(*args, **{**kwargs, "disable": True})
+    watched = stream.isatty() or type(stream).__module__.startswith("ipykernel")
+    return (tqdm if watched else _Lines)(*args, **kwargs)
 
 
 @contextmanager
@@ -22,18 +60,19 @@ def showing_progress(shown: bool) -> Iterator[None]:
 
 
 def track(items: Iterable[Item], label: str, total: int | None = None) -> Iterable[Item]:
-    return tqdm(items, desc=label, total=total, disable=not _shown.get(), mininterval=0.5)
+    return bar(items, desc=label, total=total, mininterval=0.5) if _shown.get() else items
 
 
 @contextmanager
 def long_work(label: str) -> Iterator[Callable[[float], None]]:
     """A bar that appears only if the work lasts. It yields what reports the share that is done."""
+    if _shown.get() is False:
+        yield lambda share: None
+        return
     layout = "{l_bar}{bar}| {elapsed}"
-    with tqdm(
-        desc=label, total=1.0, delay=_LONG, leave=False, miniters=0, bar_format=layout
-    ) as bar:
+    with bar(desc=label, total=1.0, delay=_LONG, leave=False, miniters=0, bar_format=layout) as own:
 
         def show(share: float) -> None:
-            bar.update(max(share - bar.n, 0))
+            own.update(max(share - own.n, 0))
 
         yield show

@@ -15,6 +15,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from lightning_fp.bounds.marginal import marginal_bound
 from lightning_fp.bounds.projection import Projection
@@ -53,7 +54,7 @@ from lightning_fp.solution.widening import widen_error_bounds, widen_tv_bound
 from lightning_fp.support.arguments import as_coordinates, count, fraction, positive
 from lightning_fp.support.beside import Beside, can_fork
 from lightning_fp.support.deadline import time_limit
-from lightning_fp.support.errors import InputError, cause_of
+from lightning_fp.support.errors import TERMINATED, InputError, cause_of
 from lightning_fp.support.progress import showing_progress, track
 from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.pinn import PINN
@@ -122,6 +123,12 @@ def _peers(trainer: Trainer) -> list[AfterTraining]:
     return [one for one in getattr(trainer, "callbacks", []) if isinstance(one, AfterTraining)]
 
 
+def stop_if_terminated(trainer: Trainer) -> None:
+    """Lightning notes a SIGTERM throughout `fit`, and acts on it only while it trains."""
+    if trainer.received_sigterm:
+        raise SIGTERMException(TERMINATED)
+
+
 def run_after_training(trainer: Trainer, module: Any, callbacks: list[AfterTraining]) -> None:
     bounded = any(isinstance(one, ErrorBoundCallback | TVBoundCallback) for one in callbacks)
     if bounded and not any(isinstance(one, WitnessCallback) for one in callbacks):
@@ -134,6 +141,7 @@ def run_after_training(trainer: Trainer, module: Any, callbacks: list[AfterTrain
                 with module.findings.unless_it_fails(work) if work else contextlib.nullcontext():
                     callback.run(module)
                 callback.seconds = time.perf_counter() - start
+                stop_if_terminated(trainer)
         for logger in trainer.loggers:
             logger.finalize("success")
     module.findings = trainer.strategy.broadcast(module.findings)

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningDataModule
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.utils.data import DataLoader
 
 from lightning_fp.models.error_models import ForcedSlices
@@ -20,7 +21,7 @@ from lightning_fp.solution.dynamics import PARTS_OF_A_PROBLEM
 from lightning_fp.solution.setting import shipped_description
 from lightning_fp.support.arguments import count
 from lightning_fp.support.description import describe, rebuild
-from lightning_fp.support.errors import InputError, brief
+from lightning_fp.support.errors import TERMINATED, InputError, brief
 from lightning_fp.support.formats import read_tensors
 from lightning_fp.support.randomness import stream
 from lightning_fp.training.probes import Probes
@@ -74,6 +75,7 @@ class CollocationDataModule(LightningDataModule):
         self._fixed: dict[str, list[Batch]] = {}
         self._restored: dict[str, Any] = {}
         self._restored_probes: list[dict[str, Any]] = []
+        self._restored_block: list[dict[str, Any]] = []
 
     @cached_property
     def survey(self) -> Survey:
@@ -82,10 +84,15 @@ class CollocationDataModule(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         self._sampler, self._fixed, self._restored = None, {}, {}
-        self._restored_probes = []
+        self._restored_probes, self._restored_block = [], []
         if self.trainer is not None:
             # Pools and validation points must agree, also where nobody seeded the processes.
             self.seed = self.trainer.strategy.broadcast(self.seed)
+
+    def on_exception(self, exception: BaseException) -> None:
+        if isinstance(exception, SIGTERMException):
+            # Lightning would exit with 0, which a scheduler reads as done.
+            exception.code = TERMINATED
 
     def _new_sampler(self, purpose: str) -> CombinedSampler:
         assert self.trainer is not None
@@ -100,6 +107,7 @@ class CollocationDataModule(LightningDataModule):
             self._sampler = self._new_sampler("train")
             for name, (kind, fields) in self._restored.items():
                 self._sampler.pools[name] = _POOLED[kind](**fields)
+            self._sampler.unused_probes = [Probes(**fields) for fields in self._restored_block]
         return self._sampler
 
     def fixed_batches(self, purpose: str) -> list[Batch]:
@@ -168,11 +176,14 @@ class CollocationDataModule(LightningDataModule):
         # These were drawn from weights that a resumed run no longer has.
         probes = [dict(vars(b.probes)) for b in self._fixed.get("validation", []) if b.probes]
         state = {"seed": self.seed, "pools": saved, "validation_probes": probes}
+        unused = self._sampler.unused_probes if self._sampler else []
+        state["unused_probes"] = [dict(vars(one)) for one in unused]
         return {**state, "arguments": self._arguments()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.seed, self._restored = state_dict["seed"], state_dict["pools"]
         self._restored_probes = state_dict.get("validation_probes", [])
+        self._restored_block = state_dict.get("unused_probes", [])
         self._sampler, self._fixed = None, {}
 
 
@@ -189,7 +200,9 @@ class _Epoch:
         trainer = self.data.trainer
         assert trainer is not None
         first = trainer.global_step * trainer.accumulate_grad_batches
-        yield from self.data.sampler.batches(first, first + len(self), trainer.global_rank)
+        # A run that was stopped within an epoch resumes with the rest of it.
+        left = len(self) - trainer.fit_loop.epoch_loop.batch_progress.current.ready % len(self)
+        yield from self.data.sampler.batches(first, first + left, trainer.global_rank)
 
 
 class _Fixed:

@@ -92,6 +92,8 @@ class CombinedSampler:
         self.learner, self.proposal = learner, proposal
         self.shape, self.pool, self.refresh_every, self.key = shape, pool, refresh_every, key
         self.pools: dict[str, Points] = {}
+        # Those for the steps to come, from weights that a resumed run no longer has.
+        self.unused_probes: list[Probes] = []
         self._supply: tuple[int, Supply] | None = None
 
     def _supply_at(self, step: int) -> Supply:
@@ -147,9 +149,12 @@ class CombinedSampler:
         for step in range(first, last):
             if not block or not step % length:
                 block = self.fresh(step - step % length, length, rank)
+                for batch, kept in zip(block[step % length :], self.unused_probes, strict=False):
+                    batch.probes = kept.to(batch.interior.time.device)
             if self.pool.share and step and not step % self.pool.every:
                 self.update_pools(step)
-            fresh = block[step % length]
+            fresh, *later = block[step % length :][: last - step]
+            self.unused_probes = [one.probes for one in later if one.probes is not None]
             parts: dict[str, Any] = {
                 name: held.join([getattr(fresh, name), held.to(fresh.initial.time.device)])
                 for name, held in self.pools.items()

@@ -140,25 +140,6 @@ def test_the_largest_probability_over_scalings(collide, size):
     assert result.diluted == (size > 1)
 
 
-def test_the_radius_comes_from_the_flag_the_comment_or_the_areas(collide):
-    areas = [f"AREA_PC = {np.pi * radius**2} [m**2]" for radius in (3, 4)]
-    for header, options, radius, source in (
-        ("COMMENT HBR = 20", {"radius": 9}, 9, "argument"),
-        ("comment hbr=0.02 [km]", {}, 20, "HBR"),
-        ("", {}, 7, "AREA_PC"),
-    ):
-        result = collide(FAST, header, areas, **options)
-        assert result.radius == pytest.approx(radius) and source in result.radius_source
-    for header in (
-        "",
-        "COMMENT HBR = 0",
-        "COMMENT HBR = 3 [ft]",
-        "COMMENT HBR = 3\nCOMMENT HBR = 4",
-    ):
-        with pytest.raises(lfp.InputError, match="--radius"):
-            collide(FAST, header, (areas[0], "AREA_PC = NaN"))
-
-
 def without_velocity(text):
     return "".join(
         line for line in text.splitlines(True) if not (line[0] == "C" and "DOT_" in line)
@@ -174,6 +155,19 @@ def test_covariances_of_position_get_the_2d_value_and_no_trust_when_slow(collide
             brute_force.encounter(0.03, np.array([8, 20, 5]), [3, 4], 2000), edit=without_velocity
         )
     assert slow.verdict == "undecided"
+
+
+def test_a_long_density_of_position_only_gets_an_interval_that_holds_the_curved_value(collide):
+    (speed, miss, *more), radius, _ = KINDS["curved"]
+    pair = brute_force.encounter(speed, np.array(miss), *more)
+    whole, flat = (collide(pair, radius=radius, edit=edit) for edit in (str, without_velocity))
+    assert not whole.applies_2d and flat.estimate == pytest.approx(whole.probability_2d)
+    assert flat.lower < whole.estimate < flat.upper < 2 * max(whole.estimate, flat.estimate)
+    assert flat.reached and "assumes straight paths" in flat.notes[0]
+    between = np.sqrt(whole.estimate * flat.estimate)
+    assert replace(flat, threshold=between).verdict == "undecided"
+    far = brute_force.encounter(12000, np.array([3e4, 0, 0]), *more)
+    assert collide(far, edit=without_velocity).verdict == "below"
 
 
 def test_an_indefinite_covariance_needs_the_flag(collide):

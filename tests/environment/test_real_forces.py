@@ -137,3 +137,12 @@ def test_without_the_extra_the_error_says_how_to_get_it(monkeypatch):
 def test_a_plain_problem_sends_such_forces_to_the_right_one():
     with pytest.raises(lfp.InputError, match="RealOrbitProblem"):
         orbits.OrbitProblem(LOW, [1.0] * 3 + [1e-6] * 3, 600, [orbits.TwoBody(), orbits.Sun(UTC)])
+
+
+def test_a_users_own_calls_to_brahe_do_not_change_the_drag():
+    drag, state = FORCES["drag"](UTC), (LOW[None, None, :3], LOW[None, None, 3:], np.zeros(1))
+    ours = drag.values(*state)
+    brahe.set_global_space_weather_provider(brahe.StaticSpaceWeatherProvider.from_zero())
+    assert (drag.values(*state) == ours).all()
+    brahe.set_global_eop_provider(brahe.StaticEOPProvider.from_values(0, 0, 0.9, 0, 0, 0))
+    assert (drag.values(*state) == ours).all()

@@ -6,7 +6,7 @@ import json
 
 import numpy as np
 import pytest
-from message_texts import COVARIANCE, EXAMPLE, STATE, opm
+from message_texts import COVARIANCE, EXAMPLE, STATE, oem, opm
 
 import lightning_fp as lfp
 from lightning_fp.cli import main
@@ -110,6 +110,27 @@ def ocm(keys="COV_REF_FRAME = EME2000", numbers=LOWER, more=""):
 def test_an_ocm_in_every_ordering_and_in_its_default_frame(file, ordering, numbers):
     message = lfp.read_message(file(ocm(f"COV_ORDERING = {ordering}", numbers)))
     same(message, lfp.read_message(file(opm(COV_REF_FRAME="TNW"))))
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        "TRAJ_START\nTRAJ_TYPE = KEPLERIAN\n3600 7000 0.01 50 10 20 30\nTRAJ_STOP\n",
+        "TRAJ_START\nCENTER_NAME = MOON\n3600 1 2 3 4 5 6\nTRAJ_STOP\n",
+        "COV_START\nCOV_TYPE = CARTP\n3600 1 0 1 0 0 1\nCOV_STOP\n",
+    ],
+)
+def test_an_ocms_section_of_no_use_is_named_and_stops_nothing(file, more):
+    plain = lfp.read_message(file(ocm()))
+    for text in (ocm(more=more), ocm().replace("TRAJ_START", more + "TRAJ_START")):
+        with pytest.warns(UserWarning, match="section . is not used"):
+            same(lfp.read_message(file(text)), plain)
+
+
+def test_a_space_may_stand_for_the_t_of_a_date(file):
+    for text in (ocm(), oem({"2024-03-01T12:00:00": STATE}, "2024-03-01T12:00:00")):
+        spaced = text.replace("-01T1", "-01 1")
+        same(lfp.read_message(file(spaced)), lfp.read_message(file(text)))
 
 
 def test_an_ocm_in_xml(file):

@@ -52,7 +52,8 @@ def test_a_run_survives_every_mishap_and_ends_as_if_there_had_been_none(tmp_path
     folder = tmp_path / "troubled"
     for stage, step, kind, code, saved in [
         ("density", 13, "SIGINT", 130, 10),
-        ("density", 24, "SIGTERM", 143, 20),
+        ("density", 24, "SIGTERM", 143, 24),
+        ("error", 7, "SIGTERM", 143, 7),
         ("error", 15, "full disk", 1, 10),
         ("error", 22, "killed while saving", -signal.SIGKILL, 20),
     ]:
@@ -61,7 +62,7 @@ def test_a_run_survives_every_mishap_and_ends_as_if_there_had_been_none(tmp_path
         with pytest.raises(lfp.InputError, match="unfinished"):
             lfp.load(folder)
     complaints = capfd.readouterr().err
-    assert complaints.count("--resume continues") == 3 and "Traceback" not in complaints
+    assert complaints.count("--resume continues") == 4 and "Traceback" not in complaints
     assert list(folder.rglob("*partial"))
     assert main(arguments(folder)) == 0
     assert not list(folder.rglob("*partial"))
@@ -71,3 +72,35 @@ def test_a_run_survives_every_mishap_and_ends_as_if_there_had_been_none(tmp_path
     resumed = lfp.load(folder).findings
     assert (resumed.error_bound, resumed.tv_bound) == (whole.error_bound, whole.tv_bound)
     assert resumed.losses == whole.losses
+
+
+class KilledWhileBounding(Callback):
+    def on_train_end(self, trainer, module):
+        if module.stage == "error":
+            os.kill(os.getpid(), signal.SIGTERM)
+
+
+@pytest.mark.parametrize(
+    ("callback", "stage", "step"),
+    [
+        (
+            {
+                "class_path": "Mishap",
+                "init_args": {"stage": "density", "step": 3, "kind": "SIGTERM"},
+            },
+            "density",
+            3,
+        ),
+        ({"class_path": "KilledWhileBounding"}, "error", TINY["error"]["steps"]),
+    ],
+)
+def test_a_script_saves_on_sigterm_and_exits_as_killed(tmp_path, callback, stage, step):
+    callback = {**callback, "class_path": f"{__name__}.{callback['class_path']}"}
+    settings = {**TINY, "trainer": {**TINY["trainer"], "callbacks": callback}}
+    script = multiprocessing.get_context("fork").Process(
+        target=lambda: lfp.solve("ou_1d", tmp_path, **settings)
+    )
+    script.start()
+    script.join(200)
+    assert script.exitcode == 128 + signal.SIGTERM
+    assert read_tensors(tmp_path / stage / "last.ckpt")["global_step"] == step

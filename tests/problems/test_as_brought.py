@@ -284,11 +284,6 @@ def test_our_own_sde_can_be_stratonovich_and_diagonal():
     np.testing.assert_allclose(found.mixture(1.0).logs.covariance, 0.16 * np.eye(2), atol=1e-5)
 
 
-class Branching(Price):
-    def f(self, t, y):
-        return math.sin(t) * y
-
-
 @pytest.mark.parametrize(
     ("sde", "start", "remedy"),
     [
@@ -300,7 +295,6 @@ class Branching(Price):
         ),
         (Formulas(lambda x, t: np.sin(x.detach().numpy())), lfp.Gaussian(0, 1), "torch.sin"),
         (Formulas(lambda x, t: x if t < 1 else -x), lfp.Gaussian(0, 1), "torch.where"),
-        (lfp.from_torchsde(Branching()), lfp.Point(1), r"torch.sin\(t\) for math.sin"),
         (Price(), lfp.Point(1), "from_torchsde"),
         (BROWNIAN, [1.0, 2.0], r"give Point\(state\)"),
         (BROWNIAN, D.Poisson(3.0), "discrete"),

@@ -1,4 +1,8 @@
+import contextlib
 import os
+import resource
+import signal
+import threading
 import warnings
 
 import pytest
@@ -61,3 +65,39 @@ def test_a_second_core_changes_no_finding(monkeypatch):
     assert 0 < used == len(forks)
     for name in ("tv_bound", "error_bound", "marginal_bounds", "measures", "audit", "witness"):
         assert getattr(one, name) == getattr(two, name) is not None
+
+
+def test_a_second_core_works_with_over_a_thousand_open_files():
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.ExitStack() as stack:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (min(max(soft, 2048), hard), hard))
+        stack.callback(resource.setrlimit, resource.RLIMIT_NOFILE, (soft, hard))
+        for _ in range(1100):
+            stack.callback(os.close, os.open(os.devnull, os.O_RDONLY))
+        with Beside({"pid": os.getpid}) as work:
+            assert beside.can_fork() and work.result("pid") != os.getpid()
+
+
+def test_ignored_children_leave_the_work_to_this_process():
+    before = signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    try:
+        with Beside({"pid": os.getpid}) as work:
+            assert work.result("pid") == os.getpid()
+    finally:
+        signal.signal(signal.SIGCHLD, before)
+
+
+def test_no_fork_copies_the_lock_that_another_thread_holds():
+    lock, held, done = threading.Lock(), threading.Event(), threading.Event()
+
+    def hold():
+        with lock:
+            held.set()
+            done.wait(30)
+
+    (thread := threading.Thread(target=hold)).start()
+    held.wait(30)
+    with Beside({"lock": lambda: lock.acquire(timeout=5)}) as work:
+        done.set()
+        thread.join()
+        assert work.result("lock")

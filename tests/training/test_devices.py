@@ -104,3 +104,10 @@ def test_a_run_on_a_gpu_is_accurate_and_opens_on_the_cpu(case, tmp_path):
     assert solution.error_bound_held and max(solution.findings.measures.tv) < 0.003
     if case == "ou_1d":
         assert abs(solution.pdf(0.5, 1)[0] - ou_density(1).pdf(0.5)) < solution.error_bound(1)
+
+
+@pytest.mark.parametrize("strategy", ["ddp_fork", "ddp_notebook", "ddp_spawn"])
+def test_processes_that_end_with_each_stage_are_refused_before_training(strategy, tmp_path):
+    with pytest.raises(lfp.InputError, match="devices=1"):
+        lfp.solve("ou_1d", tmp_path / "run", trainer={"devices": 2, "strategy": strategy})
+    assert not (tmp_path / "run").exists()
