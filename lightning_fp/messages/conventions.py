@@ -53,7 +53,9 @@ class Stated:
 
 
 def _numbers(text: str, size: int, source: str) -> tuple[float, ...]:
-    parts = _VALUE.fullmatch(" ".join(text.split())[:200].lstrip("["))
+    # A remark may follow a unit in brackets.
+    value = re.sub(r"(?<=[a-zA-Z]\]).*", "", " ".join(text.split())[:200])
+    parts = _VALUE.fullmatch(value.lstrip("["))
     words = parts[1].replace(",", " ").split() if parts else []
     unit = _METRES.get((parts[2] or "").lower()) if parts else None
     if unit is None or len(words) != size or not all(map(NUMBER.fullmatch, words)):

@@ -80,7 +80,7 @@ def written(tmp_path):
     [
         ("", "", "", 7, r"object 1's AREA_PC \(3 m\) and object 2's AREA_PC \(4 m\)"),
         ("COMMENT HBR = 0.02 [km]", "HBR = 1", "HBR = 1", 20, "the message's COMMENT HBR"),
-        ("COMMENT EFFECTIVE_HBR = 12 [m]", "HBR = 1", "", 12, "EFFECTIVE_HBR"),
+        ("COMMENT EFFECTIVE_HBR = 12 [m] as agreed", "HBR = 1", "", 12, "EFFECTIVE_HBR"),
         ("", "COMMENT Effective HBR = 12 m", "", 12, "Effective.HBR"),
         ("", "HBR = 15 [m]", "HBR = 0.005 [km]", 20, r"1's HBR \(15 m\).*2's HBR \(5 m\)"),
         ("", "COMMENT HBR = 1 [m]", "", 5, r"1's COMMENT HBR.*2's AREA_PC"),
