@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cache
+from typing import Self
 
 import numpy as np
 import torch
@@ -22,6 +23,7 @@ from lightning_fp.satellites.orbit_problem import OrbitProblem
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.restating import restated
 from lightning_fp.simulation.spans import solve_in_spans
+from lightning_fp.simulation.survey import Survey
 from lightning_fp.support.arguments import Array, positive
 from lightning_fp.support.errors import InputError
 
@@ -35,6 +37,16 @@ class MomentPropagation(Propagation):
     definite where Ṗ = F P + P Fᵀ + A would round away the thin directions.
     """
 
+    _forcing: Forcing | None = None
+
+    @classmethod
+    def _with_forcing(cls, problem: Problem, forcing: Forcing) -> Self:
+        """For a problem whose forcing is known, which saves the scan for it."""
+        moments = cls.__new__(cls)
+        moments._forcing = forcing
+        cls.__init__(moments, problem)
+        return moments
+
     def __init__(self, problem: Problem) -> None:
         restatement = restated(problem)
         problem, self.terms = restatement.solved, restatement.terms
@@ -42,7 +54,7 @@ class MomentPropagation(Propagation):
         self.weights = start.weights
         self._first = np.concatenate([start.means[..., None], start.factors], -1)
         self._units = np.sqrt(np.diag(start.covariance))[:, None]
-        origin, forcing = np.zeros(self._first.size), Forcing.at_the_start(problem)
+        origin, forcing = np.zeros(self._first.size), self._forcing or Forcing.at_the_start(problem)
         solver = {"method": "DOP853", "rtol": _TOLERANCE, "atol": _TOLERANCE}
         try:
             self._solution = solve_in_spans(
@@ -134,25 +146,27 @@ class _EachComponent(GaussianApproximation):
         return problem.initial.as_mixture()
 
 
-def linearised_mixtures(problem: Problem) -> Callable[[Tensor], list[GaussianMixture]]:
+def linearised_mixtures(survey: Survey) -> Callable[[Tensor], list[GaussianMixture]]:
     """For times (M,), the initial density's components as GA moves them."""
+    problem = survey.problem
     if isinstance(problem, OrbitProblem):
         return lambda times: [
             GaussianMixture.from_roots(np.ones(1), np.zeros((1, len(root))), root[None])
             for root in linear_roots(problem, times.numpy())
         ]
-    moved = _EachComponent(problem)
+    moved = _EachComponent._with_forcing(problem, survey.stepping.forcing)
     return lambda times: [
         moved.solved_mixture(time) for time in times.clamp(0, problem.horizon).tolist()
     ]
 
 
-def baselines_for(problem: Problem, times: Tensor) -> dict[str, Callable[[], LogDensity]]:
+def baselines_for(survey: Survey, times: Tensor) -> dict[str, Callable[[], LogDensity]]:
     """What a run is compared with at the times. Each is computed only when it is called for."""
+    problem, forcing = survey.problem, survey.stepping.forcing
     if isinstance(problem, OrbitProblem):
         orbit = cache(lambda: linearised_orbit(problem, times))
         return {"GA": lambda: orbit().in_elements, "Cartesian GA": lambda: orbit().in_cartesian}
     return {
-        "GA": lambda: GaussianApproximation(problem).log_density,
-        "UT": lambda: UnscentedTransform(problem).log_density,
+        "GA": lambda: GaussianApproximation._with_forcing(problem, forcing).log_density,
+        "UT": lambda: UnscentedTransform._with_forcing(problem, forcing).log_density,
     }

@@ -1,6 +1,5 @@
 """Models that were written for torchsde. That package itself is not needed."""
 
-import contextlib
 from collections.abc import Callable, Mapping
 from enum import IntEnum
 from typing import Any, NoReturn
@@ -58,6 +57,9 @@ class _NoTime:
     def _refuse(self, *_: object) -> NoReturn:
         raise TypeError("t is used")
 
+    def clone(self) -> "_NoTime":
+        return self
+
     __bool__ = __eq__ = __ne__ = __hash__ = _refuse
 
 
@@ -95,15 +97,15 @@ class _Function:
         return mode.twin(values) if isinstance(values, Tensor) else values
 
     def _at_one_time(self, t: Tensor | _NoTime, y: Tensor) -> Tensor:
-        def own() -> tuple[Any, Tensor]:
-            return t.clone() if isinstance(t, Tensor) else t, y.clone()
-
+        """The model gets copies, since it may write to them."""
         if not self._promotes:
-            with contextlib.suppress(RuntimeError):
-                values = self._of(self._copied)(*own())
+            try:
+                values = self._of(self._copied)(t.clone(), y.clone())
                 if getattr(values, "dtype", None) != torch.float32:
                     return self._checked(values, y)
-        values = self._checked(self._promoted(*own()), y)
+            except RuntimeError:
+                pass
+        values = self._checked(self._promoted(t.clone(), y.clone()), y)
         self._promotes = True
         return values
 
@@ -130,8 +132,8 @@ class _Function:
                 self._times = _Times(self._times + 1)
         ordered, order = t.detach().sort(stable=True)
         times, sizes = ordered.unique_consecutive(return_counts=True)
-        parts = map(self._at_one_time, times, y[order].split(sizes.tolist()))
-        return torch.cat(list(parts))[order.argsort()]
+        parts = [*zip(times, y[order].split(sizes.tolist()), strict=True)]
+        return torch.cat([self._at_one_time(*part) for part in parts])[order.argsort()]
 
     def __call__(self, x: Tensor, t: Tensor) -> Tensor:
         y, times = x.reshape(-1, x.shape[-1]), t.expand(x.shape[:-1]).reshape(-1)

@@ -170,8 +170,10 @@ class _Scan:
 
     def _held(self, t: Tensor) -> Tensor:
         """(blocks, states, times, values) at each block's times t."""
-        held = [state[:, None].expand(-1, t.shape[1], -1) for state in self.states.unbind(1)]
-        return torch.stack([self._values(x, t, self.whiten) for x in held], 1)
+        # The states of one time go together, since a model may take a call for each time.
+        x, times = self.states.repeat(1, t.shape[1], 1), t.repeat_interleave(_KEPT_STATES, 1)
+        values = self._values(x, times, self.whiten).unflatten(1, (-1, _KEPT_STATES))
+        return values.transpose(1, 2).contiguous()
 
     def jumps(self) -> list[float]:
         """Bisects the changes that their neighbours do not explain. A jump never gets smaller."""

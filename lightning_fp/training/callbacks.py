@@ -284,7 +284,7 @@ class MeasuresCallback(AfterTraining):
         with time_limit(self.reference_seconds):
             reference = choose_reference(survey, module.density, seed)
             truth = Truth(survey, *reference, self.times, self.points, seed)
-        kinds = baselines_for(survey.problem, truth.time) if self.baselines else {}
+        kinds = baselines_for(survey, truth.time) if self.baselines else {}
         for name, make in track(kinds.items(), "Baselines"):
             with found.unless_it_fails(f"{BASELINE} {name}"), time_limit(self.baseline_seconds):
                 found.baselines[name] = truth.measure(make(), search=False)

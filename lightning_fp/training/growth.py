@@ -21,7 +21,7 @@ def linearised_model(survey: Survey, like: MixtureDensity) -> AnchoredMixture | 
     """None where linearising fails, as it does if the mean's path is unstable or stiff."""
     try:
         with time_limit(_LINEARISING_SECONDS):
-            model = AnchoredMixture.following(linearised_mixtures(survey.problem), like)
+            model = AnchoredMixture.following(linearised_mixtures(survey), like)
     except (LightningFPError, ValueError, torch.linalg.LinAlgError):
         return None
     return model if model.anchors.isfinite().all() else None
