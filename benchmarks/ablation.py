@@ -28,7 +28,7 @@ def truth(case):
 def ablated(case, name):
     model, loss, data = VARIANTS[name]
     module = lfp.DensityPINN(lfp.MixtureDensity(**model), lfp.RobustLoss(**loss), steps=STEPS)
-    points = lfp.CollocationDataModule(truth(case).survey.problem, seed=0, **data)
+    points = lfp.CollocationDataModule(truth(case).pilot.problem, seed=0, **data)
     return (trained(module, points, truth(case)) or ["diverged", ""])[:2]
 
 

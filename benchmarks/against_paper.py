@@ -9,7 +9,7 @@ from shared import print_table, quiet_trainer, trained, truth_of
 
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.pipeline.stages import quiet_lightning
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.simulation.pilot_run import PilotRun
 
 CASE = "j2_diffusion"
 PUBLISHED = paper_runs.PUBLISHED[CASE]["paper"]
@@ -25,7 +25,7 @@ def ours(truth):
         warmup = f"--density.optimisation.warmup_steps={steps // 10}"
         settings = Settings(CASE, flags=[f"--density.steps={steps}", warmup])
         start = time.perf_counter()
-        Survey(settings.problem)
+        PilotRun(settings.problem)
         surveying = time.perf_counter() - start
         data = settings.make("data", problem=settings.problem, seed=0)
         *measures, _, seconds = trained(settings.make("density"), data, truth)
@@ -39,8 +39,8 @@ def papers(truth, paper_batches, limit):
     plan = Settings(
         CASE, {"data": {"steps_per_epoch": 250}}, recipe="paper", paper_batches=paper_batches
     ).plan()
-    plan.data.survey, watch = (
-        truth.survey,
+    plan.data.pilot, watch = (
+        truth.pilot,
         paper_runs.UntilPublished(plan.problem, PUBLISHED, limit),
     )
     with quiet_lightning():

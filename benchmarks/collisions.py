@@ -20,7 +20,7 @@ import torch
 from shared import print_table
 
 import lightning_fp as lfp
-from lightning_fp.conjunctions.integral import integrate
+from lightning_fp.space.conjunctions.integral import integrate
 
 ALFANO = {1: 0.2175, 5: 0.04450, 7: 1.615e-4, 9: 0.3651}
 DEVIATIONS = 3.29

@@ -11,9 +11,9 @@ from scipy import stats
 from shared import RUN_HEADER, print_table, remembered, run_row, solved
 
 import lightning_fp as lfp
-from lightning_fp.bounds.projection import Projection
-from lightning_fp.evaluation.choice import choose_reference
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.checks.reference_choice import choose_reference
+from lightning_fp.problems.projection import Projection
+from lightning_fp.simulation.pilot_run import PilotRun
 
 SEEDS = {"cubic_1d": 5, "j2_diffusion": 5, "kepler_equinoctial": 2}
 # Steps for the density and for the error.
@@ -25,11 +25,11 @@ GENERATOR = torch.Generator().manual_seed(2)
 @cache
 def exact(case):
     """The reference, and samples of the true density at four times."""
-    survey = Survey(lfp.load_problem(case))
-    grid = survey.stepping.grid()
+    pilot = PilotRun(lfp.load_problem(case))
+    grid = pilot.stepping.grid()
     keep = np.linspace(0, len(grid) - 1, 5, dtype=int)[1:]
-    states = enumerate(survey.paths(PATHS if case != "cubic_1d" else 1000, grid, GENERATOR))
-    return choose_reference(survey)[0], {float(grid[i]): x for i, x in states if i in keep}
+    states = enumerate(pilot.paths(PATHS if case != "cubic_1d" else 1000, grid, GENERATOR))
+    return choose_reference(pilot)[0], {float(grid[i]): x for i, x in states if i in keep}
 
 
 def true_pdf(case, x, t):

@@ -66,8 +66,10 @@ def flown(utc, states, span, drag, radiation, degree=36, push=None, rtol=1e-11, 
 
     def rates(t, flat):
         x, each = flat.reshape(-1, 6), forces(start + t, degree)
-        pushes = np.array([sum(each(*one).values()) for one in zip(x, *coefficients, strict=True)])
-        return np.hstack([x[:, 3:], pushes + (push(x) if push else 0.0)]).ravel()
+        controls = np.array(
+            [sum(each(*one).values()) for one in zip(x, *coefficients, strict=True)]
+        )
+        return np.hstack([x[:, 3:], controls + (push(x) if push else 0.0)]).ravel()
 
     run = solve_ivp(rates, span, np.ravel(states), "DOP853", rtol=rtol, atol=1e-7, max_step=step)
     return run.y[:, -1].reshape(-1, 6)

@@ -13,9 +13,9 @@ import torch
 from shared import ROOT, print_table, remembered, truth_of
 
 import lightning_fp as lfp
-from lightning_fp.evaluation.grid import GridReference
-from lightning_fp.reporting.figures.accuracy import true_peaks
-from lightning_fp.reporting.figures.style import ALARM, BAND, OURS, TRUTH, finish, new_figure
+from lightning_fp.checks.grid_reference import GridReference
+from lightning_fp.reporting.plots.accuracy import true_peaks
+from lightning_fp.reporting.plots.style import ALARM, BAND, OURS, TRUTH, finish, new_figure
 
 BASELINES = {
     "GA": lfp.GaussianApproximation,

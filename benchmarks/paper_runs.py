@@ -7,11 +7,11 @@ from lightning.pytorch import Callback
 from shared import KEPT, QUIET, truth_of, worst
 
 import lightning_fp as lfp
-from lightning_fp.evaluation.audit import suspects
+from lightning_fp.checks.audit import suspects
 from lightning_fp.models.density_model import restore
 from lightning_fp.pipeline.run import Run
 from lightning_fp.pipeline.settings import Settings
-from lightning_fp.training.best import KeepBestWeights
+from lightning_fp.training.best_weights import KeepBestWeights
 
 METHODS = "GA", "UT", "GMM", "paper-mlp", "paper-uniform", "paper-no-encoder", "paper"
 # The largest TV and WNE in percent, from the summary table of Kong, Lahijanian and McMahon,

@@ -9,7 +9,7 @@ from scipy.stats import binomtest
 from shared import print_table, trained, truth_of, worst
 from with_deepxde import DeepXDEDensity, Setup
 
-from lightning_fp.evaluation.monte_carlo import fit_mixture
+from lightning_fp.checks.monte_carlo import fit_mixture
 from lightning_fp.events.specs import event_from
 from lightning_fp.pipeline.settings import Settings
 
@@ -31,7 +31,7 @@ def timed(make):
 
 def deepxde_row(truth, seconds, moving):
     def tried(setup, seconds):
-        density, spent = timed(lambda: DeepXDEDensity(truth.survey, setup, seconds, moving))
+        density, spent = timed(lambda: DeepXDEDensity(truth.pilot, setup, seconds, moving))
         return [*worst(truth, density)[:2], spent]
 
     best, least = Setup(), tried(Setup(), seconds / 4)[1]
@@ -42,9 +42,9 @@ def deepxde_row(truth, seconds, moving):
 
 
 def paths_at(truth, size):
-    survey = truth.survey
-    times = torch.cat([survey.stepping.grid(), truth.time]).unique()
-    states = survey.paths(size, times, torch.Generator().manual_seed(size))
+    pilot = truth.pilot
+    times = torch.cat([pilot.stepping.grid(), truth.time]).unique()
+    states = pilot.paths(size, times, torch.Generator().manual_seed(size))
     return {float(t): x for t, x in zip(times, states, strict=True) if t in truth.time}
 
 
@@ -78,7 +78,7 @@ def counting(truth, event, size=10**6):
 
     def hits():
         parts = (
-            truth.survey.paths(10_000, truth.survey.stepping.grid(), stream)
+            truth.pilot.paths(10_000, truth.pilot.stepping.grid(), stream)
             for _ in range(size // 10_000)
         )
         return sum(int(event.contains([*states][-1]).sum()) for states in parts)

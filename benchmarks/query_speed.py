@@ -9,7 +9,7 @@ from sklearn.mixture import GaussianMixture
 
 import lightning_fp as lfp
 from lightning_fp.reporting.outcome import main_event
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.simulation.pilot_run import PilotRun
 
 
 def seconds(*jobs, number=1, repeat=3):
@@ -36,10 +36,10 @@ def pdf_and_scikit_learn(solution):
 
 
 def box_and_paths(solution, case):
-    survey, box = Survey(lfp.load_problem(case)), main_event(solution)
+    pilot, box = PilotRun(lfp.load_problem(case)), main_event(solution)
 
     def count_paths():
-        *_, x = survey.paths(100_000, survey.stepping.grid(), torch.Generator())
+        *_, x = pilot.paths(100_000, pilot.stepping.grid(), torch.Generator())
         return box.contains(x).double().mean()
 
     return seconds(lambda: solution.probability(box, solution.horizon), count_paths)

@@ -13,7 +13,7 @@ from shared import ROOT, print_table, remembered, solved
 
 import lightning_fp as lfp
 from lightning_fp.simulation.paths import simulate
-from lightning_fp.simulation.pilot import stepping_of
+from lightning_fp.simulation.step_size import stepping_of
 
 DEVIATIONS, PATHS, BLOCKS, LONGEST = 3.29, 8192, 24, 6.0
 

@@ -14,14 +14,14 @@ from shared import ROOT, print_table
 from whole_runs import measured
 
 import lightning_fp as lfp
-from lightning_fp.messages.blocks import Block
-from lightning_fp.messages.epochs import Epoch
-from lightning_fp.messages.frames import conversion, local_axes
-from lightning_fp.messages.message import Message
-from lightning_fp.messages.request import read_request, request_for
-from lightning_fp.reporting.figures.style import OURS, TRUTH, finish, new_figure
-from lightning_fp.satellites.first_order import linear_covariances, nominal_states
-from lightning_fp.satellites.requested import problem_of
+from lightning_fp.reporting.plots.style import OURS, TRUTH, finish, new_figure
+from lightning_fp.space.messages.blocks import Block
+from lightning_fp.space.messages.epochs import Epoch
+from lightning_fp.space.messages.frames import conversion, local_axes
+from lightning_fp.space.messages.message import Message
+from lightning_fp.space.messages.request import read_request, request_for
+from lightning_fp.space.satellites.first_order import linear_covariances, nominal_states
+from lightning_fp.space.satellites.from_request import problem_of
 
 DAY = np.array([86400.0])
 

@@ -10,11 +10,11 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Timer
 
 import lightning_fp as lfp
-from lightning_fp.evaluation.choice import choose_reference
-from lightning_fp.evaluation.measures import Truth, masses_in_domain
+from lightning_fp.checks.measures import ReferenceSample, masses_in_domain
+from lightning_fp.checks.reference_choice import choose_reference
 from lightning_fp.pipeline.settings import TRAINER_DEFAULTS
 from lightning_fp.pipeline.stages import quiet_lightning
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.simulation.pilot_run import PilotRun
 
 ROOT = Path(__file__).parent.parent
 KEPT = ROOT / "runs" / "benchmarks"
@@ -41,8 +41,8 @@ def remembered(name, compute):
 
 def truth_of(problem):
     """Points and a reference that no run has seen."""
-    survey = Survey(problem)
-    return Truth(survey, *choose_reference(survey), seed=12345)
+    pilot = PilotRun(problem)
+    return ReferenceSample(pilot, *choose_reference(pilot), seed=12345)
 
 
 def worst(truth, density, suspects=None):
@@ -61,7 +61,7 @@ def quiet_trainer(**options):
 def trained(module, data, truth, seconds=None):
     """`worst` after training a density, and its steps and seconds. None if it diverged."""
     torch.manual_seed(0)
-    data.survey, start = truth.survey, time.perf_counter()
+    data.pilot, start = truth.pilot, time.perf_counter()
     with quiet_lightning():
         timers = [] if seconds is None else [Timer({"seconds": seconds})]
         trainer = quiet_trainer(callbacks=timers)

@@ -11,7 +11,7 @@ import lightning_fp as lfp
 from lightning_fp.pipeline.run import Run
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.pipeline.stages import quiet_lightning
-from lightning_fp.reporting.figures.style import OURS, TRUTH, finish, new_figure
+from lightning_fp.reporting.plots.style import OURS, TRUTH, finish, new_figure
 
 TARGETS, SECONDS = (0.01, 0.003, 0.001, 0.0003), (5, 15, 45)
 SETUPS = Setup(), Setup(activation="silu", rate=1.5e-2)
@@ -19,23 +19,23 @@ SETUPS = Setup(), Setup(activation="silu", rate=1.5e-2)
 
 def ours(truth, accuracy):
     sections = {"accuracy": accuracy, "max_time": 200, "trainer": QUIET}
-    run = Run(Settings(truth.survey.problem, sections).plan(), None)
+    run = Run(Settings(truth.pilot.problem, sections).plan(), None)
     with quiet_lightning():
         seconds = timed(lambda: run.trainer.fit(run.plan.density, run.plan.data))[1]
-    pursuit = run.plan.density.findings.pursuit
-    expected = 100 * min(row[2] for row in pursuit.rounds)
+    convergence = run.plan.density.findings.convergence
+    expected = 100 * min(row[2] for row in convergence.rounds)
     return [
         f"{100 * accuracy:g} %",
         seconds,
         worst(truth, run.plan.density.model)[0],
         expected,
-        pursuit.ending,
+        convergence.ending,
     ]
 
 
 def theirs(truth):
     def error(setup, seconds):
-        density, spent = timed(lambda: DeepXDEDensity(truth.survey, setup, seconds, True))
+        density, spent = timed(lambda: DeepXDEDensity(truth.pilot, setup, seconds, True))
         return ["DeepXDE", spent, worst(truth, density)[0]]
 
     first = [error(setup, SECONDS[0]) for setup in SETUPS]

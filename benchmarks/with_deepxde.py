@@ -48,13 +48,13 @@ class Deadline(dde.callbacks.Callback):
 class CloudPoints(dde.data.PDE):
     """Draws from a pool of points (z, τ) at which the equation's coefficients are stored."""
 
-    def __init__(self, survey, frame, size):
+    def __init__(self, pilot, frame, size):
         generator = torch.Generator().manual_seed(0)
-        times = survey.problem.horizon * torch.rand(200, generator=generator).double()
-        x = Cloud.forward(survey, 8192, generator).draw(times, _POOL // 200, generator)
-        slices = survey.training_slices(frame, times, x, anywhere=False).singly()
+        times = pilot.problem.horizon * torch.rand(200, generator=generator).double()
+        x = Cloud.forward(pilot, 8192, generator).draw(times, _POOL // 200, generator)
+        slices = pilot.training_slices(frame, times, x, anywhere=False).singly()
         self.pool = torch.cat([slices.points[:, 0], slices.time[:, None]], 1).float()
-        self.terms = torch.cat([slices.velocity[:, 0], slices.decay], 1).float()
+        self.reduction = torch.cat([slices.velocity[:, 0], slices.decay], 1).float()
         box = dde.geometry.Hypercube(self.pool.amin(0).numpy(), self.pool.amax(0).numpy())
         super().__init__(box, self.residual, [], num_domain=size)
 
@@ -65,7 +65,7 @@ class CloudPoints(dde.data.PDE):
     @property
     def residual(self):
         def relative(x, log_p):
-            slopes, terms = dde.grad.jacobian(log_p, x, i=0), self.terms[self.chosen]
+            slopes, terms = dde.grad.jacobian(log_p, x, i=0), self.reduction[self.chosen]
             return slopes[:, -1:] + (slopes[:, :-1] * terms[:, :-1]).sum(1, True) + terms[:, -1:]
 
         return relative
@@ -82,13 +82,13 @@ def _from_the_start(x, output):
 class DeepXDEDensity(lfp.MLPDensity):
     """With `moving`, it also gets this package's moving frame."""
 
-    def __init__(self, survey, setup, seconds, moving):
+    def __init__(self, pilot, setup, seconds, moving):
         super().__init__()
-        self.locate(survey)
+        self.locate(pilot)
         torch.manual_seed(0)
-        self.frame = (lfp.MovingEncoder if moving else lfp.WhiteningEncoder)().frame(survey)
-        data = CloudPoints(survey, self.frame, setup.points)
-        sizes = [survey.problem.dimension + 1, *[setup.width] * 3, 1]
+        self.frame = (lfp.MovingEncoder if moving else lfp.WhiteningEncoder)().frame(pilot)
+        data = CloudPoints(pilot, self.frame, setup.points)
+        sizes = [pilot.problem.dimension + 1, *[setup.width] * 3, 1]
         self.network = dde.nn.FNN(sizes, setup.activation, "Glorot normal")
         centre, spread = data.pool.mean(0), data.pool.std(0)
         self.network.apply_feature_transform(lambda x: (x - centre) / (2 * spread))

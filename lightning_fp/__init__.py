@@ -8,7 +8,7 @@ import sys
 import lazy_loader
 
 from lightning_fp.moved import MovedModules
-from lightning_fp.support.collector import collecting_rarely
+from lightning_fp.runtime.garbage_collection import collecting_rarely
 
 sys.meta_path.insert(0, MovedModules())
 

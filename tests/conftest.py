@@ -43,5 +43,5 @@ def light_callbacks(monkeypatch):
 def figures_only_where_marked(request, monkeypatch):
     """Drawing a report takes a third of a small run."""
     if not request.node.get_closest_marker("figures"):
-        for module in ("reporting.report", "training.tensorboard"):
+        for module in ("reporting.report", "pipeline.tensorboard"):
             monkeypatch.setattr(f"lightning_fp.{module}.drawn", lambda _: "it is not under test")

@@ -7,7 +7,7 @@ from lightning.pytorch import Callback
 from systems import TINY
 
 import lightning_fp as lfp
-from lightning_fp.training.best import KeepBestWeights
+from lightning_fp.training.best_weights import KeepBestWeights
 
 SEEN = {}
 

@@ -10,7 +10,7 @@ from scipy import stats
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lightning_fp as lfp
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.simulation.pilot_run import PilotRun
 
 # Enough to go through every part of a run.
 TINY = {
@@ -90,14 +90,14 @@ def doubles(values):
 
 
 @cache
-def survey_of(case):
-    return Survey(lfp.load_problem(case))
+def pilot_of(case):
+    return PilotRun(lfp.load_problem(case))
 
 
-def shaken(model, survey, size=0.02):
+def shaken(model, pilot, size=0.02):
     """An untrained model whose parameters do move with time."""
     torch.manual_seed(0)
-    model.initialise(survey)
+    model.initialise(pilot)
     with torch.no_grad():
         for parameter in model.parameters():
             parameter += size * torch.randn_like(parameter)

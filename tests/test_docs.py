@@ -13,8 +13,8 @@ from systems import TINY, as_flags
 
 import lightning_fp as lfp
 from lightning_fp.cli import main
-from lightning_fp.pipeline.propagate import propagate
 from lightning_fp.pipeline.run import solve
+from lightning_fp.space.propagate import propagate
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

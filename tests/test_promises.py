@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import pkgutil
 import re
 import shutil
 
@@ -14,8 +15,9 @@ from systems import TINY
 
 import lightning_fp as lfp
 from lightning_fp.cli import main
-from lightning_fp.moved import MOVED
+from lightning_fp.moved import MODULES
 from lightning_fp.pipeline.settings import Settings
+from lightning_fp.simulation.pilot_run import PilotRun
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.errors.BoundWarning")
 
@@ -27,17 +29,26 @@ def test_the_public_surface_only_grows_and_is_pinned():
     assert not now.keys() - pinned.keys(), "run tests/surface.py to pin what was added"
 
 
-def test_old_import_paths_lead_to_the_same_objects():
-    from lightning_fp.evaluation.monte_carlo import MonteCarloReference
-    from lightning_fp.orbits import OrbitProblem
-    from lightning_fp.reporting.figures.marginals import corner
-    from lightning_fp.support.errors import InputError
+def test_every_public_name_is_still_where_each_release_defined_it():
+    for path, public in json.loads(PINNED.with_name("released_paths.json").read_text()).items():
+        module, _, name = f"lightning_fp.{path}".rpartition(".")
+        found = getattr(importlib.import_module(module), name)
+        assert found is pkgutil.resolve_name(f"lightning_fp.{public}"), path
 
-    assert (InputError, corner) == (lfp.InputError, lfp.figures.corner)
-    assert MonteCarloReference.name and issubclass(OrbitProblem, lfp.Problem)
-    for old, new in MOVED.items():
-        modules = (importlib.import_module(f"lightning_fp.{name}") for name in (old, new))
-        assert len(set(modules)) == 1
+
+def test_old_modules_and_attributes_lead_to_the_same_objects(orbit):
+    from lightning_fp.evaluation.monte_carlo import MonteCarloReference
+    from lightning_fp.simulation.survey import Survey
+    from lightning_fp.support import formats
+
+    assert MonteCarloReference.name and Survey is PilotRun and formats.FORMAT_VERSION >= 4
+    assert all(importlib.import_module(f"lightning_fp.{old}").__all__ for old in MODULES)
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("lightning_fp.evaluation.nothing")
+    assert orbit.setting is orbit.metadata and orbit.terms is orbit.reduction
+    satellite = lfp.load(SAVED_RUNS / "conjunction")
+    assert satellite.setting.ephemeris["frame"] == "EME2000"
+    assert isinstance(satellite.chart.tube, lfp.orbits.Tube)
 
 
 def class_paths(text):

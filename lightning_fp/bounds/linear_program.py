@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from lightning_fp.bounds.cells import Cells, Snapshot
+from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box, ConvexEvent
+from lightning_fp.inputs.arguments import Array, count
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.support.arguments import Array, count
-from lightning_fp.support.errors import InputError
 
 Partition = Literal["guided", "uniform"]
 MAX_CELLS = 1_000_000

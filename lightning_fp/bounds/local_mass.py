@@ -3,10 +3,10 @@
 import torch
 
 from lightning_fp.bounds.mass import Mass, scrambled_points
-from lightning_fp.bounds.projection import Projection
 from lightning_fp.events.convex import ConvexEvent
+from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.support.randomness import stream
+from lightning_fp.problems.projection import Projection
 
 _POINTS, _RECENTRINGS = 2048, 4
 # With more uneven weights than this, the spread of the replicates cannot be trusted.

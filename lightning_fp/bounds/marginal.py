@@ -8,14 +8,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_fp.bounds.projection import Projection
-from lightning_fp.bounds.steps import StepFunction
+from lightning_fp.bounds.step_function import StepFunction
 from lightning_fp.bounds.sup_norm import bound_from_maxima
 from lightning_fp.models.error_models import ErrorModel
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.orbits.coordinates import OrbitChart
-from lightning_fp.support.progress import track
-from lightning_fp.support.randomness import stream
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.problems.projection import Projection
+from lightning_fp.runtime.progress import track
 
 _INTERVALS = 32
 # Each round keeps the best places of the one before, and samples their fibres more finely.
@@ -53,10 +52,7 @@ def marginal_bound(
     frame, generator = density.frame, stream(seed, "marginal")
     times = frame.clock.grid(_INTERVALS)
     maxima, peaks, worst = [], [], []
-    label = (
-        "Cartesian position" if isinstance(projection.chart, OrbitChart) else projection.coordinates
-    )
-    for time in track(times[:, None], f"Marginal bound, {label}"):
+    for time in track(times[:, None], f"Marginal bound, {projection.coordinates}"):
         tau, volume = frame.clock.tau(time), frame.log_volume(time).exp()
         states = frame.decode(time, density.spread_points(tau, _ROUNDS[0][0], generator)[0])[0]
         peak = 0.0

@@ -12,8 +12,8 @@ from torch import Tensor
 from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
 from lightning_fp.models.mlp_density import NetworkDensity
+from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.densities import Density, GaussianMixture
-from lightning_fp.support.randomness import stream
 
 # The chance that the numerical error of P̂ is larger than stated.
 RISK = 1e-5

@@ -10,15 +10,15 @@ from lightning_fp.bounds.cells import Snapshot
 from lightning_fp.bounds.linear_program import Partition, linear_program
 from lightning_fp.bounds.local_mass import local_mass
 from lightning_fp.bounds.mass import Mass, convex_mass, mass_outside, network_mass, sampled_mass
-from lightning_fp.bounds.projection import Projection
+from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
 from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE, NetworkDensity
 from lightning_fp.models.networks import MLP
-from lightning_fp.orbits.cartesian import CartesianDensity
-from lightning_fp.problems.charts import Chart
+from lightning_fp.problems.cartesian import CartesianDensity
+from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.support.errors import InputError
+from lightning_fp.problems.projection import Projection
 
 CORRECTED, PASSAGE = "importance sampling", "weighted paths"
 ASSUMPTIONS = {
@@ -87,7 +87,7 @@ class Probability:
 
 
 @dataclass(frozen=True)
-class Knowledge:
+class BoundedDensity:
     """p̂ at one time, and those bounds on its error that passed the audit."""
 
     time: float
@@ -113,7 +113,7 @@ class Effort:
 
 
 def probability(
-    known: Knowledge, event: Event, effort: Effort, chart: Chart | None = None
+    known: BoundedDensity, event: Event, effort: Effort, chart: Chart | None = None
 ) -> Probability:
     """With a chart, the event is in the Cartesian coordinates that it maps from."""
     if isinstance(event, Complement):
@@ -145,7 +145,7 @@ def probability(
     )
 
 
-def _mass(known: Knowledge, event: Event, effort: Effort, chart: Chart | None) -> Mass:
+def _mass(known: BoundedDensity, event: Event, effort: Effort, chart: Chart | None) -> Mass:
     mixture = known.mixture
     chosen = event.coordinates_in(mixture.dimension)
     if isinstance(mixture, NetworkDensity):
@@ -165,7 +165,7 @@ def _mass(known: Knowledge, event: Event, effort: Effort, chart: Chart | None) -
     return counted
 
 
-def _marginal_width(known: Knowledge, event: ConvexEvent, cartesian: bool) -> float:
+def _marginal_width(known: BoundedDensity, event: ConvexEvent, cartesian: bool) -> float:
     """The least of bound × the volume of the event's shadow on that bound's coordinates."""
     n, widths = known.mixture.dimension, [math.inf]
     chosen = event.coordinates_in(n)
@@ -178,7 +178,7 @@ def _marginal_width(known: Knowledge, event: ConvexEvent, cartesian: bool) -> fl
 
 
 def _from_error_bound(
-    known: Knowledge, bound: float, event: ConvexEvent, mass: Mass, effort: Effort
+    known: BoundedDensity, bound: float, event: ConvexEvent, mass: Mass, effort: Effort
 ) -> dict[str, tuple[float, float]]:
     mixture, domain = known.mixture, known.domain
     outline = event.bounding_box.in_state(

@@ -6,9 +6,9 @@ Each unit is an affine form in the box's coordinates and in one symbol for each 
 import torch
 from torch import Tensor
 
+from lightning_fp.errors import InputError
 from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.models.networks import ACTIVATIONS, MLP
-from lightning_fp.support.errors import InputError
 
 # The largest first and second derivative, rounded up.
 _STEEPNESS = {"silu": (1.1, 0.5), "tanh": (1.0, 0.77), "sin": (1.0, 1.0)}

@@ -1,26 +1,23 @@
 """B(t), the bound on sup |p − p̂| over the domain."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from lightning_fp.bounds.steps import StepFunction
+from lightning_fp.bounds.step_function import StepFunction
+from lightning_fp.errors import TrainingError
 from lightning_fp.events.convex import Box
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.error_models import ErrorModel
-from lightning_fp.support.errors import TrainingError
-from lightning_fp.support.progress import track
-from lightning_fp.support.randomness import stream
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.problems.flows import Field
+from lightning_fp.runtime.progress import track
 
 _CANDIDATES, _STARTS, _ASCENT_STEPS = 1024, 16, 30
 _TIMES_AT_ONCE = 43
 # ê learns from log densities in float32, whose terms of up to 50 are rounded by this much.
 _RESOLUTION = 50 * torch.finfo(torch.float32).eps
-
-# τ (M,) and z (M, P, n) → (M, P)
-Field = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from lightning_fp.bounds.confidence import upper_mean_bound
-from lightning_fp.bounds.steps import StepFunction
+from lightning_fp.bounds.step_function import StepFunction
+from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.runtime.progress import showing_progress, track
+from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import slices_at
-from lightning_fp.simulation.survey import Survey
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.progress import showing_progress, track
-from lightning_fp.support.randomness import stream
 
 _POINTS_AT_ONCE, _FEWEST_ROUGH, MOST_PATHS = 8192, 512, 2**22
 # Even without any error, ε is about this over the number of paths.
@@ -35,10 +35,10 @@ class TVBound(StepFunction):
 
 
 def _shortfalls(
-    density: DensityModel, survey: Survey, paths: int, generator: torch.Generator
+    density: DensityModel, pilot: PilotRun, paths: int, generator: torch.Generator
 ) -> Iterator[Tensor]:
     """(1 − W)₊ on fresh paths, up to each of the stepping's `weight_times`."""
-    sde, frame, times = survey.problem.sde, density.frame, survey.stepping.weight_times
+    sde, frame, times = pilot.problem.sde, density.frame, pilot.stepping.weight_times
 
     def log_density(time: Tensor, x: Tensor) -> Tensor:
         return density.log_density(time[None], x[None])[0]
@@ -48,7 +48,7 @@ def _shortfalls(
         latent = (frame.encode_slices(chunk).to(torch.float32) for chunk in chunks)
         return torch.cat([density.residual(chunk)[1][0] for chunk in latent]).double()
 
-    weights = survey.stepping.least_weights(log_density, residual, frame.clock, paths, generator)
+    weights = pilot.stepping.least_weights(log_density, residual, frame.clock, paths, generator)
     for lowest in track(weights, "Bound ε(t)", len(times)):
         yield (-lowest.expm1()).clamp_min(0).nan_to_num(1.0)
 
@@ -61,9 +61,9 @@ def paths_for(accuracy: float, cost: int = 1) -> list[int]:
     return [math.ceil(factor * _PRICE / accuracy) for factor in factors]
 
 
-def left_for_training(accuracy: float, survey: Survey) -> float:
+def left_for_training(accuracy: float, pilot: PilotRun) -> float:
     """Restating a problem takes a part of ε. If that is nearly all, half as much again will do."""
-    gap = survey.terms.gap
+    gap = pilot.reduction.gap
     return max(accuracy - gap if gap < 0.7 * accuracy else gap / 2, min(accuracy, _FINEST_ACCURACY))
 
 
@@ -78,14 +78,14 @@ class Forecast:
 
 @torch.no_grad()
 def forecast(
-    density: DensityModel, survey: Survey, accuracy: float, generator: torch.Generator
+    density: DensityModel, pilot: PilotRun, accuracy: float, generator: torch.Generator
 ) -> Forecast:
     """On the fewest paths that would meet the accuracy, or else the most that are worth taking."""
-    cost = survey.problem.sde.make_flow().cost
+    cost = pilot.problem.sde.make_flow().cost
     # A few paths settle it if the answer is far from the target.
     for size in (_FEWEST_ROUGH, 8 * _FEWEST_ROUGH // cost):
         with showing_progress(False):
-            moments = [torch.std_mean(one) for one in _shortfalls(density, survey, size, generator)]
+            moments = [torch.std_mean(one) for one in _shortfalls(density, pilot, size, generator)]
         spread, mean = map(torch.stack, zip(*moments, strict=True))
         doubt = spread / math.sqrt(size)
         for paths in paths_for(accuracy, cost):
@@ -102,7 +102,7 @@ def forecast(
 @torch.no_grad()
 def tv_bound(
     density: DensityModel,
-    survey: Survey,
+    pilot: PilotRun,
     paths: int,
     confidence: float,
     seed: int,
@@ -112,12 +112,12 @@ def tv_bound(
 
     The tries share the risk, so whichever is the last holds with the confidence.
     """
-    times, generator = survey.stepping.weight_times, stream(seed, "total variation")
+    times, generator = pilot.stepping.weight_times, stream(seed, "total variation")
     if accuracy is not None:
-        paths = max(paths, paths_for(accuracy, survey.problem.sde.make_flow().cost)[0])
+        paths = max(paths, paths_for(accuracy, pilot.problem.sde.make_flow().cost)[0])
     for share in (1.0,) if accuracy is None else _RISK_SHARES:
         risk, values, means = share * (1 - confidence) / len(times), [], []
-        for shortfalls in _shortfalls(density, survey, paths, generator):
+        for shortfalls in _shortfalls(density, pilot, paths, generator):
             values.append(upper_mean_bound(shortfalls, risk))
             means.append(float(shortfalls.mean()))
         bound = TVBound(times.tolist(), values, confidence, paths)

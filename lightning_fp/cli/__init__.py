@@ -9,7 +9,7 @@ from typing import Any
 from lightning_fp.cli.encoding import spell_out_what_cannot_be_encoded
 from lightning_fp.cli.parser import STAGE_VERBS, build_parser
 from lightning_fp.cli.process import prepare_process
-from lightning_fp.support.errors import BoundFailure, InputError, LightningFPError
+from lightning_fp.errors import BoundFailure, InputError, LightningFPError
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -18,17 +18,15 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def _dispatch(arguments: list[str]) -> None:
     if arguments and arguments[0] in STAGE_VERBS:
-        importlib.import_module("lightning_fp.cli.stock").main(arguments)
+        importlib.import_module("lightning_fp.cli.lightning_cli").main(arguments)
         return
-    parser = build_parser()
+    parser = build_parser(arguments[0] if arguments else None)
     options, overrides = parser.parse_known_args(arguments)
     if overrides and not options.takes_overrides:
         parser.error(f"unrecognized arguments: {' '.join(overrides)}")
     options.overrides = overrides
-    if table := getattr(options, "leap_seconds", None):
-        importlib.import_module("lightning_fp.messages.leap_seconds").use_table(table)
     module, function = options.handler.split(":")
-    getattr(importlib.import_module(f"lightning_fp.cli.{module}"), function)(options)
+    getattr(importlib.import_module(f"lightning_fp.{module}"), function)(options)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

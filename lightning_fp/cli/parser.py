@@ -1,16 +1,16 @@
 """The verbs and their flags."""
 
 import argparse
-import re
-from typing import Any
+from argparse import ArgumentParser
+from importlib import import_module
 
 STAGE_VERBS = {
     "fit": "train one stage with the stock LightningCLI",
     "validate": "a stage's loss on its validation points",
     "test": "a stage's loss on other fixed points, then its callbacks",
 }
-# argparse would take -1e-5 for a flag.
-_NEGATIVE = re.compile(r"-\.?\d")
+# Modules with a function `add_verbs`.
+_MORE_VERBS = ("lightning_fp.space.commands.parser",)
 _OVERRIDES = """\
 Any setting can be overridden, for example:
   --seed_everything 3
@@ -21,11 +21,17 @@ Any setting can be overridden, for example:
 --print_config lists them all."""
 
 
-def _add_strict(parser: Any) -> None:
+Verbs = argparse._SubParsersAction
+Flags = argparse._ActionsContainer
+
+
+def _add_strict(parser: Flags) -> None:
     parser.add_argument("--strict", action="store_true", help="exit with 3 if any bound failed")
 
 
-def _verb(verbs: Any, name: str, handler: str, summary: str, overrides: bool = False) -> Any:
+def add_verb(
+    verbs: Verbs, name: str, handler: str, summary: str, overrides: bool = False
+) -> ArgumentParser:
     parser = verbs.add_parser(
         name,
         help=summary,
@@ -52,9 +58,9 @@ def _verb(verbs: Any, name: str, handler: str, summary: str, overrides: bool = F
     return parser
 
 
-def _add_probability(verbs: Any) -> None:
-    parser = _verb(
-        verbs, "probability", "querying:probability", "bound the probability of an event"
+def _add_probability(verbs: Verbs) -> None:
+    parser = add_verb(
+        verbs, "probability", "cli.query:probability", "bound the probability of an event"
     )
     parser.add_argument("run", help="a run folder")
     when = parser.add_mutually_exclusive_group(required=True)
@@ -105,144 +111,16 @@ def _add_probability(verbs: Any) -> None:
     _add_strict(parser)
 
 
-def _add_forces(parser: Any) -> None:
-    add = parser.add_argument
-    add(
-        "--forces",
-        action="append",
-        metavar="LIST",
-        help="full, or of its parts geopotential, sun, moon, tides, relativity, radiation and "
-        "nrlmsise; and of two-body, j2, drag, thrust and noise. By default j2, and those for which "
-        "a value is given",
-    )
-    add("--noise", metavar="S", help="white acceleration in m/s^1.5: one number, or R,T,N")
-    add("--degree", type=int, metavar="N", help="and order of the geopotential; 36 by default")
-    add("--space-weather", metavar="FILE", help="a newer table, such as CelesTrak's SW-All.txt")
-    add("--leap-seconds", metavar="FILE", help="a newer Leap_Second.dat or leap-seconds.list")
-    add("--density-error", metavar="S", help="the air's relative σ, or dcp for a CDM's own")
-
-
-def _add_select(parser: Any) -> None:
-    parser.add_argument(
-        "--select", type=int, metavar="N", help="which of a file's several messages"
-    )
-
-
-def _add_burns(parser: Any, when: str) -> None:
-    add = parser.add_argument
-    add(
-        "--burn",
-        action="append",
-        metavar="WHEN,R,T,N[,DURATION]",
-        help=f"in m/s; WHEN is a UTC date, or {when}",
-    )
-    add("--burn-error", metavar="SHARE[,DEGREES]", help="σ of each burn's size and direction")
-
-
-def _add_propagate(verbs: Any) -> None:
-    summary = "solve for the satellite of a CCSDS message, and write an OEM too"
-    parser = _verb(verbs, "propagate", "running:propagate", summary, True)
-    parser._negative_number_matcher = _NEGATIVE
-    add = parser.add_argument
-    add("message", help="an OPM, a CDM, an OEM, an OCM or Starlink's ephemeris")
-    _add_select(parser)
-    add("--duration", required=True, metavar="TIME", help="such as 90min, 24h or 3d")
-    add(
-        "--object",
-        type=int,
-        default=1,
-        metavar="N",
-        help="which of a CDM's or an OEM's objects; 1 by default",
-    )
-    _add_forces(parser)
-    add("--ballistic-coefficient", type=float, metavar="B", help="Cd·A/m in m²/kg, for drag")
-    add("--radiation-coefficient", type=float, metavar="C", help="Cr·A/m in m²/kg, for radiation")
-    add(
-        "--uncertain-coefficients",
-        action="store_true",
-        help="take their errors from a CDM's 7 × 7 or 8 × 8 covariance",
-    )
-    _add_burns(parser, "the time after the epoch, as in 2h,0,0.1,0")
-    add("--thrust", type=float, metavar="A", help="along the velocity, in m/s²")
-    add("--repair-covariance", action="store_true", help="accept an indefinite covariance")
-    add("--step", metavar="TIME", help="between the OEM's records; a minute by default")
-    add(
-        "--oem-moments",
-        action="store_true",
-        help="write the density's mean and covariance, which are no orbit to fly on",
-    )
-
-
-def _add_collide(verbs: Any) -> None:
-    parser = _verb(
-        verbs, "collide", "colliding:collide", "the probability that two objects collide"
-    )
-    add = parser.add_argument
-    add(
-        "inputs",
-        nargs="*",
-        metavar="FILE",
-        help="CDMs or folders of them; or two OPMs, ephemerides or runs",
-    )
-    _add_select(parser)
-    add("--radius", type=float, metavar="M", help="the combined hard-body radius, if not the CDM's")
-    add(
-        "--window",
-        metavar="TIME",
-        help="on either side of closest approach; by default a CDM's one encounter, or two "
-        "objects' common time",
-    )
-    add(
-        "--threshold", type=float, default=1e-4, metavar="P", help="of the verdict; 1e-4 by default"
-    )
-    add("--relative-error", type=float, default=0.01, metavar="R", help="0.01 by default")
-    add("--max-time", default="60s", metavar="TIME", help="for a pair's sampling; 60s by default")
-    add("--seed", type=int, default=0, help="of the sampling")
-    add("--repair-covariance", action="store_true", help="accept an indefinite covariance")
-    add("--shared-atmosphere", action="store_true", help="count the correlation in COMMENT DCP")
-    add(
-        "--strict",
-        action="store_true",
-        help="exit with 3 if a file fails or misses the relative error",
-    )
-    two = parser.add_argument_group("two objects from their epochs")
-    two.add_argument("--duration", metavar="TIME", help="after the later epoch; 7d for two OPMs")
-    two.add_argument(
-        "--tca",
-        metavar="WHEN",
-        help="the window's middle: a UTC date, or the time after the later epoch",
-    )
-    _add_forces(two)
-    two.add_argument("--ballistic-coefficient", metavar="B[,B]", help="Cd·A/m in m²/kg")
-    two.add_argument("--radiation-coefficient", metavar="C[,C]", help="Cr·A/m in m²/kg")
-    parser._negative_number_matcher = _NEGATIVE
-    burns = parser.add_argument_group("burns of the first object")
-    _add_burns(
-        burns, "the time from a CDM's closest approach, as in -3h,0,0.02,0, or from its epoch"
-    )
-    add = burns.add_argument
-    add(
-        "--sweep",
-        action="store_true",
-        help="for a CDM, map burns along the track, and find the least",
-    )
-    add("--sweep-times", metavar="LIST", help="such as -12h,-6h,-3h; by default half revolutions")
-    add("--sweep-sizes", metavar="LIST", help="in m/s, such as -0.02,0.02,0.05")
-    add = parser.add_argument_group("output").add_argument
-    add("--csv", metavar="FILE", help="write the table to a new file; - prints it")
-    add("--json", nargs="?", const="-", metavar="FILE.json", help="print JSON, or write it")
-    add("--out", metavar="FOLDER", help="write a report into a new or empty folder")
-
-
-def build_parser() -> argparse.ArgumentParser:
+def build_parser(verb: str | None = None) -> argparse.ArgumentParser:
+    """With one of the solver's verbs, it loads no others."""
     parser = argparse.ArgumentParser(
         prog="lightning-fp",
         description="Where the state of an SDE will be, and how wrong that answer can be.",
         epilog="To start: lightning-fp run j2_diffusion --out runs/j2",
     )
     verbs = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    run = _verb(
-        verbs, "run", "running:run", "solve a problem: density, bounds and their audit", True
+    run = add_verb(
+        verbs, "run", "cli.run:run", "solve a problem: density, bounds and their audit", True
     )
     run.add_argument("case", help="a shipped case or a YAML file")
     run.add_argument(
@@ -253,15 +131,16 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--paper-batches", action="store_true", help="with its batches, in place of our time slices"
     )
-    _add_propagate(verbs)
-    _add_collide(verbs)
     _add_probability(verbs)
-    report = _verb(verbs, "report", "querying:report", "write report.html into a run folder")
+    report = add_verb(verbs, "report", "cli.query:report", "write report.html into a run folder")
     report.add_argument("run", help="a run folder")
-    _verb(verbs, "cases", "listing:list_cases", "list the shipped cases")
-    start = _verb(verbs, "init", "listing:copy_case", "start a config from a shipped case")
+    add_verb(verbs, "cases", "cli.cases:list_cases", "list the shipped cases")
+    start = add_verb(verbs, "init", "cli.cases:copy_case", "start a config from a shipped case")
     start.add_argument("case", help="a shipped case")
     start.add_argument("file", help="the YAML file to create")
     for name, summary in STAGE_VERBS.items():
         verbs.add_parser(name, help=summary)
+    if verb not in verbs.choices:
+        for module in _MORE_VERBS:
+            import_module(module).add_verbs(verbs)
     return parser

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fp.errors import InputError
 from lightning_fp.events.event import Event
-from lightning_fp.support.arguments import Array, as_array
-from lightning_fp.support.errors import InputError
+from lightning_fp.inputs.arguments import Array, as_array
 
 # The range of the next coordinate, given the values (..., i) of the i before it.
 Limits = Callable[[Tensor], tuple[Tensor, Tensor]]

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fp.support.arguments import Array, as_coordinates
-from lightning_fp.support.errors import InputError, brief
+from lightning_fp.errors import InputError, brief
+from lightning_fp.inputs.arguments import Array, as_coordinates
 
 
 class Event(ABC):

@@ -10,11 +10,11 @@ from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError
 from torch import Tensor
 
+from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box, ConvexEvent, Limits
 from lightning_fp.events.distances import distance_range
-from lightning_fp.support.arguments import Array, as_array, positive
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.matrices import cholesky, mean_and_covariance, triangular
+from lightning_fp.inputs.arguments import Array, as_array, positive
+from lightning_fp.numerics.covariances import cholesky, mean_and_covariance, triangular
 
 _SOLVER_TOLERANCE = 1e-6
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box
 from lightning_fp.events.event import Complement, Event
 from lightning_fp.events.shapes import Ball, Ellipsoid, Polytope
-from lightning_fp.support.description import describe
-from lightning_fp.support.errors import InputError
+from lightning_fp.storage.description import describe
 
 SHAPES: dict[tuple[str, str], Callable[..., Event]] = {
     ("lower", "upper"): Box,

@@ -11,10 +11,10 @@ from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.mixture import MixtureDensity, inverted
 from lightning_fp.models.networks import MLP, Network
 from lightning_fp.models.placement import grouped_moments
+from lightning_fp.numerics.splines import fit_pieces, values_of
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.simulation.frame import Frame
-from lightning_fp.simulation.splines import fit_pieces, values_of
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.simulation.pilot_run import PilotRun
 
 _FEWEST_PIECES, _EXACT_PIECES, _SAMPLES_PER_PIECE = 16, 32, 6
 _PARTICLES_EACH, _FEWEST_PARTICLES, _MOST_NUMBERS = 500, 8192, 3e7
@@ -52,25 +52,25 @@ class AnchoredMixture(MixtureDensity):
         self.anchors = self.anchors.new_zeros(state_dict["anchors"].shape)
         return super().load_state_dict(state_dict, *args, **options)
 
-    def initialise(self, survey: Survey) -> None:
-        self.frame = self.encoder.frame(survey)
+    def initialise(self, pilot: PilotRun) -> None:
+        self.frame = self.encoder.frame(pilot)
         self.build()
         generator = torch.Generator().manual_seed(int(torch.randint(2**31, ())))
-        sde, snapshots = survey.problem.sde, min(len(survey.times), 257)
+        sde, snapshots = pilot.problem.sde, min(len(pilot.times), 257)
         # Noise makes a group's moments rough in time, and the network would have to undo that.
-        each = _PARTICLES_EACH * (4 if survey.stepping.noise_strength > _STRONG_NOISE else 1)
+        each = _PARTICLES_EACH * (4 if pilot.stepping.noise_strength > _STRONG_NOISE else 1)
         size = max(
             min(each * self.components, int(_MOST_NUMBERS / snapshots / self.dimension)),
             _FEWEST_PARTICLES,
         )
-        size //= sde.make_flow().cost if survey.stepping.noise_strength else 1
-        cloud = survey.stepping.cloud(survey.frame, size, generator)
+        size //= sde.make_flow().cost if pilot.stepping.noise_strength else 1
+        cloud = pilot.stepping.cloud(pilot.frame, size, generator)
         weights, means, covariances = grouped_moments(cloud, self.components, generator)
         tau = torch.linspace(0, 1, len(cloud), dtype=torch.float64)
-        time = survey.clock.time(tau)
-        roots = survey.frame.at(time)[1][:, None] @ torch.linalg.cholesky(covariances)
+        time = pilot.clock.time(tau)
+        roots = pilot.frame.at(time)[1][:, None] @ torch.linalg.cholesky(covariances)
         raw = self._raw_of(
-            time, weights.expand(len(tau), -1), survey.frame.decode(time, means), roots
+            time, weights.expand(len(tau), -1), pilot.frame.decode(time, means), roots
         )
         self.anchors = fit_pieces(
             tau, raw, min(max(len(self.frame.pieces), _FEWEST_PIECES), len(tau) // 2)

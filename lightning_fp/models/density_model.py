@@ -13,9 +13,9 @@ from lightning_fp.models.operator import relative_residual
 from lightning_fp.problems.fingerprint import Fingerprint
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.frame import TOO_COARSE, Frame
+from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices
-from lightning_fp.simulation.survey import Survey
-from lightning_fp.support.description import describe, rebuild
+from lightning_fp.storage.description import describe, rebuild
 
 
 class DensityModel(nn.Module, ABC):
@@ -53,31 +53,31 @@ class DensityModel(nn.Module, ABC):
     ) -> tuple[Tensor, Tensor]:
         """Latent points (M, P, n) from which to search for an error, and a root of Σ for each."""
 
-    def locate(self, survey: Survey) -> None:
+    def locate(self, pilot: PilotRun) -> None:
         """Takes from the survey where the mass is, if it cannot tell that itself."""
 
-    def initialise(self, survey: Survey) -> None:
-        self.frame = self.encoder.frame(survey)
+    def initialise(self, pilot: PilotRun) -> None:
+        self.frame = self.encoder.frame(pilot)
         self.build()
 
-    def change_in(self, survey: Survey, fingerprint: dict[str, Any] | None) -> str | None:
+    def change_in(self, pilot: PilotRun, fingerprint: dict[str, Any] | None) -> str | None:
         """How the survey's problem differs from the one that this was trained for, if it does.
 
         A frame follows from its problem, so it shows most changes even without a fingerprint.
         """
-        own, due = self.frame, self.encoder.frame(survey)
+        own, due = self.frame, self.encoder.frame(pilot)
         if own.pieces.shape[2:] != due.pieces.shape[2:] or own.clock.horizon != due.clock.horizon:
             return "it has another dimension or horizon"
         if fingerprint is not None:
             then = Fingerprint(
                 **{name: part.cpu() for name, part in fingerprint.items() if part is not None}
             )
-            if change := then.change_in(survey.problem.sde.as_written().sde):
+            if change := then.change_in(pilot.problem.sde.as_written().sde):
                 return change
-            if not then.has_start(survey.problem.initial):
+            if not then.has_start(pilot.problem.initial):
                 return "its initial density is another"
         # Formats 1 and 2 have no fingerprint, and their frames follow forcing less closely.
-        forced = survey.stepping.forcing.pieces or survey.clock.breakpoints
+        forced = pilot.stepping.forcing.pieces or pilot.clock.breakpoints
         tolerance = 2 * TOO_COARSE if forced and fingerprint is None else 1e-3
         times = own.clock.grid(8)
         corners = torch.eye(own.pieces.shape[2]).expand(len(times), -1, -1)
@@ -118,5 +118,5 @@ def restore(saved: dict[str, Any]) -> Any:
     model.load_state_dict(saved["weights"])
     if whereabouts := saved.get("whereabouts"):
         clock, pieces, domain = whereabouts
-        model.survey_frame, model.domain = Frame(Clock(*clock), pieces.cpu()), domain.cpu()
+        model.pilot_frame, model.domain = Frame(Clock(*clock), pieces.cpu()), domain.cpu()
     return model

@@ -6,35 +6,35 @@ import torch
 
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.frame import Frame
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.simulation.pilot_run import PilotRun
 
 
 class Encoder(ABC):
     @abstractmethod
-    def frame(self, survey: Survey) -> Frame:
+    def frame(self, pilot: PilotRun) -> Frame:
         """Fixed before training."""
 
 
 class MovingEncoder(Encoder):
     """Follows the mean and covariance of the particles, so only the shape is left to learn."""
 
-    def frame(self, survey: Survey) -> Frame:
-        return survey.frame
+    def frame(self, pilot: PilotRun) -> Frame:
+        return pilot.frame
 
 
 class WhiteningEncoder(Encoder):
     """Subtracts the initial mean and divides by the initial standard deviations, at all times."""
 
-    def frame(self, survey: Survey) -> Frame:
-        initial = survey.problem.initial.as_mixture()
+    def frame(self, pilot: PilotRun) -> Frame:
+        initial = pilot.problem.initial.as_mixture()
         deviations = torch.from_numpy(initial.covariance).diagonal().sqrt()
-        clock = Clock(survey.problem.horizon)
+        clock = Clock(pilot.problem.horizon)
         return Frame.constant(clock, torch.from_numpy(initial.mean), deviations.diag())
 
 
 class IdentityEncoder(Encoder):
     """No encoder: z = x."""
 
-    def frame(self, survey: Survey) -> Frame:
-        identity = torch.eye(survey.problem.dimension, dtype=torch.float64)
-        return Frame.constant(Clock(survey.problem.horizon), 0 * identity[0], identity)
+    def frame(self, pilot: PilotRun) -> Frame:
+        identity = torch.eye(pilot.problem.dimension, dtype=torch.float64)
+        return Frame.constant(Clock(pilot.problem.horizon), 0 * identity[0], identity)

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.networks import MLP, Network
 from lightning_fp.models.operator import transport
 from lightning_fp.simulation.slices import Points, Slices, Targets, integral_along_paths
-from lightning_fp.support.errors import InputError
 
 # p/p̂ has no bound where p̂ is far too small, but there a point carries no weight either.
 _LARGEST_LOG_RATIO = 2.5

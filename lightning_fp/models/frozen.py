@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
+from lightning_fp.inputs.arguments import Array
 from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.networks import MLP
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.support.arguments import Array
 
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "sin": np.sin,

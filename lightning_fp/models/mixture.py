@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.arguments import count
 from lightning_fp.models import closed_form, quadratic
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.networks import MLP, Network
 from lightning_fp.models.quadratic import Components
 from lightning_fp.models.splitting import split_components
+from lightning_fp.numerics.randomness import normal
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices
-from lightning_fp.simulation.survey import Survey
-from lightning_fp.support.arguments import count
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.randomness import normal
 
 MAX_COMPONENTS = 1024
 # In float64, a central difference over this step is exact to about 1e-10.
@@ -80,10 +80,10 @@ class MixtureDensity(DensityModel):
         self.register_buffer("below_diagonal", places, persistent=False)
         self.register_buffer("start", torch.zeros(sum(sizes), dtype=torch.float64))
 
-    def initialise(self, survey: Survey) -> None:
-        initial = survey.problem.initial.as_mixture()
+    def initialise(self, pilot: PilotRun) -> None:
+        initial = pilot.problem.initial.as_mixture()
         self.components = max(self.components, len(initial.weights))
-        super().initialise(survey)
+        super().initialise(pilot)
         spread = 0.0 if self.exact_start else self.spread
         weights, means, factors = split_components(initial, self.components, spread)
         zero = self.start.new_zeros(1)

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.networks import MLP, Network
+from lightning_fp.numerics.randomness import normal, uniform
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.simulation.frame import Frame
-from lightning_fp.simulation.survey import Survey
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.randomness import normal, uniform
+from lightning_fp.simulation.pilot_run import PilotRun
 
 NEEDS_A_MIXTURE = (
     "this query needs a Gaussian mixture, and the density is a plain network. That has pdf, "
@@ -39,7 +39,7 @@ class MLPDensity(DensityModel):
     """
 
     # Where the survey's particles are, and the domain's sides (2, n).
-    survey_frame: Frame
+    pilot_frame: Frame
     domain: Tensor
 
     def __init__(
@@ -51,25 +51,25 @@ class MLPDensity(DensityModel):
         super().__init__(encoder)
         self.network, self.start_uniform = network or MLP(activation="softplus"), start_uniform
 
-    def initialise(self, survey: Survey) -> None:
-        super().initialise(survey)
+    def initialise(self, pilot: PilotRun) -> None:
+        super().initialise(pilot)
         if self.start_uniform and isinstance(self.network, MLP):
-            log_volume = float(self.frame.log_volume(survey.times[:1]))
-            level = log_volume - math.log(survey.domain.volume)
+            log_volume = float(self.frame.log_volume(pilot.times[:1]))
+            level = log_volume - math.log(pilot.domain.volume)
             *_, bias = self.network.parameters()
             nn.init.constant_(bias, level + _DROP * self.dimension)
 
     def build(self) -> None:
         self.network.build(1 + self.dimension, [1])
 
-    def locate(self, survey: Survey) -> None:
-        self.survey_frame = survey.frame
-        self.domain = torch.from_numpy(np.stack([survey.domain.lower, survey.domain.upper]))
+    def locate(self, pilot: PilotRun) -> None:
+        self.pilot_frame = pilot.frame
+        self.domain = torch.from_numpy(np.stack([pilot.domain.lower, pilot.domain.upper]))
 
     def export(self) -> dict[str, Any]:
         if not hasattr(self, "domain"):
             return super().export()
-        frame = self.survey_frame
+        frame = self.pilot_frame
         whereabouts = [list(astuple(frame.clock)), frame.pieces, self.domain]
         return {**super().export(), "whereabouts": whereabouts}
 
@@ -89,14 +89,14 @@ class MLPDensity(DensityModel):
         """Half about the particles, and half anywhere, since a network can err far from both."""
         time, shape = self.frame.clock.time(tau), (len(tau), size, self.dimension)
         reach = _WIDEST_SPREAD * torch.linspace(0, 1, size)[:, None]
-        x = self.survey_frame.decode(time, reach * normal(shape, generator))
+        x = self.pilot_frame.decode(time, reach * normal(shape, generator))
         x[:, 1::2] = self.domain[0].lerp(self.domain[1], uniform(shape, generator)[:, 1::2])
-        roots = torch.linalg.solve(self.frame.at(time)[1], self.survey_frame.at(time)[1])
+        roots = torch.linalg.solve(self.frame.at(time)[1], self.pilot_frame.at(time)[1])
         return self.frame.encode(time, x), roots[:, None].expand(-1, size, -1, -1)
 
     def outline(self, time: float) -> GaussianMixture:
         """The Gaussian of the survey's particles."""
-        centre, scale = self.survey_frame.at(self.domain.new_tensor([time]))
+        centre, scale = self.pilot_frame.at(self.domain.new_tensor([time]))
         return GaussianMixture.from_roots(np.ones(1), centre.numpy(), scale.numpy())
 
 

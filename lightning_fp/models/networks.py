@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lightning_fp.support.arguments import count, positive
-from lightning_fp.support.errors import InputError
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.arguments import count, positive
 
 Activation = Literal["silu", "softplus", "tanh", "sin"]
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from lightning_fp.orbits.cartesian import CartesianDensity
-from lightning_fp.problems.charts import Chart
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.arguments import Array, as_array, as_points
+from lightning_fp.moved import former_name
+from lightning_fp.problems.cartesian import CartesianDensity
+from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.problems.logarithms import Mixture, in_own_coordinates
-from lightning_fp.problems.terms import Terms
-from lightning_fp.support.arguments import Array, as_array, as_points
-from lightning_fp.support.errors import InputError
+from lightning_fp.problems.reduction import Reduction
 
 # Times that are off by float32 rounding still count as the horizon's ends.
 _TIME_TOLERANCE = 2e-7
@@ -28,9 +29,10 @@ class Propagation(ABC):
     Given an array of times, an answer starts with that array's axes.
     """
 
-    terms: Terms
+    reduction: Reduction
     # From Cartesian coordinates to the state, for an orbit.
     chart: Chart | None
+    terms = former_name("reduction")
 
     @abstractmethod
     def _mixture(self, time: float) -> GaussianMixture:
@@ -38,14 +40,14 @@ class Propagation(ABC):
 
     @property
     def start(self) -> float:
-        return self.terms.start
+        return self.reduction.start
 
     @property
     def horizon(self) -> float:
-        return self.terms.end
+        return self.reduction.end
 
     def checked_time(self, t: Any) -> float:
-        start, end = self.terms.start, self.terms.end
+        start, end = self.reduction.start, self.reduction.end
         if isinstance(t, float | int) and start <= t <= end:
             return float(t)
         value = as_array(t, "t")
@@ -60,7 +62,7 @@ class Propagation(ABC):
 
     def _solvers_time(self, t: Any) -> float:
         """Before a flat start has a density, that of its first instant."""
-        return max(self.checked_time(t) - self.terms.offset, 0.0)
+        return max(self.checked_time(t) - self.reduction.offset, 0.0)
 
     def _at_each(self, t: Any, answer: Callable[[float], Any]) -> Any:
         if isinstance(t, float | int) or not (times := as_array(t, "t")).ndim:
@@ -100,7 +102,7 @@ class Propagation(ABC):
 
         With `positive` coordinates its components are log-normal, and those are under `.logs`.
         """
-        return in_own_coordinates(self.solved_mixture(t), self.terms.positive)
+        return in_own_coordinates(self.solved_mixture(t), self.reduction.positive)
 
     def _density(self, t: float) -> Density:
         return self.mixture(t)

@@ -5,11 +5,11 @@ from typing import Any
 
 from jsonargparse import Namespace
 
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.durations import seconds_in
 from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.error_models import DirectError
-from lightning_fp.support.description import describe
-from lightning_fp.support.durations import seconds_in
-from lightning_fp.support.errors import InputError
+from lightning_fp.storage.description import describe
 from lightning_fp.training.losses import RobustLoss
 from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.sampler import AdaptivePool

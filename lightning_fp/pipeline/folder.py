@@ -8,10 +8,10 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from lightning_fp.errors import InputError
 from lightning_fp.solution.solution import SOLUTION_FILE
-from lightning_fp.support.description import describe
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.files import PARTIAL_FILES, write_text
+from lightning_fp.storage.description import describe
+from lightning_fp.storage.files import PARTIAL_FILES, write_text
 
 CONFIG_FILE = "config.yaml"
 # How a run is carried out may change when it resumes. What it computes may not.

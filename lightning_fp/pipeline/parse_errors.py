@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from jsonargparse import ArgumentError
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from lightning_fp.support.errors import InputError, LightningFPError
+from lightning_fp.errors import InputError, LightningFPError
 
 
 @contextlib.contextmanager

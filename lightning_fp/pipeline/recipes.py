@@ -5,8 +5,8 @@ from typing import Any
 
 import yaml
 
-from lightning_fp.support.cases import config_folder, read_config, shipped_cases
-from lightning_fp.support.errors import InputError, brief
+from lightning_fp.errors import InputError, brief
+from lightning_fp.storage.configs import config_folder, read_config, shipped_cases
 
 # What each adds to PINN-GMM.
 RECIPES = {

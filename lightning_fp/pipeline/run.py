@@ -10,32 +10,31 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
+from lightning_fp.errors import InputError, TrainingError, brief, cause_of
 from lightning_fp.events.event import Event
 from lightning_fp.events.specs import spec_of
+from lightning_fp.inputs.arguments import fraction
+from lightning_fp.inputs.durations import Span, seconds_in
 from lightning_fp.pipeline.folder import RunFolder
 from lightning_fp.pipeline.plan import Plan
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.pipeline.stages import quiet_lightning, stage_trainer
+from lightning_fp.pipeline.tensorboard import FiguresCallback
 from lightning_fp.problems.problem import Problem
-from lightning_fp.reporting.oem import write_oem
 from lightning_fp.reporting.outcome import Outcome
 from lightning_fp.reporting.report import images_of, write_report
 from lightning_fp.reporting.summary import write_metrics
 from lightning_fp.reporting.verdict import warn_of_failure
-from lightning_fp.satellites.orbit_problem import OrbitProblem
-from lightning_fp.solution.dynamics import RunsProblem
+from lightning_fp.runtime.garbage_collection import collecting_rarely
+from lightning_fp.runtime.progress import showing_progress
+from lightning_fp.solution.dynamics import RunDynamics
 from lightning_fp.solution.loading import load
-from lightning_fp.solution.setting import Setting
+from lightning_fp.solution.metadata import Metadata
 from lightning_fp.solution.solution import Solution
-from lightning_fp.support.arguments import fraction
-from lightning_fp.support.collector import collecting_rarely
-from lightning_fp.support.durations import Span, seconds_in
-from lightning_fp.support.errors import InputError, TrainingError, brief, cause_of
-from lightning_fp.support.progress import showing_progress
+from lightning_fp.storage.files import write_text
 from lightning_fp.training.callbacks import run_after_training, solution_of, stop_if_terminated
 from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.hardware import check_hardware
-from lightning_fp.training.tensorboard import FiguresCallback
 
 
 class Run:
@@ -77,12 +76,12 @@ class Run:
     def _finished(self, folder: RunFolder) -> Solution:
         solution = load(folder.path)
         if change := solution.density.change_in(
-            self.plan.data.survey, solution.setting.fingerprint
+            self.plan.data.pilot, solution.metadata.fingerprint
         ):
             raise InputError(
                 f"{folder.path} holds a run of other dynamics: {change}. Choose another folder"
             )
-        solution.dynamics = RunsProblem(self.plan.data.survey)
+        solution.dynamics = RunDynamics(self.plan.data.pilot)
         return solution
 
     def _bounded(self) -> ErrorPINN:
@@ -111,13 +110,13 @@ class Run:
         solution = outcome.solution
         findings, bars = solution.findings, self.trainer.progress_bar_callback is not None
 
-        def write_ephemeris() -> None:
-            if isinstance(problem := self.plan.problem, OrbitProblem) and problem.ephemeris:
-                with findings.unless_it_fails("The OEM"):
-                    write_oem(solution, problem, folder)
+        def write_own_files() -> None:
+            for name, text_of in self.plan.problem.extension.files().items():
+                with findings.unless_it_fails(name):
+                    write_text(folder / name, text_of(solution))
 
         with self._timed("report"), showing_progress(bars), findings.unless_it_fails("The report"):
-            images = images_of(outcome, write_ephemeris)
+            images = images_of(outcome, write_own_files)
             with findings.unless_it_fails(FiguresCallback.work):
                 FiguresCallback().run(module, images)
             write_report(outcome, folder, images)
@@ -132,14 +131,14 @@ class Run:
             return Outcome(self._finished(self.folder))
         with self._timed("survey"):
             # A drift that fails on its own paths shows here, before any file is made.
-            setting = Setting.of(self.plan.data.survey, self.plan.event)
+            metadata = Metadata.of(self.plan.data.pilot, self.plan.event)
         claim = (
             folder.claimed(self.plan.config, self.resume) if folder else contextlib.nullcontext()
         )
         with claim, quiet_lightning(), collecting_rarely():
             self._fit(self.trainer, lambda: self.plan.density, "density")
             module = self._bounded()
-            outcome = Outcome(solution_of(module, setting))
+            outcome = Outcome(solution_of(module, metadata))
             if folder is not None:
                 self._write(module, outcome, folder.path)
         return outcome

@@ -9,19 +9,17 @@ import yaml
 from jsonargparse import ArgumentParser, Namespace
 from lightning.pytorch import Callback, Trainer
 
+from lightning_fp.errors import InputError
 from lightning_fp.events.specs import event_from
+from lightning_fp.inputs.arguments import count
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.pipeline.budget import STEPS, fixed_budget, is_a, settle_budget
-from lightning_fp.pipeline.orbit_defaults import orbit_defaults
 from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.pipeline.plan import Plan
 from lightning_fp.pipeline.recipes import recipe_files, run_sections
 from lightning_fp.problems.problem import Problem
-from lightning_fp.satellites.orbit_problem import OrbitProblem
-from lightning_fp.support.arguments import count
-from lightning_fp.support.cases import read_config
-from lightning_fp.support.description import class_path, describe
-from lightning_fp.support.errors import InputError
+from lightning_fp.storage.configs import read_config
+from lightning_fp.storage.description import class_path, describe
 from lightning_fp.training.accuracy import AccuracyCallback, SettledBoundCallback
 from lightning_fp.training.callbacks import (
     ErrorBoundCallback,
@@ -84,7 +82,7 @@ def _parser(defaults: dict[str, Any]) -> ArgumentParser:
 
 
 def _defaults_for(problem: Problem | None) -> dict[str, Any]:
-    return orbit_defaults(problem) if isinstance(problem, OrbitProblem) else {}
+    return problem.extension.default_settings() if problem else {}
 
 
 def _as_namespace(value: Any) -> Any:
@@ -193,8 +191,8 @@ class Settings:
         if event is not None:
             event_from(event).coordinates_in(problem.dimension)
         data, density = self.make("data", problem=problem, seed=self.seed), self.make("density")
-        if isinstance(problem, OrbitProblem) and not isinstance(density.model, MixtureDensity):
-            raise InputError("a satellite's run needs a MixtureDensity, for its ephemeris")
+        if problem.extension.needs_mixture and not isinstance(density.model, MixtureDensity):
+            raise InputError("this problem needs a MixtureDensity, and no plain network")
         error = self.section("error")
         with clear_errors():
             ErrorPINN(**error)

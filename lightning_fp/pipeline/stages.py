@@ -15,11 +15,11 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm import tqdm
 
+from lightning_fp.errors import InputError
 from lightning_fp.pipeline.folder import RunFolder
 from lightning_fp.pipeline.parse_errors import clear_errors
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.formats import check_format, read_tensors, write_tensors
-from lightning_fp.support.progress import bar
+from lightning_fp.runtime.progress import bar
+from lightning_fp.storage.formats import check_format, read_tensors, write_tensors
 from lightning_fp.training.pinn import CHECKPOINT_KEY
 
 
@@ -48,15 +48,15 @@ class StageBar(TQDMProgressBar):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:  # type: ignore[override]
         own = self.train_progress_bar
         own.total = pl_module.planned_steps
-        if pl_module.stage == "density" and pl_module.findings.pursuit:
+        if pl_module.stage == "density" and pl_module.findings.convergence:
             own.set_postfix(self.get_metrics(trainer, pl_module), refresh=False)
         own.update(trainer.global_step - own.n)
 
     def get_metrics(self, trainer: Trainer, pl_module: Any) -> dict[str, Any]:
-        if pl_module.stage != "density" or not (pursuit := pl_module.findings.pursuit):
+        if pl_module.stage != "density" or not (convergence := pl_module.findings.convergence):
             return dict(trainer.progress_bar_metrics)
-        now = f"{100 * pursuit.rounds[-1][2]:.2g} %" if pursuit.rounds else "unknown"
-        return {"ε": now, "target": f"{100 * pursuit.accuracy:g} %"}
+        now = f"{100 * convergence.rounds[-1][2]:.2g} %" if convergence.rounds else "unknown"
+        return {"ε": now, "target": f"{100 * convergence.accuracy:g} %"}
 
     def init_train_tqdm(self) -> Any:
         module: Any = self.trainer.lightning_module

@@ -11,7 +11,8 @@ import torch
 from scipy import special
 from torch import Tensor, distributions
 
-from lightning_fp.support.arguments import (
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.arguments import (
     Array,
     as_array,
     as_coordinates,
@@ -19,9 +20,8 @@ from lightning_fp.support.arguments import (
     count,
     point_chunks,
 )
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.matrices import cholesky, flat_root, mean_and_covariance, triangular
-from lightning_fp.support.randomness import normal, stream
+from lightning_fp.numerics.covariances import cholesky, flat_root, mean_and_covariance, triangular
+from lightning_fp.numerics.randomness import normal, stream
 
 _ELEMENTS_PER_CHUNK, _LEAST_LOG_SHARE = 2**17, -60.0
 MAX_SAMPLES, _DRAWS_AT_ONCE = 10**9, 2**20

@@ -2,34 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from lightning_fp.numerics.integrators import runge_kutta
 from lightning_fp.problems.coefficients import Dynamics, at, noise_terms
 
-Rate = Callable[[Tensor, float], Tensor]
-# A step looks at the SDE this share of its length inside its ends, where the SDE may jump.
-_NUDGE = 1e-7
+if TYPE_CHECKING:
+    from lightning_fp.problems.problem import Problem
+    from lightning_fp.simulation.stepping import Stepping
 
-
-def just_inside(start: float, end: float) -> tuple[float, float]:
-    nudge = math.copysign(
-        max(_NUDGE * abs(end - start), 4 * math.ulp(max(start, end))), end - start
-    )
-    return (start + nudge, end - nudge) if abs(2 * nudge) < abs(end - start) else (start, end)
-
-
-def _runge_kutta(rate: Rate, x: Tensor, start: float, end: float) -> Tensor:
-    """One classical fourth-order step, forward or backward in time."""
-    step, middle = end - start, (start + end) / 2
-    early, late = just_inside(start, end)
-    first = rate(x, early)
-    second = rate(x.add(first, alpha=step / 2), middle)
-    third = rate(x.add(second, alpha=step / 2), middle)
-    fourth = rate(x.add(third, alpha=step), late)
-    return x.add((first + fourth).add_(second + third, alpha=2), alpha=step / 6)
+Field = Callable[[Tensor, Tensor], Tensor]
+LogDensity = Callable[[Tensor, Tensor], Tensor]
 
 
 class Flow:
@@ -41,13 +27,15 @@ class Flow:
 
     # What a path costs, against one of an ordinary SDE.
     cost = 1
+    # Where `carry` takes any span: the longest step that resolves how paths oscillate.
+    longest_step = math.inf
 
     def __init__(self, sde: Dynamics) -> None:
         self.sde = sde
 
     def carry(self, x: Tensor, start: float, end: float) -> Tensor:
         """The states (N, n) under the drift alone, forward or backward in time."""
-        return _runge_kutta(lambda x, time: self.sde.drift(x, at(x, time)), x, start, end)
+        return runge_kutta(lambda x, time: self.sde.drift(x, at(x, time)), x, start, end)
 
     def carry_with_volume(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
         """The states under v, and ∫c. For constant noise, `carry` and its log change of volume."""
@@ -56,7 +44,7 @@ class Flow:
             velocity, _, decay = self.coefficients(state[:, :-1], at(state, time))
             return torch.cat([velocity, decay[:, None]], 1)
 
-        state = _runge_kutta(rate, torch.nn.functional.pad(x, (0, 1)), start, end)
+        state = runge_kutta(rate, torch.nn.functional.pad(x, (0, 1)), start, end)
         return state[:, :-1], state[:, -1]
 
     def noise_terms(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor | float, Tensor | float]:
@@ -73,6 +61,6 @@ class Flow:
         """Without any shortcut, for checking one."""
         return self
 
-    def stepping(self, problem: Any) -> Any:
+    def stepping(self, problem: "Problem") -> "Stepping | None":
         """The `Stepping` of a problem's paths, if this flow knows it."""
         return None

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, distributions
 
 from lightning_fp.events.convex import Box
-from lightning_fp.problems.charts import Chart
+from lightning_fp.inputs.arguments import Array, as_array, as_coordinates
+from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import Density, GaussianMixture
-from lightning_fp.support.arguments import Array, as_array, as_coordinates
 
 
 @cache

@@ -11,10 +11,12 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from lightning_fp.errors import InputError
+from lightning_fp.numerics.randomness import normal, stream, uniform
 from lightning_fp.problems.coefficients import divergence, gradient, noise_matrix
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import called, place
-from lightning_fp.problems.significance import (
+from lightning_fp.problems.whitened_coefficients import (
     NEGLIGIBLE,
     known,
     matters,
@@ -22,11 +24,9 @@ from lightning_fp.problems.significance import (
     white_spreading,
     whiteners,
 )
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.randomness import normal, stream, uniform
 
 # x (M, P, n), t (M, P) and whitening matrices (M, n, n) → (M, P, k)
-Field = Callable[[Tensor, Tensor, Tensor], Tensor]
+WhiteField = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 # At each time, and at all times together.
 _LEAST_CHORDS, _MOST_CHORDS, _PATH_CHORDS, _CHORDS_IN_ALL = 8, 256, 4, 1024
@@ -42,7 +42,7 @@ _REACH, _STENCIL = 2e-3, 10
 def check_along_paths(sde: SDE, times: Tensor, clouds: Tensor, horizon: float) -> None:
     with torch.no_grad():
         probe = _Probe(sde, times, clouds, horizon)
-        fields: dict[str, Field] = {"drift": partial(white_drift, sde)}
+        fields: dict[str, WhiteField] = {"drift": partial(white_drift, sde)}
         if noise_matrix(sde, probe.x, probe.t).shape[-1]:
             fields["diffusion"] = partial(white_spreading, sde)
         for name, field in fields.items():
@@ -96,12 +96,12 @@ class _Probe:
         self.direction = direction / (direction @ self.whiten.mT).norm(dim=-1, keepdim=True)
         jitter = (uniform((_STENCIL,), self.generator) - 0.5) / _STENCIL
         self.stencil = torch.linspace(-1, 1, _STENCIL).double() + jitter
-        self._fits: dict[Field, tuple[Tensor, Tensor]] = {}
+        self._fits: dict[WhiteField, tuple[Tensor, Tensor]] = {}
 
     def _picks(self, size: int) -> Tensor:
         return torch.randint(size, self.x.shape[:-1], generator=self.generator)
 
-    def _fitted(self, field: Field) -> tuple[Tensor, Tensor]:
+    def _fitted(self, field: WhiteField) -> tuple[Tensor, Tensor]:
         """The slope of a cubic through values along `direction`, and its misfit. Each (M, P, k)."""
         if field not in self._fits:
             points = (self.x + _REACH * step * self.direction for step in self.stencil)
@@ -113,11 +113,11 @@ class _Probe:
             self._fits[field] = cubic[..., 1] / _REACH, misfit
         return self._fits[field]
 
-    def _grain(self, field: Field) -> float:
+    def _grain(self, field: WhiteField) -> float:
         """How much the field's values jitter at most places, through rounding."""
         return float(known(self._fitted(field)[1]).amax(-1).flatten().quantile(0.75))
 
-    def refuse_coupling(self, name: str, field: Field) -> None:
+    def refuse_coupling(self, name: str, field: WhiteField) -> None:
         """Compares each point's value in the batch, in a batch of another shape, and alone."""
         whole, (rows, size, _) = field(self.x, self.t, self.whiten), self.x.shape
 
@@ -145,7 +145,7 @@ class _Probe:
             alone = field(self.x[row, column], self.t[row, column], self.whiten[row])
             compare(alone, row, column, _COUPLED)
 
-    def refuse_jumps(self, name: str, field: Field) -> None:
+    def refuse_jumps(self, name: str, field: WhiteField) -> None:
         """Zooms in along chords between particles, and from each time to the next along paths."""
         rows = torch.arange(len(self.times))
         paths = self.clouds[:, :_PATH_CHORDS]
@@ -183,12 +183,12 @@ class _Probe:
             delta = float(self.clouds[:, :, axis].std(1).mean()) / 5
             raise InputError(_JUMP_REMEDIES[name].format(place=where, width=delta))
 
-    def _steepest_axis(self, field: Field, x: Tensor, row: int, spread: Tensor) -> int:
+    def _steepest_axis(self, field: WhiteField, x: Tensor, row: int, spread: Tensor) -> int:
         near = x + torch.cat([spread.diag(), -spread.diag()])[None] * _REACH
         values = field(near, self.times[row].expand(near.shape[:-1]), self.whiten[row, None])
         return int(known(torch.sub(*values[0].chunk(2))).abs().amax(1).argmax())
 
-    def refuse_missed_slopes(self, name: str, field: Field) -> None:
+    def refuse_missed_slopes(self, name: str, field: WhiteField) -> None:
         """Against a cubic through values on a short line. Its misfit allows for kinks."""
         slopes, misfits = self._fitted(field)
         mix = normal(tuple(slopes.shape), self.generator)

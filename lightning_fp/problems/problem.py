@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from lightning_fp.errors import InputError, ModelWarning, brief
 from lightning_fp.events.convex import Box
+from lightning_fp.inputs.arguments import as_array, as_coordinates, count, positive
+from lightning_fp.numerics.randomness import stratified, stream
 from lightning_fp.problems import path_checks
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density
 from lightning_fp.problems.fingerprint import Fingerprint
-from lightning_fp.problems.forms import ItoForm, ito_form
+from lightning_fp.problems.ito_form import ItoForm, ito_form
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import check_sde, probe_points, unused_noise
 from lightning_fp.problems.starts import as_start
 from lightning_fp.problems.user_code import in_float64, require_faithful_copy
-from lightning_fp.support.arguments import as_array, as_coordinates, count, positive
-from lightning_fp.support.errors import InputError, ModelWarning, brief
-from lightning_fp.support.randomness import stratified, stream
 
 MAX_DIMENSION, MAX_BREAKPOINTS = 16, 255
 _PROBES, _FEW_OUTSIDE, _SHORTEST = 512, 0.01, 1e-7
@@ -78,6 +78,7 @@ class Problem:
             self._check_domain(domain)
         self.breakpoints = None if breakpoints is None else self._checked_times(breakpoints)
         self._check_dynamics()
+        self.extension = self._copy.make_extension()
         if caution := unused_noise(self._copy):
             warnings.warn(caution, ModelWarning, 2)
 

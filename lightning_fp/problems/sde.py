@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_fp.problems.coefficients import divergence
+from lightning_fp.problems.extension import Extension
 from lightning_fp.problems.flows import Flow
 
 _USUAL_DEPTH = 3.0
@@ -43,6 +44,10 @@ class SDE(ABC):
     def make_flow(self) -> Flow:
         """How states and volumes move, and at what cost. Override it to bring an integrator."""
         return Flow(self)
+
+    def make_extension(self) -> Extension:
+        """Override it to bring default settings, an exact density, baselines or more files."""
+        return Extension()
 
     def as_written(self) -> "Written":
         """The equation before any change of coordinates, which is what the witness simulates."""

@@ -1,16 +1,15 @@
 """Finds mistakes in a user's SDE before any time is spent on it."""
 
-from collections.abc import Callable
 from difflib import get_close_matches
 
 import torch
 from torch import Tensor
 
+from lightning_fp.errors import InputError, cause_of
 from lightning_fp.problems.coefficients import noise_matrix
+from lightning_fp.problems.flows import Field
 from lightning_fp.problems.sde import SDE
-from lightning_fp.support.errors import InputError, cause_of
 
-Field = Callable[[Tensor, Tensor], Tensor]
 # Two batch axes whose sizes no state has, so that a mixed-up axis shows.
 _PROBE_SHAPE = (17, 19)
 _NOISE_NAMES = {"g", "noise", "sigma", "volatility", "dispersion", "g_prod", "f_and_g"}

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, distributions
 from torch.distributions import constraints
 
+from lightning_fp.errors import InputError, brief
 from lightning_fp.events.convex import Box
+from lightning_fp.inputs.arguments import as_array
+from lightning_fp.numerics.randomness import stream, uniform
 from lightning_fp.problems.densities import Density, Gaussian, GaussianMixture
-from lightning_fp.support.arguments import as_array
-from lightning_fp.support.errors import InputError, brief
-from lightning_fp.support.randomness import stream, uniform
 
 _FEWEST_SAMPLES, _MOST_WRITTEN, _MOMENT_DRAWS = 10, 4096, 8192
 

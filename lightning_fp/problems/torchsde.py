@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from lightning_fp.errors import InputError, brief
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.user_code import in_float64, require_agreement, snapshot
-from lightning_fp.support.errors import InputError, brief
 
 Method = Callable[[Any, Tensor], Tensor]
 

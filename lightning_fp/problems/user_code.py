@@ -7,8 +7,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from lightning_fp.errors import InputError
 from lightning_fp.problems.sde import SDE
-from lightning_fp.support.errors import InputError
 
 Holder = TypeVar("Holder")
 # The original may round to float32, whose unit is 1e-7. Its arguments are moved by ten such units

@@ -6,25 +6,25 @@ from functools import cached_property
 import numpy as np
 
 from lightning_fp.bounds.probability import Probability
+from lightning_fp.errors import BoundWarning
 from lightning_fp.events.convex import Box
 from lightning_fp.events.event import Event
 from lightning_fp.events.specs import event_from
 from lightning_fp.problems.logarithms import in_own_coordinates
 from lightning_fp.solution.solution import Solution
-from lightning_fp.support.errors import BoundWarning
 
 _FIGURE_CELLS = 128
 
 
 def main_event(solution: Solution) -> Event:
     """The config's event, or else one standard deviation either side of the final mean."""
-    if solution.setting.event is not None:
-        return event_from(solution.setting.event)
+    if solution.metadata.event is not None:
+        return event_from(solution.metadata.event)
     if solution.has_mixture:
         mixture = solution.mixture(solution.horizon)
     else:
-        outline = solution.density.outline(solution.horizon - solution.terms.offset)
-        mixture = in_own_coordinates(outline, solution.terms.positive)
+        outline = solution.density.outline(solution.horizon - solution.reduction.offset)
+        mixture = in_own_coordinates(outline, solution.reduction.positive)
     spread = np.sqrt(np.diag(mixture.covariance))
     unit = 10 ** np.floor(np.log10(spread) - 1)
     sides = [np.round((mixture.mean + sign * spread) / unit) * unit for sign in (-1, 1)]
@@ -46,5 +46,5 @@ class Outcome:
         return self._at([self.solution.horizon])[0]
 
     def over_time(self) -> list[Probability]:
-        earlier = np.linspace(self.solution.terms.sound_from, self.solution.horizon, 11)[:-1]
+        earlier = np.linspace(self.solution.reduction.sound_from, self.solution.horizon, 11)[:-1]
         return [*self._at(earlier.tolist(), _FIGURE_CELLS), self.final]

@@ -8,7 +8,7 @@ from html import escape
 
 from matplotlib.figure import Figure
 
-from lightning_fp.support.errors import cause_of
+from lightning_fp.errors import cause_of
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1f2937; background: #fff;

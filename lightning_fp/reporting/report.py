@@ -9,17 +9,17 @@ from typing import Any, cast
 from matplotlib.figure import Figure
 
 from lightning_fp.events.convex import ConvexEvent
-from lightning_fp.reporting import figures
-from lightning_fp.reporting.figures.marginals import integrated_marginals
-from lightning_fp.reporting.figures.probabilities import intervals_over_time
 from lightning_fp.reporting.outcome import Outcome
 from lightning_fp.reporting.page import Picture, drawn, embedded, page, table, tagged
+from lightning_fp.reporting.plots.accuracy import divergence, losses, total_variation, worst_error
+from lightning_fp.reporting.plots.marginals import corner, evolution, integrated_marginals
+from lightning_fp.reporting.plots.probabilities import cell_bounds, intervals_over_time, tails
 from lightning_fp.reporting.summary import describe_probability, rows_over_time
 from lightning_fp.reporting.verdict import headline, verdict
+from lightning_fp.runtime.progress import track
+from lightning_fp.runtime.worker import Worker
 from lightning_fp.solution.solution import Solution
-from lightning_fp.support.beside import Beside
-from lightning_fp.support.files import write_text
-from lightning_fp.support.progress import track
+from lightning_fp.storage.files import write_text
 
 REPORT_FILE = "report.html"
 _TAIL_SECONDS = 1.5
@@ -55,22 +55,22 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
             picture(
                 "The largest error of the density (WNE) beside its bound. GA is the linearised "
                 f"Gaussian, and {other}. They are left out where they are exact.",
-                figures.worst_error,
+                worst_error,
             ),
             picture(
                 "Total variation (TV): the most by which any probability is off.",
-                figures.total_variation,
+                total_variation,
             ),
             picture(
                 "Relative divergence (RD) on Monte Carlo samples. Lower is better.",
-                figures.divergence,
+                divergence,
             ),
         ]
     accuracy.append(
         picture(
             "The loss of each stage on fixed validation points. Under noise, the error's "
             "has an unknown constant left out and can be negative.",
-            figures.losses,
+            losses,
         )
     )
     events = [
@@ -79,28 +79,28 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
             intervals,
         )
     ]
-    restated = solution.terms.positive or solution.terms.misfit
+    restated = solution.reduction.positive or solution.reduction.misfit
     drawable = solution.dimension == 1 and isinstance(event, ConvexEvent) and not restated
     if drawable and solution.error_bound_held:
         caption = "The linear program on a coarse partition: its extreme densities in the event."
-        events.append(picture(caption, figures.cell_bounds, event))
+        events.append(picture(caption, cell_bounds, event))
     if not solution.has_mixture:
         caption = (
             "Each coordinate's density, by integration over the others, and Monte Carlo samples."
         )
         density = [picture(caption, integrated_marginals, wide=solution.dimension > 1)]
         return {"Accuracy": accuracy, "Density": density, "Event": events}
-    if solution.dynamics.are_at_hand(solution.setting) and not solution.findings.void:
+    if solution.dynamics.are_at_hand(solution.metadata) and not solution.findings.void:
         caption = (
             "The tails of one coordinate. The mixture's may be off by orders of magnitude, and "
             "relative_error corrects any event in the same way. Levels that these few paths do not "
             "resolve are left out."
         )
         # A real satellite's widest and most bent coordinate is its last.
-        coordinate = -(solution.setting.ephemeris is not None) % solution.dimension
+        coordinate = -(solution.metadata.labels is not None) % solution.dimension
         # A point's paths take many steps.
-        seconds = _TAIL_SECONDS * (4 if solution.terms.earliest else 1)
-        events.append(picture(caption, figures.tails, coordinate, None, seconds))
+        seconds = _TAIL_SECONDS * (4 if solution.reduction.earliest else 1)
+        events.append(picture(caption, tails, coordinate, None, seconds))
     lines = "" if solution.dimension == 1 else " Lines enclose 50, 90 and 99 % of the mass."
     over_time = (
         "Samples of the density in the x–y plane." if solution.chart else "The density over time."
@@ -110,10 +110,10 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
     density = [
         picture(
             f"Marginals at the horizon, over Monte Carlo samples.{lines}",
-            figures.corner,
+            corner,
             wide=solution.dimension > 2,
         ),
-        picture(over_time, figures.evolution),
+        picture(over_time, evolution),
     ]
     return {"Accuracy": accuracy, "Density": density, "Event": events}
 
@@ -128,7 +128,7 @@ def _verdict(solution: Solution) -> str:
         )
     # An operator must not have to scroll to learn which forces were modelled.
     assumed = _ASSUMED[: 2 + solution.has_mixture] * (not findings.void)
-    assumed += solution.setting.model * (solution.setting.ephemeris is not None)
+    assumed += solution.metadata.model * (solution.metadata.labels is not None)
     tone = " failed" if findings.void else "" if solution.all_held else " doubted"
     return (
         f'<section class="verdict{tone}"><p class="headline">{escape(first)}</p>'
@@ -167,15 +167,15 @@ def images_of(outcome: Outcome, meanwhile: Callable[[], Any] = list) -> dict[str
         for listed in _pictures(outcome).values()
         for one in listed
     }
-    with Beside({name: jobs.pop(name) for name in _ON_THE_SECOND_CORE if name in jobs}) as beside:
+    with Worker({name: jobs.pop(name) for name in _ON_THE_SECOND_CORE if name in jobs}) as worker:
         meanwhile()
-        jobs |= {name: partial(beside.result, name) for name in beside.names}
+        jobs |= {name: partial(worker.result, name) for name in worker.names}
         return {name: job() for name, job in track(jobs.items(), "Report")}
 
 
 def render(outcome: Outcome, title: str, images: dict[str, bytes | str] | None = None) -> str:
     solution, images = outcome.solution, images or images_of(outcome)
-    setting = solution.setting
+    metadata = solution.metadata
     sections = {
         section: "".join(embedded(one[0], images[_name(one)], one[2]) for one in listed)
         for section, listed in _pictures(outcome).items()
@@ -185,11 +185,11 @@ def render(outcome: Outcome, title: str, images: dict[str, bytes | str] | None =
         f'<h2>{name}</h2>{intros.get(name, "")}<div class="figures">{content}</div>'
         for name, content in sections.items()
     )
-    span = f"from t = {solution.start:g} to {solution.horizon:g} {setting.time_unit}"
-    state = f"State ({', '.join(setting.names)}), {span}"
-    sides = zip(setting.names, solution.domain.lower, solution.domain.upper, strict=True)
+    span = f"from t = {solution.start:g} to {solution.horizon:g} {metadata.time_unit}"
+    state = f"State ({', '.join(metadata.names)}), {span}"
+    sides = zip(metadata.names, solution.domain.lower, solution.domain.upper, strict=True)
     domain = "Domain: " + ", ".join(f"{low:.6g} ≤ {name} ≤ {high:.6g}" for name, low, high in sides)
-    model = f"<h2>Model</h2>{tagged('p', [*setting.model, domain])}"
+    model = f"<h2>Model</h2>{tagged('p', [*metadata.model, domain])}"
     return page(title, state, _verdict(solution) + body + _table(solution) + model)
 
 

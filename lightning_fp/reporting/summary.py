@@ -11,8 +11,8 @@ from lightning_fp.reporting.outcome import Outcome
 from lightning_fp.reporting.verdict import verdict
 from lightning_fp.solution.corrections import UNCORRECTED
 from lightning_fp.solution.solution import Solution
-from lightning_fp.support.files import write_text
-from lightning_fp.support.formats import FORMAT_VERSION
+from lightning_fp.storage.files import write_text
+from lightning_fp.storage.formats import FORMAT_VERSION
 
 
 def rows_over_time(solution: Solution) -> list[dict[str, Any]]:
@@ -77,10 +77,10 @@ def write_metrics(
         "reference": measures
         and {"name": measures.reference, "error_over_peak": measures.reference_error},
         "audit": audit and asdict(audit),
-        "accuracy": findings.pursuit
-        and {**asdict(findings.pursuit), "met": not findings.missed_accuracy},
-        "restated": solution.setting.terms,
-        "cautions": solution.setting.cautions,
+        "accuracy": findings.convergence
+        and {**asdict(findings.convergence), "met": not findings.missed_accuracy},
+        "restated": solution.metadata.reduction,
+        "cautions": solution.metadata.cautions,
         "skipped": findings.skipped,
         "baselines": {
             name: {"tv": one.tv, "wne": one.wne, "rd": one.rd}

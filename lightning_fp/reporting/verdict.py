@@ -2,9 +2,9 @@
 
 import warnings
 
+from lightning_fp.errors import BoundFailure, BoundWarning
 from lightning_fp.solution.findings import BASELINE, Findings
 from lightning_fp.solution.solution import Solution
-from lightning_fp.support.errors import BoundFailure, BoundWarning
 
 # Past this ε, intervals are too wide to be of much use.
 _POOR_FIT = 0.1
@@ -56,29 +56,29 @@ def verdict(solution: Solution) -> list[str]:
         ]
     else:
         lines = [
-            *_about_accuracy(findings, solution.terms.gap),
+            *_about_accuracy(findings, solution.reduction.gap),
             *_about_error_bound(findings),
             *_about_condition(findings),
             *(_about_tv_bound(findings) if solution.has_mixture else [_NO_TV]),
             _about_witness(findings),
             *_about_expansion(findings),
-            *solution.terms.remarks(),
+            *solution.reduction.remarks(),
         ]
-    return [*lines, *solution.setting.cautions, *(f"{note}." for note in findings.skipped)]
+    return [*lines, *solution.metadata.cautions, *(f"{note}." for note in findings.skipped)]
 
 
 def _about_accuracy(findings: Findings, restating: float) -> list[str]:
-    if (pursuit := findings.pursuit) is None:
+    if (convergence := findings.convergence) is None:
         return []
-    target, steps = f"The accuracy of {100 * pursuit.accuracy:g} %", findings.steps("density")
+    target, steps = f"The accuracy of {100 * convergence.accuracy:g} %", findings.steps("density")
     if not findings.missed_accuracy:
         how = f"after {steps:,} steps" if steps else "by the linearised Gaussian, without training"
         return [f"{target} was met {how}."]
     reached = f": ε is {100 * max(findings.tv_bound.values):.3g} %" if findings.tv_bound else ""
-    remedy = _REMEDIES[pursuit.ending].format(steps=steps)
-    if (gap := findings.witness and findings.witness.gap) and pursuit.ending == "met":
+    remedy = _REMEDIES[convergence.ending].format(steps=steps)
+    if (gap := findings.witness and findings.witness.gap) and convergence.ending == "met":
         remedy = _GAP_REMEDY.format(points=100 * gap.usual)
-    elif restating and pursuit.ending == "met":
+    elif restating and convergence.ending == "met":
         remedy = _RESTATING_REMEDY.format(points=100 * restating)
     return [f"{target} was NOT met{reached}. {remedy}"]
 
@@ -134,7 +134,7 @@ def _about_tv_bound(findings: Findings) -> list[str]:
             "intervals rest on it."
         )
     poor = "The density is a poor fit: raise density.steps or density.model.components."
-    return [line, *[poor] * (max(bound.values) > _POOR_FIT and findings.pursuit is None)]
+    return [line, *[poor] * (max(bound.values) > _POOR_FIT and findings.convergence is None)]
 
 
 def _about_witness(findings: Findings) -> str:

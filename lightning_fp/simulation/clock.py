@@ -11,9 +11,9 @@ from scipy.optimize import brentq
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from lightning_fp.inputs.arguments import Array
 from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.problem import Problem
-from lightning_fp.support.arguments import Array
 
 _KNEE = 0.35
 _SHARPNESS_RANGE = (1e-3, 40.0)

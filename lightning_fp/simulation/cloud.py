@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_fp.simulation.frame import Frame
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.simulation.pilot_run import PilotRun
 
 
 @dataclass(frozen=True)
@@ -17,8 +17,8 @@ class Cloud:
     latent: Tensor  # (snapshots, particles, n), evenly spaced in τ
 
     @classmethod
-    def forward(cls, survey: Survey, particles: int, generator: torch.Generator) -> "Cloud":
-        return cls(survey.frame, survey.stepping.cloud(survey.frame, particles, generator))
+    def forward(cls, pilot: PilotRun, particles: int, generator: torch.Generator) -> "Cloud":
+        return cls(pilot.frame, pilot.stepping.cloud(pilot.frame, particles, generator))
 
     def pick(self, shape: tuple[int, int], generator: torch.Generator) -> Tensor:
         return torch.randint(self.latent.shape[1], shape, generator=generator)

@@ -5,11 +5,11 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from lightning_fp.problems.charts import Chart
+from lightning_fp.errors import InputError
+from lightning_fp.numerics.splines import evaluate, fit_pieces
+from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.problem import Problem
-from lightning_fp.simulation.pilot import stepping_of
-from lightning_fp.simulation.splines import evaluate, fit_pieces
-from lightning_fp.support.errors import InputError
+from lightning_fp.simulation.step_size import stepping_of
 
 
 class Deviation(Chart):

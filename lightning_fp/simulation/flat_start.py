@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fp.errors import InputError
+from lightning_fp.numerics.randomness import normal, stream
+from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.sde import SDE
-from lightning_fp.problems.whitening import whitening_factor
 from lightning_fp.simulation.paths import Shocks, independent_shocks, simulate
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.randomness import normal, stream
 
 _PAIRS, _STEPS = 2048, 32
 # Shares of the horizon: the instant, and the time from which bounds are to hold.

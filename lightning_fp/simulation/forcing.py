@@ -7,10 +7,11 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from lightning_fp.problems.flows import just_inside
+from lightning_fp.numerics.integrators import gauss_rule, just_inside
+from lightning_fp.numerics.randomness import stream, uniform
 from lightning_fp.problems.problem import MAX_BREAKPOINTS, Problem
 from lightning_fp.problems.sde import SDE
-from lightning_fp.problems.significance import (
+from lightning_fp.problems.whitened_coefficients import (
     NEGLIGIBLE,
     known,
     matters,
@@ -19,9 +20,7 @@ from lightning_fp.problems.significance import (
     whiteners,
 )
 from lightning_fp.simulation.clock import Clock
-from lightning_fp.simulation.picard import gauss_rule
-from lightning_fp.simulation.spikes import spike_edges
-from lightning_fp.support.randomness import stream, uniform
+from lightning_fp.simulation.pulses import spike_edges
 
 # The states stand still through each of these parts of the horizon, so only time changes.
 _BLOCKS = 16

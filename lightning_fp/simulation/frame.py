@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_fp.numerics.splines import evaluate, fit_pieces
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.slices import Slices
-from lightning_fp.simulation.splines import evaluate, fit_pieces
 
 # Misfits of the spline, in standard deviations of the state.
 _EXACT_ENOUGH, TOO_COARSE = 1e-5, 0.03

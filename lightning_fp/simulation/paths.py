@@ -1,4 +1,4 @@
-"""Sample paths of an SDE."""
+"""Sample paths of an SDE, by Strang splitting. The drift's part is the SDE's `Flow`."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -7,11 +7,12 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from lightning_fp.errors import InputError
+from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.problems.coefficients import at, noise_matrix
-from lightning_fp.problems.flows import just_inside
+from lightning_fp.problems.flows import Flow
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import STAY_POSITIVE, require_finite
-from lightning_fp.support.errors import InputError
 
 # Standard normal draws (N, m) for the states (N, n) and a number of noise columns m.
 Shocks = Callable[[Tensor, int], Tensor]
@@ -53,13 +54,17 @@ def advance(sde: SDE, x: Tensor, start: float, end: float, shocks: Shocks) -> Te
     The order is 4 without noise. The weak order is 2 for additive noise and 1 otherwise.
     """
     (early, late), half = just_inside(start, end), (end - start) / 2
-    return kick(
-        sde,
-        sde.make_flow().carry(kick(sde, x, early, half, shocks), start, end),
-        late,
-        half,
-        shocks,
-    )
+    x = sde.make_flow().carry(kick(sde, x, early, half, shocks), start, end)
+    return kick(sde, x, late, half, shocks)
+
+
+def advance_with_volume(
+    sde: SDE, flow: Flow, x: Tensor, start: float, end: float, shocks: Shocks
+) -> tuple[Tensor, Tensor]:
+    """The same split step for Feynman–Kac weights, in either direction, with ∫c along it."""
+    (first, last), half = just_inside(start, end), abs(end - start) / 2
+    x, log_volume_change = flow.carry_with_volume(kick(sde, x, first, half, shocks), start, end)
+    return kick(sde, x, last, half, shocks), log_volume_change
 
 
 def simulate(sde: SDE, x: Tensor, times: Tensor, shocks: Shocks) -> Iterator[Tensor]:

@@ -8,16 +8,16 @@ from itertools import islice, pairwise
 import torch
 from torch import Tensor
 
+from lightning_fp.numerics.integrators import just_inside
+from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems import path_checks
 from lightning_fp.problems.coefficients import at
-from lightning_fp.problems.flows import just_inside
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.paths import independent_shocks, simulate
-from lightning_fp.support.randomness import stream
 
 _FAINT_NOISE = 5e-5
 _LEAST_STEPS, _MOST_SNAPSHOTS, _WEIGHT_INTERVALS = 64, 256, 64
@@ -25,6 +25,8 @@ _FEWEST_NESTED = 8
 
 # One time and the states (N, n) → (N,)
 Along = Callable[[Tensor, Tensor], Tensor]
+# The stepping, and then the arguments of its `inspect`.
+PathCheck = Callable[["Stepping", Tensor, Tensor, Tensor], None]
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Stepping:
     forcing: Forcing
     steps: int
     noise_strength: float
+    # In place of the usual checks along paths, where the SDE's values are not the user's own code.
+    own_check: PathCheck | None = None
 
     @property
     def clock(self) -> Clock:
@@ -50,7 +54,7 @@ class Stepping:
         return self.noise_strength < _FAINT_NOISE
 
     @property
-    def ripple(self) -> float:
+    def oscillation(self) -> float:
         """In standard deviations, how far paths swing about those of `training_sde`."""
         return 0.0
 
@@ -110,6 +114,8 @@ class Stepping:
 
     def inspect(self, nodes: Tensor, times: Tensor, clouds: Tensor) -> None:
         """Checks the SDE on particles (M, P, n) from the times `nodes`, at `times` just after."""
+        if self.own_check:
+            return self.own_check(self, nodes, times, clouds)
         path_checks.check_along_paths(self.problem.sde, times, clouds, self.problem.horizon)
 
     def paths(self, size: int, times: Tensor, generator: torch.Generator) -> Iterator[Tensor]:

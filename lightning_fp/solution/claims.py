@@ -6,25 +6,24 @@ import torch
 from torch import Tensor
 
 from lightning_fp.bounds.marginal import MarginalBound
-from lightning_fp.bounds.projection import Projection
-from lightning_fp.evaluation.witness import Claim
-from lightning_fp.satellites.real_satellite import marginal_chart
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.checks.witness import Claim
+from lightning_fp.problems.projection import Projection
+from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.solution.findings import Findings
 
 
-def claims_of(findings: Findings, survey: Survey) -> list[Claim]:
+def claims_of(findings: Findings, pilot: PilotRun) -> list[Claim]:
     """The bounds that intervals would use. That a rejected B(t) is wrong is no news."""
 
     def in_domain(x: Tensor, _: float) -> Tensor:
-        return x.where(survey.domain.contains(x)[:, None], torch.nan)
+        return x.where(pilot.domain.contains(x)[:, None], torch.nan)
 
     def on(bound: MarginalBound) -> Callable[[Tensor, float], Tensor]:
-        chart = marginal_chart(survey.problem.sde) if bound.cartesian else None
+        chart = pilot.problem.extension.marginal_chart if bound.cartesian else None
         return lambda x, time: Projection([], chart).point(x, time)[:, bound.coordinates]
 
     claims = [Claim("ε(t)", findings.tv_bound or (lambda _: 1.0))]
-    if survey.terms.misfit:
+    if pilot.reduction.misfit:
         # The witness leaves from the true start, and B(t) is about the mixture in its place.
         return claims
     if findings.error_bound is not None and findings.error_bound_held:

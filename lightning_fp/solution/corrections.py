@@ -5,13 +5,13 @@ import warnings
 from dataclasses import astuple, dataclass, replace
 
 from lightning_fp.bounds.probability import CORRECTED, PASSAGE, Probability
+from lightning_fp.errors import BoundWarning
 from lightning_fp.events.convex import Box
 from lightning_fp.events.event import Event
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.reduction import Reduction
 from lightning_fp.problems.sde import Gap
-from lightning_fp.problems.terms import Terms
-from lightning_fp.support.errors import BoundWarning
-from lightning_fp.tails.correction import Correction
+from lightning_fp.tails.importance_sampling import Correction
 
 UNCORRECTED = (
     "the interval is wider than the estimate, which may be off by orders of magnitude: "
@@ -29,7 +29,7 @@ class Gaps:
 
     @classmethod
     def of(
-        cls, terms: Terms, expansion: Gap | None, event: Event, mixture: GaussianMixture
+        cls, reduction: Reduction, expansion: Gap | None, event: Event, mixture: GaussianMixture
     ) -> "Gaps":
         if expansion:
             return cls(expansion, 0.0, "the expansion of the real forces is no more accurate there")
@@ -38,10 +38,12 @@ class Gaps:
         if isinstance(event, Box):
             lower = event.in_state(event.coordinates_in(mixture.dimension), mixture.dimension).lower
             usual = mixture.mean - 2 * mixture.covariance.diagonal() ** 0.5
-            clear = bool((lower > usual)[terms.positive].all())
-        moved = terms.moved + terms.slowed * clear
+            clear = bool((lower > usual)[reduction.positive].all())
+        moved = reduction.moved + reduction.slowed * clear
         cause = "the problem that was solved is no closer to the one that was given"
-        return cls(Gap(0, moved, moved), (terms.misfit or 0.0) + terms.slowed * (not clear), cause)
+        return cls(
+            Gap(0, moved, moved), (reduction.misfit or 0.0) + reduction.slowed * (not clear), cause
+        )
 
     def room(self, wanted: float, estimate: float) -> float:
         """The part of the relative error that is left for sampling."""

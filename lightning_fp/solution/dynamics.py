@@ -6,22 +6,20 @@ from typing import Any
 
 import yaml
 
+from lightning_fp.errors import InputError, ModelWarning, brief
 from lightning_fp.events.convex import Box
-from lightning_fp.messages.burns import Burn
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.orbits.forces import Force
-from lightning_fp.problems.charts import Chart
+from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import Density
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE
-from lightning_fp.simulation.survey import Survey
-from lightning_fp.solution.setting import Setting
-from lightning_fp.support.cases import MAX_CONFIG_BYTES
-from lightning_fp.support.description import is_shipped, rebuild
-from lightning_fp.support.errors import InputError, ModelWarning, brief
-from lightning_fp.support.files import read_text
+from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.solution.metadata import Metadata
+from lightning_fp.storage.configs import MAX_CONFIG_BYTES
+from lightning_fp.storage.description import Part, is_shipped, rebuild
+from lightning_fp.storage.files import read_text
 
-PARTS_OF_A_PROBLEM = Problem, SDE, Density, Box, Chart, Force, Burn
+PARTS_OF_A_PROBLEM = Problem, SDE, Density, Box, Chart, Part
 _NEEDED = (
     "this query needs the run's dynamics, and {why}. Pass them as problem=lfp.Problem(...) or "
     "problem=lfp.load_problem(YAML), or as --problem YAML"
@@ -36,43 +34,45 @@ def _from_config(path: Path) -> Any:
         return None
 
 
-class RunsProblem:
+class RunDynamics:
     """Holds the last problem that was found to be the run's, with its survey."""
 
-    def __init__(self, survey: Survey | None = None, config: Path | None = None) -> None:
-        self._survey, self._config = survey, config
+    def __init__(self, pilot: PilotRun | None = None, config: Path | None = None) -> None:
+        self._pilot, self._config = pilot, config
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A user's SDE need not be one that can be pickled.
-        return RunsProblem, (None, self._config)
+        return RunDynamics, (None, self._config)
 
-    def survey(self, density: MixtureDensity, setting: Setting, problem: Problem | None) -> Survey:
+    def pilot(
+        self, density: MixtureDensity, metadata: Metadata, problem: Problem | None
+    ) -> PilotRun:
         if not isinstance(problem, Problem | None):
             raise InputError(f"problem must be a Problem, not {brief(problem)}")
-        survey = self._survey
-        if survey is None or problem not in (None, survey.restatement.given):
+        pilot = self._pilot
+        if pilot is None or problem not in (None, pilot.standard_form.given):
             with warnings.catch_warnings():
                 # The run has kept its cautions.
                 warnings.simplefilter("ignore", ModelWarning)
-                survey = Survey(problem or self._rebuilt(setting))
-        if change := density.change_in(survey, setting.fingerprint):
+                pilot = PilotRun(problem or self._rebuilt(metadata))
+        if change := density.change_in(pilot, metadata.fingerprint):
             raise InputError(f"the problem is not the one that this run solved: {change}")
-        self._survey = survey
-        return survey
+        self._pilot = pilot
+        return pilot
 
-    def problem(self, setting: Setting) -> Problem:
+    def problem(self, metadata: Metadata) -> Problem:
         """The run's own, for work that needs neither its survey nor its density."""
-        return self._rebuilt(setting) if self._survey is None else self._survey.restatement.given
+        return self._rebuilt(metadata) if self._pilot is None else self._pilot.standard_form.given
 
-    def are_at_hand(self, setting: Setting) -> bool:
-        return self._survey is not None or self._description(setting) is not None
+    def are_at_hand(self, metadata: Metadata) -> bool:
+        return self._pilot is not None or self._description(metadata) is not None
 
-    def _description(self, setting: Setting) -> dict[str, Any] | None:
-        found = setting.problem or (self._config and _from_config(self._config))
+    def _description(self, metadata: Metadata) -> dict[str, Any] | None:
+        found = metadata.problem or (self._config and _from_config(self._config))
         return found if isinstance(found, dict) and is_shipped(found) else None
 
-    def _rebuilt(self, setting: Setting) -> Problem:
-        if (description := self._description(setting)) is None:
+    def _rebuilt(self, metadata: Metadata) -> Problem:
+        if (description := self._description(metadata)) is None:
             raise InputError(
                 _NEEDED.format(why="its files hold only those of the package's own classes")
             )

@@ -10,17 +10,18 @@ from torch import Tensor
 from lightning_fp.bounds.marginal import MarginalBound
 from lightning_fp.bounds.sup_norm import SupNormBound
 from lightning_fp.bounds.total_variation import TVBound
-from lightning_fp.evaluation.audit import Audit
-from lightning_fp.evaluation.measures import Measures
-from lightning_fp.evaluation.witness import Count, Witness
+from lightning_fp.checks.audit import Audit
+from lightning_fp.checks.measures import Measures
+from lightning_fp.checks.witness import Count, Witness
+from lightning_fp.errors import cause_of
+from lightning_fp.moved import former_name
 from lightning_fp.problems.sde import Gap
-from lightning_fp.support.errors import cause_of
 
 BASELINE = "The baseline"
 
 
 @dataclass(frozen=True)
-class Pursuit:
+class Convergence:
     """How the density was trained toward a target for ε(t)."""
 
     accuracy: float
@@ -49,17 +50,18 @@ class Findings:
     witness: Witness | None = None
     # A sentence for each piece of work that was given up, with the cause.
     skipped: list[str] = field(default_factory=list)
+    convergence: Convergence | None = None
 
-    pursuit: Pursuit | None = None
+    pursuit = former_name("convergence")
 
     def steps(self, stage: str) -> int:
         return int(max((step for step, _ in self.losses.get(stage, [])), default=0))
 
     @property
     def missed_accuracy(self) -> bool:
-        if self.pursuit is None:
+        if self.convergence is None:
             return False
-        return self.tv_bound is None or max(self.tv_bound.values) > self.pursuit.accuracy
+        return self.tv_bound is None or max(self.tv_bound.values) > self.convergence.accuracy
 
     @contextlib.contextmanager
     def unless_it_fails(self, work: str) -> Iterator[None]:
@@ -147,7 +149,7 @@ class Findings:
         }
         parts["marginal_bounds"] = [MarginalBound(**bound) for bound in saved["marginal_bounds"]]
         parts["baselines"] = {name: Measures(**one) for name, one in saved["baselines"].items()}
-        parts["pursuit"] = saved.get("pursuit") and Pursuit(**saved["pursuit"])
+        parts["convergence"] = saved.get("convergence") and Convergence(**saved["convergence"])
         if witness := saved.get("witness"):
             counts = [Count(**count) for count in witness["counts"]]
             gap = witness.get("gap") and Gap(**witness["gap"])

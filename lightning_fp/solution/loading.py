@@ -2,20 +2,21 @@
 
 from pathlib import Path
 
+from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel, restore
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.solution.dynamics import RunsProblem
+from lightning_fp.moved import from_file
+from lightning_fp.solution.dynamics import RunDynamics
 from lightning_fp.solution.findings import Findings
+from lightning_fp.solution.metadata import Metadata
 from lightning_fp.solution.network_solution import NetworkSolution
-from lightning_fp.solution.setting import Setting
 from lightning_fp.solution.solution import SOLUTION_FILE, Solution
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.formats import check_format, read_tensors
+from lightning_fp.storage.formats import check_format, read_tensors
 
 
-def solution_from(density: DensityModel, setting: Setting, findings: Findings) -> Solution:
+def solution_from(density: DensityModel, metadata: Metadata, findings: Findings) -> Solution:
     kind = Solution if isinstance(density, MixtureDensity) else NetworkSolution
-    return kind(density, setting, findings)
+    return kind(density, metadata, findings)
 
 
 def load(folder: str | Path) -> Solution:
@@ -33,7 +34,9 @@ def load(folder: str | Path) -> Solution:
         raise InputError(f"{path} is not a solution")
     density = restore(saved["density"]).requires_grad_(False)
     solution = solution_from(
-        density, Setting(**saved["setting"]), Findings.from_dict(saved["findings"])
+        density,
+        Metadata(**from_file(saved["setting"])),
+        Findings.from_dict(from_file(saved["findings"])),
     )
-    solution.dynamics = RunsProblem(config=path.absolute().with_name("config.yaml"))
+    solution.dynamics = RunDynamics(config=path.absolute().with_name("config.yaml"))
     return solution

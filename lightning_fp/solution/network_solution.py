@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+from lightning_fp.errors import InputError
 from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE, NetworkDensity
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.problems.logarithms import in_own_coordinates
 from lightning_fp.solution.findings import Findings
-from lightning_fp.solution.setting import Setting
+from lightning_fp.solution.metadata import Metadata
 from lightning_fp.solution.solution import Solution
-from lightning_fp.support.errors import InputError
 
 
 def _no_mixture(_: float) -> GaussianMixture:
@@ -19,9 +19,9 @@ def _no_mixture(_: float) -> GaussianMixture:
 class NetworkSolution(Solution):
     has_mixture = False
 
-    def __init__(self, density: Any, setting: Setting, findings: Findings) -> None:
+    def __init__(self, density: Any, metadata: Metadata, findings: Findings) -> None:
         # Cell bounds are in float64, and must hold for the values that `pdf` gives.
-        super().__init__(density.double(), setting, findings)
+        super().__init__(density.double(), metadata, findings)
 
     def _mixtures_of(self, density: Any) -> Callable[[float], GaussianMixture]:
         return _no_mixture
@@ -31,4 +31,4 @@ class NetworkSolution(Solution):
 
     def _density(self, t: float) -> Density:
         snapshot: Any = self._snapshot(t)
-        return in_own_coordinates(snapshot, self.terms.positive)
+        return in_own_coordinates(snapshot, self.reduction.positive)

@@ -17,32 +17,30 @@ from lightning_fp.bounds.linear_program import (
     checked_budget,
     linear_program,
 )
-from lightning_fp.bounds.probability import Effort, Knowledge, Probability, probability
+from lightning_fp.bounds.probability import BoundedDensity, Effort, Probability, probability
+from lightning_fp.errors import BoundWarning, InputError, brief
 from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
+from lightning_fp.inputs.arguments import as_array, as_points, count, fraction, positive
 from lightning_fp.models.frozen import FrozenMixture
 from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE
 from lightning_fp.models.queries import CartesianView, Propagation
-from lightning_fp.orbits.coordinates import Cartesian, OrbitChart
-from lightning_fp.problems.charts import Chart
+from lightning_fp.moved import former_name, to_file
+from lightning_fp.numerics.covariances import triangular
+from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import MAX_SAMPLES, GaussianMixture
 from lightning_fp.problems.logarithms import Logarithms
+from lightning_fp.problems.outputs import JointChart, LinearChart
 from lightning_fp.problems.problem import Problem
-from lightning_fp.problems.terms import Terms
-from lightning_fp.satellites.real_satellite import Joint
-from lightning_fp.satellites.tables import View
-from lightning_fp.satellites.tube import Tube
+from lightning_fp.problems.reduction import Reduction
 from lightning_fp.solution.corrections import UNCORRECTED, Gaps, of_passage, with_correction
-from lightning_fp.solution.dynamics import RunsProblem
+from lightning_fp.solution.dynamics import RunDynamics
 from lightning_fp.solution.findings import Findings
-from lightning_fp.solution.setting import Setting
-from lightning_fp.support.arguments import as_array, as_points, count, fraction, positive
-from lightning_fp.support.description import rebuild
-from lightning_fp.support.errors import BoundWarning, InputError, brief
-from lightning_fp.support.formats import FORMAT_VERSION, write_tensors
-from lightning_fp.support.matrices import triangular
-from lightning_fp.tails.correction import corrected
-from lightning_fp.tails.passage import passage
+from lightning_fp.solution.metadata import Metadata
+from lightning_fp.storage.description import rebuild
+from lightning_fp.storage.formats import FORMAT_VERSION, write_tensors
+from lightning_fp.tails.first_passage import passage
+from lightning_fp.tails.importance_sampling import corrected
 from lightning_fp.tails.target import Target
 
 SOLUTION_FILE = "solution.pt"
@@ -57,17 +55,21 @@ class Solution(Propagation):
 
     # If not, it has no ε(t) either.
     has_mixture = True
+    setting = former_name("metadata")
 
-    def __init__(self, density: Any, setting: Setting, findings: Findings) -> None:
-        self.density, self.setting, self.findings = density, setting, findings
-        self.dimension, horizon = len(setting.names), density.frame.clock.horizon
-        self.terms = Terms(**setting.terms) if setting.terms else Terms.plain(horizon)
-        self._logs, self._solved_domain = Logarithms(self.terms.positive), Box(*setting.domain)
-        self.view = None if setting.view is None else View(**setting.view)
+    def __init__(self, density: Any, setting: Metadata, findings: Findings) -> None:
+        self.density, self.metadata, self.findings = density, (metadata := setting), findings
+        self.dimension, horizon = len(metadata.names), density.frame.clock.horizon
+        self.reduction = (
+            Reduction(**metadata.reduction) if metadata.reduction else Reduction.plain(horizon)
+        )
+        self._logs, self._solved_domain = Logarithms(self.reduction.positive), Box(*metadata.domain)
+        linear = metadata.outputs
+        self.outputs = LinearChart(**linear, size=self.dimension) if linear else None
         self._mixture_at = self._mixtures_of(density)
-        self.dynamics = RunsProblem()
-        self.domain = Box(*self._logs.inverse(torch.tensor(setting.domain, dtype=torch.float64)))
-        self.chart = None if setting.chart is None else rebuild(setting.chart, OrbitChart, Tube)
+        self.dynamics = RunDynamics()
+        self.domain = Box(*self._logs.inverse(torch.tensor(metadata.domain, dtype=torch.float64)))
+        self.chart = None if metadata.chart is None else rebuild(metadata.chart, Chart)
 
     def _mixtures_of(self, density: Any) -> Callable[[float], GaussianMixture]:
         return FrozenMixture(density) if FrozenMixture.applies_to(density) else density.mixture
@@ -79,14 +81,15 @@ class Solution(Propagation):
     def __repr__(self) -> str:
         held = "held" if self.error_bound_held else "not confirmed"
         state = "bounds void" if self.findings.void else f"B {held}"
-        return f"<Solution of {', '.join(self.setting.names)} up to t = {self.horizon:g}; {state}>"
+        return f"<Solution of {', '.join(self.metadata.names)} up to t = {self.horizon:g}; {state}>"
 
     def _mixture(self, time: float) -> GaussianMixture:
         whole = self._mixture_at(time)
-        if self.view is None:
+        if self.outputs is None:
             return whole
         centre, matrix = (
-            part[0, :6].numpy() for part in self.view.at(self.view.edges.new_tensor([time]))
+            part[0, : self.dimension].numpy()
+            for part in self.outputs.at(self.outputs.edges.new_tensor([time]))
         )
         means, roots = centre + whole.means @ matrix.T, triangular(matrix @ whole.factors)
         return GaussianMixture.from_roots(whole.weights, means, roots)
@@ -113,11 +116,11 @@ class Solution(Propagation):
         return bool(void)
 
     def _solved_error_bound(self, time: float) -> float:
-        if (bound := self.findings.error_bound) is None or time < self.terms.sound_from:
+        if (bound := self.findings.error_bound) is None or time < self.reduction.sound_from:
             return math.inf
-        if self.view is None:
+        if self.outputs is None:
             return bound(time)
-        return [*self.findings.marginal_bounds, bound][0](time) / self.view.volume(time)
+        return [*self.findings.marginal_bounds, bound][0](time) / self.outputs.volume(time)
 
     def error_bound(self, t: Any, x: Any = None) -> Any:
         """B(t): the bound on sup |p − p̂| over the domain, in density units.
@@ -128,39 +131,39 @@ class Solution(Propagation):
         values, void = self._at_times(t, self._solved_error_bound), self._warn_if_void()
         if not (void or self.error_bound_held):
             warnings.warn("B(t) did not pass an audit: do not rely on it", BoundWarning, 2)
-        if self.terms.misfit:
+        if self.reduction.misfit:
             warnings.warn("B(t) is about the mixture that stands in for the start", BoundWarning, 2)
         if void:
             values = values + math.inf
         if x is None:
-            return values / float(self.domain.lower[self.terms.positive].prod())
+            return values / float(self.domain.lower[self.reduction.positive].prod())
         points = torch.from_numpy(as_array(as_points(x, self.dimension), "x"))
-        factors = points[..., self.terms.positive].prod(-1).reciprocal()
+        factors = points[..., self.reduction.positive].prod(-1).reciprocal()
         return np.multiply.outer(values, factors.where(self.domain.contains(points), math.inf))
 
     def tv_bound(self, t: Any) -> Any:
         """ε(t): the bound on the total variation, as a fraction. If void, it warns and is 1."""
         bound = None if self._warn_if_void() else self.findings.tv_bound
         return self._at_times(
-            t, lambda time: bound(time) if bound and time >= self.terms.sound_from else 1.0
+            t, lambda time: bound(time) if bound and time >= self.reduction.sound_from else 1.0
         )
 
-    def _knowledge(self, t: float) -> Knowledge:
+    def _bounded_density(self, t: float) -> BoundedDensity:
         time, findings = self.checked_time(t), self.findings
         notes = [findings.void] if findings.void else []
         if not (self.error_bound_held or findings.void):
             notes.append("B(t) did not pass the audit, so the interval does not use it")
         if self.has_mixture and not (self.tv_bound_held or findings.void):
             notes.append("ε(t) is missing, so the interval does not use it")
-        notes += [caution.removesuffix(".") for caution in self.setting.cautions]
-        known = Knowledge(time, self._snapshot(time), self._solved_domain, None, None)
-        if time < self.terms.sound_from:
-            notes.append(f"the bounds hold only from t = {self.terms.sound_from:.6g} on")
+        notes += [caution.removesuffix(".") for caution in self.metadata.cautions]
+        known = BoundedDensity(time, self._snapshot(time), self._solved_domain, None, None)
+        if time < self.reduction.sound_from:
+            notes.append(f"the bounds hold only from t = {self.reduction.sound_from:.6g} on")
             return replace(known, notes=notes, void=bool(findings.void))
         marginals = [
             (bound.coordinates, bound.cartesian, bound(time))
             for bound in findings.held_marginals
-            if self.view is None
+            if self.outputs is None
         ]
         return replace(
             known,
@@ -169,7 +172,7 @@ class Solution(Propagation):
             marginal_bounds=marginals,
             notes=notes,
             void=bool(findings.void),
-            misfit=self.terms.misfit or 0.0,
+            misfit=self.reduction.misfit or 0.0,
         )
 
     def _in_solvers_terms(self, event: Event, cartesian: bool) -> tuple[Event, Chart | None]:
@@ -178,9 +181,7 @@ class Solution(Propagation):
             raise InputError(f"expected an event such as Box(lower, upper), not {brief(event)}")
         if cartesian:
             chart = self.cartesian.chart
-            return event.on_leading(self.dimension // 2), None if type(
-                chart
-            ) is Cartesian else chart
+            return event.on_leading(self.dimension // 2), None if chart.is_identity else chart
         if not self._logs.among(event.coordinates_in(self.dimension)).positive:
             return event, None
         if isinstance(event, Complement):
@@ -238,10 +239,10 @@ class Solution(Propagation):
         )
         if wanted is not None and not self.has_mixture:
             raise InputError(NEEDS_A_MIXTURE)
-        max_time, known = positive(max_time, "max_time"), self._knowledge(t)
+        max_time, known = positive(max_time, "max_time"), self._bounded_density(t)
         effort = Effort(cells, tolerance, partition, samples, seed)
         result = probability(known, event, effort, chart)
-        if result.void or known.time < self.terms.sound_from:
+        if result.void or known.time < self.reduction.sound_from:
             # The paths' weights would rest on the same slopes and start as the bounds did.
             return result if wanted is None else replace(result, reached=False)
         if wanted is None:
@@ -253,7 +254,7 @@ class Solution(Propagation):
         if isinstance(event, ConvexEvent) and not event.volume:
             # Rounding would let a few samples into it.
             return replace(result, upper=0.0, uncorrected=result.estimate, reached=True)
-        stepping = self.dynamics.survey(self.density, self.setting, problem).stepping
+        stepping = self.dynamics.pilot(self.density, self.metadata, problem).stepping
         target = self._target(event, self._solvers_time(known.time), chart)
         gaps = self._gaps(event, known.time)
         room = gaps.room(wanted, result.estimate)
@@ -261,9 +262,11 @@ class Solution(Propagation):
         return with_correction(result, gaps.widened(correction, wanted), wanted)
 
     def _gaps(self, event: Event, time: float, from_true_start: bool = False) -> Gaps:
-        terms = replace(self.terms, moved=0.0, misfit=0.0) if from_true_start else self.terms
+        reduction = (
+            replace(self.reduction, moved=0.0, misfit=0.0) if from_true_start else self.reduction
+        )
         expansion = self.findings.witness.gap if self.findings.witness else None
-        return Gaps.of(terms, expansion, event, self.solved_mixture(time))
+        return Gaps.of(reduction, expansion, event, self.solved_mixture(time))
 
     def first_passage(
         self,
@@ -295,19 +298,19 @@ class Solution(Propagation):
             positive(max_time, "max_time"),
             self._in_solvers_terms(event, cartesian),
         )
-        survey = self.dynamics.survey(self.density, self.setting, problem)
-        first, last = (time - self.terms.offset for time in ends)
+        pilot = self.dynamics.pilot(self.density, self.metadata, problem)
+        first, last = (time - self.reduction.offset for time in ends)
         target, gaps = self._target(own, max(last, 0.0), chart), self._gaps(own, ends[1], True)
-        found = passage(survey, target, first, gaps.room(wanted, 0.1), max_time, seed)
+        found = passage(pilot, target, first, gaps.room(wanted, 0.1), max_time, seed)
         # Being inside at any one time is a way of having entered.
         moments = np.linspace(ends[0], ends[1], _MOMENTS).tolist()
         floor = self.probabilities(event, moments, cartesian=cartesian, cells=16, samples=20_000)
         return of_passage(gaps.widened(found, wanted), floor, wanted)
 
     def _target(self, event: Event, time: float, chart: Chart | None) -> Target:
-        if self.view is not None:
+        if self.outputs is not None:
             event = event.on_coordinates(event.coordinates_in(self.dimension))
-            chart = self.view if chart is None else Joint(chart, self.view)
+            chart = self.outputs if chart is None else JointChart(chart, self.outputs)
         return Target(event, time, self._mixture_at(time), chart)
 
     def probabilities(self, event: Event, times: Any, **options: Any) -> list[Probability]:
@@ -319,7 +322,7 @@ class Solution(Propagation):
         """The paper's Algorithm 1 alone. It takes `cells`, `tolerance` and `partition`."""
         if not isinstance(event, ConvexEvent):
             raise InputError("the linear program needs a box, ball, ellipsoid or polytope")
-        if self.terms.positive:
+        if self.reduction.positive:
             raise InputError(
                 "with `positive` coordinates its cells are logarithms: use probability"
             )
@@ -335,7 +338,10 @@ class Solution(Propagation):
         path = Path(folder) / SOLUTION_FILE
         if path.exists():
             raise InputError(f"{folder} already holds a solution")
-        parts = {"setting": asdict(self.setting), "findings": asdict(self.findings)}
+        parts = {
+            "setting": to_file(asdict(self.metadata)),
+            "findings": to_file(asdict(self.findings)),
+        }
         write_tensors(path, {"format": FORMAT_VERSION, "density": self.density.export(), **parts})
 
 

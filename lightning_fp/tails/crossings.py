@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_fp.errors import InputError
+from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.problems.coefficients import at, noise_matrix
-from lightning_fp.problems.flows import just_inside
 from lightning_fp.problems.sde import SDE
-from lightning_fp.support.errors import InputError
 from lightning_fp.tails.target import Target
 
 _GOLDEN, _NARROWINGS = (math.sqrt(5) - 1) / 2, 32
@@ -28,7 +28,7 @@ class Node:
 
 
 @dataclass(frozen=True)
-class Watch:
+class CrossingDetector:
     sde: SDE
     target: Target
     # A unit for each of the event's coordinates.

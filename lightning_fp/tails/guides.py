@@ -13,8 +13,8 @@ from torch import Tensor
 
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.problems.coefficients import at, noise_matrix
+from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.simulation.stepping import Stepping, subdivided
-from lightning_fp.support.deadline import check_deadline
 
 _FEWEST_CELLS, _MOST_CELLS, _CELLS_PER_DEVIATION = 1024, 8192, 16
 _TABLE_TIMES, _SUBSTEPS = 512, 4

@@ -14,22 +14,21 @@ import torch
 from torch import Tensor
 
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.numerics.randomness import uniform
 from lightning_fp.problems.coefficients import at
-from lightning_fp.problems.flows import just_inside
-from lightning_fp.simulation.paths import independent_shocks, kick
+from lightning_fp.runtime.deadline import check_deadline
+from lightning_fp.simulation.paths import advance_with_volume, independent_shocks
 from lightning_fp.simulation.stepping import Stepping
-from lightning_fp.support.deadline import check_deadline
-from lightning_fp.support.randomness import uniform
+from lightning_fp.tails.feedback_control import FeedbackControl
 from lightning_fp.tails.guides import LineGuide, MixtureGuide
-from lightning_fp.tails.steering import Steering
-from lightning_fp.tails.students import Students, tempered
+from lightning_fp.tails.student_t import StudentTMixture, tempered
 from lightning_fp.tails.target import Target
 
 # Noise that adds less than this share of the variance needs no steering.
 _WEAK_NOISE = 0.02
 # The share of the draws that go to proposals which never adapt, and so drop no part of the event.
 _FIXED_SHARE = 0.1
-_REHEARSALS, _REHEARSED_POINTS = 8, 2048
+_MODEL_ROUNDS, _MODEL_POINTS = 8, 2048
 _LEAST_SHARE = 0.15
 # With more of a grid's nodes in the event, the first ends are drawn from those.
 _FEWEST_NODES = 32
@@ -64,22 +63,27 @@ class Sampler(ABC):
         self, stepping: Stepping, target: Target, inside: Tensor, generator: torch.Generator
     ) -> None:
         self.problem, self.target, self.generator = stepping.problem, target, generator
-        self.flow, self.wide = stepping.problem.sde.make_flow(), Students.heavy(target.mixture)
-        self.ends = self.first_ends = Students.about(inside, generator)
+        self.flow, self.wide = (
+            stepping.problem.sde.make_flow(),
+            StudentTMixture.heavy(target.mixture),
+        )
+        self.ends = self.first_ends = StudentTMixture.about(inside, generator)
         self.emphasis: Emphasis = lambda _, log_weights: log_weights
 
     def _log_guess(self, z: Tensor) -> Tensor:
         return self.target.mixture.log_prob(z)
 
-    def rehearse(self) -> None:
+    def adapt_to_model(self) -> None:
         """Adapts to a guess at p, which costs no paths and is often close."""
-        for _ in range(_REHEARSALS):
-            y = self.ends.draw(_REHEARSED_POINTS, self.generator)
+        for _ in range(_MODEL_ROUNDS):
+            y = self.ends.draw(_MODEL_POINTS, self.generator)
             z = self.target.state(y := y[self.target.contains(y)])
             logs = self._log_guess(z) - self.target.log_jacobian(z)
             self.ends = self._refitted(self.ends, y, y, _number(logs - self.ends.log_prob(y)))
 
-    def _refitted(self, old: Students, x: Tensor, y: Tensor, log_weights: Tensor) -> Students:
+    def _refitted(
+        self, old: StudentTMixture, x: Tensor, y: Tensor, log_weights: Tensor
+    ) -> StudentTMixture:
         if (found := log_weights.isfinite() & x.isfinite().all(1)).sum() < 8:
             return old
         return old.refitted(x[found], self.emphasis(y[found], log_weights[found]))
@@ -113,7 +117,7 @@ class Sampler(ABC):
         """The same draws on each grid of times from 0 to the event's. It adapts to the first."""
 
 
-class TwoEnded(Sampler):
+class TwoEndedSampler(Sampler):
     """With little noise: paths from a proposal at the start, and paths back from one at the end.
 
     A far tail is curved at the end and simple at the start. A small event is the reverse. Each path
@@ -125,19 +129,22 @@ class TwoEnded(Sampler):
     ) -> None:
         super().__init__(stepping, target, inside, generator)
         # It knows nothing of p̂, so it can find a part of the event that p̂ does not reach.
-        self.wide_starts = Students.heavy(self.problem.initial.as_mixture(), 1.8)
-        self.starts: Students | None = None
+        self.wide_starts = StudentTMixture.heavy(self.problem.initial.as_mixture(), 1.8)
+        self.starts: StudentTMixture | None = None
         self.forward_share = 0.5
 
     def _walked(self, x: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """The states at the last of the times, and the log change of volume on the way."""
-        sde, shocks, swelling = self.problem.sde, independent_shocks(self.generator), at(x, 0.0)
+        sde, shocks, log_volume_change = (
+            self.problem.sde,
+            independent_shocks(self.generator),
+            at(x, 0.0),
+        )
         for start, end in pairwise(times.tolist() if len(x) else []):
             check_deadline()
-            (first, last), half = just_inside(start, end), abs(end - start) / 2
-            x, gain = self.flow.carry_with_volume(kick(sde, x, first, half, shocks), start, end)
-            x, swelling = kick(sde, x, last, half, shocks), swelling + gain
-        return x, swelling
+            x, gain = advance_with_volume(sde, self.flow, x, start, end, shocks)
+            log_volume_change = log_volume_change + gain
+        return x, log_volume_change
 
     def _log_start_density(self, x: Tensor) -> Tensor:
         wide = self.wide_starts.log_prob(x)
@@ -158,17 +165,22 @@ class TwoEnded(Sampler):
             first = torch.cat([first, self.starts.draw(forward - wide, self.generator)])
         last, found = self._draw_ends(size - forward)[0], []
         for times in grids:
-            (arrived, swelling), (left, shrinking) = (
+            (arrived, log_volume_change), (left, log_volume_change) = (
                 self._walked(first, times),
                 self._walked(last, times.flip(0)),
             )
             starts, z = torch.cat([first, left]), torch.cat([arrived, last])
-            swelling, y = torch.cat([swelling, -shrinking]), self.target.point(z)
+            log_volume_change, y = (
+                torch.cat([log_volume_change, -log_volume_change]),
+                self.target.point(z),
+            )
             # Both proposals, as densities of the end. A path that cannot be run back has only one.
-            by_start = math.log(self.forward_share) + self._log_start_density(starts) - swelling
+            by_start = (
+                math.log(self.forward_share) + self._log_start_density(starts) - log_volume_change
+            )
             by_end = math.log(1 - self.forward_share) + self._log_end_density(z, y)
             drawn = _number(by_start).logaddexp(by_end).where(self.target.contains(y), math.inf)
-            true = _number(self.problem.initial.log_prob(starts) - swelling - drawn)
+            true = _number(self.problem.initial.log_prob(starts) - log_volume_change - drawn)
             modelled = _number(self.target.mixture.log_prob(z) - drawn)
             found.append((starts, y, true, modelled, _number(by_start - drawn).exp()))
         self._adapt(*found[0][:3], found[0][4])
@@ -184,14 +196,14 @@ class TwoEnded(Sampler):
                 0
             ]
             picks = torch.multinomial(weights, 1024, True, generator=self.generator)
-            self.starts = Students.about(starts[picks], self.generator)
+            self.starts = StudentTMixture.about(starts[picks], self.generator)
             return
         self.starts = self._refitted(self.starts, starts, y, logs)
         share = float(self.emphasis(y, logs).softmax(0) @ forward)
         self.forward_share = min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
 
 
-class Steered(Sampler):
+class ControlledSampler(Sampler):
     """With much noise: paths back from the end, steered by p̂ and by what their weights teach."""
 
     def __init__(
@@ -210,8 +222,10 @@ class Steered(Sampler):
             shares = (self.line.table[-1, within] / 2).softmax(0)
             picks = torch.multinomial(shares, len(inside), True, generator=generator)
             jitter = self.line.width * (uniform((len(picks),), generator) - 0.5)
-            self.ends = Students.about((self.line.x[within][picks] + jitter)[:, None], generator)
-        self.steering = Steering(stepping, density.frame, guide, target.time, generator)
+            self.ends = StudentTMixture.about(
+                (self.line.x[within][picks] + jitter)[:, None], generator
+            )
+        self.control = FeedbackControl(stepping, density.frame, guide, target.time, generator)
 
     def _log_guess(self, z: Tensor) -> Tensor:
         if self.line is None:
@@ -224,12 +238,12 @@ class Steered(Sampler):
         modelled = _number(self.target.mixture.log_prob(z) - drawn).expand(len(grids), -1)
         if not len(z):
             return Batch(size, y, modelled, modelled)
-        if self.learns_to_steer and not self.steering.blocks:
-            self.steering.choose_start(z[:256], grids[0])
-        others = [self.steering.run_back(z, times)[0] for times in grids[1:]]
-        logs, trace = self.steering.run_back(z, grids[0], traced=True)
+        if self.learns_to_steer and not self.control.blocks:
+            self.control.choose_start(z[:256], grids[0])
+        others = [self.control.run_back(z, times)[0] for times in grids[1:]]
+        logs, trace = self.control.run_back(z, grids[0], traced=True)
         weights = _number(torch.stack([logs, *others]) - drawn)
-        self.steering.learn(trace, modelled[0] + drawn)
+        self.control.learn(trace, modelled[0] + drawn)
         self.ends = self._refitted(self.ends, y, y, weights[0])
         return Batch(size, y, weights, modelled)
 
@@ -241,5 +255,5 @@ def sampler_for(
     if (inside := target.points_inside(generator)) is None:
         return None
     if not target.time or (stepping.noise_strength < _WEAK_NOISE and stepping.noise_is_additive):
-        return TwoEnded(stepping, target, inside, generator)
-    return Steered(stepping, target, inside, generator, density)
+        return TwoEndedSampler(stepping, target, inside, generator)
+    return ControlledSampler(stepping, target, inside, generator, density)

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from lightning_fp.events.event import Event
-from lightning_fp.problems.charts import Chart
+from lightning_fp.numerics.randomness import normal, uniform
+from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.support.deadline import check_deadline
-from lightning_fp.support.randomness import normal, uniform
-from lightning_fp.tails.students import Students
+from lightning_fp.runtime.deadline import check_deadline
+from lightning_fp.tails.student_t import StudentTMixture
 
 _PARTICLES, _FIRST_DRAWS, _MOST_LEVELS = 768, 2**14, 70
 _SURVIVING, _MOVES = 0.25, 4
@@ -76,7 +76,7 @@ class Target:
 
         This is subset simulation: particles are kept by their margin, copied and moved.
         """
-        guide = Students.heavy(self.mixture)
+        guide = StudentTMixture.heavy(self.mixture)
         z = guide.draw(_FIRST_DRAWS, generator)
         y = self.point(z)
         if int((inside := self.contains(y)).sum()) >= _PARTICLES // 4:
@@ -118,7 +118,9 @@ class Target:
     def _by_luck(self, generator: torch.Generator) -> Tensor | None:
         hits: list[Tensor] = []
         for widening in _BLIND_WIDENINGS:
-            y = self.point(Students.heavy(self.mixture, widening).draw(_BLIND_DRAWS, generator))
+            y = self.point(
+                StudentTMixture.heavy(self.mixture, widening).draw(_BLIND_DRAWS, generator)
+            )
             hits.append(y[self.contains(y)])
             if sum(map(len, hits)) >= _PARTICLES // 4:
                 break

@@ -16,15 +16,16 @@ from torch import Tensor
 
 from lightning_fp.bounds.sup_norm import bound_from_maxima
 from lightning_fp.bounds.total_variation import Forecast, forecast, left_for_training, paths_for
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.arguments import count, fraction, positive
 from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.density_model import restore
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.solution.findings import Pursuit
-from lightning_fp.support.arguments import count, fraction, positive
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.randomness import stream
-from lightning_fp.training.best import KeepBestWeights
-from lightning_fp.training.growth import grown, linearised_model, rival_error
+from lightning_fp.moved import from_file, to_file
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.solution.findings import Convergence
+from lightning_fp.training.best_weights import KeepBestWeights
+from lightning_fp.training.refinement import baseline_error, grown, linearised_model
 
 # For one, two and more dimensions. Beyond these, components cost more than they gain.
 _MOST_COMPONENTS, _GROWTH = (32, 72, 128), 1.5
@@ -69,7 +70,7 @@ class AccuracyCallback(Callback):
         self.max_time = max_time and positive(max_time, "max_time")
         self.max_steps = None if max_steps is None else count(max_steps, "steps")
         paths_for(self.accuracy)
-        # As in `Pursuit`.
+        # As in `Convergence`.
         self.rounds: list[list[float]] = []
         self.best: dict[str, Any] | None = None
         self.span: tuple[int, int] | None = None
@@ -77,29 +78,27 @@ class AccuracyCallback(Callback):
         # For the best model's ε(t).
         self.paths = 0
         # The error of a linearised Gaussian that no model here can be.
-        self.rival = 1.0
+        self.baseline = 1.0
         self._seconds_per_step = 0.0
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name)
-            for name in ("rounds", "best", "span", "ending", "paths", "rival")
-        }
+        names = "rounds", "best", "span", "ending", "paths", "baseline"
+        return to_file({name: getattr(self, name) for name in names})
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        vars(self).update(state_dict)
+        vars(self).update(from_file(state_dict))
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         model = pl_module.model
         if stage == "fit" and isinstance(model, AnchoredMixture) and not model.is_built:
             # The first round replaces it, so anchors would be placed in vain.
-            model.frame = model.encoder.frame(pl_module.data.survey)
+            model.frame = model.encoder.frame(pl_module.data.pilot)
             model.build()
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         if pl_module.stage != "density" or not isinstance(pl_module.model, MixtureDensity):
             raise InputError("AccuracyCallback needs a DensityPINN with a MixtureDensity")
-        self._wanted = left_for_training(self.accuracy, pl_module.data.survey)
+        self._wanted = left_for_training(self.accuracy, pl_module.data.pilot)
         if self.span is None:
             self._advance(trainer, pl_module)
         self._show(pl_module)
@@ -125,7 +124,9 @@ class AccuracyCallback(Callback):
 
     def _show(self, module: Any) -> None:
         module.span = self.span
-        module.findings.pursuit = Pursuit(self.accuracy, self.rounds, self.ending, self.paths)
+        module.findings.convergence = Convergence(
+            self.accuracy, self.rounds, self.ending, self.paths
+        )
 
     def _advance(self, trainer: Trainer, module: Any) -> None:
         step, decision = trainer.global_step, None
@@ -147,7 +148,7 @@ class AccuracyCallback(Callback):
     def _judged(self, module: Any, model: MixtureDensity) -> Forecast:
         data, step = module.data, module.global_step
         model = restore(model.export())
-        found = forecast(model, data.survey, self._wanted, stream(data.seed, "monitor", step))
+        found = forecast(model, data.pilot, self._wanted, stream(data.seed, "monitor", step))
         # One that meets the target comes before any that does not.
         ranks = [(row[2] > self._wanted, row[3]) for row in self.rounds]
         if (found.value > self._wanted, found.limit) < min(ranks, default=(True, math.inf)):
@@ -157,16 +158,16 @@ class AccuracyCallback(Callback):
 
     def _is_met(self) -> bool:
         return any(
-            value <= self._wanted and limit <= self.rival for *_, value, limit in self.rounds
+            value <= self._wanted and limit <= self.baseline for *_, value, limit in self.rounds
         )
 
     def _first(self, module: Any) -> _Decision:
-        survey, model = module.data.survey, module.model
-        linear = linearised_model(survey, model)
+        pilot, model = module.data.pilot, module.model
+        linear = linearised_model(pilot, model)
         found = linear and self._judged(module, linear)
         value, limit = (found.value, found.limit) if found else (1.0, 1.0)
         if linear is not None and _NEGLIGIBLE < limit < self._wanted:
-            self.rival = rival_error(survey, stream(module.data.seed, "rival"))
+            self.baseline = baseline_error(pilot, stream(module.data.seed, "rival"))
         if linear is not None and self._is_met():
             return _Decision(linear.export(), ending="met")
         # How many times the error must fall, in powers of two.
@@ -181,17 +182,17 @@ class AccuracyCallback(Callback):
             size = min(max(4 * round(wanted / 4), 4), model.components)
             if linear is not None and value < _GOOD_START:
                 generator = stream(module.data.seed, "growth", 0)
-                model = grown(linear, survey, max(size, 2 * linear.components), generator)
+                model = grown(linear, pilot, max(size, 2 * linear.components), generator)
             else:
                 model = AnchoredMixture(size, model.encoder, model.network)
-                model.initialise(survey)
+                model.initialise(pilot)
         return _Decision(model.export(), steps)
 
     def _affordable(self, module: Any) -> float:
         steps = (self.max_steps or math.inf) - module.global_step
         if not self.max_time:
             return steps
-        left = module.data.survey.began + _DENSITY_SHARE * self.max_time - time.monotonic()
+        left = module.data.pilot.began + _DENSITY_SHARE * self.max_time - time.monotonic()
         return min(steps, left / max(self._seconds_per_step, 1e-9))
 
     def _next(self, module: Any) -> _Decision:
@@ -204,7 +205,7 @@ class AccuracyCallback(Callback):
             return _Decision(self.best, ending="met")
         if len(values) > _STALLED + 1 and min(values[-_STALLED:]) > 0.9 * min(values[:-_STALLED]):
             return _Decision(self.best, ending="stalled")
-        if min(values) < module.data.survey.stepping.ripple / 2 > self._wanted:
+        if min(values) < module.data.pilot.stepping.oscillation / 2 > self._wanted:
             # What is left is mostly ripples, which no training follows.
             return _Decision(self.best, ending="stalled")
         factor = (1.15 * value / self._wanted) ** (1 / _POWER) - 1
@@ -217,9 +218,7 @@ class AccuracyCallback(Callback):
         most = _MOST_COMPONENTS[min(model.dimension, 3) - 1]
         total = max(min(math.ceil(_GROWTH * model.components), most), model.components)
         if total > model.components:
-            model = grown(
-                model, module.data.survey, total, stream(module.data.seed, "growth", step)
-            )
+            model = grown(model, module.data.pilot, total, stream(module.data.seed, "growth", step))
         return _Decision(model.export(), int(steps))
 
 
@@ -278,13 +277,13 @@ class SettledBoundCallback(Callback):
             return
         self.bounds.append(bound := self._rough_bound(pl_module))
         earlier = torch.stack(self.bounds[: max(2 * len(self.bounds) // 3, 1)]).amax(0)
-        faint = pl_module.data.survey.stepping.noise_is_faint
+        faint = pl_module.data.pilot.stepping.noise_is_faint
         first = max(
             self._FIRST if faint else self._FIRST_UNDER_NOISE,
             self._SHARE_OF_DENSITY * pl_module.findings.steps("density"),
         )
         settled = step >= first and bool((bound < self._RISE * earlier).all())
-        late = time.monotonic() - pl_module.data.survey.began > _ERROR_SHARE * (
+        late = time.monotonic() - pl_module.data.pilot.began > _ERROR_SHARE * (
             self.max_time or math.inf
         )
         if trainer.strategy.broadcast(settled or (late and step >= self._FIRST)):

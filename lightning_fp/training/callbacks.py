@@ -18,44 +18,39 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from lightning_fp.bounds.marginal import marginal_bound
-from lightning_fp.bounds.projection import Projection
 from lightning_fp.bounds.sup_norm import sup_norm_bound
 from lightning_fp.bounds.total_variation import MOST_PATHS, TVBound, left_for_training, tv_bound
-from lightning_fp.evaluation.audit import audit, error_of_error, suspects
-from lightning_fp.evaluation.baselines import baselines_for
-from lightning_fp.evaluation.choice import choose_reference
-from lightning_fp.evaluation.measures import Measures, Truth, masses_in_domain
-from lightning_fp.evaluation.witness import (
+from lightning_fp.checks.audit import audit, error_of_error, suspects
+from lightning_fp.checks.baselines import baselines_for
+from lightning_fp.checks.measures import Measures, ReferenceSample, masses_in_domain
+from lightning_fp.checks.reference_choice import choose_reference
+from lightning_fp.checks.witness import (
     FEWEST_PATHS,
     Budget,
-    Testimony,
+    SimulatedStates,
     Witness,
-    testimony,
+    simulated_states,
     witness,
 )
+from lightning_fp.errors import TERMINATED, InputError, cause_of
+from lightning_fp.inputs.arguments import count, fraction, positive
 from lightning_fp.models.density_model import restore
 from lightning_fp.models.error_models import DirectError
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.mlp_density import MLPDensity
-from lightning_fp.orbits.coordinates import Cartesian
-from lightning_fp.orbits.orbit import chart_of
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.problem import Problem
-from lightning_fp.satellites.orbit_problem import OrbitProblem
-from lightning_fp.satellites.real_problem import RealOrbitProblem
-from lightning_fp.satellites.real_satellite import marginal_chart
+from lightning_fp.problems.projection import Projection
+from lightning_fp.runtime.deadline import time_limit
+from lightning_fp.runtime.progress import showing_progress, track
+from lightning_fp.runtime.worker import Worker, can_fork
 from lightning_fp.solution.claims import claims_of
-from lightning_fp.solution.dynamics import RunsProblem
+from lightning_fp.solution.dynamics import RunDynamics
 from lightning_fp.solution.findings import BASELINE, Findings
 from lightning_fp.solution.loading import solution_from
-from lightning_fp.solution.setting import Setting
+from lightning_fp.solution.metadata import Metadata
+from lightning_fp.solution.model_gap import widen_error_bounds, widen_tv_bound
 from lightning_fp.solution.solution import SOLUTION_FILE, Solution
-from lightning_fp.solution.widening import widen_error_bounds, widen_tv_bound
-from lightning_fp.support.arguments import as_coordinates, count, fraction, positive
-from lightning_fp.support.beside import Beside, can_fork
-from lightning_fp.support.deadline import time_limit
-from lightning_fp.support.errors import TERMINATED, InputError, cause_of
-from lightning_fp.support.progress import showing_progress, track
 from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.pinn import PINN
 
@@ -75,7 +70,7 @@ class AfterTraining(Callback, ABC):
     seconds = 0.0
     # Of its early work, lower first.
     urgency = 0
-    _beside: Beside | None = None
+    _worker: Worker | None = None
 
     @abstractmethod
     def run(self, module: Any) -> None: ...
@@ -84,20 +79,20 @@ class AfterTraining(Callback, ABC):
         """The part that needs only the density. A second core does it while the error trains."""
 
     def early_result(self, module: Any) -> Any:
-        beside, self._beside = self._beside, None
-        return beside.result(str(id(self))) if beside else self.early_work(module)
+        worker, self._worker = self._worker, None
+        return worker.result(str(id(self))) if worker else self.early_work(module)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         peers = _peers(trainer)
         if self is peers[0] and isinstance(pl_module, ErrorPINN) and can_fork():
             early = sorted((one for one in peers if one.urgency), key=lambda one: one.urgency)
-            survey = pl_module.data.survey
-            self._started = Beside(
+            pilot = pl_module.data.pilot
+            self._started = Worker(
                 {str(id(one)): partial(one.early_work, pl_module) for one in early},
-                [survey, survey.problem, survey.problem.sde, pl_module.density],
+                [pilot, pilot.problem, pilot.problem.sde, pl_module.density],
             )
             for one in early:
-                one._beside = self._started
+                one._worker = self._started
 
     def _stop_early_work(self) -> None:
         if started := vars(self).pop("_started", None):
@@ -175,41 +170,26 @@ class ErrorBoundCallback(AfterTraining):
             raise InputError("ErrorBoundCallback needs an ErrorPINN")
 
     def projections(self, problem: Problem) -> list[Projection]:
-        n, chart = problem.dimension, chart_of(problem.sde)
-        position, marginals = list(range(n // 2)), self.marginals
-        if isinstance(problem, RealOrbitProblem):
-            if marginals:
-                raise InputError("error_bound.marginals cannot be had with real forces or burns")
-            # That of the offsets without the parameters.
-            return [Projection(list(range(6)), marginal_chart(problem.sde))] * (n > 6)
-        if marginals is None:
-            marginals = (
-                [[0], [1]] if n == 2 else [position] * bool(chart and chart.starts_with_position)
-            )
-        chosen = [as_coordinates(marginal, n) for marginal in marginals]
-        projections = [Projection(coordinates) for coordinates in chosen if len(coordinates) < n]
-        # The density of position swings within each revolution. Over many, a table would miss that.
-        tabulable = chart is not None and not isinstance(problem, OrbitProblem)
-        return projections + [Projection(position, chart)] * (
-            tabulable and type(chart) is not Cartesian
-        )
+        return problem.extension.marginals(problem.dimension, self.marginals)
 
     def run(self, module: ErrorPINN) -> None:
         data, findings = module.data, module.findings
         density: Any = module.density
-        projections = self.projections(data.survey.problem) * isinstance(density, MixtureDensity)
+        projections = self.projections(data.pilot.problem) * isinstance(density, MixtureDensity)
         jobs = {
             "marginals": lambda: [
                 marginal_bound(density, module.model, one, data.seed) for one in projections
             ]
         }
-        with Beside(jobs if projections else {}) as beside:
+        with Worker(jobs if projections else {}) as worker:
             bound = findings.error_bound = sup_norm_bound(
-                module.density, module.model, data.survey.domain, self.intervals, data.seed
+                module.density, module.model, data.pilot.domain, self.intervals, data.seed
             )
-            findings.marginal_bounds = beside.result("marginals") if projections else []
-        if ripple := data.survey.stepping.ripple:
-            widen_error_bounds(findings, ripple, density, marginal_chart(data.problem.sde))
+            findings.marginal_bounds = worker.result("marginals") if projections else []
+        if oscillation := data.pilot.stepping.oscillation:
+            widen_error_bounds(
+                findings, oscillation, density, data.pilot.problem.extension.marginal_chart
+            )
         shares = [value / peak for value, peak in zip(bound.values, bound.peaks, strict=True)]
         _log_curves(module, bound.times, {"error_bound": shares})
 
@@ -238,10 +218,10 @@ class TVBoundCallback(AfterTraining):
         if not isinstance(module.density, MixtureDensity):
             # It bounds only the mass that p̂ lacks, which is TV where p̂ has a mass of 1.
             return None
-        data, pursuit = module.data, module.findings.pursuit
-        paths = max(self.paths, pursuit.paths if pursuit and self.accuracy else 0)
-        wanted = self.accuracy and left_for_training(self.accuracy, data.survey)
-        return tv_bound(module.density, data.survey, paths, self.confidence, data.seed, wanted)
+        data, convergence = module.data, module.findings.convergence
+        paths = max(self.paths, convergence.paths if convergence and self.accuracy else 0)
+        wanted = self.accuracy and left_for_training(self.accuracy, data.pilot)
+        return tv_bound(module.density, data.pilot, paths, self.confidence, data.seed, wanted)
 
     def run(self, module: PINN) -> None:
         bound = module.findings.tv_bound = self.early_result(module)
@@ -278,13 +258,13 @@ class MeasuresCallback(AfterTraining):
         self.reference_seconds = positive(reference_seconds, "reference_seconds")
         self.baseline_seconds = positive(baseline_seconds, "baseline_seconds")
 
-    def early_work(self, module: PINN) -> tuple[Truth, dict[str, Measures], list[str]]:
+    def early_work(self, module: PINN) -> tuple[ReferenceSample, dict[str, Measures], list[str]]:
         """The reference's values, the baselines' measures, and notes on those that failed."""
-        survey, seed, found = module.data.survey, module.data.seed, Findings()
+        pilot, seed, found = module.data.pilot, module.data.seed, Findings()
         with time_limit(self.reference_seconds):
-            reference = choose_reference(survey, module.density, seed)
-            truth = Truth(survey, *reference, self.times, self.points, seed)
-        kinds = baselines_for(survey, truth.time) if self.baselines else {}
+            reference = choose_reference(pilot, module.density, seed)
+            truth = ReferenceSample(pilot, *reference, self.times, self.points, seed)
+        kinds = baselines_for(pilot, truth.time) if self.baselines else {}
         for name, make in track(kinds.items(), "Baselines"):
             with found.unless_it_fails(f"{BASELINE} {name}"), time_limit(self.baseline_seconds):
                 found.baselines[name] = truth.measure(make(), search=False)
@@ -297,7 +277,7 @@ class MeasuresCallback(AfterTraining):
         module.findings.baselines = baselines
         module.findings.skipped += skipped
 
-    def _measure(self, module: PINN, truth: Truth) -> None:
+    def _measure(self, module: PINN, truth: ReferenceSample) -> None:
         density, findings = module.density, module.findings
         bound = findings.error_bound
         masses = masses_in_domain(density, truth) if isinstance(density, MLPDensity) else None
@@ -329,51 +309,51 @@ class WitnessCallback(AfterTraining):
     def __init__(self, paths: int | None = None) -> None:
         self.paths = None if paths is None else count(paths, "paths", FEWEST_PATHS, 2**22)
 
-    def early_work(self, module: Any) -> Testimony:
-        survey, density = module.data.survey, module.density
+    def early_work(self, module: Any) -> SimulatedStates:
+        pilot, density = module.data.pilot, module.density
         # Where paths take many steps, the rest of the run has taken longer too.
         steps = (
             module.findings.steps("density")
-            + _ERROR_STEPS // survey.problem.sde.make_flow().cost
-            + survey.stepping.steps
+            + _ERROR_STEPS // pilot.problem.sde.make_flow().cost
+            + pilot.stepping.steps
         )
-        seconds = max(_WITNESS_SHARE * (time.monotonic() - survey.began), _WITNESS_SECONDS)
+        seconds = max(_WITNESS_SHARE * (time.monotonic() - pilot.began), _WITNESS_SECONDS)
         budget = Budget(
             _EVALUATIONS_PER_STEP * steps / density.dimension,
             math.inf if self.paths else seconds,
             self.paths,
         )
-        return testimony(_whereabouts(density), survey, budget, module.data.seed)
+        return simulated_states(_mixtures_of(density), pilot, budget, module.data.seed)
 
     def run(self, module: PINN) -> None:
-        findings, survey = module.findings, module.data.survey
+        findings, pilot = module.findings, module.data.pilot
         density: Any = module.density
         network = density if isinstance(density, MLPDensity) else None
-        if gap := survey.terms.moved + survey.terms.slowed:
-            widen_error_bounds(findings, gap, density, marginal_chart(survey.problem.sde))
-        widen_tv_bound(findings, survey.terms.gap)
+        if gap := pilot.reduction.moved + pilot.reduction.slowed:
+            widen_error_bounds(findings, gap, density, pilot.problem.extension.marginal_chart)
+        widen_tv_bound(findings, pilot.reduction.gap)
         try:
-            if (heard := self.early_result(module)).gap is not None:
-                widen_tv_bound(findings, gap := heard.gap.usual)
-                widen_error_bounds(findings, gap, density, marginal_chart(survey.problem.sde))
-            claims = claims_of(findings, survey)
+            if (simulated := self.early_result(module)).gap is not None:
+                widen_tv_bound(findings, gap := simulated.gap.usual)
+                widen_error_bounds(findings, gap, density, pilot.problem.extension.marginal_chart)
+            claims = claims_of(findings, pilot)
             findings.witness = witness(
-                _whereabouts(density), claims, survey, heard, module.data.seed, network
+                _mixtures_of(density), claims, pilot, simulated, module.data.seed, network
             )
         except Exception as error:
             findings.witness = Witness(0, 0, [], cause_of(error))
 
 
-def _whereabouts(density: Any) -> Callable[[float], GaussianMixture]:
+def _mixtures_of(density: Any) -> Callable[[float], GaussianMixture]:
     return density.outline if isinstance(density, MLPDensity) else density.mixture
 
 
-def solution_of(module: PINN, setting: Setting | None = None) -> Solution:
+def solution_of(module: PINN, metadata: Metadata | None = None) -> Solution:
     """It has a copy of the density, and findings in the user's time."""
-    density, survey = restore(module.density.export()).requires_grad_(False), module.data.survey
-    findings = module.findings.later_by(survey.terms.offset)
-    solution = solution_from(density, setting or Setting.of(survey), findings)
-    solution.dynamics = RunsProblem(survey)
+    density, pilot = restore(module.density.export()).requires_grad_(False), module.data.pilot
+    findings = module.findings.later_by(pilot.reduction.offset)
+    solution = solution_from(density, metadata or Metadata.of(pilot), findings)
+    solution.dynamics = RunDynamics(pilot)
     return solution
 
 

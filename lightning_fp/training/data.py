@@ -10,20 +10,21 @@ from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.utils.data import DataLoader
 
+from lightning_fp.errors import TERMINATED, InputError, brief
+from lightning_fp.inputs.arguments import count
 from lightning_fp.models.error_models import ForcedSlices
+from lightning_fp.moved import former_name
+from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.logarithms import Logarithms
 from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.cloud import Cloud
+from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices, Targets
-from lightning_fp.simulation.survey import Survey
 from lightning_fp.solution.dynamics import PARTS_OF_A_PROBLEM
-from lightning_fp.solution.setting import shipped_description
-from lightning_fp.support.arguments import count
-from lightning_fp.support.description import describe, rebuild
-from lightning_fp.support.errors import TERMINATED, InputError, brief
-from lightning_fp.support.formats import read_tensors
-from lightning_fp.support.randomness import stream
+from lightning_fp.solution.metadata import shipped_description
+from lightning_fp.storage.description import describe, rebuild
+from lightning_fp.storage.formats import read_tensors
 from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import CloudProposal, Proposal
 from lightning_fp.training.sampler import AdaptivePool, Batch, BatchShape, CombinedSampler
@@ -77,10 +78,12 @@ class CollocationDataModule(LightningDataModule):
         self._restored_probes: list[dict[str, Any]] = []
         self._restored_block: list[dict[str, Any]] = []
 
+    survey = former_name("pilot")
+
     @cached_property
-    def survey(self) -> Survey:
+    def pilot(self) -> PilotRun:
         with torch.inference_mode(False), torch.no_grad():
-            return Survey(self.problem)
+            return PilotRun(self.problem)
 
     def setup(self, stage: str) -> None:
         self._sampler, self._fixed, self._restored = None, {}, {}
@@ -131,15 +134,14 @@ class CollocationDataModule(LightningDataModule):
 
     def predict_dataloader(self) -> DataLoader[Any]:
         """Pairs of simulated states (N, n) and their times (N,), in the problem's own units."""
-        survey, generator = self.survey, stream(self.seed, "predict")
-        times = survey.clock.grid(self.shape.slices)
+        pilot, generator = self.pilot, stream(self.seed, "predict")
+        times = pilot.clock.grid(self.shape.slices)
         with torch.inference_mode(False), torch.no_grad():
-            states = Cloud.forward(survey, 1024, generator).draw(
-                times, self.shape.points, generator
-            )
-        states = Logarithms(survey.terms.positive).inverse(states)
+            states = Cloud.forward(pilot, 1024, generator).draw(times, self.shape.points, generator)
+        states = Logarithms(pilot.reduction.positive).inverse(states)
         pairs: Any = [
-            (x, at(x, float(t) + survey.terms.offset)) for x, t in zip(states, times, strict=True)
+            (x, at(x, float(t) + pilot.reduction.offset))
+            for x, t in zip(states, times, strict=True)
         ]
         return DataLoader(pairs, batch_size=None)
 

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from lightning_fp.models.density_model import DensityModel, restore
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.numerics.randomness import stratified
+from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices, Targets
-from lightning_fp.simulation.survey import Survey
-from lightning_fp.support.description import describe
-from lightning_fp.support.randomness import stratified
+from lightning_fp.storage.description import describe
 from lightning_fp.training.losses import DensityLoss, RobustLoss
 from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.parts import as_part
@@ -54,14 +54,14 @@ class DensityPINN(PINN):
         if self.predicts_alone(stage):
             return
         if not self.model.is_built:
-            self.model.initialise(self.data.survey)
+            self.model.initialise(self.data.pilot)
             # Machines may round differently, and DDP shares only parameters and buffers.
             self.model.frame = self.trainer.strategy.broadcast(self.model.frame)
-        self.check_problem(self.data.survey)
+        self.check_problem(self.data.pilot)
 
-    def check_problem(self, survey: Survey) -> None:
-        super().check_problem(survey)
-        initial = survey.problem.initial
+    def check_problem(self, pilot: PilotRun) -> None:
+        super().check_problem(pilot)
+        initial = pilot.problem.initial
         peak = initial.log_prob(torch.from_numpy(initial.as_mixture().means)).max()
         self.loss.log_peak = float(peak + self.model.frame.log_volume(peak.new_zeros(1)))
 
@@ -86,7 +86,7 @@ class DensityPINN(PINN):
         if not (self.loss.probe_slices and isinstance(self.model, MixtureDensity)):
             return None
         tau = stratified(batches, self.loss.probe_slices, generator).flatten()
-        return draw_probes(self.model, self.data.survey, tau, size, generator).to(
+        return draw_probes(self.model, self.data.pilot, tau, size, generator).to(
             self.device, torch.float32
         )
 
@@ -96,4 +96,4 @@ class DensityPINN(PINN):
     def restore(self, saved: dict[str, Any]) -> None:
         self.model = restore(saved["density"])
         if getattr(self._trainer, "datamodule", None):
-            self.check_problem(self.data.survey)
+            self.check_problem(self.data.pilot)

@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.arguments import count, positive
 from lightning_fp.models.density_model import restore
 from lightning_fp.models.error_models import ErrorModel, Loads, RelativeError
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.simulation.slices import Slices, Targets
-from lightning_fp.support.arguments import count, positive
-from lightning_fp.support.description import describe
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.formats import check_format, read_tensors
-from lightning_fp.training.best import KeepBestWeights
+from lightning_fp.storage.description import describe
+from lightning_fp.storage.formats import check_format, read_tensors
+from lightning_fp.training.best_weights import KeepBestWeights
 from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_sources import (
     CharacteristicProposal,
@@ -79,9 +79,9 @@ class ErrorPINN(PINN):
         super().setup(stage)
         if self._earlier is not None:
             self.findings.losses.update(self._earlier.losses)
-            self.findings.pursuit = self._earlier.pursuit
+            self.findings.convergence = self._earlier.convergence
         if hasattr(self, "density") and not self.predicts_alone(stage):
-            self.check_problem(self.data.survey)
+            self.check_problem(self.data.pilot)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if not hasattr(self, "density"):
@@ -109,12 +109,12 @@ class ErrorPINN(PINN):
             return super().supply(proposal, generator)
         assert isinstance(self.density, MixtureDensity)
         particles = (proposal if isinstance(proposal, CloudProposal) else CloudProposal()).particles
-        if self.data.survey.stepping.noise_is_faint:
+        if self.data.pilot.stepping.noise_is_faint:
             source = CharacteristicProposal(self.density, particles)
             return with_shared_times(super().supply(source, generator))
         # Most signed particles cancel, so it takes many more of them.
-        parts = self.data.survey, self.density, self.model
-        if self.findings.pursuit:
+        parts = self.data.pilot, self.density, self.model
+        if self.findings.convergence:
             # And the longer the density has trained, the less of its residual survives.
             particles *= min(max(self.findings.steps("density") // 1000, 1), 4)
         return with_shared_times(SignedParticles(*parts, generator, 8 * particles))
@@ -148,7 +148,7 @@ class ErrorPINN(PINN):
         self.model.build(self.density)
         self._scaled = True
         if getattr(self._trainer, "datamodule", None):
-            self.check_problem(self.data.survey)
+            self.check_problem(self.data.pilot)
 
 
 def _exported(density: str | Path | DensityPINN) -> tuple[dict[str, Any], dict[str, Any] | None]:

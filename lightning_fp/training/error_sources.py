@@ -10,11 +10,11 @@ from torch import Tensor
 
 from lightning_fp.models.error_models import Loads, RelativeError
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.numerics.randomness import stratified, uniform
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.paths import advance, independent_shocks
+from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Targets
-from lightning_fp.simulation.survey import Survey
-from lightning_fp.support.randomness import stratified, uniform
 from lightning_fp.training.probes import draw_probes
 from lightning_fp.training.proposals import CloudProposal
 from lightning_fp.training.sampler import Supply
@@ -38,14 +38,14 @@ class CharacteristicProposal(CloudProposal):
         super().__init__(particles)
         self.density = density
 
-    def cloud(self, survey: Survey, generator: torch.Generator) -> Cloud:
-        half, falling = self.particles // 2, survey.times.flip(0)
-        arrived = survey.stepping.arrivals(survey.frame, half, generator)
+    def cloud(self, pilot: PilotRun, generator: torch.Generator) -> Cloud:
+        half, falling = self.particles // 2, pilot.times.flip(0)
+        arrived = pilot.stepping.arrivals(pilot.frame, half, generator)
         broad = self.density.draw_broadly(falling.new_ones(1), len(arrived), generator)[0]
         ends = torch.cat([arrived, self.density.frame.decode(falling[:1], broad)[0]])
-        latent = survey.stepping.flown(survey.frame, ends, falling)
+        latent = pilot.stepping.flown(pilot.frame, ends, falling)
         lost = (~(latent.abs().amax(2, keepdim=True) < _LOST)).cummax(0).values
-        return Cloud(survey.frame, latent.masked_fill(lost, torch.nan).flip(0))
+        return Cloud(pilot.frame, latent.masked_fill(lost, torch.nan).flip(0))
 
 
 class SignedParticles:
@@ -58,14 +58,14 @@ class SignedParticles:
     @torch.no_grad()
     def __init__(
         self,
-        survey: Survey,
+        pilot: PilotRun,
         density: MixtureDensity,
         model: RelativeError,
         generator: torch.Generator,
         particles: int,
     ) -> None:
-        self.survey, self.density, self.model = survey, density, model
-        times = survey.times
+        self.pilot, self.density, self.model = pilot, density, model
+        times = pilot.times
         stride = max((len(times) - 1) // _SNAPSHOTS, 1)
         self.times, tau = times[::stride], density.frame.clock.tau(times)
         self._middles = density.frame.clock.time((tau[1:] + tau[:-1]) / 2)
@@ -83,27 +83,27 @@ class SignedParticles:
                 self.snapshots.append(z.nan_to_num(_LOST).clamp(-_LOST, _LOST))
             if step + 1 < len(times):
                 x[:size] = advance(
-                    survey.problem.sde, x[:size], float(times[step]), float(times[step + 1]), shocks
+                    pilot.problem.sde, x[:size], float(times[step]), float(times[step + 1]), shocks
                 )
                 if len(born := x[size : alive[step + 1]]):
                     middle = float(self._middles[step])
                     born[:] = advance(
-                        survey.problem.sde, born, middle, float(times[step + 1]), shocks
+                        pilot.problem.sde, born, middle, float(times[step + 1]), shocks
                     )
 
     def _candidates(self, total: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
         """States, their signed masses and the steps at which they are born, in that order."""
-        density, frame, times = self.density, self.density.frame, self.survey.times
+        density, frame, times = self.density, self.density.frame, self.pilot.times
         tau, size = frame.clock.tau(times), max(total // len(times), 1)
         z, log_drawn = density.draw_broadly(tau[:1], 16 * size, generator)
         first = frame.decode(times[:1], z)
-        log_p0 = self.survey.problem.initial.log_prob(first) + frame.log_volume(times[:1])
+        log_p0 = self.pilot.problem.initial.log_prob(first) + frame.log_volume(times[:1])
         error = (log_p0 - log_drawn).exp() - (density(tau[:1], z) - log_drawn).exp()
         states, masses = [first[0]], [error[0] / z.shape[1]]
         # Each step's source is born in its middle. Most of it cancels, so half a step would show.
         for step in torch.arange(1, len(times)).split(32):
             middle, width = (tau[step] + tau[step - 1]) / 2, tau[step] - tau[step - 1]
-            probes = draw_probes(density, self.survey, middle, size, generator)
+            probes = draw_probes(density, self.pilot, middle, size, generator)
             log_density, residual = density.residual(probes)
             masses.append(
                 -(probes.weights(log_density) * residual * width[:, None]).flatten() / size
@@ -117,7 +117,7 @@ class SignedParticles:
     def __call__(
         self, groups: int, slices: int, size: int, starts: int, generator: torch.Generator
     ) -> tuple[Targets, Loads]:
-        density, frame, problem = self.density, self.density.frame, self.survey.problem
+        density, frame, problem = self.density, self.density.frame, self.pilot.problem
         zeros = self.times.new_zeros(groups)
         z, log_drawn = density.draw_broadly(zeros, starts, generator)
         importance = (density(zeros, z) - log_drawn).exp()

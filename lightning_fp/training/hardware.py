@@ -3,7 +3,7 @@
 import torch
 from lightning.pytorch import Trainer
 
-from lightning_fp.support.errors import InputError
+from lightning_fp.errors import InputError
 
 
 def check_hardware(trainer: Trainer) -> None:

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.arguments import count, positive
 from lightning_fp.simulation.slices import integral_along_paths
-from lightning_fp.support.arguments import count, positive
-from lightning_fp.support.errors import InputError
 from lightning_fp.training.sampler import Batch
 
 

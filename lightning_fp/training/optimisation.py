@@ -5,8 +5,8 @@ from typing import Any, Literal
 import torch
 from torch import nn
 
-from lightning_fp.support.arguments import count, positive
-from lightning_fp.support.errors import InputError
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.arguments import count, positive
 from lightning_fp.training.soap import SOAP
 
 # A side of a weight matrix that is longer than this costs more to precondition than it gains.

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from lightning_fp.errors import InputError, brief
 from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.networks import Network
-from lightning_fp.support.description import rebuild
-from lightning_fp.support.errors import InputError, brief
+from lightning_fp.storage.description import rebuild
 
 
 def as_part(value: Any, base: Any, default: Any) -> Any:

@@ -10,16 +10,16 @@ from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.arguments import as_array, as_points, count
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.problems.logarithms import Logarithms
-from lightning_fp.problems.terms import Terms
+from lightning_fp.problems.reduction import Reduction
+from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices, Targets
-from lightning_fp.simulation.survey import Survey
 from lightning_fp.solution.findings import Findings
-from lightning_fp.support.arguments import as_array, as_points, count
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.formats import FORMAT_VERSION, check_format
-from lightning_fp.training.best import KeepBestWeights
+from lightning_fp.storage.formats import FORMAT_VERSION, check_format
+from lightning_fp.training.best_weights import KeepBestWeights
 from lightning_fp.training.data import CollocationDataModule
 from lightning_fp.training.hardware import check_hardware
 from lightning_fp.training.optimisation import Optimisation
@@ -45,8 +45,8 @@ class PINN(LightningModule):
         self.span: tuple[int, int] | None = None
         # Of the dynamics that the density was trained for, once they are known.
         self.fingerprint: dict[str, Any] | None = None
-        # The fields of their `Terms`, if they were restated.
-        self.terms: dict[str, Any] | None = None
+        # The fields of their `Reduction`, if they were restated.
+        self.reduction: dict[str, Any] | None = None
 
     @abstractmethod
     def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Any]:
@@ -76,8 +76,8 @@ class PINN(LightningModule):
 
     def supply(self, proposal: Proposal, generator: torch.Generator) -> Supply:
         """The proposal's points, with the SDE evaluated there, prepared for this stage."""
-        survey, frame = self.data.survey, self.density.frame
-        problem, source = survey.problem, proposal.source(survey, generator)
+        pilot, frame = self.data.pilot, self.density.frame
+        problem, source = pilot.problem, proposal.source(pilot, generator)
 
         def draw(*request: Any) -> tuple[Targets, Any]:
             first, time, later = source(*request)
@@ -86,7 +86,7 @@ class PINN(LightningModule):
             log_p0 = problem.initial.log_prob(first).where(found, -torch.inf)
             log_p0 = log_p0 + frame.log_volume(zeros)[:, None]
             start = Targets(zeros, frame.encode(zeros, first), log_p0, found)
-            slices = survey.training_slices(frame, time, later, anywhere=proposal.strays)
+            slices = pilot.training_slices(frame, time, later, anywhere=proposal.strays)
             # The frame needs float64. From there on float32 is enough.
             return self.prepare(
                 start.to(self.device, torch.float32), slices.to(self.device, torch.float32)
@@ -106,15 +106,15 @@ class PINN(LightningModule):
         if stage == "fit":
             self.findings = Findings()
 
-    def check_problem(self, survey: Survey) -> None:
-        if change := self.density.change_in(survey, self.fingerprint):
+    def check_problem(self, pilot: PilotRun) -> None:
+        if change := self.density.change_in(pilot, self.fingerprint):
             raise InputError(
                 f"the density was trained for another problem than this one: {change}. "
                 "Undo the change, or start a new run"
             )
-        self.density.locate(survey)
-        self.fingerprint = self.fingerprint or asdict(survey.fingerprint)
-        self.terms = None if survey.restatement.given.is_plain else asdict(survey.terms)
+        self.density.locate(pilot)
+        self.fingerprint = self.fingerprint or asdict(pilot.fingerprint)
+        self.reduction = None if pilot.standard_form.given.is_plain else asdict(pilot.reduction)
 
     def predicts_alone(self, stage: str) -> bool:
         """Whether it predicts on a user's own batches, which needs no problem."""
@@ -150,18 +150,18 @@ class PINN(LightningModule):
         if not (isinstance(batch, list | tuple) and len(batch) == 2):
             raise InputError("a batch to predict on must be a pair (x, t), of shapes (N, n), (N,)")
         horizon = self.density.frame.clock.horizon
-        terms = Terms(**self.terms) if self.terms else Terms.plain(horizon)
+        reduction = Reduction(**self.reduction) if self.reduction else Reduction.plain(horizon)
         x = torch.from_numpy(as_array(as_points(batch[0], self.density.dimension), "x"))
         t = torch.from_numpy(as_array(batch[1], "t")).reshape(-1)
-        slack = 2e-7 * max(abs(terms.start), abs(terms.end))
+        slack = 2e-7 * max(abs(reduction.start), abs(reduction.end))
         if x.ndim != 2 or len(t) not in (1, len(x)):
             raise InputError(
                 f"x and t must be (N, n) and (N,), not {(*x.shape,)} and {(*t.shape,)}"
             )
-        if not ((t >= terms.start - slack) & (t <= terms.end + slack)).all():
-            raise InputError(f"t must lie in the horizon [{terms.start:g}, {terms.end:g}]")
-        logs = Logarithms(terms.positive)
-        z, time = logs.forward(x), (t - terms.offset).clamp(0, horizon).expand(len(x))
+        if not ((t >= reduction.start - slack) & (t <= reduction.end + slack)).all():
+            raise InputError(f"t must lie in the horizon [{reduction.start:g}, {reduction.end:g}]")
+        logs = Logarithms(reduction.positive)
+        z, time = logs.forward(x), (t - reduction.offset).clamp(0, horizon).expand(len(x))
         # Where a positive coordinate is not above 0 there is no density.
         volume = logs.log_jacobian(z).nan_to_num(math.inf, math.inf, math.inf)
         return time, z.nan_to_num(0.0, 0.0, 0.0)[:, None], volume
@@ -246,7 +246,7 @@ class PINN(LightningModule):
             "format": FORMAT_VERSION,
             "stage": self.stage,
             "fingerprint": self.fingerprint,
-            "terms": self.terms,
+            "terms": self.reduction,
             **self.export(),
         }
 
@@ -254,5 +254,5 @@ class PINN(LightningModule):
         saved = check_format(checkpoint.get(CHECKPOINT_KEY), "the checkpoint")
         if saved["stage"] != self.stage:
             raise InputError(f"the checkpoint holds the {saved['stage']}, not the {self.stage}")
-        self.fingerprint, self.terms = saved.get("fingerprint"), saved.get("terms")
+        self.fingerprint, self.reduction = saved.get("fingerprint"), saved.get("terms")
         self.restore(saved)

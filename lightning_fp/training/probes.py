@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices
-from lightning_fp.simulation.survey import Survey
 
 # Below the first, a probe does not count. The second is reached only if p̂ has moved since the draw.
 _LEAST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT = -20.0, 2.0
@@ -30,11 +30,11 @@ class Probes(Slices):
 
 @torch.no_grad()
 def draw_probes(
-    model: MixtureDensity, survey: Survey, tau: Tensor, size: int, generator: torch.Generator
+    model: MixtureDensity, pilot: PilotRun, tau: Tensor, size: int, generator: torch.Generator
 ) -> Probes:
     frame, time = model.frame, model.frame.clock.time(tau)
     z, log_drawn = model.draw_broadly(tau, size, generator)
-    slices = survey.training_slices(frame, time, frame.decode(time, z), anywhere=True)
+    slices = pilot.training_slices(frame, time, frame.decode(time, z), anywhere=True)
     # Far out, the SDE may be undefined or overflow float32. Such a probe gets no weight.
     usable = (
         slices.decay.abs() + slices.velocity.abs().sum(-1) + slices.noise.abs().sum((2, 3))

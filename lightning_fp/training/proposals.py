@@ -6,10 +6,10 @@ from typing import ClassVar, Protocol
 import torch
 from torch import Tensor
 
+from lightning_fp.inputs.arguments import count
+from lightning_fp.numerics.randomness import stratified, uniform
 from lightning_fp.simulation.cloud import Cloud
-from lightning_fp.simulation.survey import Survey
-from lightning_fp.support.arguments import count
-from lightning_fp.support.randomness import stratified, uniform
+from lightning_fp.simulation.pilot_run import PilotRun
 
 
 class Source(Protocol):
@@ -27,22 +27,22 @@ class Proposal(ABC):
     strays: ClassVar[bool] = False
 
     @abstractmethod
-    def source(self, survey: Survey, generator: torch.Generator) -> Source:
+    def source(self, pilot: PilotRun, generator: torch.Generator) -> Source:
         """Something to draw from for a few hundred steps."""
 
 
 class UniformProposal(Proposal):
     """Uniform over the domain and the horizon."""
 
-    def source(self, survey: Survey, generator: torch.Generator) -> Source:
-        lower, upper = torch.from_numpy(survey.domain.lower), torch.from_numpy(survey.domain.upper)
+    def source(self, pilot: PilotRun, generator: torch.Generator) -> Source:
+        lower, upper = torch.from_numpy(pilot.domain.lower), torch.from_numpy(pilot.domain.upper)
 
         def draw(
             groups: int, slices: int, size: int, starts: int, generator: torch.Generator
         ) -> tuple[Tensor, Tensor, Tensor]:
             shapes = [(groups, starts, len(lower)), (groups * slices, size, len(lower))]
             first, later = (lower.lerp(upper, uniform(shape, generator)) for shape in shapes)
-            return first, survey.problem.horizon * uniform((groups * slices,), generator), later
+            return first, pilot.problem.horizon * uniform((groups * slices,), generator), later
 
         return draw
 
@@ -50,9 +50,9 @@ class UniformProposal(Proposal):
 class MixedProposal(Proposal):
     """Half of the points are uniform, and half on particles. A plain network needs both."""
 
-    def source(self, survey: Survey, generator: torch.Generator) -> Source:
-        anywhere = UniformProposal().source(survey, generator)
-        cloud = CloudProposal().cloud(survey, generator)
+    def source(self, pilot: PilotRun, generator: torch.Generator) -> Source:
+        anywhere = UniformProposal().source(pilot, generator)
+        cloud = CloudProposal().cloud(pilot, generator)
 
         def draw(
             groups: int, slices: int, size: int, starts: int, generator: torch.Generator
@@ -74,16 +74,16 @@ class CloudProposal(Proposal):
     def __init__(self, particles: int = 8192) -> None:
         self.particles = count(particles, "particles", 64, 2**17)
 
-    def cloud(self, survey: Survey, generator: torch.Generator) -> Cloud:
-        return Cloud.forward(survey, self.particles, generator)
+    def cloud(self, pilot: PilotRun, generator: torch.Generator) -> Cloud:
+        return Cloud.forward(pilot, self.particles, generator)
 
-    def source(self, survey: Survey, generator: torch.Generator) -> Source:
-        cloud = self.cloud(survey, generator)
+    def source(self, pilot: PilotRun, generator: torch.Generator) -> Source:
+        cloud = self.cloud(pilot, generator)
 
         def draw(
             groups: int, slices: int, size: int, starts: int, generator: torch.Generator
         ) -> tuple[Tensor, Tensor, Tensor]:
-            time = survey.clock.time(stratified(groups, slices, generator).flatten())
+            time = pilot.clock.time(stratified(groups, slices, generator).flatten())
             particles = cloud.pick((groups, max(starts, size)), generator)
             later = cloud.states(time, particles[:, :size].repeat_interleave(slices, 0))
             return cloud.states(time.new_zeros(groups), particles), time, later

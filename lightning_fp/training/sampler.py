@@ -7,10 +7,10 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.arguments import count
+from lightning_fp.numerics.randomness import stream
 from lightning_fp.simulation.slices import Points, Targets
-from lightning_fp.support.arguments import count
-from lightning_fp.support.errors import InputError
-from lightning_fp.support.randomness import stream
 from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import Proposal
 

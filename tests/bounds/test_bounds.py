@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from systems import doubles, ou_density, shaken, survey_of
+from systems import doubles, ou_density, pilot_of, shaken
 
 import lightning_fp as lfp
 from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.bounds.sup_norm import bound_from_maxima, maximise
 from lightning_fp.bounds.total_variation import tv_bound
-from lightning_fp.evaluation.audit import audit
-from lightning_fp.evaluation.choice import choose_reference
-from lightning_fp.evaluation.measures import Truth
+from lightning_fp.checks.audit import audit
+from lightning_fp.checks.measures import ReferenceSample
+from lightning_fp.checks.reference_choice import choose_reference
 
 
 @pytest.mark.parametrize("mean", [0.001, 0.05, 0.6])
@@ -29,9 +29,9 @@ def test_the_mean_bound_is_no_tighter_than_the_exact_one_on_zeros():
 
 
 def test_epsilon_covers_the_total_variation_of_a_wrong_density():
-    survey, x = survey_of("ou_1d"), np.linspace(-8, 8, 4001)
-    model = shaken(lfp.MixtureDensity(3), survey)
-    bound = tv_bound(model, survey, 8192, 0.999, seed=0)
+    pilot, x = pilot_of("ou_1d"), np.linspace(-8, 8, 4001)
+    model = shaken(lfp.MixtureDensity(3), pilot)
+    bound = tv_bound(model, pilot, 8192, 0.999, seed=0)
     largest = 0
     for t in [0, *np.random.default_rng(0).uniform(0, 2, 30), 2]:
         exact = np.trapezoid(np.abs(model.mixture(t).pdf(x) - ou_density(t).pdf(x)), x) / 2
@@ -58,8 +58,8 @@ def test_b_covers_both_ends_of_a_step_and_falls_no_faster_than_the_peak():
 
 
 def test_the_audit_rejects_bounds_that_are_too_small(cubic):
-    survey, found = survey_of("cubic_1d"), cubic.findings
-    truth = Truth(survey, *choose_reference(survey, cubic.density), times=4, points=512)
+    pilot, found = pilot_of("cubic_1d"), cubic.findings
+    truth = ReferenceSample(pilot, *choose_reference(pilot, cubic.density), times=4, points=512)
     measures = truth.measure(cubic.density.log_density)
 
     def verdicts(factor):
@@ -76,8 +76,8 @@ def test_the_audit_rejects_bounds_that_are_too_small(cubic):
 
 
 def test_the_audit_rejects_a_marginal_bound_that_is_too_small(orbit):
-    survey, found = survey_of("j2_diffusion"), orbit.findings
-    truth = Truth(survey, *choose_reference(survey, orbit.density), times=3, points=64)
+    pilot, found = pilot_of("j2_diffusion"), orbit.findings
+    truth = ReferenceSample(pilot, *choose_reference(pilot, orbit.density), times=3, points=64)
     good = found.marginal_bounds[-1]
     bad = dataclasses.replace(good, values=[value / 4 for value in good.values])
     measures = truth.measure(orbit.log_density)
@@ -86,7 +86,7 @@ def test_the_audit_rejects_a_marginal_bound_that_is_too_small(orbit):
 
 
 def test_a_saved_run_is_within_its_bounds_of_monte_carlo(cubic, generator):
-    *_, x = survey_of("cubic_1d").paths(200_000, torch.linspace(0, 5, 201).double(), generator)
+    *_, x = pilot_of("cubic_1d").paths(200_000, torch.linspace(0, 5, 201).double(), generator)
     mixture = cubic.mixture(5)
 
     def cdf(y):

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 import torch
 from scipy import optimize, stats
-from systems import doubles, random_mixture, survey_of
+from systems import doubles, pilot_of, random_mixture
 
 import lightning_fp as lfp
 from lightning_fp.bounds.cells import density_range
 from lightning_fp.bounds.linear_program import linear_program
 from lightning_fp.bounds.local_mass import local_mass
 from lightning_fp.bounds.mass import convex_mass, sampled_mass
-from lightning_fp.bounds.projection import Projection
-from lightning_fp.evaluation.choice import choose_reference
+from lightning_fp.checks.reference_choice import choose_reference
+from lightning_fp.problems.projection import Projection
 
 END = 17232.9
 
@@ -153,7 +153,7 @@ def test_volumes_at_any_scale(size, origin):
 
 
 def test_intervals_hold_the_grid_solution(cubic, generator):
-    reference, random = choose_reference(survey_of("cubic_1d"))[0], np.random.default_rng(0)
+    reference, random = choose_reference(pilot_of("cubic_1d"))[0], np.random.default_rng(0)
     for _ in range(40):
         t, low = random.uniform(0, 5), random.uniform(-4, 4)
         x = torch.linspace(low, low + 10 ** random.uniform(-3, 0.8), 2001, dtype=torch.float64)
@@ -171,8 +171,8 @@ def test_intervals_hold_the_grid_solution(cubic, generator):
 
 
 def test_intervals_hold_monte_carlo_on_the_orbit(orbit, generator):
-    survey = survey_of("j2_diffusion")
-    *_, z = survey.paths(400_000, survey.stepping.grid(), generator)
+    pilot = pilot_of("j2_diffusion")
+    *_, z = pilot.paths(400_000, pilot.stepping.grid(), generator)
     x = orbit.chart.inverse(z, z.new_full((len(z),), END))
     ring = lfp.Predicate(lambda y: np.hypot(*y.T) > 4.25e7, [0, 1])
     for event, cartesian in [
@@ -211,7 +211,7 @@ def test_a_small_cartesian_ball_has_the_marginal_density_times_its_area(orbit):
 
 
 def test_a_cartesian_ball_agrees_with_counting_in_orbital_elements():
-    flow = lfp.GaussianApproximation(survey_of("kepler_equinoctial").problem)
+    flow = lfp.GaussianApproximation(pilot_of("kepler_equinoctial").problem)
     ball = lfp.Ball(flow.cartesian.sample(2000, 9000, seed=0)[:, :3].mean(0), 2e5, [0, 1, 2])
     mass = local_mass(flow.mixture(9000), Projection([0, 1, 2], flow.chart), 9000.0, ball, 0)
     counted = sampled_mass(flow.cartesian.at(9000), ball, 2_000_000, 0)
@@ -229,7 +229,7 @@ def test_a_bound_that_failed_its_audit_is_not_used(cubic):
     def doubting(**changes):
         audit = dataclasses.replace(cubic.findings.audit, **changes)
         return lfp.Solution(
-            cubic.density, cubic.setting, dataclasses.replace(cubic.findings, audit=audit)
+            cubic.density, cubic.metadata, dataclasses.replace(cubic.findings, audit=audit)
         )
 
     failed, box = doubting(held=[True, False]), lfp.Box(0, 0.01)

@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import lightning_fp as lfp
 from lightning_fp.cli import main
 from lightning_fp.pipeline.settings import Settings
-from lightning_fp.support.cases import find_config
+from lightning_fp.storage.configs import find_config
 
 STAGES = Path(__file__).parents[2] / "configs" / "stages"
 COMMAND = [sys.executable, "-m", "lightning_fp"]

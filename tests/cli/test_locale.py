@@ -8,8 +8,8 @@ import yaml
 from message_texts import EXAMPLE
 from systems import TINY, as_flags
 
-from lightning_fp.support import progress
-from lightning_fp.support.cases import find_config
+from lightning_fp.runtime import progress
+from lightning_fp.storage.configs import find_config
 
 ASCII = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
 

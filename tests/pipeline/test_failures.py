@@ -43,7 +43,7 @@ def test_a_witness_that_cannot_run_is_no_agreement_and_no_word_assures(
 def test_strict_passes_a_sound_run_and_fails_on_any_one_bound(orbit, tmp_path):
     audit = dataclasses.replace(orbit.findings.audit, marginals_held=[True, False])
     findings = dataclasses.replace(orbit.findings, audit=audit)
-    lfp.Solution(orbit.density, orbit.setting, findings).save(tmp_path)
+    lfp.Solution(orbit.density, orbit.metadata, findings).save(tmp_path)
     query = ["--time=1", "--lower=0", "--upper=1", "--coordinates=0", "--strict"]
     assert main(["probability", str(SAVED_RUNS / "j2_diffusion"), *query]) == 0
     assert main(["probability", str(tmp_path), *query]) == 3

@@ -10,7 +10,7 @@ from systems import TINY, as_flags
 
 import lightning_fp as lfp
 from lightning_fp.cli import main
-from lightning_fp.support.formats import read_tensors
+from lightning_fp.storage.formats import read_tensors
 
 
 class Mishap(Callback):

@@ -5,17 +5,17 @@ import pytest
 import torch
 import yaml
 from conftest import SAVED_RUNS
-from systems import TINY, as_flags, ou_density, shaken, survey_of
+from systems import TINY, as_flags, ou_density, pilot_of, shaken
 
 import lightning_fp as lfp
 from lightning_fp.bounds.cells import density_range
+from lightning_fp.checks.witness import Budget, Claim, witness
 from lightning_fp.cli import main
-from lightning_fp.evaluation.witness import Budget, Claim, witness
 from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.pipeline.recipes import RECIPES
 from lightning_fp.pipeline.settings import Settings
-from lightning_fp.simulation.survey import Survey
-from lightning_fp.support.cases import config_folder, shipped_cases
+from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.storage.configs import config_folder, shipped_cases
 
 SHORT = {**TINY, "density": {"steps": 10}, "error": {"steps": 3}, "witness": {"paths": 512}}
 SHORT["data"] = {key: value for key, value in TINY["data"].items() if key != "proposal"}
@@ -55,7 +55,7 @@ def test_a_recipe_trains_both_networks(recipe):
 
 @pytest.mark.figures
 def test_a_stages_config_gives_a_whole_run_of_a_plain_network(tmp_path, monkeypatch):
-    monkeypatch.setattr("lightning_fp.evaluation.measures._MASS_SAMPLES", 256)
+    monkeypatch.setattr("lightning_fp.checks.measures._MASS_SAMPLES", 256)
     monkeypatch.setattr("lightning_fp.reporting.outcome._FIGURE_CELLS", 2)
     flags = [f"--config={config_folder()}/paper/mlp.yaml", f"--out={tmp_path}", *as_flags(SHORT)]
     assert main(["run", "j2_diffusion", *flags, "--density.model.network.width=8"]) == 0
@@ -68,9 +68,9 @@ def test_a_stages_config_gives_a_whole_run_of_a_plain_network(tmp_path, monkeypa
 
 def test_the_papers_plain_network_starts_with_the_mass_of_a_density(generator):
     model = Settings("j2_diffusion", recipe="paper-mlp").plan().density.model
-    model.initialise(survey := survey_of("j2_diffusion"))
-    model.locate(survey)
-    _, weights = NetworkDensity(model, 5000.0).weighted(survey.domain, 4000, generator)
+    model.initialise(pilot := pilot_of("j2_diffusion"))
+    model.locate(pilot)
+    _, weights = NetworkDensity(model, 5000.0).weighted(pilot.domain, 4000, generator)
     assert float(weights.sum()) == pytest.approx(1, rel=0.2)
 
 
@@ -104,9 +104,9 @@ def test_queries_that_need_a_mixture_say_so(network, query):
 
 @pytest.mark.parametrize("activation", ["softplus", "silu", "tanh", "sin"])
 def test_cell_bounds_enclose_a_network_and_close_in_on_it(activation, generator):
-    survey = survey_of("j2_diffusion")
-    model = shaken(lfp.MLPDensity(network=lfp.MLP(16, 3, activation)), survey, 0.3)
-    model.locate(survey)
+    pilot = pilot_of("j2_diffusion")
+    model = shaken(lfp.MLPDensity(network=lfp.MLP(16, 3, activation)), pilot, 0.3)
+    model.locate(pilot)
     density = NetworkDensity(model, 5000.0)
     centres = density.outline.draw(60, generator)
     for size in (1.0, 0.1, 1e-4):
@@ -123,9 +123,9 @@ def test_the_witness_refutes_a_networks_bound_on_other_dynamics(network):
     true, model = lfp.load_problem("ou_1d"), network.density
     claims = [Claim("B(t)", network.findings.error_bound, lambda x, _: x)]
     for sde, agrees in ((true.sde, True), (lfp.PolynomialSDE([0.3, -0.2], 0.63), False)):
-        survey = Survey(lfp.Problem(sde, true.initial, 2.0))
+        pilot = PilotRun(lfp.Problem(sde, true.initial, 2.0))
         assert (
-            witness(model.outline, claims, survey, Budget(0, paths=8192), 0, model).agrees == agrees
+            witness(model.outline, claims, pilot, Budget(0, paths=8192), 0, model).agrees == agrees
         )
 
 
@@ -136,9 +136,9 @@ def test_the_mixture_baseline_starts_without_a_hole_at_its_peak():
 
 
 def test_mixed_points_are_half_on_the_mass(generator):
-    survey = survey_of("j2_diffusion")
+    pilot = pilot_of("j2_diffusion")
     shares = []
     for proposal in (lfp.UniformProposal(), lfp.MixedProposal()):
-        _, time, x = proposal.source(survey, generator)(1, 8, 500, 10, generator)
-        shares.append(float((survey.frame.encode(time, x).norm(dim=-1) < 4).double().mean()))
+        _, time, x = proposal.source(pilot, generator)(1, 8, 500, 10, generator)
+        shares.append(float((pilot.frame.encode(time, x).norm(dim=-1) < 4).double().mean()))
     assert shares[0] < 0.03 and shares[1] == pytest.approx(0.5, abs=0.05)

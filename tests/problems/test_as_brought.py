@@ -11,11 +11,11 @@ from systems import TINY, Formulas
 from torch import distributions as D
 
 import lightning_fp as lfp
-from lightning_fp.evaluation.witness import Budget, Claim, witness
+from lightning_fp.checks.witness import Budget, Claim, witness
 from lightning_fp.problems.coefficients import noise_matrix
-from lightning_fp.simulation import restating
-from lightning_fp.simulation.restating import restated
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.simulation import standard_form
+from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.simulation.standard_form import in_standard_form
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 BROWNIAN = lfp.PolynomialSDE([0.0], 1.0)
@@ -66,7 +66,7 @@ def price(tmp_path_factory):
 
 
 def test_a_price_from_a_point_is_log_normal_in_its_own_coordinates_and_times(price):
-    assert price.findings.witness.agrees and 1 < price.terms.sound_from < 1.03
+    assert price.findings.witness.agrees and 1 < price.reduction.sound_from < 1.03
     x = np.linspace(-10, 400, 200)
     for t in (1.05, 2.0, 3.0):
         true = true_price(t)
@@ -152,7 +152,7 @@ def test_cox_ingersoll_ross_as_in_a_textbook():
         lfp.solve(lfp.Problem(sde, lfp.Gaussian(start, 1e-4), 2.0), **TINY)
     sigma = 0.7
     with pytest.raises(lfp.InputError, match="reach 0"):
-        restated(lfp.Problem(sde, lfp.Point(start), 2.0, positive=[0]))
+        in_standard_form(lfp.Problem(sde, lfp.Point(start), 2.0, positive=[0]))
 
 
 def pushed(noise):
@@ -172,14 +172,14 @@ def test_noise_on_the_speed_spreads_a_flat_start(variance):
 
 
 def test_the_bounds_hold_from_their_first_time_where_noise_acts_through_the_drift():
-    survey = Survey(lfp.Problem(pushed([[0.0], [1.0]]), lfp.Point([2, 1]), 1.0))
-    found, t = lfp.GaussianApproximation(survey.problem), survey.terms.sound_from
+    pilot = PilotRun(lfp.Problem(pushed([[0.0], [1.0]]), lfp.Point([2, 1]), 1.0))
+    found, t = lfp.GaussianApproximation(pilot.problem), pilot.reduction.sound_from
     true = lfp.Gaussian([2 + t, 1], [[t**3 / 3, t**2 / 2], [t**2 / 2, t]])
     x = true.sample(20_000, 0)
-    error = (1 - found.pdf(x, survey.terms.earliest) / true.pdf(x)).clip(0).mean()
-    assert error < survey.terms.moved < 1e-3
-    claims = [Claim("ε(t)", lambda _: survey.terms.moved)]
-    assert witness(found.mixture, claims, survey, Budget(0, paths=2048), 0).agrees
+    error = (1 - found.pdf(x, pilot.reduction.earliest) / true.pdf(x)).clip(0).mean()
+    assert error < pilot.reduction.moved < 1e-3
+    claims = [Claim("ε(t)", lambda _: pilot.reduction.moved)]
+    assert witness(found.mixture, claims, pilot, Budget(0, paths=2048), 0).agrees
 
 
 def test_a_direction_that_noise_never_spreads_is_named():
@@ -188,13 +188,15 @@ def test_a_direction_that_noise_never_spreads_is_named():
         lfp.solve(problem, **TINY)
     shared = Formulas(lambda x, t: -x, lambda x, t: torch.ones(2, 1))
     with pytest.raises(lfp.InputError, match=r"never spreads (x0 - 1 x1|-1 x0 \+ x1)"):
-        restated(lfp.Problem(shared, lfp.Point([0, 0]), 1.0))
+        in_standard_form(lfp.Problem(shared, lfp.Point([0, 0]), 1.0))
 
 
 def test_the_witness_leaves_from_the_true_point(monkeypatch):
-    true = restating.opening
+    true = standard_form.opening
     monkeypatch.setattr(
-        restating, "opening", lambda sde, first, *more: true(sde, lambda z: first(z) + 0.1, *more)
+        standard_form,
+        "opening",
+        lambda sde, first, *more: true(sde, lambda z: first(z) + 0.1, *more),
     )
     solution = lfp.solve(lfp.Problem(BROWNIAN, lfp.Point(0), 1.0), accuracy=0.05, **QUICK)
     assert solution.findings.void
@@ -204,7 +206,7 @@ def test_a_uniform_start_has_its_gap_in_every_interval():
     solution = lfp.solve(lfp.Problem(BROWNIAN, lfp.Box([0], [2]), 0.3), accuracy=0.05, **QUICK)
     x = np.linspace(-1, 3, 40_001)
     gap = np.trapezoid(np.abs(solution.pdf(x, 0) - stats.uniform(0, 2).pdf(x)), x) / 2
-    assert gap < solution.terms.misfit < min(gap + 0.003, 0.02, solution.tv_bound(0))
+    assert gap < solution.reduction.misfit < min(gap + 0.003, 0.02, solution.tv_bound(0))
     assert holds(solution.probability(lfp.Box([None], [0]), 0), 0)
     true = integrate.quad(lambda a: stats.norm.cdf(-a / 0.3**0.5) / 2, 0, 2)[0]
     assert holds(solution.probability(lfp.Box([None], [0]), 0.3), true)
@@ -219,18 +221,20 @@ def test_torchs_distributions_are_exact_where_they_can_be():
         np.testing.assert_allclose(problem.initial.log_pdf(x), one.log_prob(x).flatten(), rtol=1e-5)
         assert problem.is_plain
     growth = Formulas(lambda x, t: x, lambda x, t: 0.3 * x)
-    assert not restated(lfp.Problem(growth, D.LogNormal(0.0, 1.0), 1.0, positive=[0])).terms.gap
-    found = restated(lfp.Problem(growth, D.Gamma(3.0, 2.0), 1.0, positive=[0]))
+    assert not in_standard_form(
+        lfp.Problem(growth, D.LogNormal(0.0, 1.0), 1.0, positive=[0])
+    ).reduction.gap
+    found = in_standard_form(lfp.Problem(growth, D.Gamma(3.0, 2.0), 1.0, positive=[0]))
     z = np.linspace(-12, 4, 4000)
     gap = np.abs(found.solved.initial.pdf(z) - stats.loggamma(3, -math.log(2)).pdf(z))
-    assert np.trapezoid(gap, z) / 2 < found.terms.misfit < 0.003
+    assert np.trapezoid(gap, z) / 2 < found.reduction.misfit < 0.003
 
 
 def test_samples_become_a_mixture_whose_gap_is_said_to_be_unknown():
     true = lfp.GaussianMixture([0.3, 0.7], [[-2, 0], [1, 1]], [np.eye(2) / 9] * 2)
-    found = restated(lfp.Problem(BROWNIAN, true.sample(5000, 0), 1.0))
+    found = in_standard_form(lfp.Problem(BROWNIAN, true.sample(5000, 0), 1.0))
     assert np.sort(found.solved.initial.weights) == pytest.approx([0.3, 0.7], abs=0.02)
-    assert found.terms.misfit is None and "cannot be known" in found.cautions()[0]
+    assert found.reduction.misfit is None and "cannot be known" in found.cautions()[0]
 
 
 class Neural(torch.nn.Module):

@@ -8,7 +8,7 @@ from systems import Formulas, Pendulum
 
 import lightning_fp as lfp
 from lightning_fp import orbits
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.simulation.pilot_run import PilotRun
 
 WIDE, NARROW = lfp.Gaussian([0, 0], [0.05, 0.05]), lfp.Gaussian([0, 0], [1e-6, 1e-6])
 LAYERS = torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.ReLU(), torch.nn.Linear(16, 2))
@@ -16,7 +16,7 @@ LAYERS = torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.ReLU(), torch.nn.L
 
 def surveyed(f, g=None, start=WIDE):
     noise = g and (lambda x, t: (g(x[..., 1]) + 0 * t)[..., None, None] * torch.eye(2)[:, 1:])
-    return Survey(lfp.Problem(Formulas(f, noise), start, 1.0))
+    return PilotRun(lfp.Problem(Formulas(f, noise), start, 1.0))
 
 
 def pushed(push):
@@ -116,10 +116,10 @@ def test_a_satellites_own_forces_are_checked_too(size, cause):
     forces = [orbits.TwoBody(), Push()]
     problem = orbits.OrbitProblem([7e6, 0, 0, 0, 7546, 0], 1e6 * COVARIANCE, 3000, forces)
     if cause is None:
-        assert Survey(problem).stepping.noise_strength == 0
+        assert PilotRun(problem).stepping.noise_strength == 0
     else:
         with pytest.raises(lfp.InputError, match=cause):
-            Survey(problem)
+            PilotRun(problem)
 
 
 def test_noise_under_another_name_gets_a_word():
@@ -147,10 +147,10 @@ def test_a_change_after_the_problem_was_built_gets_a_word():
     sde.noise = rates[0] = 2.0
     for problem, used in ((copied, "as it was then"), (shared, "as it is now")):
         with pytest.warns(lfp.ModelWarning, match=f"changed after.*{used}"):
-            Survey(problem)
+            PilotRun(problem)
 
 
 def test_mass_outside_the_domain_gets_a_word():
     problem = lfp.Problem(lfp.PolynomialSDE([0], 1), lfp.Gaussian(0.5, 0.01), 1, lfp.Box(0, 1))
     with pytest.warns(lfp.ModelWarning, match="6[123] % of the mass is outside.*no wall"):
-        Survey(problem)
+        PilotRun(problem)

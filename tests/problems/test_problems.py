@@ -10,7 +10,7 @@ from systems import (
 )
 
 import lightning_fp as lfp
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.simulation.pilot_run import PilotRun
 
 START = lfp.Gaussian([1.0, 0.0], [0.01, 0.01])
 
@@ -56,7 +56,7 @@ def test_a_marginal_integrates_the_rest_out():
         (lambda: problem_with(lambda x, t: x.detach().sin()), "differentiable"),
         (lambda: problem_with(lambda x, t: x.mul_(2)), "in place"),
         (lambda: problem_with(lambda x, t: -x, lambda x, t: x), "diffusion must return shape"),
-        (lambda: Survey(problem_with(lambda x, t: x * (0.5 - t[..., None]).sqrt())), "NaN"),
+        (lambda: PilotRun(problem_with(lambda x, t: x * (0.5 - t[..., None]).sqrt())), "NaN"),
     ],
 )
 def test_bad_input_names_its_cause(make, cause):

@@ -27,10 +27,10 @@ class Page(HTMLParser):
 
 @pytest.mark.figures
 def test_the_page_is_self_contained_and_users_text_stays_text(cubic):
-    setting = dataclasses.replace(
-        cubic.setting, names=[HOSTILE], units=[HOSTILE], time_unit=HOSTILE, model=[HOSTILE]
+    metadata = dataclasses.replace(
+        cubic.metadata, names=[HOSTILE], units=[HOSTILE], time_unit=HOSTILE, model=[HOSTILE]
     )
-    page = Page(render(Outcome(lfp.Solution(cubic.density, setting, cubic.findings)), HOSTILE))
+    page = Page(render(Outcome(lfp.Solution(cubic.density, metadata, cubic.findings)), HOSTILE))
     assert HOSTILE in page.text
     assert not {"script", "link"} & {tag for tag, _ in page.tags}
     sources = [attributes["src"] for tag, attributes in page.tags if tag == "img"]
@@ -41,7 +41,7 @@ def test_a_failed_audit_is_the_first_thing_said(orbit):
     audit = orbit.findings.audit
     audit = dataclasses.replace(audit, held=[False, *audit.held[1:]])
     failed = lfp.Solution(
-        orbit.density, orbit.setting, dataclasses.replace(orbit.findings, audit=audit)
+        orbit.density, orbit.metadata, dataclasses.replace(orbit.findings, audit=audit)
     )
     text = Page(render(Outcome(failed), "run")).text
     assert text.index("did not pass the audit") < text.index("Accuracy")
@@ -67,7 +67,7 @@ def test_a_bound_that_holds_is_drawn_above_the_error_whatever_the_peak_of_the_mo
     bound, measures = cubic.findings.error_bound, cubic.findings.measures
     too_high = dataclasses.replace(bound, peaks=[50 * peak for peak in bound.peaks])
     findings = dataclasses.replace(cubic.findings, error_bound=too_high)
-    axes = lfp.figures.worst_error(lfp.Solution(cubic.density, cubic.setting, findings)).axes[0]
+    axes = lfp.figures.worst_error(lfp.Solution(cubic.density, cubic.metadata, findings)).axes[0]
     band = axes.collections[0].get_paths()[0]
     inner = zip(measures.times[1:-1], measures.wne[1:-1], strict=True)
     assert all(band.contains_point((time, 100 * wne)) for time, wne in inner)

@@ -7,10 +7,10 @@ from scipy import stats
 from systems import TINY, Formulas, doubles
 
 import lightning_fp as lfp
-from lightning_fp.evaluation.grid import GridReference
-from lightning_fp.evaluation.pointwise import PointwiseReference
+from lightning_fp.checks.grid_reference import GridReference
+from lightning_fp.checks.pointwise_reference import PointwiseReference
 from lightning_fp.simulation.clock import Clock
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.simulation.pilot_run import PilotRun
 
 START = lfp.Gaussian(0, 0.01)
 
@@ -54,32 +54,37 @@ def after_pulse(start, width):
     ],
 )
 def test_paths_feel_the_whole_push(push, hints, mean):
-    centre, scale = Survey(driven(push, breakpoints=hints)).frame.at(doubles([1.0]))
+    centre, scale = PilotRun(driven(push, breakpoints=hints)).frame.at(doubles([1.0]))
     assert float(centre) == pytest.approx(mean, abs=1e-5)
     assert float(scale) == pytest.approx(0.1 / np.e, rel=1e-4)
 
 
 def test_the_frame_follows_forcing_that_keeps_time_with_the_steps():
-    survey = Survey(driven(lambda t: 0.1 * (2 * torch.pi * t).cos() ** 2, 128.0, rate=0.01))
+    pilot = PilotRun(driven(lambda t: 0.1 * (2 * torch.pi * t).cos() ** 2, 128.0, rate=0.01))
     t, w = np.random.default_rng(0).uniform(0, 128, 200), 4 * np.pi
-    ripple = (0.01 * np.cos(w * t) + w * np.sin(w * t) - 0.01 * np.exp(-0.01 * t)) / (1e-4 + w**2)
-    true = 5 * (1 - np.exp(-0.01 * t)) + 0.05 * ripple
-    np.testing.assert_allclose(survey.frame.at(doubles(t))[0][:, 0], true, atol=3e-5)
+    oscillation = (0.01 * np.cos(w * t) + w * np.sin(w * t) - 0.01 * np.exp(-0.01 * t)) / (
+        1e-4 + w**2
+    )
+    true = 5 * (1 - np.exp(-0.01 * t)) + 0.05 * oscillation
+    np.testing.assert_allclose(pilot.frame.at(doubles(t))[0][:, 0], true, atol=3e-5)
 
 
 def test_a_narrow_density_does_not_leap_over_a_narrow_feature():
     def drift(x, t):
         return torch.stack([1 + 0 * t, 100 * (-(((x[..., 0] - 0.37) / 4e-3) ** 2)).exp()], -1)
 
-    survey = Survey(lfp.Problem(Formulas(drift), lfp.Gaussian([0, 0], [1e-8, 0.01]), 1))
-    assert float(survey.frame.at(doubles([1.0]))[0][0, 1]) == pytest.approx(0.4 * np.pi**0.5, 1e-4)
+    pilot = PilotRun(lfp.Problem(Formulas(drift), lfp.Gaussian([0, 0], [1e-8, 0.01]), 1))
+    assert float(pilot.frame.at(doubles([1.0]))[0][0, 1]) == pytest.approx(0.4 * np.pi**0.5, 1e-4)
 
 
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: Survey(driven(lambda t: (8192 * torch.pi * t).cos() ** 2)), "too fast in time"),
-        (lambda: Survey(driven(lambda t: (1000 * torch.pi * t).sin().sign())), "too fast in time"),
+        (lambda: PilotRun(driven(lambda t: (8192 * torch.pi * t).cos() ** 2)), "too fast in time"),
+        (
+            lambda: PilotRun(driven(lambda t: (1000 * torch.pi * t).sin().sign())),
+            "too fast in time",
+        ),
         (lambda: driven(torch.cos, breakpoints=[2.0]), "breakpoint 2 is outside"),
         (lambda: driven(torch.cos, breakpoints=[[0.1]]), "must be a list"),
     ],
@@ -103,10 +108,10 @@ def test_references_and_baselines_do_not_step_over_a_pulse(generator):
     problem, x = driven(pulse(0.3, 1e-3), noise=0.5), torch.linspace(0, 1, 5).double()
     true = stats.norm(after_pulse(0.3, 1e-3), (0.125 - 0.115 * np.exp(-2)) ** 0.5).pdf(x)
     np.testing.assert_allclose(lfp.GaussianApproximation(problem).pdf(x, 1), true, rtol=1e-5)
-    survey = Survey(problem)
+    pilot = PilotRun(problem)
     for reference, tolerance in [
-        (GridReference(problem, survey.reach), 1e-3),
-        (PointwiseReference(problem, survey.clock, 128, 8000), 0.1),
+        (GridReference(problem, pilot.reach), 1e-3),
+        (PointwiseReference(problem, pilot.clock, 128, 8000), 0.1),
     ]:
         found = reference.pdf(doubles([1.0]), x[None, :, None], generator)[0][0]
         np.testing.assert_allclose(found, true, rtol=tolerance)

@@ -7,13 +7,13 @@ from systems import (
     awkward_problem,
     doubles,
     ou_density,
-    survey_of,
+    pilot_of,
 )
 
 import lightning_fp as lfp
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.paths import matched_shocks, simulate
-from lightning_fp.simulation.survey import Survey
+from lightning_fp.simulation.pilot_run import PilotRun
 
 
 @pytest.mark.parametrize(("noise", "order"), [(0.0, 4), (1.0, 2)])
@@ -38,11 +38,11 @@ def test_a_clock_agrees_with_its_inverse_and_its_rate(sharpness):
 
 
 def test_the_frame_has_the_moments_of_a_linear_sde():
-    centre, scale = survey_of("ou_1d").frame.at(doubles([1.3]))
+    centre, scale = pilot_of("ou_1d").frame.at(doubles([1.3]))
     assert float(centre) == pytest.approx(ou_density(1.3).mean(), abs=1e-4)
     assert float(scale) == pytest.approx(ou_density(1.3).std(), abs=1e-4)
 
 
 def test_a_found_domain_holds_fresh_paths(generator):
-    survey = Survey(awkward_problem())
-    assert all(survey.domain.contains(x).all() for x in survey.paths(2000, survey.times, generator))
+    pilot = PilotRun(awkward_problem())
+    assert all(pilot.domain.contains(x).all() for x in pilot.paths(2000, pilot.times, generator))

@@ -13,25 +13,25 @@ import torch
 from conftest import SAVED_RUNS
 from message_texts import EXAMPLE
 from scipy import stats
-from systems import TINY, Formulas, ou_density, shaken, survey_of
+from systems import TINY, Formulas, ou_density, pilot_of, shaken
 
 import lightning_fp as lfp
 from lightning_fp.cli import main
-from lightning_fp.simulation.survey import Survey
-from lightning_fp.solution.dynamics import RunsProblem
+from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.solution.dynamics import RunDynamics
 from lightning_fp.solution.findings import Findings
-from lightning_fp.solution.setting import Setting
-from lightning_fp.tails.steering import Steering
-from lightning_fp.tails.tally import estimate
+from lightning_fp.solution.metadata import Metadata
+from lightning_fp.tails.feedback_control import FeedbackControl
+from lightning_fp.tails.weight_statistics import estimate
 
 SAMPLED = "importance sampling"
 
 
-def untrained(survey, size=0.02):
+def untrained(pilot, size=0.02):
     """A deliberately poor density, without bounds."""
-    density = shaken(lfp.MixtureDensity(3), survey, size).requires_grad_(False)
-    solution = lfp.Solution(density, Setting.of(survey), Findings())
-    solution.dynamics = RunsProblem(survey)
+    density = shaken(lfp.MixtureDensity(3), pilot, size).requires_grad_(False)
+    solution = lfp.Solution(density, Metadata.of(pilot), Findings())
+    solution.dynamics = RunDynamics(pilot)
     return solution
 
 
@@ -45,7 +45,7 @@ def assert_holds(solution, event, t, true, wanted=0.05, **options):
 
 @pytest.fixture(scope="module")
 def ou():
-    return untrained(survey_of("ou_1d"))
+    return untrained(pilot_of("ou_1d"))
 
 
 @pytest.mark.parametrize("t", [0.0, 0.01, 2.0])
@@ -60,7 +60,7 @@ def test_both_of_two_likeliest_points_are_found(ou, orbit):
     true = ou_density(2)
     assert_holds(ou, ~lfp.Box(true.ppf(3e-9), true.isf(1e-9)), 2, 4e-9)
     # By a shifted Sobol sample of the initial state. The mixture has a hundredth of the lower side.
-    problem = survey_of("j2_diffusion").problem
+    problem = pilot_of("j2_diffusion").problem
     assert_holds(
         orbit, ~lfp.Box(17.7, 24.2, [0]), orbit.horizon, 3.21e-7 + 7.65e-7, problem=problem
     )
@@ -68,7 +68,7 @@ def test_both_of_two_likeliest_points_are_found(ou, orbit):
 
 def test_the_cubic_case_agrees_with_a_grid_solver_in_the_tail_and_the_bulk(cubic):
     _, above = exact.line_solution((0.5, 0.5, 0.1, -0.1), 0.8, -2, 0.25, 5, 6.5)
-    plain, problem = cubic.probability(lfp.Box([5], [None]), 5), survey_of("cubic_1d").problem
+    plain, problem = cubic.probability(lfp.Box([5], [None]), 5), pilot_of("cubic_1d").problem
     assert "orders of magnitude" in plain.notes[-1] and "relative_error" in plain.notes[-1]
     result = assert_holds(cubic, lfp.Box([5], [None]), 5, above(5), problem=problem)
     assert result.uncorrected == plain.estimate > 100 * result.upper and not result.notes
@@ -78,14 +78,14 @@ def test_the_cubic_case_agrees_with_a_grid_solver_in_the_tail_and_the_bulk(cubic
 def test_an_escape_from_a_well_that_the_density_never_saw():
     problem = lfp.Problem(lfp.PolynomialSDE([0, 1, 0, -1], 0.2), lfp.Gaussian(-1, 0.01), 3)
     true = exact.line_solution((0, 1, 0, -1), 0.2, -1, 0.01, 3, 1.8)[1](0)
-    assert_holds(untrained(Survey(problem), 0.0), lfp.Box([0], [None]), 3, true)
+    assert_holds(untrained(PilotRun(problem), 0.0), lfp.Box([0], [None]), 3, true)
 
 
 def test_every_shape_on_an_orbit_against_its_closed_form():
-    survey, random = survey_of("kepler_equinoctial"), np.random.default_rng(0)
-    solution, start, t = untrained(survey), survey.problem.initial, survey.problem.horizon
+    pilot, random = pilot_of("kepler_equinoctial"), np.random.default_rng(0)
+    solution, start, t = untrained(pilot), pilot.problem.initial, pilot.problem.horizon
     for depth in (9, 6):
-        event, true = exact.kepler_event(survey.problem, t, depth, random)
+        event, true = exact.kepler_event(pilot.problem, t, depth, random)
         assert_holds(solution, event, t, true)
     # The first five elements stay as they start.
     mean, covariance = start.mean[1:3], start.covariance[1:3, 1:3]
@@ -114,7 +114,7 @@ def test_every_shape_on_an_orbit_against_its_closed_form():
 
 
 def test_steering_is_learned_under_strong_noise_in_two_dimensions():
-    solution = untrained(Survey(lfp.Problem(exact.Oscillator(), exact.Oscillator.START, 1)))
+    solution = untrained(PilotRun(lfp.Problem(exact.Oscillator(), exact.Oscillator.START, 1)))
     mean, covariance = exact.Oscillator.moments(1)
     level = mean[0] + 5.5 * covariance[0, 0] ** 0.5
     assert_holds(solution, lfp.Box([level], [None], [0]), 1, stats.norm.sf(5.5))
@@ -122,7 +122,7 @@ def test_steering_is_learned_under_strong_noise_in_two_dimensions():
 
 def test_noise_that_depends_on_the_state_gives_the_lognormal_tail():
     growth = Formulas(lambda x, t: 0.1 * x, lambda x, t: 0.3 * x[..., None])
-    solution = untrained(Survey(lfp.Problem(growth, lfp.Gaussian(1, 1e-3), 1)), 0.0)
+    solution = untrained(PilotRun(lfp.Problem(growth, lfp.Gaussian(1, 1e-3), 1)), 0.0)
     starts = stats.norm(1, 1e-3**0.5)
     true = starts.expect(lambda x: stats.norm.sf((np.log(5 / x) - 0.055) / 0.3), lb=0.7, ub=1.3)
     assert_holds(solution, lfp.Box([5], [None]), 1, true)
@@ -163,7 +163,7 @@ def test_running_out_of_time_is_said(ou):
 
 
 def test_a_contradiction_is_reported_and_not_intersected_away():
-    solution = untrained(survey_of("ou_1d"), 0.1)
+    solution = untrained(pilot_of("ou_1d"), 0.1)
     wrong = lfp.load(SAVED_RUNS / "cubic_1d").findings.tv_bound
     solution.findings.tv_bound = dataclasses.replace(wrong, values=[1e-9] * len(wrong.values))
     with pytest.warns(lfp.BoundWarning, match="CONTRADICTION"):
@@ -219,14 +219,14 @@ def test_the_tail_figure_shows_the_true_tails_beside_the_mixtures(ou):
 
 
 def test_a_second_opinion_overrules_steering_that_overlooks_a_route(monkeypatch):
-    solution = untrained(Survey(lfp.Problem(exact.Oscillator(), exact.Oscillator.START, 1)), 0.0)
-    (mean, covariance), run_back = exact.Oscillator.moments(1), Steering.run_back
+    solution = untrained(PilotRun(lfp.Problem(exact.Oscillator(), exact.Oscillator.START, 1)), 0.0)
+    (mean, covariance), run_back = exact.Oscillator.moments(1), FeedbackControl.run_back
 
     def forgetful(*arguments, **options):
         logs, trace = run_back(*arguments, **options)
         return logs - 0.2, trace
 
-    monkeypatch.setattr(Steering, "run_back", forgetful)
+    monkeypatch.setattr(FeedbackControl, "run_back", forgetful)
     level = mean[1] + 5 * covariance[1, 1] ** 0.5
     assert_holds(solution, lfp.Box([level], [None], [1]), 1, stats.norm.sf(5))
 

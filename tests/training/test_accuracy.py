@@ -8,16 +8,16 @@ import pytest
 import torch
 from lightning.pytorch import Callback
 from pytorch_optimizer import SOAP as LibrarySOAP
-from systems import TINY, ou_density, survey_of
+from systems import TINY, ou_density, pilot_of
 
 import lightning_fp as lfp
 from lightning_fp.bounds import total_variation
-from lightning_fp.evaluation.grid import GridReference
+from lightning_fp.checks.grid_reference import GridReference
 from lightning_fp.models.frozen import FrozenMixture
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.reporting.verdict import verdict
-from lightning_fp.simulation.survey import Survey
-from lightning_fp.training.growth import grown, linearised_model
+from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.training.refinement import grown, linearised_model
 from lightning_fp.training.soap import SOAP
 
 BENT = {
@@ -45,9 +45,9 @@ def bent(tmp_path):
 
 
 def true_tv(solution, problem):
-    survey, x = Survey(problem), torch.linspace(-3, 3, 3001).double()
+    pilot, x = PilotRun(problem), torch.linspace(-3, 3, 3001).double()
     time = torch.tensor([problem.horizon]).double()
-    true = GridReference(problem, survey.reach, forcing=survey.stepping.forcing).pdf(
+    true = GridReference(problem, pilot.reach, forcing=pilot.stepping.forcing).pdf(
         time, x[None, :, None], None
     )[0][0]
     return np.abs(true.numpy() - solution.pdf(x, problem.horizon)).sum() * 0.001
@@ -67,7 +67,7 @@ def test_it_meets_the_target_adds_components_and_resumes_to_the_same_result(
     solution = lfp.solve(bent, accuracy=0.004, trainer={"enable_progress_bar": True})
     findings = solution.findings
     assert true_tv(solution, lfp.load_problem(bent)) < max(findings.tv_bound.values) <= 0.004
-    steps, components, values, _ = np.array(findings.pursuit.rounds).T
+    steps, components, values, _ = np.array(findings.convergence.rounds).T
     assert components[0] == 1 < components[1] < components[-1] and steps[-1] > 170
     assert (values[:-1] > 0.004).all() and "was met after" in verdict(solution)[0]
     assert len(findings.losses["density"]) > 20
@@ -77,7 +77,7 @@ def test_it_meets_the_target_adds_components_and_resumes_to_the_same_result(
     with pytest.raises(OSError, match="interrupted"):
         lfp.solve(bent, tmp_path / "run", accuracy=0.004, trainer=stopping)
     resumed = lfp.solve(bent, tmp_path / "run", accuracy=0.004, max_time="1h", resume=True)
-    assert resumed.findings.pursuit.rounds == findings.pursuit.rounds
+    assert resumed.findings.convergence.rounds == findings.convergence.rounds
     assert lfp.load(tmp_path / "run").findings.tv_bound == findings.tv_bound
 
 
@@ -91,7 +91,7 @@ def test_two_ranks_pursue_one_accuracy(bent, tmp_path):
     flags = ["--accuracy=0.01", "--trainer.devices=2", f"--out={tmp_path / 'run'}"]
     subprocess.run([sys.executable, script, "run", bent, *flags], check=True, timeout=300)
     solution = lfp.load(tmp_path / "run")
-    assert len(solution.findings.pursuit.rounds) > 2
+    assert len(solution.findings.convergence.rounds) > 2
     assert true_tv(solution, lfp.load_problem(bent)) < solution.tv_bound(1) <= 0.01
 
 
@@ -117,14 +117,14 @@ def test_a_miss_is_said_and_is_no_worse_than_the_linearised_gaussian(bent, limit
 
 
 def test_more_paths_are_taken_where_only_they_are_lacking(monkeypatch):
-    survey, like, risks = survey_of("ou_1d"), lfp.MixtureDensity(), []
-    like.initialise(survey)
+    pilot, like, risks = pilot_of("ou_1d"), lfp.MixtureDensity(), []
+    like.initialise(pilot)
     bound = total_variation.upper_mean_bound
     monkeypatch.setattr(total_variation, "paths_for", lambda *_: [1000])
     monkeypatch.setattr(
         total_variation, "upper_mean_bound", lambda x, risk: risks.append(risk) or bound(x, risk)
     )
-    found = total_variation.tv_bound(linearised_model(survey, like), survey, 16, 0.999, 0, 0.006)
+    found = total_variation.tv_bound(linearised_model(pilot, like), pilot, 16, 0.999, 0, 0.006)
     assert found.paths == 3000 and max(found.values) < 0.006 and sum(risks) <= 0.001
 
 
@@ -158,14 +158,14 @@ def test_bad_targets_are_refused(options):
 
 
 def test_anchors_start_near_the_density_and_splitting_keeps_its_moments(generator):
-    survey, model = survey_of("j2_low_thrust"), lfp.AnchoredMixture(24)
-    model.initialise(survey)
+    pilot, model = pilot_of("j2_low_thrust"), lfp.AnchoredMixture(24)
+    model.initialise(pilot)
     errors = [
-        total_variation.forecast(one, survey, 0.002, generator).limit
-        for one in (model, linearised_model(survey, model))
+        total_variation.forecast(one, pilot, 0.002, generator).limit
+        for one in (model, linearised_model(pilot, model))
     ]
     assert errors[0] < errors[1] / 3
-    larger, time = grown(model, survey, 36, generator), 0.7 * survey.problem.horizon
+    larger, time = grown(model, pilot, 36, generator), 0.7 * pilot.problem.horizon
     before, after = model.mixture(time), larger.mixture(time)
     assert len(after.weights) == 36 and np.allclose(after.mean, before.mean, atol=1e-4)
     assert np.allclose(after.covariance, before.covariance, atol=1e-4)

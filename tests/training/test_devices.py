@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from lightning.pytorch import Callback
-from systems import TINY, Operations, ou_density, stock_trainer, survey_of
+from systems import TINY, Operations, ou_density, pilot_of, stock_trainer
 
 import lightning_fp as lfp
 from lightning_fp.pipeline.settings import Settings
@@ -68,9 +68,9 @@ class StepWatcher(Callback):
 def test_a_step_stays_on_its_device_and_never_waits_for_it(case):
     """Tensors on the meta device have no values to read, and do not mix with the CPU's."""
     data = lfp.CollocationDataModule(
-        survey_of(case).problem, lfp.CloudProposal(64), points=20, initial_points=40
+        pilot_of(case).problem, lfp.CloudProposal(64), points=20, initial_points=40
     )
-    data.survey, density = survey_of(case), lfp.DensityPINN(lfp.MixtureDensity(3))
+    data.pilot, density = pilot_of(case), lfp.DensityPINN(lfp.MixtureDensity(3))
     for make in (lambda: density, lambda: lfp.ErrorPINN(density)):
         module, watcher = make(), StepWatcher()
         stock_trainer(max_steps=3, callbacks=[watcher]).fit(module, data)

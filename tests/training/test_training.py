@@ -6,19 +6,19 @@ import torch
 from conftest import SAVED_RUNS
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
-from systems import doubles, ou_density, shaken, stock_trainer, survey_of
+from systems import doubles, ou_density, pilot_of, shaken, stock_trainer
 from torch.utils.data import DataLoader
 
 import lightning_fp as lfp
-from lightning_fp.cli.stock import parts_from_configs
+from lightning_fp.cli.lightning_cli import parts_from_configs
 from lightning_fp.training.error_sources import SignedParticles
 
 PAPER = Path(__file__).parents[2] / "configs" / "paper"
 
 
 def data_for(case, **options):
-    data = lfp.CollocationDataModule(survey_of(case).problem, seed=0, **options)
-    data.survey = survey_of(case)
+    data = lfp.CollocationDataModule(pilot_of(case).problem, seed=0, **options)
+    data.pilot = pilot_of(case)
     return data
 
 
@@ -65,10 +65,10 @@ def test_the_best_weights_come_back():
 
 
 def test_signed_particles_add_up_to_the_error(generator):
-    survey, x = survey_of("ou_1d"), np.linspace(-8, 8, 4001)
-    density = shaken(lfp.MixtureDensity(3), survey, 0.0)
+    pilot, x = pilot_of("ou_1d"), np.linspace(-8, 8, 4001)
+    density = shaken(lfp.MixtureDensity(3), pilot, 0.0)
     density.network.layers[-1].bias.data += 0.1 * torch.randn(9, generator=generator)
-    particles = SignedParticles(survey, density, lfp.RelativeError(), generator, 2**16)
+    particles = SignedParticles(pilot, density, lfp.RelativeError(), generator, 2**16)
     end = density.frame.decode(doubles([2.0]), particles.snapshots[-1][None])[0, :, 0]
     error = ou_density(2).pdf(x) - density.mixture(2.0).pdf(x)
     noise = float(particles.masses.norm())

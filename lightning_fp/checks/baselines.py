@@ -1,0 +1,165 @@
+"""The usual ways to propagate uncertainty. They answer the same density queries as a solution."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_fp.checks.monte_carlo import fit_mixture
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.arguments import Array, positive
+from lightning_fp.models.queries import Propagation
+from lightning_fp.problems.chart import jacobian
+from lightning_fp.problems.coefficients import at, noise_matrix
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.flows import LogDensity
+from lightning_fp.problems.problem import Problem
+from lightning_fp.simulation.adaptive_ode import solve_in_spans
+from lightning_fp.simulation.forcing import Forcing
+from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.simulation.standard_form import in_standard_form
+
+_TOLERANCE, _MOST_EVALUATIONS = 1e-8, 100_000
+
+
+class MomentPropagation(Propagation):
+    """Moves each component's mean and covariance by an ODE, and keeps its weight.
+
+    It carries a square root S of the covariance, with Ṡ = F S + ½ A S⁻ᵀ, which stays positive
+    definite where Ṗ = F P + P Fᵀ + A would round away the thin directions.
+    """
+
+    _forcing: Forcing | None = None
+
+    @classmethod
+    def _with_forcing(cls, problem: Problem, forcing: Forcing) -> Self:
+        """For a problem whose forcing is known, which saves the scan for it."""
+        moments = cls.__new__(cls)
+        moments._forcing = forcing
+        cls.__init__(moments, problem)
+        return moments
+
+    def __init__(self, problem: Problem) -> None:
+        standard_form = in_standard_form(problem)
+        problem, self.reduction = standard_form.solved, standard_form.reduction
+        self.sde, self.chart, start = (
+            problem.sde,
+            problem.extension.cartesian_chart,
+            self._start(problem),
+        )
+        self.weights = start.weights
+        self._first = np.concatenate([start.means[..., None], start.factors], -1)
+        self._units = np.sqrt(np.diag(start.covariance))[:, None]
+        origin, forcing = np.zeros(self._first.size), self._forcing or Forcing.at_the_start(problem)
+        solver = {"method": "DOP853", "rtol": _TOLERANCE, "atol": _TOLERANCE}
+        try:
+            self._solution = solve_in_spans(
+                self._rate, origin, forcing, _MOST_EVALUATIONS, **solver
+            )
+        except InputError as error:
+            raise InputError(f"{type(self).__name__} fails on this problem: {error}") from None
+
+    @abstractmethod
+    def _start(self, problem: Problem) -> GaussianMixture: ...
+
+    @abstractmethod
+    def _linearised(self, mean: Tensor, root: Tensor, time: float) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean's rate (K, n), F S and A = ggᵀ (K, n, n)."""
+
+    def _columns(self, flat: Array) -> Array:
+        return self._first + flat.reshape(self._first.shape) * self._units
+
+    @torch.no_grad()
+    def _rate(self, time: float, flat: Array) -> Array:
+        columns = torch.from_numpy(self._columns(flat))
+        mean, root = columns[..., 0], columns[..., 1:]
+        moving, stretching, spreading = self._linearised(mean, root, time)
+        growing = stretching + torch.linalg.solve_ex(root, spreading).result.mT / 2
+        return (torch.cat([moving[..., None], growing], -1).numpy() / self._units).ravel()
+
+    def _spreading(self, x: Tensor, time: float) -> Tensor:
+        noise = noise_matrix(self.sde, x, at(x, time))
+        return noise @ noise.mT
+
+    def _mixture(self, time: float) -> GaussianMixture:
+        columns = self._columns(self._solution(time))
+        return GaussianMixture.from_roots(self.weights, columns[..., 0], columns[..., 1:])
+
+
+class GaussianApproximation(MomentPropagation):
+    """GA: one Gaussian, with the dynamics linearised about its mean."""
+
+    def _start(self, problem: Problem) -> GaussianMixture:
+        initial = problem.initial.as_mixture()
+        return GaussianMixture([1.0], initial.mean[None], initial.covariance[None])
+
+    def _linearised(self, mean: Tensor, root: Tensor, time: float) -> tuple[Tensor, Tensor, Tensor]:
+        slopes = jacobian(lambda x: self.sde.drift(x, at(x, time)), mean).to(mean)
+        return self.sde.drift(mean, at(mean, time)), slopes @ root, self._spreading(mean, time)
+
+
+class UnscentedTransform(GaussianApproximation):
+    """UT: one Gaussian, with the dynamics averaged over sigma points ±α√n deviations out."""
+
+    def __init__(self, problem: Problem, alpha: float = 1e-3) -> None:
+        self.alpha = positive(alpha, "alpha")
+        super().__init__(problem)
+
+    def _linearised(self, mean: Tensor, root: Tensor, time: float) -> tuple[Tensor, Tensor, Tensor]:
+        n = mean.shape[-1]
+        reach = self.alpha * n**0.5
+        steps = reach * root.movedim(-1, 0)
+        points = torch.cat([mean[None], mean + steps, mean - steps])
+
+        def average(values: Tensor) -> Tensor:
+            return values[0] + (values[1:] - values[0]).sum(0) / (2 * reach**2)
+
+        drifts = self.sde.drift(points, at(points, time))
+        stretching = (drifts[1 : n + 1] - drifts[n + 1 :]).movedim(0, -1) / (2 * reach)
+        return average(drifts), stretching, average(self._spreading(points, time))
+
+
+class PropagatedMixture(GaussianApproximation):
+    """A mixture fitted to samples of the initial density, with each component moved as in GA."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        components: tuple[int, ...] = (10, 20, 30, 40),
+        samples: int = 50_000,
+        seed: int = 0,
+    ) -> None:
+        self._fitting = samples, components, seed
+        super().__init__(problem)
+
+    def _start(self, problem: Problem) -> GaussianMixture:
+        samples, components, seed = self._fitting
+        return fit_mixture(problem.initial.sample(samples, seed), components, seed)
+
+
+class _EachComponent(GaussianApproximation):
+    def _start(self, problem: Problem) -> GaussianMixture:
+        return problem.initial.as_mixture()
+
+
+def linearised_mixtures(pilot: PilotRun) -> Callable[[Tensor], list[GaussianMixture]]:
+    """For times (M,), the initial density's components as GA moves them."""
+    problem = pilot.problem
+    if own := problem.extension.linearised_mixtures():
+        return own
+    moved = _EachComponent._with_forcing(problem, pilot.stepping.forcing)
+    return lambda times: [
+        moved.solved_mixture(time) for time in times.clamp(0, problem.horizon).tolist()
+    ]
+
+
+def baselines_for(pilot: PilotRun, times: Tensor) -> dict[str, Callable[[], LogDensity]]:
+    """What a run is compared with at the times. Each is computed only when it is called for."""
+    problem, forcing = pilot.problem, pilot.stepping.forcing
+    return problem.extension.baselines(times) or {
+        "GA": lambda: GaussianApproximation._with_forcing(problem, forcing).log_density,
+        "UT": lambda: UnscentedTransform._with_forcing(problem, forcing).log_density,
+    }

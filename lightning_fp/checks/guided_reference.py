@@ -1,0 +1,68 @@
+"""The true density at single points, under strong noise."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_fp.checks.pointwise_reference import ReversedPaths
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.sde import SDE
+from lightning_fp.simulation.paths import Shocks
+from lightning_fp.simulation.slices import Slices
+
+
+def _reversed_kick(
+    sde: SDE, model: MixtureDensity, y: Tensor, time: float, duration: float, shocks: Shocks
+) -> Tensor:
+    """One step of all the terms that come from noise, by Heun's method.
+
+    Euler's would narrow the paths' spread by several percent, and halve their visits to the tails.
+    """
+    noise, flux, _ = sde.make_flow().noise_terms(y, at(y, time))
+    if not noise.shape[-1]:
+        return y
+    frame, now = model.frame, y.new_full((1,), time)
+    tau, (centre, scale) = frame.clock.tau(now), frame.at(now)
+    inverse = scale[0].inverse()
+
+    def pull(y: Tensor, noise: Tensor, flux: Tensor | float) -> Tensor:
+        score = model.score(tau, ((y - centre) @ inverse.T)[None].float())[0].to(y) @ inverse
+        along = (noise * score[..., None]).sum(-2, keepdim=True)
+        return duration * ((noise * along).sum(-1) + flux)
+
+    jolt = (noise * shocks(y, noise.shape[-1])[:, None]).sum(-1) * math.sqrt(duration)
+    first = pull(y, noise, flux)
+    trial = y + first + jolt
+    return trial + (pull(trial, *sde.make_flow().noise_terms(trial, at(y, time))[:2]) - first) / 2
+
+
+@dataclass(frozen=True)
+class GuidedReference(ReversedPaths):
+    """p/p̂ = E[(p₀/p̂)(Y) exp(−∫ρ)] along dY = (ggᵀ∇log p̂ − v) ds + g dW.
+
+    The identity holds for any positive p̂, which only steers the paths. Its sampling noise is in
+    proportion to the error of p̂, so it resolves that error under strong noise too.
+    """
+
+    model: MixtureDensity
+    name = "guided pointwise"
+
+    def _log_factor(self, time: Tensor, x: Tensor) -> Tensor:
+        return self.model.log_density(time, x)
+
+    def _step(self, y: Tensor, start: float, end: float, shocks: Shocks) -> tuple[Tensor, Tensor]:
+        sde, middle = self.problem.sde, (start + end) / 2
+        before = sde.make_flow().carry(y, start, middle)
+        after = _reversed_kick(sde, self.model, before, middle, start - end, shocks)
+        # ρ is taken at either end of the kick at random, so that neither side's spread biases it.
+        y = before.where(shocks(before, 1) > 0, after)
+        now = y.new_full((1,), middle)
+        slices = Slices(now, y[None], *sde.make_flow().coefficients(y[None], at(y[None], middle)))
+        latent = self.model.frame.encode_slices(slices)
+        residual = self.model.residual(latent.to(torch.float32))[1][
+            0
+        ] / self.model.frame.clock.rate(latent.time)
+        return sde.make_flow().carry(after, middle, end), (end - start) * residual

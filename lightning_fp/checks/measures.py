@@ -1,0 +1,124 @@
+"""TV, WNE and RD of any density, against a reference."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_fp.checks.metrics import RelativeDivergence, TotalVariation, WorstNormalisedError
+from lightning_fp.checks.reference import Reference
+from lightning_fp.checks.worst_error import worst_errors
+from lightning_fp.models.mlp_density import MLPDensity, NetworkDensity
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.problems.flows import LogDensity
+from lightning_fp.runtime.progress import track
+from lightning_fp.simulation.pilot_run import PilotRun
+
+_RD_SAMPLES, _MASS_SAMPLES = 16_384, 2**14
+_POINTS_PER_SWEEP = 1024
+# Of a reference's paths. Those from a flat start take many more.
+_USUAL_STEPS = 32
+# One rank measures, so the metrics must not wait for the others.
+_ALONE = {"sync_on_compute": False}
+
+
+@dataclass(frozen=True)
+class Measures:
+    """One value for each time. TV and WNE are fractions; `errors` is sup |p − p̂| itself,
+    and `error_doubts` is the reference's standard error there.
+    """
+
+    times: list[float]
+    tv: list[float]
+    tv_standard_errors: list[float]
+    wne: list[float]
+    rd: list[float]
+    errors: list[float]
+    error_doubts: list[float]
+    peaks: list[float]
+    reference: str
+    # As a share of the peak.
+    reference_error: float
+
+
+class ReferenceSample:
+    """Samples of the true density at evenly spaced times, and the reference's values at some."""
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        pilot: PilotRun,
+        reference: Reference,
+        reference_error: float,
+        times: int = 11,
+        points: int = 4096,
+        seed: int = 0,
+    ) -> None:
+        self.pilot, self.reference, self.reference_error = pilot, reference, reference_error
+        self.generator = stream(seed, "truth")
+        self.time = torch.linspace(
+            pilot.reduction.earliest, pilot.problem.horizon, times, dtype=torch.float64
+        )
+        grid = pilot.stepping.through(self.time)
+        states = pilot.paths(max(points, min(4 * points, _RD_SAMPLES)), grid, self.generator)
+        self.samples = torch.stack([x for t, x in zip(grid, states, strict=True) if t in self.time])
+        # Paths are shared out so that a costly reference takes about as long as a cheap one.
+        cost = max(reference.cost, 2)
+        if pilot.reduction.earliest:
+            cost *= max(getattr(reference, "steps", 0) // _USUAL_STEPS, 1)
+        self.points = self.samples[:, : max(points * 2 // cost, 16)]
+        chunks = track(self.points.chunk(-(-points // _POINTS_PER_SWEEP), 1), "Reference")
+        self.values = torch.cat([reference.pdf(self.time, x, self.generator)[0] for x in chunks], 1)
+
+    @torch.no_grad()
+    def measure(
+        self,
+        log_density: LogDensity,
+        suspects: Tensor | None = None,
+        masses: Tensor | None = None,
+        search: bool = True,
+        bound: Callable[[float], float] | None = None,
+    ) -> Measures:
+        """`suspects` (M, P, n): more places to look for the worst error. `masses` default to 1.
+
+        Without `search`, the worst error is that of the points at hand, which is quicker.
+        Errors that are near `bound` are measured more closely.
+        """
+        time, x, true = self.time, self.points, self.values
+        log_model = torch.cat([log_density(time, part) for part in self.samples.split(2048, 1)], 1)
+        if suspects is not None:
+            there = self.reference.pdf(time, suspects, self.generator)[0]
+            x, true = torch.cat([x, suspects], 1), torch.cat([true, there], 1)
+        worst = worst_errors(
+            log_density, self.reference, self.pilot, time, x, true, self.generator, search, bound
+        )
+        tv, spread, wne, rd = [], [], [], []
+        for row, log_true in enumerate(self.values.log()):
+            mass = 1.0 if masses is None else float(masses[row])
+            paired = log_model[row, : len(log_true)]
+            tv.append(float(TotalVariation(mass, **_ALONE)(paired, log_true)))
+            shortfalls = (1 - (paired - log_true).exp()).clamp_min(0).nan_to_num(0.0)
+            spread.append(float(shortfalls.std()) / len(paired) ** 0.5)
+            rd.append(float(RelativeDivergence(mass, **_ALONE)(log_model[row])))
+            extremes = WorstNormalisedError(**_ALONE)
+            extremes.update(worst.model_values[row].log(), worst.true_values[row].log())
+            wne.append(float(extremes.compute()))
+        errors = (
+            worst.errors.tolist(),
+            worst.standard_errors.tolist(),
+            worst.true_values[:, -1].tolist(),
+        )
+        return Measures(
+            time.tolist(), tv, spread, wne, rd, *errors, self.reference.name, self.reference_error
+        )
+
+
+def masses_in_domain(density: MLPDensity, truth: ReferenceSample) -> Tensor:
+    """Of a density that is not normalised, at each of the truth's times."""
+
+    def mass(now: NetworkDensity) -> Tensor:
+        parts = (now.weighted(now.domain, _MASS_SAMPLES, truth.generator)[1] for _ in range(32))
+        return torch.stack([weights.sum() for weights in parts]).mean()
+
+    return torch.stack([mass(NetworkDensity(density, time)) for time in truth.time.tolist()])

@@ -1,0 +1,49 @@
+"""What every reference for the true density offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from lightning_fp.problems.flows import Field
+
+
+class Reference(ABC):
+    """The true density p, up to an error of its own. Training never sees one."""
+
+    name: ClassVar[str]
+    # What one point costs, against a reference that needs one path per point.
+    cost: int = 1
+
+    @abstractmethod
+    def pdf(
+        self, time: Tensor, x: Tensor, generator: torch.Generator, effort: int = 1
+    ) -> tuple[Tensor, Tensor]:
+        """p and its standard error, each (M, P), at t (M,) and x (M, P, n).
+
+        `effort` multiplies the number of paths, where there are any.
+        """
+
+    @abstractmethod
+    def refined(self) -> "Reference":
+        """The same method at twice the resolution, to show this one's discretisation error."""
+
+
+@dataclass(frozen=True)
+class ExactReference(Reference):
+    """The closed form that a problem's `Extension` gives."""
+
+    density: Field
+    name = "analytical"
+
+    def refined(self) -> Self:
+        return self
+
+    @torch.no_grad()
+    def pdf(
+        self, time: Tensor, x: Tensor, generator: torch.Generator, effort: int = 1
+    ) -> tuple[Tensor, Tensor]:
+        values = self.density(x, time[:, None].expand(x.shape[:-1]))
+        return values, torch.zeros_like(values)

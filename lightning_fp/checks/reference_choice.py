@@ -1,0 +1,91 @@
+"""Picks the reference that suits a problem."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+
+from lightning_fp.checks.grid_reference import GridReference
+from lightning_fp.checks.guided_reference import GuidedReference
+from lightning_fp.checks.pointwise_reference import PointwiseReference
+from lightning_fp.checks.reference import ExactReference, Reference
+from lightning_fp.errors import InputError
+from lightning_fp.models.density_model import DensityModel
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.simulation.cloud import Cloud
+from lightning_fp.simulation.pilot_run import PilotRun
+
+# A reference is good enough when its own error is this share of the error that it measures.
+_GOOD_ENOUGH = 0.05
+# B(t) is never under about this share of the peak.
+_LEAST_ERROR = 1e-5
+_STRONG_NOISE = 0.02
+_PILOT_POINTS = 48
+_CELLS, _MOST_CELLS, _CELLS_IN_A_DEVIATION = 1500, 12_000, 8
+# Noise alone gives two references a squared distance of twice their variance.
+_EXPLAINED = 3.5
+
+
+def _candidates(pilot: PilotRun, density: DensityModel | None) -> Iterator[Reference]:
+    """The cheapest first. All but the last are independent of the density."""
+    problem, stepping = pilot.problem, pilot.stepping
+    noise, steps = stepping.noise_strength, stepping.fewest_steps
+    least = 2 * stepping.forcing.pieces
+    if exact := problem.extension.exact_density(problem.initial):
+        yield ExactReference(exact)
+    if problem.dimension == 1 and noise:
+        narrowest = problem.initial.as_mixture().factors.min()
+        cells = math.ceil(_CELLS_IN_A_DEVIATION * pilot.reach.volume / narrowest)
+        if cells <= 4 * _MOST_CELLS:
+            cells = min(max(cells, _CELLS), _MOST_CELLS)
+            yield GridReference(problem, pilot.reach, cells, stepping.forcing)
+    if noise < _STRONG_NOISE:
+        yield PointwiseReference(problem, pilot.clock, steps, 2 if noise else 0)
+        yield PointwiseReference(problem, pilot.clock, 4 * steps, 8 if noise else 0)
+    if noise and isinstance(density, MixtureDensity):
+        if flat := bool(pilot.reduction.earliest):
+            # A flat start's steps follow its growth, which the guide has taken out.
+            steps = max(steps // 8, stepping.clock.cells * 4)
+        for factor in (1, 2, 4)[: 1 if flat else 3]:
+            yield GuidedReference(
+                problem, pilot.clock, factor * max(steps // 2, 32, least), 32, density
+            )
+    elif noise >= _STRONG_NOISE:
+        yield PointwiseReference(problem, pilot.clock, steps, 256)
+
+
+@torch.no_grad()
+def choose_reference(
+    pilot: PilotRun, density: DensityModel | None = None, seed: int = 0
+) -> tuple[Reference, float]:
+    """A reference that resolves the density's error, and its own error as a share of the peak.
+
+    Its own error is its largest distance, on pilot points, from itself at twice the resolution.
+    """
+    generator, time = stream(seed, "pilot points"), pilot.clock.grid(3)[1:]
+    if earliest := pilot.reduction.earliest:
+        # The density is narrowest there.
+        time[0] = earliest
+    x = Cloud.forward(pilot, 256, generator).draw(time, _PILOT_POINTS, generator)
+    tried = []
+    for reference in _candidates(pilot, density):
+        (coarse, doubt), (fine, _) = (
+            one.pdf(time, x, generator) for one in (reference, reference.refined())
+        )
+        peak = fine.amax(1, keepdim=True)
+        if not math.isfinite(own := float(((coarse - fine).abs() / peak).max())):
+            continue
+        tried.append((reference, own))
+        gap = fine if density is None else density.log_density(time, x).exp() - fine
+        if own <= _GOOD_ENOUGH * max(float((gap.abs() / peak).max()), _LEAST_ERROR):
+            break
+        if isinstance(reference, GridReference) and own < _LEAST_ERROR / 2:
+            break
+        # Where sampling noise explains the distance, more steps would not shorten it.
+        explained = (coarse - fine).square().sum() < _EXPLAINED * doubt.square().sum()
+        if isinstance(reference, GuidedReference) and explained:
+            break
+    if not tried:
+        raise InputError("no reference could solve this problem")
+    return min(tried, key=lambda pair: pair[1])

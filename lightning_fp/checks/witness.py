@@ -1,0 +1,304 @@
+"""Checks a run's bounds against a forward simulation that shares nothing with the solver.
+
+For any set, the gap between its simulated and its modelled probability, less the sampling errors,
+is a lower bound on the true error. If that exceeds what a bound allows, the bound is wrong.
+"""
+
+import math
+import time as wall
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from scipy.special import betaincinv
+from torch import Tensor
+
+from lightning_fp.bounds.mass import network_mass
+from lightning_fp.checks.witness_paths import (
+    DORMAND_PRINCE,
+    THREE_EIGHTHS,
+    BatchCoupling,
+    WitnessPaths,
+)
+from lightning_fp.checks.witness_sets import Region, fullest_ball, widest_gap
+from lightning_fp.events.convex import Box
+from lightning_fp.models.mlp_density import MLPDensity, NetworkDensity
+from lightning_fp.numerics.randomness import normal, stratified, stream, uniform
+from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.sde import Gap
+from lightning_fp.runtime.progress import track
+from lightning_fp.simulation.pilot_run import PilotRun
+
+# The chance that sampling error alone contradicts true bounds, for all times and sets together.
+RISK = 1e-4
+FEWEST_PATHS, _MOST_PATHS, _PATHS_AT_ONCE = 512, 2**16, 8192
+_FEWEST_STEPS, _OPENING_STEPS, _TIMES = 160, 48, 6
+# Of p̂. They cost less than paths, so a small witness takes more of them.
+_SAMPLES, _SAMPLES_IN_A_BOX = 32_768, 8192
+# One in this many paths serves to choose the sets.
+_CHOOSING = 4
+# In standard deviations.
+_BOX_SIZES = (1.0, 1.0, 1.0, 0.5, 0.5, 0.5)
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A bound, as what it allows a set's probability to be off by."""
+
+    name: str
+    value: Callable[[float], float]
+    # For a bound on a density, the coordinates in which volumes count, NaN where it says nothing.
+    view: Callable[[Tensor, float], Tensor] | None = None
+
+
+@dataclass(frozen=True)
+class Count:
+    """One set's probability by simulation and under p̂, and what a bound allows between them."""
+
+    time: float
+    bound: str
+    region: str
+    simulated: float
+    modelled: float
+    # The least and the most that their true values can differ by, given the sampling errors.
+    least_gap: float
+    largest_gap: float
+    allowed: float
+
+
+@dataclass(frozen=True)
+class Witness:
+    paths: int
+    steps: int
+    counts: list[Count]
+    # Why the simulation could not be made. That is no agreement.
+    failure: str | None = None
+    # Where the SDE only stands for the true one.
+    gap: Gap | None = None
+
+    @property
+    def contradiction(self) -> Count | None:
+        """The count that exceeds its bound by most."""
+        beyond = (count for count in self.counts if count.least_gap > count.allowed)
+        return max(beyond, key=lambda count: count.least_gap - count.allowed, default=None)
+
+    @property
+    def agrees(self) -> bool:
+        return self.failure is None and self.contradiction is None
+
+    @property
+    def resolution(self) -> float:
+        """The sampling error of a count. A smaller excess over a bound can pass unseen."""
+        margins = (one.largest_gap - abs(one.simulated - one.modelled) for one in self.counts)
+        return max(margins, default=1.0)
+
+
+@dataclass(frozen=True)
+class Budget:
+    """As many `paths` as given, or as `evaluations` of the SDE allow. `seconds` can cut that."""
+
+    evaluations: float
+    seconds: float = math.inf
+    paths: int | None = None
+
+
+@dataclass(frozen=True)
+class SimulatedStates:
+    """The simulated states by their times. They need no bound, so they can be made early."""
+
+    states: dict[float, Tensor]
+    steps: int
+    # Whether the SDE had to be evaluated point by point.
+    alone: bool
+    generator: torch.Generator
+    gap: Gap | None = None
+
+
+@torch.no_grad()
+def simulated_states(
+    mixture_at: Callable[[float], GaussianMixture],
+    pilot: PilotRun,
+    budget: Budget,
+    seed: int,
+    fineness: int = 1,
+    alone: bool = False,
+) -> SimulatedStates:
+    simulation = _Simulation(pilot, fineness, stream(seed, "witness", fineness))
+    if own_paths := simulation.written.own_paths:
+        own = own_paths(simulation.times, budget.paths, simulation.generator)
+        return SimulatedStates(own.states, own.steps, False, simulation.generator, own.gap)
+    try:
+        states = simulation.run(mixture_at, budget, alone)
+    except BatchCoupling:
+        states = simulation.run(mixture_at, budget, alone := True)
+    return SimulatedStates(states, len(simulation.nodes) - 1, alone, simulation.generator)
+
+
+@torch.no_grad()
+def witness(
+    mixture_at: Callable[[float], GaussianMixture],
+    claims: Sequence[Claim],
+    pilot: PilotRun,
+    given: Budget | SimulatedStates,
+    seed: int,
+    network: MLPDensity | None = None,
+) -> Witness:
+    """A contradiction stands only if fresh paths with twice the steps repeat it.
+
+    With a `network`, that is p̂, and the mixtures only say where the mass is.
+    """
+
+    def counts_at(
+        time: float, x: Tensor, risk: float, generator: torch.Generator
+    ) -> Iterator[Count]:
+        if network is None:
+            return _counts(time, x, mixture_at(time), claims, risk, generator)
+        return _counts_in_boxes(x, NetworkDensity(network, time), claims, risk, generator)
+
+    def compared(simulated: SimulatedStates) -> Witness:
+        risk = RISK / (4 * len(simulated.states) * max(len(claims), 1))
+        counts = [
+            count
+            for time, x in simulated.states.items()
+            for count in counts_at(time, x, risk, simulated.generator)
+        ]
+        return Witness(
+            len(next(iter(simulated.states.values()))), simulated.steps, counts, gap=simulated.gap
+        )
+
+    simulated = (
+        simulated_states(mixture_at, pilot, given, seed) if isinstance(given, Budget) else given
+    )
+    first = compared(simulated)
+    if (count := first.contradiction) is None:
+        return first
+    # A wide gap shows on few paths. Their sampling error is to be under half of it.
+    excess = abs(count.simulated - count.modelled) - count.allowed
+    needed = math.ceil(first.paths * (2.5 * first.resolution / excess) ** 2)
+    budget = Budget(0, paths=min(max(needed, FEWEST_PATHS), 2 * first.paths))
+    return compared(simulated_states(mixture_at, pilot, budget, seed, 2, simulated.alone))
+
+
+class _Simulation:
+    def __init__(self, pilot: PilotRun, fineness: int, generator: torch.Generator) -> None:
+        self.problem, self.generator, clock = pilot.problem, generator, pilot.clock
+        self.written, horizon = pilot.problem.sde.as_written(), pilot.problem.horizon
+        if self.written.step is None:
+            self.tableau = THREE_EIGHTHS
+            steps = fineness * max(3 * pilot.stepping.steps // 2 + 1, _FEWEST_STEPS)
+            nodes = clock.time(
+                (torch.arange(1, steps) + (uniform((steps - 1,), generator) - 0.5) / 3) / steps
+            )
+        else:
+            self.tableau, steps = DORMAND_PRINCE, fineness * math.ceil(horizon / self.written.step)
+            nodes = horizon * torch.arange(1, steps).double() / steps
+        self.standard_form, earliest = pilot.standard_form, pilot.reduction.earliest
+        times = earliest + (horizon - earliest) * stratified(1, _TIMES - 2, generator)[0]
+        self.times = [*[earliest] * bool(earliest), *times.tolist(), horizon]
+        stops = nodes.new_tensor(
+            [self.standard_form.first_time, 0.0, *self.times, *clock.breakpoints]
+        )
+        # From a flat start to the solver's own, where the density has its thinnest directions.
+        opening = torch.linspace(
+            self.standard_form.first_time, 0, _OPENING_STEPS, dtype=torch.float64
+        )
+        self.nodes = torch.cat([opening, nodes, stops]).unique()
+        self.stops = torch.isin(self.nodes, stops)
+
+    def run(
+        self, mixture_at: Callable[[float], GaussianMixture], budget: Budget, alone: bool
+    ) -> dict[float, Tensor]:
+        """The solution's states at the true start, if it has a density, and at each of `times`."""
+        affordable = int(budget.evaluations / (len(self.nodes) * self.tableau.size))
+        paths = budget.paths or min(max(affordable, FEWEST_PATHS), _MOST_PATHS)
+        batches, start, done = math.ceil(paths / _PATHS_AT_ONCE), wall.monotonic(), []
+        flight = WitnessPaths(self.written.sde, self.tableau, self.generator, alone)
+        for _ in track(range(batches), "Witness"):
+            done.append(dict(self._batch(flight, math.ceil(paths / batches), mixture_at)))
+            if (wall.monotonic() - start) * (1 + 1 / len(done)) > budget.seconds:
+                break
+        return {time: torch.cat([batch[time] for batch in done]) for time in done[0]}
+
+    def _batch(
+        self, flight: WitnessPaths, size: int, mixture_at: Callable[[float], GaussianMixture]
+    ) -> Iterator[tuple[float, Tensor]]:
+        start, normals = (
+            self.standard_form.first_time,
+            normal((size, self.problem.dimension), self.generator),
+        )
+        z = self.standard_form.first_states(normals, self.generator)
+        if not start:
+            yield 0.0, z
+        first, before = self.written.from_state(z, at(z, start)), mixture_at(0.0).mean
+        for time, x in flight.states(first, self.nodes, self.stops):
+            if time in self.times:
+                mean = mixture_at(time).mean
+                near = (z + torch.from_numpy(mean - before)).nan_to_num(0.0, 0.0, 0.0)
+                z, before = self.written.to_state(x, x.new_full((size,), time), near), mean
+                yield time, z
+
+
+def _range(hits: int, size: int, risk: float) -> tuple[float, float]:
+    """Clopper and Pearson's interval. Each end fails with probability `risk` at most."""
+    low = betaincinv(hits, size - hits + 1, risk) if hits else 0.0
+    high = 1 - betaincinv(size - hits, hits + 1, risk) if hits < size else 1.0
+    return float(low), float(high)
+
+
+def _counts(
+    time: float,
+    simulated: Tensor,
+    mixture: GaussianMixture,
+    claims: Sequence[Claim],
+    risk: float,
+    generator: torch.Generator,
+) -> Iterator[Count]:
+    split = len(simulated) // _CHOOSING
+    modelled = mixture.draw(
+        split + min(8 * len(simulated), max(len(simulated), _SAMPLES)), generator
+    )
+    for claim in claims:
+        allowed, samples = claim.value(time), (simulated, modelled)
+        ours, theirs = (x if claim.view is None else claim.view(x, time) for x in samples)
+        region: Region
+        if claim.view is None:
+            region = widest_gap(ours[:split], theirs[:split], mixture, generator)
+        elif theirs[:split].isfinite().all(1).sum() > 4 * theirs.shape[1]:
+            region = fullest_ball(ours[:split], theirs[:split], allowed)
+            allowed *= region.volume
+        else:
+            continue
+        tallies = [(region.count(x[split:]), len(x) - split) for x in (ours, theirs)]
+        (low, high), (least, most) = (_range(*statistics, risk) for statistics in tallies)
+        shares = (hits / size for hits, size in tallies)
+        gaps = max(low - most, least - high, 0.0), max(high - least, most - low)
+        yield Count(time, claim.name, region.kind, next(shares), next(shares), *gaps, allowed)
+
+
+def _counts_in_boxes(
+    simulated: Tensor,
+    density: NetworkDensity,
+    claims: Sequence[Claim],
+    risk: float,
+    generator: torch.Generator,
+) -> Iterator[Count]:
+    """A network has no samples, so it is integrated, over boxes about some of the paths."""
+    time, risk = float(density.time), risk / len(_BOX_SIZES)
+    choosing, counted = simulated.tensor_split([len(simulated) // _CHOOSING])
+    spread = choosing.nan_to_num(0.0, 0.0, 0.0).std(0)
+    centres = torch.cat([choosing.nanmedian(0).values[None], choosing]).nan_to_num(0.0, 0.0, 0.0)
+    for claim in (claim for claim in claims if claim.view is not None):
+        for centre, size in zip(centres, _BOX_SIZES, strict=False):
+            box = Box(centre - size * spread, centre + size * spread).clipped_to(density.domain)
+            hits = int(box.contains(counted).sum())
+            low, high = _range(hits, len(counted), risk)
+            mass = network_mass(density, box, _SAMPLES_IN_A_BOX, generator.initial_seed())
+            gaps = (
+                max(low - mass.upper, mass.lower - high, 0.0),
+                max(high - mass.lower, mass.upper - low),
+            )
+            allowed = claim.value(time) * box.volume
+            yield Count(
+                time, claim.name, "a box", hits / len(counted), mass.estimate, *gaps, allowed
+            )

@@ -1,0 +1,1 @@
+"""Numerical methods that know nothing of an SDE: integrators, splines and polynomials."""

@@ -1,0 +1,136 @@
+"""A flow as a polynomial in its whitened start w, fitted to true paths by least squares.
+
+    x(t) = φ(w) C(t),    where φ(w) is a row of monomials.
+
+This is polynomial chaos by regression. How C varies in time is left to whoever holds the flow.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import combinations_with_replacement, groupby
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+Starts = Float[Tensor, "*batch paths n"]
+Features = Float[Tensor, "*batch paths terms"]
+Values = Float[Tensor, "*batch paths k"]
+
+# Newton's method settles in five or six. A point that takes twice as many has no root nearby.
+_MOST_ITERATIONS = 12
+# In σ: below this, and while the gap falls by this factor in a step, the linear part will do for
+# the Jacobian. Such a step costs a fifth of Newton's.
+_SLIGHT, _QUICK_FALL = 0.1, 8.0
+
+
+class Monomials:
+    """`terms` lists each one's factors, by rising degree. Every divisor of a term is a term too."""
+
+    def __init__(self, terms: list[tuple[int, ...]]) -> None:
+        self.terms, self.dimension = terms, sum(len(term) == 1 for term in terms)
+        self._places = {term: i for i, term in enumerate(terms)}
+        # Terms of one degree with the same first factor take one product.
+        self._products: list[tuple[int, slice, slice | list[int]]] = []
+        for (_, factor), same in groupby(terms[1:], lambda term: (len(term), term[0])):
+            group = list(same)
+            first, rest = self._places[group[0]], [self._places[term[1:]] for term in group]
+            in_a_row = rest == list(range(rest[0], rest[0] + len(rest)))
+            parents = slice(rest[0], rest[-1] + 1) if in_a_row else rest
+            self._products.append((factor, slice(first, first + len(group)), parents))
+
+    def __call__(self, w: Float[Tensor, "*batch n"]) -> Float[Tensor, "*batch terms"]:
+        rows = w.detach().double().movedim(-1, 0).contiguous()
+        found = rows.new_empty(len(self.terms), *w.shape[:-1])
+        found[0] = 1
+        for factor, own, parents in self._products:
+            torch.mul(rows[factor], found[parents], out=found[own])
+        return found.movedim(0, -1)
+
+    @cached_property
+    def derivatives(self) -> Float[Tensor, "terms n terms"]:
+        """Entry (a, i, b) is the coefficient of term a in the derivative of term b by wᵢ."""
+        with torch.inference_mode(False):
+            size = len(self.terms)
+            found = torch.zeros(size, self.dimension, size, dtype=torch.float64)
+            for term, place in self._places.items():
+                for k, factor in enumerate(term):
+                    found[self._places[term[:k] + term[k + 1 :]], factor, place] += 1
+        return found
+
+
+@cache
+def monomials(dimension: int, degree: int, leading: tuple[int, ...] = ()) -> Monomials:
+    """All up to `degree`. Each further degree is in as many directions as `leading` says."""
+    sizes = enumerate([dimension] * (degree + 1) + list(leading))
+    return Monomials(
+        [t for d, size in sizes for t in combinations_with_replacement(range(size), d)]
+    )
+
+
+@dataclass(frozen=True)
+class PolynomialFlow:
+    """At one time, or at several along the first axes of `coefficients`.
+
+    Of its k values, the first n are the state. Others, such as a log volume, ride along.
+    """
+
+    basis: Monomials
+    coefficients: Float[Tensor, "*times terms k"]
+
+    @classmethod
+    def fitted(
+        cls, basis: Monomials, w: Starts, x: Values, through_first: bool = False
+    ) -> "PolynomialFlow":
+        """With `through_first`, the first path starts from w = 0 and is matched exactly."""
+        features, origin = basis(w), x[..., :1, :]
+        if through_first:
+            features, x = features[..., 1:, 1:], x[..., 1:, :] - origin
+        q, r = torch.linalg.qr(features)
+        fit = torch.linalg.solve_triangular(r, q.mT, upper=True) @ x.double()
+        return cls(basis, torch.cat([origin, fit], -2) if through_first else fit)
+
+    def __call__(self, w: Starts) -> Values:
+        return self.basis(w) @ self.coefficients
+
+    @cached_property
+    def whitening(self) -> Float[Tensor, "*times n n"]:
+        """The inverse of the linear part. It takes rows of offsets in x to offsets in w."""
+        n = self.basis.dimension
+        return torch.linalg.inv_ex(self.coefficients[..., 1 : 1 + n, :n]).inverse
+
+    @cached_property
+    def _slopes(self) -> Float[Tensor, "*times terms n*n"]:
+        state = self.coefficients[..., : self.basis.dimension]
+        return (self.basis.derivatives.flatten(0, 1) @ state).reshape(*state.shape[:-1], -1)
+
+    def jacobian(self, features: Features) -> Float[Tensor, "*batch paths n n"]:
+        """∂x/∂w, at the points whose monomials these are."""
+        return (features @ self._slopes).unflatten(-1, (self.basis.dimension, -1)).mT
+
+    def inverse(
+        self, x: Starts, tolerance: float, reach: float = math.inf
+    ) -> tuple[Starts, Features]:
+        """w and its monomials, by Newton's method. NaN where it finds none within `reach` of 0."""
+        state, before = self.coefficients[..., : self.basis.dimension], math.inf
+        w = (x - state[..., :1, :]) @ self.whitening
+        for _ in range(_MOST_ITERATIONS):
+            gaps = x - (features := self.basis(w)) @ state
+            change, near = gaps @ self.whitening, w.norm(dim=-1, keepdim=True) < reach
+            sizes = change.abs().amax(-1, keepdim=True)
+            if not (unsettled := near & (sizes > tolerance)).any():
+                break
+            if not (worst := float(sizes[unsettled].max())) < min(_SLIGHT, before / _QUICK_FALL):
+                change = torch.linalg.solve_ex(self.jacobian(features), gaps[..., None])[0][..., 0]
+            w, before = w + change, worst
+        if (failed := unsettled | ~near).any():
+            return w.masked_fill(failed, torch.nan), features.masked_fill(failed, torch.nan)
+        return w, features
+
+    def drift_and_divergence(
+        self, features: Features, rates: "PolynomialFlow"
+    ) -> tuple[Values, Float[Tensor, "*batch paths"]]:
+        """Of the motion whose coefficients change as `rates`: ẋ, and tr(J⁻¹ J̇) with J = ∂x/∂w."""
+        spreading = torch.linalg.solve_ex(self.jacobian(features), rates.jacobian(features))[0]
+        return features @ rates.coefficients, spreading.diagonal(dim1=-2, dim2=-1).sum(-1)

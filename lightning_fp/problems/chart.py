@@ -1,0 +1,77 @@
+"""Changes of coordinates."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from lightning_fp.problems.coefficients import gradient, slope, tracked
+from lightning_fp.problems.densities import GaussianMixture
+
+
+class Chart(ABC):
+    """A smooth, invertible map z = Φ(x, t), in torch code."""
+
+    # Whether z is x itself, so that no event needs mapping.
+    is_identity: ClassVar[bool] = False
+
+    @abstractmethod
+    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        """z = Φ(x, t)."""
+
+    @abstractmethod
+    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+        """x = Φ⁻¹(z, t)."""
+
+    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+        """log |det ∂x/∂z|, by autograd. Override it where a closed form is cheaper."""
+        return torch.linalg.slogdet(jacobian(lambda z: self.inverse(z, t.clone()), z)).logabsdet
+
+    def angle(self) -> tuple[int, float] | None:
+        """The coordinate of z that is an angle, if there is one, and its period."""
+        return None
+
+    def forward_near(self, x: Tensor, t: Tensor, centre: Tensor) -> Tensor:
+        """Φ(x, t), with its angle on the turn that is nearest to the state `centre`."""
+        z = self.forward(x, t)
+        if angle := self.angle():
+            index, period = angle
+            turns = ((centre[..., index] - z[..., index]) / period).round()
+            z = z + period * turns[..., None] * torch.eye(z.shape[-1]).to(z)[index]
+        return z
+
+    def preimages(self, x: Tensor, t: Tensor, centre: Tensor, reach: Tensor) -> Tensor:
+        """Φ(x, t) for x (N, n) on every turn within `reach` (n,) of `centre`, (turns, N, n)."""
+        z = self.forward_near(x, t, centre)[None]
+        if angle := self.angle():
+            index, period = angle
+            most = round(float(reach[index]) / period)
+            turns = torch.arange(-most, most + 1).to(z)[:, None, None]
+            z = z + period * turns * torch.eye(z.shape[-1]).to(z)[index]
+        return z
+
+
+def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """(..., outputs, n) for a function that acts on each point alone."""
+    with torch.inference_mode(False), torch.enable_grad():
+        probe = tracked(x)
+        rows = function(probe).unbind(-1)
+        return torch.stack([gradient(row, probe, create_graph=x.requires_grad) for row in rows], -2)
+
+
+def linearised(mixture: GaussianMixture, function: Callable[[Tensor], Tensor]) -> GaussianMixture:
+    """Each component, mapped linearly about its mean."""
+    means = torch.from_numpy(mixture.means)
+    roots = jacobian(function, means).numpy() @ mixture.factors
+    return GaussianMixture.from_roots(mixture.weights, function(means).contiguous().numpy(), roots)
+
+
+def rate_along(
+    function: Callable[[Tensor, Tensor], Tensor], x: Tensor, t: Tensor, velocity: Tensor
+) -> Tensor:
+    """(∂ₜ + velocity·∇) of function(x, t)."""
+    point = torch.cat([x, t[..., None]], -1)
+    direction = torch.cat([velocity, torch.ones_like(t)[..., None]], -1)
+    return slope(lambda point: function(point[..., :-1], point[..., -1]), point, direction)

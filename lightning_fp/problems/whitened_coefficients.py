@@ -1,0 +1,47 @@
+"""An SDE's coefficients in units of the state's spread, as the checks compare them."""
+
+import torch
+from torch import Tensor
+
+from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.problems.coefficients import noise_matrix
+from lightning_fp.problems.sde import SDE
+
+# A flaw that moves the state by fewer standard deviations over the horizon does not matter.
+NEGLIGIBLE = 1e-4
+# The shares of a value below which a change may be rounding, in float32 and in float64.
+_COARSE, _FINE = 1e-5, 1e-12
+
+
+def whiteners(clouds: Tensor) -> Tensor:
+    """(M, n, n) matrices that give the clouds (M, P, n) unit covariance. NaN if one is flat."""
+    roots = torch.stack([whitening_factor(cloud) for cloud in clouds])
+    return torch.linalg.solve_triangular(roots, torch.eye(roots.shape[1]).to(roots), upper=False)
+
+
+def white_drift(sde: SDE, x: Tensor, t: Tensor, whiten: Tensor) -> Tensor:
+    """f (M, P, n) at x (M, P, n) and t (M, P), each row under its own matrix."""
+    return sde.drift(x, t).to(x) @ whiten.mT
+
+
+def white_spreading(sde: SDE, x: Tensor, t: Tensor, whiten: Tensor) -> Tensor:
+    """The variance that noise adds in a unit of time along each axis and along their sum.
+
+    It is (M, P, n + 1), or (M, P, 0) without noise.
+    """
+    noise = noise_matrix(sde, x, t)
+    if not noise.shape[-1]:
+        return x[..., :0]
+    axes = torch.cat([whiten, whiten.mean(1, keepdim=True)], 1)
+    return torch.einsum("mij,mpjk->mpik", axes, noise).square().sum(-1)
+
+
+def known(values: Tensor) -> Tensor:
+    """Where an SDE is not defined, it says nothing."""
+    return values.nan_to_num(0.0, 0.0, 0.0)
+
+
+def matters(change: Tensor, value: Tensor, grain: float, horizon: float) -> Tensor:
+    """Whether a change in a value is felt, and is no rounding in code that jitters by `grain`."""
+    rounding = torch.minimum(_COARSE * value.abs(), 1000 * grain + _FINE * value.abs())
+    return (change * horizon > NEGLIGIBLE) & (change > rounding)

@@ -1,0 +1,176 @@
+"""The density itself."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from lightning_fp.inputs.arguments import Array, as_coordinates
+from lightning_fp.models.mlp_density import NetworkDensity
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.logarithms import Logarithms, LogMixture, Mixture
+from lightning_fp.reporting.plots.style import (
+    OURS,
+    TRUTH,
+    finish,
+    moment,
+    new_figure,
+    state_label,
+    time_label,
+)
+from lightning_fp.solution.solution import Solution
+
+_MASSES = np.array([0.99, 0.9, 0.5])
+_MOST_PANELS, _SNAPSHOTS = 8, 6
+
+
+def _monte_carlo(solution: Solution, time: float) -> Array | None:
+    """The run's samples of the true density, if it kept any at this time."""
+    samples, measures = solution.findings.samples, solution.findings.measures
+    if samples is None or measures is None:
+        return None
+    row = int(np.abs(np.array(measures.times) - time).argmin())
+    if abs(measures.times[row] - time) > 1e-6 * (solution.horizon - solution.start):
+        return None
+    x, view = Logarithms(solution.reduction.positive).inverse(samples[row]), solution.outputs
+    return (x if view is None else view.inverse(x, at(x, measures.times[row]))).numpy()
+
+
+def _span(mixture: Mixture) -> Array:
+    """For each coordinate, a range that holds nearly all the mass, (n, 2)."""
+    low, high = np.quantile(mixture.sample(20_000, seed=0), [0.0005, 0.9995], axis=0)
+    return np.stack([low - 0.08 * (high - low), high + 0.08 * (high - low)], 1)
+
+
+def _contours(axes: Axes, pair: Mixture, masses: Array, **style: Any) -> None:
+    """Lines that enclose the masses, on a grid that is sheared with the density, however thin."""
+    levels = np.quantile(pair.log_pdf(pair.sample(20_000, seed=0)), 1 - masses)
+    solved, positive = (pair.logs, pair.positive) if isinstance(pair, LogMixture) else (pair, [])
+    root = np.linalg.cholesky(solved.covariance)
+    white = np.linalg.solve(root, (solved.sample(20_000, seed=0) - solved.mean).T)
+    lines = [np.linspace(row.min() - 0.5, row.max() + 0.5, 160) for row in white]
+    grid = solved.mean + np.stack(np.meshgrid(*lines), -1) @ root.T
+    grid[..., positive] = np.exp(grid[..., positive])
+    axes.contour(
+        grid[..., 0], grid[..., 1], pair.log_pdf(grid), levels, linestyles="solid", **style
+    )
+
+
+def corner(solution: Solution, t: float | None = None, coordinates: Any = None) -> Figure:
+    """The closed-form marginals of each coordinate and each pair, at the horizon by default.
+
+    Monte Carlo samples lie beneath, at the times of the run's measures. Lines enclose 50, 90 and
+    99 % of the mass. Without `coordinates`, the first eight are shown.
+    """
+    time = solution.horizon if t is None else solution.checked_time(t)
+    shown = range(min(solution.dimension, _MOST_PANELS)) if coordinates is None else coordinates
+    shown, mixture = as_coordinates(shown, solution.dimension), solution.mixture(time)
+    truth, span, size = _monte_carlo(solution, time), _span(mixture), len(shown)
+    figure = new_figure() if size == 1 else new_figure(max(1.75 * size, 6), max(1.65 * size, 5.4))
+    grid = figure.subplots(size, size, squeeze=False)
+    for (row, column), axes in np.ndenumerate(grid):
+        across, up = shown[column], shown[row]
+        if column > row:
+            axes.set_visible(False)
+            continue
+        if column == row:
+            x = np.linspace(span[across, 0], span[across, 1], 400)
+            if truth is not None:
+                axes.hist(
+                    truth[:, across],
+                    45,
+                    range=tuple(span[across]),
+                    density=True,
+                    color=TRUTH,
+                    alpha=0.35,
+                )
+            axes.plot(x, mixture.marginal([across]).pdf(x), c=OURS)
+        else:
+            if truth is not None:
+                axes.plot(truth[:, across], truth[:, up], ".", c=TRUTH, ms=1.5, alpha=0.3, zorder=0)
+            _contours(axes, mixture.marginal([across, up]), _MASSES, colors=OURS, linewidths=1)
+            axes.set_ylim(span[up])
+        left = "" if column else state_label(solution, up) if row else "density"
+        finish(axes, state_label(solution, across) if row == size - 1 else "", left, legend=False)
+        axes.set_xlim(span[across])
+        axes.locator_params(nbins=4 if size > 1 else 8)
+        axes.tick_params(labelsize=8, labelbottom=row == size - 1, labelleft=not column)
+        axes.xaxis.offsetText.set(fontsize=8, visible=row == size - 1)
+        axes.yaxis.offsetText.set(fontsize=8, visible=not column)
+    handles = [Line2D([], [], c=OURS, label="lightning-fp")]
+    if truth is not None:
+        handles.append(Line2D([], [], c=TRUTH, ls="", marker="o", alpha=0.5, label="Monte Carlo"))
+    # A single panel has no empty corner for the legend.
+    place: dict[str, Any] = (
+        {"loc": "upper right"} if size > 1 else {"loc": "outside upper center", "ncols": 2}
+    )
+    figure.legend(handles=handles, title=moment(solution, time), frameon=False, **place)
+    return figure
+
+
+def evolution(solution: Solution) -> Figure:
+    """The density at several times: in the Cartesian plane for an orbit, else of the first pair."""
+    figure = new_figure(6.4, 3.8) if solution.dimension == 1 else new_figure(6.4, 5.2)
+    axes, span = figure.subplots(), (solution.start, solution.horizon)
+    # A point's spike would flatten every other curve.
+    times = np.linspace(*span, _SNAPSHOTS)[int(solution.reduction.sound_from > solution.start) :]
+    colours = ScalarMappable(Normalize(*span), colormaps["viridis"])
+    spans = np.stack([_span(solution.mixture(time)) for time in times])
+    low, high = spans[..., 0].min(0), spans[..., 1].max(0)
+    for time, colour in zip(times, colours.to_rgba(times), strict=True):
+        if solution.chart is not None:
+            z = torch.from_numpy(solution.sample(2500, time, seed=0))
+            position = solution.chart.inverse(z, at(z, time))[:, :2].numpy() / 1e3
+            axes.plot(*position.T, ".", c=colour, ms=1.5, alpha=0.4)
+        elif solution.dimension == 1:
+            x = np.linspace(low[0], high[0], 800)
+            axes.plot(x, solution.pdf(x, time), c=colour)
+        else:
+            _contours(
+                axes, solution.marginal([0, 1], time), _MASSES[1:], colors=[colour], linewidths=1.2
+            )
+    if solution.chart is not None:
+        axes.set_aspect("equal", "datalim")
+        axes.locator_params(nbins=5)
+        finish(axes, "x [km]", "y [km]", legend=False)
+    elif solution.dimension == 1:
+        finish(axes, state_label(solution, 0), "density", legend=False)
+    else:
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+        finish(axes, state_label(solution, 0), state_label(solution, 1), legend=False)
+    figure.colorbar(colours, ax=axes, label=time_label(solution))
+    return figure
+
+
+def integrated_marginals(solution: Solution) -> Figure:
+    """For a plain network: each coordinate at the first, the middle and the last measured time."""
+    n, logs = min(solution.dimension, _MOST_PANELS), Logarithms(solution.reduction.positive)
+    rows = 1 if n <= 3 else 2
+    figure = new_figure() if n == 1 else new_figure(3.2 * -(-n // rows), 2.8 * rows)
+    panels = figure.subplots(rows, -(-n // rows), squeeze=False).ravel()
+    times = np.linspace(solution.reduction.sound_from, solution.horizon, 3)
+    for time, colour in zip(times, colormaps["viridis"]([0.0, 0.45, 0.8]), strict=True):
+        density = NetworkDensity(solution.density, time - solution.reduction.offset)
+        x, weights = density.weighted(density.domain, 2**18, stream(0, "figure"))
+        x, truth = logs.inverse(x), _monte_carlo(solution, time)
+        spans = logs.inverse(torch.from_numpy(_span(density.outline).T)).T.numpy()
+        for i, axes in enumerate(panels[:n]):
+            masses, edges = np.histogram(
+                x[:, i].numpy(), 60, tuple(spans[i]), weights=weights.numpy()
+            )
+            label = moment(solution, time) if not i else None
+            axes.plot((edges[1:] + edges[:-1]) / 2, masses / np.diff(edges), c=colour, label=label)
+            if truth is not None:
+                axes.hist(truth[:, i], 30, density=True, color=colour, alpha=0.2)
+            finish(axes, state_label(solution, i), "density", legend=False)
+    for axes in panels[n:]:
+        axes.set_visible(False)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure

@@ -1,0 +1,1 @@
+"""How work is carried out: a second core, time limits and progress."""

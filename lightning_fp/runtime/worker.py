@@ -1,0 +1,170 @@
+"""Work on a second core, in a process that `multiprocessing` forks.
+
+A fork needs nothing pickled on the way in, so a user's SDE can be anything. Wherever it is not
+safe or fails, this process does the work itself when it asks for the result.
+"""
+
+import contextlib
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import tempfile
+import threading
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
+from typing import IO, Any, Self
+
+import torch
+
+from lightning_fp.runtime.progress import showing_progress
+
+# Threads of these packages hold no lock that a job could need.
+_HARMLESS_THREADS = "tensorboard.", "tqdm."
+# Those that have the second core. It is free again once their last job is done.
+_running: list["Worker"] = []
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def can_start_processes() -> bool:
+    """`multiprocessing` must be the one that waits for them, and lets no daemon have any."""
+    reaped = hasattr(signal, "SIGCHLD") and signal.getsignal(signal.SIGCHLD) != signal.SIG_DFL
+    return not (reaped or multiprocessing.current_process().daemon)
+
+
+def _is_only_thread() -> bool:
+    """A fork copies the locks that other threads hold, and nothing would release them."""
+    others = (one for one in threading.enumerate() if one is not threading.current_thread())
+    return all(type(one).__module__.startswith(_HARMLESS_THREADS) for one in others)
+
+
+def can_fork() -> bool:
+    """One thread is how a user, a cluster or a test asks for one core."""
+    if not (sys.platform == "linux" and can_start_processes() and _is_only_thread()):
+        return False
+    for one in _running[:]:
+        one.collect()
+    distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+    spare = min(cores(), torch.get_num_threads()) > 1
+    return spare and not (distributed or torch.cuda.is_initialized())
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+class Worker:
+    """Starts the jobs, in order. Results may refer to the `shared` objects, uncopied."""
+
+    def __init__(self, jobs: Mapping[str, Callable[[], Any]], shared: Sequence[Any] = ()) -> None:
+        self._jobs, self._shared = dict(jobs), {id(one): one for one in shared}
+        self._process: BaseProcess | None = None
+        self._finished, self._files = 0, dict[str, IO[bytes]]()
+        if jobs and can_fork():
+            self._threads = torch.get_num_threads()
+            try:
+                self._start()
+            except OSError:
+                torch.set_num_threads(self._threads)
+
+    def _start(self) -> None:
+        # Results go through files, since a full pipe would hold up the next job.
+        self._files = {name: tempfile.TemporaryFile() for name in self._jobs}  # noqa: SIM115
+        context = multiprocessing.get_context("fork")
+        self._reports, sender = context.Pipe(duplex=False)
+        process = context.Process(target=self._work, args=[sender], daemon=True)
+        # OpenMP's threads do not survive a fork, and each process now has one core.
+        torch.set_num_threads(1)
+        with sender, warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            process.start()
+        self._process = process
+        _running.append(self)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._jobs)
+
+    def _work(self, sender: Connection) -> None:
+        for stop in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(stop, signal.SIG_DFL)
+        threading.Thread(target=_end_with_parent, daemon=True).start()
+        sys.stdout = sys.stderr = open(os.devnull, "w", encoding="utf-8")  # noqa: PTH123, SIM115
+        for name, job in self._jobs.items():
+            sender.send(self._stored(job, self._files[name]))
+
+    def _stored(self, job: Callable[[], Any], file: IO[bytes]) -> bool:
+        shared = self._shared
+
+        class Writer(pickle.Pickler):
+            def persistent_id(self, obj: Any) -> int | None:
+                return id(obj) if id(obj) in shared else None
+
+        with warnings.catch_warnings(record=True) as caught, showing_progress(False):
+            try:
+                outcome: tuple[Any, Exception | None] = job(), None
+            except Exception as error:
+                outcome = None, error
+        try:
+            Writer(file).dump((*outcome, [one.message for one in caught]))
+            file.flush()
+        except Exception:
+            return False
+        return True
+
+    def collect(self, waiting_for: int = -1) -> None:
+        """Notes the jobs that are done, and waits for those up to that place."""
+        while self._process and (self._finished <= waiting_for or self._reports.poll()):
+            stored = None
+            with contextlib.suppress(EOFError):
+                stored = self._reports.recv()
+            if not stored:
+                self._files.pop(self.names[self._finished]).close()
+            self._finished += 1
+            if stored is None or self._finished == len(self._jobs):
+                self.close()
+
+    def result(self, name: str) -> Any:
+        """What the job returns or raises, with its warnings. Each can be asked for once."""
+        self.collect(place := self.names.index(name))
+        if place >= self._finished or name not in self._files:
+            return self._jobs[name]()
+        shared = self._shared
+
+        class Reader(pickle.Unpickler):
+            def persistent_load(self, pid: int) -> Any:
+                return shared[pid]
+
+        with self._files.pop(name) as file:
+            file.seek(0)
+            try:
+                value, error, caught = Reader(file).load()
+            except Exception:
+                return self._jobs[name]()
+        for warning in caught:
+            warnings.warn(warning, stacklevel=2)
+        if error is not None:
+            raise error
+        return value
+
+    def close(self) -> None:
+        if process := self._process:
+            self._process = None
+            _running.remove(self)
+            process.kill()
+            process.join()
+            self._reports.close()
+            torch.set_num_threads(self._threads)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.close()

@@ -1,0 +1,50 @@
+"""SciPy's ODE solvers, kept from stepping over what an SDE does in time.
+
+The baselines and the grid reference use them, so that they share no step with what they judge.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.arguments import Array
+from lightning_fp.numerics.integrators import just_inside
+from lightning_fp.runtime.deadline import check_deadline
+from lightning_fp.simulation.forcing import Forcing
+
+OdeRate = Callable[[float, Array], Any]
+
+
+def solve_in_spans(
+    rate: OdeRate, first: Array, forcing: Forcing, most_calls: int, **options: Any
+) -> Callable[[float], Array]:
+    """y(t) over the horizon. The solver starts anew at each breakpoint."""
+    clock, calls, curves = forcing.clock, iter(range(most_calls)), []
+    edges, marks = [0.0, *clock.breakpoints, clock.horizon], [0.0, *clock.marks, 1.0]
+
+    def within(function: OdeRate, start: float, end: float) -> OdeRate:
+        early, late = just_inside(start, end) if clock.breakpoints else (start, end)
+
+        def limited(time: float, y: Array) -> Any:
+            check_deadline()
+            if next(calls, None) is None:
+                raise InputError(f"it did not finish in {most_calls:,} evaluations of the SDE")
+            return function(min(max(time, early), late), y)
+
+        return limited
+
+    for span, share in zip(pairwise(edges), np.diff(marks), strict=True):
+        own = {key: within(one, *span) if callable(one) else one for key, one in options.items()}
+        if forcing.pieces:
+            own["max_step"] = 2 * (span[1] - span[0]) / (share * forcing.pieces)
+        run = solve_ivp(within(rate, *span), span, first, dense_output=True, **own)
+        if not run.success:
+            raise InputError(run.message)
+        curves.append(run.sol)
+        first = run.y[:, -1]
+    return lambda time: curves[bisect_left(clock.breakpoints, time)](time)

@@ -1,0 +1,129 @@
+"""One pass of particles through a problem, before any training."""
+
+import warnings
+from collections.abc import Iterator
+from time import monotonic
+
+import torch
+from torch import Tensor
+
+from lightning_fp.errors import InputError, ModelWarning
+from lightning_fp.events.convex import Box
+from lightning_fp.numerics.randomness import stratified, stream, uniform
+from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.problems.fingerprint import Fingerprint
+from lightning_fp.problems.problem import Problem
+from lightning_fp.problems.reduction import Reduction
+from lightning_fp.simulation.frame import Frame
+from lightning_fp.simulation.paths import matched_shocks, simulate
+from lightning_fp.simulation.slices import Slices, slices_anywhere, slices_at
+from lightning_fp.simulation.standard_form import in_standard_form
+from lightning_fp.simulation.step_size import stepping_of
+
+_PARTICLES = 8192
+# A found domain extends this many standard deviations past the outermost particle.
+_DOMAIN_MARGIN = 1.5
+# The share of the mass outside a given domain that is worth a warning.
+_MUCH_OUTSIDE = 0.02
+_CHECKED_TIMES, _PRINTS_PER_TIME = 64, 8
+
+
+class PilotRun:
+    """What one pass of particles tells about a problem: its steps, moving frame and domain.
+
+    The frame has the particles' mean and covariance. Of all square roots of that covariance it
+    takes the one that moves them least, so it turns and shears with the flow. This is statistical
+    linearisation in discrete time. It does not depend on a run's seed.
+    """
+
+    @torch.no_grad()
+    def __init__(self, problem: Problem) -> None:
+        self.began, self.standard_form = monotonic(), in_standard_form(problem)
+        # From here on, all is in the solver's terms.
+        self.problem = self.standard_form.solved
+        try:
+            self._walk(self.problem)
+        except InputError as error:
+            if not (places := self.standard_form.about_places()):
+                raise
+            raise InputError(f"{error}.{places}".removesuffix(".")) from error
+        for caution in self.cautions:
+            warnings.warn(caution, ModelWarning, 2)
+
+    @property
+    def reduction(self) -> Reduction:
+        return self.standard_form.reduction
+
+    def _walk(self, problem: Problem) -> None:
+        self.stepping = stepping_of(problem)
+        self.clock = self.stepping.clock
+        generator = stream(0, "survey")
+        particles = _PARTICLES // problem.sde.make_flow().cost
+        first = _matched(problem.initial.draw(particles, generator), problem)
+        self.times = times = self.stepping.times
+        centres, scales, lows, highs = [], [], [], []
+        latent, outside, clouds = None, [], []
+        stride = max((len(times) - 1) // max(_CHECKED_TIMES, self.clock.cells), 1)
+        for step, x in enumerate(simulate(problem.sde, first, times, matched_shocks(generator))):
+            if step % stride == stride // 2 and step < len(times) - 1:
+                clouds.append(x)
+            if problem.domain is not None:
+                outside.append(1 - float(problem.domain.contains(x).double().mean()))
+            centre, scale = x.mean(0), whitening_factor(x)
+            white = torch.linalg.solve_triangular(scale.T, x - centre, upper=True, left=False)
+            if latent is not None:
+                left, _, right = torch.linalg.svd(white.T @ latent)
+                scale, white = scale @ left @ right, white @ left @ right
+            latent = white
+            centres.append(centre)
+            scales.append(scale)
+            margin = _DOMAIN_MARGIN * scale.norm(dim=1)
+            lows.append(x.amin(0) - margin)
+            highs.append(x.amax(0) + margin)
+        self.frame = self.stepping.frame(torch.stack(centres), torch.stack(scales))
+        self.reach = Box(torch.stack(lows).amin(0), torch.stack(highs).amax(0))
+        self.domain = problem.domain or self.reach
+        self._inspect(torch.stack(clouds), stride)
+        self.cautions = self.standard_form.cautions() + self._about_domain(outside)
+
+    def _inspect(self, clouds: Tensor, stride: int) -> None:
+        """Checks the SDE where these many particles go, and takes its fingerprint there."""
+        sde, generator, steps = self.problem.sde, stream(0, "inspection"), len(self.times) - 1
+        nodes, written = torch.arange(stride // 2, steps, stride), sde.as_written()
+        t = self.times[nodes, None].expand(clouds.shape[:-1])
+        # At irregular times, since a flaw can vanish at round ones.
+        times = self.clock.time((nodes + uniform((len(nodes),), generator)) / steps)
+        self.stepping.inspect(t[:, 0], times, clouds)
+        x = written.from_state(clouds[:, :_PRINTS_PER_TIME], t[:, :_PRINTS_PER_TIME]).flatten(0, 1)
+        times, initial = self.clock.time(stratified(1, len(x), generator)[0]), self.problem.initial
+        self.fingerprint = Fingerprint.of(written.sde, x, times).with_start(
+            initial, initial.draw(_PRINTS_PER_TIME, generator)
+        )
+
+    def _about_domain(self, outside: list[float]) -> list[str]:
+        if max(outside, default=0.0) < _MUCH_OUTSIDE:
+            return []
+        time = float(self.times[outside.index(max(outside))]) + self.reduction.offset
+        return [
+            f"{100 * max(outside):.0f} % of the mass is outside `domain` at t = {time:.6g}. The "
+            "domain is no wall: it neither reflects nor absorbs, and only says where B(t) holds."
+        ]
+
+    def paths(self, size: int, times: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
+        """Fresh, independent paths at each of `times`, which start at 0."""
+        return self.stepping.paths(size, times, generator)
+
+    def training_slices(self, frame: Frame, time: Tensor, x: Tensor, *, anywhere: bool) -> Slices:
+        """The operator at the states x (M, P, n), in the frame, and without faint noise."""
+        slices = (slices_anywhere if anywhere else slices_at)(self.stepping.training_sde, time, x)
+        if self.stepping.noise_is_faint:
+            slices.noise = slices.noise[..., :0]
+        return frame.encode_slices(slices)
+
+
+def _matched(x: Tensor, problem: Problem) -> Tensor:
+    """The samples, moved slightly to have the initial density's own mean and covariance."""
+    mixture = problem.initial.as_mixture()
+    white = torch.linalg.solve_triangular(whitening_factor(x), (x - x.mean(0)).T, upper=False)
+    factor = torch.linalg.cholesky(torch.from_numpy(mixture.covariance))
+    return torch.from_numpy(mixture.mean) + (factor @ white).T

@@ -1,0 +1,1 @@
+"""Satellites and conjunctions. This wing uses the solver, which knows nothing of it."""

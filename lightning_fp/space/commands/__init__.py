@@ -1,0 +1,1 @@
+"""The commands `propagate` and `collide`."""

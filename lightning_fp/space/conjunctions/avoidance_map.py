@@ -1,0 +1,180 @@
+"""`avoidance_map`: a conjunction's probability over the time and the size of a burn."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_fp.errors import InputError, LightningFPError
+from lightning_fp.inputs.arguments import Array, as_array
+from lightning_fp.inputs.durations import Span
+from lightning_fp.runtime.progress import track
+from lightning_fp.runtime.worker import Worker
+from lightning_fp.space.conjunctions import from_message
+from lightning_fp.space.conjunctions.assessment import Question, of_message, radius_of
+from lightning_fp.space.conjunctions.avoidance import ASSUMED, after_burns
+from lightning_fp.space.conjunctions.bodies import KeplerBody
+from lightning_fp.space.conjunctions.collision import Collision
+from lightning_fp.space.messages.burns import Burn, offset_of
+from lightning_fp.space.messages.conjunction import Conjunction, read_conjunction
+from lightning_fp.space.messages.epochs import Epoch
+
+# A burn along the track separates the orbits most after an odd number of half revolutions.
+_REVOLUTIONS = 7.5, 4.5, 2.5, 1.5, 0.5
+# Of the burn that raises the far side of the orbit by the radius and one σ.
+_MULTIPLES = 2.0 ** np.arange(-3, 5)
+_MAP_ERROR, _CLOSE_ENOUGH, _MOST_CELLS = 0.1, 1.03, 2500
+
+
+@dataclass(frozen=True)
+class AvoidanceMap:
+    """Burns of the first object along its track.
+
+    Attributes:
+        times, sizes: In seconds from closest approach, and in m/s.
+        estimates, uppers: (times, sizes), to ±10 %. Where one failed they are NaN and 1.
+        before: The collision without a burn.
+        smallest, after: The least burn found whose upper bound is under the threshold, and the
+            collision after it. None if none is needed, or none on the map will do.
+    """
+
+    times: Array
+    sizes: Array
+    estimates: Array
+    uppers: Array
+    before: Collision
+    smallest: Burn | None
+    after: Collision | None
+
+    def __str__(self) -> str:
+        if self.before.verdict == "below":
+            return f"No burn is needed: {self.before}."
+        if self.smallest is None:
+            return "No burn on the map brings the upper bound under the threshold: try larger ones."
+        return f"The smallest burn that will do: {self.smallest!r}. After it, {self.after}."
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "times": self.times.tolist(),
+            "sizes": self.sizes.tolist(),
+            "estimates": [
+                [None if math.isnan(p) else p for p in row] for row in self.estimates.tolist()
+            ],
+            "uppers": self.uppers.tolist(),
+            "before": self.before.as_dict(),
+            "smallest": self.smallest and vars(self.smallest),
+            "after": self.after and self.after.as_dict(),
+            "assumes": f"{ASSUMED}.",
+        }
+
+
+@dataclass(frozen=True)
+class _Trials:
+    conjunction: Conjunction
+    question: Question
+    errors: Any
+    shared: bool
+
+    def burn(self, time: float, size: float) -> Burn:
+        return Burn(float(time), [0.0, float(size), 0.0]).with_errors(self.errors)
+
+    def bounds(self, time: float, size: float, error: float) -> tuple[float, float]:
+        question = replace(self.question, relative_error=error)
+        with contextlib.suppress(LightningFPError):
+            moved, earliest = after_burns(self.conjunction, [self.burn(time, size)])
+            radius = radius_of(moved, question)[0]
+            pair = from_message.pair_of(moved, radius, question.window, earliest)[0]
+            if self.shared and (shifts := moved.atmosphere()):
+                pair = from_message.with_atmosphere(pair, shifts)
+            found = question.integral(pair)
+            return found.estimate, found.upper
+        return math.nan, 1.0
+
+    def rows(self, cells: Array) -> list[tuple[float, float]]:
+        return [self.bounds(time, size, _MAP_ERROR) for time, size in track(cells, "Burns")]
+
+    def smallest(self, times: Array, sizes: Array, uppers: Array) -> Burn | None:
+        """Bisects between each time's least size that will do and the one before it."""
+        brackets = []
+        for time, row in zip(times, uppers, strict=True):
+            for sign in (-1, 1):
+                if len(
+                    safe := (sign * sizes)[(sign * sizes > 0) & (row < self.question.threshold)]
+                ):
+                    low = (sign * sizes)[sign * sizes < safe.min()].max(initial=0.0)
+                    brackets.append((safe.min(), low, sign, time))
+        best, least = None, math.inf
+        for high, low, sign, time in sorted(brackets):
+            while low < least and high > _CLOSE_ENOUGH * low and high > 1e-7:
+                middle = least if low < least / _CLOSE_ENOUGH and least < high else (low + high) / 2
+                upper = self.bounds(time, sign * middle, self.question.relative_error)[1]
+                low, high = (low, middle) if upper < self.question.threshold else (middle, high)
+            if high < least:
+                best, least = self.burn(time, sign * high), high
+        return best
+
+
+def _usual_grid(conjunction: Conjunction, before: Collision) -> tuple[Array, Array]:
+    first, second = conjunction.objects
+    period = KeplerBody(first.state, first.covariance).period
+    times, up = -period * np.array(_REVOLUTIONS), first.state[:3] / np.linalg.norm(first.state[:3])
+    if conjunction.created:
+        written = Epoch.parse(conjunction.created, "UTC").seconds_after(first.start)
+        times = times[(times > written) | (times == times[-1])]
+    radial = float(up @ (first.covariance + second.covariance)[:3, :3] @ up) ** 0.5
+    unit = (before.radius + radial) * math.pi / 2 / period
+    sizes = np.array([float(f"{unit * multiple:.2g}") for multiple in _MULTIPLES])
+    return times.round(), np.concatenate([-sizes[::-1], sizes])
+
+
+def avoidance_map(
+    cdm: str | Path,
+    *,
+    times: Sequence[Span] | None = None,
+    sizes: Sequence[float] | None = None,
+    burn_error: float | Sequence[float] | None = None,
+    radius: float | None = None,
+    window: Span | None = None,
+    relative_error: float = 0.01,
+    threshold: float = 1e-4,
+    repair_covariance: bool = False,
+    shared_atmosphere: bool = False,
+    max_time: Span = 60.0,
+    seed: int = 0,
+    select: int | None = None,
+) -> AvoidanceMap:
+    """Tries impulses of a CDM's first object along its track, and finds the least that will do.
+
+    Args:
+        times: UTC dates, or times from closest approach such as "-3h". By default up to five odd
+            numbers of half revolutions before it, after the message was written.
+        sizes: In m/s, of either sign. By default sixteen that suit the covariances.
+
+    The others are those of `collision_probability`.
+    """
+    question = Question.of(radius, window, relative_error, threshold, max_time, seed)
+    conjunction = read_conjunction(cdm, repair_covariance, select)
+    trials = _Trials(conjunction, question, burn_error, shared_atmosphere)
+    before = of_message(conjunction, question, shared_atmosphere)
+    after_burns(conjunction, [trials.burn(-1.0, 0.0)])
+    when, how_much = _usual_grid(conjunction, before)
+    if times is not None:
+        when = np.unique([offset_of(one, conjunction.objects[0].start, "a time") for one in times])
+    how_much = how_much if sizes is None else np.unique(as_array(sizes, "sizes"))
+    if not 0 < len(when) * len(how_much) <= _MOST_CELLS:
+        raise InputError(f"a sweep takes from 1 to {_MOST_CELLS:,} pairs of a time and a size")
+    for time in when[[0, -1]]:
+        after_burns(conjunction, [trials.burn(time, 0.0)])
+    cells = np.stack(np.meshgrid(when, how_much, indexing="ij"), -1).reshape(-1, 2)
+    found = np.empty_like(cells)
+    with Worker({"odd": partial(trials.rows, cells[1::2])}) as worker:
+        found[::2], found[1::2] = trials.rows(cells[::2]), np.reshape(worker.result("odd"), (-1, 2))
+    estimates, uppers = found.T.reshape(2, len(when), -1)
+    burn = None if before.verdict == "below" else trials.smallest(when, how_much, uppers)
+    after = of_message(conjunction, question, shared_atmosphere, [burn]) if burn else None
+    return AvoidanceMap(when, how_much, estimates, uppers, before, burn, after)

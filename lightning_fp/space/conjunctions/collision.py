@@ -1,0 +1,98 @@
+"""The answer for two objects."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from lightning_fp.space.conjunctions.encounter_plane import Plane
+from lightning_fp.space.conjunctions.integral import Integral
+from lightning_fp.space.conjunctions.pair import Pair
+
+
+@dataclass(frozen=True)
+class Collision:
+    """The probability that two objects come within `radius` at any time in `window`.
+
+    Lengths are in m, and times in seconds from `tca`.
+
+    Attributes:
+        estimate, lower, upper: The probability, and its interval at 99.9 % confidence.
+        reached: Whether that is as narrow as was asked, or lies below 1e-10.
+        method: "3D", or "2D" if a covariance is of position only.
+        tca: The time of closest approach, in UTC. Without an epoch, seconds from the start.
+        at_start: The part of the estimate that overlaps when the window opens.
+        rate_died_out: Whether collisions have ceased at both ends of the window.
+        encounters: For each stretch of time with collisions: `start`, `end` and `probability`.
+        probability_2d, applies_2d: The usual formula's value, and whether it is right to 10 %.
+        message_probability: The message's own value.
+        max_probability, max_scale: The largest probability over factors on the standard
+            deviations, and that factor.
+        shared_atmosphere: Whether the estimate counts the error of the air that both share.
+        atmosphere_probability: The estimate that does count it, if the message allows one.
+        notes: Sentences on what was changed or is in doubt.
+        disagreement: Sentences, if the message's own value is on the other side of the threshold
+            or differs tenfold, with the likely cause. They are then the first note too.
+        unused: What the message holds that could change the probability, and is not used.
+    """
+
+    estimate: float
+    lower: float
+    upper: float
+    reached: bool
+    method: str
+    threshold: float
+    names: tuple[str, str]
+    identifiers: tuple[str, str]
+    tca: str
+    created: str | None
+    miss_distance: float
+    relative_speed: float
+    radius: float
+    radius_source: str
+    window: tuple[float, float]
+    model: str
+    probability_2d: float | None
+    applies_2d: bool | None
+    message_probability: float | None
+    max_probability: float | None
+    max_scale: float | None
+    notes: list[str]
+    at_start: float = 0.0
+    rate_died_out: bool = True
+    encounters: list[dict[str, float]] = field(default_factory=list)
+    shared_atmosphere: bool = False
+    atmosphere_probability: float | None = None
+    # For figures.
+    workings: "Workings | None" = field(default=None, repr=False, compare=False)
+    disagreement: str | None = None
+    unused: list[str] = field(default_factory=list)
+
+    @property
+    def verdict(self) -> str:
+        """Where the interval lies: "above" or "below" the threshold, or "undecided"."""
+        if self.lower > self.threshold:
+            return "above"
+        return "below" if self.upper < self.threshold else "undecided"
+
+    @property
+    def diluted(self) -> bool | None:
+        """Whether smaller covariances would give a larger probability."""
+        return None if self.max_scale is None else self.max_scale < 1
+
+    def __str__(self) -> str:
+        interval = f"[{self.lower:.4g}, {self.upper:.4g}]"
+        found = f"P = {self.estimate:.4g} in {interval}: {self.verdict}, against {self.threshold:g}"
+        return f"{self.disagreement} {found}" if self.disagreement else found
+
+    def as_dict(self) -> dict[str, Any]:
+        plain = {part.name: getattr(self, part.name) for part in fields(self) if part.repr}
+        return {**plain, "verdict": self.verdict, "diluted": self.diluted}
+
+
+@dataclass(frozen=True)
+class Workings:
+    """`origin` is the pair's time at closest approach."""
+
+    plane: Plane | None
+    pair: Pair | None = None
+    integral: Integral | None = None
+    origin: float = 0.0

@@ -1,0 +1,260 @@
+"""The pair of two satellites that start at their own epochs."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_fp.errors import InputError
+from lightning_fp.inputs.durations import Span, seconds_in
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.problems.sde import Gap
+from lightning_fp.runtime.worker import Worker
+from lightning_fp.solution.loading import load
+from lightning_fp.solution.solution import SOLUTION_FILE, Solution
+from lightning_fp.space.conjunctions.bodies import Body
+from lightning_fp.space.conjunctions.encounters import closest_approaches
+from lightning_fp.space.conjunctions.pair import Pair
+from lightning_fp.space.conjunctions.propagated_bodies import ExpandedBody, PropagatedBody
+from lightning_fp.space.messages.epochs import Epoch
+from lightning_fp.space.messages.frames import conversion
+from lightning_fp.space.messages.message import Message, read_message
+from lightning_fp.space.messages.request import request_for
+from lightning_fp.space.messages.segments import last_epoch, listed_state
+from lightning_fp.space.satellites.from_request import problem_of
+from lightning_fp.space.satellites.orbit_problem import OrbitProblem
+from lightning_fp.space.satellites.real_problem import RealOrbitProblem
+
+Source = str | Path | Solution | OrbitProblem
+# An OPM has no end. This is the usual span of a screening.
+_USUAL_DURATION = 7 * 86400.0
+# In a slow encounter, noise may move a path by this share of the radius between two kicks.
+_KICK_SHARE = 0.03
+# Under real forces, the fresh paths that measure what the expansion costs.
+_CHECKED_PATHS = 24
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A message that is still to be flown, or a problem. `span` is in seconds from its epoch."""
+
+    labels: dict[str, Any]
+    span: float
+    message: Message | None = None
+    problem: OrbitProblem | None = None
+
+    @classmethod
+    def of(cls, source: Source, repair_covariance: bool) -> "Origin":
+        if isinstance(source, str | Path):
+            if Path(source).is_dir() or Path(source).name == SOLUTION_FILE:
+                return cls.of(load(source), repair_covariance)
+            message = read_message(source, 1, repair_covariance)
+            if "OBJECT" in message.segment:
+                raise InputError(f"{source} is a CDM, which holds both objects: give it alone")
+            end = last_epoch(message.later)
+            span = (
+                end.seconds_after(Epoch.parse(message.epoch, message.time_system))
+                if end
+                else math.inf
+            )
+            return cls(vars(message), span, message)
+        problem: Any = source
+        if isinstance(source, Solution) and source.metadata.chart is not None:
+            problem = source.dynamics.problem(source.metadata)
+        if not isinstance(problem, OrbitProblem):
+            raise InputError(
+                "each object must be an OPM, an OEM, an OrbitProblem, or a solution of one such "
+                f"as propagate gives, not {source!r:.80}"
+            )
+        return cls(problem.ephemeris or {}, problem.horizon, problem=problem)
+
+    @property
+    def epoch(self) -> Epoch | None:
+        labels = self.labels
+        return Epoch.parse(labels["epoch"], labels.get("time_system", "UTC")) if labels else None
+
+    def flown(self, horizon: float, dynamics: dict[str, Any]) -> tuple[OrbitProblem, Gap | None]:
+        problem = self.problem or problem_of(request_for(self.message, horizon, **dynamics))  # type: ignore[arg-type]
+        if own_paths := problem.sde.as_written().own_paths:
+            size = _CHECKED_PATHS
+            return problem, own_paths([horizon], 4 * size, stream(0, "gap"), size).gap
+        return problem, None
+
+
+def _own(dynamics: dict[str, Any], number: int) -> dict[str, Any]:
+    """Burns are the first object's, and coefficients may be given for each."""
+    own = {
+        name: value for name, value in dynamics.items() if not (number and name.startswith("burn"))
+    }
+    for name in own.keys() & {"ballistic_coefficient", "radiation_coefficient"}:
+        if len(values := np.ravel(own[name])) not in (1, 2):
+            raise InputError(f"{name} must be one number, or one for each object")
+        own[name] = values.tolist()[-number]
+    return own
+
+
+@dataclass(frozen=True)
+class _Nominal(Body):
+    """The orbit through the initial state, whatever z is."""
+
+    problem: OrbitProblem
+    age: float
+    rotation: Tensor
+    period: float
+
+    def states(self, z: Tensor, t: Tensor) -> Tensor:
+        nominal = z.new_zeros(*z.shape[:-1], self.problem.dimension)
+        return self.problem.sde.cartesian(nominal, t + self.age) @ self.rotation.T
+
+
+class TwoSatellites:
+    """The pair's time runs from the later epoch, and its frame is the first object's."""
+
+    def __init__(
+        self,
+        origins: list[Origin],
+        radius: float,
+        window: float | None,
+        duration: Span | None,
+        tca: Span | None,
+        dynamics: dict[str, Any],
+    ) -> None:
+        self.origins, self.start = origins, _later_epoch(origins)
+        ages = [
+            self.start.seconds_after(one.epoch) if self.start and one.epoch else 0.0
+            for one in origins
+        ]
+        centre = None if tca is None else self._seconds_to(tca)
+        end = _common_time(origins, ages, duration, centre, window)
+        if dynamics and not any(one.message for one in origins):
+            raise InputError(
+                f"{next(iter(dynamics))} is for messages: a solution has its own forces"
+            )
+        first_job, second_job = (
+            partial(one.flown, age + end, _own(dynamics, number))
+            for number, (one, age) in enumerate(zip(origins, ages, strict=True))
+        )
+        with Worker({"second": second_job} if origins[1].message else {}) as worker:
+            flown = first_job(), worker.result("second") if worker.names else second_job()
+        self.problems, gaps = [problem for problem, _ in flown], [gap for _, gap in flown if gap]
+        sizes = (math.hypot(*(getattr(gap, name) for gap in gaps)) for name in ("usual", "far"))
+        self.gap = Gap(_CHECKED_PATHS, *sizes) if gaps else None
+        frames = [one.labels.get("frame", "EME2000") for one in origins]
+        turns = [
+            torch.from_numpy(conversion(frame, frames[0], self.start) if self.start else np.eye(6))
+            for frame in frames
+        ]
+        first, second = (
+            _Nominal(problem, age, turn, 2 * math.pi / float(problem.gaussian.mean[0]))
+            for problem, age, turn in zip(self.problems, ages, turns, strict=True)
+        )
+        self._nominals, self.nominal = (first, second), Pair((first, second), radius, (0.0, end))
+        if window is not None or centre is not None:
+            times, distances = closest_approaches(self.nominal)
+            centre = float(times[distances.argmin()]) if centre is None else centre
+            half = window or self.nominal.period / 4
+            self.nominal = replace(
+                self.nominal, window=(max(centre - half, 0.0), min(centre + half, end))
+            )
+
+    def _seconds_to(self, tca: Span) -> float:
+        if isinstance(tca, str) and ":" in tca and self.start:
+            return Epoch.parse(tca, "UTC").seconds_after(self.start)
+        return seconds_in(tca, "tca")
+
+    def pair(self) -> Pair:
+        radius, window = self.nominal.radius, self.nominal.window
+        times, distances = closest_approaches(self.nominal)
+        speed = float(self.nominal.nominal(times[distances.argmin()][None])[0, 3:].norm())
+        bodies = []
+        for one in self._nominals:
+            noise = max(one.problem.noise)
+            # Noise matters within an encounter only if that lasts for a good part of a kick's time.
+            kick_time = (_KICK_SHARE * radius / noise) ** (2 / 3) if noise else math.inf
+            kick_time = kick_time if speed * kick_time < 10 * radius else math.inf
+            kind = ExpandedBody if isinstance(one.problem, RealOrbitProblem) else PropagatedBody
+            bodies.append(kind(one.problem, one.age, one.rotation, window, kick_time))
+        return Pair((bodies[0], bodies[1]), radius, window)
+
+    def label(self, time: float) -> str:
+        return self.start.texts("UTC", [time])[0] if self.start else f"{time:.6f}"
+
+    def notes(self, pair: Pair, time: float) -> list[str]:
+        """The messages' own, and where an OEM's orbit is not the one that was flown."""
+        notes = []
+        t = torch.tensor([time], dtype=torch.float64)
+        spreads = pair.linearised(t.new_zeros(1, 12), t)[1][0, :3].chunk(2, 1)
+        for number, (one, body, root) in enumerate(
+            zip(self.origins, self._nominals, spreads, strict=True), 1
+        ):
+            own = [*(body.problem.ephemeris or {}).get("notes", []), *body.problem.cautions()]
+            if (
+                one.message
+                and one.epoch
+                and (
+                    listed := listed_state(
+                        one.message.later, one.epoch.later(time + body.age), one.message.frame
+                    )
+                )
+                is not None
+            ):
+                gap = (
+                    body.rotation[:3, :3] @ torch.from_numpy(listed[:3])
+                    - body.states(t.new_zeros(1, 6), t)[0, :3]
+                )
+                if (off := float((root.pinverse() @ gap).norm())) > 0.1:
+                    own.append(
+                        f"Under these forces it is {float(gap.norm()):.3g} m, or {off:.2g}σ, "
+                        "from its OEM's own state at closest approach. The probability is not "
+                        "about the OEM's orbit."
+                    )
+            notes += [f"Object {number}: {note}" for note in own]
+        return notes
+
+    @property
+    def model(self) -> str:
+        lines = [problem.sde.forces_in_words() for problem in self.problems]
+        return "from their epochs, under " + "; and under ".join(dict.fromkeys(lines))
+
+
+def _later_epoch(origins: list[Origin]) -> Epoch | None:
+    first, second = (one.epoch for one in origins)
+    if first is None or second is None:
+        if first or second:
+            raise InputError(
+                "only one of the objects has an epoch: give the other an `ephemeris` with its own"
+            )
+        return None
+    return first if first.seconds_after(second) > 0 else second
+
+
+def _common_time(
+    origins: list[Origin],
+    ages: list[float],
+    duration: Span | None,
+    centre: float | None,
+    window: float | None,
+) -> float:
+    common = min(one.span - age for one, age in zip(origins, ages, strict=True))
+    if common < 1:
+        raise InputError(
+            f"the objects have no time in common: one ends {-common:.6g} s before the other starts"
+        )
+    if duration is not None:
+        wanted = seconds_in(duration, "duration")
+    elif centre is not None:
+        # No bound orbit that matters here has a longer quarter of a period.
+        wanted = max(centre, 0) + (window or 6 * 3600.0)
+    else:
+        wanted = _USUAL_DURATION if common == math.inf else common
+    end = min(wanted, common)
+    if centre is not None and not 0 <= centre <= end:
+        raise InputError(
+            f"tca is {centre:.6g} s after the later epoch, outside the common time of {end:.6g} s"
+        )
+    return end

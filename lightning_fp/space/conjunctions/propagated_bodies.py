@@ -1,0 +1,235 @@
+"""A satellite from its own epoch, under its forces and its noise.
+
+To first order, noise acts like a change of the initial state. So the offsets from the nominal
+orbit at time t are nearly a function of w(t): the whitened initial state, plus all kicks so far
+carried back to the start. That function is fitted, and true paths then correct what it gives.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lightning_fp.errors import LightningFPError
+from lightning_fp.numerics.polynomial_flow import PolynomialFlow, monomials
+from lightning_fp.numerics.randomness import normal, stream
+from lightning_fp.problems.coefficients import at
+from lightning_fp.space.conjunctions.bodies import Body, Tracks
+from lightning_fp.space.satellites.first_order import transitions
+from lightning_fp.space.satellites.orbit_problem import OrbitProblem
+from lightning_fp.space.satellites.real_problem import RealOrbitProblem
+
+_FITTED_PATHS, _FITTED_TIMES, _DEGREE_IN_TIME = 192, 24, 5
+# The fit must hold out in the tails, where collisions are.
+_WIDENING = 2.0
+_FEWEST_KICKS, _MOST_KICKS = 64, 2048
+
+
+def _applied(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices * vectors[..., None, :]).sum(-1)
+
+
+class PropagatedBody(Body):
+    """The problem's time is the pair's plus `age`, and `rotation` (6, 6) leads to the pair's frame.
+
+    It is wanted over `window`, with kicks of noise at most `kick_time` apart.
+    """
+
+    is_exact = False
+
+    def __init__(
+        self,
+        problem: OrbitProblem,
+        age: float,
+        rotation: Any,
+        window: tuple[float, float],
+        kick_time: float,
+    ) -> None:
+        self.problem, self.age, self.window = problem, age, window
+        self.rotation, sde, end = torch.as_tensor(rotation), problem.sde, age + window[1]
+        self.period = 2 * math.pi / float(problem.gaussian.mean[0])
+        self._transitions, self._root = (
+            transitions(problem),
+            problem.initial.as_mixture().factors[0],
+        )
+        wanted = max(math.ceil(end / min(kick_time, sde.longest_step / 2)), _FEWEST_KICKS)
+        kicks = 0 if sde.is_deterministic else min(wanted, _MOST_KICKS)
+        self.kick_time = end / max(kicks, 1)
+        self.kick_times = (torch.arange(kicks).double() + 0.5) * self.kick_time - age
+        # (kicks, n, m): what a standard normal shock adds to w.
+        self.size = n = problem.dimension
+        self.responses = torch.zeros(0, n, 0, dtype=torch.float64)
+        if kicks:
+            self.smooth_time = 2 * self.kick_time
+            noise = sde.diffusion(self.kick_times.new_zeros(kicks, n), self.kick_times + age)
+            self.responses = torch.linalg.solve(self._linear(self.kick_times), noise)
+            self.responses *= math.sqrt(self.kick_time)
+        added = pad((self.responses @ self.responses.mT).cumsum(0), (0, 0, 0, 0, 1, 0))
+        self.covariances = torch.eye(n) + added
+        self.roots = torch.linalg.cholesky(self.covariances)
+        self.whitenings = torch.linalg.inv(self.roots)
+        self._bends = self._fitted()
+
+    def kicks_by(self, t: Tensor) -> Tensor:
+        return torch.searchsorted(self.kick_times, t.contiguous())
+
+    def pinning(self, t: Tensor) -> Tensor:
+        """The matrices (N, 6, n) that make z of w at those times."""
+        return self.whitenings[self.kicks_by(t)]
+
+    @property
+    def is_fixed_by_z(self) -> bool:
+        return self.size == 6 and not len(self.kick_times)
+
+    def _start(self, first: Tensor) -> Tensor:
+        gaussian = self.problem.gaussian
+        x = torch.tensor(gaussian.means[0]) + first @ torch.tensor(gaussian.factors[0]).T
+        return self.problem.sde.chart.nominal_orbit.forward(x, at(x, 0.0))
+
+    def _linear(self, t: Tensor) -> Tensor:
+        return torch.from_numpy(self._transitions((t + self.age).numpy()) @ self._root)
+
+    def _powers(self, t: Tensor) -> Tensor:
+        start, end = self.window
+        return torch.linalg.vander((2 * (t - start) / (end - start) - 1), N=_DEGREE_IN_TIME + 1)
+
+    def carried_back(self, first: Tensor, shocks: Tensor) -> Tensor:
+        """w (N, kicks + 1, 6), from the whitened initial states and the shocks (N, kicks, m)."""
+        moves = torch.einsum("kim,nkm->nki", self.responses, shocks)
+        return torch.cat([first[:, None], moves], 1).cumsum(1)
+
+    def shocks(self, size: int, generator: torch.Generator) -> Tensor:
+        return normal((size, *self.responses.shape[::2]), generator)
+
+    def fly(self, first: Tensor, shocks: Tensor, times: Tensor) -> Tensor:
+        """The true offsets (N, M, 6) at rising times."""
+        sde, now, found = self.problem.sde, 0.0, []
+        y, flow = self._start(first), sde.make_flow()
+        stops, order = (torch.cat([times, self.kick_times]) + self.age).sort(stable=True)
+        for stop, index in zip(stops.tolist(), order.tolist(), strict=True):
+            y, now = flow.carry(y, now, stop) if stop > now else y, stop
+            if index >= len(times):
+                kick = _applied(sde.diffusion(y, at(y, now)), shocks[:, index - len(times)])
+                y = y + kick * math.sqrt(self.kick_time)
+                continue
+            found.append(y)
+            if len(found) == len(times):
+                break
+        return torch.stack(found, 1)
+
+    def _fitted(self) -> PolynomialFlow | None:
+        """What the linear map leaves out, as a quadratic in z and a polynomial in time."""
+        generator = stream(0, "conjunction")
+        first = _WIDENING * normal((_FITTED_PATHS, 6), generator)
+        shocks = _WIDENING * self.shocks(_FITTED_PATHS, generator)
+        times = torch.linspace(*self.window, _FITTED_TIMES, dtype=torch.float64)
+        kicks, y = self.kicks_by(times), self.fly(first, shocks, times)
+        if not y.isfinite().all():
+            raise LightningFPError("some of an object's paths re-enter or escape in the window")
+        w = self.carried_back(first, shocks)[:, kicks]
+        z, left = _applied(self.whitenings[kicks], w), y - _applied(self._linear(times), w)
+        each = PolynomialFlow.fitted(monomials(6, 2), z.transpose(0, 1), left.transpose(0, 1))
+        # Its first axis is now the powers of time.
+        over_time = torch.linalg.lstsq(
+            self._powers(times), each.coefficients.flatten(1), driver="gels"
+        )
+        return replace(each, coefficients=over_time.solution.unflatten(1, (-1, 6)))
+
+    def offsets(self, w: Tensor, t: Tensor) -> Tensor:
+        """The fitted offsets (N, 6)."""
+        z = _applied(self.whitenings[self.kicks_by(t)], w) if len(self.kick_times) else w
+        assert self._bends is not None
+        return _applied(self._linear(t), w) + (self._bends(z) * self._powers(t).T[..., None]).sum(0)
+
+    def cartesian(self, y: Tensor, t: Tensor) -> Tensor:
+        return self.problem.sde.cartesian(y, t + self.age) @ self.rotation.T
+
+    def states(self, z: Tensor, t: Tensor) -> Tensor:
+        w, t = z.reshape(-1, 6), t.reshape(-1)
+        if not self.is_fixed_by_z:
+            w = _applied(self.covariances[self.kicks_by(t)], _applied(self.pinning(t).mT, w))
+        return self.cartesian(self.offsets(w, t), t).reshape(z.shape)
+
+    def tracks(self, t: Tensor, scale: float, generator: torch.Generator) -> Tracks:
+        first, shocks = normal((len(t), self.size), generator), self.shocks(len(t), generator)
+        free = self.carried_back(scale * first, scale * shocks)
+        return _PropagatedTracks(self, self.kicks_by(t), self.pinning(t), scale * shocks, free)
+
+
+class ExpandedBody(PropagatedBody):
+    """Under real forces, whose expansion is that function of w already."""
+
+    problem: RealOrbitProblem
+
+    @property
+    def is_exact(self) -> bool:  # type: ignore[override]
+        return not len(self.kick_times)
+
+    def pinning(self, t: Tensor) -> Tensor:
+        """With parameters, z is the part of w that moves the offsets at that time."""
+        if self.size == 6:
+            return super().pinning(t)
+        kicks, shown = self.kicks_by(t), self.problem.sde.view.at(t + self.age)[1][:, :6]
+        axes, triangle = torch.linalg.qr((shown @ self.roots[kicks]).mT)
+        return (axes * triangle.diagonal(dim1=1, dim2=2).sign()[:, None]).mT @ self.whitenings[
+            kicks
+        ]
+
+    def _start(self, first: Tensor) -> Tensor:
+        return self.problem.sde.expansion.state_of(first, 0.0)[0]
+
+    def _fitted(self) -> None:
+        return None
+
+    def offsets(self, w: Tensor, t: Tensor) -> Tensor:
+        return self.problem.sde.expansion.states_of(w, t + self.age)
+
+
+@dataclass(frozen=True)
+class _PropagatedTracks(Tracks):
+    """Free draws of the noise, bent by Gaussian conditioning to pass through z."""
+
+    body: PropagatedBody
+    own_kicks: Tensor
+    pinning: Tensor
+    shocks: Tensor
+    free: Tensor
+    # True less fitted offsets (N, M, 6, 4) at those times: at the flown z, and per unit move.
+    times: Tensor | None = None
+    errors: Tensor | None = None
+
+    def _pull(self, z: Tensor, rows: Tensor) -> Tensor:
+        pinning = self.pinning[rows]
+        return _applied(pinning.mT, z - _applied(pinning, self.free[rows, self.own_kicks[rows]]))
+
+    def _fitted(self, z: Tensor, s: Tensor, rows: Tensor) -> Tensor:
+        body = self.body
+        if body.is_fixed_by_z:
+            return body.offsets(z, s)
+        shared = body.covariances[(kicks := body.kicks_by(s)).minimum(self.own_kicks[rows])]
+        return body.offsets(self.free[rows, kicks] + _applied(shared, self._pull(z, rows)), s)
+
+    def states(self, z: Tensor, s: Tensor, rows: Tensor, moves: Tensor) -> Tensor:
+        y = self._fitted(z, s, rows)
+        if self.times is not None and self.errors is not None:
+            after = torch.searchsorted(self.times, s.contiguous()).clamp(1, len(self.times) - 1)
+            share = (s - self.times[after - 1]) / (self.times[after] - self.times[after - 1])
+            errors = self.errors[rows, after - 1].lerp(
+                self.errors[rows, after], share[:, None, None]
+            )
+            y = y + _applied(errors, pad(moves, (1, 0), value=1.0))
+        return self.body.cartesian(y, s)
+
+    def flown(self, z: Tensor, times: Tensor) -> Tracks:
+        body, rows, z = self.body, torch.arange(z.shape[1]).repeat(len(z)), z.flatten(0, 1)
+        pull = self._pull(z, rows)
+        earlier = torch.arange(len(body.kick_times)) < self.own_kicks[rows, None]
+        bent = torch.einsum("kim,ni->nkm", body.responses, pull) * earlier[..., None]
+        true = body.fly(self.free[rows, 0] + pull, self.shocks[rows] + bent, times)
+        fitted = torch.stack([self._fitted(z, at(z, time), rows) for time in times.tolist()], 1)
+        errors = (true - fitted).unflatten(0, (4, -1)).movedim(0, -1)
+        errors[..., 1:] -= errors[..., :1]
+        return replace(self, times=times, errors=errors)

@@ -1,0 +1,97 @@
+"""Gravity beyond the point mass."""
+
+from functools import cache
+from typing import Any, ClassVar
+
+import erfa
+import numpy as np
+
+from lightning_fp.inputs.arguments import Array, count
+from lightning_fp.space.earth import EARTH_MU, EARTH_RADIUS
+from lightning_fp.space.forces.real_force import RealForce, inner, library
+
+# In m³/s². The Earth's is that of EGM2008, and the others are from JPL's DE430.
+FIELD_MU, SUN_MU, MOON_MU = 3.986004415e14, 1.32712440042e20, 4.902800066e12
+_HIGHEST_DEGREE, _LOVE_NUMBER = 120, 0.30
+
+
+@cache
+def _field() -> Any:
+    brahe = library("the geopotential")
+    return brahe.GravityModel.from_model_type(brahe.GravityModelType.EGM2008_120)
+
+
+def _pull(offset: Array) -> Array:
+    squared = inner(offset, offset)
+    return offset / (squared * np.sqrt(squared))
+
+
+class Geopotential(RealForce):
+    """EGM2008 up to `degree` and order, about the true pole. It holds J2, but no point mass."""
+
+    def __init__(self, epoch: str, frame: str = "EME2000", degree: int = 36) -> None:
+        super().__init__(epoch, frame)
+        self.degree = count(degree, "degree", 2, _HIGHEST_DEGREE)
+        _field()
+
+    def __repr__(self) -> str:
+        return f"Geopotential(EGM2008, {self.degree} x {self.degree})"
+
+    def cautions(self, horizon: float) -> list[str]:
+        self.sky.require_orientation(horizon)
+        return []
+
+    def values(self, position: Array, velocity: Array, t: Array) -> Array:
+        turn, harmonics, n = (
+            self.sky.at(t).to_earth,
+            _field().compute_spherical_harmonics,
+            self.degree,
+        )
+        found = np.array([harmonics(r, n, n) for r in (position @ turn.mT).reshape(-1, 3)])
+        return found.reshape(position.shape) @ turn + FIELD_MU * _pull(position)
+
+
+class _ThirdBody(RealForce):
+    mu: ClassVar[float]
+    body: ClassVar[str]
+
+    def values(self, position: Array, velocity: Array, t: Array) -> Array:
+        body = getattr(self.sky.at(t), self.body)[:, None]
+        return self.mu * (_pull(body - position) - _pull(body))
+
+
+class Sun(_ThirdBody):
+    """The Sun's pull on the object, less its pull on the Earth."""
+
+    mu, body = SUN_MU, "sun"
+
+
+class Moon(_ThirdBody):
+    """The Moon's pull on the object, less its pull on the Earth."""
+
+    mu, body = MOON_MU, "moon"
+
+
+class SolidTides(RealForce):
+    """The bulge that the Sun and Moon raise, with one Love number. Its permanent part is in it."""
+
+    def values(self, position: Array, velocity: Array, t: Array) -> Array:
+        scene, squared, total = self.sky.at(t), inner(position, position), np.zeros_like(position)
+        for mu, body in (SUN_MU, scene.sun[:, None]), (MOON_MU, scene.moon[:, None]):
+            distance = np.sqrt(inner(body, body))
+            height = inner(position, axis := body / distance)
+            total += (
+                mu / distance**3 * ((3 - 15 * height**2 / squared) * position + 6 * height * axis)
+            )
+        return total * (_LOVE_NUMBER / 2 * EARTH_RADIUS**5 / squared**2.5)
+
+
+class Relativity(RealForce):
+    """The Schwarzschild term of the IERS Conventions."""
+
+    def values(self, position: Array, velocity: Array, t: Array) -> Array:
+        r = np.sqrt(inner(position, position))
+        outward = (4 * EARTH_MU / r - inner(velocity, velocity)) * position
+        return (outward + 4 * inner(position, velocity) * velocity) * (
+            EARTH_MU / erfa.CMPS**2 / r**3
+        )

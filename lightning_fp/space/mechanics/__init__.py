@@ -1,0 +1,1 @@
+"""Orbital mechanics: coordinates, elements and an orbit's SDE in any of them."""

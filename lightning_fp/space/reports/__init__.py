@@ -1,0 +1,1 @@
+"""Collisions and avoidance burns as text, tables, figures and pages."""

@@ -1,0 +1,40 @@
+"""A map of avoidance burns as text and as CSV."""
+
+import math
+
+from lightning_fp.space.conjunctions.avoidance import ASSUMED
+from lightning_fp.space.conjunctions.avoidance_map import AvoidanceMap
+from lightning_fp.space.reports.collision_text import as_text
+
+
+def hours(seconds: float) -> str:
+    return f"{seconds / 3600:+.3g} h"
+
+
+def map_as_text(found: AvoidanceMap) -> str:
+    rows = [["m/s", *map(hours, found.times)]] + [
+        [
+            f"{size:+.4g}",
+            *(f"{upper:.1e}" + " *"[int(upper < found.before.threshold)] for upper in column),
+        ]
+        for size, column in zip(found.sizes, found.uppers.T, strict=True)
+    ]
+    lines = [
+        as_text(found.before),
+        "",
+        "The upper bound after a burn along the track. A star marks those under the threshold.",
+        *("".join(f"{cell:>11}" for cell in row) for row in rows),
+        "",
+        str(found),
+        f"{ASSUMED}.",
+    ]
+    return "\n".join(lines)
+
+
+def map_as_csv(found: AvoidanceMap) -> str:
+    lines = ["time,size,estimate,upper"] + [
+        f"{time},{size},{'' if math.isnan(estimate) else estimate},{upper}"
+        for time, estimates, uppers in zip(found.times, found.estimates, found.uppers, strict=True)
+        for size, estimate, upper in zip(found.sizes, estimates, uppers, strict=True)
+    ]
+    return "\r\n".join([*lines, ""])

@@ -1,0 +1,86 @@
+"""One self-contained page about one conjunction or many."""
+
+from collections.abc import Iterator
+from functools import partial
+from html import escape
+
+from lightning_fp.reporting.page import Picture, drawn, embedded, page, table, tagged
+from lightning_fp.runtime.progress import track
+from lightning_fp.space.conjunctions.avoidance import ASSUMED
+from lightning_fp.space.conjunctions.avoidance_map import AvoidanceMap
+from lightning_fp.space.conjunctions.collision import Collision
+from lightning_fp.space.reports import figures
+from lightning_fp.space.reports.collision_text import (
+    HEADER,
+    Events,
+    cells,
+    facts,
+    headline,
+    other_notes,
+)
+
+_TONES = {"above": " failed", "undecided": " doubted", "below": ""}
+
+
+def _pictures(results: list[Collision]) -> Iterator[Picture]:
+    latest = results[0]
+    yield (
+        "Where the second object passes the first, seen along their relative velocity. The dashed "
+        "ellipses are what the 2D formula assumes, at 1 and 3σ. The axes have different scales.",
+        partial(figures.encounter_plane, latest),
+        False,
+    )
+    if latest.encounters:
+        yield (
+            "When collisions begin, and their sum so far.",
+            partial(figures.collision_rate, latest),
+            False,
+        )
+    if len(results) > 1:
+        yield (
+            "The probability from message to message.",
+            partial(figures.collision_trend, results),
+            False,
+        )
+
+
+def _section(results: list[Collision], title: str) -> str:
+    latest = results[0]
+    listed = tagged("li", [f"{name}: {value}" for name, value in facts(latest)])
+    pictures = "".join(
+        embedded(caption, drawn(draw), wide) for caption, draw, wide in _pictures(results)
+    )
+    first = "".join(
+        f'<p class="headline">{escape(text)}</p>'
+        for text in filter(None, [latest.disagreement, headline(latest)])
+    )
+    tone = _TONES[latest.verdict] or " doubted" * bool(latest.disagreement)
+    return (
+        f'{tagged("h2", [title] * bool(title))}<section class="verdict{tone}">'
+        f"{first}{tagged('p', other_notes(latest))}"
+        f'<ul>{listed}</ul></section><div class="figures">{pictures}</div>'
+    )
+
+
+def render(events: Events) -> str:
+    solved = [results for rows in events if (results := [row.result for row in rows if row.result])]
+    names = [" and ".join(results[0].names) for results in solved]
+    if sum(map(len, events)) == 1 == len(solved):
+        return page(names[0], "The probability of a collision", _section(solved[0], ""))
+    rows = list(cells(events))
+    body = table(HEADER, [row for row in rows if len(row) == len(HEADER)])
+    body += tagged("p", [": ".join(row) for row in rows if len(row) < len(HEADER)])
+    for number, (results, name) in track(
+        list(enumerate(zip(solved, names, strict=True), 1)), "Report"
+    ):
+        body += _section(results, f"Event {number}: {name}")
+    return page("Conjunctions", "Each event's details are from its latest message", body)
+
+
+def render_map(found: AvoidanceMap) -> str:
+    caption = "The upper bound on the probability after one burn of the first object."
+    body = tagged("p", [str(found), f"{ASSUMED}."])
+    body += embedded(caption, drawn(partial(figures.burn_map, found)), True)
+    body += _section([found.before], "Without a burn")
+    body += _section([found.after], "After the smallest burn") if found.after else ""
+    return page(" and ".join(found.before.names), "Avoidance burns", body)

@@ -1,0 +1,191 @@
+"""Collisions as text, as CSV and as JSON."""
+
+import csv
+import io
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from lightning_fp.space.conjunctions.collision import Collision
+from lightning_fp.space.conjunctions.many_messages import Row
+
+Events = list[list[Row]]
+_CSV_COLUMNS = (
+    "event file object1 object2 id1 id2 tca created estimate lower upper verdict threshold reached "
+    "method probability_2d applies_2d message_probability max_probability max_scale diluted "
+    "shared_atmosphere atmosphere_probability miss_distance relative_speed radius radius_source "
+    "window_start window_end rate_died_out notes error disagreement unused"
+)
+HEADER = [
+    "Event",
+    "Verdict",
+    "P",
+    "Lower",
+    "Upper",
+    "2D",
+    "Message's P",
+    "Objects",
+    "TCA",
+    "Created",
+    "Miss m",
+    "Notes",
+    "File",
+]
+
+
+def printable(text: str) -> str:
+    """A name must not steer the terminal."""
+    return "".join(one if one.isprintable() else "?" for one in text)
+
+
+def _number(value: float | None) -> str:
+    return "none" if value is None else f"{value:.4g}"
+
+
+def headline(result: Collision) -> str:
+    place = "undecided against" if result.verdict == "undecided" else result.verdict
+    verdict = f"{place.upper()} the threshold of {result.threshold:g}."
+    if not result.estimate:
+        return f"P is at most {result.upper:.2g}. {verdict}"
+    interval = f" in [{result.lower:.4g}, {result.upper:.4g}] at 99.9 % confidence"
+    flat = f", in [{result.lower:.4g}, {result.upper:.4g}]" * (result.lower < result.upper)
+    how = interval if result.method == "3D" else f" by the 2D formula{flat}"
+    return f"P = {result.estimate:.4g}{how}. {verdict}"
+
+
+def facts(result: Collision) -> Iterator[tuple[str, str]]:
+    yield (
+        "Closest approach",
+        f"{result.tca}, {result.miss_distance:.5g} m apart at {result.relative_speed:.5g} m/s",
+    )
+    yield "Combined radius", f"{result.radius:.4g} m, from {result.radius_source}"
+    yield "Window", f"{result.window[0]:+.6g} s to {result.window[1]:+.6g} s"
+    if result.at_start:
+        yield "Overlap at its start", _number(result.at_start)
+    yield "Model", result.model
+    if len(result.encounters) > 1:
+        top = sorted(result.encounters, key=lambda one: -one["probability"])[:4]
+        each = (
+            f"{one['probability']:.2g} near {(one['start'] + one['end']) / 2:+.0f} s" for one in top
+        )
+        yield (
+            f"{len(result.encounters)} encounters",
+            ", ".join(each) + ", …" * (len(result.encounters) > 4),
+        )
+    yield (
+        "2D formula",
+        _number(result.probability_2d) + ", which does not apply" * (result.applies_2d is False),
+    )
+    if result.created or result.message_probability is not None:
+        yield "The message's value", _number(result.message_probability)
+    if result.max_probability is not None:
+        diluted = ": DILUTED, so better tracking could raise P" * bool(result.diluted)
+        yield (
+            "Largest over scalings",
+            f"{result.max_probability:.2g}, with each σ × {result.max_scale:.2g}{diluted}",
+        )
+    if result.shared_atmosphere:
+        yield "Shared atmosphere", "counted"
+    elif (shared := result.atmosphere_probability) is not None:
+        ratio = f", {shared / result.estimate:.3g} times as much" if result.estimate else ""
+        yield "Shared atmosphere", f"left out; --shared-atmosphere would give {shared:.3g}{ratio}"
+    if result.unused:
+        yield "Not used", "; ".join(result.unused)
+
+
+def other_notes(result: Collision) -> list[str]:
+    """All but the disagreement, which is said before anything else."""
+    return [note for note in result.notes if note != result.disagreement]
+
+
+def as_text(result: Collision) -> str:
+    lines = [*filter(None, [result.disagreement]), " and ".join(result.names), headline(result)]
+    lines += [f"  {name + ':':<23}{value}" for name, value in facts(result)]
+    return "\n".join(map(printable, [*lines, *(f"Note: {note}" for note in other_notes(result))]))
+
+
+def _numbered(events: Events) -> Iterator[tuple[int | None, Row]]:
+    return (
+        (number if row.result else None, row)
+        for number, rows in enumerate(events, 1)
+        for row in rows
+    )
+
+
+def cells(events: Events) -> Iterator[list[str]]:
+    """Under `HEADER`. A bad file has only its name and the cause."""
+    for number, row in _numbered(events):
+        if (one := row.result) is None:
+            yield [row.file, f"ERROR: {row.error}"]
+            continue
+        theirs = one.message_probability
+        flags = {
+            "NOT REACHED": not one.reached,
+            "2D only": one.method == "2D",
+            "2D fails": one.applies_2d is False,
+            "diluted": one.diluted,
+            "open window": not one.rate_died_out,
+            "doubtful input": any(note.startswith("Object ") for note in one.notes),
+        }
+        yield [
+            str(number),
+            one.verdict,
+            *(f"{value:.3e}" for value in (one.estimate, one.lower, one.upper)),
+            "" if one.probability_2d is None else f"{one.probability_2d:.2e}",
+            "" if theirs is None else f"{theirs:.2e}" + " DISAGREES" * bool(one.disagreement),
+            " / ".join(one.names),
+            one.tca[:19],
+            (one.created or "")[:16],
+            f"{one.miss_distance:.0f}",
+            ", ".join(name for name, raised in flags.items() if raised),
+            row.file,
+        ]
+
+
+def as_table(events: Events) -> str:
+    rows = [HEADER, *([printable(cell) for cell in row] for row in cells(events))]
+    widths = [
+        max(len(row[i]) for row in rows if len(row) == len(HEADER)) for i in range(len(HEADER))
+    ]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _records(events: Events) -> list[dict[str, Any]]:
+    return [
+        {
+            "event": number,
+            "file": row.file,
+            **(row.result.as_dict() if row.result else {}),
+            "error": row.error,
+        }
+        for number, row in _numbered(events)
+    ]
+
+
+def as_json(events: Events, alone: bool) -> str:
+    records = _records(events)
+    return json.dumps(records[0] if alone else records, indent=2) + "\n"
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    if not isinstance(value, str):
+        return value
+    return "'" * value.lstrip().startswith(tuple("=+-@")) + printable(value)
+
+
+def as_csv(events: Events) -> str:
+    writer = csv.DictWriter(text := io.StringIO(), _CSV_COLUMNS.split(), extrasaction="ignore")
+    writer.writeheader()
+    split = {
+        "names": ("object1", "object2"),
+        "identifiers": ("id1", "id2"),
+        "window": ("window_start", "window_end"),
+    }
+    for record in _records(events):
+        for key, columns in split.items():
+            record.update(zip(columns, record.get(key, ()), strict=False))
+        record["notes"] = " ".join(record.get("notes", []))
+        record["unused"] = "; ".join(record.get("unused", []))
+        writer.writerow({key: _inert(value) for key, value in record.items()})
+    return text.getvalue()

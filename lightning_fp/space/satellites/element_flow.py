@@ -1,0 +1,69 @@
+"""Moves elements along their paths, to a small fraction of the density's thinnest direction."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lightning_fp.numerics.integrators import gauss_rule
+from lightning_fp.numerics.whitening import gap_in_deviations
+from lightning_fp.space.forces.basic import Force
+from lightning_fp.space.satellites.nominal_integration import stepper, units_of
+from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
+
+_MOST_NODES = 8
+# The tube's pieces in a step, and the change in rad at which iteration stops. Coarse to fine.
+_EFFORTS = ((4.0, 1e-9), (2.9, 1e-10), (2.0, 1e-11), (1.3, 1e-12))
+# In standard deviations, over the whole horizon.
+_TOLERANCE = 2e-5
+
+
+@dataclass(frozen=True)
+class ElementFlow:
+    chart: NominalOffsets
+    forces: list[Force]
+    pieces_per_step: float
+    settled: float
+
+    @classmethod
+    def suited_to(
+        cls, chart: NominalOffsets, forces: list[Force], x: Tensor, horizon: float
+    ) -> "ElementFlow":
+        """The cheapest that agrees with the next finer one, on the paths from the samples x."""
+        flow, *finer_ones = (cls(chart, forces, *effort) for effort in _EFFORTS)
+        ends = flow(x, 0.0, horizon)[0]
+        for finer in finer_ones:
+            finer_ends = finer(x, 0.0, horizon)[0]
+            if gap_in_deviations(ends, finer_ends) < _TOLERANCE:
+                break
+            flow, ends = finer, finer_ends
+        return flow
+
+    @torch.no_grad()
+    def __call__(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
+        """The elements (N, 6) at `end`, and the log of the factor on Cartesian volumes."""
+        nominal_orbit = self.chart.nominal_orbit
+        share = abs(end - start) / (nominal_orbit.length * self.pieces_per_step)
+        steps = max(math.ceil(share), 1)
+        # A short step needs fewer nodes for the same accuracy.
+        nodes = _MOST_NODES - int(4 * (1 - share / steps))
+        tolerances = self.settled * units_of(nominal_orbit.table[0, 0, :, 5])
+        walker = stepper(self.chart.elements, self.forces, x, start, nodes, tolerances)
+        length, log_volume_change = (end - start) / steps, x.new_zeros(len(x))
+        places, weights, _ = gauss_rule(nodes)
+        for _ in range(steps):
+            times, states, _ = walker.step(length, self._guess(walker.x, length * places))
+            rates = self.chart.elements.cartesian_divergence(states, times, self.forces)
+            log_volume_change += length * weights @ rates
+        return walker.x, log_volume_change
+
+    def _guess(self, x: Tensor, elapsed: Tensor) -> Tensor:
+        """The nominal orbit's moves (6, nodes, N) from the paths' middle, at their own pace."""
+        nominal_orbit = self.chart.nominal_orbit
+        passing = nominal_orbit.passing(x[:, 5].nanmedian()[None])[0] + pad(elapsed, (1, 0))
+        nominal = nominal_orbit.inverse(x.new_zeros(len(passing), 6), passing)
+        moves = (nominal[1:] - nominal[0]).T[..., None].repeat(1, 1, len(x))
+        moves[5] += elapsed[:, None] * (x[:, 0] - nominal[0, 0])
+        return moves

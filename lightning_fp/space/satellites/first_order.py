@@ -1,0 +1,87 @@
+"""A satellite's nominal orbit, and its covariance to first order about that."""
+
+import math
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline
+
+from lightning_fp.inputs.arguments import Array
+from lightning_fp.problems.chart import jacobian
+from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.space.satellites.real_satellite import RealSatellite
+from lightning_fp.space.satellites.satellite import Satellite
+
+# In the offsets from the nominal orbit the flow is nearly a cubic in time, so few spans will do.
+_SPANS, _NOISE_TIMES_PER_STEP = 12, 16
+# In rad.
+_DIFFERENCE_STEP = 1e-6
+
+
+class SatelliteProblem(Protocol):
+    """What is needed here of an `OrbitProblem`, which in turn needs this module."""
+
+    @property
+    def sde(self) -> Satellite | RealSatellite: ...
+
+    initial: Density
+    gaussian: GaussianMixture
+    ephemeris: dict[str, Any] | None
+    horizon: float
+    dimension: int
+
+    def __hash__(self) -> int: ...
+
+
+def nominal_states(problem: SatelliteProblem, times: Array) -> Array:
+    """Position and velocity (M, 6) on the orbit through the initial state."""
+    t = torch.from_numpy(times)
+    return problem.sde.cartesian(t.new_zeros(len(t), problem.dimension), t).numpy()
+
+
+@lru_cache(maxsize=2)
+def transitions(problem: SatelliteProblem) -> CubicSpline:
+    """∂z(t)/∂z(0) about the nominal orbit."""
+    if isinstance(problem.sde, RealSatellite):
+        # Its coordinates have taken that motion up.
+        return CubicSpline([0, problem.horizon], [np.eye(problem.dimension)] * 2)
+    pace = float(problem.gaussian.mean[0])
+    sizes = _DIFFERENCE_STEP * torch.tensor([pace, 1, 1, 1, 1, 1 / pace], dtype=torch.float64)
+    times, z = (
+        np.linspace(0, problem.horizon, _SPANS + 1),
+        [torch.cat([sizes.diag(), -sizes.diag()])],
+    )
+    for start, end in pairwise(times.tolist()):
+        z.append(problem.sde.make_flow().carry(z[-1], start, end))
+    ahead, behind = torch.stack(z).mT.chunk(2, -1)
+    return CubicSpline(times, ((ahead - behind) / (2 * sizes)).numpy())
+
+
+def linear_roots(problem: SatelliteProblem, times: Array) -> Array:
+    """Roots (M, n, n) of the state's covariance, noise included, by the transition matrix."""
+    sde, transition, n = problem.sde, transitions(problem), problem.dimension
+    root = problem.initial.as_mixture().factors[0]
+    # In units of the initial covariance, carried back to t = 0.
+    spread = np.broadcast_to(np.eye(n), (len(times), n, n))
+    if not sde.is_deterministic:
+        size = _NOISE_TIMES_PER_STEP * math.ceil(problem.horizon / sde.longest_step) + 1
+        fine = torch.linspace(0, problem.horizon, size, dtype=torch.float64)
+        noise = sde.diffusion(fine.new_zeros(size, n), fine).numpy()
+        back = np.linalg.solve(transition(fine.numpy()) @ root, noise)
+        added = cumulative_trapezoid(back @ back.mT, fine.numpy(), axis=0, initial=0)
+        spread = spread + CubicSpline(fine.numpy(), added)(times)
+    return transition(times) @ root @ np.linalg.cholesky(spread)
+
+
+def linear_covariances(problem: SatelliteProblem, times: Array) -> Array:
+    """(M, 6, 6) in m and m/s."""
+    t = torch.from_numpy(times)
+    to_cartesian = jacobian(
+        lambda z: problem.sde.cartesian(z, t), t.new_zeros(len(t), problem.dimension)
+    )
+    roots = to_cartesian.numpy() @ linear_roots(problem, times)
+    return roots @ roots.mT

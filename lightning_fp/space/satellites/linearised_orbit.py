@@ -1,0 +1,101 @@
+"""The Gaussians that operators propagate, for an `OrbitProblem`."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_fp.problems.chart import linearised
+from lightning_fp.problems.coefficients import at, noise_matrix
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.outputs import JointChart
+from lightning_fp.runtime.deadline import check_deadline
+from lightning_fp.space.satellites.first_order import SatelliteProblem, linear_roots
+from lightning_fp.space.satellites.nominal_integration import DIFFERENCE_STEP, units_of
+from lightning_fp.space.satellites.real_satellite import RealSatellite
+from lightning_fp.space.satellites.satellite import Satellite
+
+
+class LinearisedOrbit:
+    """One Gaussian in the elements, moved by the state transition matrix, at rising `times` from 0.
+
+    Mapped linearly to position and velocity, it is the Gaussian that the same method gives there.
+    """
+
+    def __init__(self, problem: SatelliteProblem, sde: Satellite, times: Tensor) -> None:
+        self.chart = sde.chart
+        mean, root = (
+            torch.from_numpy(part[0]) for part in (problem.gaussian.means, problem.gaussian.factors)
+        )
+        sizes = DIFFERENCE_STEP * units_of(mean)
+        steps, self.gaussians = times, {0.0: problem.gaussian}
+        if not sde.is_deterministic:
+            steps = torch.cat(
+                [times, torch.arange(0, problem.horizon, sde.longest_step / 2).double()]
+            ).unique()
+
+        def with_noise(root: Tensor, time: float, duration: float) -> Tensor:
+            z = self.chart.nominal_orbit.forward(mean, now := at(mean, time))
+            added = self.chart.nominal_orbit.linearised(z, now)[1] @ noise_matrix(sde, z, now)
+            return torch.linalg.qr(torch.cat([root, added * duration**0.5], 1).T, mode="r").R.T
+
+        for start, end in pairwise(steps.tolist()):
+            check_deadline()
+            root = with_noise(root, start, (end - start) / 2)
+            near = torch.cat([mean[None], mean + sizes.diag(), mean - sizes.diag()])
+            moved = sde.make_flow().of_elements(near, start, end)[0]
+            mean, transition = moved[0], (moved[1:7] - moved[7:]).T / (2 * sizes)
+            root = with_noise(transition @ root, end, (end - start) / 2)
+            self.gaussians[end] = GaussianMixture.from_roots(
+                np.ones(1), mean[None].numpy(), root[None].numpy()
+            )
+
+    def in_elements(self, time: Tensor, z: Tensor) -> Tensor:
+        """The log density (M, P) of the states z (M, P, 6)."""
+        nominal_orbit, now = self.chart.nominal_orbit, time[:, None].expand(z.shape[:-1])
+        pairs = zip(time.tolist(), nominal_orbit.inverse(z, now), strict=True)
+        return torch.stack(
+            [self.gaussians[t].log_prob(x) for t, x in pairs]
+        ) + nominal_orbit.log_jacobian(z, now)
+
+    def in_cartesian(self, time: Tensor, z: Tensor) -> Tensor:
+        now, elements = time[:, None].expand(z.shape[:-1]), self.chart.elements
+        logs = [
+            linearised(self.gaussians[t], lambda x: elements.inverse(x, at(x, 0.0))).log_prob(x)
+            for t, x in zip(time.tolist(), self.chart.inverse(z, now), strict=True)
+        ]
+        return torch.stack(logs) + self.chart.log_jacobian(z, now)
+
+
+class LinearisedExpansion:
+    """The same for a `RealOrbitProblem`, jointly with its parameters."""
+
+    def __init__(self, problem: SatelliteProblem, sde: RealSatellite, times: Tensor) -> None:
+        self.sde, mean = sde, np.zeros((1, problem.dimension))
+        self.gaussians = {
+            time: GaussianMixture.from_roots(np.ones(1), mean, root[None])
+            for time, root in zip(times.tolist(), linear_roots(problem, times.numpy()), strict=True)
+        }
+
+    def _in(self, chart: JointChart, time: Tensor, z: Tensor) -> Tensor:
+        now = time[:, None].expand(z.shape[:-1])
+        logs = [
+            linearised(self.gaussians[t], lambda u, t=t: chart.inverse(u, at(u, t))).log_prob(x)  # type: ignore[misc]
+            for t, x in zip(time.tolist(), chart.inverse(z, now), strict=True)
+        ]
+        return torch.stack(logs) + chart.log_jacobian(z, now)
+
+    def in_elements(self, time: Tensor, z: Tensor) -> Tensor:
+        return self._in(JointChart(self.sde.offsets.nominal_orbit, self.sde.view), time, z)
+
+    def in_cartesian(self, time: Tensor, z: Tensor) -> Tensor:
+        return self._in(self.sde.joint, time, z)
+
+
+def linearised_orbit(
+    problem: SatelliteProblem, times: Tensor
+) -> LinearisedOrbit | LinearisedExpansion:
+    if isinstance(problem.sde, RealSatellite):
+        return LinearisedExpansion(problem, problem.sde, times)
+    return LinearisedOrbit(problem, problem.sde, times)

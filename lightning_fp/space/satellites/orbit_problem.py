@@ -1,0 +1,167 @@
+"""An Earth satellite's state and covariance, as a problem that can run for days."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_fp.errors import InputError, brief
+from lightning_fp.inputs.arguments import as_array, positive
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.problems.change_of_variables import MappedDensity
+from lightning_fp.problems.chart import linearised
+from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.densities import Gaussian, GaussianMixture
+from lightning_fp.problems.problem import Problem
+from lightning_fp.space.forces.basic import J2, Force, TwoBody
+from lightning_fp.space.forces.drag import LOWEST_ALTITUDE, altitude
+from lightning_fp.space.mechanics.generalised import GeneralisedEquinoctial
+from lightning_fp.space.messages.ephemeris import Ephemeris
+from lightning_fp.space.messages.request import checked_horizon
+from lightning_fp.space.satellites.default_settings import nonlinearity
+from lightning_fp.space.satellites.extension import NAMES, UNITS, SatelliteExtension
+from lightning_fp.space.satellites.nominal_integration import nominal_orbit_of
+from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
+from lightning_fp.space.satellites.satellite import Satellite
+
+# The velocity that noise may add, as a share of the orbital speed. See `Satellite`.
+MAX_NOISE = 1e-4
+_RETROGRADE_COSINE = math.cos(math.radians(150))
+_DEVIATIONS, _TRIAL_PATHS = 8, 32
+
+
+class OrbitProblem(Problem):
+    """The covariance is mapped linearly into generalised equinoctial elements, and Gaussian there.
+
+    Args:
+        state: Position and velocity in an inertial frame, in m and m/s.
+        covariance: Their (6, 6) covariance.
+        horizon: In seconds.
+        forces: All the forces, the point mass included. By default that and J2.
+        noise: The strength of a white acceleration along R, T and N, in m/s^1.5.
+        ephemeris: The arguments of an `Ephemeris`. With them, a run writes an OEM.
+    """
+
+    sde: Satellite
+
+    def __init__(
+        self,
+        state: Any,
+        covariance: Any,
+        horizon: float,
+        forces: list[Force] | None = None,
+        noise: Any = 0.0,
+        ephemeris: dict[str, Any] | None = None,
+    ) -> None:
+        horizon = self._take(state, covariance, horizon, forces, noise, ephemeris)
+        # p₀, in the elements themselves.
+        elements, self.gaussian = gaussian_in_elements(self.state, self.covariance, self.forces)
+        mean, spread = (
+            torch.from_numpy(self.gaussian.mean),
+            self.gaussian.covariance.diagonal() ** 0.5,
+        )
+        speed = float(elements.mu * mean[0]) ** (1 / 3)
+        drifting = spread[0] / mean[0] + 3 * max(self.noise) * horizon**0.5 / speed
+        lead = _DEVIATIONS * float(spread[5] / mean[0] + drifting * horizon) + horizon / 100
+        nominal_orbit = nominal_orbit_of(
+            elements, self.forces, mean, horizon, min(lead, 20 / float(mean[0])), horizon
+        )
+        initial = MappedDensity(self.gaussian, nominal_orbit)
+        samples = initial.draw(_TRIAL_PATHS, stream(0, "integrator"))
+        sde = Satellite(
+            self.forces, NominalOffsets(elements, nominal_orbit), self.noise, samples, horizon
+        )
+        if sde.is_deterministic:
+            start = initial.as_mixture()
+            sde.make_flow().map_about(
+                torch.tensor(start.mean), torch.tensor(start.factors[0]), horizon
+            )
+        super().__init__(sde, initial, horizon, None, NAMES, UNITS, "s")
+        self.extension = SatelliteExtension(self)
+
+    def _take(
+        self, state: Any, covariance: Any, horizon: float, forces: Any, noise: Any, ephemeris: Any
+    ) -> float:
+        """Checks and keeps the arguments, and returns the horizon."""
+        given = definite_gaussian(state, covariance)
+        if given.dimension != 6:
+            raise InputError(f"state must have six numbers, not {given.dimension}")
+        horizon = checked_horizon(positive(horizon, "horizon"))
+        self.state, self.covariance = given.means[0], given.covariances[0]
+        self.forces: list[Force] = [TwoBody(), J2()] if forces is None else list(forces)
+        self.ephemeris: dict[str, Any] | None = ephemeris
+        if ephemeris is not None:
+            Ephemeris(**ephemeris).times(horizon)
+        elements, gaussian = gaussian_in_elements(self.state, self.covariance, self.forces)
+        self.noise = _checked_noise(noise, horizon, (elements.mu * gaussian.mean[0]) ** (1 / 3))
+        # Lines for the summary, from whoever made the problem.
+        self.remarks: list[str] = []
+        return horizon
+
+    def nonlinearity(self) -> float:
+        """How far p₀ is from a Gaussian, in log density, or the flow from linear, in deviations."""
+        return nonlinearity(self)
+
+    def summary(self) -> list[str]:
+        labels = [] if self.ephemeris is None else Ephemeris(**self.ephemeris).summary()
+        return [*labels, *super().summary(), *self.remarks]
+
+
+def definite_gaussian(state: Any, covariance: Any) -> GaussianMixture:
+    """An orbit's covariance may be as thin as rounding allows, but not flat."""
+    given = Gaussian(state, covariance)
+    return GaussianMixture(given.weights, given.means, given.covariances)
+
+
+def gaussian_in_elements(
+    state: Any, covariance: Any, forces: list[Force]
+) -> tuple[GeneralisedEquinoctial, GaussianMixture]:
+    """The elements that suit the orbit, and the covariance mapped linearly into them."""
+    elements = _elements_for(state, forces)
+    gaussian = linearised(
+        definite_gaussian(state, covariance), lambda x: elements.forward(x, at(x, 0.0))
+    )
+    _check_closed(torch.from_numpy(gaussian.mean), gaussian.covariance.diagonal() ** 0.5)
+    return elements, gaussian
+
+
+def _elements_for(state: Any, forces: list[Force]) -> GeneralisedEquinoctial:
+    masses = [force for force in forces if isinstance(force, TwoBody)]
+    if len(masses) != 1 or not all(isinstance(force, Force) for force in forces):
+        raise InputError(f"forces must be Force objects with one TwoBody, not {brief(forces)}")
+    mu, position, velocity = masses[0].mu, state[:3], state[3:]
+    if not (height := float(altitude(torch.from_numpy(position)))) >= LOWEST_ALTITUDE:
+        raise InputError(f"the object has re-entered: its altitude is {height / 1e3:.4g} km")
+    speed, escape = np.linalg.norm(velocity), math.sqrt(2 * mu / np.linalg.norm(position))
+    if speed >= escape:
+        raise InputError(
+            f"the object escapes: its speed is {speed:.6g} m/s, and {escape:.6g} is enough"
+        )
+    normal = np.cross(position, velocity)
+    if np.linalg.norm(normal) < 1e-3 * escape * np.linalg.norm(position):
+        raise InputError("the object re-enters: it moves straight up or down")
+    retrograde = bool(normal[2] < _RETROGRADE_COSINE * np.linalg.norm(normal))
+    oblate = next((force for force in forces if type(force) is J2), J2(j2=0.0))
+    return GeneralisedEquinoctial(mu, oblate.radius, oblate.j2 * oblate.mu / mu, retrograde)
+
+
+def _check_closed(mean: Tensor, spread: Any) -> None:
+    eccentricity = mean[1:3].norm() + _DEVIATIONS * max(spread[1:3])
+    if not (mean[0] > _DEVIATIONS * spread[0] and eccentricity < 1):
+        raise InputError(
+            f"the covariance is too wide: within {_DEVIATIONS} standard deviations the object "
+            "escapes or re-enters"
+        )
+
+
+def _checked_noise(noise: Any, horizon: float, speed: float) -> list[float]:
+    strengths = as_array(noise, "noise").ravel()
+    if strengths.size not in (1, 3) or strengths.min() < 0:
+        raise InputError(
+            f"noise must be one or three numbers that are not negative, not {brief(noise)}"
+        )
+    if strengths.max() > (most := MAX_NOISE * speed / horizon**0.5):
+        raise InputError(f"noise must be at most {most:.2g} m/s^1.5 for this orbit and duration")
+    return np.broadcast_to(strengths, 3).tolist()

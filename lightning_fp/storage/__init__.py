@@ -1,0 +1,1 @@
+"""Files: text, configs, saved tensors, and parts described as plain values."""

@@ -1,0 +1,51 @@
+"""Solutions and checkpoints on disk: tensors and plain values, with a format version."""
+
+import io
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lightning_fp.errors import InputError
+from lightning_fp.storage.files import write_bytes
+
+# Each version only adds to the one before, so older files are read as they are. 2 has the chart and
+# the ephemeris of an `OrbitProblem`. 3 has breakpoints, the witness and the dynamics' fingerprint,
+# and names classes by their public names. 4 has anchored mixtures, the pursuit of an accuracy,
+# the view and the gap of a `RealOrbitProblem`, and the terms of a restated problem.
+FORMAT_VERSION = 4
+
+
+def check_format(saved: Any, source: str) -> dict[str, Any]:
+    if not isinstance(saved, dict) or not isinstance(saved.get("format"), int):
+        raise InputError(f"{source} was not written by lightning-fp")
+    if saved["format"] > FORMAT_VERSION:
+        raise InputError(
+            f"{source} has format {saved['format']}, and this release reads up to "
+            f"{FORMAT_VERSION}: upgrade lightning-fp"
+        )
+    return saved
+
+
+def read_tensors(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"there is no file {path}")
+    try:
+        # torch.load does not look at the archive's checksums.
+        with zipfile.ZipFile(path) as archive:
+            intact = archive.testzip() is None
+        saved = torch.load(path, map_location="cpu", weights_only=True) if intact else None
+    except OSError:
+        raise
+    except Exception:
+        saved = None
+    if not isinstance(saved, dict):
+        raise InputError(f"{path} is corrupt, or was not written by lightning-fp")
+    return saved
+
+
+def write_tensors(path: Path, saved: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    torch.save(saved, buffer)
+    write_bytes(path, buffer.getvalue())

@@ -1,1 +1,0 @@
-"""What every layer needs: errors, argument checks, files, seeds and progress."""

@@ -1,0 +1,110 @@
+"""A second opinion on learned steering: forward paths with a shifted start and shifted noise.
+
+Steering can settle on one route into an event and overlook a lesser one. These paths know nothing
+of p̂ or of slopes, and the cross-entropy method fits their shift to all routes together.
+"""
+
+import contextlib
+import math
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from lightning_fp.runtime.deadline import OutOfTime, check_deadline, time_limit
+from lightning_fp.simulation.paths import advance
+from lightning_fp.simulation.stepping import Stepping
+from lightning_fp.tails.target import Target
+from lightning_fp.tails.weight_statistics import Estimate, estimate
+
+_PATHS, _BLOCKS, _ELITE = 8192, 24, 0.1
+_MOST_LEVELS, _MOST_BATCHES = 20, 40
+
+
+class _CrossEntropySampler:
+    def __init__(self, stepping: Stepping, target: Target, generator: torch.Generator) -> None:
+        self.stepping, self.target, self.generator = stepping, target, generator
+        self.start = torch.zeros(stepping.problem.dimension, dtype=torch.float64)
+        # A drift of the Brownian motion in each block of time.
+        self.controls = self.start.new_zeros(_BLOCKS, stepping.noise_columns)
+
+    def flown(self, grid: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The ends' points, the log weights, the starts, and the push that each block felt."""
+        problem, clock = self.stepping.problem, self.stepping.clock
+        plain = problem.initial.draw(_PATHS, self.generator)
+        x = first = plain + self.start
+        logs = problem.initial.log_prob(first) - problem.initial.log_prob(plain)
+        felt, lengths = (
+            x.new_zeros(_BLOCKS, _PATHS, self.controls.shape[1]),
+            x.new_zeros(_BLOCKS, 1, 1),
+        )
+        for start, end in pairwise(grid.tolist()):
+            check_deadline()
+            block = int(_BLOCKS * clock.tau_of((start + end) / 2) / clock.tau_of(self.target.time))
+            root = math.sqrt((end - start) / 2)
+
+            def shocks(x: Tensor, columns: int, block: int = block, root: float = root) -> Tensor:
+                drawn = torch.randn(len(x), columns, generator=self.generator).to(x)
+                moved = drawn + root * self.controls[block]
+                logs.add_((drawn.square() - moved.square()).sum(1) / 2)
+                felt[block] += root * moved
+                lengths[block] += root**2
+                return moved
+
+            x = advance(problem.sde, x, start, end, shocks)
+        return (
+            self.target.point(x),
+            logs.nan_to_num(-math.inf),
+            first,
+            felt / lengths.clamp_min(1e-300),
+        )
+
+    def reaches_the_event(self, grid: Tensor) -> bool:
+        """Moves the shift towards the event, one level of its margin after another."""
+        centre, spread = torch.from_numpy(self.stepping.problem.initial.as_mixture().mean), None
+        for _ in range(_MOST_LEVELS):
+            y, logs, first, felt = self.flown(grid)
+            spread = self.target.spread_of(y) if spread is None else spread
+            if (margins := self.target.margins(y, spread)) is None:
+                return False
+            level = max(float(margins.kthvalue(int(_ELITE * _PATHS)).values), 0.0)
+            weights = logs.where(margins <= level, -math.inf).softmax(0)
+            self.start, self.controls = weights @ first - centre, weights @ felt
+            if not (level and weights.isfinite().all()):
+                return not level
+        return False
+
+
+def second_opinion(
+    stepping: Stepping, target: Target, wanted: float, seconds: float, generator: torch.Generator
+) -> Estimate | None:
+    """None where it does not apply. Its upper end counts only if it is as narrow as `wanted`."""
+    sampler, grids = (
+        _CrossEntropySampler(stepping, target, generator),
+        stepping.nested_grids(target.time, 1),
+    )
+    batches, found = [], None
+    with contextlib.suppress(OutOfTime), time_limit(seconds):
+        if not (stepping.noise_is_additive and sampler.reaches_the_event(grids[0])):
+            return None
+        for done in range(1, _MOST_BATCHES + 1):
+            ends = (sampler.flown(grid)[:2] for grid in grids)
+            batches.append(torch.stack([logs.exp() * target.contains(y) for y, logs in ends]))
+            found = estimate(weights := torch.cat(batches, 1), weights.shape[1])
+            hopeless = done > 3 and done * (found.relative_error / wanted) ** 2 > 4 * _MOST_BATCHES
+            if found.relative_error <= wanted or hopeless:
+                break
+    return found
+
+
+def reconciled(own: Estimate, other: Estimate | None, wanted: float) -> Estimate:
+    """A sampler that overlooks a route errs downward only, so the higher of two is the safer."""
+    if other is None:
+        return own
+    if other.lower > own.upper and other.relative_error > wanted:
+        return replace(own, value=other.value, lower=other.lower, upper=math.inf)
+    if other.relative_error > wanted or own.upper == math.inf:
+        return own
+    higher = max(own, other, key=lambda one: one.value)
+    return replace(higher, upper=max(own.upper, other.upper))

@@ -1,0 +1,76 @@
+"""A proposal for whole paths: where they start, and how their noise is pushed."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_fp.tails.student_t import StudentTMixture, clusters, effective_size, tempered
+
+BLOCKS = 16
+# The first component is never fitted, and keeps this share. It bounds the weights of usual paths.
+_PLAIN_SHARE, _EVEN_SHARE, _WIDENING = 0.1, 0.3, 1.1
+
+
+@dataclass(frozen=True)
+class Controls:
+    """Each component has a start, in standard normal numbers, and a drift of W in each block."""
+
+    starts: StudentTMixture
+    drifts: Tensor  # (K, BLOCKS, m)
+
+    @classmethod
+    def none(cls, dimension: int, columns: int) -> "Controls":
+        unit = torch.eye(dimension, dtype=torch.float64)[None]
+        starts = StudentTMixture(unit.new_ones(1), 0 * unit[:, 0], unit, 30)
+        return cls(starts, unit.new_zeros(1, BLOCKS, columns))
+
+    def drawn(self, size: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+        """Labels, starts, and the log of each weighted component over the true density, (K, N)."""
+        labels = torch.multinomial(self.starts.weights, size, True, generator=generator)
+        z = self.starts.of(labels, generator)
+        true = -(z.square().sum(1) + z.shape[1] * math.log(2 * math.pi)) / 2
+        return labels, z, self.starts.log_parts(z) - true
+
+    @classmethod
+    def toward(
+        cls,
+        z: Tensor,
+        moves: Tensor,
+        times: Tensor,
+        log_weights: Tensor,
+        generator: torch.Generator,
+    ) -> "Controls":
+        """Fitted to paths by their starts, and by W's `moves` (N, BLOCKS, m) over `times`.
+
+        A path counts only until it came closest. Each cluster keeps a share, however light it is.
+        """
+        lengths = times.amax(0).clamp_min(1e-300)
+        course = moves.cumsum(1)[:, 3::4].flatten(1) / lengths.sum().sqrt()
+        stop = 4 * times.sum(1, keepdim=True) / lengths.sum()
+        members = clusters(torch.cat([z, course, stop], 1), generator)[0]
+        members = members[members.sum(1) > 0]
+        weights = tempered(log_weights, members, members.sum(1) / 3)
+        # A block that few paths reach takes its drift from the one before.
+        prior = lengths * 3 / effective_size(weights)[:, None]
+        spent, moved = weights @ times, torch.einsum("kn,nbm->kbm", weights, moves)
+        drifts = [torch.zeros_like(moved[:, 0])]
+        for block in range(BLOCKS):
+            own = moved[:, block] + prior[:, block, None] * drifts[-1]
+            drifts.append(own / (spent + prior)[:, block, None])
+        plain, means = cls.none(z.shape[1], moves.shape[2]), weights @ z
+        whole = StudentTMixture(plain.starts.weights, z.mean(0)[None], plain.starts.roots)
+        roots = whole.moved(z, z.new_full((1, len(z)), 1 / len(z)), 1e-9).roots
+        starts = StudentTMixture(means[:, 0], means, roots.expand(len(means), -1, -1))
+        starts = starts.moved(z, weights, 2 * z.shape[1] + 10)
+        masses = members @ log_weights.softmax(0)
+        shares = (1 - _PLAIN_SHARE) * (_EVEN_SHARE / len(masses) + (1 - _EVEN_SHARE) * masses)
+        return cls(
+            StudentTMixture(
+                torch.cat([_PLAIN_SHARE * plain.starts.weights, shares]),
+                torch.cat([plain.starts.means, starts.means]),
+                torch.cat([plain.starts.roots, _WIDENING * starts.roots]),
+            ),
+            torch.cat([plain.drifts, torch.stack(drifts[1:], 1)]),
+        )

@@ -1,0 +1,128 @@
+"""Mixtures of Student's t, as proposals. Their tails outlast a Gaussian's, so weights stay low."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from lightning_fp.numerics.randomness import normal
+from lightning_fp.problems.densities import GaussianMixture
+
+_COMPONENTS, _FREEDOM, _HEAVY = 6, 7, 4
+# This share of the draws is spread evenly, so that a light component can still find its mode.
+_EVEN_SHARE = 0.25
+
+
+def effective_size(weights: Tensor) -> Tensor:
+    """Of weights along the last axis."""
+    return (weights.sum(-1).square() / weights.square().sum(-1)).nan_to_num(0.0)
+
+
+def tempered(log_weights: Tensor, shares: Tensor, size: Tensor | float) -> Tensor:
+    """For each row, shares · weightsᵝ with sum 1, at the largest β ≤ 1 that is worth `size`."""
+    logs = (log_weights - log_weights.max()).clamp_min(-1e9)
+    lowest, highest = logs.new_full((len(shares), 1), -25.0), logs.new_zeros(len(shares), 1)
+
+    def at(log_power: Tensor) -> Tensor:
+        return (shares.clamp_min(1e-300).log() + log_power.exp() * logs).softmax(1)
+
+    for _ in range(10):
+        middle = (lowest + highest) / 2
+        enough = (effective_size(at(middle)) >= size)[:, None]
+        lowest, highest = middle.where(enough, lowest), highest.where(enough, middle)
+    return at(lowest.where(highest < 0, 0.0))
+
+
+def clusters(x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Which of the points (N, n) belong to each, (K, N), and their centres, by k-means++."""
+    centres = x[:1]
+    for _ in range(_COMPONENTS - 1):
+        distances = torch.cdist(x, centres).amin(1).square() + 1e-12
+        centres = torch.cat([centres, x[torch.multinomial(distances, 1, generator=generator)]])
+    for _ in range(5):
+        members = (torch.cdist(x, centres).argmin(1) == torch.arange(_COMPONENTS)[:, None]).to(x)
+        sizes = members.sum(1, keepdim=True)
+        centres = (members @ x / sizes).where(sizes > 0, centres)
+    return members, centres
+
+
+def _root(rows: Tensor) -> Tensor:
+    """Lower-triangular L with L Lᵀ = rowsᵀ rows, by QR so that thin directions survive."""
+    return torch.linalg.qr(rows, mode="r").R.mT
+
+
+@dataclass(frozen=True)
+class StudentTMixture:
+    weights: Tensor  # (K,)
+    means: Tensor  # (K, n)
+    roots: Tensor  # (K, n, n), lower-triangular
+    freedom: int = _FREEDOM
+
+    @classmethod
+    def heavy(cls, mixture: GaussianMixture, widening: float = 1.0) -> "StudentTMixture":
+        """The mixture with polynomial tails, and with its light components favoured."""
+        weights = torch.from_numpy(mixture.weights).sqrt()
+        means, roots = torch.from_numpy(mixture.means), torch.from_numpy(mixture.factors)
+        return cls(weights / weights.sum(), means, widening * roots, _HEAVY)
+
+    @classmethod
+    def about(cls, x: Tensor, generator: torch.Generator) -> "StudentTMixture":
+        """A component for each cluster of the points. Far ones get a cluster, however few."""
+        whole = _root(x - x.mean(0)) / len(x) ** 0.5
+        white = torch.linalg.solve_triangular(whole, (x - x.mean(0)).T, upper=False).T
+        white = white.nan_to_num(0.0, 0.0, 0.0)
+        members, centres = clusters(white, generator)
+        sizes = members.sum(1, keepdim=True)
+        even = x.new_full((_COMPONENTS,), 1 / _COMPONENTS)
+        start = cls(even, x.mean(0) + centres @ whole.T, whole.expand(_COMPONENTS, -1, -1))
+        return start.moved(x, members / sizes.clamp_min(1), memory=2)
+
+    @cached_property
+    def _whiten(self) -> Tensor:
+        identity = torch.eye(self.means.shape[1]).to(self.roots)
+        return torch.linalg.solve_triangular(self.roots, identity, upper=False)
+
+    def log_parts(self, x: Tensor) -> Tensor:
+        """The log of each weighted component, (K, N)."""
+        n, nu = x.shape[1], self.freedom
+        distances = (self._whiten @ (x.T - self.means[..., None])).square_().sum(1)
+        constant = math.lgamma((nu + n) / 2) - math.lgamma(nu / 2) - n / 2 * math.log(nu * math.pi)
+        peaks = self.weights.log() + self._whiten.diagonal(dim1=1, dim2=2).abs().log().sum(1)
+        logs = (peaks + constant)[:, None] - (nu + n) / 2 * (distances / nu).log1p_()
+        return logs.nan_to_num_(-math.inf, -math.inf, -math.inf)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return self.log_parts(x).logsumexp(0)
+
+    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+        if not size:
+            return self.means[:0]
+        return self.of(torch.multinomial(self.weights, size, True, generator=generator), generator)
+
+    def of(self, labels: Tensor, generator: torch.Generator) -> Tensor:
+        """A draw from each of those components."""
+        size = len(labels)
+        shocks = normal((size, 1, self.means.shape[1]), generator)
+        spread = normal((size, self.freedom), generator).square().mean(1, keepdim=True).rsqrt()
+        return self.means[labels] + (self.roots[labels] * shocks).sum(-1) * spread
+
+    def moved(self, x: Tensor, weights: Tensor, memory: float) -> "StudentTMixture":
+        """To the moments under each row of weights. The old ones count as `memory` samples."""
+        kept = (memory / (memory + effective_size(weights)))[:, None]
+        means = kept * self.means + (1 - kept) * (
+            self.means + weights @ x - weights.sum(1, True) * self.means
+        )
+        offsets = (x - means[:, None]) * (weights * (1 - kept)).sqrt()[..., None]
+        rows = torch.cat([offsets, self.roots.mT * kept.sqrt()[..., None]], 1)
+        return replace(self, means=means, roots=_root(rows))
+
+    def refitted(self, x: Tensor, log_weights: Tensor) -> "StudentTMixture":
+        """One step of EM, in which each component climbs on its own, so that no mode is dropped."""
+        n, shares = x.shape[1], self.log_parts(x).softmax(0).nan_to_num(0.0)
+        size = (effective_size(shares) / 2).clamp_max(12 + 6 * n)
+        moved = self.moved(x, tempered(log_weights, shares, size), memory=n + 1)
+        masses = shares @ log_weights.softmax(0)
+        even = _EVEN_SHARE / len(masses)
+        return replace(moved, weights=even + (1 - _EVEN_SHARE) * masses / masses.sum())

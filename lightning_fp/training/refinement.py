@@ -1,0 +1,80 @@
+"""The models on the way to an accuracy: the linearised Gaussian, and ever more components."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from lightning_fp.checks.baselines import linearised_mixtures
+from lightning_fp.errors import LightningFPError
+from lightning_fp.models.anchored import AnchoredMixture
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.numerics.randomness import stratified
+from lightning_fp.problems.coefficients import at
+from lightning_fp.runtime.deadline import time_limit
+from lightning_fp.simulation.cloud import Cloud
+from lightning_fp.simulation.pilot_run import PilotRun
+
+_LINEARISING_SECONDS, _SLICES, _POINTS = 10.0, 24, 512
+
+
+def linearised_model(pilot: PilotRun, like: MixtureDensity) -> AnchoredMixture | None:
+    """None where linearising fails, as it does if the mean's path is unstable or stiff."""
+    try:
+        with time_limit(_LINEARISING_SECONDS):
+            model = AnchoredMixture.following(linearised_mixtures(pilot), like)
+    except (LightningFPError, ValueError, torch.linalg.LinAlgError):
+        return None
+    return model if model.anchors.isfinite().all() else None
+
+
+@torch.no_grad()
+def grown(
+    model: MixtureDensity, pilot: PilotRun, total: int, generator: torch.Generator
+) -> AnchoredMixture:
+    """With `total` components. Those with most of the residual are split, toward where it is."""
+    time = pilot.clock.time(stratified(1, _SLICES, generator)[0])
+    x = Cloud.forward(pilot, 4 * _POINTS, generator).draw(time, _POINTS, generator)
+    slices = pilot.training_slices(model.frame, time, x, anywhere=False).to(model.start.device)
+    sizes = model.residual(slices)[1].abs().nan_to_num(0.0, 0.0)
+    while True:
+        loads = model.responsibilities(slices.time, slices.points)[0] * sizes[..., None]
+        parents = loads.sum((0, 1)).topk(min(total - model.components, model.components)).indices
+        directions = _directions(model, slices.time, slices.points, loads, parents)
+        model = AnchoredMixture.split_from(model, parents.cpu(), directions.cpu())
+        if model.components == total:
+            return model
+        model.to(sizes.device)
+
+
+def _directions(
+    model: MixtureDensity, tau: Tensor, z: Tensor, loads: Tensor, parents: Tensor
+) -> Tensor:
+    """For each parent, the whitened direction in which its residual lies furthest out."""
+    _, means, whiten = (part[..., parents] for part in model.latent_parameters(tau))
+    white = torch.einsum("mijk,mpjk->mpik", whiten, z[..., None] - means[:, None])
+    spreads = torch.einsum("mpik,mpjk->kij", white * loads[:, :, None, parents], white)
+    return torch.linalg.eigh(spreads).eigenvectors[..., -1]
+
+
+@torch.no_grad()
+def baseline_error(pilot: PilotRun, generator: torch.Generator) -> float:
+    """About the TV of a problem's own best baseline, which a run is to beat.
+
+    It is 1 where `linearised_model` is that baseline already, and under noise.
+    """
+    problem, times = pilot.problem, pilot.times[[0, -1]]
+    if pilot.stepping.noise_columns or not (baselines := problem.extension.baselines(times)):
+        return 1.0
+    x = first = problem.initial.draw(_POINTS, generator)
+    stops, flow, log_volume_change = (
+        pilot.stepping.through(times),
+        problem.sde.make_flow(),
+        at(x, 0.0),
+    )
+    for start, end in pairwise(stops.tolist()):
+        x, gain = flow.carry_with_volume(x, start, end)
+        log_volume_change = gain + log_volume_change
+    log_weights = next(iter(baselines.values()))()(times[1:], x[None])[0]
+    log_weights += log_volume_change - problem.initial.log_prob(first)
+    return float((-log_weights.expm1()).clamp_min(0).nan_to_num(1.0).mean())
