@@ -38,5 +38,6 @@ __all__ = [
     "SolidTides",
     "Sun",
     "Thrust",
+    "Tube",
     "TwoBody",
 ]
