@@ -3,7 +3,7 @@
 import math
 import signal
 
-_FEW, _LONGEST = 6, 100
+_FEW, _LONGEST = 6, 100  # The most numbers and characters of a value that fit a message.
 # The exit code by which a shell reports SIGTERM.
 TERMINATED = 128 + signal.SIGTERM
 

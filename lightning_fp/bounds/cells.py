@@ -11,7 +11,8 @@ from lightning_fp.events.distances import distance_range
 from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.problems.densities import GaussianMixture
 
-_ELEMENTS_AT_ONCE = 2**19
+_ELEMENTS_AT_ONCE = 2**19  # 4 MB of float64, which stays in the cache.
+# float64's 1e-16, grown by exponents of up to 700 and by the sum over components.
 _ROUNDING = 1e-11
 # p̂ at one time.
 Snapshot = GaussianMixture | NetworkDensity

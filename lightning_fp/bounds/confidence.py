@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+# Shares of the wealth to bet, from timid to nearly all. Each gives a valid bound.
 _STAKES = torch.tensor([0.05, 0.25, 0.6, 0.97], dtype=torch.float64)
-_REFINEMENTS = 4
+_REFINEMENTS = 4  # Newton steps. The result is checked, so too few only loosen the bound.
 
 
 def upper_mean_bound(samples: Tensor, risk: float) -> float:

@@ -14,7 +14,7 @@ from lightning_fp.inputs.arguments import Array, count
 from lightning_fp.problems.densities import GaussianMixture
 
 Partition = Literal["guided", "uniform"]
-MAX_CELLS = 1_000_000
+MAX_CELLS = 1_000_000  # A limit on memory, which grows with the cells.
 # Cells away from the event count only through the total mass.
 _FAR_PRIORITY = 0.2
 

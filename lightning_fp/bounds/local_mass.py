@@ -8,6 +8,7 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.projection import Projection
 
+# Sobol points in each replicate, and moves of the proposal. Both only narrow the error.
 _POINTS, _RECENTRINGS = 2048, 4
 # With more uneven weights than this, the spread of the replicates cannot be trusted.
 _LEAST_EFFECTIVE_SHARE = 0.05

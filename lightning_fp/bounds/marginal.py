@@ -16,7 +16,7 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.projection import Projection
 from lightning_fp.runtime.progress import track
 
-_INTERVALS = 32
+_INTERVALS = 32  # A budget: the spans of τ at whose ends the error is searched.
 # Each round keeps the best places of the one before, and samples their fibres more finely.
 _ROUNDS = ((96, 16), (6, 256))
 # The error has heavier tails than p̂.

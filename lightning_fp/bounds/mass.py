@@ -17,10 +17,10 @@ from lightning_fp.problems.densities import Density, GaussianMixture
 
 # The chance that the numerical error of P̂ is larger than stated.
 RISK = 1e-5
-REPLICATES = 16
-_ROUNDING = 1e-12
-_EVALUATIONS = 2**18
-_SAMPLES_AT_ONCE = 2**16
+REPLICATES = 16  # Independent Sobol sets, whose spread gives the error of their mean.
+_ROUNDING = 1e-12  # float64's 1e-16, summed over some thousand terms.
+_EVALUATIONS = 2**18  # A budget for one mass. The stated error follows from what is spent.
+_SAMPLES_AT_ONCE = 2**16  # A limit on memory.
 
 
 class Mass(NamedTuple):

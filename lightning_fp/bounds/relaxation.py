@@ -12,7 +12,7 @@ from lightning_fp.models.networks import ACTIVATIONS, MLP
 
 # The largest first and second derivative, rounded up.
 _STEEPNESS = {"silu": (1.1, 0.5), "tanh": (1.0, 0.77), "sin": (1.0, 1.0)}
-_LEAST_SILU = -0.2785
+_LEAST_SILU = -0.2785  # The minimum of x σ(x), at x = -1.2785, rounded down.
 # It covers float64's rounding, and the step of 2e-9 at which torch's softplus turns linear.
 _ROUNDING, _NUMBERS_AT_ONCE = 1e-8, 2**22
 

@@ -14,8 +14,9 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.flows import Field
 from lightning_fp.runtime.progress import track
 
+# At each time: random points, the best of them that climb, and their steps.
 _CANDIDATES, _STARTS, _ASCENT_STEPS = 1024, 16, 30
-_TIMES_AT_ONCE = 43
+_TIMES_AT_ONCE = 43  # A limit on memory.
 # ê learns from log densities in float32, whose terms of up to 50 are rounded by this much.
 _RESOLUTION = 50 * torch.finfo(torch.float32).eps
 

@@ -20,9 +20,11 @@ from lightning_fp.runtime.progress import showing_progress, track
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import slices_at
 
+# Limits on memory, on the rough estimate's noise, and on time.
 _POINTS_AT_ONCE, _FEWEST_ROUGH, MOST_PATHS = 8192, 512, 2**22
 # Even without any error, ε is about this over the number of paths.
 _PRICE = 13.0
+# A finer accuracy would take millions of paths. Three tries share the risk, and sum to 1.
 _FINEST_ACCURACY, _RISK_SHARES = 2e-5, (0.8, 0.15, 0.05)
 
 

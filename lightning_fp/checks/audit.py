@@ -23,7 +23,7 @@ from lightning_fp.runtime.progress import track
 from lightning_fp.runtime.worker import Worker
 from lightning_fp.simulation.cloud import Cloud
 
-_TIMES_AT_ONCE = 11
+_TIMES_AT_ONCE = 11  # A limit on memory.
 
 
 @dataclass(frozen=True)

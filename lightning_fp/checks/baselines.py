@@ -22,6 +22,7 @@ from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.standard_form import in_standard_form
 
+# Far under a baseline's own error; and the work after which an ODE counts as stiff.
 _TOLERANCE, _MOST_EVALUATIONS = 1e-8, 100_000
 
 

@@ -19,10 +19,11 @@ from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.adaptive_ode import solve_in_spans
 from lightning_fp.simulation.forcing import Forcing
 
+# The central differences of fourth order, and the nodes that they use.
 _FIRST = np.array([1, -8, 0, 8, -1]) / 12
 _SECOND = np.array([-1, 16, -30, 16, -1]) / 12
 _OFFSETS = [-2, -1, 0, 1, 2]
-_MOST_EVALUATIONS = 30_000
+_MOST_EVALUATIONS = 30_000  # A budget, after which the solver gives up with an error.
 
 
 @dataclass(frozen=True)

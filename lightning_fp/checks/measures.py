@@ -15,8 +15,9 @@ from lightning_fp.problems.flows import LogDensity
 from lightning_fp.runtime.progress import track
 from lightning_fp.simulation.pilot_run import PilotRun
 
+# Budgets of samples. A measure's standard error follows from them.
 _RD_SAMPLES, _MASS_SAMPLES = 16_384, 2**14
-_POINTS_PER_SWEEP = 1024
+_POINTS_PER_SWEEP = 1024  # A limit on memory.
 # Of a reference's paths. Those from a flat start take many more.
 _USUAL_STEPS = 32
 # One rank measures, so the metrics must not wait for the others.

@@ -24,7 +24,7 @@ from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.paths import independent_shocks, kick
 
-_MOST_HISTOGRAM_DIMENSIONS = 3
+_MOST_HISTOGRAM_DIMENSIONS = 3  # Beyond this, most bins would be empty.
 
 
 def fit_mixture(samples: Array, candidates: tuple[int, ...], seed: int = 0) -> GaussianMixture:

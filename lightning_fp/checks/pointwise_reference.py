@@ -15,7 +15,7 @@ from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.paths import Shocks, advance_with_volume, independent_shocks
 
-_PATHS_PER_SWEEP = 2**15
+_PATHS_PER_SWEEP = 2**15  # A limit on memory.
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,10 @@ from lightning_fp.simulation.pilot_run import PilotRun
 _GOOD_ENOUGH = 0.05
 # B(t) is never under about this share of the peak.
 _LEAST_ERROR = 1e-5
+# The share of the variance that noise adds. Under it, plain reversed paths do.
 _STRONG_NOISE = 0.02
-_PILOT_POINTS = 48
+_PILOT_POINTS = 48  # A budget: the points on which two references are compared.
+# A grid's cells: at least, at most (a budget), and across the narrowest σ.
 _CELLS, _MOST_CELLS, _CELLS_IN_A_DEVIATION = 1500, 12_000, 8
 # Noise alone gives two references a squared distance of twice their variance.
 _EXPLAINED = 3.5

@@ -32,7 +32,9 @@ from lightning_fp.simulation.pilot_run import PilotRun
 
 # The chance that sampling error alone contradicts true bounds, for all times and sets together.
 RISK = 1e-4
+# Budgets. More paths let the witness see a smaller error.
 FEWEST_PATHS, _MOST_PATHS, _PATHS_AT_ONCE = 512, 2**16, 8192
+# Steps over the horizon and out of a flat start, and the times that are tested.
 _FEWEST_STEPS, _OPENING_STEPS, _TIMES = 160, 48, 6
 # Of p̂. They cost less than paths, so a small witness takes more of them.
 _SAMPLES, _SAMPLES_IN_A_BOX = 32_768, 8192

@@ -16,7 +16,7 @@ from lightning_fp.problems.sde import SDE
 
 # How far a path's own times lie from the common ones, as a share of the shorter step beside them.
 _JITTER = 0.3
-_INSIDE = 1e-6
+_INSIDE = 1e-6  # A step looks this share of its length inside its ends, where the SDE may jump.
 # Steps between two looks at whether a point's value depends on its batch.
 _ALONE_EVERY = 4
 
@@ -33,6 +33,7 @@ class Tableau:
         return len(self.weights)
 
 
+# Kutta's 3/8 rule, which the solver does not use.
 THREE_EIGHTHS = Tableau([[], [1 / 3], [-1 / 3, 1], [1, -1, 1]], [1 / 8, 3 / 8, 3 / 8, 1 / 8])
 DORMAND_PRINCE = Tableau([row[:i].tolist() for i, row in enumerate(DOP853.A)], DOP853.B.tolist())
 

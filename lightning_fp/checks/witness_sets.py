@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_fp.numerics.randomness import normal
 from lightning_fp.problems.densities import GaussianMixture
 
+# Budgets: random half-spaces, centres of boxes, and points that choose among them.
 _DIRECTIONS, _CENTRES, _MOST_POINTS = 12, 16, 2048
 
 

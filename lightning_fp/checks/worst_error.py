@@ -13,6 +13,7 @@ from lightning_fp.simulation.pilot_run import PilotRun
 
 # A local search, in standard deviations. Where the reference is costly it is left out.
 _RADII, _LEADERS, _TRIALS = (0.3, 0.15, 0.07), 4, 12
+# Multiples of the reference's paths: for the worst points, and for those near the bound.
 _CONFIRMING_EFFORT, _DECIDING_EFFORTS = 8, (32, 128)
 # A bound holds only if it covers an error by this many.
 STANDARD_ERRORS = 3.0

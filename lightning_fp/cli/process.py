@@ -7,7 +7,7 @@ import platform
 import threading
 from typing import Any
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # The option numbers of glibc's mallopt.
 
 
 def _report_from_thread(failure: Any) -> None:

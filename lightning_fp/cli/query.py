@@ -22,7 +22,7 @@ from lightning_fp.runtime.progress import showing_progress
 from lightning_fp.solution.corrections import UNCORRECTED
 from lightning_fp.solution.loading import load
 
-_MOST_TIMES = 10_000
+_MOST_TIMES = 10_000  # Beyond this, a flag is taken as a slip.
 _NUMBER = re.compile(r"[^\s\[\],]+")
 
 

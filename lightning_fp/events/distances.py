@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-_SWEEPS = 6
+_SWEEPS = 6  # Any number gives a valid bound, and more give a sharper one.
 # Up to this dimension all 2ⁿ vertices are tried.
 _MOST_ENUMERATED = 8
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # float64's 1e-16, with room for the sums.
 
 
 def distance_range(

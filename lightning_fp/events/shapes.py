@@ -16,7 +16,7 @@ from lightning_fp.events.distances import distance_range
 from lightning_fp.inputs.arguments import Array, as_array, positive
 from lightning_fp.numerics.covariances import cholesky, mean_and_covariance, triangular
 
-_SOLVER_TOLERANCE = 1e-6
+_SOLVER_TOLERANCE = 1e-6  # Ten times the feasibility tolerance of SciPy's HiGHS.
 
 
 class Ellipsoid(ConvexEvent):

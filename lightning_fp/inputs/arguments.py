@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from lightning_fp.errors import InputError, brief
 
 Array = NDArray[np.float64]
-POINTS_AT_ONCE = 2**16
+POINTS_AT_ONCE = 2**16  # A limit on memory.
 
 
 def as_array(value: Any, name: str, *, allow_infinite: bool = False) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 
 from lightning_fp.errors import InputError, brief
 
-_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}  # In each unit.
 _SPAN = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*(s|min|m|h|d|)", re.ASCII)
 Span = str | float | timedelta
 

@@ -16,10 +16,13 @@ from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.pilot_run import PilotRun
 
+# The anchors' splines: pieces when fitted to particles, when exact, and samples in each.
 _FEWEST_PIECES, _EXACT_PIECES, _SAMPLES_PER_PIECE = 16, 32, 6
+# Particles for a component and in all, and a limit on memory of 240 MB.
 _PARTICLES_EACH, _FEWEST_PARTICLES, _MOST_NUMBERS = 500, 8192, 3e7
 # In standard deviations, how far the two halves of a component start from its middle.
 _PARTING = 0.3
+# The share of the variance from which groups of particles scatter, and need more.
 _STRONG_NOISE = 0.1
 
 

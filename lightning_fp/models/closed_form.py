@@ -17,6 +17,7 @@ from torch.autograd.function import once_differentiable
 from lightning_fp.models.quadratic import LEAST_LOG_RESPONSIBILITY, Components, lifted, outer
 from lightning_fp.simulation.slices import Slices
 
+# Just above the floor, so that what was clamped to it counts as zero.
 _NO_SHARE = 1.5 * math.exp(LEAST_LOG_RESPONSIBILITY)
 
 

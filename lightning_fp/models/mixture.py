@@ -20,10 +20,11 @@ from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices
 
-MAX_COMPONENTS = 1024
+MAX_COMPONENTS = 1024  # Beyond this, a setting is taken as a slip.
 # In float64, a central difference over this step is exact to about 1e-10.
 _TIME_STEP = 1e-5
-_LEAST_DIAGONAL = 1e-4
+_LEAST_DIAGONAL = 1e-4  # In the frame's σ. It keeps a covariance invertible in float32.
+# The error has heavier tails than p̂, so points for it are drawn wider by these factors.
 _WIDEST_SPREAD, _WIDENING = 1.6, 1.5
 
 

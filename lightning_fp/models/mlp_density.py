@@ -23,6 +23,7 @@ NEEDS_A_MIXTURE = (
     "this query needs a Gaussian mixture, and the density is a plain network. That has pdf, "
     "log_pdf, error_bound, linear_program, and probability without relative_error"
 )
+# The error has heavier tails than p̂, so points for it are drawn wider by these factors.
 _WIDEST_SPREAD, _WIDENING = 2.0, 1.5
 # An output of zero is the height of the unit Gaussian one deviation out in every coordinate.
 _DROP = 1.42

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+# Budgets of k-means: times, particles, landmarks for their spacing, and iterations.
 _BENT_TIMES, _CLUSTERED, _LANDMARKS, _LLOYD_STEPS = 4, 16384, 1024, 12
 # A direction's share of the nonlinearity, to this power, scales the distances along it.
 _STRETCH = 0.4

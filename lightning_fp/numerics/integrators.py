@@ -13,7 +13,7 @@ from lightning_fp.inputs.arguments import Array
 
 # x (..., n) and t (...) → (..., n)
 Rates = Callable[[Tensor, Tensor], Tensor]
-_MOST_ITERATIONS = 25
+_MOST_ITERATIONS = 25  # A collocation step that has not settled by then gives NaN.
 
 Rate = Callable[[Tensor, float], Tensor]
 # A step looks at the SDE this share of its length inside its ends, where the SDE may jump.

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+# The degree on each piece. With so few times or pieces, the simpler evaluation is quicker.
 DEGREE, _FEW_TIMES, _FEW_PIECES = 14, 256, 4
 
 

@@ -8,7 +8,7 @@ from scipy.interpolate import make_lsq_spline
 from scipy.special import factorial
 from torch import Tensor
 
-_DEGREE = 5
+_DEGREE = 5  # Quintic, so that the rates in the residual are still smooth.
 # Up to here, one product with all the pieces is quicker than picking each time's own.
 _FEW_PIECES = 32
 

@@ -45,6 +45,7 @@ _SECTIONS: dict[str, tuple[type, set[str]]] = {
     "trainer": (Trainer, {"default_root_dir"}),
 }
 _AFTER_TRAINING = ("error_bound", "tv_bound", "measures", "witness")
+# Training is counted in steps, and the data module deals its own points to each device.
 TRAINER_DEFAULTS = {
     "devices": 1,
     "max_epochs": -1,

@@ -9,8 +9,8 @@ from lightning_fp.problems.chart import Chart, linearised
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density, GaussianMixture
 
-_POINTS_AT_ONCE = 2**13
-_NEGLIGIBLE_DEVIATIONS = 9
+_POINTS_AT_ONCE = 2**13  # A limit on memory.
+_NEGLIGIBLE_DEVIATIONS = 9  # A Gaussian has 2e-19 of its mass beyond.
 
 
 class CartesianDensity(Density):

@@ -23,9 +23,11 @@ from lightning_fp.inputs.arguments import (
 from lightning_fp.numerics.covariances import cholesky, flat_root, mean_and_covariance, triangular
 from lightning_fp.numerics.randomness import normal, stream
 
+# What stays in the cache; and a share, 1e-26, that changes no sum in float64.
 _ELEMENTS_PER_CHUNK, _LEAST_LOG_SHARE = 2**17, -60.0
+# More samples would not fit in memory, and so many are drawn in one go.
 MAX_SAMPLES, _DRAWS_AT_ONCE = 10**9, 2**20
-_HALVINGS = 64
+_HALVINGS = 64  # Bisections, a few more than float64 has bits.
 
 
 def _gathered(shape: tuple[int, ...], parts: Iterable[Tensor]) -> Array:

@@ -10,7 +10,7 @@ from lightning_fp.problems.densities import Density
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import called
 
-_SAME = 1e-6
+_SAME = 1e-6  # Ten units of float32, in which a user's code may round.
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ _LEAST_CHORDS, _MOST_CHORDS, _PATH_CHORDS, _CHORDS_IN_ALL = 8, 256, 4, 1024
 _CELLS, _ZOOMS, _FOLLOWED = 32, 3, 256
 # Over two zooms a jump keeps its size, while a kink's falls to a thirtieth or less.
 _LASTING = 0.6
-_POINTS_ALONE = 24
+_POINTS_ALONE = 24  # A budget: each costs one call of the SDE.
 # A slope is fitted to values within this many standard deviations.
 _REACH, _STENCIL = 2e-3, 10
 

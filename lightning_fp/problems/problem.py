@@ -23,7 +23,9 @@ from lightning_fp.problems.sde_checks import check_sde, probe_points, unused_noi
 from lightning_fp.problems.starts import as_start
 from lightning_fp.problems.user_code import in_float64, require_faithful_copy
 
+# The limits that the manual states. Past them, memory and time run away.
 MAX_DIMENSION, MAX_BREAKPOINTS = 16, 255
+# Draws of the start, the share that may lie outside, and float32's resolution of a time.
 _PROBES, _FEW_OUTSIDE, _SHORTEST = 512, 0.01, 1e-7
 
 

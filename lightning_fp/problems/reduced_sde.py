@@ -9,7 +9,7 @@ from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.logarithms import Logarithms
 from lightning_fp.problems.sde import SDE, Written
 
-_TINY = 1e-30
+_TINY = 1e-30  # It stands for zero under a logarithm, and is still a float32.
 
 
 @dataclass(eq=False)

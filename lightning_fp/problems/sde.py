@@ -12,7 +12,7 @@ from lightning_fp.problems.coefficients import divergence
 from lightning_fp.problems.extension import Extension
 from lightning_fp.problems.flows import Flow
 
-_USUAL_DEPTH = 3.0
+_USUAL_DEPTH = 3.0  # In σ: as far out as the usual paths of the check go.
 
 
 class SDE(ABC):

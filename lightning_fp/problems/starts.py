@@ -16,6 +16,7 @@ from lightning_fp.inputs.arguments import as_array
 from lightning_fp.numerics.randomness import stream, uniform
 from lightning_fp.problems.densities import Density, Gaussian, GaussianMixture
 
+# Samples for each coordinate, numbers that a config may hold, and draws for the moments.
 _FEWEST_SAMPLES, _MOST_WRITTEN, _MOMENT_DRAWS = 10, 4096, 8192
 
 

@@ -13,7 +13,7 @@ from lightning_fp.events.specs import event_from
 from lightning_fp.problems.logarithms import in_own_coordinates
 from lightning_fp.solution.solution import Solution
 
-_FIGURE_CELLS = 128
+_FIGURE_CELLS = 128  # A budget. A figure needs no sharper interval than its line is wide.
 
 
 def main_event(solution: Solution) -> Event:

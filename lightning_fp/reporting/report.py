@@ -22,7 +22,7 @@ from lightning_fp.solution.solution import Solution
 from lightning_fp.storage.files import write_text
 
 REPORT_FILE = "report.html"
-_TAIL_SECONDS = 1.5
+_TAIL_SECONDS = 1.5  # A budget for each coordinate's tails.
 # These take about as long as all the others and the event's intervals do.
 _ON_THE_SECOND_CORE = ("tails", "corner")
 _ASSUMED = [

@@ -15,9 +15,10 @@ from lightning_fp.inputs.arguments import Array
 from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.problem import Problem
 
-_KNEE = 0.35
+_KNEE = 0.35  # The τ at which the clock turns from exponential to linear.
+# From as good as linear, to a first pace of about 1e-6 of the last.
 _SHARPNESS_RANGE = (1e-3, 40.0)
-_FEWEST_CELLS = 8
+_FEWEST_CELLS = 8  # A power of two, so that every finer grid passes through the breakpoints.
 
 
 def _piecewise_linear(x: Tensor, knots: Array, values: Array) -> tuple[Tensor, Tensor]:

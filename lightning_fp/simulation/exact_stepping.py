@@ -18,7 +18,7 @@ from lightning_fp.simulation.stepping import Along, PathCheck, Stepping
 # A cubic is fitted to the first, six for each of its terms in six dimensions. Where it is further
 # than this many σ from them, the second are flown.
 _TRUE_PATHS, _MOST_TRUE_PATHS, _LARGEST_MISFIT = 512, 4096, 0.02
-_WEIGHT_INTERVALS = 24
+_WEIGHT_INTERVALS = 24  # A budget: ε is found at their ends, and each costs a flight of all paths.
 
 
 class BoundedStepping(Stepping):

@@ -15,9 +15,10 @@ from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.sde import SDE
 from lightning_fp.simulation.paths import Shocks, independent_shocks, simulate
 
-_PAIRS, _STEPS = 2048, 32
+_PAIRS, _STEPS = 2048, 32  # Budgets of the short simulation: antithetic pairs, and steps.
 # Shares of the horizon: the instant, and the time from which bounds are to hold.
 _TRIES = [(7e-4, 1e-3), (7e-4, 1e-2), (1e-4, 1e-2), (1e-5, 1e-2), (1e-7, 1e-2), (1e-2, 0.25)]
+# Total variations: one that ends the search, and the largest that is accepted.
 _SMALL_GAP, _LARGEST_GAP = 4e-4, 0.1
 # A spread below this share of the state's size, or of another direction's, is lost in rounding.
 _THINNEST = 1e-9

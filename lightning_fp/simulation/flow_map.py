@@ -13,8 +13,9 @@ from lightning_fp.numerics.randomness import normal, stream
 # States (N, n), a start and an end → the states then, and the log of the factor on volumes.
 Integrator = Callable[[Tensor, float, float], tuple[Tensor, Tensor]]
 
+# Paths that fit the cubic, which has 84 terms in six dimensions, and that test it.
 _FITTED, _HELD_OUT = 224, 32
-_STAGES, _MOST_TIMES = 64, 1024
+_STAGES, _MOST_TIMES = 64, 1024  # Times that are always kept, and a limit on memory for the others.
 # In standard deviations: how far out the cubic serves, and its largest error on held-out paths.
 _REACH, _TOLERANCE = 10.0, 4e-6
 

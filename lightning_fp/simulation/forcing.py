@@ -26,12 +26,14 @@ from lightning_fp.simulation.pulses import spike_edges
 _BLOCKS = 16
 # Each half of the finest pieces is cut at random into parts, each with a Gauss rule: 131,072 times.
 _FINEST, _PARTS, _NODES = 4096, 4, 4
+# A budget: of these states, the scan keeps those that feel time most.
 _TRIED_STATES, _KEPT_STATES = 32, 3
-_POINTS_PER_CALL = 1024
+_POINTS_PER_CALL = 1024  # A limit on memory, since a user's drift may be a network.
 # Forcing that this many pieces follow needs no care: every frame can have them.
 _SLOW = 32
 # Forcing that needs more pieces than this gets breakpoints, if it needs them in few places.
 _BRISK, _MOST_PULSES = 256, 16
+# Scans before giving up, and bisections that find a jump to float64's 53 bits.
 _ROUNDS, _HALVINGS = 6, 56
 # What the finest steps may leave, in standard deviations. Paths then take twice as many.
 _BARELY_RESOLVED = 10 * NEGLIGIBLE
@@ -39,6 +41,7 @@ _BARELY_RESOLVED = 10 * NEGLIGIBLE
 _NOISE_WEIGHT = 0.1
 # An error within a piece does not pile up.
 _HALF_WEIGHT = 0.1
+# It integrates the parabola through the values at 0, ½ and 1, by powers of the upper limit.
 _PARABOLA = [[1, 0, 0], [-3 / 2, 2, -1 / 2], [2 / 3, -4 / 3, 2 / 3]]
 
 

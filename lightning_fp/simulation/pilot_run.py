@@ -20,11 +20,12 @@ from lightning_fp.simulation.slices import Slices, slices_anywhere, slices_at
 from lightning_fp.simulation.standard_form import in_standard_form
 from lightning_fp.simulation.step_size import stepping_of
 
-_PARTICLES = 8192
+_PARTICLES = 8192  # They give the frame's deviations to about 1 %.
 # A found domain extends this many standard deviations past the outermost particle.
 _DOMAIN_MARGIN = 1.5
 # The share of the mass outside a given domain that is worth a warning.
 _MUCH_OUTSIDE = 0.02
+# Budgets: times at which the SDE is checked, and states kept for its fingerprint.
 _CHECKED_TIMES, _PRINTS_PER_TIME = 64, 8
 
 

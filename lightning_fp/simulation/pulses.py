@@ -19,6 +19,7 @@ from lightning_fp.simulation.clock import Clock
 
 # Shares of the horizon. The scan sees whatever is wider than the last.
 _OFFSETS = torch.logspace(-13, -4.5, 18, dtype=torch.float64)
+# Budgets: states at which the SDE is watched, and numbers taken from one tensor.
 _STATES, _MOST_NUMBERS = 7, 1024
 
 

@@ -23,6 +23,7 @@ from lightning_fp.simulation.paths import independent_shocks, simulate
 
 # How fast noise may be in logarithms, in variances for each horizon, and what slowing it may cost.
 _FASTEST, _CHEAP, _DEAREST = (128, 512), 1e-3, 0.05
+# Trial paths, a logarithm that stands for zero (e⁻³⁰), and the σ that keep a start off it.
 _SLOWED_PATHS, _FAR_DOWN, _CLEAR_OF_ZERO = 4096, 30.0, 8
 _UNKNOWN_GAP = (
     "The start is a Gaussian mixture fitted to {size:,} samples. How far that is from their true "

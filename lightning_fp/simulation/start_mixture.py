@@ -13,7 +13,9 @@ from lightning_fp.problems.densities import GaussianMixture
 Draw = Callable[[int, torch.Generator], Tensor]
 LogPdf = Callable[[Tensor], Tensor]
 
+# Budgets of EM: the sizes that are tried in turn, samples, and iterations.
 _SIZES, _MOST_SAMPLES, _EM_STEPS = (1, 2, 3, 4, 6, 8, 12, 16), 16_384, 60
+# Budgets of the gradient fit: points in a step, steps, and fresh points that bound its gap.
 _POINTS, _STEPS, _CHECKED = 4096, 400, 2**18
 # The mixture grows until it is this close.
 _CLOSE, _RISK = 5e-4, 1e-4

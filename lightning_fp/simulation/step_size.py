@@ -18,7 +18,9 @@ from lightning_fp.simulation.forcing import Forcing, fine_rule, step_times
 from lightning_fp.simulation.paths import independent_shocks, kick, simulate
 from lightning_fp.simulation.stepping import Stepping
 
+# Budgets: the paths of a trial, and the times at which they are compared.
 _TRIAL_PATHS, _TRIAL_TIMES = 512, 128
+# Powers of two, since the steps are doubled. An SDE that needs more is refused.
 FEWEST_STEPS, MAX_STEPS = 16, 8192
 # In standard deviations of the state, summed over the horizon.
 _DRIFT_TOLERANCE = 2e-5

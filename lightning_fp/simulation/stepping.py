@@ -19,9 +19,10 @@ from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.paths import independent_shocks, simulate
 
-_FAINT_NOISE = 5e-5
+_FAINT_NOISE = 5e-5  # A share of the variance that moves less mass than ε can resolve.
+# Steps of a path, a limit on memory for the cloud, and the intervals at whose ends ε is found.
 _LEAST_STEPS, _MOST_SNAPSHOTS, _WEIGHT_INTERVALS = 64, 256, 64
-_FEWEST_NESTED = 8
+_FEWEST_NESTED = 8  # Steps up to an early time, so that two grids can show their order.
 
 # One time and the states (N, n) → (N,)
 Along = Callable[[Tensor, Tensor], Tensor]

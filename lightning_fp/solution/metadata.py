@@ -11,7 +11,7 @@ from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.storage.description import describe, is_shipped
 
-_DEVIATIONS = 6
+_DEVIATIONS = 6  # A Gaussian has 2e-9 of its mass beyond.
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ from lightning_fp.tails.importance_sampling import corrected
 from lightning_fp.tails.target import Target
 
 SOLUTION_FILE = "solution.pt"
-_MOMENTS = 7
+_MOMENTS = 7  # A budget. Any number of times gives a valid lower bound.
 
 
 class Solution(Propagation):

@@ -8,7 +8,7 @@ import yaml
 from lightning_fp.errors import InputError
 from lightning_fp.storage.files import read_text
 
-MAX_CONFIG_BYTES = 2**20
+MAX_CONFIG_BYTES = 2**20  # Real configs have some kilobytes.
 
 
 def config_folder() -> Path:

@@ -18,8 +18,9 @@ from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.weight_statistics import Estimate, estimate
 
+# Paths of a level, spans of constant control, and the elite share that the method usually takes.
 _PATHS, _BLOCKS, _ELITE = 8192, 24, 0.1
-_MOST_LEVELS, _MOST_BATCHES = 20, 40
+_MOST_LEVELS, _MOST_BATCHES = 20, 40  # Budgets. Twenty levels of a tenth reach 1e-20.
 
 
 class _CrossEntropySampler:

@@ -12,6 +12,7 @@ from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.sde import SDE
 from lightning_fp.tails.target import Target
 
+# Golden-section search, which these steps narrow to 2e-7 of a step.
 _GOLDEN, _NARROWINGS = (math.sqrt(5) - 1) / 2, 32
 # The share of a step's noise over which the margin's slope is taken.
 _NUDGE = 1e-3

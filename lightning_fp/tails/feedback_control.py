@@ -20,6 +20,7 @@ from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.tails.guides import Guide, Local
 
+# Spans of time with their own control, a budget for its regression, and its radial functions.
 _BLOCKS, _MOST_UNKNOWNS, _BUMPS = 12, 640, 18
 # p̂ counts as unreliable where its log lies this far below that of a Gaussian's bulk.
 _TAIL_DEPTH, _GAUSSIAN_ENTROPY = 5.0, 1.42
@@ -31,7 +32,7 @@ _LOST = 300.0
 _LARGEST_CHANGE = 6.0
 # A finite difference, in standard deviations of a kick.
 _PROBE = 0.05
-_MOST_TRACED = 2**20
+_MOST_TRACED = 2**20  # A limit on memory, in states.
 
 
 class _Kick(NamedTuple):

@@ -27,10 +27,13 @@ from lightning_fp.tails.open_loop_control import BLOCKS, Controls
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.weight_statistics import Estimate, estimate
 
+# Paths in a first batch, and limits on memory for a batch and for all.
 _PATHS, _MOST_AT_ONCE, _MOST_KEPT = 4096, 2**14, 2**24
+# Steps of the coarse grid, the parts into which the fine one cuts them, and a budget.
 _FEWEST_STEPS, _FINER, _MOST_REFINEMENTS = 32, 4, 6
 # The share of paths that the next proposal is fitted to, and the most levels on the way.
 _ELITE, _MOST_LEVELS = 0.12, 30
+# A probability that no one acts on, and the effective paths that a bound on it needs.
 _NEGLIGIBLE, _FEWEST_NEAR = 1e-20, 60
 # Without noise, a step is passed over if its margins are this many of their deviations from 0.
 _OUT_OF_REACH, _SCOUTS = 12.0, 64

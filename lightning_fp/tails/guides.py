@@ -16,7 +16,9 @@ from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.simulation.stepping import Stepping, subdivided
 
+# A grid's cells: at least, at most (a budget), and across the narrowest σ.
 _FEWEST_CELLS, _MOST_CELLS, _CELLS_PER_DEVIATION = 1024, 8192, 16
+# Budgets. The guide only steers, so its errors cost variance and give no bias.
 _TABLE_TIMES, _SUBSTEPS = 512, 4
 # In standard deviations, on either side of the mean.
 _REACH = 9.0

@@ -20,9 +20,11 @@ from lightning_fp.tails.student_t import effective_size
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.weight_statistics import Estimate, estimate
 
-_BATCH, _LARGEST_BATCH = 4096, 2**15
+_BATCH, _LARGEST_BATCH = 4096, 2**15  # Paths in a first batch, and a limit on memory.
+# Adapting ends with this effective share of the draws, or after this share of `max_time`.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _GOOD_SHARE, _ADAPTING_TIME = 2, 25, 0.25, 0.5
-_SECOND_OPINION_TIME = 0.15
+_SECOND_OPINION_TIME = 0.15  # The share of `max_time` for the independent estimate.
+# A budget for halving the steps, and a limit on memory of 512 MB.
 _MOST_REFINEMENTS, _MOST_KEPT = 6, 2**26
 # The coarse grid's variance over the fine one's.
 _COARSE_NOISE = 2.5

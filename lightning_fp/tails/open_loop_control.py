@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_fp.tails.student_t import StudentTMixture, clusters, effective_size, tempered
 
-BLOCKS = 16
+BLOCKS = 16  # Spans of constant control. More follow a path better, and are fitted with more noise.
 # The first component is never fitted, and keeps this share. It bounds the weights of usual paths.
 _PLAIN_SHARE, _EVEN_SHARE, _WIDENING = 0.1, 0.3, 1.1
 

@@ -28,8 +28,8 @@ from lightning_fp.tails.target import Target
 _WEAK_NOISE = 0.02
 # The share of the draws that go to proposals which never adapt, and so drop no part of the event.
 _FIXED_SHARE = 0.1
-_MODEL_ROUNDS, _MODEL_POINTS = 8, 2048
-_LEAST_SHARE = 0.15
+_MODEL_ROUNDS, _MODEL_POINTS = 8, 2048  # Budgets for adapting to p̂ alone, which costs no paths.
+_LEAST_SHARE = 0.15  # Neither kind of path is dropped, since each covers what the other misses.
 # With more of a grid's nodes in the event, the first ends are drawn from those.
 _FEWEST_NODES = 32
 

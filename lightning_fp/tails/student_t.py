@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_fp.numerics.randomness import normal
 from lightning_fp.problems.densities import GaussianMixture
 
+# Components, and the degrees of freedom when fitted and for the defensive copy.
 _COMPONENTS, _FREEDOM, _HEAVY = 6, 7, 4
 # This share of the draws is spread evenly, so that a light component can still find its mode.
 _EVEN_SHARE = 0.25

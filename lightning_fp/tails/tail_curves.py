@@ -23,7 +23,8 @@ from lightning_fp.tails.samplers import sampler_for
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.weight_statistics import estimate
 
-DEEPEST = 1e-10
+DEEPEST = 1e-10  # The probability at which a curve ends.
+# Points of a curve, a budget of rounds, and the last rounds whose draws are used.
 _LEVELS, _MOST_ROUNDS, _POOLED_ROUNDS = 24, 10, 3
 # A level whose weights are worth fewer samples than this is left out.
 _FEWEST_EFFECTIVE = 60

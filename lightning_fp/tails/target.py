@@ -15,7 +15,9 @@ from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.tails.student_t import StudentTMixture
 
+# Budgets of subset simulation. Seventy levels of a quarter reach 1e-42.
 _PARTICLES, _FIRST_DRAWS, _MOST_LEVELS = 768, 2**14, 70
+# The share kept at each level, and the Markov moves that spread it out again.
 _SURVIVING, _MOVES = 0.25, 4
 # Without a margin to follow, the event can only be hit by luck, from ever wider draws.
 _BLIND_WIDENINGS, _BLIND_DRAWS, _FEWEST_HITS = (1.0, 2.0, 4.0, 8.0), 2**17, 20

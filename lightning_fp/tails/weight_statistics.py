@@ -12,9 +12,11 @@ from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.inputs.arguments import Array
 from lightning_fp.tails.student_t import effective_size
 
-CONFIDENCE = 0.999
-_RISK = (1 - CONFIDENCE) / 2
+CONFIDENCE = 0.999  # That of every sampled interval, as docs/events.md states.
+_RISK = (1 - CONFIDENCE) / 2  # On each side.
 _DEVIATIONS = float(-special.ndtri(_RISK))
+# Draws for the central limit theorem; and the limit of Vehtari et al., "Pareto smoothed importance
+# sampling".
 _FEWEST_EFFECTIVE, _HEAVIEST_SHAPE = 300, 0.7
 # With a heavier shape, a tail must be too low to matter: this share of the estimate.
 _HARMLESS_TAIL = 0.01

@@ -29,6 +29,7 @@ from lightning_fp.training.refinement import baseline_error, grown, linearised_m
 
 # For one, two and more dimensions. Beyond these, components cost more than they gain.
 _MOST_COMPONENTS, _GROWTH = (32, 72, 128), 1.5
+# In steps. A shorter round would cost less than finding its ε.
 _SHORTEST_ROUND, _LONGEST_FIRST_ROUND = 100, 800
 # ε falls about as the steps to this power. A round is between these multiples of all before it.
 _POWER, _LEAST_FACTOR, _MOST_FACTOR = 0.8, 0.5, 3.0

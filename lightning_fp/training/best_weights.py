@@ -11,8 +11,9 @@ from lightning_fp.errors import TrainingError
 
 # Weights whose loss is this many times that of the untrained ones have diverged.
 _DIVERGED = 3.0
+# Later weights are kept unless they are worse beyond this doubt, or by this share.
 _STANDARD_ERRORS, _LARGEST_DOUBT = 2.0, 0.2
-_CURVE_BATCHES = 2
+_CURVE_BATCHES = 2  # A budget: the curve is only for the figure.
 
 
 def _spacing(step: int) -> int:

@@ -54,9 +54,10 @@ from lightning_fp.solution.solution import SOLUTION_FILE, Solution
 from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.pinn import PINN
 
-_FIGURE_SAMPLES = 2000
+_FIGURE_SAMPLES = 2000  # As many as a scatter plot can show.
 # For each step of training, the witness may evaluate this many coordinates of the drift.
 _EVALUATIONS_PER_STEP, _ERROR_STEPS = 56_000, 1200
+# The witness's budget: this share of the run so far, and these seconds at least.
 _WITNESS_SHARE, _WITNESS_SECONDS = 0.07, 2.0
 
 

@@ -29,8 +29,8 @@ from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import CloudProposal, Proposal
 from lightning_fp.training.sampler import AdaptivePool, Batch, BatchShape, CombinedSampler
 
-MAX_BATCH_POINTS = 2**18
-_VALIDATION_BATCHES = 18
+MAX_BATCH_POINTS = 2**18  # Beyond this, a setting is taken as a slip.
+_VALIDATION_BATCHES = 18  # Their spread tells whether one set of weights is better than another.
 _POOLED = {kind.__name__: kind for kind in (Targets, Slices, ForcedSlices)}
 
 

@@ -21,8 +21,9 @@ from lightning_fp.training.sampler import Supply
 
 # A path this many standard deviations out is escaping.
 _LOST = 200
+# Budgets: candidates from which a source is resampled, and times that are kept.
 _CANDIDATES_PER_PARTICLE, _SNAPSHOTS = 4, 128
-_SHARING = 5
+_SHARING = 5  # Batches with the same times.
 
 
 class CharacteristicProposal(CloudProposal):

@@ -15,6 +15,7 @@ from lightning_fp.runtime.deadline import time_limit
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.pilot_run import PilotRun
 
+# Budgets for comparing two starts: seconds, times, and points at each.
 _LINEARISING_SECONDS, _SLICES, _POINTS = 10.0, 24, 512
 
 

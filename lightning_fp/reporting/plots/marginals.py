@@ -27,8 +27,8 @@ from lightning_fp.reporting.plots.style import (
 )
 from lightning_fp.solution.solution import Solution
 
-_MASSES = np.array([0.99, 0.9, 0.5])
-_MOST_PANELS, _SNAPSHOTS = 8, 6
+_MASSES = np.array([0.99, 0.9, 0.5])  # What each contour encloses.
+_MOST_PANELS, _SNAPSHOTS = 8, 6  # What fits on a page.
 
 
 def _monte_carlo(solution: Solution, time: float) -> Array | None:

@@ -28,6 +28,7 @@ from lightning_fp.space.messages.epochs import Epoch
 _REVOLUTIONS = 7.5, 4.5, 2.5, 1.5, 0.5
 # Of the burn that raises the far side of the orbit by the radius and one σ.
 _MULTIPLES = 2.0 ** np.arange(-3, 5)
+# A cell's relative error, the ratio that ends the search for a burn, and a limit on time.
 _MAP_ERROR, _CLOSE_ENOUGH, _MOST_CELLS = 0.1, 1.03, 2500
 
 

@@ -6,7 +6,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-_LOG_ROOT = math.log(2 * math.pi) / 2
+_LOG_ROOT = math.log(2 * math.pi) / 2  # Of the normal density.
 # In units of 1/R². It keeps a wide Gaussian's first draws near the ball.
 _LEAST_TILT = 0.3
 

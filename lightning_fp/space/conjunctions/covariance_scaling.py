@@ -11,6 +11,7 @@ from lightning_fp.space.conjunctions.encounters import Meetings, closest_approac
 from lightning_fp.space.conjunctions.integral import rough_probability
 from lightning_fp.space.conjunctions.pair import Pair
 
+# A step in the log of the scale, a budget, and the share within which the plane's integral will do.
 _LOG_STEP, _MOST_TRIALS, _AGREEMENT = 0.25, 10, 0.04
 
 

@@ -22,6 +22,7 @@ from lightning_fp.space.conjunctions.rates import Rates
 DIMENSION = 16
 # In m. Positions carry about a tenth of this in rounding.
 _TOLERANCE = 1e-5
+# Jacobians, and the steps taken with each.
 _NEWTON_STEPS, _CHORD_STEPS = 6, 4
 # In standard deviations: how far true paths may move a draw before they are flown again.
 _TRUSTED_MOVE, _FLIGHTS = 0.3, 3

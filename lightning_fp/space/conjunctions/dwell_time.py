@@ -7,6 +7,7 @@ from torch import Tensor
 
 # The paths `rows` at the times s → their relative states (N, 6)
 Follow = Callable[[Tensor, Tensor], Tensor]
+# Parts of a step that are searched for a crossing, and a limit on memory.
 _PARTS, _POINTS_AT_ONCE = 4, 2**14
 
 

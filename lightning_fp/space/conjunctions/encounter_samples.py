@@ -9,8 +9,9 @@ from lightning_fp.numerics.randomness import normal, stream
 from lightning_fp.space.conjunctions.encounters import Meetings
 from lightning_fp.space.conjunctions.pair import Pair
 
+# For the figure: its samples, and the centres between the mean and the collision.
 _SAMPLES, _SHIFTS = 2**16, 4
-_FARTHEST_SHIFT = 7.0
+_FARTHEST_SHIFT = 7.0  # In σ. The figure shows seven decades, and nothing further out.
 
 
 @torch.no_grad()

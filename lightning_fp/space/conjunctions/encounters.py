@@ -17,6 +17,7 @@ from lightning_fp.space.conjunctions.pair import Pair
 REACH = 12.0
 # In rad: between the times that a search starts from, and of its longest step in time.
 SEARCH_ANGLE, _TIME_STEP = 0.15, 0.3
+# Steps of the search, those taken in full, and the relative change in σ that ends it.
 _ITERATIONS, _UNDAMPED, _SETTLED = 60, 8, 0.02
 
 

@@ -24,10 +24,11 @@ from lightning_fp.tails.weight_statistics import CONFIDENCE, tail_excess
 NEGLIGIBLE = 1e-10
 # Twelve normal numbers have a greater squared length, less 1, with about this probability.
 _FARTHEST_COST, _UNSEEN = 100.0, 1e-15
+# Sobol sets, whose spread gives the error; and the budgets of draws in each, and of true flights.
 _SCRAMBLES, _FIRST_DRAWS, _MOST_DRAWS, _FIRST_FLOWN = 16, 512, 2**18, 128
 # Draws in a batch, and those times the times that each is scanned at.
 _MOST_AT_ONCE, _MOST_FLOWN_AT_ONCE, _MOST_POINTS = 8192, 512, 2**19
-_ROUGH_DRAWS, _BINS = 128, 48
+_ROUGH_DRAWS, _BINS = 128, 48  # A budget for the first estimate, and the bins of the rate's figure.
 
 
 @dataclass(frozen=True)

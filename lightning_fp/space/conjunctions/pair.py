@@ -13,7 +13,8 @@ from lightning_fp.space.earth import EARTH_MU
 
 # Of z, for slopes. Smaller steps would drown a thin direction in the rounding of positions.
 DIFFERENCE_STEP = 0.01
-_FLOWN_MOVE = 0.5
+_FLOWN_MOVE = 0.5  # In σ: how far the flown neighbours of a path lie from it.
+# One for each 1.4° of the orbit, and a limit on memory.
 _SAMPLES_PER_PERIOD, _POINTS_AT_ONCE = 256, 2**14
 
 

@@ -22,9 +22,11 @@ from lightning_fp.space.satellites.first_order import transitions
 from lightning_fp.space.satellites.orbit_problem import OrbitProblem
 from lightning_fp.space.satellites.real_problem import RealOrbitProblem
 
+# The fit over the encounter's window: paths, times, and the degree in time.
 _FITTED_PATHS, _FITTED_TIMES, _DEGREE_IN_TIME = 192, 24, 5
 # The fit must hold out in the tails, where collisions are.
 _WIDENING = 2.0
+# The noise is applied in so many impulses. The upper limit is a budget.
 _FEWEST_KICKS, _MOST_KICKS = 64, 2048
 
 

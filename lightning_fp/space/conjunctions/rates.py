@@ -21,12 +21,13 @@ from lightning_fp.space.conjunctions.pair import Pair
 _OFFSETS = (0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.5, 9.0, 14.0)
 # In logs below the total: cells that are refined, and cells that are drawn from.
 _REFINED, _KEPT = 12.0, 22.0
-_ROUNDS, _MOST_NODES = 24, 40_000
+_ROUNDS, _MOST_NODES = 24, 40_000  # Budgets of the scan's refinement: halvings, and nodes.
+# A span is halved if its log rate bends by more, or its basis turns to a lower cosine.
 _LOG_TOLERANCE, _LEAST_ALIGNMENT = 0.25, 0.95
 # The draws' density falls more slowly than the rate, and by at most this much within a cell.
 _TEMPERING, _STEEPEST = 0.85, 3.0
-_NO_RATE = -1e4
-_SCAN_ANGLE = 0.3
+_NO_RATE = -1e4  # The logarithm that stands for zero. Unlike -inf, it can be averaged.
+_SCAN_ANGLE = 0.3  # In rad of the orbit, between the first nodes.
 # In logs below its peak, where the rate has died out.
 ALIVE = math.log(1e-3)
 

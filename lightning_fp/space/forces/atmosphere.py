@@ -15,6 +15,7 @@ from lightning_fp.space.earth import EARTH_ROTATION
 from lightning_fp.space.forces.real_force import RealForce, inner, library
 from lightning_fp.storage.files import read_text
 
+# CelesTrak's whole table is about a tenth of this limit.
 _NAME, _MAX_TABLE_BYTES = "NRLMSISE-00 drag", 2**25
 # The geomagnetic index changes this often, in days, and the model looks this far back.
 _STEP, _HISTORY = 1 / 8, 3

@@ -12,7 +12,7 @@ from lightning_fp.space.vectors import length, vector
 
 # Below this, in m, an object has re-entered.
 LOWEST_ALTITUDE = 100e3
-_FLATTENING = 1 / 298.257223563
+_FLATTENING = 1 / 298.257223563  # From WGS 84.
 # km: kg/m³. CIRA-72, as tabulated by Vallado in "Fundamentals of Astrodynamics and Applications".
 _DENSITIES = {
     100: 5.297e-7, 110: 9.661e-8, 120: 2.438e-8, 130: 8.484e-9, 140: 3.845e-9, 150: 2.070e-9,
@@ -24,6 +24,7 @@ _DENSITIES = {
 _SPLINE = CubicSpline(
     1e3 * np.array([*_DENSITIES]), np.log([*_DENSITIES.values()]), bc_type="natural"
 )
+# Above the table, the density falls as it does at its top.
 _SCALE_HEIGHT_ABOVE = -1 / float(_SPLINE(_SPLINE.x[-1], 1))
 
 

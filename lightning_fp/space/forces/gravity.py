@@ -12,6 +12,7 @@ from lightning_fp.space.forces.real_force import RealForce, inner, library
 
 # In m³/s². The Earth's is that of EGM2008, and the others are from JPL's DE430.
 FIELD_MU, SUN_MU, MOON_MU = 3.986004415e14, 1.32712440042e20, 4.902800066e12
+# A limit on time, and the Earth's Love number k₂ from the IERS Conventions.
 _HIGHEST_DEGREE, _LOVE_NUMBER = 120, 0.30
 
 

@@ -13,7 +13,7 @@ from lightning_fp.space.forces.basic import Force, TwoBody
 from lightning_fp.space.mechanics.coordinates import OrbitChart
 from lightning_fp.space.vectors import cross, dot, halves, joined, length, vector
 
-_KEPLER_ITERATIONS = 30
+_KEPLER_ITERATIONS = 30  # A limit on Newton's method, which stops once it has settled.
 
 
 class PlaneMotion(NamedTuple):

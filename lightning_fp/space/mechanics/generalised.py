@@ -17,6 +17,7 @@ from lightning_fp.space.mechanics.coordinates import OrbitChart
 from lightning_fp.space.mechanics.elements import Equinoctial, PlaneMotion
 from lightning_fp.space.vectors import cross, dot, halves, vector
 
+# It makes a retrograde orbit prograde, where the elements are regular.
 _HALF_TURN_ABOUT_X = (1.0, -1.0, -1.0, 1.0, -1.0, -1.0)
 
 

@@ -10,7 +10,7 @@ from lightning_fp.inputs.arguments import Array
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import GaussianMixture
 
-_ALONG_ORBIT = 5
+_ALONG_ORBIT = 5  # Gauss–Hermite nodes, which are exact up to degree nine.
 
 
 def cartesian_moments(

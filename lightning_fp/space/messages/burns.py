@@ -18,6 +18,7 @@ BURN_FRAMES = ("RTN", "TNW", "inertial")
 IMPULSE = 1e-4
 # In a manoeuvre's block: why it cannot be flown.
 UNREAD = "unread"
+# A share, and degrees. Larger errors are no small Gaussian spread, and likely a slip of units.
 _LARGEST_SIZE_ERROR, _LARGEST_TILT = 0.3, 20.0
 
 

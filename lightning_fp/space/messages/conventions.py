@@ -23,7 +23,7 @@ QUANTITIES = {
         ["DCP_SENSITIVITY_VECTOR_VELOCITY", "DCP_SENSITIVITY_VECTOR_RTN_VEL"], "DCP_VELOCITY"
     ),
 }
-_METRES = {"": 1.0, "m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3}
+_METRES = {"": 1.0, "m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3}  # In each unit.
 _METRES |= dict.fromkeys(["meter", "meters", "metre", "metres"], 1.0)
 # Numbers, then a length or a speed, with or without brackets.
 _VALUE = re.compile(r"(.*?[\d.])\]?\s*[\[(]?\s*(?:([a-z]+)(?:/s(?:ec)?)?)?\s*[\])]?", re.IGNORECASE)

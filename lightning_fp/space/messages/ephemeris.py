@@ -14,9 +14,11 @@ import numpy as np
 from lightning_fp.errors import InputError
 from lightning_fp.space.messages.epochs import Epoch
 
-MAX_RECORDS = 50_000
+MAX_RECORDS = 50_000  # Beyond this, a step is taken as a slip.
 # How the comment starts by which an OEM of moments is known when it is read again.
 MOMENTS_MARK = "States are the mean of the propagated density"
+# In seconds: a minute, as operators write, and the resolution of an epoch. Long files take longer
+# steps.
 _USUAL_STEP, _SHORTEST_STEP, _USUAL_RECORDS = 60.0, 1e-3, 5000
 # The standard's lines have 254 characters at most.
 _LONGEST_TEXT = 200

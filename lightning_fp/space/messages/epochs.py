@@ -19,6 +19,7 @@ from lightning_fp.space.messages.blocks import shown
 from lightning_fp.space.messages.leap_seconds import load_leap_seconds
 
 TIME_SYSTEMS = ("UTC", "TAI", "TT", "GPS", "TDB", "UT1")
+# In seconds, by the definitions of these time systems.
 _AHEAD_OF_TAI = {"TAI": 0.0, "TT": erfa.TTMTAI, "GPS": -19.0}
 _DATE = re.compile(
     r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))(?:T|\s+)(\d\d):(\d\d):(\d\d(?:\.\d*)?)Z?", re.ASCII

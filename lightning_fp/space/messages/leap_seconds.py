@@ -15,7 +15,7 @@ from lightning_fp.storage.files import read_text
 
 # Names a newer table. It is in the environment so that workers and DDP's ranks have it too.
 TABLE_VARIABLE = "LIGHTNING_FP_LEAP_SECONDS"
-_MAX_TABLE_BYTES = 2**20
+_MAX_TABLE_BYTES = 2**20  # Real tables have some kilobytes.
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _EXPIRY = re.compile(r"(?i)expires on:?\s*(\d+)\s+([a-z]{3})[a-z]*\s+(\d{4})")
 _NTP_EXPIRY = re.compile(r"(?m)^#@\s*(\d+)")

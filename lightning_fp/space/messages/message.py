@@ -29,7 +29,7 @@ from lightning_fp.space.messages.segments import (
 from lightning_fp.space.messages.syntax import PASSED_OVER, UNENDED, refuse_stray_keys
 from lightning_fp.storage.files import read_text
 
-MAX_MESSAGE_BYTES = 32 * 2**20
+MAX_MESSAGE_BYTES = 32 * 2**20  # A limit on memory. It holds weeks of states and covariances.
 # In seconds: a sign of a manoeuvre this close to a known one is that one.
 _NEAR_A_BURN = 600.0
 RTN_AXES = ["R", "T", "N", "RDOT", "TDOT", "NDOT"]

@@ -20,7 +20,7 @@ _SECTIONS = {
 }
 # The key of a section's lines of data.
 _DATA = ""
-_SIZES = {"CARTPV": 6, "CARTPVA": 9}
+_SIZES = {"CARTPV": 6, "CARTPVA": 9}  # The numbers in a line of each type.
 _PHYSICAL = {
     "WET_MASS": "MASS",
     "DRAG_CONST_AREA": "DRAG_AREA",

@@ -23,7 +23,7 @@ _ALIASES = {
     "nrlmsise00": "nrlmsise",
     "nrlmsise-00": "nrlmsise",
 }
-MAX_HORIZON = 30 * 86400.0
+MAX_HORIZON = 30 * 86400.0  # The limit that the manual states.
 
 
 def checked_horizon(seconds: float) -> float:

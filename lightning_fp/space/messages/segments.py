@@ -16,8 +16,8 @@ from lightning_fp.space.messages.frames import conversion, frame_named
 
 # States that are interpolated, and how closely one fewer must agree, in m and m/s.
 _NEIGHBOURS, _INTERPOLATED = 9, np.repeat([0.1, 1e-4], 3)
-_ROUGHLY = 100 * _INTERPOLATED
-_SAME_TIME = 1e-6
+_ROUGHLY = 100 * _INTERPOLATED  # For a state that only turns a covariance's axes.
+_SAME_TIME = 1e-6  # In seconds. Epochs are printed to a microsecond at best.
 # Over so few seconds, only a burn changes the velocity by more than this many m/s² do.
 _BRIEF, _GRAVITY = 5e-4, 10.0
 # In m/s: a change of velocity where two segments meet, and one between two records.

@@ -21,7 +21,7 @@ _FRAMES = {
     "EME2000": "EME2000",
     "J2000": "EME2000",
 }
-_WORDS = 1 + 6 + 21
+_WORDS = 1 + 6 + 21  # A record is an epoch, a state and the lower triangle of a covariance.
 
 
 def is_starlink(text: str) -> bool:

@@ -18,6 +18,7 @@ from lightning_fp.space.conjunctions.avoidance_map import AvoidanceMap
 from lightning_fp.space.conjunctions.collision import Collision, Workings
 from lightning_fp.space.conjunctions.encounter_samples import closest_points
 
+# The colour of the plane's Gaussian, and the pixels and decades of the density.
 _FLAT, _BINS, _DECADES = "#d9770a", 220, 7
 
 

@@ -13,7 +13,7 @@ from lightning_fp.space.forces.basic import Force
 from lightning_fp.space.satellites.nominal_integration import stepper, units_of
 from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
 
-_MOST_NODES = 8
+_MOST_NODES = 8  # Gauss collocation of order 16. Short steps take fewer.
 # The tube's pieces in a step, and the change in rad at which iteration stops. Coarse to fine.
 _EFFORTS = ((4.0, 1e-9), (2.9, 1e-10), (2.0, 1e-11), (1.3, 1e-12))
 # In standard deviations, over the whole horizon.

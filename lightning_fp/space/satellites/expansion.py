@@ -22,7 +22,7 @@ from lightning_fp.problems.outputs import LinearChart
 _LEADING = 3, 2, 2, 1, 1
 # In σ: far under the gap to the real paths, which is about 1e-5 at best.
 _SETTLED = 1e-8
-_POINTS_AT_ONCE = 2048
+_POINTS_AT_ONCE = 2048  # What stays in the cache.
 # In σ: bends this small are the same at u as at w, to their own square.
 _SLIGHT = 1e-4
 

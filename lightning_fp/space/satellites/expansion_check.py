@@ -16,12 +16,14 @@ from lightning_fp.space.satellites.expansion import Expansion
 from lightning_fp.space.satellites.expansion_fit import Design
 from lightning_fp.space.satellites.force_model import in_inertial_axes
 
-REAL_PATHS = 30
+REAL_PATHS = 30  # A budget: each is a flight under all the forces.
 # For every three of those, one more goes this many times as far out, for rare events.
 _FAR = 2.5
 # Other pieces and another order than those of the paths that were fitted.
 _SHARE_OF_LENGTH, _NODES = 1.13, 16
+# With noise the pieces are shorter, since it is applied between them.
 _NOISY_SHARE, _NOISY_NODES = 0.5, 7
+# Budgets: paths under the cheap forces, without and with noise, and the times compared.
 _MODEL_PATHS, _NOISY_MODEL_PATHS, _MOST_COMPARISONS = 8192, 512, 160
 
 

@@ -30,6 +30,7 @@ _LONGEST_PIECE, _HARMONIC_ANGLE = 0.6, 14.0
 _FADED = 1e-4
 # In seconds: the forces are evaluated again if they move a node by this times the thinnest σ of v.
 _PATIENCE = 1500.0
+# How many σ along the track the forces' tables reach, and a limit on memory.
 _DEVIATIONS, _PIECES_AT_ONCE = 8, 8
 
 

@@ -26,6 +26,7 @@ from lightning_fp.space.satellites.expansion import ExpandedStart, Expansion
 _SMOOTHING = 1 / 32
 # In σ: a ripple that is far under the margin of ε.
 _FAINT = 1e-5
+# Budgets of the search for the times at which the density bends most.
 _LOOKS_PER_PIECE, _PATHS, _PEAKS = 8, 2048, 3
 
 

@@ -29,6 +29,7 @@ from lightning_fp.space.messages.burns import Burn
 
 # The forces that a relative error in the state can scale.
 UNCERTAIN = {"drag": (Drag, AtmosphericDrag), "radiation": (RadiationPressure,)}
+# Gauss nodes across the penumbra, and limits on the iterations with cheap and with all forces.
 _SHADOW_NODES, _MOST_ITERATIONS, _MOST_EVALUATIONS = 64, 40, 8
 # In m, for the cheap forces.
 _SETTLED = 5e-8

@@ -16,12 +16,14 @@ from lightning_fp.space.forces.drag import LOWEST_ALTITUDE, altitude
 from lightning_fp.space.mechanics.generalised import GeneralisedEquinoctial
 from lightning_fp.space.satellites.nominal_orbit import NominalOrbit
 
-_NODES = 10
+_NODES = 10  # Gauss collocation of order 20.
 # The angle that a piece spans at perigee, in rad, and the finer ones that may be tried.
 _PIECE_ANGLES = (0.4, 0.2, 0.1)
 # Of the highest power in a piece's rates, in rad.
 _RESOLVED = 3e-9
+# In rad, or shares of the orbit's size: a finite difference, and where iteration stops.
 DIFFERENCE_STEP, _SETTLED = 1e-7, 1e-10
+# A cubic in time follows the drift of the elements, and leaves their oscillation.
 _SECULAR_DEGREE = 3
 
 

@@ -24,7 +24,7 @@ from lightning_fp.space.forces.basic import Force
 from lightning_fp.space.mechanics.coordinates import OrbitChart
 from lightning_fp.space.mechanics.generalised import GeneralisedEquinoctial
 
-_NEWTON_STEPS = 12
+_NEWTON_STEPS = 12  # A limit on Newton's method, which stops once it has settled.
 # In rad. The error that is left after such a step is its square times J2.
 _SETTLED = 1e-6
 

@@ -16,7 +16,7 @@ from lightning_fp.space.satellites.first_order import (
 )
 
 OEM_FILE = "ephemeris.oem"
-_TIMES_AT_ONCE = 16
+_TIMES_AT_ONCE = 16  # A limit on memory.
 _ABOUT_ORBIT = (
     "States lie on the orbit through the initial state, and covariances follow it to first order. "
     "Where one is long, read it as a Gaussian in orbital elements and not in these coordinates."

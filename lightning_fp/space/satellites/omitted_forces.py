@@ -16,7 +16,7 @@ from lightning_fp.space.satellites.force_model import ForceModel, Reentry
 from lightning_fp.space.satellites.from_request import forces_of, problem_of
 from lightning_fp.space.satellites.orbit_problem import OrbitProblem
 
-_TIMES = 97
+_TIMES = 97  # A budget. The result is only an order of magnitude.
 
 
 def _fullest(request: Request) -> tuple[ForceModel, list[str]]:

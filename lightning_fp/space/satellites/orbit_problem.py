@@ -28,7 +28,9 @@ from lightning_fp.space.satellites.satellite import Satellite
 
 # The velocity that noise may add, as a share of the orbital speed. See `Satellite`.
 MAX_NOISE = 1e-4
+# The elements are singular at an inclination of 180°, so past 150° the orbit is turned over.
 _RETROGRADE_COSINE = math.cos(math.radians(150))
+# How many σ along the track the nominal orbit reaches, and the paths that try the integrator.
 _DEVIATIONS, _TRIAL_PATHS = 8, 32
 
 

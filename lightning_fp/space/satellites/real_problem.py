@@ -29,7 +29,7 @@ from lightning_fp.space.satellites.orbit_problem import (
 )
 from lightning_fp.space.satellites.real_satellite import RealSatellite
 
-_EVERYWHERE = 1e9
+_EVERYWHERE = 1e9  # In σ. The domain leaves nothing out, and is still finite.
 
 
 class RealOrbitProblem(OrbitProblem):
