@@ -9,15 +9,30 @@ TERMINATED = 128 + signal.SIGTERM
 
 
 class LightningFPError(Exception):
-    """A failure whose message names its cause. The command line prints it without a traceback."""
+    """A failure whose message names its cause. The command line prints it without a traceback.
+
+    >>> issubclass(lfp.InputError, lfp.LightningFPError)
+    True
+    """
 
 
 class InputError(LightningFPError, ValueError):
-    """A problem, setting, query or file that cannot be used."""
+    """A problem, setting, query or file that cannot be used.
+
+    >>> lfp.Ball([0], radius=-1)
+    Traceback (most recent call last):
+    lightning_fp.errors.InputError: ...
+    """
 
 
 class TrainingError(LightningFPError, RuntimeError):
-    """A training that diverged. It never leaves a solution behind."""
+    """A training that diverged. It never leaves a solution behind.
+
+    >>> reckless = {"steps": 20, "optimisation": {"learning_rate": 1e3, "warmup_steps": 0}}
+    >>> lfp.solve(lfp.load_problem("ou_1d"), density=reckless)
+    Traceback (most recent call last):
+    lightning_fp.errors.TrainingError: ...
+    """
 
 
 class BoundFailure(LightningFPError):
@@ -25,15 +40,24 @@ class BoundFailure(LightningFPError):
 
 
 class BoundWarning(UserWarning):
-    """A bound failed a check, or such a bound was asked for."""
+    """A bound failed a check, or such a bound was asked for.
+
+    >>> warnings.simplefilter("error", lfp.BoundWarning)  # Stop where a bound has failed.
+    """
 
 
 class CovarianceWarning(UserWarning):
-    """A message's covariance was repaired, passed over, or is only a placeholder."""
+    """A message's covariance was repaired, passed over, or is only a placeholder.
+
+    >>> warnings.simplefilter("error", lfp.CovarianceWarning)  # Take covariances only as written.
+    """
 
 
 class ModelWarning(UserWarning):
-    """A problem or a message that can be solved, but may not mean what its author thinks."""
+    """A problem or a message that can be solved, but may not mean what its author thinks.
+
+    >>> warnings.simplefilter("error", lfp.ModelWarning)  # Stop at a doubtful model.
+    """
 
 
 def cause_of(error: Exception) -> str:

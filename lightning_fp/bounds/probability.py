@@ -37,7 +37,14 @@ ASSUMPTIONS = {
 
 @dataclass(frozen=True)
 class Probability:
-    """An event's probability under p̂, and an interval that holds its true probability."""
+    """An event's probability under p̂, and an interval that holds its true probability.
+
+    The interval is the intersection of several, such as P̂ ± ε(t) and P̂ ± B(t) · volume.
+
+    >>> result = lfp.load("runs/cubic").probability(lfp.Box([0], [None]), 5.0)
+    >>> result.lower < result.estimate < result.upper
+    True
+    """
 
     estimate: float
     lower: float

@@ -91,7 +91,14 @@ class MomentPropagation(Propagation):
 
 
 class GaussianApproximation(MomentPropagation):
-    """GA: one Gaussian, with the dynamics linearised about its mean."""
+    """GA: one Gaussian, with the dynamics linearised about its mean.
+
+    ṁ = f(m) and Ṗ = J P + P Jᵀ + ggᵀ, where J = ∇f(m).
+
+    >>> problem = lfp.Problem(lfp.PolynomialSDE([0, -1]), lfp.Gaussian([1], [0.04]), 1.0)
+    >>> lfp.GaussianApproximation(problem).mean(1.0).round(4)  # 1/e
+    array([0.3679])
+    """
 
     def _start(self, problem: Problem) -> GaussianMixture:
         initial = problem.initial.as_mixture()
@@ -103,7 +110,15 @@ class GaussianApproximation(MomentPropagation):
 
 
 class UnscentedTransform(GaussianApproximation):
-    """UT: one Gaussian, with the dynamics averaged over sigma points ±α√n deviations out."""
+    """UT: one Gaussian, with the dynamics averaged over sigma points ±α√n deviations out.
+
+    See Särkkä, "On unscented Kalman filtering for state estimation of continuous-time nonlinear
+    systems".
+
+    >>> problem = lfp.Problem(lfp.PolynomialSDE([0], noise=2), lfp.Gaussian([0], [1]), 1.0)
+    >>> lfp.UnscentedTransform(problem).covariance(1.0).round(4)  # 1 + 2² t
+    array([[5.]])
+    """
 
     def __init__(self, problem: Problem, alpha: float = 1e-3) -> None:
         self.alpha = positive(alpha, "alpha")
@@ -124,7 +139,12 @@ class UnscentedTransform(GaussianApproximation):
 
 
 class PropagatedMixture(GaussianApproximation):
-    """A mixture fitted to samples of the initial density, with each component moved as in GA."""
+    """A mixture fitted to samples of the initial density, with each component moved as in GA.
+
+    >>> baseline = lfp.PropagatedMixture(lfp.load_problem("ou_1d"), components=[3], samples=500)
+    >>> len(baseline.mixture(1.0).weights)
+    3
+    """
 
     def __init__(
         self,

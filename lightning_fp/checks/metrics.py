@@ -29,7 +29,11 @@ class _SampleMean(Metric):
 
 
 class TotalVariation(_SampleMean):
-    """TV = ½∫|p − q| = E[(1 − q/p)₊] + (mass − 1)/2, for a density q of total `mass`."""
+    """TV = ½∫|p − q| = E[(1 − q/p)₊] + (mass − 1)/2, for a density q of total `mass`.
+
+    >>> lfp.TotalVariation()(torch.tensor([0.5, 1.5]).log(), torch.zeros(2)).item()
+    0.25
+    """
 
     def update(self, log_model: Tensor, log_true: Tensor) -> None:
         self._add((-(log_model - log_true).expm1()).clamp_min(0).nan_to_num(0.0))
@@ -39,7 +43,11 @@ class TotalVariation(_SampleMean):
 
 
 class RelativeDivergence(_SampleMean):
-    """RD = E[−log q] + mass: the generalised Kullback–Leibler divergence, up to a constant."""
+    """RD = E[−log q] + mass: the generalised Kullback–Leibler divergence, up to a constant.
+
+    >>> lfp.RelativeDivergence()(torch.tensor([-1.0, -3.0])).item()
+    3.0
+    """
 
     def update(self, log_model: Tensor, log_true: Tensor | None = None) -> None:
         self._add(-log_model)
@@ -49,7 +57,11 @@ class RelativeDivergence(_SampleMean):
 
 
 class WorstNormalisedError(Metric):
-    """WNE = max|q − p| / max p. Any points will do, not only samples."""
+    """WNE = max|q − p| / max p. Any points will do, not only samples.
+
+    >>> lfp.WorstNormalisedError()(torch.tensor([1.0, 3.0]).log(), torch.tensor([1.0, 2.0]).log())
+    tensor(0.5000, dtype=torch.float64)
+    """
 
     higher_is_better = False
     full_state_update = False

@@ -51,7 +51,7 @@ class Claim:
     name: str
     value: Callable[[float], float]
     # For a bound on a density, the coordinates in which volumes count, NaN where it says nothing.
-    view: Callable[[Tensor, float], Tensor] | None = None
+    mapping: Callable[[Tensor, float], Tensor] | None = None
 
 
 @dataclass(frozen=True)
@@ -262,18 +262,18 @@ def _counts(
     )
     for claim in claims:
         allowed, samples = claim.value(time), (simulated, modelled)
-        ours, theirs = (x if claim.view is None else claim.view(x, time) for x in samples)
+        ours, theirs = (x if claim.mapping is None else claim.view(x, time) for x in samples)
         region: Region
-        if claim.view is None:
+        if claim.mapping is None:
             region = widest_gap(ours[:split], theirs[:split], mixture, generator)
         elif theirs[:split].isfinite().all(1).sum() > 4 * theirs.shape[1]:
             region = fullest_ball(ours[:split], theirs[:split], allowed)
             allowed *= region.volume
         else:
             continue
-        tallies = [(region.count(x[split:]), len(x) - split) for x in (ours, theirs)]
-        (low, high), (least, most) = (_range(*statistics, risk) for statistics in tallies)
-        shares = (hits / size for hits, size in tallies)
+        counts = [(region.count(x[split:]), len(x) - split) for x in (ours, theirs)]
+        (low, high), (least, most) = (_range(*statistics, risk) for statistics in counts)
+        shares = (hits / size for hits, size in counts)
         gaps = max(low - most, least - high, 0.0), max(high - least, most - low)
         yield Count(time, claim.name, region.kind, next(shares), next(shares), *gaps, allowed)
 
@@ -290,7 +290,7 @@ def _counts_in_boxes(
     choosing, counted = simulated.tensor_split([len(simulated) // _CHOOSING])
     spread = choosing.nan_to_num(0.0, 0.0, 0.0).std(0)
     centres = torch.cat([choosing.nanmedian(0).values[None], choosing]).nan_to_num(0.0, 0.0, 0.0)
-    for claim in (claim for claim in claims if claim.view is not None):
+    for claim in (claim for claim in claims if claim.mapping is not None):
         for centre, size in zip(centres, _BOX_SIZES, strict=False):
             box = Box(centre - size * spread, centre + size * spread).clipped_to(density.domain)
             hits = int(box.contains(counted).sum())

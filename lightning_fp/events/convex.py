@@ -40,6 +40,9 @@ class ConvexEvent(Event):
 class Box(ConvexEvent):
     """The states with lower ≤ x ≤ upper.
 
+    >>> lfp.Box([0, None], [1, 2]).contains(torch.tensor([[0.5, -9.0], [0.5, 3.0]]).double())
+    tensor([ True, False])
+
     Args:
         lower: (n,). A side is open where this is −inf or None.
         upper: (n,). A side is open where this is inf or None.

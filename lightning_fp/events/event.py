@@ -60,7 +60,11 @@ class Event(ABC):
 
 
 class Complement(Event):
-    """The states that are not in `event`."""
+    """The states that are not in `event`.
+
+    >>> (~lfp.Box([0], [1])).contains(torch.tensor([[0.5], [2.0]]).double())
+    tensor([False,  True])
+    """
 
     def __init__(self, event: Event) -> None:
         if not isinstance(event, Event):
@@ -84,6 +88,9 @@ class Complement(Event):
 
 class Predicate(Event):
     """The states where `function`, from a NumPy array (N, d) to N booleans, is true.
+
+    >>> lfp.Predicate(lambda x: x[:, 0] > x[:, 1]).contains(torch.tensor([[2.0, 1.0]]).double())
+    tensor([True])
 
     Args:
         function: The condition.

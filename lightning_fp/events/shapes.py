@@ -22,6 +22,9 @@ _SOLVER_TOLERANCE = 1e-6  # Ten times the feasibility tolerance of SciPy's HiGHS
 class Ellipsoid(ConvexEvent):
     """The points with (x − centre)ᵀ shape⁻¹ (x − centre) ≤ 1.
 
+    >>> round(lfp.Ellipsoid([0, 0], [[4, 0], [0, 1]]).volume, 4)  # π · 2 · 1
+    6.2832
+
     Args:
         centre: (d,).
         shape: (d, d), symmetric and positive definite. Its eigenvalues are the squared semi-axes.
@@ -76,7 +79,11 @@ class Ellipsoid(ConvexEvent):
 
 
 class Ball(Ellipsoid):
-    """The points within `radius` of `centre`, in the chosen `coordinates` or in all."""
+    """The points within `radius` of `centre`, in the chosen `coordinates` or in all.
+
+    >>> lfp.Ball([0, 0], 5).contains(torch.tensor([[3.0, 3.9], [3.0, 4.1]]).double())
+    tensor([ True, False])
+    """
 
     def __init__(self, centre: Any, radius: float, coordinates: Any = None) -> None:
         self.radius = positive(radius, "radius")
@@ -89,6 +96,9 @@ class Ball(Ellipsoid):
 
 class Polytope(ConvexEvent):
     """The points with normals · x ≤ offsets. It need not be bounded.
+
+    >>> lfp.Polytope([[1, 1]], [1]).contains(torch.tensor([[0.0, 0.0], [1.0, 1.0]]).double())
+    tensor([ True, False])
 
     Args:
         normals: (faces, d).

@@ -32,6 +32,8 @@ class AnchoredMixture(MixtureDensity):
     The network gives only the offsets from it, in the anchor's own whitened coordinates. Anchors
     start as the moments of groups of particles, so training starts with the density's bends.
 
+    >>> density = lfp.DensityPINN(lfp.AnchoredMixture(components=16))
+
     Args:
         components: K.
         encoder: The frame. A `MovingEncoder` by default.

@@ -54,14 +54,14 @@ class DensityModel(nn.Module, ABC):
         """Latent points (M, P, n) from which to search for an error, and a root of Σ for each."""
 
     def locate(self, pilot: PilotRun) -> None:
-        """Takes from the survey where the mass is, if it cannot tell that itself."""
+        """Takes from the pilot run where the mass is, if it cannot tell that itself."""
 
     def initialise(self, pilot: PilotRun) -> None:
         self.frame = self.encoder.frame(pilot)
         self.build()
 
     def change_in(self, pilot: PilotRun, fingerprint: dict[str, Any] | None) -> str | None:
-        """How the survey's problem differs from the one that this was trained for, if it does.
+        """How the pilot run's problem differs from the one that this was trained for, if it does.
 
         A frame follows from its problem, so it shows most changes even without a fingerprint.
         """
@@ -116,7 +116,7 @@ def restore(saved: dict[str, Any]) -> Any:
     with torch.random.fork_rng(devices=[]):
         model.build()
     model.load_state_dict(saved["weights"])
-    if whereabouts := saved.get("whereabouts"):
-        clock, pieces, domain = whereabouts
+    if extent := saved.get("whereabouts"):
+        clock, pieces, domain = extent
         model.pilot_frame, model.domain = Frame(Clock(*clock), pieces.cpu()), domain.cpu()
     return model

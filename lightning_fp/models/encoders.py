@@ -16,14 +16,22 @@ class Encoder(ABC):
 
 
 class MovingEncoder(Encoder):
-    """Follows the mean and covariance of the particles, so only the shape is left to learn."""
+    """Follows the mean and covariance of the particles, so only the shape is left to learn.
+
+    z = S(t)⁻¹ (x − m(t)), where m is their mean and S Sᵀ their covariance.
+
+    >>> model = lfp.MixtureDensity(encoder=lfp.MovingEncoder())
+    """
 
     def frame(self, pilot: PilotRun) -> Frame:
         return pilot.frame
 
 
 class WhiteningEncoder(Encoder):
-    """Subtracts the initial mean and divides by the initial standard deviations, at all times."""
+    """Subtracts the initial mean and divides by the initial standard deviations, at all times.
+
+    >>> model = lfp.MixtureDensity(encoder=lfp.WhiteningEncoder())
+    """
 
     def frame(self, pilot: PilotRun) -> Frame:
         initial = pilot.problem.initial.as_mixture()
@@ -33,7 +41,10 @@ class WhiteningEncoder(Encoder):
 
 
 class IdentityEncoder(Encoder):
-    """No encoder: z = x."""
+    """No encoder: z = x.
+
+    >>> model = lfp.MLPDensity(encoder=lfp.IdentityEncoder())
+    """
 
     def frame(self, pilot: PilotRun) -> Frame:
         identity = torch.eye(pilot.problem.dimension, dtype=torch.float64)

@@ -66,9 +66,11 @@ class ErrorModel(nn.Module, ABC):
 class RelativeError(ErrorModel):
     """ê = p̂ h, learned from the integral form of the error's equation.
 
-    Either loss is a least-squares projection of h itself, so ripples of ρ that the network cannot
-    follow do not bias it, as they bias the differential form. The network also sees which
+    Either loss is a least-squares projection of h itself, so oscillations of ρ that the network
+    cannot follow do not bias it, as they bias the differential form. The network also sees which
     components carry p̂ at each point, since the error has their shapes and sizes.
+
+    >>> settings = {"error": {"model": lfp.RelativeError(lfp.MLP(width=32))}}  # For `solve`.
     """
 
     initial_weight = 0.1
@@ -161,7 +163,10 @@ class ForcedSlices(Slices):
 
 
 class DirectError(ErrorModel):
-    """ê is the network itself, learned from the differential form D[ê] + D[p̂] = 0."""
+    """ê is the network itself, learned from the differential form D[ê] + D[p̂] = 0.
+
+    >>> settings = {"error": {"model": lfp.DirectError(lfp.ResidualMLP(blocks=2))}}  # For `solve`.
+    """
 
     def __init__(self, network: Network | None = None) -> None:
         super().__init__(network or MLP())

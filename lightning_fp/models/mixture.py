@@ -37,6 +37,10 @@ def inverted(triangles: Tensor) -> Tensor:
 class MixtureDensity(DensityModel):
     """p̂ = Σₖ wₖ(t) N(μₖ(t), Σₖ(t)), with the parameters given by a network of time.
 
+    It is the paper's PINN-GMM.
+
+    >>> density = lfp.DensityPINN(lfp.MixtureDensity(components=8, weight_floor=0.1))
+
     Args:
         components: K. It is raised to the number of components of the initial density.
         encoder: The frame. A `MovingEncoder` by default.

@@ -32,6 +32,8 @@ _DROP = 1.42
 class MLPDensity(DensityModel):
     """p̂ = softplus(network(τ, z)). It is not normalised, and means nothing outside the domain.
 
+    >>> density = lfp.DensityPINN(lfp.MLPDensity(), lfp.HellingerLoss())
+
     Args:
         encoder: The frame. A `MovingEncoder` by default.
         network: Maps time and state to one number.
@@ -39,7 +41,7 @@ class MLPDensity(DensityModel):
             uniform points push it so far down that it never rises again.
     """
 
-    # Where the survey's particles are, and the domain's sides (2, n).
+    # Where the pilot run's particles are, and the domain's sides (2, n).
     pilot_frame: Frame
     domain: Tensor
 
@@ -71,8 +73,8 @@ class MLPDensity(DensityModel):
         if not hasattr(self, "domain"):
             return super().export()
         frame = self.pilot_frame
-        whereabouts = [list(astuple(frame.clock)), frame.pieces, self.domain]
-        return {**super().export(), "whereabouts": whereabouts}
+        extent = [list(astuple(frame.clock)), frame.pieces, self.domain]
+        return {**super().export(), "whereabouts": extent}
 
     def log_of(self, output: Tensor) -> Tensor:
         """The latent log density, which rises with the network's output."""
@@ -96,7 +98,7 @@ class MLPDensity(DensityModel):
         return self.frame.encode(time, x), roots[:, None].expand(-1, size, -1, -1)
 
     def outline(self, time: float) -> GaussianMixture:
-        """The Gaussian of the survey's particles."""
+        """The Gaussian of the pilot run's particles."""
         centre, scale = self.pilot_frame.at(self.domain.new_tensor([time]))
         return GaussianMixture.from_roots(np.ones(1), centre.numpy(), scale.numpy())
 

@@ -38,6 +38,8 @@ class Network(nn.Module, ABC):
 class MLP(Network):
     """A fully connected network whose output starts near zero.
 
+    >>> model = lfp.MixtureDensity(network=lfp.MLP(width=128, depth=2, activation="tanh"))
+
     Args:
         width: Units in each hidden layer.
         depth: Hidden layers.
@@ -82,6 +84,8 @@ class MLP(Network):
 class SeparateMLPs(Network):
     """One MLP for each group of outputs: a mixture's weights, means and factors.
 
+    >>> model = lfp.MixtureDensity(network=lfp.SeparateMLPs(width=32))
+
     Args:
         rates: For each group, its share of the learning rate.
     """
@@ -111,7 +115,10 @@ class SeparateMLPs(Network):
 
 
 class ResidualMLP(Network):
-    """Blocks of two SiLU layers with LayerNorm and a skip. The inputs enter again half way."""
+    """Blocks of two SiLU layers with LayerNorm and a skip. The inputs enter again half way.
+
+    >>> model = lfp.DirectError(lfp.ResidualMLP(width=32, blocks=4))
+    """
 
     def __init__(self, width: int = 64, blocks: int = 8) -> None:
         super().__init__()

@@ -8,7 +8,10 @@ from torch import Tensor
 
 
 def stream(seed: int, *purpose: int | str) -> torch.Generator:
-    """A generator that depends on the seed and on what it is for, and on nothing drawn before."""
+    """A generator that depends on the seed and on what it is for, and on nothing drawn before.
+
+    Renaming a purpose changes its numbers, and so the results of a seed.
+    """
     keys = [zlib.crc32(key.encode()) if isinstance(key, str) else key for key in purpose]
     state = np.random.SeedSequence(seed, spawn_key=keys).generate_state(1)
     return torch.Generator().manual_seed(int(state[0]))

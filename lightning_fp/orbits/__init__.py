@@ -9,11 +9,10 @@ from lightning_fp.space.mechanics.coordinates import Cartesian, OrbitChart, Rota
 from lightning_fp.space.mechanics.elements import Equinoctial, ModifiedEquinoctial
 from lightning_fp.space.mechanics.generalised import GeneralisedEquinoctial
 from lightning_fp.space.mechanics.orbit import Orbit
-from lightning_fp.space.satellites.nominal_orbit import NominalOffsets, NominalOrbit
+from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
+from lightning_fp.space.satellites.nominal_orbit import NominalOrbit as Tube
 from lightning_fp.space.satellites.orbit_problem import OrbitProblem
 from lightning_fp.space.satellites.real_problem import RealOrbitProblem
-
-Tube = NominalOrbit
 
 __all__ = [
     "J2",
@@ -27,7 +26,6 @@ __all__ = [
     "ModifiedEquinoctial",
     "Moon",
     "NominalOffsets",
-    "NominalOrbit",
     "Orbit",
     "OrbitChart",
     "OrbitProblem",

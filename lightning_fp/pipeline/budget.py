@@ -15,7 +15,7 @@ from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.sampler import AdaptivePool
 
 STEPS = ("density.steps", "error.steps")
-# An accuracy that was not asked for is pursued only for about as long as a run of 5,000 steps.
+# An accuracy that was not asked for is trained for only for about as long as a run of 5,000 steps.
 _USUAL_ACCURACY, _USUAL_STEPS, _USUAL_TIME = 0.002, 4000, 600.0
 _EACH_STAGE = 0.45  # Of `max_time`, for each of the two networks. The last tenth is for the bounds.
 # The defaults of a run with an accuracy take the place of the paper's.

@@ -158,6 +158,10 @@ def solve(
 ) -> Solution:
     """Trains the density and its error, computes the bounds and audits them.
 
+    >>> problem = lfp.Problem(lfp.PolynomialSDE([0, -1], noise=0.5), lfp.Gaussian([1], [0.04]), 1)
+    >>> lfp.solve(problem, accuracy=0.01).mean(1.0).round(2)  # 1/e
+    array([0.37])
+
     Args:
         problem: A `Problem`, the name of a shipped case, or a YAML file.
         out: The run folder. Without one, nothing is written.

@@ -230,5 +230,9 @@ class Settings:
 
 
 def load_problem(source: str | Path) -> Problem:
-    """The problem of a shipped case or of a YAML file."""
+    """The problem of a shipped case or of a YAML file.
+
+    >>> lfp.load_problem("j2_diffusion").dimension
+    4
+    """
     return Settings(source).problem

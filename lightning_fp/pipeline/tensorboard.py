@@ -26,7 +26,10 @@ def _flat(value: Any, name: str) -> dict[str, Any]:
 
 
 class FiguresCallback(AfterTraining):
-    """Logs the figures, and the hyperparameters with the worst TV and WNE that they gave."""
+    """Logs the figures, and the hyperparameters with the worst TV and WNE that they gave.
+
+    >>> trainer = Trainer(callbacks=[lfp.MeasuresCallback(), lfp.FiguresCallback()])
+    """
 
     step = 4
     work: str = "Drawing for TensorBoard"

@@ -17,7 +17,11 @@ from lightning_fp.problems.sde_checks import called
 
 
 class MappedSDE(SDE):
-    """The SDE of z = Φ(x, t): drift ∂ₜΦ + ∇Φ f + ½ ggᵀ:∇∇Φ and diffusion ∇Φ g."""
+    """The SDE of z = Φ(x, t): drift ∂ₜΦ + ∇Φ f + ½ ggᵀ:∇∇Φ and diffusion ∇Φ g.
+
+    >>> problem = lfp.load_problem("cubic_1d")
+    >>> sde = lfp.MappedSDE(problem.sde, lfp.Deviation(problem))
+    """
 
     def __init__(self, sde: SDE, chart: Chart) -> None:
         self.sde, self.chart = ito_form(sde), chart
@@ -56,7 +60,14 @@ class MappedSDE(SDE):
 
 
 class MappedDensity(Density):
-    """The density of z = Φ(x, 0), where x has the given density."""
+    """The density of z = Φ(x, 0), where x has the given density.
+
+    It is p(Φ⁻¹(z)) |det ∂x/∂z|.
+
+    >>> cartesian = lfp.Gaussian([7e6, 0, 0, 0, 7546, 0], [100, 100, 100, 0.01, 0.01, 0.01])
+    >>> lfp.MappedDensity(cartesian, lfp.orbits.Equinoctial()).sample(10, seed=0).shape
+    (10, 6)
+    """
 
     def __init__(self, density: Density, chart: Chart) -> None:
         if not density.is_smooth:
@@ -99,7 +110,12 @@ class MappedDensity(Density):
 
 
 def in_chart(problem: Problem, chart: Chart, domain: Box | None = None) -> Problem:
-    """The same problem in the coordinates z = Φ(x, t)."""
+    """The same problem in the coordinates z = Φ(x, t).
+
+    >>> problem = lfp.load_problem("cubic_1d")
+    >>> lfp.in_chart(problem, lfp.Deviation(problem)).dimension
+    1
+    """
     if problem.start or problem.positive:
         raise InputError(
             "in_chart needs a horizon that starts at 0, and no `positive`: shift t in the SDE, and "

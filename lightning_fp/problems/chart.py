@@ -12,7 +12,13 @@ from lightning_fp.problems.densities import GaussianMixture
 
 
 class Chart(ABC):
-    """A smooth, invertible map z = Φ(x, t), in torch code."""
+    """A smooth, invertible map z = Φ(x, t), in torch code.
+
+    >>> class Stretch(lfp.Chart):
+    ...     forward, inverse = lambda self, x, t: x.asinh(), lambda self, z, t: z.sinh()
+    >>> Stretch().log_jacobian(torch.ones(1), torch.tensor(0.0))  # log cosh 1
+    tensor(0.4338)
+    """
 
     # Whether z is x itself, so that no event needs mapping.
     is_identity: ClassVar[bool] = False

@@ -91,6 +91,9 @@ class Density(ABC):
 class GaussianMixture(Density):
     """Σₖ wₖ N(μₖ, Σₖ).
 
+    >>> lfp.GaussianMixture([0.5, 0.5], [[-1], [3]], [[[1]], [[1]]]).covariance
+    array([[5.]])
+
     Args:
         weights: (K,), not negative, with sum 1.
         means: (K, n).
@@ -226,6 +229,9 @@ class GaussianMixture(Density):
 
 class Gaussian(GaussianMixture):
     """N(μ, Σ).
+
+    >>> lfp.Gaussian([0, 0], [1, 4]).covariance.tolist()  # A vector stands for a diagonal.
+    [[1.0, 0.0], [0.0, 4.0]]
 
     Args:
         mean: (n,), or a number in one dimension.

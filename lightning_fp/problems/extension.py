@@ -21,6 +21,13 @@ class Extension:
 
     All but `default_settings` and `files` apply only to a problem that is solved as it stands: one
     with a smooth start at t = 0 and no `positive` coordinates.
+
+    >>> class FewComponents(lfp.Extension):
+    ...     def default_settings(self):
+    ...         return {"density.model": lfp.AnchoredMixture(4)}
+    >>> class Mild(lfp.PolynomialSDE):
+    ...     def make_extension(self):
+    ...         return FewComponents()
     """
 
     # From Cartesian coordinates to the state, for the queries under `solution.cartesian`.

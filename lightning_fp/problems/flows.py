@@ -23,6 +23,12 @@ class Flow:
 
     This one takes a Runge–Kutta step for each call, and leaves the choice of steps to pilot paths.
     An SDE that can do better returns a subclass from `make_flow`.
+
+    >>> class Exact(lfp.Flow):  # Of dx = -x dt.
+    ...     def carry(self, x, start, end):
+    ...         return x * np.exp(start - end)
+    >>> Exact(lfp.PolynomialSDE([0, -1])).carry(torch.ones(1, 1), 0.0, 1.0)
+    tensor([[0.3679]])
     """
 
     # What a path costs, against one of an ordinary SDE.

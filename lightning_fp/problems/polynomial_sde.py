@@ -11,6 +11,9 @@ from lightning_fp.problems.sde import SDE
 class PolynomialSDE(SDE):
     """dx = (c₀ + c₁ x + c₂ x² + …) dt + σ dW, for each coordinate on its own.
 
+    >>> lfp.PolynomialSDE([0, 1, 0, -1]).drift(torch.tensor([2.0]), torch.tensor(0.0)).item()
+    -6.0
+
     Args:
         coefficients: c₀, c₁, …, lowest power first.
         noise: σ.

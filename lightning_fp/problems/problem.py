@@ -32,6 +32,10 @@ _PROBES, _FEW_OUTSIDE, _SHORTEST = 512, 0.01, 1e-7
 class Problem:
     """Find the density of the state over the horizon.
 
+    >>> sde = lfp.PolynomialSDE([0, -1], noise=0.5)
+    >>> lfp.Problem(sde, lfp.Gaussian([1], [0.04]), horizon=2, names=["speed"]).horizon
+    2.0
+
     Args:
         sde: The dynamics.
         initial: The state at the start: a Gaussian or a mixture, a `Point`, a `Box` in which it is

@@ -20,6 +20,12 @@ class SDE(ABC):
 
     `x` has shape (..., n) and `t` has shape (...). Both are float64. Set the attribute `sde_type`
     to "stratonovich" for that form, and `noise_type` to "diagonal" for a g of shape (..., n).
+
+    >>> class Pendulum(lfp.SDE):
+    ...     def drift(self, x, t):
+    ...         return torch.stack([x[..., 1], -x[..., 0].sin()], -1)
+    >>> lfp.Problem(Pendulum(), lfp.Gaussian([1, 0], [0.01, 0.01]), 2.0).dimension
+    2
     """
 
     @abstractmethod

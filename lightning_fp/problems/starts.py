@@ -23,6 +23,8 @@ _FEWEST_SAMPLES, _MOST_WRITTEN, _MOMENT_DRAWS = 10, 4096, 8192
 class Point(Gaussian):
     """A start that is known exactly. The noise must spread it in every direction.
 
+    >>> problem = lfp.Problem(lfp.PolynomialSDE([0, -1], noise=0.5), lfp.Point([1]), 1.0)
+
     Args:
         state: (n,), or a number in one dimension.
     """
@@ -43,7 +45,11 @@ class _Rough(Density):
 
 
 class Uniform(_Rough):
-    """The same density everywhere in lower ≤ x ≤ upper."""
+    """The same density everywhere in lower ≤ x ≤ upper.
+
+    >>> lfp.Uniform([0, 0], [2, 1]).pdf([[1, 0.5], [3, 0.5]])
+    array([0.5, 0. ])
+    """
 
     def __init__(self, lower: Any, upper: Any) -> None:
         self._box = Box(lower, upper)
@@ -72,6 +78,9 @@ class Uniform(_Rough):
 
 class Samples(_Rough):
     """A start of which only independent samples are known.
+
+    >>> lfp.Samples(np.random.default_rng(0).gamma(9, size=(500, 2))).dimension
+    2
 
     Args:
         states: (N, n), or (N,) in one dimension.

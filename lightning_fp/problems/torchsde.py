@@ -202,6 +202,11 @@ def from_torchsde(model: Any, names: Mapping[str, str] | None = None) -> SDE:
     It holds a copy of the model in float64, and keeps comparing that with the model as torchsde
     calls it. A function that needs t as a number is called once for each time, which is slower.
 
+    >>> class Decay:
+    ...     noise_type, sde_type = "diagonal", "ito"
+    ...     f, g = lambda self, t, y: -y, lambda self, t, y: 0.1 * y
+    >>> problem = lfp.Problem(lfp.from_torchsde(Decay()), lfp.Gaussian([1], [0.01]), 1.0)
+
     Args:
         model: What `torchsde.sdeint` takes.
         names: Other names for its methods, as for `sdeint`: {"drift": "h"}, for example.

@@ -11,7 +11,7 @@ from lightning_fp.simulation.pilot_run import PilotRun
 
 @dataclass(frozen=True)
 class Cloud:
-    """Snapshots of paths, kept in the survey's frame so that they serve at any time."""
+    """Snapshots of paths, kept in the pilot run's frame so that they serve at any time."""
 
     frame: Frame
     latent: Tensor  # (snapshots, particles, n), evenly spaced in τ

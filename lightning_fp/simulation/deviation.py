@@ -17,6 +17,10 @@ class Deviation(Chart):
 
     x_ref is a spline. Itô's lemma uses that spline's own slope, so the chart is exact even where
     the spline is not.
+
+    >>> chart = lfp.Deviation(lfp.Problem(lfp.PolynomialSDE([2]), lfp.Gaussian([0], [1]), 1.0))
+    >>> chart.forward(torch.tensor([5.0]).double(), torch.tensor(1.0).double())  # x_ref = 2t
+    tensor([3.0000], dtype=torch.float64)
     """
 
     def __init__(self, problem: Problem) -> None:

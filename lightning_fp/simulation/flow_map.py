@@ -53,8 +53,8 @@ class FlowMap:
         start = self._stages[place - (self._stages[place] == time)]
         if (before := self._at(start)) is None:
             return None
-        x, log_volume_change = self._integrate(before.paths[:, :-1], start, time)
-        fit = self._fitted(torch.cat([x, before.paths[:, -1:] + log_volume_change[:, None]], 1))
+        x, log_growth = self._integrate(before.paths[:, :-1], start, time)
+        fit = self._fitted(torch.cat([x, before.paths[:, -1:] + log_growth[:, None]], 1))
         if len(self._fits) < _MOST_TIMES or time in self._stages:
             self._fits[time] = fit
         return fit
@@ -66,10 +66,7 @@ class FlowMap:
             return self._integrate(x, start, end)
         white, features = first.cubic.inverse(x, _TOLERANCE / 100, _REACH)
         after = features @ last.cubic.coefficients
-        moved, log_volume_change = (
-            after[:, :-1],
-            after[:, -1] - features @ first.cubic.coefficients[:, -1],
-        )
+        moved, log_growth = after[:, :-1], after[:, -1] - features @ first.cubic.coefficients[:, -1]
         if (far := white[:, 0].isnan()).any():
-            moved[far], log_volume_change[far] = self._integrate(x[far], start, end)
-        return moved, log_volume_change
+            moved[far], log_growth[far] = self._integrate(x[far], start, end)
+        return moved, log_growth

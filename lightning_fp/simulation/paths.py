@@ -63,8 +63,8 @@ def advance_with_volume(
 ) -> tuple[Tensor, Tensor]:
     """The same split step for Feynman–Kac weights, in either direction, with ∫c along it."""
     (first, last), half = just_inside(start, end), abs(end - start) / 2
-    x, log_volume_change = flow.carry_with_volume(kick(sde, x, first, half, shocks), start, end)
-    return kick(sde, x, last, half, shocks), log_volume_change
+    x, log_growth = flow.carry_with_volume(kick(sde, x, first, half, shocks), start, end)
+    return kick(sde, x, last, half, shocks), log_growth
 
 
 def simulate(sde: SDE, x: Tensor, times: Tensor, shocks: Shocks) -> Iterator[Tensor]:

@@ -74,7 +74,7 @@ class Stepping:
 
     @property
     def times(self) -> Tensor:
-        """Those of the survey and of clouds."""
+        """Those of the pilot run and of clouds."""
         return self.grid(_LEAST_STEPS)
 
     def through(self, times: Tensor) -> Tensor:

@@ -35,7 +35,7 @@ def _from_config(path: Path) -> Any:
 
 
 class RunDynamics:
-    """Holds the last problem that was found to be the run's, with its survey."""
+    """Holds the last problem that was found to be the run's, with its pilot run."""
 
     def __init__(self, pilot: PilotRun | None = None, config: Path | None = None) -> None:
         self._pilot, self._config = pilot, config
@@ -61,7 +61,7 @@ class RunDynamics:
         return pilot
 
     def problem(self, metadata: Metadata) -> Problem:
-        """The run's own, for work that needs neither its survey nor its density."""
+        """The run's own, for work that needs neither its pilot run nor its density."""
         return self._rebuilt(metadata) if self._pilot is None else self._pilot.standard_form.given
 
     def are_at_hand(self, metadata: Metadata) -> bool:

@@ -20,7 +20,11 @@ def solution_from(density: DensityModel, metadata: Metadata, findings: Findings)
 
 
 def load(folder: str | Path) -> Solution:
-    """Opens the solution of a run folder. It unpickles nothing, and needs no SDE class."""
+    """Opens the solution of a run folder. It unpickles nothing, and needs no SDE class.
+
+    >>> lfp.load("runs/cubic").horizon
+    5.0
+    """
     path = Path(folder) if Path(folder).is_file() else Path(folder) / SOLUTION_FILE
     if not path.is_file():
         reason = (

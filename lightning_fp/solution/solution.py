@@ -51,6 +51,10 @@ class Solution(Propagation):
     """The density p̂(x, t), bounds on its error, and probabilities of events.
 
     Get one from `solve` or `load`. Queries take array-likes and return NumPy float64 or floats.
+
+    >>> solution = lfp.load("runs/cubic")
+    >>> solution.sample(100, 2.5, seed=0).shape, solution.tv_bound(2.5) < 0.05
+    ((100, 1), True)
     """
 
     # If not, it has no ε(t) either.

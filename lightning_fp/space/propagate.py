@@ -37,6 +37,10 @@ def propagate(
 ) -> Solution:
     """Solves for the object of a CCSDS message. t is in seconds from the message's epoch.
 
+    >>> solution = lfp.propagate("examples/conjunction.cdm", "10min")
+    >>> solution.cartesian.sample(5, solution.horizon, seed=0).shape
+    (5, 6)
+
     Args:
         message: An OPM, a CDM, an OEM, an OCM or Starlink's ephemeris, with a covariance.
         duration: Seconds, or a text such as "90min", "24h" or "3d".

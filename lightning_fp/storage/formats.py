@@ -12,8 +12,8 @@ from lightning_fp.storage.files import write_bytes
 
 # Each version only adds to the one before, so older files are read as they are. 2 has the chart and
 # the ephemeris of an `OrbitProblem`. 3 has breakpoints, the witness and the dynamics' fingerprint,
-# and names classes by their public names. 4 has anchored mixtures, the pursuit of an accuracy,
-# the view and the gap of a `RealOrbitProblem`, and the terms of a restated problem.
+# and names classes by their public names. 4 has anchored mixtures, the convergence to an accuracy,
+# the outputs and the gap of a `RealOrbitProblem`, and the reduction of a restated problem.
 FORMAT_VERSION = 4
 
 

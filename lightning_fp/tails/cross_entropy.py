@@ -1,7 +1,7 @@
-"""A second opinion on learned steering: forward paths with a shifted start and shifted noise.
+"""A second opinion on the feedback control: forward paths with a shifted start and shifted noise.
 
-Steering can settle on one route into an event and overlook a lesser one. These paths know nothing
-of p̂ or of slopes, and the cross-entropy method fits their shift to all routes together.
+That control can settle on one route into an event and overlook a lesser one. These paths know
+nothing of p̂ or of slopes, and the cross-entropy method fits their shift to all routes together.
 """
 
 import contextlib

@@ -1,4 +1,4 @@
-"""Steers reversed paths. Girsanov's weights make any steering exact, and a good one quiet.
+"""A control of reversed paths. Girsanov's weights make any control exact, and a good one quiet.
 
 The best push is gᵀ∇log p. It starts as that of p̂, and is corrected by policy iteration: a log
 weight is a constant plus ∫Z·dW, and adding Z to the push removes that variance. Z is fitted by
@@ -28,7 +28,7 @@ _TAIL_DEPTH, _GAUSSIAN_ENTROPY = 5.0, 1.42
 _BOLDNESS = 1.4
 # In standard deviations. A path that is further out has escaped.
 _LOST = 300.0
-# The largest divergence between two successive steerings, in nats.
+# The largest divergence between two successive controls, in nats.
 _LARGEST_CHANGE = 6.0
 # A finite difference, in standard deviations of a kick.
 _PROBE = 0.05
@@ -151,8 +151,8 @@ class FeedbackControl:
         for i, (centre, inverse, local, kicks) in enumerate(stops):
             check_deadline()
             if i:
-                x, log_volume_change = self.flow.carry_with_volume(x, nodes[i - 1], nodes[i])
-                logs += log_volume_change
+                x, log_growth = self.flow.carry_with_volume(x, nodes[i - 1], nodes[i])
+                logs += log_growth
             for kick in kicks:
                 x, gain = self._kicked(x, kick, centre, inverse, local, trace)
                 logs += gain

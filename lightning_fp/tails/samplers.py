@@ -24,7 +24,7 @@ from lightning_fp.tails.guides import LineGuide, MixtureGuide
 from lightning_fp.tails.student_t import StudentTMixture, tempered
 from lightning_fp.tails.target import Target
 
-# Noise that adds less than this share of the variance needs no steering.
+# Noise that adds less than this share of the variance needs no control.
 _WEAK_NOISE = 0.02
 # The share of the draws that go to proposals which never adapt, and so drop no part of the event.
 _FIXED_SHARE = 0.1
@@ -135,7 +135,7 @@ class TwoEndedSampler(Sampler):
 
     def _walked(self, x: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
         """The states at the last of the times, and the log change of volume on the way."""
-        sde, shocks, log_volume_change = (
+        sde, shocks, log_growth = (
             self.problem.sde,
             independent_shocks(self.generator),
             at(x, 0.0),
@@ -143,8 +143,8 @@ class TwoEndedSampler(Sampler):
         for start, end in pairwise(times.tolist() if len(x) else []):
             check_deadline()
             x, gain = advance_with_volume(sde, self.flow, x, start, end, shocks)
-            log_volume_change = log_volume_change + gain
-        return x, log_volume_change
+            log_growth = log_growth + gain
+        return x, log_growth
 
     def _log_start_density(self, x: Tensor) -> Tensor:
         wide = self.wide_starts.log_prob(x)
@@ -165,22 +165,15 @@ class TwoEndedSampler(Sampler):
             first = torch.cat([first, self.starts.draw(forward - wide, self.generator)])
         last, found = self._draw_ends(size - forward)[0], []
         for times in grids:
-            (arrived, log_volume_change), (left, log_volume_change) = (
-                self._walked(first, times),
-                self._walked(last, times.flip(0)),
-            )
+            arrived, onward = self._walked(first, times)
+            left, back = self._walked(last, times.flip(0))
             starts, z = torch.cat([first, left]), torch.cat([arrived, last])
-            log_volume_change, y = (
-                torch.cat([log_volume_change, -log_volume_change]),
-                self.target.point(z),
-            )
+            log_growth, y = torch.cat([onward, -back]), self.target.point(z)
             # Both proposals, as densities of the end. A path that cannot be run back has only one.
-            by_start = (
-                math.log(self.forward_share) + self._log_start_density(starts) - log_volume_change
-            )
+            by_start = math.log(self.forward_share) + self._log_start_density(starts) - log_growth
             by_end = math.log(1 - self.forward_share) + self._log_end_density(z, y)
             drawn = _number(by_start).logaddexp(by_end).where(self.target.contains(y), math.inf)
-            true = _number(self.problem.initial.log_prob(starts) - log_volume_change - drawn)
+            true = _number(self.problem.initial.log_prob(starts) - log_growth - drawn)
             modelled = _number(self.target.mixture.log_prob(z) - drawn)
             found.append((starts, y, true, modelled, _number(by_start - drawn).exp()))
         self._adapt(*found[0][:3], found[0][4])

@@ -50,12 +50,12 @@ def tail_curves(
     coordinate: int,
     max_time: float,
     tv_bound: float,
-    view: Chart | None = None,
+    chart: Chart | None = None,
 ) -> list[Tail]:
-    """The coordinate is one of those that the linear chart `view` maps from, if there is one."""
+    """The coordinate is one of those that the linear `chart` maps from, if there is one."""
     shown = mixture = density.mixture(time)
-    if view is not None:
-        shown = linearised(mixture, lambda z: view.inverse(z, at(z, time)))
+    if chart is not None:
+        shown = linearised(mixture, lambda z: chart.inverse(z, at(z, time)))
     marginal = shown.marginal([coordinate])
     low, high = np.quantile(marginal.sample(4096, 0), [0.2, 0.8])
 
@@ -66,7 +66,7 @@ def tail_curves(
         beyond = torch.where(x < low, logs.logcumsumexp(0), logs.flip(0).logcumsumexp(0).flip(0))
         return (logs - beyond.clamp_min(math.log(DEEPEST)))[order.argsort()]
 
-    target, batches = Target(~Box(low, high, [coordinate]), time, mixture, view), []
+    target, batches = Target(~Box(low, high, [coordinate]), time, mixture, chart), []
     with contextlib.suppress(OutOfTime), time_limit(max_time):
         if sampler := sampler_for(stepping, density, target, stream(0, "tail curves")):
             sampler.emphasis, grid = evenly_in_depth, stepping.nested_grids(time, 0)[1]

@@ -58,6 +58,8 @@ class AccuracyCallback(Callback):
     It tries the linearised Gaussian first, and always ends with the best model that it has seen.
     Give `TVBoundCallback` the same accuracy.
 
+    >>> trainer = Trainer(callbacks=[lfp.AccuracyCallback(0.001, max_time=300)], max_epochs=-1)
+
     Args:
         accuracy: The target for ε(t), as a fraction.
         max_time: The seconds for the whole run, of which this stage takes up to two thirds.
@@ -200,14 +202,14 @@ class AccuracyCallback(Callback):
         model, step = module.model, module.global_step
         value, values = self._judged(module, model).value, [row[3] for row in self.rounds]
         assert self.best is not None
-        # Once only the rival is left to beat, training must show that it gets anywhere.
+        # Once only the baseline is left to beat, training must show that it gets anywhere.
         futile = any(row[2] <= self._wanted for row in self.rounds) and values[-1] > min(values)
         if self._is_met() or futile:
             return _Decision(self.best, ending="met")
         if len(values) > _STALLED + 1 and min(values[-_STALLED:]) > 0.9 * min(values[:-_STALLED]):
             return _Decision(self.best, ending="stalled")
         if min(values) < module.data.pilot.stepping.oscillation / 2 > self._wanted:
-            # What is left is mostly ripples, which no training follows.
+            # What is left is mostly fast oscillation, which no training follows.
             return _Decision(self.best, ending="stalled")
         factor = (1.15 * value / self._wanted) ** (1 / _POWER) - 1
         steps = max(step * min(max(factor, _LEAST_FACTOR), _MOST_FACTOR), _SHORTEST_ROUND)
@@ -237,6 +239,8 @@ def _replace_model(trainer: Trainer, module: Any, model: MixtureDensity) -> None
 
 class SettledBoundCallback(Callback):
     """Ends an `ErrorPINN`'s training once B(t) has stopped rising, after lowering its rate.
+
+    >>> trainer = Trainer(callbacks=[lfp.SettledBoundCallback(max_time=60)], max_epochs=-1)
 
     Args:
         max_time: The seconds for the whole run.

@@ -155,6 +155,10 @@ def _log_curves(module: PINN, times: list[float], curves: dict[str, list[float]]
 class ErrorBoundCallback(AfterTraining):
     """Computes B(t) from an `ErrorPINN`, for the density and for some of its marginals.
 
+    B(t) = 2 max|ê(·, t)|, which bounds |p − p̂| if ê errs by less than its own maximum.
+
+    >>> trainer = Trainer(callbacks=[lfp.ErrorBoundCallback(marginals=[[0], [0, 1]])])
+
     Args:
         intervals: Steps of B's table.
         marginals: Lists of coordinates on which small events will be asked for. By default an
@@ -198,6 +202,11 @@ class ErrorBoundCallback(AfterTraining):
 class TVBoundCallback(AfterTraining):
     """Computes ε(t).
 
+    It is an upper confidence bound on E[(1 − W)₊] ≥ TV, where W = (p̂₀/p₀) exp ∫ρ dt along a path
+    and ρ = D[p̂]/p̂.
+
+    >>> trainer = Trainer(callbacks=[lfp.TVBoundCallback(paths=4096)])
+
     Args:
         paths: Fresh paths of the SDE. ε is never below about 12 / paths.
         confidence: The probability that ε holds at all times together.
@@ -232,6 +241,8 @@ class TVBoundCallback(AfterTraining):
 
 class MeasuresCallback(AfterTraining):
     """Computes TV, WNE and RD against a reference, and audits the bounds that there are.
+
+    >>> trainer = Trainer(callbacks=[lfp.MeasuresCallback(times=5, baselines=False)])
 
     Args:
         times: Evenly spaced times of the measures.
@@ -301,6 +312,8 @@ class WitnessCallback(AfterTraining):
 
     It runs wherever there are bounds, also if it is not listed.
 
+    >>> trainer = Trainer(callbacks=[lfp.TVBoundCallback(), lfp.WitnessCallback(paths=8192)])
+
     Args:
         paths: By default as many as a tenth of the run's time allows.
     """
@@ -360,6 +373,8 @@ def solution_of(module: PINN, metadata: Metadata | None = None) -> Solution:
 
 class SaveSolutionCallback(AfterTraining):
     """Writes the solution that `load` opens, after the other callbacks have run.
+
+    >>> trainer = Trainer(callbacks=[lfp.TVBoundCallback(), lfp.SaveSolutionCallback("runs/mine")])
 
     Args:
         folder: Where. By default the trainer's log folder.

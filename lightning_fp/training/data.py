@@ -37,6 +37,8 @@ _POOLED = {kind.__name__: kind for kind in (Targets, Slices, ForcedSlices)}
 class CollocationDataModule(LightningDataModule):
     """Collocation points for the initial condition and the residual, from the combined sampler.
 
+    >>> data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"), slices=8, points=64)
+
     Args:
         problem: What to solve.
         proposal: Where fresh points are drawn. A `CloudProposal` by default.

@@ -22,6 +22,12 @@ from lightning_fp.training.sampler import Batch
 class DensityPINN(PINN):
     """Learns p̂ from the initial density and the Fokker–Planck residual.
 
+    This is Algorithm 2 of the paper that docs/method.md cites.
+
+    >>> data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"))
+    >>> density = lfp.DensityPINN(lfp.MixtureDensity(components=4))
+    >>> Trainer(max_steps=5, barebones=True).fit(density, data)
+
     Args:
         model: p̂. A `MixtureDensity` by default.
         loss: A `RobustLoss` by default.

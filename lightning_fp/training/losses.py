@@ -27,6 +27,8 @@ class DensityLoss(ABC):
 class RobustLoss(DensityLoss):
     """Relative errors under r(u) = √(u² + δ²) − δ, so that a few tail points cannot rule.
 
+    >>> density = lfp.DensityPINN(loss=lfp.RobustLoss(delta=0.3))
+
     Args:
         delta: δ, where r turns from square to linear.
         initial_weight: Multiplies log(p̂/p₀).
@@ -80,6 +82,8 @@ class HellingerLoss(DensityLoss):
     """The paper's: ½ (√p₀ − √p̂)² at t = 0, plus `residual_weight` · D[p̂]².
 
     Both are taken in the encoder's coordinates and in normalised time.
+
+    >>> density = lfp.DensityPINN(loss=lfp.HellingerLoss(residual_weight=0.1))
 
     Args:
         residual_weight: For D in a time unit u, (u / horizon)².

@@ -16,6 +16,10 @@ _USUAL_SOAP: dict[str, Any] = {"betas": (0.95, 0.99), "longest_side": 512}
 class Optimisation:
     """How weights are updated.
 
+    "soap" is the method of Vyas et al., "SOAP: Improving and stabilizing Shampoo using Adam".
+
+    >>> density = lfp.DensityPINN(optimisation=lfp.Optimisation("soap", learning_rate=2e-3))
+
     Args:
         method: Adam, or SOAP, which is Adam in the eigenbasis of the gradients' covariance.
         learning_rate: Its largest value.

@@ -32,7 +32,10 @@ class Proposal(ABC):
 
 
 class UniformProposal(Proposal):
-    """Uniform over the domain and the horizon."""
+    """Uniform over the domain and the horizon.
+
+    >>> data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"), lfp.UniformProposal())
+    """
 
     def source(self, pilot: PilotRun, generator: torch.Generator) -> Source:
         lower, upper = torch.from_numpy(pilot.domain.lower), torch.from_numpy(pilot.domain.upper)
@@ -48,7 +51,10 @@ class UniformProposal(Proposal):
 
 
 class MixedProposal(Proposal):
-    """Half of the points are uniform, and half on particles. A plain network needs both."""
+    """Half of the points are uniform, and half on particles. A plain network needs both.
+
+    >>> data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"), lfp.MixedProposal())
+    """
 
     def source(self, pilot: PilotRun, generator: torch.Generator) -> Source:
         anywhere = UniformProposal().source(pilot, generator)
@@ -67,7 +73,10 @@ class MixedProposal(Proposal):
 
 
 class CloudProposal(Proposal):
-    """Where the mass is: on the paths of `particles` particles pushed through the SDE."""
+    """Where the mass is: on the paths of `particles` particles pushed through the SDE.
+
+    >>> data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"), lfp.CloudProposal(2048))
+    """
 
     follows_paths = True
 

@@ -68,14 +68,14 @@ def baseline_error(pilot: PilotRun, generator: torch.Generator) -> float:
     if pilot.stepping.noise_columns or not (baselines := problem.extension.baselines(times)):
         return 1.0
     x = first = problem.initial.draw(_POINTS, generator)
-    stops, flow, log_volume_change = (
+    stops, flow, log_growth = (
         pilot.stepping.through(times),
         problem.sde.make_flow(),
         at(x, 0.0),
     )
     for start, end in pairwise(stops.tolist()):
         x, gain = flow.carry_with_volume(x, start, end)
-        log_volume_change = gain + log_volume_change
+        log_growth = gain + log_growth
     log_weights = next(iter(baselines.values()))()(times[1:], x[None])[0]
-    log_weights += log_volume_change - problem.initial.log_prob(first)
+    log_weights += log_growth - problem.initial.log_prob(first)
     return float((-log_weights.expm1()).clamp_min(0).nan_to_num(1.0).mean())

@@ -51,6 +51,8 @@ class Learner(Protocol):
 class AdaptivePool:
     """The settings of the pools, one for the initial condition and one for the residual.
 
+    >>> data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"), pool=lfp.AdaptivePool(every=50))
+
     Args:
         every: Steps between additions.
         candidates: Points that are scored for each addition.

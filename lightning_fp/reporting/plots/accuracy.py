@@ -70,7 +70,10 @@ def true_peaks(bound: SupNormBound, measures: Measures) -> np.ndarray:
 
 
 def worst_error(solution: Solution) -> Figure:
-    """WNE under B(t), beside GA and UT. Crosses mark the times at which B failed the audit."""
+    """WNE under B(t), beside GA and UT. Crosses mark the times at which B failed the audit.
+
+    >>> figure = lfp.figures.worst_error(lfp.load("runs/cubic"))
+    """
     bound, audit = solution.findings.error_bound, solution.findings.audit
     peaks = true_peaks(bound, _measures(solution)) if bound else np.array([])
     times, shares = (bound.times, bound.values / peaks) if bound else ([], peaks)
@@ -87,7 +90,10 @@ def worst_error(solution: Solution) -> Figure:
 
 
 def total_variation(solution: Solution) -> Figure:
-    """TV under ε(t), beside GA and UT."""
+    """TV under ε(t), beside GA and UT.
+
+    >>> figure = lfp.figures.total_variation(lfp.load("runs/cubic"))
+    """
     bound = solution.findings.tv_bound
     times, values = (bound.times, bound.values) if bound else ([], [])
     figure, axes = _under_bound(solution, "tv", times, np.array(values), "under the bound ε(t)")
@@ -96,7 +102,10 @@ def total_variation(solution: Solution) -> Figure:
 
 
 def divergence(solution: Solution) -> Figure:
-    """RD over time, beside GA and UT. Lower is better, and only differences mean anything."""
+    """RD over time, beside GA and UT. Lower is better, and only differences mean anything.
+
+    >>> figure = lfp.figures.divergence(lfp.load("runs/cubic"))
+    """
     figure = new_figure()
     axes = figure.subplots()
     _curves(axes, solution, "rd", 1)
@@ -105,7 +114,10 @@ def divergence(solution: Solution) -> Figure:
 
 
 def losses(solution: Solution) -> Figure:
-    """The loss of each stage on its fixed validation points."""
+    """The loss of each stage on its fixed validation points.
+
+    >>> figure = lfp.figures.losses(lfp.load("runs/cubic"))
+    """
     figure, histories = (
         new_figure(),
         {stage: one for stage, one in solution.findings.losses.items() if one},

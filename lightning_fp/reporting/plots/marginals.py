@@ -39,8 +39,8 @@ def _monte_carlo(solution: Solution, time: float) -> Array | None:
     row = int(np.abs(np.array(measures.times) - time).argmin())
     if abs(measures.times[row] - time) > 1e-6 * (solution.horizon - solution.start):
         return None
-    x, view = Logarithms(solution.reduction.positive).inverse(samples[row]), solution.outputs
-    return (x if view is None else view.inverse(x, at(x, measures.times[row]))).numpy()
+    x, chart = Logarithms(solution.reduction.positive).inverse(samples[row]), solution.outputs
+    return (x if chart is None else chart.inverse(x, at(x, measures.times[row]))).numpy()
 
 
 def _span(mixture: Mixture) -> Array:
@@ -68,6 +68,8 @@ def corner(solution: Solution, t: float | None = None, coordinates: Any = None) 
 
     Monte Carlo samples lie beneath, at the times of the run's measures. Lines enclose 50, 90 and
     99 % of the mass. Without `coordinates`, the first eight are shown.
+
+    >>> figure = lfp.figures.corner(lfp.load("runs/j2"), coordinates=[0, 1])
     """
     time = solution.horizon if t is None else solution.checked_time(t)
     shown = range(min(solution.dimension, _MOST_PANELS)) if coordinates is None else coordinates
@@ -116,7 +118,10 @@ def corner(solution: Solution, t: float | None = None, coordinates: Any = None) 
 
 
 def evolution(solution: Solution) -> Figure:
-    """The density at several times: in the Cartesian plane for an orbit, else of the first pair."""
+    """The density at several times: in the Cartesian plane for an orbit, else of the first pair.
+
+    >>> figure = lfp.figures.evolution(lfp.load("runs/cubic"))
+    """
     figure = new_figure(6.4, 3.8) if solution.dimension == 1 else new_figure(6.4, 5.2)
     axes, span = figure.subplots(), (solution.start, solution.horizon)
     # A point's spike would flatten every other curve.

@@ -29,7 +29,10 @@ from lightning_fp.tails.tail_curves import DEEPEST, tail_curves
 def event_probability(
     solution: Solution, event: Event, times: Any = None, **options: Any
 ) -> Figure:
-    """The probability over time with its interval, and beneath it the interval alone, enlarged."""
+    """The probability over time with its interval, and beneath it the interval alone, enlarged.
+
+    >>> figure = lfp.figures.event_probability(lfp.load("runs/cubic"), lfp.Box([0], [2]), [1, 3, 5])
+    """
     times = (
         np.linspace(solution.reduction.sound_from, solution.horizon, 11) if times is None else times
     )
@@ -54,7 +57,10 @@ def intervals_over_time(solution: Solution, results: list[Probability]) -> Figur
 def cell_bounds(
     solution: Solution, event: ConvexEvent, t: float | None = None, cells: int = 60
 ) -> Figure:
-    """In one dimension: the linear program's range in each cell, and its two extreme densities."""
+    """In one dimension: the linear program's range in each cell, and its two extreme densities.
+
+    >>> figure = lfp.figures.cell_bounds(lfp.load("runs/cubic"), lfp.Box([0], [2]), cells=30)
+    """
     if solution.dimension != 1:
         raise InputError("cell bounds can be drawn in one dimension only")
     time = solution.horizon if t is None else solution.checked_time(t)
@@ -88,6 +94,8 @@ def tails(
     """Both tails of a coordinate on a log scale: the mixture's, and as paths of the SDE correct it.
 
     It needs the dynamics as `relative_error` does, and works for `max_time` seconds at most.
+
+    >>> figure = lfp.figures.tails(lfp.load("runs/j2"), coordinate=1, max_time=5)
     """
     time = solution.horizon if t is None else solution.checked_time(t)
     (index,) = as_coordinates([coordinate], solution.dimension)

@@ -108,6 +108,9 @@ def collision_probability(
 ) -> Collision:
     """The probability that two objects collide: `.estimate`, `.lower`, `.upper` and `.verdict`.
 
+    >>> lfp.collision_probability("examples/conjunction.cdm", relative_error=0.1).method
+    '3D'
+
     Args:
         first: A CDM. Or one of two objects: an OPM, an OEM, a satellite's solution or its run
             folder, or an `OrbitProblem`.

@@ -36,6 +36,10 @@ _MAP_ERROR, _CLOSE_ENOUGH, _MOST_CELLS = 0.1, 1.03, 2500
 class AvoidanceMap:
     """Burns of the first object along its track.
 
+    >>> found = lfp.avoidance_map("examples/conjunction.cdm", times=[-3000], sizes=[0.05, 0.1])
+    >>> bool(found.uppers.max() < found.before.lower)
+    True
+
     Attributes:
         times, sizes: In seconds from closest approach, and in m/s.
         estimates, uppers: (times, sizes), to ±10 %. Where one failed they are NaN and 1.
@@ -150,6 +154,9 @@ def avoidance_map(
     select: int | None = None,
 ) -> AvoidanceMap:
     """Tries impulses of a CDM's first object along its track, and finds the least that will do.
+
+    >>> lfp.avoidance_map("examples/conjunction.cdm", times=[-3000], sizes=[0.1]).uppers.shape
+    (1, 1)
 
     Args:
         times: UTC dates, or times from closest approach such as "-3h". By default up to five odd

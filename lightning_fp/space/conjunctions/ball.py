@@ -61,7 +61,7 @@ def draw_in_ball(
         known = sum(root[..., i, j] * shifts[j] for j in range(i))
         shifts.append((pull[..., i] - known) / root[..., i, i])
     x: dict[int, Tensor] = {}
-    # More points go to the surface, where a graze's short stay would give a weight without bound.
+    # More points go to the surface, where a graze's short dwell time gives an unbounded weight.
     angle = math.pi * u[..., 2]
     u = torch.cat([u[..., :2], (angle[..., None] / 2).sin().square()], -1)
     room, log_density = u.new_tensor(radius**2), -(math.pi / 2 * angle.sin()).log()

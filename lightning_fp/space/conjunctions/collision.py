@@ -14,6 +14,10 @@ class Collision:
 
     Lengths are in m, and times in seconds from `tca`.
 
+    >>> result = lfp.collision_probability("examples/conjunction.cdm", relative_error=0.1)
+    >>> result.lower <= result.estimate <= result.upper
+    True
+
     Attributes:
         estimate, lower, upper: The probability, and its interval at 99.9 % confidence.
         reached: Whether that is as narrow as was asked, or lies below 1e-10.

@@ -97,17 +97,17 @@ class Batch:
         own = paths(z, self.t, self.rows)
         distance, speed = own[:, :3].norm(dim=1), own[:, 3:].norm(dim=1)
         radii = (distance * (1 + 1e-9)).clamp_min(rates.pair.radius)
-        stay, entries, inside = dwell_times(
+        dwell, entries, inside = dwell_times(
             lambda s, rows: paths(z[rows], s, rows), radii, times, scanned
         )
         for end in rates.ends.tolist():
-            stay += rates.nodes.stay[end] * inside[times == rates.nodes.t[end]].any(0)
-        # The scan can lose a graze in its rounding. So short a stay is a straight chord.
+            dwell += rates.nodes.dwell[end] * inside[times == rates.nodes.t[end]].any(0)
+        # The scan can lose a graze in its rounding. So short a dwell time is a straight chord.
         onward = (own[:, :3] * own[:, 3:]).sum(1) / speed
         chord = 2 * (radii.square() - distance.square() + onward.square()).sqrt() / speed
-        stay = stay.where(stay != 0, chord)
+        dwell = dwell.where(dwell != 0, chord)
         volume = torch.linalg.det(self._slopes(paths, z, self.rows)).abs()
-        weights = (log_normal(self._along(z)) - self.log_drawn).exp() / (volume * stay)
+        weights = (log_normal(self._along(z)) - self.log_drawn).exp() / (volume * dwell)
         return Draws(weights.where(solved & weights.isfinite(), torch.nan), entries.minimum(self.t))
 
     def draws(self) -> Draws:

@@ -174,7 +174,7 @@ class ExpandedBody(PropagatedBody):
         """With parameters, z is the part of w that moves the offsets at that time."""
         if self.size == 6:
             return super().pinning(t)
-        kicks, shown = self.kicks_by(t), self.problem.sde.view.at(t + self.age)[1][:, :6]
+        kicks, shown = self.kicks_by(t), self.problem.sde.output_chart.at(t + self.age)[1][:, :6]
         axes, triangle = torch.linalg.qr((shown @ self.roots[kicks]).mT)
         return (axes * triangle.diagonal(dim1=1, dim2=2).sign()[:, None]).mT @ self.whitenings[
             kicks

@@ -41,7 +41,7 @@ class Nodes(Meetings):
     basis: Tensor
     tilt: Tensor
     # About how long a colliding path stays within the radius.
-    stay: Tensor
+    dwell: Tensor
     log_rate: Tensor
 
 
@@ -52,15 +52,15 @@ def _nodes(pair: Pair, t: Tensor, z: Tensor) -> Nodes:
     means, turning = (found.centres[:, None] @ axes)[:, 0], found.slopes[:, 3:]
     unpinned = turning - turning @ directions.mT @ directions
     speed = (found.states[:, 3:].square().sum(1) + unpinned.square().sum((1, 2))).sqrt()
-    stay = (4 / 3 * radius / speed).clamp_max(pair.window[1] - pair.window[0])
-    log_rate = (log_mass_in_ball(means, deviations, radius) - stay.log()).nan_to_num(_NO_RATE)
+    dwell = (4 / 3 * radius / speed).clamp_max(pair.window[1] - pair.window[0])
+    log_rate = (log_mass_in_ball(means, deviations, radius) - dwell.log()).nan_to_num(_NO_RATE)
     return Nodes(
         **vars(found),
         axes=axes,
         deviations=deviations,
         basis=directions.mT,
         tilt=tilt_for(means, deviations, radius),
-        stay=stay,
+        dwell=dwell,
         log_rate=log_rate.clamp_min(_NO_RATE),
     )
 
@@ -84,7 +84,7 @@ def _log_ceilings(nodes: Nodes) -> Tensor:
 
 def _log_total(nodes: Nodes) -> float:
     middles = (nodes.log_rate[1:] + nodes.log_rate[:-1]) / 2 + nodes.t.diff().log()
-    return float(torch.cat([middles, nodes.log_rate + nodes.stay.log()]).max())
+    return float(torch.cat([middles, nodes.log_rate + nodes.dwell.log()]).max())
 
 
 def _refined(pair: Pair, nodes: Nodes) -> tuple[Nodes, Tensor]:
@@ -124,10 +124,10 @@ class Rates:
         self.nodes, self.log_total = nodes, _log_total(nodes)
         cells = (_log_ceilings(nodes) > self.log_total - _KEPT).nonzero()[:, 0]
         at_end = (nodes.t == pair.window[0]) | (nodes.t == pair.window[1])
-        likely = nodes.log_rate + nodes.stay.log() > self.log_total - _KEPT
+        likely = nodes.log_rate + nodes.dwell.log() > self.log_total - _KEPT
         self.ends = (at_end & likely).nonzero()[:, 0]
         self.left, self.right = torch.cat([cells, self.ends]), torch.cat([cells + 1, self.ends])
-        self.lengths = torch.cat([nodes.t.diff()[cells], nodes.stay[self.ends]])
+        self.lengths = torch.cat([nodes.t.diff()[cells], nodes.dwell[self.ends]])
         # The time of a node whose search failed, or of a cell in which the meeting jumps.
         self.unresolved = nodes.t[~nodes.settled].tolist() + nodes.t[:-1][rough].tolist()
 

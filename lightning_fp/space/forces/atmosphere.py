@@ -47,6 +47,10 @@ def _date(day: float) -> str:
 class AtmosphericDrag(RealForce):
     """−½ ρ B |w| w, where w is the velocity through air that turns with the Earth.
 
+    ρ is that of Picone et al., "NRLMSISE-00 empirical model of the atmosphere".
+
+    >>> force = lfp.orbits.AtmosphericDrag("2024-01-01T00:00:00", coefficient=0.02)
+
     Args:
         coefficient: B, the drag coefficient times area over mass, in m²/kg.
         space_weather: A table in CelesTrak's text format. By default the one that brahe carries.

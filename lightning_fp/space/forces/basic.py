@@ -14,7 +14,13 @@ from lightning_fp.storage.description import Part, describe
 
 
 class Force(Part, ABC):
-    """An acceleration. Vectors are (..., 3), or (..., 2) in the equatorial plane."""
+    """An acceleration. Vectors are (..., 3), or (..., 2) in the equatorial plane.
+
+    >>> class Upward(lfp.orbits.Force):
+    ...     def acceleration(self, position, velocity, t):
+    ...         return 1e-6 * position / position.norm(dim=-1, keepdim=True)
+    >>> sde = lfp.orbits.Orbit([lfp.orbits.TwoBody(), Upward()])
+    """
 
     def __repr__(self) -> str:
         shown = [
@@ -42,7 +48,13 @@ class Gravity(Force):
 
 
 class TwoBody(Gravity):
-    """A point mass with the gravitational parameter `mu`."""
+    """A point mass with the gravitational parameter `mu`.
+
+    a = −μ r / |r|³.
+
+    >>> lfp.orbits.TwoBody(mu=4).acceleration(torch.tensor([2.0, 0]), torch.zeros(2), 0)
+    tensor([-1., -0.])
+    """
 
     def __init__(self, mu: float = EARTH_MU) -> None:
         self.mu = positive(mu, "mu")
@@ -53,7 +65,11 @@ class TwoBody(Gravity):
 
 
 class J2(Gravity):
-    """Oblateness: the potential U = μ J₂ R²/(2r³) · (3z²/r² − 1), without the point mass."""
+    """Oblateness: the potential U = μ J₂ R²/(2r³) · (3z²/r² − 1), without the point mass.
+
+    >>> lfp.orbits.J2().acceleration(torch.tensor([7e6, 0]).double(), torch.zeros(2), 0)[0]
+    tensor(-0.0110, dtype=torch.float64)
+    """
 
     def __init__(
         self, mu: float = EARTH_MU, radius: float = EARTH_RADIUS, j2: float = EARTH_J2
@@ -72,7 +88,11 @@ class J2(Gravity):
 
 
 class Thrust(Force):
-    """A constant acceleration of `magnitude` m/s² along the velocity."""
+    """A constant acceleration of `magnitude` m/s² along the velocity.
+
+    >>> lfp.orbits.Thrust(0.5).acceleration(torch.ones(2), torch.tensor([3.0, 4.0]), 0)
+    tensor([0.3000, 0.4000])
+    """
 
     def __init__(self, magnitude: float) -> None:
         self.magnitude = as_array(magnitude, "thrust").item()

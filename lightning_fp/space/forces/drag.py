@@ -48,6 +48,8 @@ def air_density(height: Tensor) -> Tensor:
 class Drag(Force):
     """−½ ρ B |w| w, where w is the velocity through the air.
 
+    >>> sde = lfp.orbits.Orbit([lfp.orbits.TwoBody(), lfp.orbits.Drag(0.02)])  # B in m²/kg
+
     Args:
         ballistic_coefficient: B, the drag coefficient times area over mass, in m²/kg.
     """

@@ -28,7 +28,14 @@ def _pull(offset: Array) -> Array:
 
 
 class Geopotential(RealForce):
-    """EGM2008 up to `degree` and order, about the true pole. It holds J2, but no point mass."""
+    """EGM2008 up to `degree` and order, about the true pole. It holds J2, but no point mass.
+
+    See Pavlis et al., "The development and evaluation of the Earth Gravitational Model 2008".
+
+    >>> field = lfp.orbits.Geopotential("2024-01-01T00:00:00", degree=8)
+    >>> field.acceleration(torch.tensor([7e6, 0, 0]).double(), torch.zeros(3), torch.zeros(()))[0]
+    tensor(-0.01..., dtype=torch.float64)
+    """
 
     def __init__(self, epoch: str, frame: str = "EME2000", degree: int = 36) -> None:
         super().__init__(epoch, frame)
@@ -62,19 +69,34 @@ class _ThirdBody(RealForce):
 
 
 class Sun(_ThirdBody):
-    """The Sun's pull on the object, less its pull on the Earth."""
+    """The Sun's pull on the object, less its pull on the Earth.
+
+    a = μ ((s − r)/|s − r|³ − s/|s|³), where s is its position.
+
+    >>> forces = [lfp.orbits.TwoBody(), lfp.orbits.Sun("2024-01-01T00:00:00")]
+    """
 
     mu, body = SUN_MU, "sun"
 
 
 class Moon(_ThirdBody):
-    """The Moon's pull on the object, less its pull on the Earth."""
+    """The Moon's pull on the object, less its pull on the Earth.
+
+    a = μ ((s − r)/|s − r|³ − s/|s|³), where s is its position.
+
+    >>> forces = [lfp.orbits.TwoBody(), lfp.orbits.Moon("2024-01-01T00:00:00", frame="GCRF")]
+    """
 
     mu, body = MOON_MU, "moon"
 
 
 class SolidTides(RealForce):
-    """The bulge that the Sun and Moon raise, with one Love number. Its permanent part is in it."""
+    """The bulge that the Sun and Moon raise, with one Love number. Its permanent part is in it.
+
+    See Montenbruck and Gill, "Satellite Orbits", §3.7.2.
+
+    >>> forces = [lfp.orbits.TwoBody(), lfp.orbits.SolidTides("2024-01-01T00:00:00")]
+    """
 
     def values(self, position: Array, velocity: Array, t: Array) -> Array:
         scene, squared, total = self.sky.at(t), inner(position, position), np.zeros_like(position)
@@ -88,7 +110,12 @@ class SolidTides(RealForce):
 
 
 class Relativity(RealForce):
-    """The Schwarzschild term of the IERS Conventions."""
+    """The Schwarzschild term of the IERS Conventions.
+
+    a = μ/(c² |r|³) · ((4μ/|r| − |v|²) r + 4 (r·v) v).
+
+    >>> forces = [lfp.orbits.TwoBody(), lfp.orbits.Relativity("2024-01-01T00:00:00")]
+    """
 
     def values(self, position: Array, velocity: Array, t: Array) -> Array:
         r = np.sqrt(inner(position, position))

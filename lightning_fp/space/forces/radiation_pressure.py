@@ -12,7 +12,12 @@ _PRESSURE, _SUN_RADIUS = 4.56e-6, 6.957e8
 
 
 class RadiationPressure(RealForce):
-    """`coefficient` is Cr · area / mass, in m²/kg. The shadow is a cone, with its penumbra."""
+    """`coefficient` is Cr · area / mass, in m²/kg. The shadow is a cone, with its penumbra.
+
+    In full sunlight, |a| = `coefficient` · 4.56e-6 N/m² · (1 au / distance)², away from the Sun.
+
+    >>> force = lfp.orbits.RadiationPressure("2024-01-01T00:00:00", coefficient=0.013)
+    """
 
     def __init__(self, epoch: str, frame: str = "EME2000", *, coefficient: float) -> None:
         super().__init__(epoch, frame)

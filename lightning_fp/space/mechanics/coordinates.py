@@ -15,7 +15,12 @@ from lightning_fp.space.vectors import halves, joined, vector
 
 
 class OrbitChart(Chart):
-    """A chart that also gives the equations of motion in its coordinates."""
+    """A chart that also gives the equations of motion in its coordinates.
+
+    >>> class Kilometres(lfp.orbits.OrbitChart):
+    ...     forward, inverse = lambda self, x, t: x / 1000, lambda self, z, t: z * 1000
+    >>> sde = lfp.orbits.Orbit([lfp.orbits.TwoBody()], Kilometres())
+    """
 
     # Whether the first half of its coordinates depends on position alone.
     starts_with_position: ClassVar[bool] = False
@@ -45,7 +50,10 @@ class OrbitChart(Chart):
 
 
 class Cartesian(OrbitChart):
-    """(x, y, z, vx, vy, vz), or (x, y, vx, vy) in the equatorial plane."""
+    """(x, y, z, vx, vy, vz), or (x, y, vx, vy) in the equatorial plane.
+
+    >>> sde = lfp.orbits.Orbit([lfp.orbits.TwoBody()], lfp.orbits.Cartesian())
+    """
 
     starts_with_position = is_identity = True
 
@@ -67,6 +75,10 @@ class RotatingSpherical(OrbitChart):
     """(r′, θ′, φ′) and their rates, or (r′, φ′) and their rates in the equatorial plane.
 
     r = R r′, θ = Θ θ′, φ = Φ φ′ + W t, and the rates are per `period`. It is singular at the poles.
+
+    >>> chart = lfp.orbits.RotatingSpherical(planar=True)
+    >>> chart.forward(torch.tensor([4.2e7, 0, 0, 3080]), torch.tensor(0.0))[:2]
+    tensor([21.,  0.])
 
     Args:
         radius: R, in m.
@@ -162,7 +174,7 @@ class RotatingSpherical(OrbitChart):
         values = self._physical(z, t)
         axes, spans = self._axes(values)
         acceleration = total_acceleration(forces, *self._motion(values, axes, spans), t)
-        pushes = self._resolved(acceleration, axes, spans)
+        resolved = self._resolved(acceleration, axes, spans)
         r, rates = values[0], values[len(axes) :]
         climb, spin = 2 * rates[0] / r, rates[-1]
         if self.planar:
@@ -174,5 +186,5 @@ class RotatingSpherical(OrbitChart):
                 out * up * spin * spin - climb * nod,
                 -spin * (climb + 2 * nod * up / out),
             ]
-        changes = [push + term for push, term in zip(pushes, inertia, strict=True)]
+        changes = [own + term for own, term in zip(resolved, inertia, strict=True)]
         return self._scaled([*rates[:-1], spin - self.rotation, *changes])

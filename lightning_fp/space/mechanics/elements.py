@@ -83,7 +83,13 @@ def eccentric_longitude(mean: Tensor, p1: Tensor, p2: Tensor) -> Tensor:
 
 
 class Equinoctial(OrbitChart):
-    """(a, P₁, P₂, Q₁, Q₂, λ): a in m, and the mean longitude λ in rad, not wrapped."""
+    """(a, P₁, P₂, Q₁, Q₂, λ): a in m, and the mean longitude λ in rad, not wrapped.
+
+    See Broucke and Cefola, "On the equinoctial orbit elements".
+
+    >>> lfp.orbits.Equinoctial(mu=8).forward(torch.tensor([2.0, 0, 0, 0, 2, 0]), 0)[0]
+    tensor(2.)
+    """
 
     def __init__(self, mu: float = EARTH_MU) -> None:
         self.mu = positive(mu, "mu")
@@ -134,7 +140,13 @@ class Equinoctial(OrbitChart):
 
 
 class ModifiedEquinoctial(OrbitChart):
-    """(p, P₁, P₂, Q₁, Q₂, L): the semilatus rectum in m, and the true longitude in rad."""
+    """(p, P₁, P₂, Q₁, Q₂, L): the semilatus rectum in m, and the true longitude in rad.
+
+    See Walker, Ireland and Owens, "A set of modified equinoctial orbit elements".
+
+    >>> lfp.orbits.ModifiedEquinoctial(mu=1).forward(torch.tensor([1.0, 0, 0, 0, 1.2, 0]), 0)[0]
+    tensor(1.4400)
+    """
 
     def __init__(self, mu: float = EARTH_MU) -> None:
         self.mu = positive(mu, "mu")

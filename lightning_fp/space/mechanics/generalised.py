@@ -24,6 +24,12 @@ _HALF_TURN_ABOUT_X = (1.0, -1.0, -1.0, 1.0, -1.0, -1.0)
 class GeneralisedEquinoctial(OrbitChart):
     """(ν, p₁, p₂, q₁, q₂, 𝓛): the mean motion in rad/s, and the mean longitude in rad, not wrapped.
 
+    See Baù, Hernando-Ayuso and Bombardelli, "A generalization of the equinoctial orbital elements".
+
+    >>> state = torch.tensor([7e6, 0, 0, 0, 7546, 0]).double()
+    >>> lfp.orbits.GeneralisedEquinoctial().forward(state, torch.tensor(0.0).double())[0]
+    tensor(0.0011, dtype=torch.float64)
+
     Args:
         mu: The point mass.
         radius: The reference radius of `j2`.

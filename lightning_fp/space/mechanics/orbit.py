@@ -21,6 +21,10 @@ from lightning_fp.space.mechanics.elements import Equinoctial, is_keplerian
 class Orbit(SDE):
     """Motion under a sum of forces. Time is in seconds.
 
+    >>> sde = lfp.orbits.Orbit([lfp.orbits.TwoBody(mu=1)])
+    >>> sde.drift(torch.tensor([1.0, 0, 0, 1]), torch.tensor(0.0))
+    tensor([ 0.,  1., -1., -0.])
+
     Args:
         forces: All the forces, the point mass included.
         chart: The coordinates of the state. Cartesian by default.

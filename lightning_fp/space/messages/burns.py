@@ -58,6 +58,11 @@ class Burn(Part):
 
     Its errors are Gaussian and add to it, along it and across it, as in Gates's model.
 
+    See Gates, "A simplified model of midcourse maneuver execution errors".
+
+    >>> lfp.Burn("5min", [0, 0.3, 0.4], size_error=0.02).size
+    0.5
+
     Args:
         time: Of ignition: seconds from the epoch, a span such as "90min", or a UTC date.
         delta_v: Its three components, in m/s.

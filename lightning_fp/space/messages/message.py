@@ -138,6 +138,9 @@ def read_message(
 
     An ephemeris starts at its first useable covariance.
 
+    >>> lfp.read_message("examples/conjunction.cdm", object=2).covariance.shape
+    (6, 6)
+
     Args:
         path: The file.
         object: Which of a CDM's or an OEM's objects.

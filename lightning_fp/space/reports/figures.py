@@ -47,7 +47,10 @@ def _density(axes: Axes, workings: Workings, radius: float) -> None:
 
 
 def encounter_plane(result: Collision) -> Figure:
-    """The true density of where the objects pass, the 2D formula's ellipses, and the hard body."""
+    """The true density of where the objects pass, the 2D formula's ellipses, and the hard body.
+
+    >>> figure = lfp.figures.encounter_plane(lfp.collision_probability("examples/conjunction.cdm"))
+    """
     if (workings := result.workings) is None:
         raise InputError("expected a result of collision_probability")
     axes = (figure := new_figure(6.4, 4.2)).subplots()
@@ -70,7 +73,10 @@ def encounter_plane(result: Collision) -> Figure:
 
 
 def collision_rate(result: Collision) -> Figure:
-    """The rate of first contacts over time, and the probability so far."""
+    """The rate of first contacts over time, and the probability so far.
+
+    >>> figure = lfp.figures.collision_rate(lfp.collision_probability("examples/conjunction.cdm"))
+    """
     if not (result.workings and result.workings.integral and result.encounters):
         raise InputError("this result has no collisions over time")
     histograms = result.workings.integral.histograms
@@ -93,7 +99,11 @@ def collision_rate(result: Collision) -> Figure:
 
 
 def collision_trend(results: Sequence[Collision]) -> Figure:
-    """An event's probability over its messages, by when they were made."""
+    """An event's probability over its messages, by when they were made.
+
+    >>> results = [lfp.collision_probability("examples/conjunction.cdm")]
+    >>> figure = lfp.figures.collision_trend(results)
+    """
     dated = sorted(((one.created, one) for one in results if one.created), key=lambda pair: pair[0])
     if not dated:
         raise InputError("no message has a CREATION_DATE")
@@ -123,7 +133,11 @@ def collision_trend(results: Sequence[Collision]) -> Figure:
 
 
 def burn_map(found: AvoidanceMap) -> Figure:
-    """The upper bound over a burn's time and size. Red is over the threshold, and blue under it."""
+    """The upper bound over a burn's time and size. Red is over the threshold, and blue under it.
+
+    >>> found = lfp.avoidance_map("examples/conjunction.cdm", times=[-3000], sizes=[-0.1, 0.1])
+    >>> figure = lfp.figures.burn_map(found)
+    """
     level = math.log10(found.before.threshold)
     axes = (figure := new_figure(7.2, 3.8)).subplots()
     shades = axes.imshow(

@@ -1,4 +1,4 @@
-"""A satellite's equation as Newton wrote it, which shares nothing with its elements and tube."""
+"""A satellite's equation as Newton wrote it, which shares nothing with its elements."""
 
 import torch
 from torch import Tensor

@@ -14,7 +14,7 @@ from lightning_fp.space.satellites.nominal_integration import stepper, units_of
 from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
 
 _MOST_NODES = 8  # Gauss collocation of order 16. Short steps take fewer.
-# The tube's pieces in a step, and the change in rad at which iteration stops. Coarse to fine.
+# The nominal orbit's pieces in a step, and the change in rad at which iteration stops.
 _EFFORTS = ((4.0, 1e-9), (2.9, 1e-10), (2.0, 1e-11), (1.3, 1e-12))
 # In standard deviations, over the whole horizon.
 _TOLERANCE = 2e-5
@@ -51,13 +51,13 @@ class ElementFlow:
         nodes = _MOST_NODES - int(4 * (1 - share / steps))
         tolerances = self.settled * units_of(nominal_orbit.table[0, 0, :, 5])
         walker = stepper(self.chart.elements, self.forces, x, start, nodes, tolerances)
-        length, log_volume_change = (end - start) / steps, x.new_zeros(len(x))
+        length, log_growth = (end - start) / steps, x.new_zeros(len(x))
         places, weights, _ = gauss_rule(nodes)
         for _ in range(steps):
             times, states, _ = walker.step(length, self._guess(walker.x, length * places))
             rates = self.chart.elements.cartesian_divergence(states, times, self.forces)
-            log_volume_change += length * weights @ rates
-        return walker.x, log_volume_change
+            log_growth += length * weights @ rates
+        return walker.x, log_growth
 
     def _guess(self, x: Tensor, elapsed: Tensor) -> Tensor:
         """The nominal orbit's moves (6, nodes, N) from the paths' middle, at their own pace."""

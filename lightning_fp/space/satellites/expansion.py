@@ -2,8 +2,8 @@
 
     (y, θ) = c(t) + M(t) u,    u = w + N(t) φ(w).
 
-c is the nominal path and M the motion to first order, with every ripple and burn. So the density of
-u hardly moves, and only the bends N φ are left to learn.
+c is the nominal path and M the motion to first order, with every oscillation and burn. So the
+density of u hardly moves, and only the bends N φ are left to learn.
 """
 
 from collections.abc import Callable
@@ -34,8 +34,8 @@ def expansion_basis(dimension: int) -> Monomials:
 class Expansion:
     """`bends` holds Nᵀ, (pieces, powers, terms past the first degree, n)."""
 
-    def __init__(self, view: LinearChart, bends: PiecewisePolynomial) -> None:
-        self.view, self.bends, self.dimension = view, bends, bends.powers.shape[-1]
+    def __init__(self, output_chart: LinearChart, bends: PiecewisePolynomial) -> None:
+        self.output_chart, self.bends, self.dimension = output_chart, bends, bends.powers.shape[-1]
         self.basis = expansion_basis(self.dimension)
 
     @classmethod
@@ -44,16 +44,16 @@ class Expansion:
 
         They start from w (N, n), and have θ = `parameters` · w.
         """
-        n, views, bends = w.shape[1], [], []
+        n, linear, bends = w.shape[1], [], []
         for part in offsets.split(64):
             flow = PolynomialFlow.fitted(expansion_basis(n), w, part, through_first=True)
             fit = pad(flow.coefficients, (0, n - 6)).mT
             fit[:, :, 6:, 1 : 1 + n] = parameters
-            views.append(interpolating(fit[..., : 1 + n].contiguous()))
+            linear.append(interpolating(fit[..., : 1 + n].contiguous()))
             bend = torch.linalg.solve(fit[..., 1 : 1 + n], fit[..., 1 + n :])
             bends.append(interpolating(bend.mT.contiguous()))
-        view = LinearChart(edges, torch.cat(views), 6)
-        return cls(view, PiecewisePolynomial(edges, torch.cat(bends)))
+        output_chart = LinearChart(edges, torch.cat(linear), 6)
+        return cls(output_chart, PiecewisePolynomial(edges, torch.cat(bends)))
 
     def higher_terms(self, w: Tensor) -> Tensor:
         """φ(w): the monomials past the first degree."""

@@ -83,7 +83,7 @@ class Design:
     offsets: NominalOffsets
     guide: Track
     tolerance: float
-    # Steps of this length resolve the ripples of noise.
+    # Steps of this length resolve the oscillations of noise.
     longest_step: float
 
     def starts(self, w: Tensor) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The steps of an expansion's paths.
 
-Its bends ripple as the Earth turns beneath an object that is ahead or behind. No network follows
+Its bends oscillate as the Earth turns beneath an object that is ahead or behind. No network follows
 that, and a grid of times would pass over its peaks. So training leaves it out, and bounds count it.
 """
 
@@ -24,7 +24,7 @@ from lightning_fp.space.satellites.expansion import ExpandedStart, Expansion
 
 # In τ: half the distance between two times of a batch of the error.
 _SMOOTHING = 1 / 32
-# In σ: a ripple that is far under the margin of ε.
+# In σ: an oscillation that is far under the margin of ε.
 _FAINT = 1e-5
 # Budgets of the search for the times at which the density bends most.
 _LOOKS_PER_PIECE, _PATHS, _PEAKS = 8, 2048, 3
@@ -116,7 +116,7 @@ class ExpandedStepping(ExactStepping):
         size: int,
         generator: torch.Generator,
     ) -> Iterator[Tensor]:
-        """At both ends of each interval, and where the ripples peak in it."""
+        """At both ends of each interval, and where the oscillations peak in it."""
         expansion, (looks, sizes) = _expansion_of(self.problem), self._oscillations
         w = normal((size, expansion.dimension), generator)
         log_start = self.problem.initial.as_mixture().log_prob(w)

@@ -83,12 +83,12 @@ class Track:
     def within(self, pieces: Any, shares: Array) -> Array:
         """The states (P, M, N, 6) at the shares (M,) or (P, M) of the pieces (P,)."""
         lengths = np.diff(self.edges)[pieces, None, None, None]
-        pushes, start = self.accelerations[pieces], self.states[pieces, None]
+        accelerations, start = self.accelerations[pieces], self.states[pieces, None]
         once, twice = (
-            (weights @ pushes.reshape(*pushes.shape[:2], -1)).reshape(
-                len(pieces), -1, *pushes.shape[2:]
+            (weights @ accelerations.reshape(*accelerations.shape[:2], -1)).reshape(
+                len(pieces), -1, *accelerations.shape[2:]
             )
-            for weights in collocation_weights(pushes.shape[1], shares)
+            for weights in collocation_weights(accelerations.shape[1], shares)
         )
         moves = lengths * (shares[..., None, None] * start[..., 3:] + lengths * twice)
         return start + np.concatenate([moves, lengths * once], -1)
@@ -222,22 +222,25 @@ class ForceModel:
             burn.realised(theta[:, first:last])
             for burn, (first, last) in zip(self.burns, pairwise(self._columns), strict=True)
         ]
-        states, pushes = np.empty((len(edges), *x.shape)), np.empty((*times.shape, len(x), 3))
+        states, accelerations = (
+            np.empty((len(edges), *x.shape)),
+            np.empty((*times.shape, len(x), 3)),
+        )
         for done, (start, end) in enumerate(pairwise(edges.tolist())):
             states[done] = x = kick(done, x) if kick else x
             piece = _Piece(self, x, start, end, nodes, changes)
             with np.errstate(all="ignore"):
-                x, pushes[done] = piece.solved(guesses[done], theta, tolerance)
+                x, accelerations[done] = piece.solved(guesses[done], theta, tolerance)
             if not piece.lowest >= LOWEST_ALTITUDE:
                 error = Reentry(
                     f"the object re-enters: {'some paths fall' if len(x) > 1 else 'it falls'} "
                     f"below {LOWEST_ALTITUDE / 1e3:g} km about {end / 3600:.3g} h after the epoch. "
                     "Shorten the duration"
                 )
-                error.track = Track(edges[: done + 1], states[: done + 1], pushes[:done])
+                error.track = Track(edges[: done + 1], states[: done + 1], accelerations[:done])
                 raise error
         states[-1] = x
-        return Track(edges, states, pushes)
+        return Track(edges, states, accelerations)
 
 
 @cache
@@ -270,19 +273,25 @@ class _Piece:
             if first < (start + end) / 2 < last:
                 pace = burn.pace((self.t - first) / (last - first))[:, None, None]
                 self.thrusts.append((burn.frame, pace * change / (last - first)))
-        self.pushes = np.repeat(model._gravity(x[None, :, :3]), nodes, 0)
-        self.position, self.lowest = self.coasting + _applied(self.twice, self.pushes), math.inf
+        self.accelerations = np.repeat(model._gravity(x[None, :, :3]), nodes, 0)
+        self.position, self.lowest = (
+            self.coasting + _applied(self.twice, self.accelerations),
+            math.inf,
+        )
 
     @property
     def velocity(self) -> Array:
-        return self.x[:, 3:] + _applied(self.once, self.pushes)
+        return self.x[:, 3:] + _applied(self.once, self.accelerations)
 
     def _settle(self, others: Array, within: float) -> None:
         for done in range(_MOST_ITERATIONS):
-            pushes, before = self.model._gravity(self.position[:-1]) + others, self.position
+            accelerations, before = self.model._gravity(self.position[:-1]) + others, self.position
             for frame, thrust in self.thrusts:
-                pushes += in_inertial_axes(frame, thrust, before[:-1], self.velocity[:-1])
-            self.pushes, self.position = pushes, self.coasting + _applied(self.twice, pushes)
+                accelerations += in_inertial_axes(frame, thrust, before[:-1], self.velocity[:-1])
+            self.accelerations, self.position = (
+                accelerations,
+                self.coasting + _applied(self.twice, accelerations),
+            )
             # An impulse hardly moves a path, and still turns its own axes.
             if np.abs(self.position - before).max() < within and done >= 6 * bool(self.thrusts):
                 return
@@ -294,7 +303,8 @@ class _Piece:
             return lit
         shares, twice, projection = _shadow_rule(len(self.t))
         position = self.x[:, :3] + self.length * (
-            shares[:, None, None] * self.x[:, 3:] + self.length * _applied(twice, self.pushes)
+            shares[:, None, None] * self.x[:, 3:]
+            + self.length * _applied(twice, self.accelerations)
         )
         return _applied(projection, force.lit(position, self.start + self.length * shares))
 
@@ -310,4 +320,4 @@ class _Piece:
             self._settle(others, _SETTLED)
             if np.abs(self.position - before).max() < tolerance:
                 break
-        return np.concatenate([self.position[-1], self.velocity[-1]], -1), self.pushes
+        return np.concatenate([self.position[-1], self.velocity[-1]], -1), self.accelerations

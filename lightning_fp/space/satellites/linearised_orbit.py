@@ -87,7 +87,7 @@ class LinearisedExpansion:
         return torch.stack(logs) + chart.log_jacobian(z, now)
 
     def in_elements(self, time: Tensor, z: Tensor) -> Tensor:
-        return self._in(JointChart(self.sde.offsets.nominal_orbit, self.sde.view), time, z)
+        return self._in(JointChart(self.sde.offsets.nominal_orbit, self.sde.output_chart), time, z)
 
     def in_cartesian(self, time: Tensor, z: Tensor) -> Tensor:
         return self._in(self.sde.joint, time, z)

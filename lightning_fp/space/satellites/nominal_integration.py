@@ -139,7 +139,7 @@ def nominal_orbit_of(
     lead: float,
     horizon: float,
 ) -> NominalOrbit:
-    """The tube about the orbit from the elements x, for leads of up to `lead` seconds.
+    """The nominal orbit from the elements x, for leads of up to `lead` seconds.
 
     It fails if the orbit ends within `needed` seconds.
     """

@@ -1,11 +1,11 @@
 """Elements as offsets from a nominal orbit.
 
-J2 makes the elements ripple by thousands of standard deviations within each revolution. But a
-satellite that is ahead ripples just as the nominal one will a little later. So its elements are
+J2 makes the elements oscillate by thousands of standard deviations within each revolution. But a
+satellite that is ahead oscillates just as the nominal one will a little later. So its elements are
 
     x = m(s) + Ψ(s) y,    s = t + lead,
 
-where m is the nominal orbit and Ψ carries five offsets along it. In z = (y, lead) the ripples
+where m is the nominal orbit and Ψ carries five offsets along it. In z = (y, lead) the oscillations
 cancel to first order in y and to all orders in the lead, and the density changes only slowly.
 """
 
@@ -35,6 +35,12 @@ def _solve(matrix: Tensor, columns: Tensor) -> Tensor:
 
 class NominalOrbit(Chart):
     """From the elements x to z = (y, lead), with the lead in seconds.
+
+    `orbits.Tube` is its public name.
+
+    >>> problem = lfp.orbits.OrbitProblem([7e6, 0, 0, 0, 7546, 0], np.eye(6) / 100, 600)
+    >>> isinstance(problem.sde.chart.tube, lfp.orbits.Tube)
+    True
 
     Args:
         start: The time at which the first piece starts.
@@ -128,7 +134,12 @@ class NominalOrbit(Chart):
 
 
 class NominalOffsets(OrbitChart):
-    """(δν, δp₁, δp₂, δq₁, δq₂, lead): the `elements`, as offsets from the nominal orbit `tube`."""
+    """(δν, δp₁, δp₂, δq₁, δq₂, lead): the `elements`, as offsets from the nominal orbit `tube`.
+
+    >>> problem = lfp.orbits.OrbitProblem([7e6, 0, 0, 0, 7546, 0], np.eye(6) / 100, 600)
+    >>> isinstance(problem.sde.chart, lfp.orbits.NominalOffsets)
+    True
+    """
 
     tube = former_name("nominal_orbit")
 
@@ -162,7 +173,7 @@ class NominalOffsets(OrbitChart):
         return self.log_volume(*self.nominal_orbit.linearised(z, t), t)
 
     def log_volume(self, x: Tensor, slopes: Tensor, t: Tensor) -> Tensor:
-        """`log_jacobian`, from what the tube's `linearised` gives."""
+        """`log_jacobian`, from what the nominal orbit's `linearised` gives."""
         return self.elements.log_jacobian(x, t) + torch.linalg.slogdet(slopes).logabsdet
 
     def drift(self, z: Tensor, t: Tensor, forces: Sequence[Force]) -> Tensor:

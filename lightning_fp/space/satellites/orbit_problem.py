@@ -37,6 +37,10 @@ _DEVIATIONS, _TRIAL_PATHS = 8, 32
 class OrbitProblem(Problem):
     """The covariance is mapped linearly into generalised equinoctial elements, and Gaussian there.
 
+    >>> covariance = np.diag([100, 100, 100, 0.01, 0.01, 0.01])
+    >>> lfp.orbits.OrbitProblem([7e6, 0, 0, 0, 7546, 0], covariance, horizon=600).dimension
+    6
+
     Args:
         state: Position and velocity in an inertial frame, in m and m/s.
         covariance: Their (6, 6) covariance.

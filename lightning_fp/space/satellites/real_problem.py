@@ -35,6 +35,10 @@ _EVERYWHERE = 1e9  # In σ. The domain leaves nothing out, and is still finite.
 class RealOrbitProblem(OrbitProblem):
     """An `OrbitProblem` that needs only its forces' values. It is solved through an expansion.
 
+    >>> forces = [lfp.orbits.TwoBody(), lfp.orbits.J2(), lfp.orbits.Moon("2024-01-01T00:00:00")]
+    >>> covariance = np.diag([100, 100, 100, 0.01, 0.01, 0.01])
+    >>> problem = lfp.orbits.RealOrbitProblem([7e6, 0, 0, 0, 7546, 0], covariance, 600, forces)
+
     Args:
         covariance: Of position and velocity, and then of the `uncertain` forces' relative errors.
         burns: Its manoeuvres. Those that start after the horizon are left out.

@@ -35,8 +35,11 @@ class RealSatellite(SDE):
 
     def __init__(self, design: Design, expansion: Expansion, noise: list[float]) -> None:
         self.design, self.expansion, self.noise = design, expansion, noise
-        self.view, self.offsets = expansion.view, design.offsets
-        self.joint, self.longest_step = JointChart(self.offsets, self.view), design.longest_step
+        self.output_chart, self.offsets = expansion.output_chart, design.offsets
+        self.joint, self.longest_step = (
+            JointChart(self.offsets, self.output_chart),
+            design.longest_step,
+        )
         self._driven = [axis for axis, strength in enumerate(noise) if strength]
 
     @property
@@ -64,11 +67,11 @@ class RealSatellite(SDE):
     def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
         if not self._driven:
             return super().diffusion(x, t)
-        kicks = self.offsets.response(self.view.inverse(x, t)[..., :6], t) * x.new_tensor(
+        kicks = self.offsets.response(self.output_chart.inverse(x, t)[..., :6], t) * x.new_tensor(
             self.noise
         )
         times, points = in_slices(x, t)
-        back = self.view.at(times)[1].inverse()[:, None, :, :6]
+        back = self.output_chart.at(times)[1].inverse()[:, None, :, :6]
         noise = back @ kicks[..., self._driven].reshape(*points.shape[:2], 6, -1)
         return noise.reshape(*x.shape, -1)
 

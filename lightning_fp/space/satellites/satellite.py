@@ -28,7 +28,7 @@ from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
 
 # In standard deviations, over the whole horizon.
 _SHORT_STEP_ERROR = 1e-3
-# In pieces of the tube. It is a sixth of a radian at perigee, or less.
+# In pieces of the nominal orbit. It is a sixth of a radian at perigee, or less.
 _CARTESIAN_STEP = 0.4
 # More do not fit the processor's cache.
 _PATHS_AT_ONCE, _POINTS_AT_ONCE = 2048, 4096
@@ -88,7 +88,7 @@ class Satellite(Orbit):
         horizon: float,
     ) -> None:
         super().__init__(forces, chart)
-        # A step of `ripple_time` resolves the ripples of the noise.
+        # A step of `longest_step` resolves the oscillations of the noise.
         self.noise, self.longest_step = noise, 2 * chart.nominal_orbit.length
         self._driven = [axis for axis, strength in enumerate(noise) if strength]
         self._flow = SatelliteFlow(self, samples, horizon)
@@ -137,7 +137,7 @@ class Satellite(Orbit):
 
 
 class SatelliteFlow(Flow):
-    """Accurate over any span, since steps that suit the density would alias the orbit's ripples."""
+    """Accurate over any span, since steps that suit the density would alias the oscillations."""
 
     sde: Satellite
     cost = 4
@@ -175,10 +175,10 @@ class SatelliteFlow(Flow):
         chart, parts = self.sde.chart, []
         for z in x.split(_PATHS_AT_ONCE):
             first, before = chart.nominal_orbit.linearised(z, at(z, start))
-            last, log_volume_change = self.of_elements(first, start, end)
-            log_volume_change += chart.log_volume(first, before, at(z, start))
+            last, log_growth = self.of_elements(first, start, end)
+            log_growth += chart.log_volume(first, before, at(z, start))
             z = chart.nominal_orbit.forward(last, at(z, end))
-            parts.append((z, log_volume_change - chart.log_jacobian(z, at(z, end))))
+            parts.append((z, log_growth - chart.log_jacobian(z, at(z, end))))
         states, changes = zip(*parts, strict=True)
         return torch.cat(states), torch.cat(changes)
 
