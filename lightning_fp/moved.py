@@ -8,6 +8,8 @@ from operator import attrgetter
 from types import ModuleType
 from typing import Any
 
+from lightning_fp.plain import PlainDict
+
 _PREFIX = "lightning_fp."
 # Their modules have kept their own names, unless they are listed below.
 _PACKAGES = {
@@ -152,11 +154,11 @@ def former_name(attribute: str) -> Any:
     return property(attrgetter(attribute), lambda self, value: setattr(self, attribute, value))
 
 
-def to_file(fields: dict[str, Any]) -> dict[str, Any]:
+def to_file(fields: PlainDict) -> PlainDict:
     return {_KEYS.get(name, name): value for name, value in fields.items()}
 
 
-def from_file(saved: dict[str, Any]) -> dict[str, Any]:
+def from_file(saved: PlainDict) -> PlainDict:
     names = {key: name for name, key in _KEYS.items()}
     return {names.get(key, key): value for key, value in saved.items()}
 

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.bounds.cells import Cells, Snapshot
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box, ConvexEvent
-from lightning_fp.inputs.arguments import Array, count
+from lightning_fp.inputs.arguments import count
 from lightning_fp.problems.densities import GaussianMixture
 
 Partition = Literal["guided", "uniform"]

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
 from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE, NetworkDensity
 from lightning_fp.models.networks import MLP
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.cartesian import CartesianDensity
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import GaussianMixture
@@ -88,7 +88,7 @@ class Probability:
             intervals={name: (1 - high, 1 - low) for name, (low, high) in self.intervals.items()},
         )
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> PlainDict:
         derived = {"assumptions": self.assumptions, "informative": self.informative}
         return {"void": self.void, **asdict(self), **derived}
 

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.checks.monte_carlo import fit_mixture
 from lightning_fp.errors import InputError
-from lightning_fp.inputs.arguments import Array, positive
+from lightning_fp.inputs.arguments import positive
 from lightning_fp.models.queries import Propagation
 from lightning_fp.problems.chart import jacobian
 from lightning_fp.problems.coefficients import at, noise_matrix

@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.checks.reference import Reference
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box
-from lightning_fp.inputs.arguments import Array
 from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.adaptive_ode import solve_in_spans

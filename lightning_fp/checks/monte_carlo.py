@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.checks.reference import Reference
-from lightning_fp.inputs.arguments import Array
 from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.numerics.whitening import whitening_factor

@@ -262,7 +262,7 @@ def _counts(
     )
     for claim in claims:
         allowed, samples = claim.value(time), (simulated, modelled)
-        ours, theirs = (x if claim.mapping is None else claim.view(x, time) for x in samples)
+        ours, theirs = (x if claim.mapping is None else claim.mapping(x, time) for x in samples)
         region: Region
         if claim.mapping is None:
             region = widest_gap(ours[:split], theirs[:split], mixture, generator)

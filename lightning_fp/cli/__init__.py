@@ -4,7 +4,6 @@ import importlib
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from lightning_fp.cli.encoding import spell_out_what_cannot_be_encoded
 from lightning_fp.cli.parser import STAGE_VERBS, build_parser
@@ -12,7 +11,7 @@ from lightning_fp.cli.process import prepare_process
 from lightning_fp.errors import BoundFailure, InputError, LightningFPError
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 

@@ -13,6 +13,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.pipeline.settings import TRAINER_DEFAULTS, Settings
 from lightning_fp.pipeline.stages import StageBar, quiet_lightning
+from lightning_fp.plain import PlainDict
 from lightning_fp.storage.configs import MAX_CONFIG_BYTES, allow_imports_from, read_config
 from lightning_fp.storage.files import read_text, write_text
 from lightning_fp.storage.formats import check_format, read_tensors
@@ -21,7 +22,7 @@ from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN
 
 
 class _Parser(LightningArgumentParser):
-    def save(self, cfg: Any, path: Any, *_: Any, **options: Any) -> None:
+    def save(self, cfg: Any, path: Any, *_: object, **options: Any) -> None:
         """In UTF-8, where jsonargparse would take the locale's encoding."""
         kept = {name: options[name] for name in options.keys() - {"overwrite", "multifile"}}
         write_text(Path(path), self.dump(cfg, **kept))
@@ -80,7 +81,7 @@ class StageCLI(LightningCLI):
                 self._own.data.problem = Settings(self._own.case).values.problem
             super().instantiate_classes()
 
-    def _instantiate_trainer(self, config: dict[str, Any], callbacks: list[Callback]) -> Trainer:
+    def _instantiate_trainer(self, config: PlainDict, callbacks: list[Callback]) -> Trainer:
         listed = config.get("callbacks") or []
         given = listed if isinstance(listed, list) else [listed]
         has_bar = any(isinstance(one, ProgressBar) for one in given)

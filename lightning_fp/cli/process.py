@@ -5,12 +5,11 @@ import ctypes
 import gc
 import platform
 import threading
-from typing import Any
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # The option numbers of glibc's mallopt.
 
 
-def _report_from_thread(failure: Any) -> None:
+def _report_from_thread(failure: threading.ExceptHookArgs) -> None:
     """TensorBoard's writer raises a failed write again in the main thread, which reports it."""
     if not isinstance(failure.exc_value, OSError):
         threading.__excepthook__(failure)

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
 from lightning_fp.events.event import Event
-from lightning_fp.inputs.arguments import Array, as_array
+from lightning_fp.inputs.arguments import as_array
 
 # The range of the next coordinate, given the values (..., i) of the i before it.
 Limits = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -114,7 +115,7 @@ class Box(ConvexEvent):
         return Box(lower, upper)
 
 
-def _side(value: Any, name: str, unbounded: float) -> Array:
+def _side(value: object, name: str, unbounded: float) -> Array:
     if isinstance(value, list | tuple):
         value = [unbounded if item is None else item for item in value]
     return np.atleast_1d(as_array(value, name, allow_infinite=True))

@@ -3,20 +3,21 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError, brief
-from lightning_fp.inputs.arguments import Array, as_coordinates
+from lightning_fp.inputs.arguments import as_coordinates
 
 
 class Event(ABC):
     """A condition on the chosen `coordinates` of the state, or on all. `~event` is its opposite."""
 
-    def __init__(self, coordinates: Any = None, dimension: int | None = None) -> None:
+    def __init__(self, coordinates: ArrayLike | None = None, dimension: int | None = None) -> None:
         self.coordinates = None if coordinates is None else as_coordinates(coordinates)
         self._dimension = dimension
         if self.coordinates and dimension not in (None, len(self.coordinates)):
@@ -101,9 +102,9 @@ class Predicate(Event):
 
     def __init__(
         self,
-        function: Callable[[Array], Any],
-        coordinates: Any = None,
-        margin: Callable[[Array], Any] | None = None,
+        function: Callable[[Array], ArrayLike],
+        coordinates: ArrayLike | None = None,
+        margin: Callable[[Array], ArrayLike] | None = None,
     ) -> None:
         if not callable(function) or not (margin is None or callable(margin)):
             wrong = margin if callable(function) else function
@@ -131,7 +132,7 @@ class Predicate(Event):
 
 
 def _answers(
-    function: Callable[[Array], Any], x: Tensor, name: str, what: str, kinds: str
+    function: Callable[[Array], ArrayLike], x: Tensor, name: str, what: str, kinds: str
 ) -> Tensor:
     points = x.reshape(-1, x.shape[-1]).numpy().copy()
     answers = np.array(function(points))

@@ -2,18 +2,19 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box, ConvexEvent, Limits
 from lightning_fp.events.distances import distance_range
-from lightning_fp.inputs.arguments import Array, as_array, positive
+from lightning_fp.inputs.arguments import as_array, positive
 from lightning_fp.numerics.covariances import cholesky, mean_and_covariance, triangular
 
 _SOLVER_TOLERANCE = 1e-6  # Ten times the feasibility tolerance of SciPy's HiGHS.
@@ -31,7 +32,9 @@ class Ellipsoid(ConvexEvent):
         coordinates: The d coordinates of the state that it is about. All by default.
     """
 
-    def __init__(self, centre: Any, shape: Any, coordinates: Any = None) -> None:
+    def __init__(
+        self, centre: ArrayLike, shape: ArrayLike, coordinates: ArrayLike | None = None
+    ) -> None:
         try:
             self.centre, self.shape = mean_and_covariance(centre, shape)
             factor = triangular(cholesky(self.shape[None]))[0]
@@ -85,7 +88,9 @@ class Ball(Ellipsoid):
     tensor([ True, False])
     """
 
-    def __init__(self, centre: Any, radius: float, coordinates: Any = None) -> None:
+    def __init__(
+        self, centre: ArrayLike, radius: float, coordinates: ArrayLike | None = None
+    ) -> None:
         self.radius = positive(radius, "radius")
         size = np.atleast_1d(as_array(centre, "centre")).shape[0]
         super().__init__(centre, self.radius**2 * np.eye(size), coordinates)
@@ -106,7 +111,9 @@ class Polytope(ConvexEvent):
         coordinates: The d coordinates of the state that it is about. All by default.
     """
 
-    def __init__(self, normals: Any, offsets: Any, coordinates: Any = None) -> None:
+    def __init__(
+        self, normals: ArrayLike, offsets: ArrayLike, coordinates: ArrayLike | None = None
+    ) -> None:
         self.normals = np.atleast_2d(as_array(normals, "normals"))
         self.offsets = np.atleast_1d(as_array(offsets, "offsets"))
         if self.normals.ndim != 2 or self.offsets.shape != self.normals.shape[:1]:

@@ -1,12 +1,12 @@
 """Events from plain values, as config files and the command line give them."""
 
 from collections.abc import Callable
-from typing import Any
 
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box
 from lightning_fp.events.event import Complement, Event
 from lightning_fp.events.shapes import Ball, Ellipsoid, Polytope
+from lightning_fp.plain import PlainDict
 from lightning_fp.storage.description import describe
 
 SHAPES: dict[tuple[str, str], Callable[..., Event]] = {
@@ -17,7 +17,7 @@ SHAPES: dict[tuple[str, str], Callable[..., Event]] = {
 }
 
 
-def event_from(spec: dict[str, Any]) -> Event:
+def event_from(spec: PlainDict) -> Event:
     """The keys of one shape, and optionally `coordinates` and `complement`."""
     given = {key: value for key, value in spec.items() if value is not None}
     coordinates, complement = given.pop("coordinates", None), given.pop("complement", False)
@@ -29,7 +29,7 @@ def event_from(spec: dict[str, Any]) -> Event:
     raise InputError(f"an event needs one of: {choices}. It got: {', '.join(given) or 'nothing'}")
 
 
-def spec_of(event: Event) -> dict[str, Any]:
+def spec_of(event: Event) -> PlainDict:
     if isinstance(event, Complement):
         inner = spec_of(event.event)
         return {**inner, "complement": not inner.get("complement")}

@@ -3,19 +3,17 @@
 import math
 from collections.abc import Iterator
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError, brief
 
-Array = NDArray[np.float64]
 POINTS_AT_ONCE = 2**16  # A limit on memory.
 
 
-def as_array(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
+def as_array(value: object, name: str, *, allow_infinite: bool = False) -> Array:
     """A float64 copy of any array-like of numbers."""
     if isinstance(value, torch.Tensor):
         value = value.detach().cpu().numpy()
@@ -30,7 +28,7 @@ def as_array(value: Any, name: str, *, allow_infinite: bool = False) -> Array:
     return array
 
 
-def as_points(value: Any, dimension: int) -> NDArray[Any]:
+def as_points(value: object, dimension: int) -> Array:
     """States (..., n), not copied. They may also be given as the n arrays of a meshgrid.
 
     One state may be given as (n,), and 1D states without their last axis.
@@ -53,7 +51,7 @@ def as_points(value: Any, dimension: int) -> NDArray[Any]:
     return points
 
 
-def point_chunks(points: NDArray[Any]) -> Iterator[Array]:
+def point_chunks(points: Array) -> Iterator[Array]:
     """Float64 copies (·, n) of a few of the states at a time."""
     rows = points.reshape(-1, points.shape[-1])
     return (
@@ -61,7 +59,7 @@ def point_chunks(points: NDArray[Any]) -> Iterator[Array]:
     )
 
 
-def as_coordinates(value: Any, dimension: int | None = None) -> list[int]:
+def as_coordinates(value: object, dimension: int | None = None) -> list[int]:
     """Distinct indices into a state."""
     indices = np.atleast_1d(np.asarray(value))
     if indices.ndim != 1 or not indices.size or indices.dtype.kind not in "iu":
@@ -73,7 +71,7 @@ def as_coordinates(value: Any, dimension: int | None = None) -> list[int]:
     return indices.tolist()
 
 
-def count(value: Any, name: str, minimum: int = 1, maximum: float = math.inf) -> int:
+def count(value: object, name: str, minimum: int = 1, maximum: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {brief(value)}")
     if int(value) > maximum:
@@ -81,7 +79,7 @@ def count(value: Any, name: str, minimum: int = 1, maximum: float = math.inf) ->
     return int(value)
 
 
-def positive(value: Any, name: str) -> float:
+def positive(value: object, name: str) -> float:
     if isinstance(value, torch.Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
@@ -89,7 +87,7 @@ def positive(value: Any, name: str) -> float:
     return float(value)
 
 
-def fraction(value: Any, name: str) -> float:
-    if positive(value, name) >= 1:
+def fraction(value: object, name: str) -> float:
+    if (share := positive(value, name)) >= 1:
         raise InputError(f"{name} must lie strictly between 0 and 1, not {brief(value)}")
-    return float(value)
+    return share

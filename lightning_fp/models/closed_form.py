@@ -68,7 +68,7 @@ class _Residual(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, by_log_density: Tensor, by_residual: Tensor) -> Any:
+    def backward(ctx: Any, by_log_density: Tensor, by_residual: Tensor) -> tuple:
         affine, rates, features, moved, shares, weighted, total, average = ctx.saved_tensors
         by_residual = by_residual[:, None] / total
         by_terms = shares * by_residual

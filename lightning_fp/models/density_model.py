@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from lightning_fp.models.encoders import Encoder, MovingEncoder
 from lightning_fp.models.networks import Network
 from lightning_fp.models.operator import relative_residual
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.fingerprint import Fingerprint
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.frame import TOO_COARSE, Frame
@@ -60,7 +61,7 @@ class DensityModel(nn.Module, ABC):
         self.frame = self.encoder.frame(pilot)
         self.build()
 
-    def change_in(self, pilot: PilotRun, fingerprint: dict[str, Any] | None) -> str | None:
+    def change_in(self, pilot: PilotRun, fingerprint: PlainDict | None) -> str | None:
         """How the pilot run's problem differs from the one that this was trained for, if it does.
 
         A frame follows from its problem, so it shows most changes even without a fingerprint.
@@ -99,7 +100,7 @@ class DensityModel(nn.Module, ABC):
         latent = self(self.frame.clock.tau(time), self.frame.encode(time, x))
         return latent - self.frame.log_volume(time)[:, None]
 
-    def export(self) -> dict[str, Any]:
+    def export(self) -> PlainDict:
         """Plain values and tensors from which `restore` makes this model again."""
         return {
             "description": describe(self),
@@ -109,7 +110,7 @@ class DensityModel(nn.Module, ABC):
         }
 
 
-def restore(saved: dict[str, Any]) -> Any:
+def restore(saved: PlainDict) -> Any:
     """The model that `DensityModel.export` described."""
     model = rebuild(saved["description"], DensityModel, Encoder, Network)
     model.frame = Frame(Clock(*saved["clock"]), saved["frame"].cpu())

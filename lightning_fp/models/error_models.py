@@ -51,7 +51,9 @@ class ErrorModel(nn.Module, ABC):
         """ê (M, P) at τ (M,) and z (M, P, n)."""
 
     @abstractmethod
-    def prepare(self, density: DensityModel, start: Targets, slices: Slices) -> tuple[Targets, Any]:
+    def prepare(
+        self, density: DensityModel, start: Targets, slices: Slices
+    ) -> tuple[Targets, Points]:
         """All that does not depend on the weights, from log p₀ at `start` and the operator."""
 
     @abstractmethod

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
-from lightning_fp.inputs.arguments import Array
+from lightning_fp.arrays import Array
 from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.networks import MLP

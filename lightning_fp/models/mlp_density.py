@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import astuple
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,6 +14,7 @@ from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.networks import MLP, Network
 from lightning_fp.numerics.randomness import normal, uniform
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.pilot_run import PilotRun
@@ -69,7 +69,7 @@ class MLPDensity(DensityModel):
         self.pilot_frame = pilot.frame
         self.domain = torch.from_numpy(np.stack([pilot.domain.lower, pilot.domain.upper]))
 
-    def export(self) -> dict[str, Any]:
+    def export(self) -> PlainDict:
         if not hasattr(self, "domain"):
             return super().export()
         frame = self.pilot_frame

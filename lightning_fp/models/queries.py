@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.distributions import Distribution
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
-from lightning_fp.inputs.arguments import Array, as_array, as_points
+from lightning_fp.inputs.arguments import as_array, as_points
 from lightning_fp.moved import former_name
 from lightning_fp.problems.cartesian import CartesianDensity
 from lightning_fp.problems.chart import Chart
@@ -46,7 +48,7 @@ class Propagation(ABC):
     def horizon(self) -> float:
         return self.reduction.end
 
-    def checked_time(self, t: Any) -> float:
+    def checked_time(self, t: ArrayLike) -> float:
         start, end = self.reduction.start, self.reduction.end
         if isinstance(t, float | int) and start <= t <= end:
             return float(t)
@@ -60,11 +62,11 @@ class Propagation(ABC):
             raise InputError(f"t = {time:.10g} is outside the horizon [{start:.10g}, {end:.10g}]")
         return min(max(time, start), end)
 
-    def _solvers_time(self, t: Any) -> float:
+    def _solvers_time(self, t: ArrayLike) -> float:
         """Before a flat start has a density, that of its first instant."""
         return max(self.checked_time(t) - self.reduction.offset, 0.0)
 
-    def _at_each(self, t: Any, answer: Callable[[float], Any]) -> Any:
+    def _at_each(self, t: ArrayLike, answer: Callable[[float], Any]) -> Any:
         if isinstance(t, float | int) or not (times := as_array(t, "t")).ndim:
             return answer(self.checked_time(t))
         if not times.size:
@@ -72,12 +74,18 @@ class Propagation(ABC):
         answers = np.array([answer(self.checked_time(time)) for time in times.ravel().tolist()])
         return answers.reshape(times.shape + answers.shape[1:])
 
-    def _at_times(self, t: Any, answer: Callable[[float], Any]) -> Any:
+    def _at_times(self, t: ArrayLike, answer: Callable[[float], Any]) -> Any:
         """As `_at_each`, but an array of one time counts as that time."""
         single = not isinstance(t, float | int) and as_array(t, "t").size == 1
         return self._at_each(self.checked_time(t) if single else t, answer)
 
-    def _paired(self, values: Any, shape: tuple[int, ...], t: Any, answer: Any) -> Array:
+    def _paired(
+        self,
+        values: Array,
+        shape: tuple[int, ...],
+        t: ArrayLike,
+        answer: Callable[[Array, float], Array],
+    ) -> Array:
         """Each of the values at its own time if the shapes broadcast, and else at every time."""
         if (times := as_array(t, "t")).size == 1:
             return answer(values, self.checked_time(times))
@@ -111,41 +119,41 @@ class Propagation(ABC):
         """The density at t in `torch.distributions`."""
         return self.mixture(t).distribution()
 
-    def log_pdf(self, x: Any, t: Any) -> Array:
+    def log_pdf(self, x: ArrayLike, t: ArrayLike) -> Array:
         """(..., n) → (...). Times that broadcast with those axes go with the states one by one."""
         if isinstance(t, float | int):
             return self._density(t).log_pdf(x)
         points = as_points(x, self._density(self.start).dimension)
         return self._paired(points, points.shape[:-1], t, lambda x, t: self._density(t).log_pdf(x))
 
-    def pdf(self, x: Any, t: Any) -> Array:
+    def pdf(self, x: ArrayLike, t: ArrayLike) -> Array:
         """As `log_pdf`."""
         logs = self.log_pdf(x, t)
         return np.exp(logs, out=logs)
 
-    def cdf(self, x: Any, t: Any, coordinate: int = 0) -> Array:
+    def cdf(self, x: ArrayLike, t: ArrayLike, coordinate: int = 0) -> Array:
         """The probability that the coordinate is at most x. x and t combine as for `pdf`."""
         x = as_array(x, "x", allow_infinite=True)
         return self._paired(x, x.shape, t, lambda x, t: self.mixture(t).cdf(x, coordinate))
 
-    def quantile(self, q: Any, t: Any, coordinate: int = 0) -> Array:
+    def quantile(self, q: ArrayLike, t: ArrayLike, coordinate: int = 0) -> Array:
         """The inverse of `cdf`."""
         q = as_array(q, "q")
         return self._paired(q, q.shape, t, lambda q, t: self.mixture(t).quantile(q, coordinate))
 
-    def mean(self, t: Any) -> Array:
+    def mean(self, t: ArrayLike) -> Array:
         """(n,)."""
         return self._at_each(t, lambda time: self.mixture(time).mean)
 
-    def covariance(self, t: Any) -> Array:
+    def covariance(self, t: ArrayLike) -> Array:
         """(n, n)."""
         return self._at_each(t, lambda time: self.mixture(time).covariance)
 
-    def marginal(self, coordinates: Any, t: float) -> Mixture:
+    def marginal(self, coordinates: ArrayLike, t: float) -> Mixture:
         """The density of the chosen coordinates."""
         return self.mixture(t).marginal(coordinates)
 
-    def sample(self, size: int, t: Any, seed: int | None = None) -> Array:
+    def sample(self, size: int, t: ArrayLike, seed: int | None = None) -> Array:
         """(size, n). The same seed gives the same samples. Those of several times are no paths."""
         return self._at_times(t, lambda time: self.mixture(time).sample(size, seed))
 
@@ -172,15 +180,15 @@ class CartesianView:
         time = self.propagation.checked_time(t)
         return CartesianDensity(self.propagation.solved_mixture(time), self.chart, time)
 
-    def pdf(self, x: Any, t: Any) -> Array:
+    def pdf(self, x: ArrayLike, t: ArrayLike) -> Array:
         logs = self.log_pdf(x, t)
         return np.exp(logs, out=logs)
 
-    def log_pdf(self, x: Any, t: Any) -> Array:
+    def log_pdf(self, x: ArrayLike, t: ArrayLike) -> Array:
         points = as_points(x, self.at(self.propagation.start).dimension)
         return self.propagation._paired(
             points, points.shape[:-1], t, lambda x, t: self.at(t).log_pdf(x)
         )
 
-    def sample(self, size: int, t: Any, seed: int | None = None) -> Array:
+    def sample(self, size: int, t: ArrayLike, seed: int | None = None) -> Array:
         return self.propagation._at_times(t, lambda time: self.at(time).sample(size, seed))

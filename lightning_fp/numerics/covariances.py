@@ -1,11 +1,11 @@
 """Checks and factors of covariance matrices."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
-from lightning_fp.inputs.arguments import Array, as_array
+from lightning_fp.inputs.arguments import as_array
 
 # Eigenvalues of a correlation matrix that rounding makes of zero.
 _FLAT, _INDEFINITE = 4e-15, 1e-12
@@ -29,7 +29,7 @@ def cholesky(covariances: Array) -> Array:
         ) from None
 
 
-def mean_and_covariance(mean: Any, covariance: Any) -> tuple[Array, Array]:
+def mean_and_covariance(mean: ArrayLike, covariance: ArrayLike) -> tuple[Array, Array]:
     """(n,) and (n, n), also from numbers or from variances."""
     mean, covariance = np.atleast_1d(as_array(mean, "mean"), as_array(covariance, "covariance"))
     if mean.ndim != 1 or not mean.size:

@@ -9,7 +9,7 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from lightning_fp.inputs.arguments import Array
+from lightning_fp.arrays import Array
 
 # x (..., n) and t (...) → (..., n)
 Rates = Callable[[Tensor, Tensor], Tensor]

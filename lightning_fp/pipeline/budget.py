@@ -1,7 +1,6 @@
 """Whether a run trains for given steps or to an accuracy, and the defaults of each."""
 
 import math
-from typing import Any
 
 from jsonargparse import Namespace
 
@@ -9,6 +8,7 @@ from lightning_fp.errors import InputError
 from lightning_fp.inputs.durations import seconds_in
 from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.error_models import DirectError
+from lightning_fp.plain import PlainDict
 from lightning_fp.storage.description import describe
 from lightning_fp.training.losses import RobustLoss
 from lightning_fp.training.optimisation import Optimisation
@@ -30,21 +30,21 @@ _FOR_ANCHORS = {
 }
 
 
-def _filled(value: Any) -> Any:
+def _filled(value: object) -> object:
     """Parsing drops a part's arguments where it has none."""
     if not isinstance(value, dict):
         return value
     return {key: _filled(item) for key, item in value.items() if item != {}}
 
 
-def is_a(part: Any, name: str) -> bool:
+def is_a(part: object, name: str) -> bool:
     """A setting may be an object or its description."""
     return bool(part) and str(describe(part).get("class_path")).endswith(f".{name}")
 
 
 def settle_budget(
-    values: Namespace, of_file: dict[str, Any], defaults: Namespace, steps: dict[str, int]
-) -> dict[str, Any]:
+    values: Namespace, of_file: PlainDict, defaults: Namespace, steps: dict[str, int]
+) -> PlainDict:
     """The settings that follow from what was given.
 
     `of_file` holds the case's own budget, and `steps` the defaults of a run without a target.
@@ -77,14 +77,14 @@ def settle_budget(
     return now | {key: describe(_FOR_ANCHORS[key]) for key in chosen}
 
 
-def fixed_budget(values: Namespace, steps: dict[str, int], is_plain: bool) -> dict[str, Any]:
+def fixed_budget(values: Namespace, steps: dict[str, int], is_plain: bool) -> PlainDict:
     """For a recipe or a plain network, which add no components. A time only cuts the steps."""
     if values.accuracy is not None:
         raise InputError(
             "a recipe or a plain network trains for steps, and to no accuracy: give density.steps "
             "or max_time"
         )
-    settled: dict[str, Any] = {key: steps[key] for key in STEPS if values[key] is None}
+    settled: PlainDict = {key: steps[key] for key in STEPS if values[key] is None}
     if values.max_time is not None:
         seconds = _EACH_STAGE * seconds_in(values.max_time, "max_time")
         settled |= {"max_time": None, "trainer.max_time": f"00:00:00:{math.ceil(seconds)}"}

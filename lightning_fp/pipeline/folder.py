@@ -3,12 +3,12 @@
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import yaml
 from filelock import FileLock, Timeout
 
 from lightning_fp.errors import InputError
+from lightning_fp.plain import PlainDict
 from lightning_fp.solution.solution import SOLUTION_FILE
 from lightning_fp.storage.description import describe
 from lightning_fp.storage.files import PARTIAL_FILES, write_text
@@ -20,7 +20,7 @@ _TRAINING_SECTIONS = ("data", "density", "error", "error_bound", "tv_bound", "me
 _FREE_SETTINGS = {"reference_seconds", "baseline_seconds"}
 
 
-def _differs(before: Any, now: Any, is_problem: bool) -> bool:
+def _differs(before: object, now: object, is_problem: bool) -> bool:
     """A setting that is newer than the run is no change, unless it adds to the problem."""
     if not (isinstance(before, dict) and isinstance(now, dict)):
         return before != now
@@ -43,7 +43,7 @@ class RunFolder:
     def is_finished(self) -> bool:
         return (self.path / SOLUTION_FILE).exists()
 
-    def earlier_training(self) -> dict[str, Any] | None:
+    def earlier_training(self) -> PlainDict | None:
         """Its training's settings if the run is of format 3 or older, which had other defaults."""
         with contextlib.suppress(OSError, ValueError, yaml.YAMLError):
             held = yaml.safe_load((self.path / CONFIG_FILE).read_text(encoding="utf-8"))

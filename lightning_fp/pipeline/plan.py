@@ -1,10 +1,10 @@
 """A run's settings as objects. Nothing after this looks at a setting again."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from lightning.pytorch import Callback
 
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.problem import Problem
 from lightning_fp.training.callbacks import AfterTraining
 from lightning_fp.training.data import CollocationDataModule
@@ -17,15 +17,15 @@ class Plan:
 
     problem: Problem
     seed: int
-    event: dict[str, Any] | None
+    event: PlainDict | None
     data: CollocationDataModule
     density: DensityPINN
     # The arguments of an `ErrorPINN`, which can be made only once the density is trained.
-    error: dict[str, Any]
+    error: PlainDict
     after_training: dict[str, AfterTraining]
     # For each stage, the callbacks that decide when it ends.
     stopping: dict[str, list[Callback]]
     # The arguments of each stage's `Trainer`, with loggers and callbacks of its own.
-    trainers: dict[str, dict[str, Any]]
+    trainers: dict[str, PlainDict]
     # All of it as YAML, for the run folder.
     config: str

@@ -1,11 +1,11 @@
 """The paper's methods, each a list of the files in `configs/paper`."""
 
 from pathlib import Path
-from typing import Any
 
 import yaml
 
 from lightning_fp.errors import InputError, brief
+from lightning_fp.plain import PlainDict
 from lightning_fp.storage.configs import config_folder, read_config, shipped_cases
 
 # What each adds to PINN-GMM.
@@ -17,7 +17,7 @@ RECIPES = {
 }
 
 
-def recipe_files(recipe: str, case: Any, paper_batches: bool) -> list[Path]:
+def recipe_files(recipe: str, case: object, paper_batches: bool) -> list[Path]:
     """With the paper's settings for the case, if it is a shipped one."""
     if not isinstance(recipe, str) or recipe not in RECIPES:
         raise InputError(f"the recipe {brief(recipe)} is not one of {', '.join(RECIPES)}")
@@ -26,7 +26,7 @@ def recipe_files(recipe: str, case: Any, paper_batches: bool) -> list[Path]:
     return [config_folder() / "paper" / f"{name}.yaml" for name in names]
 
 
-def run_sections(path: str | Path) -> dict[str, Any]:
+def run_sections(path: str | Path) -> PlainDict:
     """A config as a run takes it, also if it was written for one stage of `lightning-fp fit`."""
     config = yaml.safe_load(read_config(path))
     if isinstance(module := config.get("model"), dict):

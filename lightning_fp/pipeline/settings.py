@@ -17,6 +17,7 @@ from lightning_fp.pipeline.budget import STEPS, fixed_budget, is_a, settle_budge
 from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.pipeline.plan import Plan
 from lightning_fp.pipeline.recipes import recipe_files, run_sections
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.problem import Problem
 from lightning_fp.storage.configs import read_config
 from lightning_fp.storage.description import class_path, describe
@@ -55,7 +56,7 @@ TRAINER_DEFAULTS = {
 }
 
 
-def _parser(defaults: dict[str, Any]) -> ArgumentParser:
+def _parser(defaults: PlainDict) -> ArgumentParser:
     parser = ArgumentParser(
         prog="lightning-fp run", exit_on_error=False, add_help=False, allow_abbrev=False
     )
@@ -63,7 +64,7 @@ def _parser(defaults: dict[str, Any]) -> ArgumentParser:
     parser.add_argument("--accuracy", type=float | None)
     parser.add_argument("--max_time", "--max-time", type=float | str | None)
     parser.add_argument("--problem", type=Problem | None)
-    parser.add_argument("--event", type=dict[str, Any] | None)
+    parser.add_argument("--event", type=PlainDict | None)
     for name, (kind, filled_in) in _SECTIONS.items():
         parser.add_class_arguments(
             kind, name, skip=set(filled_in), instantiate=False, fail_untyped=False
@@ -82,18 +83,18 @@ def _parser(defaults: dict[str, Any]) -> ArgumentParser:
     return parser
 
 
-def _defaults_for(problem: Problem | None) -> dict[str, Any]:
+def _defaults_for(problem: Problem | None) -> PlainDict:
     return problem.extension.default_settings() if problem else {}
 
 
-def _as_namespace(value: Any) -> Any:
+def _as_namespace(value: object) -> object:
     """A described part, as the parser holds one."""
     if not isinstance(value, dict):
         return value
     return Namespace(**{key: _as_namespace(item) for key, item in value.items()})
 
 
-def _described(problem: Problem) -> Any:
+def _described(problem: Problem) -> PlainDict:
     """A user's SDE may hold anything. What cannot be written down is left out, and stops no run."""
     try:
         return yaml.safe_load(yaml.safe_dump(describe(problem), sort_keys=False))
@@ -107,10 +108,10 @@ class Settings:
     def __init__(
         self,
         source: str | Path | Problem,
-        sections: dict[str, Any] | None = None,
+        sections: PlainDict | None = None,
         flags: Sequence[str] = (),
         overlays: Sequence[str] = (),
-        earlier: dict[str, Any] | None = None,
+        earlier: PlainDict | None = None,
         recipe: str | None = None,
         paper_batches: bool = False,
     ) -> None:
@@ -145,7 +146,7 @@ class Settings:
                 self.values[key] = _as_namespace(value)
 
     def _layered(
-        self, source: str | Path | Problem, sections: dict[str, Any], flags: Sequence[str]
+        self, source: str | Path | Problem, sections: PlainDict, flags: Sequence[str]
     ) -> Namespace:
         parser, self._defaults = self._parser, self._parser.get_defaults()
         values = self._defaults.clone()
@@ -182,7 +183,7 @@ class Settings:
             if (key, value is None) != ("steps", True)
         }
 
-    def make(self, name: str, **filled_in: Any) -> Any:
+    def make(self, name: str, **filled_in: object) -> Any:
         with clear_errors():
             return _SECTIONS[name][0](**{**self.section(name), **filled_in})
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -18,9 +18,10 @@ from tqdm import tqdm
 from lightning_fp.errors import InputError
 from lightning_fp.pipeline.folder import RunFolder
 from lightning_fp.pipeline.parse_errors import clear_errors
+from lightning_fp.plain import PlainDict
 from lightning_fp.runtime.progress import bar
 from lightning_fp.storage.formats import check_format, read_tensors, write_tensors
-from lightning_fp.training.pinn import CHECKPOINT_KEY
+from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN
 
 
 @contextlib.contextmanager
@@ -42,23 +43,23 @@ def quiet_lightning() -> Iterator[None]:
 class StageBar(TQDMProgressBar):
     """One bar over all the steps of a stage, not one for each epoch."""
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:  # type: ignore[override]
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:  # type: ignore[override]
         pass
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, pl_module: PINN, *_: object) -> None:  # type: ignore[override]
         own = self.train_progress_bar
         own.total = pl_module.planned_steps
         if pl_module.stage == "density" and pl_module.findings.convergence:
             own.set_postfix(self.get_metrics(trainer, pl_module), refresh=False)
         own.update(trainer.global_step - own.n)
 
-    def get_metrics(self, trainer: Trainer, pl_module: Any) -> dict[str, Any]:
+    def get_metrics(self, trainer: Trainer, pl_module: Any) -> PlainDict:
         if pl_module.stage != "density" or not (convergence := pl_module.findings.convergence):
             return dict(trainer.progress_bar_metrics)
         now = f"{100 * convergence.rounds[-1][2]:.2g} %" if convergence.rounds else "unknown"
         return {"ε": now, "target": f"{100 * convergence.accuracy:g} %"}
 
-    def init_train_tqdm(self) -> Any:
+    def init_train_tqdm(self) -> tqdm:
         module: Any = self.trainer.lightning_module
         return bar(
             desc=f"Training the {module.stage}",
@@ -68,15 +69,15 @@ class StageBar(TQDMProgressBar):
             mininterval=0.5,
         )
 
-    def init_validation_tqdm(self) -> Any:
+    def init_validation_tqdm(self) -> tqdm:
         return tqdm(disable=True)
 
     init_sanity_tqdm = init_test_tqdm = init_validation_tqdm
 
-    def on_validation_batch_start(self, *_: Any, **__: Any) -> None:
+    def on_validation_batch_start(self, *_: object, **__: object) -> None:
         pass
 
-    def on_validation_batch_end(self, *_: Any, **__: Any) -> None:
+    def on_validation_batch_end(self, *_: object, **__: object) -> None:
         pass
 
 
@@ -87,7 +88,9 @@ class LastCheckpoint(ModelCheckpoint):
     def state_key(self) -> str:
         return super().state_key.replace(type(self).__name__, ModelCheckpoint.__name__)
 
-    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
         # Ranks may not stop at the same step, and a save waits for them all.
         between_steps = trainer.training and trainer.world_size == 1
         if isinstance(exception, SIGTERMException) and between_steps:
@@ -98,27 +101,27 @@ class WholeCheckpoints(TorchCheckpointIO):
     """A checkpoint is replaced in one step, and checked before it is used."""
 
     def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+        self, checkpoint: PlainDict, path: str | Path, storage_options: object = None
     ) -> None:
         write_tensors(Path(path), checkpoint)
 
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+    def load_checkpoint(self, path: str | Path, *_: object, **__: object) -> PlainDict:
         checkpoint = read_tensors(Path(path))
         check_format(checkpoint.get(CHECKPOINT_KEY), str(path))
         return checkpoint
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: object) -> list:
     return value if isinstance(value, list) else [value] * (value is not None)
 
 
 def stage_trainer(
-    given: dict[str, Any], folder: RunFolder | None, stage: str, callbacks: Sequence[Callback]
+    given: PlainDict, folder: RunFolder | None, stage: str, callbacks: Sequence[Callback]
 ) -> Trainer:
     callbacks = [*callbacks, *_listed(given["callbacks"])]
     if given["enable_progress_bar"] is not False:
         callbacks.append(StageBar())
-    own: dict[str, Any] = {"logger": given["logger"] or False, "enable_checkpointing": False}
+    own: PlainDict = {"logger": given["logger"] or False, "enable_checkpointing": False}
     if given["accelerator"] == "auto" and not torch.cuda.is_available():
         # Lightning would choose Apple's GPU, which has no float64.
         own["accelerator"] = "cpu"

@@ -1,21 +1,24 @@
 """The main figures and the hyperparameters, in TensorBoard."""
 
 import struct
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
 from tensorboard.compat.proto.summary_pb2 import Summary
 
+from lightning_fp.plain import PlainDict
 from lightning_fp.reporting.page import drawn
 from lightning_fp.reporting.plots.accuracy import total_variation, worst_error
 from lightning_fp.reporting.plots.marginals import corner, evolution
+from lightning_fp.solution.solution import Solution
 from lightning_fp.storage.description import describe
 from lightning_fp.training.callbacks import AfterTraining, solution_of
 from lightning_fp.training.pinn import PINN
 
 
-def _flat(value: Any, name: str) -> dict[str, Any]:
+def _flat(value: object, name: str) -> PlainDict:
     """A described part, under the keys that the command line would use."""
     if not isinstance(value, dict):
         return {name: value if isinstance(value, bool | int | float) else str(value)}
@@ -40,7 +43,7 @@ class FiguresCallback(AfterTraining):
         if not loggers:
             return
         solution, measures = solution_of(module), module.findings.measures
-        shown: list[Any] = [corner, evolution] * solution.has_mixture
+        shown: list[Callable[[Solution], Figure]] = [corner, evolution] * solution.has_mixture
         shown += [worst_error, total_variation] * (measures is not None)
         settings = {
             **_flat(describe(module.density), "density.model"),

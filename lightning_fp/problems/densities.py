@@ -8,18 +8,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from scipy import special
 from torch import Tensor, distributions
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
-from lightning_fp.inputs.arguments import (
-    Array,
-    as_array,
-    as_coordinates,
-    as_points,
-    count,
-    point_chunks,
-)
+from lightning_fp.inputs.arguments import as_array, as_coordinates, as_points, count, point_chunks
 from lightning_fp.numerics.covariances import cholesky, flat_root, mean_and_covariance, triangular
 from lightning_fp.numerics.randomness import normal, stream
 
@@ -68,13 +63,13 @@ class Density(ABC):
         """Samples, if z (N, n) is standard normal. Where they follow z, a search can steer them."""
         return self.draw(len(z), generator)
 
-    def log_pdf(self, x: Any) -> Array:
+    def log_pdf(self, x: ArrayLike) -> Array:
         """(..., n) → (...)."""
         points = as_points(x, self.dimension)
         logs = (self.log_prob(torch.from_numpy(chunk)) for chunk in point_chunks(points))
         return _gathered((math.prod(points.shape[:-1]),), logs).reshape(points.shape[:-1])
 
-    def pdf(self, x: Any) -> Array:
+    def pdf(self, x: ArrayLike) -> Array:
         """(..., n) → (...)."""
         logs = self.log_pdf(x)
         return np.exp(logs, out=logs)
@@ -158,7 +153,7 @@ class GaussianMixture(Density):
             log_peaks = torch.from_numpy(self.weights).log() - n / 2 * math.log(2 * math.pi)
             return whiten.contiguous(), log_peaks - factors.diagonal(dim1=1, dim2=2).log().sum(1)
 
-    def marginal(self, coordinates: Any) -> "GaussianMixture":
+    def marginal(self, coordinates: ArrayLike) -> "GaussianMixture":
         """The density of the chosen coordinates, in the order given."""
         keep = as_coordinates(coordinates, self.dimension)
         return GaussianMixture.from_roots(self.weights, self.means[:, keep], self._roots[:, keep])
@@ -167,13 +162,13 @@ class GaussianMixture(Density):
         (index,) = as_coordinates([coordinate], self.dimension)
         return self.means[:, index], np.sqrt(self.covariances[:, index, index])
 
-    def cdf(self, x: Any, coordinate: int = 0) -> Array:
+    def cdf(self, x: ArrayLike, coordinate: int = 0) -> Array:
         """The probability that the coordinate is at most x, in the shape of x."""
         means, deviations = self._spreads(coordinate)
         levels = as_array(x, "x", allow_infinite=True)[..., None]
         return (special.ndtr((levels - means) / deviations) @ self.weights).clip(0, 1)
 
-    def quantile(self, q: Any, coordinate: int = 0) -> Array:
+    def quantile(self, q: ArrayLike, coordinate: int = 0) -> Array:
         """The inverse of `cdf`, in the shape of q."""
         (means, deviations), shares = self._spreads(coordinate), as_array(q, "q")
         if not ((shares >= 0) & (shares <= 1)).all():

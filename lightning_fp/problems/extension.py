@@ -1,11 +1,12 @@
 """What one kind of problem knows, and the solver cannot find out for itself."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from lightning_fp.inputs.arguments import as_coordinates
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.problems.flows import Field, LogDensity
@@ -35,11 +36,11 @@ class Extension:
     # Set where queries are about a linear function of the state, and not about the state.
     outputs: Outputs | None = None
     # Plain values that name the real object that is modelled. A solution keeps them.
-    labels: dict[str, Any] | None = None
+    labels: PlainDict | None = None
     # Whether a plain network is to be refused as the density.
     needs_mixture = False
 
-    def default_settings(self) -> dict[str, Any]:
+    def default_settings(self) -> PlainDict:
         """By their keys, such as "density.model", whose value may bring an encoder."""
         return {}
 

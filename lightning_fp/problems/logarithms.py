@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, distributions
 
+from lightning_fp.arrays import Array
 from lightning_fp.events.convex import Box
-from lightning_fp.inputs.arguments import Array, as_array, as_coordinates
+from lightning_fp.inputs.arguments import as_array, as_coordinates
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import Density, GaussianMixture
 
@@ -30,10 +31,10 @@ class Logarithms(Chart):
     def mask(self, x: Tensor) -> Tensor:
         return _mask(tuple(self.positive), x.shape[-1])
 
-    def forward(self, x: Tensor, t: Any = None) -> Tensor:
+    def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
         return self.applied(torch.log, x)
 
-    def inverse(self, z: Tensor, t: Any = None) -> Tensor:
+    def inverse(self, z: Tensor, t: Tensor | None = None) -> Tensor:
         return self.applied(torch.exp, z)
 
     def applied(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -42,7 +43,7 @@ class Logarithms(Chart):
             return function(x) if self.positive else x
         return function(x.where(mask := self.mask(x), 1.0)).where(mask, x)
 
-    def log_jacobian(self, z: Tensor, t: Any = None) -> Tensor:
+    def log_jacobian(self, z: Tensor, t: Tensor | None = None) -> Tensor:
         return z[..., self.positive].sum(-1)
 
     def among(self, coordinates: list[int]) -> "Logarithms":
@@ -107,17 +108,17 @@ class LogMixture(Density):
     def covariance(self) -> Array:
         return self.as_mixture().covariance
 
-    def marginal(self, coordinates: Any) -> "Mixture":
+    def marginal(self, coordinates: ArrayLike) -> "Mixture":
         keep = as_coordinates(coordinates, self.dimension)
         return in_own_coordinates(self.logs.marginal(keep), self._chart.among(keep).positive)
 
-    def cdf(self, x: Any, coordinate: int = 0) -> Array:
+    def cdf(self, x: ArrayLike, coordinate: int = 0) -> Array:
         if coordinate in self.positive:
             with np.errstate(divide="ignore"):
                 x = np.log(as_array(x, "x", allow_infinite=True).clip(0))
         return self.logs.cdf(x, coordinate)
 
-    def quantile(self, q: Any, coordinate: int = 0) -> Array:
+    def quantile(self, q: ArrayLike, coordinate: int = 0) -> Array:
         values = self.logs.quantile(q, coordinate)
         return np.exp(values) if coordinate in self.positive else values
 

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 import torch
@@ -169,7 +168,7 @@ class Problem:
             )
 
 
-def _span(horizon: Any) -> tuple[float, float]:
+def _span(horizon: object) -> tuple[float, float]:
     if not isinstance(horizon, list | tuple) and getattr(horizon, "ndim", 0) == 0:
         return 0.0, positive(horizon, "horizon")
     times = as_array(horizon, "horizon")

@@ -182,7 +182,7 @@ def exact_mixture(one: distributions.Distribution) -> GaussianMixture | None:
     return Gaussian(*parts)
 
 
-def as_start(initial: Any) -> Density:
+def as_start(initial: object) -> Density:
     if isinstance(initial, Density):
         return initial
     if isinstance(initial, Box) and initial.coordinates is None:

@@ -13,7 +13,7 @@ from lightning_fp.errors import InputError, brief
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.user_code import in_float64, require_agreement, snapshot
 
-Method = Callable[[Any, Tensor], Tensor]
+Method = Callable[[object, Tensor], Tensor]
 
 _KINDS = {
     "noise_type": ("diagonal", "scalar", "additive", "general"),
@@ -46,7 +46,9 @@ class _InFloat64(TorchFunctionMode):
             self._twins[id(one)] = one, one.double()
         return self._twins[id(one)][1]
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self, func: Any, types: object, args: Any = (), kwargs: Any = None
+    ) -> Any:
         args, kwargs = tree_map_only(Tensor, self.twin, (args, kwargs or {}))
         return func(*args, **kwargs)
 
@@ -71,7 +73,7 @@ class _Times(IntEnum):
     ONE_BY_ONE = 2
 
 
-def _method(model: Any, names: Mapping[str, str], name: str) -> Method | None:
+def _method(model: object, names: Mapping[str, str], name: str) -> Method | None:
     """f or g, found as torchsde finds it."""
     if callable(own := getattr(model, names[name], None)):
         return own
@@ -82,16 +84,18 @@ def _method(model: Any, names: Mapping[str, str], name: str) -> Method | None:
 class _Function:
     """f or g in float64, on points that each have their own time, checked against the original."""
 
-    def __init__(self, name: str, names: Mapping[str, str], copied: Any, original: Any) -> None:
+    def __init__(
+        self, name: str, names: Mapping[str, str], copied: object, original: object
+    ) -> None:
         self.name, self._names, self._copied, self._original = name, names, copied, original
         self._times, self._promotes, self._calls = _Times.UNUSED, False, 0
 
-    def _of(self, model: Any) -> Method:
+    def _of(self, model: object) -> Method:
         method = _method(model, self._names, self.name)
         assert method is not None
         return method
 
-    def _promoted(self, t: Any, y: Tensor) -> Tensor:
+    def _promoted(self, t: object, y: Tensor) -> Tensor:
         with (mode := _InFloat64()):
             values = self._of(self._copied)(t, y)
         return mode.twin(values) if isinstance(values, Tensor) else values
@@ -178,7 +182,7 @@ class TorchSDE(SDE):
         return self._g(x, t)
 
 
-def _method_names(model: Any, names: Mapping[str, str]) -> dict[str, str]:
+def _method_names(model: object, names: Mapping[str, str]) -> dict[str, str]:
     """What the model calls f, g and f_and_g."""
     if not isinstance(names, Mapping) or names.keys() - _NAMES.keys() - _UNCALLED_NAMES:
         raise InputError(
@@ -196,7 +200,7 @@ def _method_names(model: Any, names: Mapping[str, str]) -> dict[str, str]:
     return found
 
 
-def from_torchsde(model: Any, names: Mapping[str, str] | None = None) -> SDE:
+def from_torchsde(model: object, names: Mapping[str, str] | None = None) -> SDE:
     """The SDE of an object with `f(t, y)`, `g(t, y)`, `noise_type` and `sde_type`.
 
     It holds a copy of the model in float64, and keeps comparing that with the model as torchsde

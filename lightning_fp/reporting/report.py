@@ -160,7 +160,7 @@ def _name(picture: Picture) -> str:
     return cast(Any, picture[1]).func.__name__
 
 
-def images_of(outcome: Outcome, meanwhile: Callable[[], Any] = list) -> dict[str, bytes | str]:
+def images_of(outcome: Outcome, meanwhile: Callable[[], object] = list) -> dict[str, bytes | str]:
     """The page's figures as `drawn` gives them, by the names of their functions."""
     jobs = {
         _name(one): partial(drawn, one[1])

@@ -2,11 +2,12 @@
 
 import json
 import math
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from lightning_fp.bounds.probability import Probability
+from lightning_fp.plain import PlainDict
 from lightning_fp.reporting.outcome import Outcome
 from lightning_fp.reporting.verdict import verdict
 from lightning_fp.solution.corrections import UNCORRECTED
@@ -15,7 +16,7 @@ from lightning_fp.storage.files import write_text
 from lightning_fp.storage.formats import FORMAT_VERSION
 
 
-def rows_over_time(solution: Solution) -> list[dict[str, Any]]:
+def rows_over_time(solution: Solution) -> list[PlainDict]:
     """At each measured time. `held` covers every audited time since the row before."""
     findings = solution.findings
     measures, audit = findings.measures, findings.audit
@@ -46,7 +47,7 @@ def rows_over_time(solution: Solution) -> list[dict[str, Any]]:
     return rows
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     """JSON has no NaN or infinity."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
@@ -125,7 +126,7 @@ def describe_probability(result: Probability, since: float | None = None) -> str
     return "\n".join(lines)
 
 
-def _rounded(value: float, direction: Any) -> str:
+def _rounded(value: float, direction: Callable[[float], int]) -> str:
     """Six digits, rounded outward so that the printed interval still holds."""
     if value < 1e-300:
         return "0" if direction is math.floor or not value else "1e-300"

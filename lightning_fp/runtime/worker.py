@@ -64,7 +64,9 @@ def _end_with_parent() -> None:
 class Worker:
     """Starts the jobs, in order. Results may refer to the `shared` objects, uncopied."""
 
-    def __init__(self, jobs: Mapping[str, Callable[[], Any]], shared: Sequence[Any] = ()) -> None:
+    def __init__(
+        self, jobs: Mapping[str, Callable[[], object]], shared: Sequence[object] = ()
+    ) -> None:
         self._jobs, self._shared = dict(jobs), {id(one): one for one in shared}
         self._process: BaseProcess | None = None
         self._finished, self._files = 0, dict[str, IO[bytes]]()
@@ -100,16 +102,16 @@ class Worker:
         for name, job in self._jobs.items():
             sender.send(self._stored(job, self._files[name]))
 
-    def _stored(self, job: Callable[[], Any], file: IO[bytes]) -> bool:
+    def _stored(self, job: Callable[[], object], file: IO[bytes]) -> bool:
         shared = self._shared
 
         class Writer(pickle.Pickler):
-            def persistent_id(self, obj: Any) -> int | None:
+            def persistent_id(self, obj: object) -> int | None:
                 return id(obj) if id(obj) in shared else None
 
         with warnings.catch_warnings(record=True) as caught, showing_progress(False):
             try:
-                outcome: tuple[Any, Exception | None] = job(), None
+                outcome: tuple[object, Exception | None] = job(), None
             except Exception as error:
                 outcome = None, error
         try:
@@ -139,7 +141,7 @@ class Worker:
         shared = self._shared
 
         class Reader(pickle.Unpickler):
-            def persistent_load(self, pid: int) -> Any:
+            def persistent_load(self, pid: int) -> object:
                 return shared[pid]
 
         with self._files.pop(name) as file:
@@ -166,5 +168,5 @@ class Worker:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
-from lightning_fp.inputs.arguments import Array
 from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.simulation.forcing import Forcing
 
-OdeRate = Callable[[float, Array], Any]
+OdeRate = Callable[[float, Array], Array]
 
 
 def solve_in_spans(
@@ -30,7 +30,7 @@ def solve_in_spans(
     def within(function: OdeRate, start: float, end: float) -> OdeRate:
         early, late = just_inside(start, end) if clock.breakpoints else (start, end)
 
-        def limited(time: float, y: Array) -> Any:
+        def limited(time: float, y: Array) -> Array:
             check_deadline()
             if next(calls, None) is None:
                 raise InputError(f"it did not finish in {most_calls:,} evaluations of the SDE")

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from lightning_fp.inputs.arguments import Array
+from lightning_fp.arrays import Array
 from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.problem import Problem
 

@@ -30,7 +30,9 @@ class _Numbers(TorchFunctionMode):
         super().__init__()
         self.seen: dict[float, None] = {}
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self, func: Any, types: object, args: Any = (), kwargs: Any = None
+    ) -> Any:
         for value in args:
             if isinstance(value, Tensor) and value.ndim <= 1 and value.is_floating_point():
                 self.seen |= dict.fromkeys(value.flatten()[:_MOST_NUMBERS].tolist())

@@ -9,6 +9,7 @@ import yaml
 from lightning_fp.errors import InputError, ModelWarning, brief
 from lightning_fp.events.convex import Box
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import Density
 from lightning_fp.problems.problem import Problem
@@ -40,7 +41,7 @@ class RunDynamics:
     def __init__(self, pilot: PilotRun | None = None, config: Path | None = None) -> None:
         self._pilot, self._config = pilot, config
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # A user's SDE need not be one that can be pickled.
         return RunDynamics, (None, self._config)
 
@@ -67,7 +68,7 @@ class RunDynamics:
     def are_at_hand(self, metadata: Metadata) -> bool:
         return self._pilot is not None or self._description(metadata) is not None
 
-    def _description(self, metadata: Metadata) -> dict[str, Any] | None:
+    def _description(self, metadata: Metadata) -> PlainDict | None:
         found = metadata.problem or (self._config and _from_config(self._config))
         return found if isinstance(found, dict) and is_shipped(found) else None
 

@@ -15,6 +15,7 @@ from lightning_fp.checks.measures import Measures
 from lightning_fp.checks.witness import Count, Witness
 from lightning_fp.errors import cause_of
 from lightning_fp.moved import former_name
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.sde import Gap
 
 BASELINE = "The baseline"
@@ -137,14 +138,14 @@ class Findings:
         )
 
     @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "Findings":
+    def from_dict(cls, saved: PlainDict) -> "Findings":
         kinds = {
             "error_bound": SupNormBound,
             "tv_bound": TVBound,
             "measures": Measures,
             "audit": Audit,
         }
-        parts: dict[str, Any] = {
+        parts: PlainDict = {
             name: saved[name] and kind(**saved[name]) for name, kind in kinds.items()
         }
         parts["marginal_bounds"] = [MarginalBound(**bound) for bound in saved["marginal_bounds"]]

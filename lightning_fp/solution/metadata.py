@@ -1,11 +1,11 @@
 """What a solution keeps of its problem."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
 
 from torch import Tensor
 
 from lightning_fp.moved import former_name
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.outputs import LinearChart
 from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.pilot_run import PilotRun
@@ -22,28 +22,28 @@ class Metadata:
     names: list[str]
     units: list[str]
     time_unit: str
-    chart: dict[str, Any] | None
+    chart: PlainDict | None
     # Lines that say what was modelled.
     model: list[str]
     # The event that the run was asked about, as in its config.
-    event: dict[str, Any] | None
+    event: PlainDict | None
     # The `Extension`'s, such as a satellite's `epoch`, `frame` and `name`.
-    labels: dict[str, Any] | None = None
+    labels: PlainDict | None = None
     # Sentences on where the problem may not be the one that was meant.
     cautions: list[str] = field(default_factory=list)
     # The fields of a `Fingerprint`.
-    fingerprint: dict[str, Any] | None = field(default=None, repr=False, compare=False)
+    fingerprint: PlainDict | None = field(default=None, repr=False, compare=False)
     # The problem's description, if it needs no class but the package's own.
-    problem: dict[str, Any] | None = field(default=None, repr=False)
+    problem: PlainDict | None = field(default=None, repr=False)
     # The `edges` and `powers` of a `LinearChart`, if queries are about its outputs.
     outputs: dict[str, Tensor] | None = field(default=None, repr=False, compare=False)
     # The fields of `Reduction`, if the problem was restated. `domain` is then the solver's.
-    reduction: dict[str, Any] | None = None
+    reduction: PlainDict | None = None
 
     ephemeris, terms = former_name("labels"), former_name("reduction")
 
     @classmethod
-    def of(cls, pilot: PilotRun, event: dict[str, Any] | None = None) -> "Metadata":
+    def of(cls, pilot: PilotRun, event: PlainDict | None = None) -> "Metadata":
         problem, extension = pilot.standard_form.given, pilot.problem.extension
         domain, linear = [pilot.domain.lower.tolist(), pilot.domain.upper.tolist()], None
         names, units, chart = problem.names, problem.units, extension.cartesian_chart
@@ -75,7 +75,7 @@ def _domain_of(outputs: LinearChart, pilot: PilotRun) -> list[list[float]]:
     return [(mean - reach).amin(0).tolist(), (mean + reach).amax(0).tolist()]
 
 
-def shipped_description(problem: Problem) -> dict[str, Any] | None:
+def shipped_description(problem: Problem) -> PlainDict | None:
     """The problem as plain values, if it is made of the package's own classes alone."""
     try:
         description = describe(problem)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from lightning_fp.errors import InputError
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE, NetworkDensity
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.problems.logarithms import in_own_coordinates
@@ -19,11 +20,11 @@ def _no_mixture(_: float) -> GaussianMixture:
 class NetworkSolution(Solution):
     has_mixture = False
 
-    def __init__(self, density: Any, metadata: Metadata, findings: Findings) -> None:
+    def __init__(self, density: DensityModel, metadata: Metadata, findings: Findings) -> None:
         # Cell bounds are in float64, and must hold for the values that `pdf` gives.
         super().__init__(density.double(), metadata, findings)
 
-    def _mixtures_of(self, density: Any) -> Callable[[float], GaussianMixture]:
+    def _mixtures_of(self, density: DensityModel) -> Callable[[float], GaussianMixture]:
         return _no_mixture
 
     def _snapshot(self, t: float) -> NetworkDensity:

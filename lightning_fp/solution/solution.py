@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from lightning_fp.bounds.cells import Snapshot
 from lightning_fp.bounds.linear_program import (
@@ -23,6 +24,7 @@ from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
 from lightning_fp.inputs.arguments import as_array, as_points, count, fraction, positive
 from lightning_fp.models.frozen import FrozenMixture
+from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE
 from lightning_fp.models.queries import CartesianView, Propagation
 from lightning_fp.moved import former_name, to_file
@@ -75,7 +77,7 @@ class Solution(Propagation):
         self.domain = Box(*self._logs.inverse(torch.tensor(metadata.domain, dtype=torch.float64)))
         self.chart = None if metadata.chart is None else rebuild(metadata.chart, Chart)
 
-    def _mixtures_of(self, density: Any) -> Callable[[float], GaussianMixture]:
+    def _mixtures_of(self, density: MixtureDensity) -> Callable[[float], GaussianMixture]:
         return FrozenMixture(density) if FrozenMixture.applies_to(density) else density.mixture
 
     def _snapshot(self, t: float) -> Snapshot:
@@ -126,7 +128,7 @@ class Solution(Propagation):
             return bound(time)
         return [*self.findings.marginal_bounds, bound][0](time) / self.outputs.volume(time)
 
-    def error_bound(self, t: Any, x: Any = None) -> Any:
+    def error_bound(self, t: ArrayLike, x: ArrayLike | None = None) -> Any:
         """B(t): the bound on sup |p − p̂| over the domain, in density units.
 
         It warns if in doubt, and is infinite if void. With `positive` coordinates it falls as they
@@ -145,14 +147,14 @@ class Solution(Propagation):
         factors = points[..., self.reduction.positive].prod(-1).reciprocal()
         return np.multiply.outer(values, factors.where(self.domain.contains(points), math.inf))
 
-    def tv_bound(self, t: Any) -> Any:
+    def tv_bound(self, t: ArrayLike) -> Any:
         """ε(t): the bound on the total variation, as a fraction. If void, it warns and is 1."""
         bound = None if self._warn_if_void() else self.findings.tv_bound
         return self._at_times(
             t, lambda time: bound(time) if bound and time >= self.reduction.sound_from else 1.0
         )
 
-    def _bounded_density(self, t: float) -> BoundedDensity:
+    def _bounded_density(self, t: ArrayLike) -> BoundedDensity:
         time, findings = self.checked_time(t), self.findings
         notes = [findings.void] if findings.void else []
         if not (self.error_bound_held or findings.void):
@@ -200,7 +202,7 @@ class Solution(Propagation):
     def probability(
         self,
         event: Event,
-        t: Any,
+        t: ArrayLike,
         *,
         cells: int | None = None,
         tolerance: float = 0.0,
@@ -275,7 +277,7 @@ class Solution(Propagation):
     def first_passage(
         self,
         event: Event,
-        span: Any = None,
+        span: ArrayLike | None = None,
         *,
         relative_error: float = 0.05,
         max_time: float = 60.0,
@@ -317,7 +319,7 @@ class Solution(Propagation):
             chart = self.outputs if chart is None else JointChart(chart, self.outputs)
         return Target(event, time, self._mixture_at(time), chart)
 
-    def probabilities(self, event: Event, times: Any, **options: Any) -> list[Probability]:
+    def probabilities(self, event: Event, times: ArrayLike, **options: Any) -> list[Probability]:
         """`probability` at each of the times."""
         checked = [self.checked_time(time) for time in as_array(times, "times").ravel()]
         return [self.probability(event, time, **options) for time in checked]
@@ -356,8 +358,10 @@ class CartesianSolution(CartesianView):
         """`Solution.probability` of an event on position, or on position and velocity."""
         return self.propagation.probability(event, t, cartesian=True, **options)
 
-    def probabilities(self, event: Event, times: Any, **options: Any) -> list[Probability]:
+    def probabilities(self, event: Event, times: ArrayLike, **options: Any) -> list[Probability]:
         return self.propagation.probabilities(event, times, cartesian=True, **options)
 
-    def first_passage(self, event: Event, span: Any = None, **options: Any) -> Probability:
+    def first_passage(
+        self, event: Event, span: ArrayLike | None = None, **options: Any
+    ) -> Probability:
         return self.propagation.first_passage(event, span, cartesian=True, **options)

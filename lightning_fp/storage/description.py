@@ -14,6 +14,7 @@ import torch
 
 from lightning_fp.errors import InputError
 from lightning_fp.moved import PUBLIC_NAMES, current_path, is_in_space
+from lightning_fp.plain import PlainDict
 
 _PUBLIC_PACKAGES = ("lightning_fp", "lightning_fp.orbits")
 
@@ -39,7 +40,7 @@ def class_path(kind: type) -> str:
     return public_path(f"{kind.__module__}.{kind.__qualname__}")
 
 
-def describe(value: Any, keep_tensors: bool = False) -> Any:
+def describe(value: object, keep_tensors: bool = False) -> Any:
     """`value` in the `class_path` and `init_args` form of a config file."""
     inner = partial(describe, keep_tensors=keep_tensors)
     if keep_tensors and isinstance(value, torch.Tensor):
@@ -67,7 +68,7 @@ def describe(value: Any, keep_tensors: bool = False) -> Any:
     return {"class_path": class_path(type(value)), "init_args": arguments}
 
 
-def rebuild(description: dict[str, Any], *bases: type) -> Any:
+def rebuild(description: PlainDict, *bases: type) -> Any:
     """The part that `describe` described.
 
     Only our own or already imported classes that derive from the given bases are built, so a file
@@ -90,20 +91,20 @@ def rebuild(description: dict[str, Any], *bases: type) -> Any:
     return build(description)
 
 
-def _paths_in(value: Any) -> list[Any]:
+def _paths_in(value: object) -> list[object]:
     if isinstance(value, dict):
         own = [path for key, path in value.items() if key == "class_path"]
         return own + _paths_in([*value.values()])
     return [path for item in value for path in _paths_in(item)] if isinstance(value, list) else []
 
 
-def _public_class(path: Any) -> Any:
+def _public_class(path: object) -> Any:
     package, _, name = public_path(str(path)).rpartition(".")
     module = import_module(package) if package in _PUBLIC_PACKAGES else None
     return getattr(module, name) if module and name in module.__all__ else None
 
 
-def is_shipped(description: Any) -> bool:
+def is_shipped(description: object) -> bool:
     """Whether it names our public classes alone."""
     return all(_public_class(path) for path in _paths_in(description))
 

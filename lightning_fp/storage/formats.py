@@ -3,11 +3,11 @@
 import io
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import torch
 
 from lightning_fp.errors import InputError
+from lightning_fp.plain import PlainDict
 from lightning_fp.storage.files import write_bytes
 
 # Each version only adds to the one before, so older files are read as they are. 2 has the chart and
@@ -17,7 +17,7 @@ from lightning_fp.storage.files import write_bytes
 FORMAT_VERSION = 4
 
 
-def check_format(saved: Any, source: str) -> dict[str, Any]:
+def check_format(saved: object, source: str) -> PlainDict:
     if not isinstance(saved, dict) or not isinstance(saved.get("format"), int):
         raise InputError(f"{source} was not written by lightning-fp")
     if saved["format"] > FORMAT_VERSION:
@@ -28,7 +28,7 @@ def check_format(saved: Any, source: str) -> dict[str, Any]:
     return saved
 
 
-def read_tensors(path: Path) -> dict[str, Any]:
+def read_tensors(path: Path) -> PlainDict:
     if not path.is_file():
         raise InputError(f"there is no file {path}")
     try:
@@ -45,7 +45,7 @@ def read_tensors(path: Path) -> dict[str, Any]:
     return saved
 
 
-def write_tensors(path: Path, saved: dict[str, Any]) -> None:
+def write_tensors(path: Path, saved: PlainDict) -> None:
     buffer = io.BytesIO()
     torch.save(saved, buffer)
     write_bytes(path, buffer.getvalue())

@@ -9,9 +9,9 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box
-from lightning_fp.inputs.arguments import Array
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.chart import Chart, linearised

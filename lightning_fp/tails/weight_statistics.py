@@ -8,8 +8,8 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.bounds.confidence import upper_mean_bound
-from lightning_fp.inputs.arguments import Array
 from lightning_fp.tails.student_t import effective_size
 
 CONFIDENCE = 0.999  # That of every sampled interval, as docs/events.md states.

@@ -7,7 +7,7 @@ bounds that are computed afterwards keep their confidence.
 import math
 import time
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -23,8 +23,11 @@ from lightning_fp.models.density_model import restore
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.moved import from_file, to_file
 from lightning_fp.numerics.randomness import stream
+from lightning_fp.plain import PlainDict
 from lightning_fp.solution.findings import Convergence
 from lightning_fp.training.best_weights import KeepBestWeights
+from lightning_fp.training.density_pinn import DensityPINN
+from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.refinement import baseline_error, grown, linearised_model
 
 # For one, two and more dimensions. Beyond these, components cost more than they gain.
@@ -47,7 +50,7 @@ _STALLED = 3
 class _Decision:
     """The exported model to go on with, and the round's steps, or else why training ends."""
 
-    model: dict[str, Any]
+    model: PlainDict
     steps: int = 0
     ending: str | None = None
 
@@ -75,7 +78,7 @@ class AccuracyCallback(Callback):
         paths_for(self.accuracy)
         # As in `Convergence`.
         self.rounds: list[list[float]] = []
-        self.best: dict[str, Any] | None = None
+        self.best: PlainDict | None = None
         self.span: tuple[int, int] | None = None
         self.ending: str | None = None
         # For the best model's ε(t).
@@ -84,11 +87,11 @@ class AccuracyCallback(Callback):
         self.baseline = 1.0
         self._seconds_per_step = 0.0
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> PlainDict:
         names = "rounds", "best", "span", "ending", "paths", "baseline"
         return to_file({name: getattr(self, name) for name in names})
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: PlainDict) -> None:
         vars(self).update(from_file(state_dict))
 
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
@@ -109,7 +112,7 @@ class AccuracyCallback(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._began = time.monotonic(), trainer.global_step
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: object) -> None:  # type: ignore[override]
         assert self.span is not None
         done = trainer.global_step - self._began[1]
         self._seconds_per_step = (time.monotonic() - self._began[0]) / max(done, 1)
@@ -125,13 +128,13 @@ class AccuracyCallback(Callback):
             self.span = trainer.strategy.broadcast((self.span[0], int(min(self.span[1], fitting))))
         self._show(pl_module)
 
-    def _show(self, module: Any) -> None:
+    def _show(self, module: DensityPINN) -> None:
         module.span = self.span
         module.findings.convergence = Convergence(
             self.accuracy, self.rounds, self.ending, self.paths
         )
 
-    def _advance(self, trainer: Trainer, module: Any) -> None:
+    def _advance(self, trainer: Trainer, module: DensityPINN) -> None:
         step, decision = trainer.global_step, None
         if trainer.is_global_zero:
             with torch.random.fork_rng(devices=[]):
@@ -148,7 +151,7 @@ class AccuracyCallback(Callback):
         for group in trainer.optimizers[0].param_groups:
             group["peak_lr"] *= share
 
-    def _judged(self, module: Any, model: MixtureDensity) -> Forecast:
+    def _judged(self, module: DensityPINN, model: MixtureDensity) -> Forecast:
         data, step = module.data, module.global_step
         model = restore(model.export())
         found = forecast(model, data.pilot, self._wanted, stream(data.seed, "monitor", step))
@@ -164,8 +167,8 @@ class AccuracyCallback(Callback):
             value <= self._wanted and limit <= self.baseline for *_, value, limit in self.rounds
         )
 
-    def _first(self, module: Any) -> _Decision:
-        pilot, model = module.data.pilot, module.model
+    def _first(self, module: DensityPINN) -> _Decision:
+        pilot, model = module.data.pilot, cast(MixtureDensity, module.model)
         linear = linearised_model(pilot, model)
         found = linear and self._judged(module, linear)
         value, limit = (found.value, found.limit) if found else (1.0, 1.0)
@@ -191,15 +194,15 @@ class AccuracyCallback(Callback):
                 model.initialise(pilot)
         return _Decision(model.export(), steps)
 
-    def _affordable(self, module: Any) -> float:
+    def _affordable(self, module: DensityPINN) -> float:
         steps = (self.max_steps or math.inf) - module.global_step
         if not self.max_time:
             return steps
         left = module.data.pilot.began + _DENSITY_SHARE * self.max_time - time.monotonic()
         return min(steps, left / max(self._seconds_per_step, 1e-9))
 
-    def _next(self, module: Any) -> _Decision:
-        model, step = module.model, module.global_step
+    def _next(self, module: DensityPINN) -> _Decision:
+        model, step = cast(MixtureDensity, module.model), module.global_step
         value, values = self._judged(module, model).value, [row[3] for row in self.rounds]
         assert self.best is not None
         # Once only the baseline is left to beat, training must show that it gets anywhere.
@@ -225,7 +228,7 @@ class AccuracyCallback(Callback):
         return _Decision(model.export(), int(steps))
 
 
-def _replace_model(trainer: Trainer, module: Any, model: MixtureDensity) -> None:
+def _replace_model(trainer: Trainer, module: DensityPINN, model: MixtureDensity) -> None:
     """New weights need a new optimiser, and under DDP a new wrapper."""
     module.model, strategy = model.to(module.device), trainer.strategy
     if isinstance(strategy, DDPStrategy):
@@ -257,10 +260,10 @@ class SettledBoundCallback(Callback):
         self.bounds: list[Tensor] = []
         self.end: int | None = None
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> PlainDict:
         return {"bounds": self.bounds, "end": self.end}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: PlainDict) -> None:
         vars(self).update(state_dict)
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -269,14 +272,14 @@ class SettledBoundCallback(Callback):
         pl_module.span = self.end and (0, self.end)
 
     @torch.no_grad()
-    def _rough_bound(self, module: Any) -> Tensor:
+    def _rough_bound(self, module: ErrorPINN) -> Tensor:
         density, tau = module.density, torch.linspace(0, 1, 9, dtype=torch.float64)
         z = density.spread_points(tau, 1024, stream(module.data.seed, "settling"))[0]
         tau, z = tau.to(module.device), z.to(module.device, torch.float32)
         maxima = module.model(density, tau, z).abs().amax(1), density(tau, z).exp().amax(1)
         return bound_from_maxima(*maxima).cpu()
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: object) -> None:  # type: ignore[override]
         step = trainer.global_step
         if self.end is not None or step % self._EVERY or len(self.bounds) >= step // self._EVERY:
             return

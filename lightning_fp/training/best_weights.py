@@ -8,6 +8,8 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from lightning_fp.errors import TrainingError
+from lightning_fp.plain import PlainDict
+from lightning_fp.training.pinn import PINN
 
 # Weights whose loss is this many times that of the untrained ones have diverged.
 _DIVERGED = 3.0
@@ -21,7 +23,7 @@ def _spacing(step: int) -> int:
     return 2 ** max(step.bit_length() - 4, 2)
 
 
-def _copy(module: Any) -> dict[str, Tensor]:
+def _copy(module: PINN) -> dict[str, Tensor]:
     return {name: value.clone() for name, value in module.model.state_dict().items()}
 
 
@@ -40,28 +42,28 @@ class KeepBestWeights(Callback):
         self.curve: list[list[float]] = []
         self._latest: list[Tensor] = []
 
-    def start_again(self, module: Any) -> None:
+    def start_again(self, module: PINN) -> None:
         """For a new model, whose weights those that are kept do not fit."""
         self.least, self.weights = None, _copy(module)
 
     @staticmethod
     @torch.no_grad()
-    def _losses(module: Any, most: int | None = None) -> Tensor:
+    def _losses(module: PINN, most: int | None = None) -> Tensor:
         batches = module.data.fixed_batches("validation")[:most]
         return torch.stack([module.loss_of(batch)[0] for batch in batches])
 
-    def _trace(self, module: Any) -> None:
+    def _trace(self, module: PINN) -> None:
         if not self.curve or self.curve[-1][0] < module.global_step:
             self.curve.append(
                 [module.global_step, float(self._losses(module, _CURVE_BATCHES).mean())]
             )
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: object) -> None:  # type: ignore[override]
         step = pl_module.global_step
         if not step % _spacing(step):
             self._trace(pl_module)
 
-    def _judge(self, module: Any, losses: Tensor) -> None:
+    def _judge(self, module: PINN, losses: Tensor) -> None:
         losses = losses.double().cpu()
         if not math.isfinite(loss := float(losses.mean())):
             raise self._diverged(module, loss)
@@ -74,7 +76,7 @@ class KeepBestWeights(Callback):
             self.weights = _copy(module)
 
     @staticmethod
-    def _diverged(module: Any, loss: float) -> TrainingError:
+    def _diverged(module: PINN, loss: float) -> TrainingError:
         return TrainingError(
             f"training the {module.stage} diverged: the validation loss is {loss:.3g} at step "
             f"{module.global_step}. Lower {module.stage}.optimisation.learning_rate, "
@@ -87,7 +89,7 @@ class KeepBestWeights(Callback):
             self.untrained = float(self._losses(pl_module).mean())
 
     def on_validation_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any
+        self, trainer: Trainer, pl_module: Any, outputs: Any, *_: object
     ) -> None:  # type: ignore[override]
         self._latest.append(outputs)
 
@@ -111,11 +113,11 @@ class KeepBestWeights(Callback):
         pl_module.model.load_state_dict(self.weights)
         pl_module.findings.losses[pl_module.stage] = self.curve
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> PlainDict:
         return {
             name: getattr(self, name)
             for name in ("untrained", "least", "weights", "history", "curve")
         }
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: PlainDict) -> None:
         vars(self).update(state_dict)

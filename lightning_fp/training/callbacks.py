@@ -76,10 +76,10 @@ class AfterTraining(Callback, ABC):
     @abstractmethod
     def run(self, module: Any) -> None: ...
 
-    def early_work(self, module: Any) -> Any:
+    def early_work(self, module: PINN) -> Any:
         """The part that needs only the density. A second core does it while the error trains."""
 
-    def early_result(self, module: Any) -> Any:
+    def early_result(self, module: PINN) -> Any:
         worker, self._worker = self._worker, None
         return worker.result(str(id(self))) if worker else self.early_work(module)
 
@@ -99,7 +99,7 @@ class AfterTraining(Callback, ABC):
         if started := vars(self).pop("_started", None):
             started.close()
 
-    def on_exception(self, *_: Any, **__: Any) -> None:
+    def on_exception(self, *_: object, **__: object) -> None:
         self._stop_early_work()
 
     def _run_all(self, trainer: Trainer, module: Any) -> None:
@@ -125,7 +125,7 @@ def stop_if_terminated(trainer: Trainer) -> None:
         raise SIGTERMException(TERMINATED)
 
 
-def run_after_training(trainer: Trainer, module: Any, callbacks: list[AfterTraining]) -> None:
+def run_after_training(trainer: Trainer, module: PINN, callbacks: list[AfterTraining]) -> None:
     bounded = any(isinstance(one, ErrorBoundCallback | TVBoundCallback) for one in callbacks)
     if bounded and not any(isinstance(one, WitnessCallback) for one in callbacks):
         callbacks = [*callbacks, WitnessCallback()]
@@ -323,7 +323,7 @@ class WitnessCallback(AfterTraining):
     def __init__(self, paths: int | None = None) -> None:
         self.paths = None if paths is None else count(paths, "paths", FEWEST_PATHS, 2**22)
 
-    def early_work(self, module: Any) -> SimulatedStates:
+    def early_work(self, module: PINN) -> SimulatedStates:
         pilot, density = module.data.pilot, module.density
         # Where paths take many steps, the rest of the run has taken longer too.
         steps = (

@@ -15,6 +15,7 @@ from lightning_fp.inputs.arguments import count
 from lightning_fp.models.error_models import ForcedSlices
 from lightning_fp.moved import former_name
 from lightning_fp.numerics.randomness import stream
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.logarithms import Logarithms
 from lightning_fp.problems.problem import Problem
@@ -76,9 +77,9 @@ class CollocationDataModule(LightningDataModule):
         self.seed = torch.initial_seed() if seed is None else count(seed, "seed", minimum=0)
         self._sampler: CombinedSampler | None = None
         self._fixed: dict[str, list[Batch]] = {}
-        self._restored: dict[str, Any] = {}
-        self._restored_probes: list[dict[str, Any]] = []
-        self._restored_block: list[dict[str, Any]] = []
+        self._restored: PlainDict = {}
+        self._restored_probes: list[PlainDict] = []
+        self._restored_block: list[PlainDict] = []
 
     survey = former_name("pilot")
 
@@ -134,7 +135,7 @@ class CollocationDataModule(LightningDataModule):
     def test_dataloader(self) -> "_Fixed":
         return _Fixed(self, "test")
 
-    def predict_dataloader(self) -> DataLoader[Any]:
+    def predict_dataloader(self) -> DataLoader:
         """Pairs of simulated states (N, n) and their times (N,), in the problem's own units."""
         pilot, generator = self.pilot, stream(self.seed, "predict")
         times = pilot.clock.grid(self.shape.slices)
@@ -147,7 +148,7 @@ class CollocationDataModule(LightningDataModule):
         ]
         return DataLoader(pairs, batch_size=None)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> PlainDict:
         """As plain values. A problem that needs a class of the user's is left out."""
         parts = {"proposal": self.proposal, "pool": self.pool, **vars(self.shape)}
         sizes = {"steps_per_epoch": self.steps_per_epoch, "refresh_every": self.refresh_every}
@@ -155,7 +156,7 @@ class CollocationDataModule(LightningDataModule):
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: str | Path, map_location: Any = None, **changes: Any
+        cls, checkpoint_path: str | Path, map_location: object = None, **changes: Any
     ) -> Self:
         """With the run's settings, but for `changes`. An SDE of your own needs `problem=`."""
         saved = read_tensors(Path(checkpoint_path)).get(cls.__qualname__)
@@ -174,7 +175,7 @@ class CollocationDataModule(LightningDataModule):
         data.load_state_dict({**saved, "seed": data.seed})
         return data
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> PlainDict:
         pools = self._sampler.pools if self._sampler else {}
         saved = {name: (type(held).__name__, dict(vars(held))) for name, held in pools.items()}
         # These were drawn from weights that a resumed run no longer has.
@@ -184,7 +185,7 @@ class CollocationDataModule(LightningDataModule):
         state["unused_probes"] = [dict(vars(one)) for one in unused]
         return {**state, "arguments": self._arguments()}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: PlainDict) -> None:
         self.seed, self._restored = state_dict["seed"], state_dict["pools"]
         self._restored_probes = state_dict.get("validation_probes", [])
         self._restored_block = state_dict.get("unused_probes", [])

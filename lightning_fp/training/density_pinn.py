@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_fp.models.density_model import DensityModel, restore
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stratified
+from lightning_fp.plain import PlainDict
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices, Targets
 from lightning_fp.storage.description import describe
@@ -81,7 +82,7 @@ class DensityPINN(PINN):
         outputs = self.model.start_and_residual(batch.initial.points[:, 0], slices)
         return self.loss.terms(batch, *outputs)
 
-    def urgency(self, points: Targets | Slices) -> Tensor:
+    def urgency(self, points: Any) -> Tensor:
         """|p̂ − p₀| and |D[p̂]|. Relative errors would fill the pool from the far tails."""
         if isinstance(points, Targets):
             return (self.model(points.time, points.points).exp() - points.value.exp()).abs()
@@ -96,10 +97,10 @@ class DensityPINN(PINN):
             self.device, torch.float32
         )
 
-    def export(self) -> dict[str, Any]:
+    def export(self) -> PlainDict:
         return {"density": self.model.export()}
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restore(self, saved: PlainDict) -> None:
         self.model = restore(saved["density"])
         if getattr(self._trainer, "datamodule", None):
             self.check_problem(self.data.pilot)

@@ -1,7 +1,6 @@
 """The second stage: the error of a trained density."""
 
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +10,8 @@ from lightning_fp.inputs.arguments import count, positive
 from lightning_fp.models.density_model import restore
 from lightning_fp.models.error_models import ErrorModel, Loads, RelativeError
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.simulation.slices import Slices, Targets
+from lightning_fp.plain import PlainDict
+from lightning_fp.simulation.slices import Points, Slices, Targets
 from lightning_fp.storage.description import describe
 from lightning_fp.storage.formats import check_format, read_tensors
 from lightning_fp.training.best_weights import KeepBestWeights
@@ -77,7 +77,7 @@ class ErrorPINN(PINN):
             exported, self.fingerprint = _exported(density)
             self._adopt(exported)
 
-    def _adopt(self, saved: dict[str, Any]) -> None:
+    def _adopt(self, saved: PlainDict) -> None:
         self.density = density = restore(saved).requires_grad_(False)
         self.model.build(density)
 
@@ -125,7 +125,7 @@ class ErrorPINN(PINN):
             particles *= min(max(self.findings.steps("density") // 1000, 1), 4)
         return with_shared_times(SignedParticles(*parts, generator, 8 * particles))
 
-    def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Any]:
+    def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Points]:
         return self.model.prepare(self.density, start, slices)
 
     def loss_terms(self, batch: Batch) -> dict[str, Tensor]:
@@ -137,14 +137,14 @@ class ErrorPINN(PINN):
     def predicted(self, tau: Tensor, z: Tensor) -> dict[str, Tensor]:
         return {**super().predicted(tau, z), "error": self.model(self.density, tau, z.float())}
 
-    def urgency(self, points: Any) -> Tensor | None:
+    def urgency(self, points: Points) -> Tensor | None:
         # A weak form says nothing of one point alone.
         return None if isinstance(points, Loads) else self.model.losses(points)
 
-    def export(self) -> dict[str, Any]:
+    def export(self) -> PlainDict:
         return {"density": self.density.export(), "error": describe(self.model)}
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restore(self, saved: PlainDict) -> None:
         if not hasattr(self, "density"):
             self._adopt(saved["density"])
         own, theirs = self.density.export()["weights"], saved["density"]["weights"]
@@ -157,7 +157,7 @@ class ErrorPINN(PINN):
             self.check_problem(self.data.pilot)
 
 
-def _exported(density: str | Path | DensityPINN) -> tuple[dict[str, Any], dict[str, Any] | None]:
+def _exported(density: str | Path | DensityPINN) -> tuple[PlainDict, PlainDict | None]:
     """The density's best weights, and the fingerprint of its dynamics."""
     if isinstance(density, DensityPINN):
         if not density.model.is_built:

@@ -3,7 +3,7 @@
 Its solution is the initial error and the source −p̂ρ, each carried along the SDE's paths.
 """
 
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from lightning_fp.numerics.randomness import stratified, uniform
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.paths import advance, independent_shocks
 from lightning_fp.simulation.pilot_run import PilotRun
-from lightning_fp.simulation.slices import Targets
+from lightning_fp.simulation.slices import Points, Targets
 from lightning_fp.training.probes import draw_probes
 from lightning_fp.training.proposals import CloudProposal
 from lightning_fp.training.sampler import Supply
@@ -139,10 +139,13 @@ class SignedParticles:
         return self.model.start(density, start), loads
 
 
+Kind = TypeVar("Kind", bound=Points)
+
+
 def with_shared_times(supply: Supply) -> Supply:
     """Several batches get the same times, since p̂ costs more for each time than for each point."""
 
-    def dealt(points: Any, drawn: int, wanted: int) -> Any:
+    def dealt(points: Kind, drawn: int, wanted: int) -> Kind:
         def deal(field: Tensor) -> Tensor:
             field = field.unflatten(0, (drawn, -1))
             shared = field[..., None].expand(-1, -1, _SHARING) if field.ndim == 2 else None
@@ -157,7 +160,7 @@ def with_shared_times(supply: Supply) -> Supply:
 
     def draw(
         groups: int, slices: int, size: int, starts: int, generator: torch.Generator
-    ) -> tuple[Targets, Any]:
+    ) -> tuple[Targets, Points]:
         if groups < _SHARING:
             return supply(groups, slices, size, starts, generator)
         fewer = -(-groups // _SHARING)

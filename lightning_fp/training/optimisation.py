@@ -1,16 +1,17 @@
 """Optimisers and learning-rate schedules."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import nn
 
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import count, positive
+from lightning_fp.plain import PlainDict
 from lightning_fp.training.soap import SOAP
 
 # A side of a weight matrix that is longer than this costs more to precondition than it gains.
-_USUAL_SOAP: dict[str, Any] = {"betas": (0.95, 0.99), "longest_side": 512}
+_USUAL_SOAP: PlainDict = {"betas": (0.95, 0.99), "longest_side": 512}
 
 
 class Optimisation:
@@ -50,7 +51,7 @@ class Optimisation:
             factor = getattr(module, "learning_rate_factor", 1.0)
             for parameter in module.parameters(recurse=False):
                 groups.setdefault(factor, []).append(parameter)
-        settings: list[dict[str, Any]] = [
+        settings: list[PlainDict] = [
             {"params": group, "lr": factor * self.learning_rate} for factor, group in groups.items()
         ]
         if self.method == "adam":

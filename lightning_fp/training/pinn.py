@@ -13,10 +13,11 @@ from torch import Tensor, nn
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import as_array, as_points, count
 from lightning_fp.models.density_model import DensityModel
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.logarithms import Logarithms
 from lightning_fp.problems.reduction import Reduction
 from lightning_fp.simulation.pilot_run import PilotRun
-from lightning_fp.simulation.slices import Slices, Targets
+from lightning_fp.simulation.slices import Points, Slices, Targets
 from lightning_fp.solution.findings import Findings
 from lightning_fp.storage.formats import FORMAT_VERSION, check_format
 from lightning_fp.training.best_weights import KeepBestWeights
@@ -44,27 +45,27 @@ class PINN(LightningModule):
         # The steps at which the current round starts and ends, if a callback has set them.
         self.span: tuple[int, int] | None = None
         # Of the dynamics that the density was trained for, once they are known.
-        self.fingerprint: dict[str, Any] | None = None
+        self.fingerprint: PlainDict | None = None
         # The fields of their `Reduction`, if they were restated.
-        self.reduction: dict[str, Any] | None = None
+        self.reduction: PlainDict | None = None
 
     @abstractmethod
-    def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Any]:
+    def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Points]:
         """Turns latent points, with log p₀ at the first, into what `loss_terms` needs."""
 
     @abstractmethod
     def loss_terms(self, batch: Batch) -> dict[str, Tensor]: ...
 
     @abstractmethod
-    def urgency(self, points: Any) -> Tensor | None:
+    def urgency(self, points: Points) -> Tensor | None:
         """How much each prepared point deserves a place in the adaptive pool, (M, P), if known."""
 
     @abstractmethod
-    def export(self) -> dict[str, Any]:
+    def export(self) -> PlainDict:
         """What a checkpoint needs, beside the weights, to make the networks again."""
 
     @abstractmethod
-    def restore(self, saved: dict[str, Any]) -> None: ...
+    def restore(self, saved: PlainDict) -> None: ...
 
     def probe(self, batches: int, size: int, generator: torch.Generator) -> Probes | None:
         """Slices of `size` points for each batch, from the model itself, if it wants any."""
@@ -79,7 +80,7 @@ class PINN(LightningModule):
         pilot, frame = self.data.pilot, self.density.frame
         problem, source = pilot.problem, proposal.source(pilot, generator)
 
-        def draw(*request: Any) -> tuple[Targets, Any]:
+        def draw(*request: Any) -> tuple[Targets, Points]:
             first, time, later = source(*request)
             found, first = first.isfinite().all(-1), first.nan_to_num(0.0, 0.0, 0.0)
             zeros = time.new_zeros(len(first))
@@ -233,7 +234,7 @@ class PINN(LightningModule):
         # A checkpoint from the last step has nothing left to train.
         self.on_train_batch_end()
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, *_: object) -> None:
         # Asking to stop, unlike reaching max_steps, makes Lightning validate the last weights.
         if self.global_step >= self.planned_steps:
             self.trainer.should_stop = True
@@ -241,7 +242,7 @@ class PINN(LightningModule):
     def configure_callbacks(self) -> list[Callback]:
         return [KeepBestWeights()]
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, checkpoint: PlainDict) -> None:
         checkpoint[CHECKPOINT_KEY] = {
             "format": FORMAT_VERSION,
             "stage": self.stage,
@@ -250,7 +251,7 @@ class PINN(LightningModule):
             **self.export(),
         }
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, checkpoint: PlainDict) -> None:
         saved = check_format(checkpoint.get(CHECKPOINT_KEY), "the checkpoint")
         if saved["stage"] != self.stage:
             raise InputError(f"the checkpoint holds the {saved['stage']}, not the {self.stage}")

@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import count
 from lightning_fp.numerics.randomness import stream
+from lightning_fp.plain import PlainDict
 from lightning_fp.simulation.slices import Points, Targets
 from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import Proposal
@@ -30,12 +31,12 @@ class Batch:
 
     def to(self, *args: Any, **kwargs: Any) -> "Batch":
         parts = {name: part for name, part in vars(self).items() if isinstance(part, Points)}
-        moved: dict[str, Any] = {name: part.to(*args, **kwargs) for name, part in parts.items()}
+        moved: PlainDict = {name: part.to(*args, **kwargs) for name, part in parts.items()}
         return replace(self, **moved)
 
 
 # Groups, slices in each, points in each slice, initial points in each group → prepared points.
-Supply = Callable[[int, int, int, int, torch.Generator], tuple[Targets, Any]]
+Supply = Callable[[int, int, int, int, torch.Generator], tuple[Targets, Points]]
 
 
 class Learner(Protocol):
@@ -43,7 +44,7 @@ class Learner(Protocol):
 
     def supply(self, proposal: Proposal, generator: torch.Generator) -> Supply: ...
 
-    def urgency(self, points: Any) -> Tensor | None: ...
+    def urgency(self, points: Points) -> Tensor | None: ...
 
     def probe(self, batches: int, size: int, generator: torch.Generator) -> Probes | None: ...
 
@@ -89,7 +90,7 @@ class CombinedSampler:
         shape: BatchShape,
         pool: AdaptivePool,
         refresh_every: int,
-        key: tuple[Any, ...],
+        key: tuple[int, *tuple[int | str, ...]],
     ) -> None:
         self.learner, self.proposal = learner, proposal
         self.shape, self.pool, self.refresh_every, self.key = shape, pool, refresh_every, key
@@ -157,7 +158,7 @@ class CombinedSampler:
                 self.update_pools(step)
             fresh, *later = block[step % length :][: last - step]
             self.unused_probes = [one.probes for one in later if one.probes is not None]
-            parts: dict[str, Any] = {
+            parts: PlainDict = {
                 name: held.join([getattr(fresh, name), held.to(fresh.initial.time.device)])
                 for name, held in self.pools.items()
             }

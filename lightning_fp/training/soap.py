@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_fp.plain import PlainDict
+
 # For each side of a matrix, a square matrix, or an empty list if that side is too long.
 Sides = list[Any]
 
@@ -29,7 +31,7 @@ def _gather(gradient: Tensor, covariances: Sides, kept: float) -> None:
             covariance.addmm_(x, x.T, beta=kept, alpha=1 - kept)
 
 
-def _refresh(state: dict[str, Any]) -> None:
+def _refresh(state: PlainDict) -> None:
     """One power iteration. Adam's second moments follow their directions as the order changes."""
     for side, (covariance, basis) in enumerate(zip(state["GG"], state["Q"], strict=True)):
         if len(covariance):
@@ -43,12 +45,12 @@ class SOAP(torch.optim.Optimizer):
     """Its state is in float32, which halves the cost for weights in float64."""
 
     def __init__(
-        self, groups: list[dict[str, Any]], betas: tuple[float, float], longest_side: int
+        self, groups: list[PlainDict], betas: tuple[float, float], longest_side: int
     ) -> None:
         settings = {"precondition_frequency": 40, "max_precondition_dim": longest_side}
         super().__init__(groups, {"betas": betas, "eps": 1e-8, "step": 0, **settings})
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: PlainDict) -> None:
         # torch casts all state to the weights' type.
         super().load_state_dict(state_dict)
         for state in self.state.values():
@@ -58,7 +60,7 @@ class SOAP(torch.optim.Optimizer):
                 state[name] = [side.float() if len(side) else side for side in state[name] or []]
 
     @staticmethod
-    def _first_state(gradient: Tensor, group: dict[str, Any]) -> dict[str, Any]:
+    def _first_state(gradient: Tensor, group: PlainDict) -> PlainDict:
         sizes = gradient.shape if gradient.ndim == 2 else ()
         covariances: Sides = [
             gradient.new_zeros(size, size) if size <= group["max_precondition_dim"] else []

@@ -10,10 +10,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
-from lightning_fp.inputs.arguments import Array, as_coordinates
+from lightning_fp.arrays import Array
+from lightning_fp.inputs.arguments import as_coordinates
 from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.numerics.randomness import stream
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.logarithms import Logarithms, LogMixture, Mixture
 from lightning_fp.reporting.plots.style import (
@@ -63,7 +66,9 @@ def _contours(axes: Axes, pair: Mixture, masses: Array, **style: Any) -> None:
     )
 
 
-def corner(solution: Solution, t: float | None = None, coordinates: Any = None) -> Figure:
+def corner(
+    solution: Solution, t: float | None = None, coordinates: ArrayLike | None = None
+) -> Figure:
     """The closed-form marginals of each coordinate and each pair, at the horizon by default.
 
     Monte Carlo samples lie beneath, at the times of the run's measures. Lines enclose 50, 90 and
@@ -110,7 +115,7 @@ def corner(solution: Solution, t: float | None = None, coordinates: Any = None) 
     if truth is not None:
         handles.append(Line2D([], [], c=TRUTH, ls="", marker="o", alpha=0.5, label="Monte Carlo"))
     # A single panel has no empty corner for the legend.
-    place: dict[str, Any] = (
+    place: PlainDict = (
         {"loc": "upper right"} if size > 1 else {"loc": "outside upper center", "ncols": 2}
     )
     figure.legend(handles=handles, title=moment(solution, time), frameon=False, **place)

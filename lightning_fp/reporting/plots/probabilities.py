@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from lightning_fp.bounds.probability import Probability
 from lightning_fp.errors import InputError
@@ -27,7 +28,7 @@ from lightning_fp.tails.tail_curves import DEEPEST, tail_curves
 
 
 def event_probability(
-    solution: Solution, event: Event, times: Any = None, **options: Any
+    solution: Solution, event: Event, times: ArrayLike | None = None, **options: Any
 ) -> Figure:
     """The probability over time with its interval, and beneath it the interval alone, enlarged.
 

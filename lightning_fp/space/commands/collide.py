@@ -6,9 +6,9 @@ import warnings
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from lightning_fp.errors import BoundFailure, InputError
+from lightning_fp.plain import PlainDict
 from lightning_fp.runtime.progress import showing_progress
 from lightning_fp.solution.solution import SOLUTION_FILE
 from lightning_fp.space.commands.flags import dynamics, numbers
@@ -47,7 +47,7 @@ def _refuse_flags_for_two(options: Namespace) -> None:
         )
 
 
-def _coefficients(options: Namespace) -> dict[str, Any]:
+def _coefficients(options: Namespace) -> PlainDict:
     return {
         key: numbers(getattr(options, key), key.replace("_", "-"), "one or two numbers")
         for key in _COEFFICIENTS

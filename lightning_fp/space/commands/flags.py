@@ -1,9 +1,9 @@
 """Flags' values that several verbs share."""
 
 from argparse import Namespace
-from typing import Any
 
 from lightning_fp.errors import InputError
+from lightning_fp.plain import PlainDict
 
 
 def numbers(text: str | None, flag: str, example: str) -> list[float] | None:
@@ -13,7 +13,7 @@ def numbers(text: str | None, flag: str, example: str) -> list[float] | None:
         raise InputError(f"--{flag} must be {example}, not {text!r}") from None
 
 
-def dynamics(options: Namespace) -> dict[str, Any]:
+def dynamics(options: Namespace) -> PlainDict:
     """The arguments that `propagate` and `collision_probability` share."""
     return {
         "forces": options.forces and ",".join(options.forces),

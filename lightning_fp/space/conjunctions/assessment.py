@@ -5,11 +5,12 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import (
     BoundWarning,
     CovarianceWarning,
@@ -17,8 +18,9 @@ from lightning_fp.errors import (
     LightningFPError,
     ModelWarning,
 )
-from lightning_fp.inputs.arguments import Array, count, fraction, positive
+from lightning_fp.inputs.arguments import count, fraction, positive
 from lightning_fp.inputs.durations import Span, seconds_in
+from lightning_fp.plain import PlainDict
 from lightning_fp.space.conjunctions import from_message, position_only
 from lightning_fp.space.conjunctions.avoidance import ASSUMED, after_burns
 from lightning_fp.space.conjunctions.collision import Collision, Workings
@@ -54,7 +56,13 @@ class Question:
 
     @classmethod
     def of(
-        cls, radius: Any, window: Any, relative_error: Any, threshold: Any, max_time: Any, seed: Any
+        cls,
+        radius: float | None,
+        window: Span | None,
+        relative_error: object,
+        threshold: object,
+        max_time: Span,
+        seed: object,
     ) -> "Question":
         if (
             half := None if window is None else seconds_in(window, "window")
@@ -139,7 +147,7 @@ def collision_probability(
         select: Which CDM, counted from 1, if the file holds several.
     """
     question = Question.of(radius, window, relative_error, threshold, max_time, seed)
-    for_two: dict[str, Any] = {"forces": forces, "noise": noise, "duration": duration, "tca": tca}
+    for_two: PlainDict = {"forces": forces, "noise": noise, "duration": duration, "tca": tca}
     for_two |= {"degree": degree, "space_weather": space_weather, "density_error": density_error}
     for_two |= {
         "ballistic_coefficient": ballistic_coefficient,
@@ -176,7 +184,7 @@ def collision_probability(
     return result
 
 
-def checked_burns(burns: Any, errors: Any) -> list[Burn]:
+def checked_burns(burns: object, errors: ArrayLike | None) -> list[Burn]:
     if errors is not None and not burns:
         raise InputError("--burn-error is given, and there is no burn")
     return as_burns(burns, errors)
@@ -244,7 +252,7 @@ def _assessed(
         if (shifts := conjunction.atmosphere()) is None:
             raise InputError("the shared atmosphere needs three COMMENT DCP lines for each object")
         covariance = covariance - (cross := np.outer(shifts[0][:3], shifts[1][:3])) - cross.T
-    facts: dict[str, Any] = {
+    facts: PlainDict = {
         **_geometry(state, plane := Plane.of(state, covariance), radius),
         "threshold": question.threshold,
         "names": (first.name, second.name),
@@ -276,7 +284,7 @@ def _assessed(
     return result
 
 
-def _geometry(state: Array, plane: Plane | None, radius: float) -> dict[str, Any]:
+def _geometry(state: Array, plane: Plane | None, radius: float) -> PlainDict:
     return {
         "miss_distance": float(np.linalg.norm(state[:3])),
         "relative_speed": float(np.linalg.norm(state[3:])),
@@ -293,7 +301,7 @@ def _agrees(flat: float, integral: Integral) -> bool:
 
 
 def _in_plane(
-    conjunction: Conjunction, plane: Plane | None, question: Question, facts: dict[str, Any]
+    conjunction: Conjunction, plane: Plane | None, question: Question, facts: PlainDict
 ) -> Collision:
     lacking = " and ".join(map(str, conjunction.position_only))
     why = f"the covariance of object {lacking} is of position only"
@@ -384,7 +392,7 @@ def _with_gap(integral: Integral, factor: float, wanted: float) -> Integral:
     return replace(integral, lower=lower, upper=upper, reached=reached, troubles=troubles)
 
 
-def _collision(workings: Workings, question: Question, facts: dict[str, Any]) -> Collision:
+def _collision(workings: Workings, question: Question, facts: PlainDict) -> Collision:
     pair, integral, origin = workings.pair, workings.integral, workings.origin
     assert pair is not None and integral is not None
     troubles = "; ".join(integral.troubles)

@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError, LightningFPError
-from lightning_fp.inputs.arguments import Array, as_array
+from lightning_fp.inputs.arguments import as_array
 from lightning_fp.inputs.durations import Span
+from lightning_fp.plain import PlainDict
 from lightning_fp.runtime.progress import track
 from lightning_fp.runtime.worker import Worker
 from lightning_fp.space.conjunctions import from_message
@@ -63,7 +65,7 @@ class AvoidanceMap:
             return "No burn on the map brings the upper bound under the threshold: try larger ones."
         return f"The smallest burn that will do: {self.smallest!r}. After it, {self.after}."
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> PlainDict:
         return {
             "times": self.times.tolist(),
             "sizes": self.sizes.tolist(),
@@ -82,7 +84,7 @@ class AvoidanceMap:
 class _Trials:
     conjunction: Conjunction
     question: Question
-    errors: Any
+    errors: ArrayLike | None
     shared: bool
 
     def burn(self, time: float, size: float) -> Burn:

@@ -3,11 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.space.forces.basic import TwoBody
 from lightning_fp.space.satellites.orbit_problem import gaussian_in_elements
 
@@ -48,7 +48,7 @@ class Tracks:
 class KeplerBody(Body):
     """Gaussian in equinoctial elements at t = 0, and on two-body orbits."""
 
-    def __init__(self, state: Any, covariance: Any) -> None:
+    def __init__(self, state: Array, covariance: Array) -> None:
         self.elements, gaussian = gaussian_in_elements(state, covariance, [TwoBody()])
         self.mean, self.root = torch.tensor(gaussian.means[0]), torch.tensor(gaussian.factors[0])
         self.period = 2 * math.pi / float(self.mean[0])
@@ -59,7 +59,7 @@ class KeplerBody(Body):
         x[5] += x[0] * t.reshape(-1)
         return self.elements.inverse(x.T, t).reshape(z.shape)
 
-    def whitened(self, offset: Any) -> Tensor:
+    def whitened(self, offset: Array) -> Tensor:
         """The z that moves the state at t = 0 by this much, to first order."""
         zero = torch.zeros(6, dtype=torch.float64)
         slopes = torch.autograd.functional.jacobian(

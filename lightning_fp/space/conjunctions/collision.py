@@ -1,8 +1,8 @@
 """The answer for two objects."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
 
+from lightning_fp.plain import PlainDict
 from lightning_fp.space.conjunctions.encounter_plane import Plane
 from lightning_fp.space.conjunctions.integral import Integral
 from lightning_fp.space.conjunctions.pair import Pair
@@ -87,7 +87,7 @@ class Collision:
         found = f"P = {self.estimate:.4g} in {interval}: {self.verdict}, against {self.threshold:g}"
         return f"{self.disagreement} {found}" if self.disagreement else found
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> PlainDict:
         plain = {part.name: getattr(self, part.name) for part in fields(self) if part.repr}
         return {**plain, "verdict": self.verdict, "diluted": self.diluted}
 

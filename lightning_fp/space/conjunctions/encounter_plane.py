@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from lightning_fp.inputs.arguments import Array
+from lightning_fp.arrays import Array
 
 # The quadrature zooms in on the angles whose share is over e⁻⁴⁰, which float64 can still add.
 _NODES, _ZOOMS, _NEGLIGIBLE_LOG = 257, 8, 40.0

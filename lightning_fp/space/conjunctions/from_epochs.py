@@ -13,6 +13,7 @@ from torch import Tensor
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.durations import Span, seconds_in
 from lightning_fp.numerics.randomness import stream
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.sde import Gap
 from lightning_fp.runtime.worker import Worker
 from lightning_fp.solution.loading import load
@@ -43,7 +44,7 @@ _CHECKED_PATHS = 24
 class Origin:
     """A message that is still to be flown, or a problem. `span` is in seconds from its epoch."""
 
-    labels: dict[str, Any]
+    labels: PlainDict
     span: float
     message: Message | None = None
     problem: OrbitProblem | None = None
@@ -78,7 +79,7 @@ class Origin:
         labels = self.labels
         return Epoch.parse(labels["epoch"], labels.get("time_system", "UTC")) if labels else None
 
-    def flown(self, horizon: float, dynamics: dict[str, Any]) -> tuple[OrbitProblem, Gap | None]:
+    def flown(self, horizon: float, dynamics: PlainDict) -> tuple[OrbitProblem, Gap | None]:
         problem = self.problem or problem_of(request_for(self.message, horizon, **dynamics))  # type: ignore[arg-type]
         if own_paths := problem.sde.as_written().own_paths:
             size = _CHECKED_PATHS
@@ -86,7 +87,7 @@ class Origin:
         return problem, None
 
 
-def _own(dynamics: dict[str, Any], number: int) -> dict[str, Any]:
+def _own(dynamics: PlainDict, number: int) -> PlainDict:
     """Burns are the first object's, and coefficients may be given for each."""
     own = {
         name: value for name, value in dynamics.items() if not (number and name.startswith("burn"))
@@ -122,7 +123,7 @@ class TwoSatellites:
         window: float | None,
         duration: Span | None,
         tca: Span | None,
-        dynamics: dict[str, Any],
+        dynamics: PlainDict,
     ) -> None:
         self.origins, self.start = origins, _later_epoch(origins)
         ages = [

@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
-from lightning_fp.inputs.arguments import Array
 from lightning_fp.space.conjunctions.bodies import KeplerBody
 from lightning_fp.space.conjunctions.encounters import SEARCH_ANGLE, search, spreads, within_reach
 from lightning_fp.space.conjunctions.pair import Pair

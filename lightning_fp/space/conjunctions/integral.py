@@ -10,8 +10,8 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import LightningFPError
-from lightning_fp.inputs.arguments import Array
 from lightning_fp.numerics.randomness import stream, uniform
 from lightning_fp.runtime.progress import long_work
 from lightning_fp.space.conjunctions.draws import DIMENSION, Batch, Draws

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import LightningFPError
-from lightning_fp.inputs.arguments import Array
 from lightning_fp.space.conjunctions.encounter_plane import Plane
 from lightning_fp.space.conjunctions.from_message import pair_of, with_atmosphere
 from lightning_fp.space.conjunctions.integral import Integral

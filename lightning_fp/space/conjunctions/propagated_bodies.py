@@ -7,7 +7,6 @@ carried back to the start. That function is fitted, and true paths then correct 
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,7 +45,7 @@ class PropagatedBody(Body):
         self,
         problem: OrbitProblem,
         age: float,
-        rotation: Any,
+        rotation: Tensor,
         window: tuple[float, float],
         kick_time: float,
     ) -> None:

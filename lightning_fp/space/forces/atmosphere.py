@@ -4,13 +4,16 @@ import contextlib
 import tempfile
 from functools import cache, lru_cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import erfa
 import numpy as np
+from numpy.typing import ArrayLike
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
-from lightning_fp.inputs.arguments import Array, positive
+from lightning_fp.inputs.arguments import positive
 from lightning_fp.space.earth import EARTH_ROTATION
 from lightning_fp.space.forces.real_force import RealForce, inner, library
 from lightning_fp.storage.files import read_text
@@ -78,7 +81,7 @@ class AtmosphericDrag(RealForce):
         weather = f"space weather from {source}, observed to {observed}"
         return f"AtmosphericDrag(NRLMSISE-00, coefficient={self.coefficient:.10g}, {weather})"
 
-    def _days(self, t: Any) -> Any:
+    def _days(self, t: ArrayLike) -> Array:
         whole, fraction = self.sky.epoch.julian("UTC", t)
         return whole - erfa.DJM0 + fraction
 
@@ -128,7 +131,7 @@ def _orientation() -> Any:
     return library(_NAME).FileEOPProvider.from_default_standard(True, "Hold")
 
 
-def _use_our_data(brahe: Any, table: Any, days: Array) -> None:
+def _use_our_data(brahe: ModuleType, table: object, days: Array) -> None:
     """brahe has one set of tables for the whole process, which a user's own code may replace.
 
     Setting them takes 30 ms, so it is done only if a value that the model reads is not ours.

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import erfa
 import numpy as np
 
-from lightning_fp.inputs.arguments import Array, count
+from lightning_fp.arrays import Array
+from lightning_fp.inputs.arguments import count
 from lightning_fp.space.earth import EARTH_MU, EARTH_RADIUS
 from lightning_fp.space.forces.real_force import RealForce, inner, library
 

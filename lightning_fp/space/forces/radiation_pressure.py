@@ -3,7 +3,8 @@
 import erfa
 import numpy as np
 
-from lightning_fp.inputs.arguments import Array, positive
+from lightning_fp.arrays import Array
+from lightning_fp.inputs.arguments import positive
 from lightning_fp.space.earth import EARTH_RADIUS
 from lightning_fp.space.forces.real_force import RealForce, inner
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
-from lightning_fp.inputs.arguments import Array
 from lightning_fp.space.forces.basic import Force
 from lightning_fp.space.forces.sky import Sky, sky_of
 

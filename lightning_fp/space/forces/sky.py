@@ -8,8 +8,8 @@ import erfa
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
-from lightning_fp.inputs.arguments import Array
 from lightning_fp.space.messages.epochs import Epoch, pole_at
 from lightning_fp.space.messages.frames import conversion
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from numpy.polynomial.hermite_e import hermegauss
 
-from lightning_fp.inputs.arguments import Array
+from lightning_fp.arrays import Array
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import GaussianMixture
 

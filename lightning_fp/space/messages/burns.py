@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError, brief
 from lightning_fp.inputs.durations import seconds_in
 from lightning_fp.space.messages.blocks import Block, shown
@@ -22,7 +24,7 @@ UNREAD = "unread"
 _LARGEST_SIZE_ERROR, _LARGEST_TILT = 0.3, 20.0
 
 
-def _number(value: Any, name: str, most: float = math.inf) -> float:
+def _number(value: float | str, name: str, most: float = math.inf) -> float:
     try:
         number = float(value)
     except (TypeError, ValueError):
@@ -35,7 +37,7 @@ def _number(value: Any, name: str, most: float = math.inf) -> float:
     return number
 
 
-def _is_zero(span: Any) -> bool:
+def _is_zero(span: object) -> bool:
     return str(span).strip().rstrip("sminhd").strip("+-") in ("0", "0.0", "0.")
 
 
@@ -129,16 +131,16 @@ class Burn(Part):
     def from_epoch(self, epoch: Epoch | None) -> "Burn":
         return self.changed(time=offset_of(self.time, epoch, "a burn's time"))
 
-    def with_errors(self, errors: Any) -> "Burn":
+    def with_errors(self, errors: ArrayLike | None) -> "Burn":
         """`errors` are a share of the size, and perhaps degrees. Its own errors prevail."""
         if errors is None or self.unknowns:
             return self
-        size, *direction = errors if np.ndim(errors) else [errors]
+        size, *direction = np.array(errors, dtype=object, ndmin=1)
         if len(direction) > 1:
             raise InputError("a burn's error is two numbers at most: a share, and degrees")
         return self.changed(size_error=size, direction_error=sum(direction))
 
-    def realised(self, normals: Any) -> Any:
+    def realised(self, normals: Array) -> Array:
         """The changes of velocity (N, 3) for standard normal numbers (N, `unknowns`)."""
         change = self.delta_v * (1 + self.size_error * normals[:, :1].sum(1, keepdims=True))
         if self.direction_error and self.size:
@@ -146,13 +148,13 @@ class Burn(Part):
             change += self.size * math.radians(self.direction_error) * normals[:, -2:] @ across
         return change
 
-    def pace(self, share: Any) -> Any:
+    def pace(self, share: Array) -> Array:
         """The acceleration over its mean, this share of the way through."""
         loss = self.mass_loss
         return -loss / math.log1p(-loss) / (1 - loss * share) if loss else np.ones_like(share)
 
 
-def as_burns(burns: Any, errors: Any = None) -> list[Burn]:
+def as_burns(burns: object, errors: ArrayLike | None = None) -> list[Burn]:
     """From a `Burn`, a text "WHEN,R,T,N" or "WHEN,R,T,N,DURATION", or a list of either."""
     found = []
     for one in burns if isinstance(burns, list | tuple) else [burns] * (burns is not None):

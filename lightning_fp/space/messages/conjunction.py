@@ -3,10 +3,10 @@
 import contextlib
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
 from lightning_fp.space.messages.blocks import Block
 from lightning_fp.space.messages.contents import messages_in, parse
@@ -61,13 +61,13 @@ class Conjunction:
     def radius(self) -> Radius:
         return combined_radius(self.header, self.segments)
 
-    def atmosphere(self) -> list[Any] | None:
+    def atmosphere(self) -> list[Array] | None:
         """How far one standard deviation of the air's density moves each state, (6,) each."""
         errors = [density_error_of(one) for one in self.objects]
         return [error[1] for error in errors if error] if all(errors) else None
 
 
-def density_error_of(message: Message) -> tuple[float, Any] | None:
+def density_error_of(message: Message) -> tuple[float, Array] | None:
     """From the DCP values: the air's relative σ, and how far that moves the state, (6,)."""
     deviation = stated(message.segment, "DCP_DENSITY")
     position, velocity = (

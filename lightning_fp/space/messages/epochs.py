@@ -13,7 +13,9 @@ from typing import Any
 import erfa
 import numpy as np
 from astropy_iers_data import IERS_A_FILE
+from numpy.typing import ArrayLike
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
 from lightning_fp.space.messages.blocks import shown
 from lightning_fp.space.messages.leap_seconds import load_leap_seconds
@@ -53,13 +55,13 @@ def _orientations() -> Any:
     return np.stack([days, ahead, x * erfa.DAS2R, y * erfa.DAS2R], 1)
 
 
-def pole_at(day: Any) -> tuple[Any, Any]:
+def pole_at(day: Array | float) -> tuple[Array, Array]:
     """x and y in rad at modified Julian dates. Beyond the table they stand still."""
     days, _, x, y = _orientations().T
     return np.interp(day, days, x), np.interp(day, days, y)
 
 
-def _ahead_of_tai(system: str, day: Any, fraction: Any) -> Any:
+def _ahead_of_tai(system: str, day: Array | float, fraction: Array | float) -> Array | float:
     if system == "TDB":
         return erfa.TTMTAI + erfa.dtdb(day, fraction, 0.0, 0.0, 0.0, 0.0)
     if system == "UT1":
@@ -107,7 +109,7 @@ class Epoch:
     def later(self, seconds: float) -> "Epoch":
         return Epoch(self.day, self.fraction + seconds / erfa.DAYSEC)
 
-    def julian(self, system: str, seconds: Any = 0.0) -> tuple[Any, Any]:
+    def julian(self, system: str, seconds: ArrayLike = 0.0) -> tuple[float, Array]:
         """The two-part date in a time system, some SI seconds later."""
         fraction = self.fraction + np.asarray(seconds) / erfa.DAYSEC
         if system == "UTC":
@@ -115,7 +117,7 @@ class Epoch:
                 return erfa.taiutc(self.day, fraction)
         return self.day, fraction + _ahead_of_tai(system, self.day, fraction) / erfa.DAYSEC
 
-    def texts(self, system: str, seconds: Any) -> list[str]:
+    def texts(self, system: str, seconds: Array | list[float]) -> list[str]:
         with _any_year():
             dates = erfa.d2dtf(system, 6, *self.julian(system, seconds))
         return [

@@ -4,7 +4,6 @@ import csv
 import io
 import json
 import re
-from typing import Any
 
 from lightning_fp.errors import InputError
 from lightning_fp.space.messages.blocks import NUMBER, Block
@@ -19,17 +18,17 @@ _HEADINGS = re.compile(r"""(?i)(?:^|[,;\t])["' ]*(SAT_?1_\w+|MEAN_MOTION)["' ]*(
 _NOTHING = {"", "NULL", "NONE", "N/A"}
 
 
-class _Pairs(list[tuple[str, Any]]):
+class _Pairs(list[tuple[str, object]]):
     """A JSON object. A dict would keep the last of two equal keys without a word."""
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, list):
         return " ".join(map(_text, value))
     return "" if value is None else str(value).strip()
 
 
-def _records_in(value: Any) -> list[Record]:
+def _records_in(value: object) -> list[Record]:
     if isinstance(value, _Pairs):
         names = [key.strip().upper() for key, _ in value]
         if any(name.startswith(("SAT", "TCA", "MEAN_MOTION", "TLE_")) for name in names):

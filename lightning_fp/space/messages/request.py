@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError, ModelWarning
 from lightning_fp.inputs.durations import Span, seconds_in
 from lightning_fp.space.messages.burns import Burn, as_burns
@@ -57,11 +60,11 @@ class Request:
     ballistic_coefficient: float | None
     radiation_coefficient: float | None
     thrust: float | None
-    noise: Any
+    noise: ArrayLike | None
     degree: int | None
     space_weather: str | None
     burns: list[Burn]
-    covariance: Any
+    covariance: Array
     uncertain: list[str]
 
     @property
@@ -108,11 +111,11 @@ def request_for(
     ballistic_coefficient: float | None = None,
     radiation_coefficient: float | None = None,
     thrust: float | None = None,
-    noise: Any = None,
+    noise: ArrayLike | None = None,
     degree: int | None = None,
     space_weather: str | Path | None = None,
-    burns: Any = None,
-    burn_error: Any = None,
+    burns: Burn | Sequence[Burn] | None = None,
+    burn_error: ArrayLike | None = None,
     uncertain_coefficients: bool = False,
     density_error: float | str | None = None,
     step: Span | None = None,

@@ -4,8 +4,8 @@ import csv
 import io
 import json
 from collections.abc import Iterator
-from typing import Any
 
+from lightning_fp.plain import PlainDict
 from lightning_fp.space.conjunctions.collision import Collision
 from lightning_fp.space.conjunctions.many_messages import Row
 
@@ -150,7 +150,7 @@ def as_table(events: Events) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def _records(events: Events) -> list[dict[str, Any]]:
+def _records(events: Events) -> list[PlainDict]:
     return [
         {
             "event": number,
@@ -167,7 +167,7 @@ def as_json(events: Events, alone: bool) -> str:
     return json.dumps(records[0] if alone else records, indent=2) + "\n"
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     """A spreadsheet would run text that starts like a formula."""
     if not isinstance(value, str):
         return value

@@ -5,12 +5,12 @@ steps and can afford fewer paths.
 """
 
 import math
-from typing import Any
 
 import torch
 
 import lightning_fp as lfp
 from lightning_fp.numerics.randomness import stream
+from lightning_fp.plain import PlainDict
 from lightning_fp.space.satellites.first_order import SatelliteProblem
 from lightning_fp.space.satellites.real_satellite import RealSatellite
 
@@ -31,7 +31,7 @@ def nonlinearity(problem: SatelliteProblem) -> float:
     return max(float(bend.abs().mean()), float((after - before @ (before.T @ after)).norm()))
 
 
-def orbit_defaults(problem: SatelliteProblem) -> dict[str, Any]:
+def orbit_defaults(problem: SatelliteProblem) -> PlainDict:
     """The parts go by their public names, which load the training's modules only now."""
     noiseless, real = problem.sde.is_deterministic, isinstance(problem.sde, RealSatellite)
     defaults = {

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fp.inputs.arguments import Array
+from lightning_fp.arrays import Array
 from lightning_fp.numerics.randomness import normal
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.coefficients import at

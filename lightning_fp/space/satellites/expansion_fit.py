@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError
-from lightning_fp.inputs.arguments import Array
 from lightning_fp.numerics.piecewise import SHARES, interpolating, lobatto
 from lightning_fp.numerics.randomness import normal, stream
 from lightning_fp.problems.coefficients import at

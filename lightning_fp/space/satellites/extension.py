@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from lightning_fp.errors import InputError
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.extension import Extension
 from lightning_fp.problems.flows import LogDensity
@@ -37,7 +37,7 @@ class SatelliteExtension(Extension):
         else:
             self.cartesian_chart = sde.chart
 
-    def default_settings(self) -> dict[str, Any]:
+    def default_settings(self) -> PlainDict:
         return orbit_defaults(self.problem)
 
     def linearised_mixtures(self) -> Callable[[Tensor], list[GaussianMixture]]:

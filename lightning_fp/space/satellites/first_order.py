@@ -3,14 +3,15 @@
 import math
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 
-from lightning_fp.inputs.arguments import Array
+from lightning_fp.arrays import Array
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.chart import jacobian
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.space.satellites.real_satellite import RealSatellite
@@ -30,7 +31,7 @@ class SatelliteProblem(Protocol):
 
     initial: Density
     gaussian: GaussianMixture
-    ephemeris: dict[str, Any] | None
+    ephemeris: PlainDict | None
     horizon: float
     dimension: int
 

@@ -10,14 +10,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import torch
 from numpy.polynomial import legendre
 
+from lightning_fp.arrays import Array, Indices
 from lightning_fp.errors import InputError
-from lightning_fp.inputs.arguments import Array
 from lightning_fp.numerics.integrators import collocation_weights, gauss_nodes
 from lightning_fp.space.forces.atmosphere import AtmosphericDrag
 from lightning_fp.space.forces.basic import J2, Force, TwoBody
@@ -80,7 +79,7 @@ class Track:
     states: Array  # (edges, N, 6)
     accelerations: Array  # (edges − 1, nodes, N, 3)
 
-    def within(self, pieces: Any, shares: Array) -> Array:
+    def within(self, pieces: Indices, shares: Array) -> Array:
         """The states (P, M, N, 6) at the shares (M,) or (P, M) of the pieces (P,)."""
         lengths = np.diff(self.edges)[pieces, None, None, None]
         accelerations, start = self.accelerations[pieces], self.states[pieces, None]

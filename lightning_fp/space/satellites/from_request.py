@@ -1,8 +1,8 @@
 """The problem that a request describes."""
 
 from dataclasses import asdict
-from typing import Any
 
+from lightning_fp.plain import PlainDict
 from lightning_fp.space.forces import gravity
 from lightning_fp.space.forces.atmosphere import AtmosphericDrag
 from lightning_fp.space.forces.basic import J2, Force, Thrust, TwoBody
@@ -13,7 +13,7 @@ from lightning_fp.space.messages.request import Request
 from lightning_fp.space.satellites.orbit_problem import OrbitProblem
 from lightning_fp.space.satellites.real_problem import RealOrbitProblem
 
-_WITHOUT_A_VALUE: dict[str, Any] = {
+_WITHOUT_A_VALUE: PlainDict = {
     "sun": gravity.Sun,
     "moon": gravity.Moon,
     "tides": gravity.SolidTides,
@@ -26,7 +26,7 @@ def forces_of(request: Request) -> list[Force]:
     date = message.start.texts("UTC", [0.0])[0], message.frame
     forces: list[Force] = [TwoBody(), *[J2()] * request.oblate]
     if "geopotential" in names:
-        degree: Any = {} if request.degree is None else {"degree": request.degree}
+        degree: PlainDict = {} if request.degree is None else {"degree": request.degree}
         forces = [TwoBody(gravity.FIELD_MU), gravity.Geopotential(*date, **degree)]
     forces += [kind(*date) for name, kind in _WITHOUT_A_VALUE.items() if name in names]
     if (radiation := request.radiation_coefficient) is not None:

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from lightning_fp.inputs.arguments import Array
+from lightning_fp.arrays import Array
 from lightning_fp.runtime.progress import track
 from lightning_fp.solution.solution import Solution
 from lightning_fp.space.mechanics.moments import cartesian_moments

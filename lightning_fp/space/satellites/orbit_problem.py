@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError, brief
 from lightning_fp.inputs.arguments import as_array, positive
 from lightning_fp.numerics.randomness import stream
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.change_of_variables import MappedDensity
 from lightning_fp.problems.chart import linearised
 from lightning_fp.problems.coefficients import at
@@ -59,7 +62,7 @@ class OrbitProblem(Problem):
         horizon: float,
         forces: list[Force] | None = None,
         noise: Any = 0.0,
-        ephemeris: dict[str, Any] | None = None,
+        ephemeris: PlainDict | None = None,
     ) -> None:
         horizon = self._take(state, covariance, horizon, forces, noise, ephemeris)
         # p₀, in the elements themselves.
@@ -88,7 +91,13 @@ class OrbitProblem(Problem):
         self.extension = SatelliteExtension(self)
 
     def _take(
-        self, state: Any, covariance: Any, horizon: float, forces: Any, noise: Any, ephemeris: Any
+        self,
+        state: ArrayLike,
+        covariance: ArrayLike,
+        horizon: float,
+        forces: list[Force] | None,
+        noise: ArrayLike,
+        ephemeris: PlainDict | None,
     ) -> float:
         """Checks and keeps the arguments, and returns the horizon."""
         given = definite_gaussian(state, covariance)
@@ -97,7 +106,7 @@ class OrbitProblem(Problem):
         horizon = checked_horizon(positive(horizon, "horizon"))
         self.state, self.covariance = given.means[0], given.covariances[0]
         self.forces: list[Force] = [TwoBody(), J2()] if forces is None else list(forces)
-        self.ephemeris: dict[str, Any] | None = ephemeris
+        self.ephemeris: PlainDict | None = ephemeris
         if ephemeris is not None:
             Ephemeris(**ephemeris).times(horizon)
         elements, gaussian = gaussian_in_elements(self.state, self.covariance, self.forces)
@@ -115,14 +124,14 @@ class OrbitProblem(Problem):
         return [*labels, *super().summary(), *self.remarks]
 
 
-def definite_gaussian(state: Any, covariance: Any) -> GaussianMixture:
+def definite_gaussian(state: ArrayLike, covariance: ArrayLike) -> GaussianMixture:
     """An orbit's covariance may be as thin as rounding allows, but not flat."""
     given = Gaussian(state, covariance)
     return GaussianMixture(given.weights, given.means, given.covariances)
 
 
 def gaussian_in_elements(
-    state: Any, covariance: Any, forces: list[Force]
+    state: Array, covariance: Array, forces: list[Force]
 ) -> tuple[GeneralisedEquinoctial, GaussianMixture]:
     """The elements that suit the orbit, and the covariance mapped linearly into them."""
     elements = _elements_for(state, forces)
@@ -133,7 +142,7 @@ def gaussian_in_elements(
     return elements, gaussian
 
 
-def _elements_for(state: Any, forces: list[Force]) -> GeneralisedEquinoctial:
+def _elements_for(state: Array, forces: list[Force]) -> GeneralisedEquinoctial:
     masses = [force for force in forces if isinstance(force, TwoBody)]
     if len(masses) != 1 or not all(isinstance(force, Force) for force in forces):
         raise InputError(f"forces must be Force objects with one TwoBody, not {brief(forces)}")
@@ -153,7 +162,7 @@ def _elements_for(state: Any, forces: list[Force]) -> GeneralisedEquinoctial:
     return GeneralisedEquinoctial(mu, oblate.radius, oblate.j2 * oblate.mu / mu, retrograde)
 
 
-def _check_closed(mean: Tensor, spread: Any) -> None:
+def _check_closed(mean: Tensor, spread: Array) -> None:
     eccentricity = mean[1:3].norm() + _DEVIATIONS * max(spread[1:3])
     if not (mean[0] > _DEVIATIONS * spread[0] and eccentricity < 1):
         raise InputError(
@@ -162,7 +171,7 @@ def _check_closed(mean: Tensor, spread: Any) -> None:
         )
 
 
-def _checked_noise(noise: Any, horizon: float, speed: float) -> list[float]:
+def _checked_noise(noise: ArrayLike, horizon: float, speed: float) -> list[float]:
     strengths = as_array(noise, "noise").ravel()
     if strengths.size not in (1, 3) or strengths.min() < 0:
         raise InputError(

@@ -10,7 +10,8 @@ from scipy.linalg import block_diag
 from lightning_fp.errors import InputError, ModelWarning
 from lightning_fp.events.convex import Box
 from lightning_fp.inputs.arguments import as_array
-from lightning_fp.problems.chart import jacobian
+from lightning_fp.plain import PlainDict
+from lightning_fp.problems.chart import Chart, jacobian
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.problem import MAX_BREAKPOINTS, MAX_DIMENSION, Problem
@@ -54,7 +55,7 @@ class RealOrbitProblem(OrbitProblem):
         horizon: float,
         forces: list[Force] | None = None,
         noise: Any = 0.0,
-        ephemeris: dict[str, Any] | None = None,
+        ephemeris: PlainDict | None = None,
         burns: list[Burn] | None = None,
         uncertain: list[str] | None = None,
     ) -> None:
@@ -94,7 +95,7 @@ class RealOrbitProblem(OrbitProblem):
         return [*self._doubts, *super().cautions()]
 
 
-def _timed(burns: list[Burn], ephemeris: dict[str, Any] | None, horizon: float) -> list[Burn]:
+def _timed(burns: list[Burn], ephemeris: PlainDict | None, horizon: float) -> list[Burn]:
     epoch = ephemeris and Epoch.parse(ephemeris["epoch"], ephemeris.get("time_system", "UTC"))
     timed = sorted((burn.from_epoch(epoch or None) for burn in burns), key=lambda burn: burn.span)
     if timed and timed[0].span[0] < -1e-6:
@@ -105,7 +106,7 @@ def _timed(burns: list[Burn], ephemeris: dict[str, Any] | None, horizon: float) 
 
 
 def _joined(
-    own: GaussianMixture, given: GaussianMixture, elements: Any, parameters: int
+    own: GaussianMixture, given: GaussianMixture, elements: Chart, parameters: int
 ) -> GaussianMixture:
     """The Gaussian in the elements and θ. `own` is that in the elements alone."""
     x = torch.tensor(given.mean[:6])
