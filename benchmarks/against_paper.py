@@ -20,17 +20,17 @@ def reached(measures):
 
 
 def ours(truth):
-    """The shortest whole training that gets there. Its seconds include the survey."""
+    """The shortest whole training that gets there. Its seconds include the pilot run."""
     for steps in (25, 50, 75, 100, 150, 200, 400):
         warmup = f"--density.optimisation.warmup_steps={steps // 10}"
         settings = Settings(CASE, flags=[f"--density.steps={steps}", warmup])
         start = time.perf_counter()
         PilotRun(settings.problem)
-        surveying = time.perf_counter() - start
+        piloting = time.perf_counter() - start
         data = settings.make("data", problem=settings.problem, seed=0)
         *measures, _, seconds = trained(settings.make("density"), data, truth)
         if reached(measures):
-            return [*measures[:2], steps, surveying + seconds]
+            return [*measures[:2], steps, piloting + seconds]
     raise SystemExit("our recipe did not reach the published accuracy")
 
 
@@ -54,7 +54,7 @@ if __name__ == "__main__":
     parser.add_argument("--limit", type=float, default=120, help="seconds for each of the paper's")
     limit, truth = parser.parse_args().limit, truth_of(Settings(CASE).problem)
     rows = {
-        "ours, with the survey": (own := ours(truth)),
+        "ours, with the pilot run": (own := ours(truth)),
         "the paper's, in time slices": papers(truth, False, limit),
         "the paper's, with its batches": papers(truth, True, limit),
     }

@@ -16,6 +16,7 @@ _PACKAGES = {
     "conjunctions": "space.conjunctions",
     "environment": "space.forces",
     "evaluation": "checks",
+    "figures": "reporting.plots",
     "messages": "space.messages",
     "orbits": "space.mechanics",
     "reporting.figures": "reporting.plots",
@@ -134,7 +135,7 @@ def _home(module: str) -> str:
     """Where a module is now."""
     old = module.removeprefix(_PREFIX)
     package, _, leaf = old.rpartition(".")
-    if old in MODULES or (old in _PACKAGES and old != "orbits"):
+    if old in MODULES or (old in _PACKAGES and old not in ("figures", "orbits")):
         return _PREFIX + (MODULES.get(old) or _PACKAGES[old])
     return f"{_PREFIX}{_PACKAGES[package]}.{leaf}" if package in _PACKAGES else module
 

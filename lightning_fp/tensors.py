@@ -17,6 +17,10 @@ ParticleValues = Float[Tensor, " N"]
 Times = Float[Tensor, " M"]
 SliceStates = Float[Tensor, "#M #P n"]
 SliceValues = Float[Tensor, "#M #P"]
+# A mixture of K components at each time.
+MixtureWeights = Float[Tensor, "M K"]
+MixtureMeans = Float[Tensor, "M n K"]
+MixtureFactors = Float[Tensor, "M n n K"]
 
 Scalar = Float[Tensor, ""]
 Vector = Float[Tensor, " _size"]

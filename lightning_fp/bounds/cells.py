@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from lightning_fp.bounds.relaxation import network_range
 from lightning_fp.events.convex import Box
 from lightning_fp.events.distances import distance_range
 from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.tensors import Indices, Matrix, Vector
 
 _ELEMENTS_AT_ONCE = 2**19  # 4 MB of float64, which stays in the cache.
 # float64's 1e-16, grown by exponents of up to 700 and by the sum over components.
@@ -18,7 +18,7 @@ _ROUNDING = 1e-11
 Snapshot = GaussianMixture | NetworkDensity
 
 
-def density_range(density: Snapshot, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+def density_range(density: Snapshot, lower: Matrix, upper: Matrix) -> tuple[Vector, Vector]:
     """Bounds (N,) from below and above on the density over each of the boxes (N, n)."""
     if isinstance(density, NetworkDensity):
         return network_range(density, lower, upper)
@@ -37,10 +37,10 @@ def density_range(density: Snapshot, lower: Tensor, upper: Tensor) -> tuple[Tens
 class Cells:
     """Boxes (N, n) that fill a domain, and the least and the most of the density in each (N,)."""
 
-    lower: Tensor
-    upper: Tensor
-    least: Tensor
-    most: Tensor
+    lower: Matrix
+    upper: Matrix
+    least: Vector
+    most: Vector
 
     @classmethod
     def whole(cls, density: Snapshot, domain: Box) -> "Cells":
@@ -51,10 +51,10 @@ class Cells:
         return len(self.lower)
 
     @property
-    def volumes(self) -> Tensor:
+    def volumes(self) -> Vector:
         return (self.upper - self.lower).prod(1)
 
-    def split(self, density: Snapshot, rows: Tensor, axes: Tensor, cuts: Tensor) -> "Cells":
+    def split(self, density: Snapshot, rows: Indices, axes: Indices, cuts: Vector) -> "Cells":
         """Cuts each chosen cell in two. A part's bounds are never looser than the whole's."""
         on_axis = torch.nn.functional.one_hot(axes, self.lower.shape[1]).bool()
         lower, upper = self.lower[rows], self.upper[rows]

@@ -3,14 +3,15 @@
 import math
 
 import torch
-from torch import Tensor
+
+from lightning_fp.tensors import Matrix, Vector
 
 # Shares of the wealth to bet, from timid to nearly all. Each gives a valid bound.
 _STAKES = torch.tensor([0.05, 0.25, 0.6, 0.97], dtype=torch.float64)
 _REFINEMENTS = 4  # Newton steps. The result is checked, so too few only loosen the bound.
 
 
-def upper_mean_bound(samples: Tensor, risk: float) -> float:
+def upper_mean_bound(samples: Vector, risk: float) -> float:
     """A number that is below the true mean with probability `risk` at most, at any sample size.
 
     If m is the true mean, Π (1 + λ (m − Xᵢ)) has expectation 1 for any stake λ in [0, 1), so by
@@ -21,7 +22,7 @@ def upper_mean_bound(samples: Tensor, risk: float) -> float:
     values = samples.double()[None]
     stakes, needed = _STAKES[:, None], math.log(len(_STAKES) / risk)
 
-    def wealth(mean: Tensor) -> tuple[Tensor, Tensor]:
+    def wealth(mean: Matrix) -> tuple[Matrix, Matrix]:
         gains = stakes * (mean - values)
         return gains.log1p().sum(1, keepdim=True), (stakes / (1 + gains)).sum(1, keepdim=True)
 

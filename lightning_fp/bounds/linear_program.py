@@ -5,14 +5,14 @@ from typing import Literal
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.bounds.cells import Cells, Snapshot
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.inputs.arguments import count
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.tensors import Mask
 
 Partition = Literal["guided", "uniform"]
 MAX_CELLS = 1_000_000  # A limit on memory, which grows with the cells.
@@ -26,18 +26,18 @@ class LinearProgram:
 
     lower: float
     upper: float
-    cell_lower: Array  # (N, n)
-    cell_upper: Array  # (N, n)
-    density_floor: Array  # p⁻, (N,)
-    density_ceiling: Array  # p⁺, (N,)
+    cell_lower: MatrixArray  # (N, n)
+    cell_upper: MatrixArray  # (N, n)
+    density_floor: VectorArray  # p⁻, (N,)
+    density_ceiling: VectorArray  # p⁺, (N,)
     inside: np.ndarray  # (N,)
     touching: np.ndarray  # (N,)
-    minimiser: Array  # (N,)
-    maximiser: Array  # (N,)
+    minimiser: VectorArray  # (N,)
+    maximiser: VectorArray  # (N,)
 
 
 def solve_cells(
-    cells: Cells, bound: float, inside: Tensor, touching: Tensor, contained: bool = True
+    cells: Cells, bound: float, inside: Mask, touching: Mask, contained: bool = True
 ) -> LinearProgram:
     """The closed form. Every cell starts at its floor, and the event's share what mass is left.
 

@@ -6,7 +6,6 @@ B · Vol is useless for such an event, since its volume along the free coordinat
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from lightning_fp.bounds.step_function import StepFunction
 from lightning_fp.bounds.sup_norm import bound_from_maxima
@@ -15,6 +14,7 @@ from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.projection import Projection
 from lightning_fp.runtime.progress import track
+from lightning_fp.tensors import Matrices, Matrix, Particles
 
 _INTERVALS = 32  # A budget: the spans of τ at whose ends the error is searched.
 # Each round keeps the best places of the one before, and samples their fibres more finely.
@@ -36,10 +36,10 @@ def fibres_through(
     projection: Projection,
     density: MixtureDensity,
     time: float,
-    states: Tensor,
+    states: Particles,
     size: int,
     generator: torch.Generator,
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Matrices, Matrix]:
     """`size` weighted samples of the fibre through each of the states (J, n)."""
     y = projection.point(states, time)[:, None, projection.coordinates].expand(-1, size, -1)
     return projection.fibres(density.mixture(time), time, states, y, generator, _WIDENING)

@@ -14,6 +14,7 @@ from lightning_fp.events.event import Complement, Event
 from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.tensors import Matrix, Particles, Scalar, Vector
 
 # The chance that the numerical error of P̂ is larger than stated.
 RISK = 1e-5
@@ -29,7 +30,7 @@ class Mass(NamedTuple):
     upper: float
 
     @classmethod
-    def of_replicates(cls, values: Tensor) -> "Mass":
+    def of_replicates(cls, values: Vector) -> "Mass":
         """From independent, unbiased estimates."""
         mean = float(values.mean())
         error = _ROUNDING * mean
@@ -39,7 +40,7 @@ class Mass(NamedTuple):
         return cls(min(mean, 1.0), min(max(mean - error, 0.0), 1.0), min(mean + error, 1.0))
 
 
-def scrambled_points(dimension: int, size: int, seed: int) -> Iterator[Tensor]:
+def scrambled_points(dimension: int, size: int, seed: int) -> Iterator[Matrix]:
     """`REPLICATES` Sobol sets in the unit cube, each under its own random digital shift."""
     engine = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed)
     digits = (engine.draw(size, dtype=torch.float64) * 2**30).long()
@@ -47,7 +48,7 @@ def scrambled_points(dimension: int, size: int, seed: int) -> Iterator[Tensor]:
         yield ((digits ^ shift).double() + 0.5) / 2**30
 
 
-def _normal_tail(z: Tensor) -> Tensor:
+def _normal_tail(z: Matrix) -> Matrix:
     return torch.erfc(-z / math.sqrt(2)) / 2
 
 
@@ -63,7 +64,7 @@ def convex_mass(mixture: GaussianMixture, event: ConvexEvent, seed: int) -> Mass
     return Mass.of_replicates(_convex_replicates(mixture, event, seed))
 
 
-def _convex_replicates(mixture: GaussianMixture, event: ConvexEvent, seed: int) -> Tensor:
+def _convex_replicates(mixture: GaussianMixture, event: ConvexEvent, seed: int) -> Vector:
     """Genz's method: one coordinate after another is confined, given those before it.
 
     Its error is relative to the mass, so it serves small events too. One dimension is exact.
@@ -77,7 +78,7 @@ def _convex_replicates(mixture: GaussianMixture, event: ConvexEvent, seed: int) 
     )
     weights, means, factors = map(torch.from_numpy, (mapped.weights, mapped.means, mapped.factors))
 
-    def estimate(points: Tensor) -> Tensor:
+    def estimate(points: Particles) -> Scalar:
         white = means.new_zeros(len(weights), len(points), mapped.dimension)
         known, share = torch.zeros_like(white), means.new_ones(())
         for i in range(mapped.dimension):
@@ -104,7 +105,7 @@ def _convex_replicates(mixture: GaussianMixture, event: ConvexEvent, seed: int) 
 
 def replicates(
     mixture: GaussianMixture, event: Event, seed: int, point: Callable[[Tensor], Tensor] | None
-) -> Tensor:
+) -> Vector:
     """Independent, unbiased estimates of P̂, or one exact value. The event is on `point`(state)."""
     if isinstance(event, Complement):
         return 1 - replicates(mixture, event.event, seed, point)

@@ -4,11 +4,11 @@ Each unit is an affine form in the box's coordinates and in one symbol for each 
 """
 
 import torch
-from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.models.networks import ACTIVATIONS, MLP
+from lightning_fp.tensors import Matrices, Matrix, Vector
 
 # The largest first and second derivative, rounded up.
 _STEEPNESS = {"silu": (1.1, 0.5), "tanh": (1.0, 0.77), "sin": (1.0, 1.0)}
@@ -17,7 +17,7 @@ _LEAST_SILU = -0.2785  # The minimum of x σ(x), at x = -1.2785, rounded down.
 _ROUNDING, _NUMBERS_AT_ONCE = 1e-8, 2**22
 
 
-def _about_chord(name: str, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _about_chord(name: str, low: Matrix, high: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """A slope, and the least and the most of σ(x) − slope · x between low and high."""
     function, width = ACTIVATIONS[name], high - low
     slope = ((function(high) - function(low)) / width).nan_to_num(0.0)
@@ -31,7 +31,7 @@ def _about_chord(name: str, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, 
     return slope, ends.amin(0) - sag, ends.amax(0) + sag
 
 
-def _image(name: str, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+def _image(name: str, low: Matrix, high: Matrix) -> tuple[Matrix, Matrix]:
     if name == "sin":
         return torch.full_like(low, -1.0), torch.full_like(low, 1.0)
     first, last = ACTIVATIONS[name](low), ACTIVATIONS[name](high)
@@ -39,7 +39,7 @@ def _image(name: str, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     return least, last.maximum(first)
 
 
-def _output_range(network: MLP, centre: Tensor, symbols: Tensor) -> tuple[Tensor, Tensor]:
+def _output_range(network: MLP, centre: Matrix, symbols: Matrices) -> tuple[Vector, Vector]:
     """For the inputs centre + Σ εᵢ symbolsᵢ, of shapes (N, d) and (N, i, d), with all |εᵢ| ≤ 1."""
     low, high = centre - symbols.abs().sum(1), centre + symbols.abs().sum(1)
     for layer in network.layers:
@@ -59,7 +59,7 @@ def _output_range(network: MLP, centre: Tensor, symbols: Tensor) -> tuple[Tensor
 
 
 @torch.no_grad()
-def network_range(density: NetworkDensity, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+def network_range(density: NetworkDensity, lower: Matrix, upper: Matrix) -> tuple[Vector, Vector]:
     """Bounds (N,) from below and above over each of the boxes (N, n) in the domain."""
     model, time, network = density.model, density.time, density.model.network
     if type(network) is not MLP:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from lightning_fp.bounds.step_function import StepFunction
 from lightning_fp.errors import TrainingError
@@ -13,6 +12,7 @@ from lightning_fp.models.error_models import ErrorModel
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.flows import Field
 from lightning_fp.runtime.progress import track
+from lightning_fp.tensors import Matrix, SliceStates, SliceValues, Times, Vector
 
 # At each time: random points, the best of them that climb, and their steps.
 _CANDIDATES, _STARTS, _ASCENT_STEPS = 1024, 16, 30
@@ -30,8 +30,8 @@ class SupNormBound(StepFunction):
 
 
 def maximise(
-    field: Field, density: DensityModel, domain: Box, time: Tensor, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
+    field: Field, density: DensityModel, domain: Box, time: Times, generator: torch.Generator
+) -> tuple[Vector, Matrix]:
     """The largest value of a latent density `field` in the domain at each time, and its state.
 
     It climbs from the best of many starts, in steps that are scaled to the component there.
@@ -40,7 +40,7 @@ def maximise(
     tau, rows = frame.clock.tau(time), torch.arange(len(time))
     lower, upper = torch.from_numpy(domain.lower), torch.from_numpy(domain.upper)
 
-    def values(z: Tensor) -> tuple[Tensor, Tensor]:
+    def values(z: SliceStates) -> tuple[SliceValues, SliceStates]:
         x = frame.decode(time, z).clamp(lower, upper)
         return field(tau, frame.encode(time, x).float()).double(), x
 
@@ -64,7 +64,7 @@ def maximise(
     return highest / frame.log_volume(time).exp(), torch.cat(places, 1)[rows, where]
 
 
-def bound_from_maxima(maxima: Tensor, peaks: Tensor) -> Tensor:
+def bound_from_maxima(maxima: Vector, peaks: Vector) -> Vector:
     """2 max|ê| at a series of times, made to hold between them and where ê happens to dip.
 
     The factor 2 covers an ê whose own error is below max|ê|. That error is inherited from earlier

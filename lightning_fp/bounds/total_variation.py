@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.bounds.step_function import StepFunction
@@ -19,6 +18,7 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.runtime.progress import showing_progress, track
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import slices_at
+from lightning_fp.tensors import Particles, ParticleValues, Scalar, Vector
 
 # Limits on memory, on the rough estimate's noise, and on time.
 _POINTS_AT_ONCE, _FEWEST_ROUGH, MOST_PATHS = 8192, 512, 2**22
@@ -38,14 +38,14 @@ class TVBound(StepFunction):
 
 def _shortfalls(
     density: DensityModel, pilot: PilotRun, paths: int, generator: torch.Generator
-) -> Iterator[Tensor]:
+) -> Iterator[Vector]:
     """(1 − W)₊ on fresh paths, up to each of the stepping's `weight_times`."""
     sde, frame, times = pilot.problem.sde, density.frame, pilot.stepping.weight_times
 
-    def log_density(time: Tensor, x: Tensor) -> Tensor:
+    def log_density(time: Scalar, x: Particles) -> ParticleValues:
         return density.log_density(time[None], x[None])[0]
 
-    def residual(time: Tensor, x: Tensor) -> Tensor:
+    def residual(time: Scalar, x: Particles) -> ParticleValues:
         chunks = (slices_at(sde, time[None], part[None]) for part in x.split(_POINTS_AT_ONCE))
         latent = (frame.encode_slices(chunk).to(torch.float32) for chunk in chunks)
         return torch.cat([density.residual(chunk)[1][0] for chunk in latent]).double()

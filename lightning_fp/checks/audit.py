@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from lightning_fp.bounds.marginal import MarginalBound, fibres_through
 from lightning_fp.bounds.sup_norm import SupNormBound
@@ -22,6 +21,7 @@ from lightning_fp.problems.projection import Projection
 from lightning_fp.runtime.progress import track
 from lightning_fp.runtime.worker import Worker
 from lightning_fp.simulation.cloud import Cloud
+from lightning_fp.tensors import Matrices, SliceStates, SliceValues, Times
 
 _TIMES_AT_ONCE = 11  # A limit on memory.
 
@@ -46,8 +46,8 @@ class Audit:
 
 @torch.no_grad()
 def suspects(
-    density: DensityModel, bound: SupNormBound | None, truth: ReferenceSample, time: Tensor
-) -> Tensor:
+    density: DensityModel, bound: SupNormBound | None, truth: ReferenceSample, time: Times
+) -> Matrices:
     """Where samples of p would miss a large error: about p̂'s components, and where ê peaks."""
     size = max(density.components, 32) * (1 if truth.reference.cost > 8 else 4)
     frame = density.frame
@@ -58,8 +58,8 @@ def suspects(
 
 
 def _worst_states_at(
-    density: DensityModel, times: list[float], states: list[list[float]], time: Tensor
-) -> Tensor:
+    density: DensityModel, times: list[float], states: list[list[float]], time: Times
+) -> Matrices:
     """The tabulated state nearest to each time, carried there by the frame, (M, 1, n)."""
     nodes, frame = time.new_tensor(times), density.frame
     nearest = (time[:, None] - nodes).abs().argmin(1)
@@ -144,7 +144,7 @@ def _marginal_held(density: Any, bound: MarginalBound, truth: ReferenceSample) -
     worst = _worst_states_at(density, bound.times, bound.worst_states, time)
     states = torch.cat([worst, truth.samples[:, : places - 1]], 1)
 
-    def integrals(states: Tensor, size: int) -> Tensor:
+    def integrals(states: SliceStates, size: int) -> SliceValues:
         fibres = [
             fibres_through(projection, density, now, through, size, truth.generator)
             for now, through in zip(time.tolist(), states, strict=True)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import StackedArray, VectorArray
 from lightning_fp.checks.monte_carlo import fit_mixture
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import positive
@@ -22,6 +22,7 @@ from lightning_fp.simulation.adaptive_ode import solve_in_spans
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.standard_form import in_standard_form
+from lightning_fp.tensors import Matrices, Matrix, States, Times, Vectors
 
 # Far under a baseline's own error; and the work after which an ODE counts as stiff.
 _TOLERANCE, _MOST_EVALUATIONS = 1e-8, 100_000
@@ -71,18 +72,18 @@ class MomentPropagation(Propagation):
     def _linearised(self, mean: Tensor, root: Tensor, time: float) -> tuple[Tensor, Tensor, Tensor]:
         """The mean's rate (K, n), F S and A = ggᵀ (K, n, n)."""
 
-    def _columns(self, flat: Array) -> Array:
+    def _columns(self, flat: VectorArray) -> StackedArray:
         return self._first + flat.reshape(self._first.shape) * self._units
 
     @torch.no_grad()
-    def _rate(self, time: float, flat: Array) -> Array:
+    def _rate(self, time: float, flat: VectorArray) -> VectorArray:
         columns = torch.from_numpy(self._columns(flat))
         mean, root = columns[..., 0], columns[..., 1:]
         moving, stretching, spreading = self._linearised(mean, root, time)
         growing = stretching + torch.linalg.solve_ex(root, spreading).result.mT / 2
         return (torch.cat([moving[..., None], growing], -1).numpy() / self._units).ravel()
 
-    def _spreading(self, x: Tensor, time: float) -> Tensor:
+    def _spreading(self, x: States, time: float) -> Matrices:
         noise = noise_matrix(self.sde, x, at(x, time))
         return noise @ noise.mT
 
@@ -105,7 +106,9 @@ class GaussianApproximation(MomentPropagation):
         initial = problem.initial.as_mixture()
         return GaussianMixture([1.0], initial.mean[None], initial.covariance[None])
 
-    def _linearised(self, mean: Tensor, root: Tensor, time: float) -> tuple[Tensor, Tensor, Tensor]:
+    def _linearised(
+        self, mean: Matrix, root: Matrices, time: float
+    ) -> tuple[Matrix, Matrices, Matrices]:
         slopes = jacobian(lambda x: self.sde.drift(x, at(x, time)), mean).to(mean)
         return self.sde.drift(mean, at(mean, time)), slopes @ root, self._spreading(mean, time)
 
@@ -125,13 +128,15 @@ class UnscentedTransform(GaussianApproximation):
         self.alpha = positive(alpha, "alpha")
         super().__init__(problem)
 
-    def _linearised(self, mean: Tensor, root: Tensor, time: float) -> tuple[Tensor, Tensor, Tensor]:
+    def _linearised(
+        self, mean: Matrix, root: Matrices, time: float
+    ) -> tuple[Matrix, Matrices, Matrices]:
         n = mean.shape[-1]
         reach = self.alpha * n**0.5
         steps = reach * root.movedim(-1, 0)
         points = torch.cat([mean[None], mean + steps, mean - steps])
 
-        def average(values: Tensor) -> Tensor:
+        def average(values: Vectors) -> Vectors:
             return values[0] + (values[1:] - values[0]).sum(0) / (2 * reach**2)
 
         drifts = self.sde.drift(points, at(points, time))
@@ -178,7 +183,7 @@ def linearised_mixtures(pilot: PilotRun) -> Callable[[Tensor], list[GaussianMixt
     ]
 
 
-def baselines_for(pilot: PilotRun, times: Tensor) -> dict[str, Callable[[], LogDensity]]:
+def baselines_for(pilot: PilotRun, times: Times) -> dict[str, Callable[[], LogDensity]]:
     """What a run is compared with at the times. Each is computed only when it is called for."""
     problem, forcing = pilot.problem, pilot.stepping.forcing
     return problem.extension.baselines(times) or {

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from scipy import sparse
 from scipy.interpolate import CubicSpline
-from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import Array, VectorArray
 from lightning_fp.checks.reference import Reference
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box
@@ -18,6 +17,7 @@ from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.adaptive_ode import solve_in_spans
 from lightning_fp.simulation.forcing import Forcing
+from lightning_fp.tensors import SliceStates, SliceValues, Times
 
 # The central differences of fourth order, and the nodes that they use.
 _FIRST = np.array([1, -8, 0, 8, -1]) / 12
@@ -42,7 +42,7 @@ class GridReference(Reference):
         return replace(self, span=wider, cells=self.cells * 5 // 2)
 
     @cached_property
-    def _nodes(self) -> Array:
+    def _nodes(self) -> VectorArray:
         return np.linspace(self.span.lower[0], self.span.upper[0], self.cells)
 
     @cached_property
@@ -52,18 +52,18 @@ class GridReference(Reference):
         first = sparse.diags_array(_FIRST / width, offsets=_OFFSETS, shape=shape).tocsr()
         second = sparse.diags_array(_SECOND / width**2, offsets=_OFFSETS, shape=shape).tocsr()
 
-        def fields(time: float) -> tuple[Array, Array]:
+        def fields(time: float) -> tuple[VectorArray, VectorArray]:
             drift = sde.drift(x, at(x, time))[:, 0]
             spread = noise_matrix(sde, x, at(x, time)).square().sum((1, 2)) / 2
             if not torch.isfinite(drift + spread).all():
                 raise InputError("the SDE is not defined on the whole grid")
             return drift.numpy(), spread.numpy()
 
-        def rate(time: float, p: Array) -> Array:
+        def rate(time: float, p: VectorArray) -> VectorArray:
             drift, spread = fields(time)
             return second @ (spread * p) - first @ (drift * p)
 
-        def matrix(time: float, _: Array) -> sparse.sparray:
+        def matrix(time: float, _: VectorArray) -> sparse.sparray:
             drift, spread = fields(time)
             return (second * spread - first * drift).tocsc()
 
@@ -79,8 +79,8 @@ class GridReference(Reference):
 
     @torch.no_grad()
     def pdf(
-        self, time: Tensor, x: Tensor, generator: torch.Generator, effort: int = 1
-    ) -> tuple[Tensor, Tensor]:
+        self, time: Times, x: SliceStates, generator: torch.Generator, effort: int = 1
+    ) -> tuple[SliceValues, SliceValues]:
         values = torch.full_like(x[..., 0], torch.nan)
         if self._solution is not None:
             for row, now in enumerate(time.tolist()):

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from lightning_fp.checks.pointwise_reference import ReversedPaths
 from lightning_fp.models.mixture import MixtureDensity
@@ -12,11 +11,19 @@ from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.sde import SDE
 from lightning_fp.simulation.paths import Shocks
 from lightning_fp.simulation.slices import Slices
+from lightning_fp.tensors import (
+    Matrices,
+    Particles,
+    ParticleValues,
+    SliceStates,
+    SliceValues,
+    Times,
+)
 
 
 def _reversed_kick(
-    sde: SDE, model: MixtureDensity, y: Tensor, time: float, duration: float, shocks: Shocks
-) -> Tensor:
+    sde: SDE, model: MixtureDensity, y: Particles, time: float, duration: float, shocks: Shocks
+) -> Particles:
     """One step of all the terms that come from noise, by Heun's method.
 
     Euler's would narrow the paths' spread by several percent, and halve their visits to the tails.
@@ -28,7 +35,7 @@ def _reversed_kick(
     tau, (centre, scale) = frame.clock.tau(now), frame.at(now)
     inverse = scale[0].inverse()
 
-    def pull(y: Tensor, noise: Tensor, flux: Tensor | float) -> Tensor:
+    def pull(y: Particles, noise: Matrices, flux: Particles | float) -> Particles:
         score = model.score(tau, ((y - centre) @ inverse.T)[None].float())[0].to(y) @ inverse
         along = (noise * score[..., None]).sum(-2, keepdim=True)
         return duration * ((noise * along).sum(-1) + flux)
@@ -50,10 +57,12 @@ class GuidedReference(ReversedPaths):
     model: MixtureDensity
     name = "guided pointwise"
 
-    def _log_factor(self, time: Tensor, x: Tensor) -> Tensor:
+    def _log_factor(self, time: Times, x: SliceStates) -> SliceValues:
         return self.model.log_density(time, x)
 
-    def _step(self, y: Tensor, start: float, end: float, shocks: Shocks) -> tuple[Tensor, Tensor]:
+    def _step(
+        self, y: Particles, start: float, end: float, shocks: Shocks
+    ) -> tuple[Particles, ParticleValues]:
         sde, middle = self.problem.sde, (start + end) / 2
         before = sde.make_flow().carry(y, start, middle)
         after = _reversed_kick(sde, self.model, before, middle, start - end, shocks)

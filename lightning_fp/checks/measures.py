@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from lightning_fp.checks.metrics import RelativeDivergence, TotalVariation, WorstNormalisedError
 from lightning_fp.checks.reference import Reference
@@ -14,6 +13,7 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.flows import LogDensity
 from lightning_fp.runtime.progress import track
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.tensors import Matrices, Scalar, Vector
 
 # Budgets of samples. A measure's standard error follows from them.
 _RD_SAMPLES, _MASS_SAMPLES = 16_384, 2**14
@@ -76,8 +76,8 @@ class ReferenceSample:
     def measure(
         self,
         log_density: LogDensity,
-        suspects: Tensor | None = None,
-        masses: Tensor | None = None,
+        suspects: Matrices | None = None,
+        masses: Vector | None = None,
         search: bool = True,
         bound: Callable[[float], float] | None = None,
     ) -> Measures:
@@ -115,10 +115,10 @@ class ReferenceSample:
         )
 
 
-def masses_in_domain(density: MLPDensity, truth: ReferenceSample) -> Tensor:
+def masses_in_domain(density: MLPDensity, truth: ReferenceSample) -> Vector:
     """Of a density that is not normalised, at each of the truth's times."""
 
-    def mass(now: NetworkDensity) -> Tensor:
+    def mass(now: NetworkDensity) -> Scalar:
         parts = (now.weighted(now.domain, _MASS_SAMPLES, truth.generator)[1] for _ in range(32))
         return torch.stack([weights.sum() for weights in parts]).mean()
 

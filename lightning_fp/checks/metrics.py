@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from lightning_fp.tensors import Scalar, Vector
 
-def _zero() -> Tensor:
+
+def _zero() -> Scalar:
     return torch.zeros((), dtype=torch.float64)
 
 
@@ -23,7 +25,7 @@ class _SampleMean(Metric):
         self.add_state("total", _zero(), dist_reduce_fx="sum")
         self.add_state("samples", _zero(), dist_reduce_fx="sum")
 
-    def _add(self, values: Tensor) -> None:
+    def _add(self, values: Vector) -> None:
         self.total += values.sum()
         self.samples += values.numel()
 
@@ -35,10 +37,10 @@ class TotalVariation(_SampleMean):
     0.25
     """
 
-    def update(self, log_model: Tensor, log_true: Tensor) -> None:
+    def update(self, log_model: Vector, log_true: Vector) -> None:
         self._add((-(log_model - log_true).expm1()).clamp_min(0).nan_to_num(0.0))
 
-    def compute(self) -> Tensor:
+    def compute(self) -> Scalar:
         return self.total / self.samples + (self.mass - 1) / 2
 
 
@@ -49,10 +51,10 @@ class RelativeDivergence(_SampleMean):
     3.0
     """
 
-    def update(self, log_model: Tensor, log_true: Tensor | None = None) -> None:
+    def update(self, log_model: Vector, log_true: Vector | None = None) -> None:
         self._add(-log_model)
 
-    def compute(self) -> Tensor:
+    def compute(self) -> Scalar:
         return self.total / self.samples + self.mass
 
 
@@ -73,10 +75,10 @@ class WorstNormalisedError(Metric):
         self.add_state("error", _zero(), dist_reduce_fx="max")
         self.add_state("peak", _zero(), dist_reduce_fx="max")
 
-    def update(self, log_model: Tensor, log_true: Tensor) -> None:
+    def update(self, log_model: Vector, log_true: Vector) -> None:
         true = log_true.exp()
         self.error = self.error.maximum((log_model.exp() - true).abs().max())
         self.peak = self.peak.maximum(true.max())
 
-    def compute(self) -> Tensor:
+    def compute(self) -> Scalar:
         return self.error / self.peak

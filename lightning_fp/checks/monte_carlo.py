@@ -10,9 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import Array, MatrixArray
 from lightning_fp.checks.reference import Reference
 from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.numerics.randomness import stream
@@ -23,11 +22,14 @@ from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.paths import independent_shocks, kick
+from lightning_fp.tensors import SliceStates, SliceValues, Times
 
 _MOST_HISTOGRAM_DIMENSIONS = 3  # Beyond this, most bins would be empty.
 
 
-def fit_mixture(samples: Array, candidates: tuple[int, ...], seed: int = 0) -> GaussianMixture:
+def fit_mixture(
+    samples: MatrixArray, candidates: tuple[int, ...], seed: int = 0
+) -> GaussianMixture:
     """scikit-learn's fit with whichever of the numbers of components has the least BIC."""
     from sklearn import mixture
     from sklearn.exceptions import ConvergenceWarning
@@ -45,7 +47,7 @@ def fit_mixture(samples: Array, candidates: tuple[int, ...], seed: int = 0) -> G
     return GaussianMixture.from_roots(best.weights_, centre + best.means_ @ scale.T, roots)
 
 
-def histogram(samples: Array) -> Callable[[Array], Array]:
+def histogram(samples: MatrixArray) -> Callable[[Array], Array]:
     """The density of a histogram whose bins follow Scott's rule."""
     size, n = samples.shape
     widths = 3.5 * samples.std(0) * size ** (-1 / (n + 2))
@@ -90,8 +92,8 @@ class MonteCarloReference(Reference):
 
     @torch.no_grad()
     def pdf(
-        self, time: Tensor, x: Tensor, generator: torch.Generator, effort: int = 1
-    ) -> tuple[Tensor, Tensor]:
+        self, time: Times, x: SliceStates, generator: torch.Generator, effort: int = 1
+    ) -> tuple[SliceValues, SliceValues]:
         self._estimate(sorted(set(time.tolist()) - set(self._estimates)))
         pairs = zip(time.tolist(), x.numpy(), strict=True)
         values = torch.from_numpy(np.stack([self._estimates[now](points) for now, points in pairs]))

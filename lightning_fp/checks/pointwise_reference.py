@@ -14,6 +14,15 @@ from lightning_fp.problems.problem import Problem
 from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.paths import Shocks, advance_with_volume, independent_shocks
+from lightning_fp.tensors import (
+    Matrices,
+    Matrix,
+    Particles,
+    ParticleValues,
+    SliceStates,
+    SliceValues,
+    Times,
+)
 
 _PATHS_PER_SWEEP = 2**15  # A limit on memory.
 
@@ -38,14 +47,14 @@ class ReversedPaths(Reference):
     def _step(self, y: Tensor, start: float, end: float, shocks: Shocks) -> tuple[Tensor, Tensor]:
         """The states one step earlier, and what the step adds to the log weight."""
 
-    def _log_factor(self, time: Tensor, x: Tensor) -> Tensor:
+    def _log_factor(self, time: Times, x: SliceStates) -> SliceValues:
         """The log of a known factor of p. The paths estimate the rest."""
         return x.new_zeros(x.shape[:-1])
 
     @torch.no_grad()
     def pdf(
-        self, time: Tensor, x: Tensor, generator: torch.Generator, effort: int = 1
-    ) -> tuple[Tensor, Tensor]:
+        self, time: Times, x: SliceStates, generator: torch.Generator, effort: int = 1
+    ) -> tuple[SliceValues, SliceValues]:
         copies = max(2 * self.pairs * effort, 1)
         chunks = x.split(max(_PATHS_PER_SWEEP // (copies * len(time)), 1), 1)
         logs = torch.cat([self._sweep(time, chunk, copies, generator) for chunk in chunks], 1)
@@ -56,11 +65,13 @@ class ReversedPaths(Reference):
         means = weights.unflatten(-1, (-1, 2)).mean(-1)
         return means.mean(-1), means.std(-1) / math.sqrt(means.shape[-1])
 
-    def _sweep(self, time: Tensor, x: Tensor, copies: int, generator: torch.Generator) -> Tensor:
+    def _sweep(
+        self, time: Times, x: SliceStates, copies: int, generator: torch.Generator
+    ) -> Matrices:
         """Log weights (M, P, copies). One sweep back in time picks each slice up as it passes."""
         draw = independent_shocks(generator)
 
-        def antithetic(y: Tensor, columns: int) -> Tensor:
+        def antithetic(y: Particles, columns: int) -> Matrix:
             half = draw(y[::2], columns)
             return torch.stack([half, -half], 1).flatten(0, 1)
 
@@ -87,6 +98,8 @@ class PointwiseReference(ReversedPaths):
     def refined(self) -> Self:
         return replace(super().refined(), plain=True)
 
-    def _step(self, y: Tensor, start: float, end: float, shocks: Shocks) -> tuple[Tensor, Tensor]:
+    def _step(
+        self, y: Particles, start: float, end: float, shocks: Shocks
+    ) -> tuple[Particles, ParticleValues]:
         flow = (sde := self.problem.sde).make_flow()
         return advance_with_volume(sde, flow.plain() if self.plain else flow, y, start, end, shocks)

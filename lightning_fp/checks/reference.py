@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_fp.problems.flows import Field
+from lightning_fp.tensors import SliceStates, SliceValues, Times
 
 
 class Reference(ABC):
@@ -43,7 +44,7 @@ class ExactReference(Reference):
 
     @torch.no_grad()
     def pdf(
-        self, time: Tensor, x: Tensor, generator: torch.Generator, effort: int = 1
-    ) -> tuple[Tensor, Tensor]:
+        self, time: Times, x: SliceStates, generator: torch.Generator, effort: int = 1
+    ) -> tuple[SliceValues, SliceValues]:
         values = self.density(x, time[:, None].expand(x.shape[:-1]))
         return values, torch.zeros_like(values)

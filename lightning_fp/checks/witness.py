@@ -29,6 +29,7 @@ from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.sde import Gap
 from lightning_fp.runtime.progress import track
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.tensors import Matrix, Particles
 
 # The chance that sampling error alone contradicts true bounds, for all times and sets together.
 RISK = 1e-4
@@ -152,7 +153,7 @@ def witness(
     """
 
     def counts_at(
-        time: float, x: Tensor, risk: float, generator: torch.Generator
+        time: float, x: Particles, risk: float, generator: torch.Generator
     ) -> Iterator[Count]:
         if network is None:
             return _counts(time, x, mixture_at(time), claims, risk, generator)
@@ -224,7 +225,7 @@ class _Simulation:
 
     def _batch(
         self, flight: WitnessPaths, size: int, mixture_at: Callable[[float], GaussianMixture]
-    ) -> Iterator[tuple[float, Tensor]]:
+    ) -> Iterator[tuple[float, Matrix]]:
         start, normals = (
             self.standard_form.first_time,
             normal((size, self.problem.dimension), self.generator),
@@ -250,7 +251,7 @@ def _range(hits: int, size: int, risk: float) -> tuple[float, float]:
 
 def _counts(
     time: float,
-    simulated: Tensor,
+    simulated: Matrix,
     mixture: GaussianMixture,
     claims: Sequence[Claim],
     risk: float,
@@ -279,7 +280,7 @@ def _counts(
 
 
 def _counts_in_boxes(
-    simulated: Tensor,
+    simulated: Matrix,
     density: NetworkDensity,
     claims: Sequence[Claim],
     risk: float,

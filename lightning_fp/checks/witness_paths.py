@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import torch
 from scipy.integrate import DOP853
-from torch import Tensor
 
 from lightning_fp.problems.flows import Field
 from lightning_fp.problems.sde import SDE
+from lightning_fp.tensors import Mask, Matrices, Matrix, Particles, ParticleValues, Vector
 
 # How far a path's own times lie from the common ones, as a share of the shorter step beside them.
 _JITTER = 0.3
@@ -59,7 +59,7 @@ class WitnessPaths:
     alone: bool = False
 
     def __post_init__(self) -> None:
-        def noise(x: Tensor, t: Tensor) -> Tensor:
+        def noise(x: Particles, t: ParticleValues) -> Matrices:
             matrix = self.sde.diffusion(x, t).to(x)
             return matrix.expand(*x.shape, matrix.shape[-1])
 
@@ -67,7 +67,7 @@ class WitnessPaths:
         if self.alone:
             self._fields = [_one_by_one(field) for field in self._fields]
 
-    def states(self, x: Tensor, nodes: Tensor, stops: Tensor) -> Iterator[tuple[float, Tensor]]:
+    def states(self, x: Particles, nodes: Vector, stops: Mask) -> Iterator[tuple[float, Particles]]:
         """The time and the states at each node that `stops` marks. All paths pass those at once."""
         gaps, now = nodes.diff(), x.new_full((len(x),), float(nodes[0]))
         reach = _JITTER * torch.minimum(gaps, gaps.roll(-1)) * ~stops[1:]
@@ -90,11 +90,13 @@ class WitnessPaths:
                     x, owed = self._kicked(x, late, owed), 0 * owed
                 yield node, x
 
-    def _moved(self, x: Tensor, early: Tensor, late: Tensor, length: Tensor) -> Tensor:
+    def _moved(
+        self, x: Particles, early: ParticleValues, late: ParticleValues, length: ParticleValues
+    ) -> Particles:
         # Coordinates come first, which keeps each contiguous.
         rates, start = x.new_empty(self.tableau.size, x.numel()), x.T
 
-        def after(shares: list[float]) -> Tensor:
+        def after(shares: list[float]) -> Matrix:
             mean = x.new_tensor(shares) @ rates[: len(shares)]
             return start.addcmul(mean.view(start.shape), length).T
 
@@ -103,13 +105,13 @@ class WitnessPaths:
             rates[i].view(start.shape).copy_(rate.T)
         return after(self.tableau.weights)
 
-    def _kicked(self, x: Tensor, t: Tensor, duration: Tensor) -> Tensor:
+    def _kicked(self, x: Particles, t: ParticleValues, duration: ParticleValues) -> Particles:
         noise, root = self._fields[1](x, t), duration.sqrt()
         for column in noise.unbind(-1):
             x = x.addcmul(column, (root * torch.randn(len(x), generator=self.generator))[:, None])
         return x
 
-    def _compare_alone(self, x: Tensor, t: Tensor, step: int) -> None:
+    def _compare_alone(self, x: Particles, t: ParticleValues, step: int) -> None:
         few = slice(step % max(len(x) - 32, 1), None)
         for field in self._fields:
             among = field(x[few][:32], t[few][:32])

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_fp.numerics.randomness import normal
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.tensors import Matrix, Particles, ParticleValues
 
 # Budgets: random half-spaces, centres of boxes, and points that choose among them.
 _DIRECTIONS, _CENTRES, _MOST_POINTS = 12, 16, 2048
@@ -24,12 +25,12 @@ class Region:
     kind: str
     volume: float = math.inf
 
-    def count(self, x: Tensor) -> int:
+    def count(self, x: Particles) -> int:
         values = self.score(x)
         return int(((values > self.low) & (values <= self.high)).sum())
 
 
-def _leads(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
+def _leads(ours: Matrix, theirs: Matrix) -> tuple[Matrix, Matrix]:
     """For each column of scores, its sorted values and how far one sample's CDF leads there."""
     signs = torch.cat(
         [ours.new_ones(len(ours)) / len(ours), -ours.new_ones(len(theirs)) / len(theirs)]
@@ -38,20 +39,20 @@ def _leads(ours: Tensor, theirs: Tensor) -> tuple[Tensor, Tensor]:
     return levels, (signs[order] * (levels < math.inf)).cumsum(1)
 
 
-def _whitener(x: Tensor, mixture: GaussianMixture) -> Callable[[Tensor], Tensor]:
+def _whitener(x: Particles, mixture: GaussianMixture) -> Callable[[Tensor], Tensor]:
     root = torch.linalg.qr(x - x.mean(0), mode="r").R / len(x) ** 0.5
     centre, inverse = torch.from_numpy(mixture.mean), torch.linalg.inv(root)
     return lambda x: (x - centre) @ inverse
 
 
-def _quadratic(z: Tensor) -> Tensor:
+def _quadratic(z: Particles) -> Matrix:
     lifted = torch.nn.functional.pad(z.clamp(-6, 6), (1, 0), value=1.0)
     rows, columns = torch.triu_indices(lifted.shape[1], lifted.shape[1])
     return lifted[:, rows] * lifted[:, columns]
 
 
 def widest_gap(
-    simulated: Tensor, modelled: Tensor, mixture: GaussianMixture, generator: torch.Generator
+    simulated: Matrix, modelled: Matrix, mixture: GaussianMixture, generator: torch.Generator
 ) -> Region:
     """Of slabs, bands between level sets of p̂ and a small classifier's sets, the most telling."""
     simulated, modelled = simulated[:_MOST_POINTS], modelled[:_MOST_POINTS]
@@ -63,7 +64,7 @@ def widest_gap(
     directions = torch.cat([near.mean(0)[:, None], axes, turned], 1)
     centres = theirs[:_CENTRES]
 
-    def features(z: Tensor) -> Tensor:
+    def features(z: Particles) -> Matrix:
         bumps = (torch.cdist(z, centres).square() * (-2 / n)).exp()
         return torch.cat([_quadratic(z), bumps], 1)
 
@@ -94,7 +95,7 @@ def _column(score: Callable[[Tensor], Tensor], index: int) -> Callable[[Tensor],
     return lambda x: score(x)[:, index]
 
 
-def fullest_ball(simulated: Tensor, modelled: Tensor, height: float) -> Region:
+def fullest_ball(simulated: Matrix, modelled: Matrix, height: float) -> Region:
     """The ellipsoid in which the samples differ by most beyond `height` times its volume."""
     simulated, modelled = simulated[:_MOST_POINTS], modelled[:_MOST_POINTS]
     sound, n = modelled[modelled.isfinite().all(1)], modelled.shape[1]
@@ -110,7 +111,7 @@ def fullest_ball(simulated: Tensor, modelled: Tensor, height: float) -> Region:
     i, j = divmod(int(excess.argmax()), excess.shape[1])
     radius = float(levels[i, j])
 
-    def distance(x: Tensor) -> Tensor:
+    def distance(x: Particles) -> ParticleValues:
         return ((x - middle) @ inverse - centres[i]).norm(dim=1)
 
     return Region(distance, -1.0, radius, "an ellipsoid", unit * radius**n)

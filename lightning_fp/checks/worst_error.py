@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from lightning_fp.checks.reference import Reference
 from lightning_fp.numerics.randomness import normal
 from lightning_fp.problems.flows import LogDensity
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.tensors import Matrix, SliceStates, SliceValues, Times, Vector
 
 # A local search, in standard deviations. Where the reference is costly it is left out.
 _RADII, _LEADERS, _TRIALS = (0.3, 0.15, 0.07), 4, 12
@@ -23,20 +23,20 @@ STANDARD_ERRORS = 3.0
 class WorstErrors:
     """At each time, the largest |p − p̂| found in the domain, and its standard error."""
 
-    errors: Tensor
-    standard_errors: Tensor
+    errors: Vector
+    standard_errors: Vector
     # p and p̂ at the worst points. The last column is the peak of p in both.
-    true_values: Tensor
-    model_values: Tensor
+    true_values: Matrix
+    model_values: Matrix
 
 
 def worst_errors(
     log_density: LogDensity,
     reference: Reference,
     pilot: PilotRun,
-    time: Tensor,
-    x: Tensor,
-    true: Tensor,
+    time: Times,
+    x: SliceStates,
+    true: SliceValues,
     generator: torch.Generator,
     search: bool = True,
     bound: Callable[[float], float] | None = None,
@@ -48,7 +48,7 @@ def worst_errors(
     """
     rows = torch.arange(len(time))[:, None]
 
-    def gaps(x: Tensor, true: Tensor) -> Tensor:
+    def gaps(x: SliceStates, true: SliceValues) -> SliceValues:
         return (true - log_density(time, x).exp()).abs() * pilot.domain.contains(x)
 
     found, peaks = gaps(x, true), true.amax(1)

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import Array, MatrixArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.events.event import Event
 from lightning_fp.inputs.arguments import as_array
+from lightning_fp.tensors import Mask, Particles, States, Values, Vector
 
 # The range of the next coordinate, given the values (..., i) of the i before it.
 Limits = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -30,7 +31,7 @@ class ConvexEvent(Event):
         return self.bounding_box.volume
 
     @abstractmethod
-    def classify(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    def classify(self, lower: Particles, upper: Particles) -> tuple[Mask, Mask]:
         """Which cells (N, d) surely lie inside, and which may share some volume with it."""
 
     @abstractmethod
@@ -75,11 +76,10 @@ class Box(ConvexEvent):
     def volume(self) -> float:
         return 0.0 if (self.lower == self.upper).any() else float(np.prod(self.upper - self.lower))
 
-    def contains(self, x: Tensor) -> Tensor:
-        """(..., n) → (...)."""
+    def contains(self, x: States) -> Mask:
         return ((x >= torch.from_numpy(self.lower)) & (x <= torch.from_numpy(self.upper))).all(-1)
 
-    def margin(self, x: Tensor, spread: Tensor) -> Tensor:
+    def margin(self, x: States, spread: Vector) -> Values:
         beyond = torch.maximum(torch.from_numpy(self.lower) - x, x - torch.from_numpy(self.upper))
         return (beyond / spread).amax(-1)
 
@@ -87,11 +87,11 @@ class Box(ConvexEvent):
     def bounding_box(self) -> "Box":
         return self
 
-    def classify(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    def classify(self, lower: Particles, upper: Particles) -> tuple[Mask, Mask]:
         low, high = torch.from_numpy(self.lower), torch.from_numpy(self.upper)
         return ((lower >= low) & (upper <= high)).all(1), ((upper > low) & (lower < high)).all(1)
 
-    def sections(self) -> tuple[Array, Array, Limits]:
+    def sections(self) -> tuple[MatrixArray, VectorArray, Limits]:
         low, high = torch.from_numpy(self.lower), torch.from_numpy(self.upper)
         identity = np.eye(self.dimension)
         return (
@@ -115,7 +115,7 @@ class Box(ConvexEvent):
         return Box(lower, upper)
 
 
-def _side(value: object, name: str, unbounded: float) -> Array:
+def _side(value: object, name: str, unbounded: float) -> VectorArray:
     if isinstance(value, list | tuple):
         value = [unbounded if item is None else item for item in value]
     return np.atleast_1d(as_array(value, name, allow_infinite=True))

@@ -1,7 +1,8 @@
 """The range of a Mahalanobis distance over boxes."""
 
 import torch
-from torch import Tensor
+
+from lightning_fp.tensors import Matrices, Matrix
 
 _SWEEPS = 6  # Any number gives a valid bound, and more give a sharper one.
 # Up to this dimension all 2ⁿ vertices are tried.
@@ -10,8 +11,8 @@ _ROUNDING = 1e-12  # float64's 1e-16, with room for the sums.
 
 
 def distance_range(
-    lower: Tensor, upper: Tensor, centres: Tensor, whiten: Tensor
-) -> tuple[Tensor, Tensor]:
+    lower: Matrix, upper: Matrix, centres: Matrix, whiten: Matrices
+) -> tuple[Matrix, Matrix]:
     """Bounds (N, K) from below and above on |whiten (x − centre)|, over each of N boxes.
 
     Both are sound, however thin the ellipsoids: neither needs an iteration to have converged.
@@ -26,7 +27,7 @@ def distance_range(
     return (_nearest(offset, edges) - slack).clamp_min(0).T, (_furthest(offset, edges) + slack).T
 
 
-def _nearest(offset: Tensor, edges: Tensor) -> Tensor:
+def _nearest(offset: Matrices, edges: Matrices) -> Matrix:
     """Coordinate descent gives a direction. The box's support along it is a dual bound."""
     lengths = edges.square().sum(1).clamp_min(1e-300)
     steps, point, best = torch.zeros_like(lengths), offset.clone(), torch.zeros_like(offset[0])
@@ -40,7 +41,7 @@ def _nearest(offset: Tensor, edges: Tensor) -> Tensor:
     return best
 
 
-def _furthest(offset: Tensor, edges: Tensor) -> Tensor:
+def _furthest(offset: Matrices, edges: Matrices) -> Matrix:
     """A convex function is largest at a vertex."""
     n = len(edges)
     if n > _MOST_ENUMERATED:

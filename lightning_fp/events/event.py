@@ -12,6 +12,7 @@ from torch import Tensor
 from lightning_fp.arrays import Array
 from lightning_fp.errors import InputError, brief
 from lightning_fp.inputs.arguments import as_coordinates
+from lightning_fp.tensors import Mask, Particles, States, Values, Vector
 
 
 class Event(ABC):
@@ -46,10 +47,10 @@ class Event(ABC):
         return placed
 
     @abstractmethod
-    def contains(self, x: Tensor) -> Tensor:
+    def contains(self, x: States) -> Mask:
         """(..., d) values of the event's own coordinates → (...)."""
 
-    def margin(self, x: Tensor, spread: Tensor) -> Tensor | None:
+    def margin(self, x: States, spread: Vector) -> Values | None:
         """Negative inside and positive outside, and lower towards the event. None if unknown.
 
         It leads the search for a rare event. `spread` (d,) is a unit for each coordinate.
@@ -79,10 +80,10 @@ class Complement(Event):
     def on_coordinates(self, coordinates: list[int]) -> Event:
         return Complement(self.event.on_coordinates(coordinates))
 
-    def contains(self, x: Tensor) -> Tensor:
+    def contains(self, x: States) -> Mask:
         return ~self.event.contains(x)
 
-    def margin(self, x: Tensor, spread: Tensor) -> Tensor | None:
+    def margin(self, x: States, spread: Vector) -> Values | None:
         inner = self.event.margin(x, spread)
         return None if inner is None else -inner
 
@@ -114,10 +115,10 @@ class Predicate(Event):
         super().__init__(coordinates)
         self.function, self._margin = function, margin
 
-    def contains(self, x: Tensor) -> Tensor:
+    def contains(self, x: States) -> Mask:
         return _answers(self.function, x, "a predicate", "booleans", "b")
 
-    def margin(self, x: Tensor, spread: Tensor) -> Tensor | None:
+    def margin(self, x: States, spread: Vector) -> Values | None:
         if self._margin is None:
             return None
         values, inside = (
@@ -132,7 +133,7 @@ class Predicate(Event):
 
 
 def _answers(
-    function: Callable[[Array], ArrayLike], x: Tensor, name: str, what: str, kinds: str
+    function: Callable[[Array], ArrayLike], x: Particles, name: str, what: str, kinds: str
 ) -> Tensor:
     points = x.reshape(-1, x.shape[-1]).numpy().copy()
     answers = np.array(function(points))

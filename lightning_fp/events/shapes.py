@@ -8,14 +8,14 @@ import torch
 from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError
-from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box, ConvexEvent, Limits
 from lightning_fp.events.distances import distance_range
 from lightning_fp.inputs.arguments import as_array, positive
 from lightning_fp.numerics.covariances import cholesky, mean_and_covariance, triangular
+from lightning_fp.tensors import Mask, Matrices, Matrix, Particles, States, Values, Vector
 
 _SOLVER_TOLERANCE = 1e-6  # Ten times the feasibility tolerance of SciPy's HiGHS.
 
@@ -47,13 +47,13 @@ class Ellipsoid(ConvexEvent):
     def __repr__(self) -> str:
         return f"Ellipsoid({self.centre.tolist()}, {self.shape.tolist()}, {self.coordinates})"
 
-    def contains(self, x: Tensor) -> Tensor:
+    def contains(self, x: States) -> Mask:
         return self._squared_distance(x) <= 1
 
-    def margin(self, x: Tensor, spread: Tensor) -> Tensor:
+    def margin(self, x: States, spread: Vector) -> Values:
         return self._squared_distance(x).sqrt() - 1
 
-    def _squared_distance(self, x: Tensor) -> Tensor:
+    def _squared_distance(self, x: States) -> Values:
         white = (x - torch.from_numpy(self.centre)) @ torch.from_numpy(self._whiten).T
         return white.square().sum(-1)
 
@@ -67,14 +67,14 @@ class Ellipsoid(ConvexEvent):
         half = len(self.centre) / 2
         return math.pi**half / math.gamma(half + 1) / float(np.prod(np.diag(self._whiten)))
 
-    def classify(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    def classify(self, lower: Particles, upper: Particles) -> tuple[Mask, Mask]:
         centre, whiten = torch.from_numpy(self.centre), torch.from_numpy(self._whiten)
         nearest, furthest = distance_range(lower, upper, centre[None], whiten[None])
         near_box = self.bounding_box.classify(lower, upper)[1]
         return furthest[:, 0] <= 1, near_box & (nearest[:, 0] < 1)
 
-    def sections(self) -> tuple[Array, Array, Limits]:
-        def limits(known: Tensor) -> tuple[Tensor, Tensor]:
+    def sections(self) -> tuple[MatrixArray, VectorArray, Limits]:
+        def limits(known: Matrices) -> tuple[Matrix, Matrix]:
             reach = (1 - known.square().sum(-1)).clamp_min(0).sqrt()
             return -reach, reach
 
@@ -135,18 +135,18 @@ class Polytope(ConvexEvent):
     def __repr__(self) -> str:
         return f"Polytope({self.normals.tolist()}, {self.offsets.tolist()}, {self.coordinates})"
 
-    def contains(self, x: Tensor) -> Tensor:
+    def contains(self, x: States) -> Mask:
         return (x @ torch.from_numpy(self.normals).T <= torch.from_numpy(self.offsets)).all(-1)
 
-    def margin(self, x: Tensor, spread: Tensor) -> Tensor:
+    def margin(self, x: States, spread: Vector) -> Values:
         normals = torch.from_numpy(self.normals)
         beyond = x @ normals.T - torch.from_numpy(self.offsets)
         return (beyond / (normals * spread).norm(dim=1)).amax(-1)
 
-    def _range(self, directions: Array) -> tuple[Array, Array]:
+    def _range(self, directions: MatrixArray) -> tuple[VectorArray, VectorArray]:
         """At least the range of each direction · x over the polytope."""
 
-        def least(direction: Array) -> float:
+        def least(direction: VectorArray) -> float:
             cost = direction * self._units
             size = np.linalg.norm(cost)
             found = linprog(cost / size, self._faces, self._levels, bounds=(None, None))
@@ -174,13 +174,13 @@ class Polytope(ConvexEvent):
             return outer
         return min(outer, volume * (1 + _SOLVER_TOLERANCE))
 
-    def classify(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    def classify(self, lower: Particles, upper: Particles) -> tuple[Mask, Mask]:
         normals, offsets = torch.from_numpy(self.normals), torch.from_numpy(self.offsets)
         middle, reach = (lower + upper) / 2 @ normals.T, (upper - lower) / 2 @ normals.abs().T
         touching = (middle - reach < offsets).all(1) & self.bounding_box.classify(lower, upper)[1]
         return (middle + reach <= offsets).all(1), touching
 
-    def sections(self) -> tuple[Array, Array, Limits]:
+    def sections(self) -> tuple[MatrixArray, VectorArray, Limits]:
         """In the coordinates of as many independent faces as there are."""
         rows: list[int] = []
         for row in range(len(self._faces)):
@@ -192,7 +192,7 @@ class Polytope(ConvexEvent):
         levels, shift = torch.from_numpy(self._levels), -matrix @ self._origin
         lowest, highest = (torch.from_numpy(side + shift) for side in self._range(matrix))
 
-        def limits(known: Tensor) -> tuple[Tensor, Tensor]:
+        def limits(known: Matrices) -> tuple[Values, Matrix]:
             i = known.shape[-1]
             low, high = lowest[i], highest[i]
             # A face takes effect at the last coordinate that it involves.

@@ -15,6 +15,16 @@ from lightning_fp.numerics.splines import fit_pieces, values_of
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.tensors import (
+    Indices,
+    Matrices,
+    Matrix,
+    MixtureFactors,
+    MixtureMeans,
+    MixtureWeights,
+    Times,
+    Vector,
+)
 
 # The anchors' splines: pieces when fitted to particles, when exact, and samples in each.
 _FEWEST_PIECES, _EXACT_PIECES, _SAMPLES_PER_PIECE = 16, 32, 6
@@ -81,7 +91,7 @@ class AnchoredMixture(MixtureDensity):
             tau, raw, min(max(len(self.frame.pieces), _FEWEST_PIECES), len(tau) // 2)
         )
 
-    def _raw_of(self, time: Tensor, weights: Tensor, means: Tensor, roots: Tensor) -> Tensor:
+    def _raw_of(self, time: Times, weights: Matrix, means: Matrices, roots: Matrices) -> Matrix:
         """The outputs (M, ·) for weights (M, K), and means and roots in the problem's units."""
         roots = torch.linalg.solve(self.frame.at(time)[1][:, None], roots)
         roots = torch.linalg.qr(roots.mT, mode="r").R.mT
@@ -91,7 +101,7 @@ class AnchoredMixture(MixtureDensity):
         return torch.cat([logs, self.frame.encode(time, means), shapes], 2).mT.flatten(1)
 
     @classmethod
-    def _on(cls, frame: Frame, encoder: Encoder, components: int) -> tuple[Self, Tensor, int]:
+    def _on(cls, frame: Frame, encoder: Encoder, components: int) -> tuple[Self, Vector, int]:
         """A model without offsets, and the times and pieces for anchors that follow any curve."""
         model = cls(components, encoder)
         model.frame = frame
@@ -124,7 +134,7 @@ class AnchoredMixture(MixtureDensity):
 
     @classmethod
     @torch.no_grad()
-    def split_from(cls, old: MixtureDensity, parents: Tensor, directions: Tensor) -> Self:
+    def split_from(cls, old: MixtureDensity, parents: Indices, directions: Matrix) -> Self:
         """Anchored where `old` is, with each of the `parents` in two halves of the same moments.
 
         They part along `directions` (·, n), unit vectors in each one's whitened coordinates.
@@ -150,19 +160,19 @@ class AnchoredMixture(MixtureDensity):
         start[:, kept:] = torch.cat([halved, -shifts, shapes], 1).T
         return model
 
-    def _both(self, tau: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    def _both(self, tau: Times) -> tuple[Matrix, Matrices, Matrices, Matrices, Matrices]:
         """log w, the anchors' means and whitening, and the offsets' means and whitening."""
         tau = tau.to(self.start)
         first, *anchors = self._unpacked(values_of(self.anchors, tau))
         second, *offsets = self._unpacked(self.start + self.network(2 * tau[:, None] - 1))
         return (first + second).log_softmax(1), anchors[0], anchors[1], offsets[0], offsets[1]
 
-    def latent_parameters(self, tau: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def latent_parameters(self, tau: Times) -> tuple[MixtureWeights, MixtureMeans, MixtureFactors]:
         log_weights, centres, outer, moves, inner = self._both(tau)
         means = centres + (inverted(outer).movedim(1, 3) * moves[:, None]).sum(2)
         return log_weights, means, quadratic.product(inner, outer)
 
-    def _parts(self, tau: Tensor) -> quadratic.Components:
+    def _parts(self, tau: Times) -> quadratic.Components:
         log_weights, centres, outer, moves, inner = self._both(tau)
         anchor = quadratic.components(log_weights, centres, outer)
         affine = anchor.affine - torch.nn.functional.pad(

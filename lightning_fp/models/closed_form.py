@@ -11,17 +11,17 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from lightning_fp.models.quadratic import LEAST_LOG_RESPONSIBILITY, Components, lifted, outer
 from lightning_fp.simulation.slices import Slices
+from lightning_fp.tensors import Matrices, Matrix, SliceValues
 
 # Just above the floor, so that what was clamped to it counts as zero.
 _NO_SHARE = 1.5 * math.exp(LEAST_LOG_RESPONSIBILITY)
 
 
-def _form(constant: Tensor, left: Tensor, right: Tensor, factor: float) -> Tensor:
+def _form(constant: Matrix, left: Matrices, right: Matrices, factor: float) -> Matrices:
     """constant − factor · leftᵀ right, as (M, K, (1 + n)²)."""
     slices, _, size, components = right.shape
     form = right.new_zeros(slices, size, size, components)
@@ -33,7 +33,7 @@ def _form(constant: Tensor, left: Tensor, right: Tensor, factor: float) -> Tenso
     return form.flatten(1, 2).mT
 
 
-def _subtract_product(total: Tensor, affine: Tensor, form: Tensor) -> Tensor:
+def _subtract_product(total: Matrices, affine: Matrices, form: Matrices) -> Matrices:
     """total − affine · form, for each component."""
     for column, row in zip(affine[:, :, :, None].unbind(2), form[:, None].unbind(2), strict=True):
         total.addcmul_(column, row, value=-1)
@@ -43,8 +43,13 @@ def _subtract_product(total: Tensor, affine: Tensor, form: Tensor) -> Tensor:
 class _Residual(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, peaks: Tensor, affine: Tensor, peak_rates: Tensor, rates: Tensor, slices: Slices
-    ) -> tuple[Tensor, Tensor]:
+        ctx: Any,
+        peaks: Matrix,
+        affine: Matrices,
+        peak_rates: Matrix,
+        rates: Matrices,
+        slices: Slices,
+    ) -> tuple[Matrix, Matrix]:
         y = lifted(slices.points, 1.0)
         features, forms = outer(y, y), _form(peaks, affine, affine, 0.5)
         terms = _form(peak_rates, rates, affine, 1.0) @ features
@@ -68,7 +73,7 @@ class _Residual(torch.autograd.Function):
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, by_log_density: Tensor, by_residual: Tensor) -> tuple:
+    def backward(ctx: Any, by_log_density: Matrix, by_residual: Matrix) -> tuple:
         affine, rates, features, moved, shares, weighted, total, average = ctx.saved_tensors
         by_residual = by_residual[:, None] / total
         by_terms = shares * by_residual
@@ -87,6 +92,8 @@ class _Residual(torch.autograd.Function):
         return by_forms[:, 0, 0], by_affine, by_changes[:, 0, 0], by_rates, None
 
 
-def residual(parts: Components, rates: Components, slices: Slices) -> tuple[Tensor, Tensor]:
+def residual(
+    parts: Components, rates: Components, slices: Slices
+) -> tuple[SliceValues, SliceValues]:
     """log p̂ and ρ, each (M, P). `rates` are the time derivatives of `parts`."""
     return _Residual.apply(*(part.to(slices.points) for part in (*parts, *rates)), slices)

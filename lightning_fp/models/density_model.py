@@ -17,6 +17,7 @@ from lightning_fp.simulation.frame import TOO_COARSE, Frame
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices
 from lightning_fp.storage.description import describe, rebuild
+from lightning_fp.tensors import Particles, ParticleValues, SliceStates, SliceValues, Times
 
 
 class DensityModel(nn.Module, ABC):
@@ -45,7 +46,7 @@ class DensityModel(nn.Module, ABC):
         """Creates the weights, once the frame is set."""
 
     @abstractmethod
-    def forward(self, tau: Tensor, z: Tensor) -> Tensor:
+    def forward(self, tau: Times, z: SliceStates) -> SliceValues:
         """The latent log density (M, P), at τ (M,) and z (M, P, n)."""
 
     @abstractmethod
@@ -87,15 +88,17 @@ class DensityModel(nn.Module, ABC):
             return f"its paths go elsewhere, as at t = {times[gaps.argmax()]:.6g}"
         return None
 
-    def residual(self, slices: Slices) -> tuple[Tensor, Tensor]:
+    def residual(self, slices: Slices) -> tuple[SliceValues, SliceValues]:
         """log p̂ and ρ = D[p̂]/p̂ on latent slices, each (M, P)."""
         return relative_residual(self, slices)
 
-    def start_and_residual(self, start: Tensor, slices: Slices) -> tuple[Tensor, Tensor, Tensor]:
+    def start_and_residual(
+        self, start: Particles, slices: Slices
+    ) -> tuple[ParticleValues, SliceValues, SliceValues]:
         """All that a training step needs: log p̂ at τ = 0 on `start` (N, n), then `residual`."""
         return self(start.new_zeros(1), start[None])[0], *self.residual(slices)
 
-    def log_density(self, time: Tensor, x: Tensor) -> Tensor:
+    def log_density(self, time: Times, x: SliceStates) -> SliceValues:
         """log p̂ (M, P) in the problem's own units, at t (M,) and x (M, P, n)."""
         latent = self(self.frame.clock.tau(time), self.frame.encode(time, x))
         return latent - self.frame.log_volume(time)[:, None]

@@ -14,6 +14,7 @@ from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.networks import MLP, Network
 from lightning_fp.models.operator import transport
 from lightning_fp.simulation.slices import Points, Slices, Targets, integral_along_paths
+from lightning_fp.tensors import Matrices, Matrix, Scalar, SliceStates, SliceValues, Times
 
 # p/p̂ has no bound where p̂ is far too small, but there a point carries no weight either.
 _LARGEST_LOG_RATIO = 2.5
@@ -27,8 +28,8 @@ _LINEAR_RANGE = 8.0
 class Loads(Points):
     """The weak form of h = e/p̂: the mean of stiffness · h² − 2 load · h is least there."""
 
-    stiffness: Tensor
-    load: Tensor
+    stiffness: Matrix
+    load: Matrix
 
 
 class ErrorModel(nn.Module, ABC):
@@ -47,7 +48,7 @@ class ErrorModel(nn.Module, ABC):
         """Creates the weights."""
 
     @abstractmethod
-    def forward(self, density: DensityModel, tau: Tensor, z: Tensor) -> Tensor:
+    def forward(self, density: DensityModel, tau: Times, z: SliceStates) -> SliceValues:
         """ê (M, P) at τ (M,) and z (M, P, n)."""
 
     @abstractmethod
@@ -86,22 +87,24 @@ class RelativeError(ErrorModel):
         self._components = density.components
         self.network.build(1 + density.dimension + self._components, [1, self._components])
 
-    def _features(self, density: MixtureDensity, tau: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    def _features(
+        self, density: MixtureDensity, tau: Times, z: SliceStates
+    ) -> tuple[Matrices, SliceValues]:
         shares, log_density = density.responsibilities(tau, z)
         return torch.cat([z, (shares + 1e-12).sqrt()], -1), log_density
 
-    def _ratio(self, tau: Tensor, features: Tensor) -> Tensor:
+    def _ratio(self, tau: Times, features: Matrices) -> Matrix:
         """h / scale. The sinh lets it reach the tails' values, hundreds of times larger."""
         common, own = self.network.field(tau, features).tensor_split([1], -1)
         raw = common[..., 0] + (own * features[..., -self._components :].square()).sum(-1)
         return _LINEAR_RANGE * (raw / _LINEAR_RANGE).clamp(-12, 12).sinh()
 
-    def forward(self, density: Any, tau: Tensor, z: Tensor) -> Tensor:
+    def forward(self, density: Any, tau: Times, z: SliceStates) -> SliceValues:
         features, log_density = self._features(density, tau, z)
         return log_density.exp() * (self.scale * self._ratio(tau, features)).clamp_min(-1)
 
     def _targets(
-        self, density: MixtureDensity, at: Points, log_ratio: Tensor, importance: Tensor
+        self, density: MixtureDensity, at: Points, log_ratio: Matrix, importance: Matrix
     ) -> Targets:
         features, log_p = self._features(density, at.time, at.points)
         found = importance > 0
@@ -130,11 +133,11 @@ class RelativeError(ErrorModel):
     def loads(
         self,
         density: MixtureDensity,
-        tau: Tensor,
-        probes: Tensor,
-        log_drawn: Tensor,
-        particles: Tensor,
-        masses: Tensor,
+        tau: Times,
+        probes: Matrices,
+        log_drawn: Matrix,
+        particles: SliceStates,
+        masses: SliceValues,
     ) -> Loads:
         """∫ w (p̂ h² − 2 e h) with w = √p̂, from probes and from particles whose mean mass is e."""
         features, log_p = self._features(density, tau, torch.cat([probes, particles], 1))
@@ -145,13 +148,13 @@ class RelativeError(ErrorModel):
         stiffness, load = pad(importance / ours, (0, theirs)), pad(masses / theirs, (ours, 0))
         return Loads(tau, features, weight * stiffness, weight * load)
 
-    def losses(self, points: Targets | Loads) -> Tensor:
+    def losses(self, points: Targets | Loads) -> Matrix:
         ratio = self._ratio(points.time, points.points)
         if isinstance(points, Loads):
             return ratio * (points.stiffness * ratio - 2 / self.scale * points.load)
         return points.weight * (ratio - points.value / self.scale).square()
 
-    def size(self, points: Targets | Loads) -> Tensor:
+    def size(self, points: Targets | Loads) -> Scalar:
         if isinstance(points, Loads):
             return _SURVIVING_SHARE * points.load.abs().mean()
         return (points.weight * points.value.abs()).mean()
@@ -161,7 +164,7 @@ class RelativeError(ErrorModel):
 class ForcedSlices(Slices):
     """The equation D[u] + source = 0."""
 
-    source: Tensor
+    source: Matrix
 
 
 class DirectError(ErrorModel):
@@ -176,10 +179,10 @@ class DirectError(ErrorModel):
     def build(self, density: DensityModel) -> None:
         self.network.build(1 + density.dimension, [1])
 
-    def _field(self, tau: Tensor, z: Tensor) -> Tensor:
+    def _field(self, tau: Times, z: SliceStates) -> SliceValues:
         return self.network.field(tau, z)[..., 0]
 
-    def forward(self, density: DensityModel, tau: Tensor, z: Tensor) -> Tensor:
+    def forward(self, density: DensityModel, tau: Times, z: SliceStates) -> SliceValues:
         return self.scale * self._field(tau, z)
 
     def prepare(
@@ -190,11 +193,11 @@ class DirectError(ErrorModel):
         forced = ForcedSlices(**vars(slices), source=log_density.exp() * residual)
         return Targets(start.time, start.points, error, start.weight), forced
 
-    def losses(self, points: Targets | ForcedSlices) -> Tensor:
+    def losses(self, points: Targets | ForcedSlices) -> Matrix:
         if isinstance(points, Targets):
             return (self._field(points.time, points.points) - points.value / self.scale).square()
         value, moved, _ = transport(self._field, points)
         return (moved + points.decay * value + points.source / self.scale).square()
 
-    def size(self, points: ForcedSlices) -> Tensor:
+    def size(self, points: ForcedSlices) -> Scalar:
         return points.source.square().mean().sqrt()

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expit
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import Array, MatrixArray, StackedArray, VectorArray
 from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.networks import MLP
@@ -66,12 +66,12 @@ class FrozenMixture:
         )
 
 
-def _spline(pieces: Array, tau: float) -> Array:
+def _spline(pieces: StackedArray, tau: float) -> VectorArray:
     piece = min(max(int(tau * len(pieces)), 0), len(pieces) - 1)
     return ((tau - piece / len(pieces)) ** np.arange(pieces.shape[1])).dot(pieces[piece])
 
 
-def _unwhiten(roots: Array, rows: Array) -> None:
+def _unwhiten(roots: StackedArray, rows: MatrixArray) -> None:
     """S becomes S (1 + L)⁻¹ e⁻ᵈ, whose columns each follow from later ones."""
     n, end = len(roots), len(rows)
     for j in range(n - 1, 0, -1):

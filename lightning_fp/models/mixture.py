@@ -19,6 +19,18 @@ from lightning_fp.numerics.randomness import normal
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices
+from lightning_fp.tensors import (
+    Matrices,
+    Matrix,
+    MixtureFactors,
+    MixtureMeans,
+    MixtureWeights,
+    Particles,
+    ParticleValues,
+    SliceStates,
+    SliceValues,
+    Times,
+)
 
 MAX_COMPONENTS = 1024  # Beyond this, a setting is taken as a slip.
 # In float64, a central difference over this step is exact to about 1e-10.
@@ -28,7 +40,7 @@ _LEAST_DIAGONAL = 1e-4  # In the frame's σ. It keeps a covariance invertible in
 _WIDEST_SPREAD, _WIDENING = 1.6, 1.5
 
 
-def inverted(triangles: Tensor) -> Tensor:
+def inverted(triangles: Matrices) -> Matrices:
     """Lower-triangular matrices (M, n, n, K) → their inverses (M, K, n, n)."""
     identity = torch.eye(triangles.shape[1], dtype=triangles.dtype, device=triangles.device)
     return torch.linalg.solve_triangular(triangles.movedim(3, 1), identity, upper=False)
@@ -99,7 +111,7 @@ class MixtureDensity(DensityModel):
         rows = torch.cat([weights.log()[:, None], means[0], self._raw(factors)], 1)
         self.start.copy_(rows.T.flatten())
 
-    def _raw(self, factors: Tensor) -> Tensor:
+    def _raw(self, factors: Matrices) -> Matrix:
         """The outputs for which the covariances have these Cholesky factors."""
         if self.factor == "precision":
             factors = torch.linalg.inv(factors)
@@ -111,8 +123,8 @@ class MixtureDensity(DensityModel):
             raw = diagonal + (-(-diagonal).expm1()).log()
         return torch.cat([raw, factors.flatten(1) @ self.below_diagonal], 1)
 
-    def latent_parameters(self, tau: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """log w (M, K), μ (M, n, K), and lower-triangular U (M, n, n, K) with Σ⁻¹ = UᵀU."""
+    def latent_parameters(self, tau: Times) -> tuple[MixtureWeights, MixtureMeans, MixtureFactors]:
+        """log w, μ, and lower-triangular U with Σ⁻¹ = UᵀU."""
         tau = tau.to(self.start)[:, None]
         change = self.network(2 * tau - 1)
         logits, means, whiten = self._unpacked(
@@ -123,7 +135,7 @@ class MixtureDensity(DensityModel):
             log_weights = ((1 - floor) * log_weights.exp() + floor / self.components).log()
         return log_weights, means, whiten
 
-    def _unpacked(self, raw: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _unpacked(self, raw: Matrix) -> tuple[Matrix, Matrices, Matrices]:
         n, rows = self.dimension, raw.unflatten(1, (-1, self.components))
         logits, means, diagonal, below = rows.split([1, n, n, n * (n - 1) // 2], 1)
         below = (self.below_diagonal @ below).unflatten(1, (n, n))
@@ -134,7 +146,7 @@ class MixtureDensity(DensityModel):
         factors = self._widened(factors.movedim(3, 1), 1).movedim(1, 3)
         return logits[:, 0], means, inverted(factors).movedim(1, 3)
 
-    def _widened(self, factors: Tensor, sign: int) -> Tensor:
+    def _widened(self, factors: Matrices, sign: int) -> Matrices:
         if not self.narrowest:
             return factors
         floor = sign * self.narrowest**2 * torch.eye(self.dimension).to(factors)
@@ -142,20 +154,20 @@ class MixtureDensity(DensityModel):
         widened, failed = torch.linalg.cholesky_ex(factors @ factors.mT + floor)
         return factors.where(failed[..., None, None] > 0, widened)
 
-    def _parts(self, tau: Tensor) -> Components:
+    def _parts(self, tau: Times) -> Components:
         return quadratic.components(*self.latent_parameters(tau))
 
-    def forward(self, tau: Tensor, z: Tensor) -> Tensor:
+    def forward(self, tau: Times, z: SliceStates) -> SliceValues:
         return quadratic.log_density(self._parts(tau), z)
 
-    def score(self, tau: Tensor, z: Tensor) -> Tensor:
+    def score(self, tau: Times, z: SliceStates) -> SliceStates:
         return quadratic.score(self._parts(tau), z)
 
-    def responsibilities(self, tau: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    def responsibilities(self, tau: Times, z: SliceStates) -> tuple[Matrices, SliceValues]:
         """Each component's share of p̂ (M, P, K), and log p̂."""
         return quadratic.responsibilities(self._parts(tau), z)
 
-    def _parts_and_rates(self, tau: Tensor) -> tuple[Components, Components]:
+    def _parts_and_rates(self, tau: Times) -> tuple[Components, Components]:
         # One pass over twice the times takes half the operations of forward-mode autograd.
         tau = tau.to(self.start)
         both = self._parts(torch.cat([tau - _TIME_STEP, tau + _TIME_STEP]))
@@ -166,10 +178,12 @@ class MixtureDensity(DensityModel):
         ]
         return Components(*values), Components(*rates)
 
-    def residual(self, slices: Slices) -> tuple[Tensor, Tensor]:
+    def residual(self, slices: Slices) -> tuple[SliceValues, SliceValues]:
         return closed_form.residual(*self._parts_and_rates(slices.time), slices)
 
-    def start_and_residual(self, start: Tensor, slices: Slices) -> tuple[Tensor, Tensor, Tensor]:
+    def start_and_residual(
+        self, start: Particles, slices: Slices
+    ) -> tuple[ParticleValues, SliceValues, SliceValues]:
         # The initial points ride along as slices at τ = 0, which saves them a pass of their own.
         size = slices.points.shape[1]
         rows = -(-len(start) // size)
@@ -185,8 +199,8 @@ class MixtureDensity(DensityModel):
 
     @torch.no_grad()
     def spread_points(
-        self, tau: Tensor, size: int, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
+        self, tau: Times, size: int, generator: torch.Generator
+    ) -> tuple[Matrices, Matrices]:
         """Latent points in and around every component, light ones too, and each one's root of Σ."""
         _, means, whiten = (part.cpu() for part in self.latent_parameters(tau))
         owners = torch.arange(size) % self.components
@@ -197,8 +211,8 @@ class MixtureDensity(DensityModel):
 
     @torch.no_grad()
     def draw_broadly(
-        self, tau: Tensor, size: int, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
+        self, tau: Times, size: int, generator: torch.Generator
+    ) -> tuple[Matrices, Matrix]:
         """Latent samples of a wider p̂ that favours light components, and their log density."""
         log_weights, means, whiten = (part.cpu() for part in self.latent_parameters(tau))
         log_weights, whiten = (

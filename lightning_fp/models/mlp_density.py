@@ -18,6 +18,18 @@ from lightning_fp.plain import PlainDict
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.tensors import (
+    Matrices,
+    Matrix,
+    Particles,
+    SliceStates,
+    SliceValues,
+    States,
+    Times,
+    Values,
+    Vector,
+    Vectors,
+)
 
 NEEDS_A_MIXTURE = (
     "this query needs a Gaussian mixture, and the density is a plain network. That has pdf, "
@@ -76,19 +88,19 @@ class MLPDensity(DensityModel):
         extent = [list(astuple(frame.clock)), frame.pieces, self.domain]
         return {**super().export(), "whereabouts": extent}
 
-    def log_of(self, output: Tensor) -> Tensor:
+    def log_of(self, output: Vectors) -> Vectors:
         """The latent log density, which rises with the network's output."""
         raw = output - _DROP * self.dimension
         # Far below zero, log softplus is the identity, and softplus itself underflows.
         return functional.softplus(raw.clamp_min(-20)).log() + (raw + 20).clamp_max(0)
 
-    def forward(self, tau: Tensor, z: Tensor) -> Tensor:
+    def forward(self, tau: Times, z: SliceStates) -> SliceValues:
         return self.log_of(self.network.field(tau, z)[..., 0])
 
     @torch.no_grad()
     def spread_points(
-        self, tau: Tensor, size: int, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
+        self, tau: Times, size: int, generator: torch.Generator
+    ) -> tuple[Matrices, Matrices]:
         """Half about the particles, and half anywhere, since a network can err far from both."""
         time, shape = self.frame.clock.time(tau), (len(tau), size, self.dimension)
         reach = _WIDEST_SPREAD * torch.linspace(0, 1, size)[:, None]
@@ -115,17 +127,17 @@ class NetworkDensity(Density):
         return self.model.dimension
 
     @torch.no_grad()
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: States) -> Values:
         logs = self.model.log_density(self.time, x.reshape(1, -1, self.dimension))
         return logs.reshape(x.shape[:-1]).where(self.domain.contains(x), -math.inf)
 
-    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
         raise InputError(NEEDS_A_MIXTURE)
 
     def as_mixture(self) -> GaussianMixture:
         raise InputError(NEEDS_A_MIXTURE)
 
-    def weighted(self, box: Box, size: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    def weighted(self, box: Box, size: int, generator: torch.Generator) -> tuple[Matrix, Vector]:
         """Points whose weights sum to the mass in any part of a box within the domain, on average.
 
         Uniform ones would miss the peak, so half come from about the particles.

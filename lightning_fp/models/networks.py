@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import count, positive
+from lightning_fp.tensors import Matrices, Matrix, Particles, SliceStates, Times, Vectors
 
 Activation = Literal["silu", "softplus", "tanh", "sin"]
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -28,7 +29,7 @@ class Network(nn.Module, ABC):
     def build(self, inputs: int, outputs: list[int]) -> None:
         """Creates the weights. The output is the groups of `outputs`, one after another."""
 
-    def field(self, tau: Tensor, features: Tensor) -> Tensor:
+    def field(self, tau: Times, features: Matrices) -> Matrices:
         """The outputs (M, P, outputs) at τ (M,) and the other inputs (M, P, ·)."""
         time = (2 * tau - 1)[:, None, None].expand(*features.shape[:-1], 1)
         inputs = torch.cat([time.to(features), features], -1)
@@ -74,7 +75,7 @@ class MLP(Network):
                 nn.init.normal_(layer.weight, std=self.width**-0.5)
         self.layers = nn.ModuleList([*layers[:-1], _near_zero(layers[-1])])
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Vectors) -> Vectors:
         *hidden, last = self.layers
         for layer in hidden:
             x = ACTIVATIONS[self.activation](layer(x))
@@ -110,7 +111,7 @@ class SeparateMLPs(Network):
             for layer in part.layers:
                 vars(layer)["learning_rate_factor"] = rate
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Particles) -> Matrix:
         return torch.cat([part(x) for part in self.parts], -1)
 
 
@@ -135,7 +136,7 @@ class ResidualMLP(Network):
         )
         self.last = _near_zero(nn.Linear(size, sum(outputs)))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: SliceStates) -> Matrices:
         hidden = functional.silu(self.first(x))
         for done, block in enumerate(self.stack, 1):
             hidden = functional.silu(hidden + block(hidden))

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from lightning_fp.problems.coefficients import gradient
 from lightning_fp.simulation.slices import Slices
+from lightning_fp.tensors import Matrix, SliceValues
 
 # τ (M,) and z (M, P, n) → (M, P)
 Function = Callable[[Tensor, Tensor], Tensor]
 
 
-def transport(function: Function, slices: Slices) -> tuple[Tensor, Tensor, Tensor]:
+def transport(function: Function, slices: Slices) -> tuple[Matrix, Matrix, Matrix]:
     """u, then ∂ₜu + v·∇u − ½ ggᵀ:∇∇u, then |gᵀ∇u|², each (M, P)."""
     shape, training = slices.decay.shape, torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
@@ -31,7 +32,7 @@ def transport(function: Function, slices: Slices) -> tuple[Tensor, Tensor, Tenso
     return results[0].reshape(shape), results[1].reshape(shape), results[2].reshape(shape)
 
 
-def relative_residual(log_density: Function, slices: Slices) -> tuple[Tensor, Tensor]:
+def relative_residual(log_density: Function, slices: Slices) -> tuple[SliceValues, SliceValues]:
     """log p and D[p]/p, each (M, P)."""
     value, moved, squares = transport(log_density, slices)
     return value, moved - squares / 2 + slices.decay

@@ -1,8 +1,9 @@
 """Where a mixture's components go: groups of particles that stay nearly Gaussian over time."""
 
 import torch
-from torch import Tensor
 from torch.nn.functional import pad
+
+from lightning_fp.tensors import Matrices, Matrix, Particles, SliceStates, Vector
 
 # Budgets of k-means: times, particles, landmarks for their spacing, and iterations.
 _BENT_TIMES, _CLUSTERED, _LANDMARKS, _LLOYD_STEPS = 4, 16384, 1024, 12
@@ -14,12 +15,12 @@ _TO_THE_TAILS = 0.7
 _OVERLAP = 2.9
 
 
-def _features(z: Tensor) -> Tensor:
+def _features(z: Particles) -> Matrix:
     y = pad(z, (1, 0), value=1.0)
     return (y[:, :, None] * y[:, None]).flatten(1)
 
 
-def _bends(first: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
+def _bends(first: Particles, later: Matrix) -> tuple[Matrix, Vector]:
     """The directions (n, n) of the start in which paths curve, and the share of each."""
     n, lifted = first.shape[1], pad(first, (1, 0), value=1.0)
     curved = later - lifted @ torch.linalg.solve(lifted.T @ lifted, lifted.T @ later)
@@ -28,7 +29,7 @@ def _bends(first: Tensor, later: Tensor) -> tuple[Tensor, Tensor]:
     return directions, (sizes / sizes.max()).nan_to_num(1.0).clamp_min(1e-6)
 
 
-def _centres(y: Tensor, groups: int, dimension: float, generator: torch.Generator) -> Tensor:
+def _centres(y: Particles, groups: int, dimension: float, generator: torch.Generator) -> Matrix:
     """By k-means. Rare particles count for more, since most of the error is in the tails."""
     room = torch.cdist(y, y[:_LANDMARKS]).kthvalue(4).values.double() ** (_TO_THE_TAILS * dimension)
     weights = (
@@ -44,8 +45,8 @@ def _centres(y: Tensor, groups: int, dimension: float, generator: torch.Generato
 
 
 def grouped_moments(
-    cloud: Tensor, groups: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
+    cloud: SliceStates, groups: int, generator: torch.Generator
+) -> tuple[Vector, Matrices, Matrices]:
     """Weights (K,), means (S, K, n) and covariances (S, K, n, n), from latent paths (S, N, n).
 
     A particle's shares in the groups are the same at all times, so the groups move with the flow.

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lightning_fp.tensors import Matrices, Matrix, SliceStates, SliceValues
+
 # Smaller responsibilities change no float, but their gradients are denormal, which is slow.
 LEAST_LOG_RESPONSIBILITY = -35.0
 
@@ -22,7 +24,7 @@ class Components(NamedTuple):
     affine: Tensor  # (M, n, 1 + n, K)
 
 
-def components(log_weights: Tensor, means: Tensor, whiten: Tensor) -> Components:
+def components(log_weights: Matrix, means: Matrices, whiten: Matrices) -> Components:
     """From log w (M, K), μ (M, n, K) and triangular U (M, n, n, K) with Σ⁻¹ = UᵀU."""
     shift = -(whiten * means[:, None]).sum(2, keepdim=True)
     log_peaks = log_weights + whiten.diagonal(dim1=1, dim2=2).log().sum(-1)
@@ -31,23 +33,23 @@ def components(log_weights: Tensor, means: Tensor, whiten: Tensor) -> Components
     )
 
 
-def _forms(log_peaks: Tensor, affine: Tensor) -> Tensor:
+def _forms(log_peaks: Matrix, affine: Matrices) -> Matrices:
     """Θ, flattened to (M, K, (1 + n)²)."""
     # Broadcasting is several times faster than a batched product of matrices this small.
     products = (affine[:, :, :, None] * affine[:, :, None]).sum(1).flatten(1, 2)
     return pad(log_peaks[:, None], (0, 0, 0, products.shape[1] - 1)).sub(products, alpha=0.5).mT
 
 
-def lifted(vectors: Tensor, first: float) -> Tensor:
+def lifted(vectors: Matrices, first: float) -> Matrices:
     """(M, P, n) → (M, 1 + n, P)."""
     return pad(vectors.mT, (0, 0, 1, 0), value=first)
 
 
-def outer(first: Tensor, second: Tensor) -> Tensor:
+def outer(first: Matrices, second: Matrices) -> Matrices:
     return (first[:, :, None] * second[:, None]).flatten(1, 2)
 
 
-def _responsibilities(logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _responsibilities(logits: Matrices) -> tuple[Matrices, Matrix, Matrix]:
     """Unnormalised responsibilities, their sum and the log density."""
     peak = logits.detach().amax(1, keepdim=True)
     shares = (logits - peak).clamp_min(LEAST_LOG_RESPONSIBILITY).exp()
@@ -55,25 +57,25 @@ def _responsibilities(logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return shares, total, total.log() + peak[:, 0]
 
 
-def _evaluated(parts: Components, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _evaluated(parts: Components, z: SliceStates) -> tuple[Matrices, Matrices, Matrices]:
     """Θ, y and ℓ (M, K, P)."""
     affine, y = parts.affine.to(z), lifted(z, 1.0)
     forms = _forms(parts.log_peaks.to(z), affine)
     return forms, y, forms @ outer(y, y)
 
 
-def log_density(parts: Components, z: Tensor) -> Tensor:
+def log_density(parts: Components, z: SliceStates) -> SliceValues:
     """log p̂ (M, P) at z (M, P, n)."""
     return _responsibilities(_evaluated(parts, z)[2])[2]
 
 
-def responsibilities(parts: Components, z: Tensor) -> tuple[Tensor, Tensor]:
+def responsibilities(parts: Components, z: SliceStates) -> tuple[Matrices, SliceValues]:
     """γ (M, P, K) and log p̂."""
     shares, total, log_p = _responsibilities(_evaluated(parts, z)[2])
     return (shares / total[:, None]).mT, log_p
 
 
-def score(parts: Components, z: Tensor) -> Tensor:
+def score(parts: Components, z: SliceStates) -> SliceStates:
     """∇log p̂ = 2 Σₖ γₖ Θₖ y, (M, P, n)."""
     forms, y, logits = _evaluated(parts, z)
     shares, total, _ = _responsibilities(logits)
@@ -81,7 +83,7 @@ def score(parts: Components, z: Tensor) -> Tensor:
     return ((average[:, 1:] * y[:, None]).sum(2) * (2 / total[:, None])).mT
 
 
-def product(left: Tensor, right: Tensor) -> Tensor:
+def product(left: Matrices, right: Matrices) -> Matrices:
     """Of the matrices (M, n, n, K) and (M, n, ·, K), for each component."""
     pairs = zip(left[:, :, :, None].unbind(2), right[:, None].unbind(2), strict=True)
     total = torch.mul(*next(pairs))

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
 from torch.distributions import Distribution
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import Array, MatrixArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import as_array, as_points
 from lightning_fp.moved import former_name
@@ -20,6 +19,7 @@ from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.problems.logarithms import Mixture, in_own_coordinates
 from lightning_fp.problems.reduction import Reduction
+from lightning_fp.tensors import SliceStates, SliceValues, Times
 
 # Times that are off by float32 rounding still count as the horizon's ends.
 _TIME_TOLERANCE = 2e-7
@@ -131,12 +131,12 @@ class Propagation(ABC):
         logs = self.log_pdf(x, t)
         return np.exp(logs, out=logs)
 
-    def cdf(self, x: ArrayLike, t: ArrayLike, coordinate: int = 0) -> Array:
+    def cdf(self, x: ArrayLike, t: ArrayLike, coordinate: int = 0) -> VectorArray:
         """The probability that the coordinate is at most x. x and t combine as for `pdf`."""
         x = as_array(x, "x", allow_infinite=True)
         return self._paired(x, x.shape, t, lambda x, t: self.mixture(t).cdf(x, coordinate))
 
-    def quantile(self, q: ArrayLike, t: ArrayLike, coordinate: int = 0) -> Array:
+    def quantile(self, q: ArrayLike, t: ArrayLike, coordinate: int = 0) -> VectorArray:
         """The inverse of `cdf`."""
         q = as_array(q, "q")
         return self._paired(q, q.shape, t, lambda q, t: self.mixture(t).quantile(q, coordinate))
@@ -157,7 +157,7 @@ class Propagation(ABC):
         """(size, n). The same seed gives the same samples. Those of several times are no paths."""
         return self._at_times(t, lambda time: self.mixture(time).sample(size, seed))
 
-    def log_density(self, time: Tensor, x: Tensor) -> Tensor:
+    def log_density(self, time: Times, x: SliceStates) -> SliceValues:
         """The form that evaluation uses: (M, P) at the times (M,) and the states (M, P, n)."""
         pairs = zip(time.tolist(), x, strict=True)
         return torch.stack([self._density(now).log_prob(points) for now, points in pairs])
@@ -180,15 +180,15 @@ class CartesianView:
         time = self.propagation.checked_time(t)
         return CartesianDensity(self.propagation.solved_mixture(time), self.chart, time)
 
-    def pdf(self, x: ArrayLike, t: ArrayLike) -> Array:
+    def pdf(self, x: ArrayLike, t: ArrayLike) -> VectorArray:
         logs = self.log_pdf(x, t)
         return np.exp(logs, out=logs)
 
-    def log_pdf(self, x: ArrayLike, t: ArrayLike) -> Array:
+    def log_pdf(self, x: ArrayLike, t: ArrayLike) -> VectorArray:
         points = as_points(x, self.at(self.propagation.start).dimension)
         return self.propagation._paired(
             points, points.shape[:-1], t, lambda x, t: self.at(t).log_pdf(x)
         )
 
-    def sample(self, size: int, t: ArrayLike, seed: int | None = None) -> Array:
+    def sample(self, size: int, t: ArrayLike, seed: int | None = None) -> MatrixArray:
         return self.propagation._at_times(t, lambda time: self.at(time).sample(size, seed))

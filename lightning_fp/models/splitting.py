@@ -2,14 +2,14 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.tensors import Matrices, Matrix, Vector
 
 
 def split_components(
     mixture: GaussianMixture, total: int, spread: float
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Vector, Matrix, Matrices]:
     """Weights, means and Cholesky factors of `total` components that together resemble `mixture`.
 
     Each Gaussian is replaced by narrower ones that keep its mean and covariance.
@@ -28,7 +28,7 @@ def split_components(
     return torch.cat(weights), torch.cat(means), torch.cat(factors)
 
 
-def _standardised(size: int, dimension: int) -> Tensor:
+def _standardised(size: int, dimension: int) -> Matrix:
     """Random points in opposite pairs, with unit variance in every direction that they span."""
     half = torch.randn(size // 2, dimension, dtype=torch.float64)
     left, _, right = torch.linalg.svd(half, full_matrices=False)

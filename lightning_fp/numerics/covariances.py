@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, StackedArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import as_array
 
@@ -11,7 +11,7 @@ from lightning_fp.inputs.arguments import as_array
 _FLAT, _INDEFINITE = 4e-15, 1e-12
 
 
-def cholesky(covariances: Array) -> Array:
+def cholesky(covariances: StackedArray) -> StackedArray:
     variances = np.diagonal(covariances, axis1=1, axis2=2)
     if (variances <= 0).any():
         raise InputError(f"covariance is not positive definite: a variance is {variances.min():g}")
@@ -29,7 +29,7 @@ def cholesky(covariances: Array) -> Array:
         ) from None
 
 
-def mean_and_covariance(mean: ArrayLike, covariance: ArrayLike) -> tuple[Array, Array]:
+def mean_and_covariance(mean: ArrayLike, covariance: ArrayLike) -> tuple[VectorArray, MatrixArray]:
     """(n,) and (n, n), also from numbers or from variances."""
     mean, covariance = np.atleast_1d(as_array(mean, "mean"), as_array(covariance, "covariance"))
     if mean.ndim != 1 or not mean.size:
@@ -43,13 +43,13 @@ def mean_and_covariance(mean: ArrayLike, covariance: ArrayLike) -> tuple[Array, 
     return mean, covariance
 
 
-def triangular(roots: Array) -> Array:
+def triangular(roots: StackedArray) -> StackedArray:
     """The Cholesky factors (K, n, n) of S Sᵀ, from any S, without forming that product."""
     lower = np.asarray(np.linalg.qr(roots.mT, mode="r")).mT
     return np.ascontiguousarray(lower * np.sign(np.diagonal(lower, axis1=1, axis2=2))[:, None])
 
 
-def flat_root(covariance: Array) -> Array | None:
+def flat_root(covariance: MatrixArray) -> MatrixArray | None:
     """A root of a covariance that is zero in some direction. None for any other matrix."""
     deviations = np.sqrt(covariance.diagonal().clip(0))
     units = np.where(deviations > 0, deviations, 1.0)

@@ -9,7 +9,8 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import Array, MatrixArray, VectorArray
+from lightning_fp.tensors import Matrices, Matrix, Particles, Vector
 
 # x (..., n) and t (...) → (..., n)
 Rates = Callable[[Tensor, Tensor], Tensor]
@@ -27,7 +28,7 @@ def just_inside(start: float, end: float) -> tuple[float, float]:
     return (start + nudge, end - nudge) if abs(2 * nudge) < abs(end - start) else (start, end)
 
 
-def runge_kutta(rate: Rate, x: Tensor, start: float, end: float) -> Tensor:
+def runge_kutta(rate: Rate, x: Particles, start: float, end: float) -> Particles:
     """One classical fourth-order step, forward or backward in time."""
     step, middle = end - start, (start + end) / 2
     early, late = just_inside(start, end)
@@ -39,13 +40,13 @@ def runge_kutta(rate: Rate, x: Tensor, start: float, end: float) -> Tensor:
 
 
 @cache
-def gauss_nodes(size: int) -> Array:
+def gauss_nodes(size: int) -> VectorArray:
     """Legendre's, on [0, 1]."""
     return (legendre.leggauss(size)[0] + 1) / 2
 
 
 @cache
-def _integrated_basis(size: int) -> list[Array]:
+def _integrated_basis(size: int) -> list[MatrixArray]:
     """The Legendre series of the first and second integrals of Lagrange's basis on the nodes."""
     basis = np.linalg.inv(legendre.legvander(2 * gauss_nodes(size) - 1, size - 1))
     return [legendre.legint(basis, times, lbnd=-1, scl=0.5) for times in (1, 2)]
@@ -58,7 +59,7 @@ def collocation_weights(size: int, shares: Array) -> tuple[Array, Array]:
 
 
 @cache
-def gauss_rule(size: int) -> tuple[Tensor, Tensor, Tensor]:
+def gauss_rule(size: int) -> tuple[Vector, Vector, Matrix]:
     """Nodes and weights on [0, 1], and the matrix that integrates from 0 to each node."""
     nodes, weights = gauss_nodes(size), legendre.leggauss(size)[1] / 2
     partial = collocation_weights(size, nodes)[0]
@@ -74,7 +75,7 @@ class Collocation:
     """
 
     def __init__(
-        self, rates: Rates, x: Tensor, time: float, nodes: int, tolerances: Tensor
+        self, rates: Rates, x: Particles, time: float, nodes: int, tolerances: Vector
     ) -> None:
         self._rates, self.time, self._tolerances = rates, time, tolerances[:, None]
         self._rule = gauss_rule(nodes)
@@ -83,15 +84,17 @@ class Collocation:
         self._trend: Tensor | None = None
 
     @property
-    def x(self) -> Tensor:
+    def x(self) -> Matrix:
         return self._x.T
 
-    def _straight_on(self, elapsed: Tensor) -> Tensor:
+    def _straight_on(self, elapsed: Vector) -> Matrices:
         if self._trend is None:
             self._trend = self._rates(self.x, torch.full_like(self._x[0], self.time)).T
         return self._trend[:, None] * elapsed[:, None]
 
-    def step(self, length: float, guess: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    def step(
+        self, length: float, guess: Matrices | None = None
+    ) -> tuple[Matrix, Matrices, Matrices]:
         """Returns the times (m, N), states and rates (m, N, n) at the step's nodes.
 
         `guess` (n, m, N) is how far the states will have moved at the nodes.

@@ -3,13 +3,14 @@
 import math
 
 import torch
-from torch import Tensor
+
+from lightning_fp.tensors import Indices, Matrices, Matrix, States, Times, Values, Vector
 
 # The degree on each piece. With so few times or pieces, the simpler evaluation is quicker.
 DEGREE, _FEW_TIMES, _FEW_PIECES = 14, 256, 4
 
 
-def lobatto(degree: int) -> Tensor:
+def lobatto(degree: int) -> Vector:
     """The shares of a piece at which it is sampled. With both ends, the pieces join."""
     return (1 - torch.linspace(0, math.pi, degree + 1, dtype=torch.float64).cos()) / 2
 
@@ -17,7 +18,7 @@ def lobatto(degree: int) -> Tensor:
 SHARES = lobatto(DEGREE)
 
 
-def interpolating(values: Tensor) -> Tensor:
+def interpolating(values: Matrices) -> Matrices:
     """The polynomials (pieces, powers, ...) on [−1, 1] through values at `lobatto`'s shares."""
     inverse, first = (
         torch.linalg.vander(2 * lobatto(values.shape[1] - 1) - 1).inverse(),
@@ -28,7 +29,7 @@ def interpolating(values: Tensor) -> Tensor:
     return powers
 
 
-def piecewise_product(rows: Tensor, piece: Tensor, matrices: Tensor) -> Tensor:
+def piecewise_product(rows: Matrix, piece: Indices, matrices: Matrices) -> Matrix:
     """rows[i] @ matrices[piece[i]]. Nearby points share a piece, and so one matrix product."""
     first, last = map(int, piece.aminmax()) if len(piece) else (0, 0)
     if last - first < _FEW_PIECES:
@@ -43,10 +44,10 @@ def piecewise_product(rows: Tensor, piece: Tensor, matrices: Tensor) -> Tensor:
 class PiecewisePolynomial:
     """`powers` (pieces, powers, ·, ·) holds matrices as polynomials between the `edges`."""
 
-    def __init__(self, edges: Tensor, powers: Tensor) -> None:
+    def __init__(self, edges: Vector, powers: Matrices) -> None:
         self.edges, self.powers = edges, powers
 
-    def __call__(self, t: Tensor, rate: bool = False) -> Tensor:
+    def __call__(self, t: Times, rate: bool = False) -> Matrices:
         """The matrices (M, ·, ·) at the times (M,), or their rates."""
         t = t.nan_to_num().clamp(*self.edges[[0, -1]].tolist())
         piece = torch.bucketize(t.contiguous(), self.edges[1:-1])
@@ -61,7 +62,7 @@ class PiecewisePolynomial:
         )
 
 
-def in_slices(x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+def in_slices(x: States, t: Values) -> tuple[Vector, Matrices]:
     """Times (M,) and states (M, P, n), with as few times as the order of the points allows."""
     times, sizes = (
         t.detach().expand(x.shape[:-1]).reshape(-1).unique_consecutive(return_counts=True)

@@ -4,7 +4,8 @@ import zlib
 
 import numpy as np
 import torch
-from torch import Tensor
+
+from lightning_fp.tensors import Matrix, Vectors
 
 
 def stream(seed: int, *purpose: int | str) -> torch.Generator:
@@ -17,14 +18,14 @@ def stream(seed: int, *purpose: int | str) -> torch.Generator:
     return torch.Generator().manual_seed(int(state[0]))
 
 
-def normal(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+def normal(shape: tuple[int, ...], generator: torch.Generator) -> Vectors:
     return torch.randn(shape, generator=generator, dtype=torch.float64)
 
 
-def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Vectors:
     return torch.rand(shape, generator=generator, dtype=torch.float64)
 
 
-def stratified(groups: int, size: int, generator: torch.Generator) -> Tensor:
+def stratified(groups: int, size: int, generator: torch.Generator) -> Matrix:
     """(groups, size) numbers in [0, 1): each row has one in every part of width 1/size."""
     return (torch.arange(size) + uniform((groups, size), generator)) / size

@@ -6,14 +6,15 @@ import numpy as np
 import torch
 from scipy.interpolate import make_lsq_spline
 from scipy.special import factorial
-from torch import Tensor
+
+from lightning_fp.tensors import Matrices, Matrix, Times, Vectors
 
 _DEGREE = 5  # Quintic, so that the rates in the residual are still smooth.
 # Up to here, one product with all the pieces is quicker than picking each time's own.
 _FEW_PIECES = 32
 
 
-def fit_pieces(tau: Tensor, values: Tensor, pieces: int, corners: Sequence[float] = ()) -> Tensor:
+def fit_pieces(tau: Times, values: Vectors, pieces: int, corners: Sequence[float] = ()) -> Vectors:
     """The least-squares coefficients (pieces, powers, ...) for `values` (M, ...) at τ (M,).
 
     At `corners`, which are ends of pieces, the spline is continuous but not smooth.
@@ -25,7 +26,7 @@ def fit_pieces(tau: Tensor, values: Tensor, pieces: int, corners: Sequence[float
     return torch.from_numpy(np.stack(powers, 1))
 
 
-def evaluate(pieces: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+def evaluate(pieces: Vectors, tau: Times) -> tuple[Vectors, Vectors]:
     """The values (M, ...) and their exact slopes."""
     index = (tau * len(pieces)).long().clamp(0, len(pieces) - 1)
     offset = (tau - index.to(tau) / len(pieces)).view(-1, *[1] * (pieces.ndim - 2))
@@ -36,7 +37,7 @@ def evaluate(pieces: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
     return value, slope
 
 
-def values_of(pieces: Tensor, tau: Tensor) -> Tensor:
+def values_of(pieces: Matrices, tau: Times) -> Matrix:
     """The values (M, ·) alone, for pieces (pieces, powers, ·) with many columns."""
     index = (tau * len(pieces)).long().clamp(0, len(pieces) - 1)
     powers = (tau - index.to(tau) / len(pieces))[:, None] ** torch.arange(pieces.shape[1]).to(tau)

@@ -3,11 +3,11 @@
 import math
 
 import torch
-from torch import Tensor
 
 from lightning_fp.problems.chart import Chart, linearised
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.tensors import Particles, States, Values
 
 _POINTS_AT_ONCE = 2**13  # A limit on memory.
 _NEGLIGIBLE_DEVIATIONS = 9  # A Gaussian has 2e-19 of its mass beyond.
@@ -23,7 +23,7 @@ class CartesianDensity(Density):
     def dimension(self) -> int:
         return self.mixture.dimension
 
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: States) -> Values:
         centre, parts = torch.from_numpy(self.mixture.mean), []
         reach = torch.from_numpy(_NEGLIGIBLE_DEVIATIONS * self.mixture.covariance.diagonal() ** 0.5)
         for chunk in x.reshape(-1, self.dimension).split(_POINTS_AT_ONCE):
@@ -33,7 +33,7 @@ class CartesianDensity(Density):
             parts.append(turns.nan_to_num(-math.inf, -math.inf, -math.inf).logsumexp(0))
         return torch.cat(parts).reshape(x.shape[:-1])
 
-    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
         chunks = self.mixture.draw(size, generator).split(_POINTS_AT_ONCE)
         return torch.cat([self.chart.inverse(z, at(z, self.time)) for z in chunks]).contiguous()
 

@@ -3,7 +3,6 @@
 import math
 
 import torch
-from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box
@@ -14,6 +13,7 @@ from lightning_fp.problems.ito_form import ito_form
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE, Written
 from lightning_fp.problems.sde_checks import called
+from lightning_fp.tensors import Matrices, Matrix, Particles, States, Values, Vectors
 
 
 class MappedSDE(SDE):
@@ -26,7 +26,7 @@ class MappedSDE(SDE):
     def __init__(self, sde: SDE, chart: Chart) -> None:
         self.sde, self.chart = ito_form(sde), chart
 
-    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+    def drift(self, x: States, t: Values) -> States:
         original = self.chart.inverse(x, t)
         # The checks see only this SDE's x, and not what the inner one does to its own.
         velocity = self.sde.drift(original.clone(), t)
@@ -35,7 +35,7 @@ class MappedSDE(SDE):
             total = total + self._curvature(original, t, column) / 2
         return total
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+    def diffusion(self, x: States, t: Values) -> Matrices:
         original = self.chart.inverse(x, t)
         noise = noise_matrix(self.sde, original, t)
         columns = [self._push(original, t, column) for column in noise.unbind(-1)]
@@ -52,10 +52,10 @@ class MappedSDE(SDE):
             inner.step,
         )
 
-    def _push(self, original: Tensor, t: Tensor, column: Tensor) -> Tensor:
+    def _push(self, original: Vectors, t: Vectors, column: Vectors) -> Vectors:
         return slope(lambda point: self.chart.forward(point, t.clone()), original, column)
 
-    def _curvature(self, original: Tensor, t: Tensor, column: Tensor) -> Tensor:
+    def _curvature(self, original: Vectors, t: Vectors, column: Vectors) -> Vectors:
         return slope(lambda point: self._push(point, t, column), original, column)
 
 
@@ -87,19 +87,19 @@ class MappedDensity(Density):
     def dimension(self) -> int:
         return self.density.dimension
 
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: States) -> Values:
         start = at(x, 0.0)
         value = self.density.log_prob(self.chart.inverse(x, start))
         # Outside the chart's range the inverse is NaN, and the density is zero.
         return (value + self.chart.log_jacobian(x, start)).nan_to_num(-math.inf, neginf=-math.inf)
 
-    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
         return self._mapped(self.density.draw(size, generator))
 
-    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+    def from_normals(self, z: Particles, generator: torch.Generator) -> Particles:
         return self._mapped(self.density.from_normals(z, generator))
 
-    def _mapped(self, original: Tensor) -> Tensor:
+    def _mapped(self, original: Matrix) -> Matrix:
         return self.chart.forward_near(original, at(original, 0.0), self._centre)
 
     def as_mixture(self) -> GaussianMixture:

@@ -9,6 +9,15 @@ from torch import Tensor
 
 from lightning_fp.problems.coefficients import gradient, slope, tracked
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.tensors import (
+    Matrices,
+    Particles,
+    ParticleValues,
+    States,
+    Values,
+    Vector,
+    Vectors,
+)
 
 
 class Chart(ABC):
@@ -24,14 +33,14 @@ class Chart(ABC):
     is_identity: ClassVar[bool] = False
 
     @abstractmethod
-    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+    def forward(self, x: States, t: Values) -> States:
         """z = Φ(x, t)."""
 
     @abstractmethod
-    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+    def inverse(self, z: States, t: Values) -> States:
         """x = Φ⁻¹(z, t)."""
 
-    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+    def log_jacobian(self, z: States, t: Values) -> Values:
         """log |det ∂x/∂z|, by autograd. Override it where a closed form is cheaper."""
         return torch.linalg.slogdet(jacobian(lambda z: self.inverse(z, t.clone()), z)).logabsdet
 
@@ -39,7 +48,7 @@ class Chart(ABC):
         """The coordinate of z that is an angle, if there is one, and its period."""
         return None
 
-    def forward_near(self, x: Tensor, t: Tensor, centre: Tensor) -> Tensor:
+    def forward_near(self, x: States, t: Values, centre: Vectors) -> States:
         """Φ(x, t), with its angle on the turn that is nearest to the state `centre`."""
         z = self.forward(x, t)
         if angle := self.angle():
@@ -48,7 +57,7 @@ class Chart(ABC):
             z = z + period * turns[..., None] * torch.eye(z.shape[-1]).to(z)[index]
         return z
 
-    def preimages(self, x: Tensor, t: Tensor, centre: Tensor, reach: Tensor) -> Tensor:
+    def preimages(self, x: Particles, t: ParticleValues, centre: Vector, reach: Vector) -> Matrices:
         """Φ(x, t) for x (N, n) on every turn within `reach` (n,) of `centre`, (turns, N, n)."""
         z = self.forward_near(x, t, centre)[None]
         if angle := self.angle():
@@ -59,7 +68,7 @@ class Chart(ABC):
         return z
 
 
-def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+def jacobian(function: Callable[[Tensor], Tensor], x: States) -> Vectors:
     """(..., outputs, n) for a function that acts on each point alone."""
     with torch.inference_mode(False), torch.enable_grad():
         probe = tracked(x)
@@ -75,8 +84,8 @@ def linearised(mixture: GaussianMixture, function: Callable[[Tensor], Tensor]) -
 
 
 def rate_along(
-    function: Callable[[Tensor, Tensor], Tensor], x: Tensor, t: Tensor, velocity: Tensor
-) -> Tensor:
+    function: Callable[[Tensor, Tensor], Tensor], x: States, t: Values, velocity: States
+) -> States:
     """(∂ₜ + velocity·∇) of function(x, t)."""
     point = torch.cat([x, t[..., None]], -1)
     direction = torch.cat([velocity, torch.ones_like(t)[..., None]], -1)

@@ -6,18 +6,20 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from lightning_fp.tensors import Matrices, States, Values, Vectors
+
 
 class Dynamics(Protocol):
     """What is needed of an `SDE` here."""
 
-    def drift(self, x: Tensor, t: Tensor) -> Tensor: ...
+    def drift(self, x: States, t: Values) -> States: ...
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor: ...
+    def diffusion(self, x: States, t: Values) -> Matrices: ...
 
-    def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]: ...
+    def drift_and_divergence(self, x: States, t: Values) -> tuple[States, Values]: ...
 
 
-def gradient(value: Tensor, x: Tensor, *, create_graph: bool = False) -> Tensor:
+def gradient(value: Values, x: Vectors, *, create_graph: bool = False) -> Vectors:
     """The gradient of each point's `value` at its own point: zero if it does not depend on `x`."""
     if not value.requires_grad:
         return torch.zeros_like(x)
@@ -26,7 +28,7 @@ def gradient(value: Tensor, x: Tensor, *, create_graph: bool = False) -> Tensor:
     )[0]
 
 
-def divergence(field: Tensor, x: Tensor, *, create_graph: bool = False) -> Tensor:
+def divergence(field: States, x: States, *, create_graph: bool = False) -> Values:
     """Σᵢ ∂fieldᵢ/∂xᵢ, of shape (...), for a field of shape (..., n)."""
     terms = [
         gradient(field[..., i], x, create_graph=create_graph)[..., i] for i in range(x.shape[-1])
@@ -34,20 +36,20 @@ def divergence(field: Tensor, x: Tensor, *, create_graph: bool = False) -> Tenso
     return torch.stack(terms).sum(0)
 
 
-def noise_matrix(sde: Dynamics, x: Tensor, t: Tensor) -> Tensor:
+def noise_matrix(sde: Dynamics, x: States, t: Values) -> Vectors:
     """g at every point, (..., n, m), also where the SDE returns one matrix for all."""
     noise = sde.diffusion(x, t).to(x)
     return noise.expand(*x.shape, noise.shape[-1])
 
 
-def at(x: Tensor, time: float) -> Tensor:
+def at(x: States, time: float) -> Values:
     """`time` in the shape that an SDE expects beside `x`."""
     return x.new_full(x.shape[:-1], time)
 
 
 def noise_terms(
-    sde: Dynamics, x: Tensor, t: Tensor
-) -> tuple[Tensor, Tensor | float, Tensor | float]:
+    sde: Dynamics, x: States, t: Values
+) -> tuple[Vectors, States | float, Values | float]:
     """g, ∇·A and ∇·∇·A. The last two are plain zeros if g does not depend on the state."""
     with torch.inference_mode(False), torch.enable_grad():
         probe = x.detach().clone().requires_grad_()
@@ -59,11 +61,11 @@ def noise_terms(
         return noise.detach(), flux.detach(), divergence(flux, probe).detach()
 
 
-def tracked(x: Tensor) -> Tensor:
+def tracked(x: States) -> States:
     return x.clone() if x.requires_grad else x.clone().requires_grad_()
 
 
-def slope(function: Callable[[Tensor], Tensor], x: Tensor, direction: Tensor) -> Tensor:
+def slope(function: Callable[[Tensor], Tensor], x: States, direction: States) -> Vectors:
     """The derivative of `function` at x along `direction`. It can be differentiated again."""
     differentiable = torch.is_grad_enabled() and (x.requires_grad or direction.requires_grad)
     with torch.inference_mode(False), torch.enable_grad():

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from scipy import special
 from torch import Tensor, distributions
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import Array, MatrixArray, StackedArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import as_array, as_coordinates, as_points, count, point_chunks
 from lightning_fp.numerics.covariances import cholesky, flat_root, mean_and_covariance, triangular
 from lightning_fp.numerics.randomness import normal, stream
+from lightning_fp.tensors import Matrices, Particles, States, Values, Vector
 
 # What stays in the cache; and a share, 1e-26, that changes no sum in float64.
 _ELEMENTS_PER_CHUNK, _LEAST_LOG_SHARE = 2**17, -60.0
@@ -48,18 +49,18 @@ class Density(ABC):
     def dimension(self) -> int: ...
 
     @abstractmethod
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: States) -> Values:
         """(..., n) → (...), in float64."""
 
     @abstractmethod
-    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
         """Independent samples, (size, n)."""
 
     @abstractmethod
     def as_mixture(self) -> "GaussianMixture":
         """A Gaussian mixture that is equal or close to this density."""
 
-    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+    def from_normals(self, z: Particles, generator: torch.Generator) -> Particles:
         """Samples, if z (N, n) is standard normal. Where they follow z, a search can steer them."""
         return self.draw(len(z), generator)
 
@@ -74,7 +75,7 @@ class Density(ABC):
         logs = self.log_pdf(x)
         return np.exp(logs, out=logs)
 
-    def sample(self, size: int, seed: int | None = None) -> Array:
+    def sample(self, size: int, seed: int | None = None) -> MatrixArray:
         """(size, n). The same seed gives the same samples."""
         seed = np.random.default_rng().integers(2**63).item() if seed is None else seed
         generator = stream(count(seed, "seed", minimum=0), "sample")
@@ -119,11 +120,11 @@ class GaussianMixture(Density):
         return self.means.shape[1]
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> VectorArray:
         return self.weights @ self.means
 
     @property
-    def covariance(self) -> Array:
+    def covariance(self) -> MatrixArray:
         offsets = self.means - self.mean
         spread = self.covariances + offsets[:, :, None] * offsets[:, None, :]
         return np.einsum("k,kij->ij", self.weights, spread)
@@ -132,7 +133,9 @@ class GaussianMixture(Density):
         return self
 
     @staticmethod
-    def from_roots(weights: Array, means: Array, roots: Array) -> "GaussianMixture":
+    def from_roots(
+        weights: VectorArray, means: MatrixArray, roots: StackedArray
+    ) -> "GaussianMixture":
         """From any S with Σ = S Sᵀ. It checks nothing, and keeps directions too thin for Σ."""
         mixture = GaussianMixture.__new__(GaussianMixture)
         mixture.weights, mixture.means, mixture.covariances = weights, means, roots @ roots.mT
@@ -140,12 +143,12 @@ class GaussianMixture(Density):
         return mixture
 
     @cached_property
-    def factors(self) -> Array:
+    def factors(self) -> StackedArray:
         """The Cholesky factors of the covariances, (K, n, n)."""
         return triangular(self._roots)
 
     @cached_property
-    def whitening(self) -> tuple[Tensor, Tensor]:
+    def whitening(self) -> tuple[Matrices, Vector]:
         """The inverses of `factors`, and the log of each weighted component at its mean."""
         with torch.inference_mode(False):
             n, factors = self.dimension, torch.from_numpy(self.factors)
@@ -158,17 +161,17 @@ class GaussianMixture(Density):
         keep = as_coordinates(coordinates, self.dimension)
         return GaussianMixture.from_roots(self.weights, self.means[:, keep], self._roots[:, keep])
 
-    def _spreads(self, coordinate: int) -> tuple[Array, Array]:
+    def _spreads(self, coordinate: int) -> tuple[VectorArray, VectorArray]:
         (index,) = as_coordinates([coordinate], self.dimension)
         return self.means[:, index], np.sqrt(self.covariances[:, index, index])
 
-    def cdf(self, x: ArrayLike, coordinate: int = 0) -> Array:
+    def cdf(self, x: ArrayLike, coordinate: int = 0) -> VectorArray:
         """The probability that the coordinate is at most x, in the shape of x."""
         means, deviations = self._spreads(coordinate)
         levels = as_array(x, "x", allow_infinite=True)[..., None]
         return (special.ndtr((levels - means) / deviations) @ self.weights).clip(0, 1)
 
-    def quantile(self, q: ArrayLike, coordinate: int = 0) -> Array:
+    def quantile(self, q: ArrayLike, coordinate: int = 0) -> VectorArray:
         """The inverse of `cdf`, in the shape of q."""
         (means, deviations), shares = self._spreads(coordinate), as_array(q, "q")
         if not ((shares >= 0) & (shares <= 1)).all():
@@ -192,7 +195,7 @@ class GaussianMixture(Density):
             distributions.MultivariateNormal(means, scale_tril=factors),
         )
 
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: States) -> Values:
         n, centre = self.dimension, torch.from_numpy(self.mean)
         whiten, log_peaks = self.whitening
         shift = -(whiten @ (torch.from_numpy(self.means) - centre)[..., None]).reshape(-1, 1)
@@ -206,10 +209,10 @@ class GaussianMixture(Density):
             parts.append(shares.sum(0).log() + highest)
         return torch.cat(parts).reshape(x.shape[:-1])
 
-    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
         return self.from_normals(normal((size, self.dimension), generator), generator)
 
-    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+    def from_normals(self, z: Particles, generator: torch.Generator) -> Particles:
         samples = z.clone()
         if not len(z):
             return samples
@@ -242,12 +245,12 @@ class Gaussian(GaussianMixture):
             self.weights, self.means, self.covariances = np.ones(1), mean[None], covariance[None]
             self._roots, self.is_smooth = root[None], False
 
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: States) -> Values:
         if not self.is_smooth:
             raise InputError("a Gaussian whose covariance is zero in some direction has no density")
         return super().log_prob(x)
 
-    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+    def from_normals(self, z: Particles, generator: torch.Generator) -> Particles:
         if self.is_smooth:
             return super().from_normals(z, generator)
         return torch.from_numpy(self.mean) + z @ torch.from_numpy(self._roots[0]).T

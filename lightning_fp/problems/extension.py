@@ -12,6 +12,7 @@ from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.problems.flows import Field, LogDensity
 from lightning_fp.problems.outputs import AlignedChart, Outputs
 from lightning_fp.problems.projection import Projection
+from lightning_fp.tensors import Times
 
 if TYPE_CHECKING:
     from lightning_fp.solution.solution import Solution
@@ -52,7 +53,7 @@ class Extension:
         """The start under the linearised dynamics at any times, in place of the solver's ODE."""
         return None
 
-    def baselines(self, times: Tensor) -> dict[str, Callable[[], LogDensity]] | None:
+    def baselines(self, times: Times) -> dict[str, Callable[[], LogDensity]] | None:
         """What a run is compared with at those times, in place of GA and UT, the best first."""
         return None
 

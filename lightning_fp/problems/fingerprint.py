@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
 from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.densities import Density
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import called
+from lightning_fp.tensors import Matrix, Particles, ParticleValues
 
 _SAME = 1e-6  # Ten units of float32, in which a user's code may round.
 
@@ -17,16 +17,16 @@ _SAME = 1e-6  # Ten units of float32, in which a user's code may round.
 class Fingerprint:
     """f, and ggᵀ in brief, at the states (N, n) and times (N,)."""
 
-    states: Tensor
-    times: Tensor
-    drift: Tensor
-    diffusion: Tensor
+    states: Particles
+    times: ParticleValues
+    drift: Particles
+    diffusion: Matrix
     # Samples of the initial density, with its log there in one more column.
-    initial: Tensor | None = None
+    initial: Matrix | None = None
 
     @classmethod
     @torch.no_grad()
-    def of(cls, sde: SDE, states: Tensor, times: Tensor) -> "Fingerprint":
+    def of(cls, sde: SDE, states: Particles, times: ParticleValues) -> "Fingerprint":
         drift = called(sde.drift, "drift", states, times).to(states).clone()
         called(sde.diffusion, "diffusion", states, times)
         noise = noise_matrix(sde, states, times)
@@ -34,7 +34,7 @@ class Fingerprint:
         spreading = torch.cat([noise.square().sum(-1), neighbours], -1)
         return cls(states, times, drift, spreading.float())
 
-    def with_start(self, initial: Density, samples: Tensor) -> "Fingerprint":
+    def with_start(self, initial: Density, samples: Particles) -> "Fingerprint":
         return replace(self, initial=torch.cat([samples, initial.log_prob(samples)[:, None]], 1))
 
     def has_start(self, initial: Density) -> bool:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_fp.numerics.integrators import runge_kutta
 from lightning_fp.problems.coefficients import Dynamics, at, noise_terms
+from lightning_fp.tensors import Matrices, Particles, ParticleValues, States, Values, Vectors
 
 if TYPE_CHECKING:
     from lightning_fp.problems.problem import Problem
@@ -39,25 +40,27 @@ class Flow:
     def __init__(self, sde: Dynamics) -> None:
         self.sde = sde
 
-    def carry(self, x: Tensor, start: float, end: float) -> Tensor:
+    def carry(self, x: Particles, start: float, end: float) -> Particles:
         """The states (N, n) under the drift alone, forward or backward in time."""
         return runge_kutta(lambda x, time: self.sde.drift(x, at(x, time)), x, start, end)
 
-    def carry_with_volume(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
+    def carry_with_volume(
+        self, x: Particles, start: float, end: float
+    ) -> tuple[Particles, ParticleValues]:
         """The states under v, and ∫c. For constant noise, `carry` and its log change of volume."""
 
-        def rate(state: Tensor, time: float) -> Tensor:
+        def rate(state: Particles, time: float) -> Particles:
             velocity, _, decay = self.coefficients(state[:, :-1], at(state, time))
             return torch.cat([velocity, decay[:, None]], 1)
 
         state = runge_kutta(rate, torch.nn.functional.pad(x, (0, 1)), start, end)
         return state[:, :-1], state[:, -1]
 
-    def noise_terms(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor | float, Tensor | float]:
+    def noise_terms(self, x: States, t: Values) -> tuple[Vectors, States | float, Values | float]:
         """g, ∇·A and ∇·∇·A, with A = ggᵀ."""
         return noise_terms(self.sde, x, t)
 
-    def coefficients(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def coefficients(self, x: States, t: Values) -> tuple[States, Matrices, Values]:
         """v = f − ∇·A, g, and c = ∇·f − ½ ∇·∇·A, of D[p] = ∂ₜp + v·∇p − ½ A:∇∇p + c p."""
         drift, expansion = self.sde.drift_and_divergence(x, t)
         noise, flux, curvature = self.noise_terms(x, t)

@@ -1,11 +1,11 @@
 """Equations in Stratonovich's form or with diagonal noise, as Itô's with a matrix."""
 
 import torch
-from torch import Tensor
 
 from lightning_fp.problems.coefficients import noise_matrix, slope
 from lightning_fp.problems.sde import SDE, Written
 from lightning_fp.problems.sde_checks import called
+from lightning_fp.tensors import Matrices, States, Values, Vectors
 
 # A difference of g is taken over this share of the state's size.
 _NUDGE = 1e-6
@@ -17,13 +17,13 @@ class ItoForm(SDE):
     def __init__(self, sde: SDE, diagonal: bool = False, by_values: bool = False) -> None:
         self.sde, self.diagonal, self.by_values = sde, diagonal, by_values
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+    def diffusion(self, x: States, t: Values) -> Matrices:
         noise = self.sde.diffusion(x, t)
         if not self.diagonal:
             return noise
         return (noise if noise.ndim else noise.expand(x.shape[-1])).diag_embed()
 
-    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+    def drift(self, x: States, t: Values) -> States:
         drift = self.sde.drift(x, t)
         if not _is_stratonovich(self.sde):
             return drift
@@ -31,8 +31,8 @@ class ItoForm(SDE):
             drift = drift + self._change_along(column, index, x, t) / 2
         return drift
 
-    def _change_along(self, column: Tensor, index: int, x: Tensor, t: Tensor) -> Tensor:
-        def own(point: Tensor) -> Tensor:
+    def _change_along(self, column: States, index: int, x: States, t: Values) -> States:
+        def own(point: Vectors) -> Vectors:
             return noise_matrix(self, point, t.clone())[..., index]
 
         if not self.by_values:
@@ -52,7 +52,7 @@ def _is_stratonovich(sde: SDE) -> bool:
     return str(getattr(sde, "sde_type", "")).lower().startswith("strat")
 
 
-def ito_form(sde: SDE, x: Tensor | None = None, t: Tensor | None = None) -> SDE:
+def ito_form(sde: SDE, x: States | None = None, t: Values | None = None) -> SDE:
     """The SDE itself, if it is in that form already. Given states, it goes by the shape of g."""
     diagonal = str(getattr(sde, "noise_type", "")).lower() == "diagonal"
     if x is not None and t is not None:

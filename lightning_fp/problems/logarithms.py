@@ -9,15 +9,16 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, distributions
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.events.convex import Box
 from lightning_fp.inputs.arguments import as_array, as_coordinates
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.tensors import Mask, Matrix, Particles, States, Values, Vector
 
 
 @cache
-def _mask(positive: tuple[int, ...], dimension: int) -> Tensor:
+def _mask(positive: tuple[int, ...], dimension: int) -> Mask:
     with torch.inference_mode(False):
         return torch.tensor([i in positive for i in range(dimension)])
 
@@ -28,29 +29,29 @@ class Logarithms(Chart):
     def __init__(self, positive: list[int]) -> None:
         self.positive = positive
 
-    def mask(self, x: Tensor) -> Tensor:
+    def mask(self, x: States) -> Mask:
         return _mask(tuple(self.positive), x.shape[-1])
 
-    def forward(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+    def forward(self, x: States, t: Values | None = None) -> States:
         return self.applied(torch.log, x)
 
-    def inverse(self, z: Tensor, t: Tensor | None = None) -> Tensor:
+    def inverse(self, z: States, t: Values | None = None) -> States:
         return self.applied(torch.exp, z)
 
-    def applied(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    def applied(self, function: Callable[[Tensor], Tensor], x: States) -> States:
         """To the positive coordinates. It never sees the others, whose slopes it could spoil."""
         if len(self.positive) in (0, x.shape[-1]):
             return function(x) if self.positive else x
         return function(x.where(mask := self.mask(x), 1.0)).where(mask, x)
 
-    def log_jacobian(self, z: Tensor, t: Tensor | None = None) -> Tensor:
+    def log_jacobian(self, z: States, t: Values | None = None) -> Values:
         return z[..., self.positive].sum(-1)
 
     def among(self, coordinates: list[int]) -> "Logarithms":
         """The same map, for a state that holds only these coordinates."""
         return Logarithms([i for i, one in enumerate(coordinates) if one in self.positive])
 
-    def clamped(self, x: Tensor, least: float = 0.0) -> Tensor:
+    def clamped(self, x: States, least: float = 0.0) -> States:
         return x.clamp_min(least).where(self.mask(x), x)
 
     def box(self, box: Box, dimension: int) -> Box:
@@ -74,15 +75,15 @@ class LogMixture(Density):
     def dimension(self) -> int:
         return self.logs.dimension
 
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: States) -> Values:
         inside = (x[..., self.positive] > 0).all(-1)
         z = self._chart.forward(x.where(inside[..., None], 1.0))
         return (self.logs.log_prob(z) - self._chart.log_jacobian(z)).where(inside, -math.inf)
 
-    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
         return self._chart.inverse(self.logs.draw(size, generator))
 
-    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+    def from_normals(self, z: Particles, generator: torch.Generator) -> Particles:
         return self._chart.inverse(self.logs.from_normals(z, generator))
 
     def as_mixture(self) -> GaussianMixture:
@@ -97,28 +98,28 @@ class LogMixture(Density):
         )
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> VectorArray:
         return self.logs.weights
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> VectorArray:
         return self.as_mixture().mean
 
     @property
-    def covariance(self) -> Array:
+    def covariance(self) -> MatrixArray:
         return self.as_mixture().covariance
 
     def marginal(self, coordinates: ArrayLike) -> "Mixture":
         keep = as_coordinates(coordinates, self.dimension)
         return in_own_coordinates(self.logs.marginal(keep), self._chart.among(keep).positive)
 
-    def cdf(self, x: ArrayLike, coordinate: int = 0) -> Array:
+    def cdf(self, x: ArrayLike, coordinate: int = 0) -> VectorArray:
         if coordinate in self.positive:
             with np.errstate(divide="ignore"):
                 x = np.log(as_array(x, "x", allow_infinite=True).clip(0))
         return self.logs.cdf(x, coordinate)
 
-    def quantile(self, q: ArrayLike, coordinate: int = 0) -> Array:
+    def quantile(self, q: ArrayLike, coordinate: int = 0) -> VectorArray:
         values = self.logs.quantile(q, coordinate)
         return np.exp(values) if coordinate in self.positive else values
 
@@ -136,14 +137,14 @@ class _WithMoments(distributions.TransformedDistribution):
         self._mixture = mixture
 
     @property
-    def mean(self) -> Tensor:
+    def mean(self) -> Vector:
         return torch.tensor(self._mixture.mean)
 
     @property
-    def variance(self) -> Tensor:
+    def variance(self) -> Vector:
         return torch.tensor(self._mixture.covariance.diagonal())
 
-    def log_prob(self, value: Tensor) -> Tensor:
+    def log_prob(self, value: Matrix) -> Vector:
         return self._mixture.log_prob(value.double())
 
 

@@ -7,6 +7,18 @@ from torch import Tensor
 
 from lightning_fp.numerics.piecewise import PiecewisePolynomial, in_slices
 from lightning_fp.problems.chart import Chart
+from lightning_fp.tensors import (
+    Matrices,
+    Matrix,
+    Particles,
+    ParticleValues,
+    SliceStates,
+    SliceValues,
+    States,
+    Times,
+    Values,
+    Vector,
+)
 
 
 class LinearChart(Chart):
@@ -15,25 +27,25 @@ class LinearChart(Chart):
     `powers` holds the columns (c, M), as in a `PiecewisePolynomial`.
     """
 
-    def __init__(self, edges: Tensor, powers: Tensor, size: int) -> None:
+    def __init__(self, edges: Vector, powers: Matrices, size: int) -> None:
         self.edges, self.powers, self.size = edges, powers, size
         self._table = PiecewisePolynomial(edges, powers)
 
-    def at(self, t: Tensor) -> tuple[Tensor, Tensor]:
+    def at(self, t: Times) -> tuple[Matrix, Matrices]:
         columns = self._table(t)
         return columns[..., 0], columns[..., 1:]
 
-    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+    def inverse(self, z: States, t: Values) -> States:
         times, u = in_slices(z, t)
         centre, matrix = self.at(times)
         return (centre[:, None] + u @ matrix.mT).reshape(z.shape)
 
-    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+    def forward(self, x: Particles, t: ParticleValues) -> Particles:
         times, y = in_slices(x, t)
         centre, matrix = self.at(times)
         return torch.linalg.solve(matrix, (y - centre[:, None]).mT).mT.reshape(x.shape)
 
-    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+    def log_jacobian(self, z: States, t: Values) -> Values:
         times, u = in_slices(z, t)
         logs = torch.linalg.slogdet(self.at(times)[1]).logabsdet
         return logs[:, None].expand(u.shape[:-1]).reshape(z.shape[:-1])
@@ -53,18 +65,18 @@ class AlignedChart(Chart):
     def __init__(self, linear: LinearChart) -> None:
         self.linear = linear
 
-    def _turned(self, x: Tensor, t: Tensor, back: bool) -> Tensor:
+    def _turned(self, x: States, t: Values, back: bool) -> States:
         times, points = in_slices(x, t)
         axes = torch.linalg.qr(self.linear.at(times)[1].mT).Q
         return (points @ (axes.mT if back else axes)).reshape(x.shape)
 
-    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+    def inverse(self, z: Particles, t: ParticleValues) -> Particles:
         return self._turned(z, t, False)
 
-    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+    def forward(self, x: States, t: Values) -> States:
         return self._turned(x, t, True)
 
-    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+    def log_jacobian(self, z: SliceStates, t: SliceValues) -> SliceValues:
         return z.new_zeros(z.shape[:-1])
 
 
@@ -74,7 +86,7 @@ class JointChart(Chart):
     def __init__(self, leading: Chart, linear: LinearChart) -> None:
         self.leading, self.linear = leading, linear
 
-    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+    def inverse(self, z: States, t: Values) -> States:
         y = self.linear.inverse(z, t)
         return torch.cat(
             [self.leading.inverse(y[..., : self.linear.size], t), y[..., self.linear.size :]], -1
@@ -83,12 +95,12 @@ class JointChart(Chart):
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         return self.forward_near(x, t, torch.zeros_like(x))
 
-    def forward_near(self, x: Tensor, t: Tensor, centre: Tensor) -> Tensor:
+    def forward_near(self, x: Particles, t: ParticleValues, centre: Particles) -> Particles:
         near = self.linear.inverse(centre.expand_as(x), t)[..., : self.linear.size]
         y = self.leading.forward_near(x[..., : self.linear.size], t, near)
         return self.linear.forward(torch.cat([y, x[..., self.linear.size :]], -1), t)
 
-    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+    def log_jacobian(self, z: SliceStates, t: SliceValues) -> SliceValues:
         offsets = self.linear.inverse(z, t)[..., : self.linear.size]
         return self.leading.log_jacobian(offsets, t) + self.linear.log_jacobian(z, t)
 

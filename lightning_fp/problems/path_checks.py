@@ -24,6 +24,7 @@ from lightning_fp.problems.whitened_coefficients import (
     white_spreading,
     whiteners,
 )
+from lightning_fp.tensors import Indices, Matrices, SliceStates, SliceValues, Times, Vector
 
 # x (M, P, n), t (M, P) and whitening matrices (M, n, n) → (M, P, k)
 WhiteField = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -39,7 +40,7 @@ _POINTS_ALONE = 24  # A budget: each costs one call of the SDE.
 _REACH, _STENCIL = 2e-3, 10
 
 
-def check_along_paths(sde: SDE, times: Tensor, clouds: Tensor, horizon: float) -> None:
+def check_along_paths(sde: SDE, times: Times, clouds: SliceStates, horizon: float) -> None:
     with torch.no_grad():
         probe = _Probe(sde, times, clouds, horizon)
         fields: dict[str, WhiteField] = {"drift": partial(white_drift, sde)}
@@ -57,7 +58,7 @@ def check_along_paths(sde: SDE, times: Tensor, clouds: Tensor, horizon: float) -
         probe.refuse_wrong_divergence()
 
 
-def _white_flux(sde: SDE, x: Tensor, t: Tensor, whiten: Tensor) -> Tensor:
+def _white_flux(sde: SDE, x: SliceStates, t: SliceValues, whiten: Matrices) -> Matrices:
     """∇·(ggᵀ) along one slanted direction, which takes n passes of autograd and not n²."""
     direction = (torch.arange(1, x.shape[-1] + 1).to(x).rsqrt() @ whiten)[:, None, None]
     with torch.inference_mode(False), torch.enable_grad():
@@ -79,7 +80,7 @@ _JUMP_REMEDIES = {
 
 
 class _Probe:
-    def __init__(self, sde: SDE, times: Tensor, clouds: Tensor, horizon: float) -> None:
+    def __init__(self, sde: SDE, times: Times, clouds: SliceStates, horizon: float) -> None:
         self.sde, self.horizon, self.generator = sde, horizon, stream(0, "path checks")
         self.times, self.clouds, self.whiten = times, clouds, whiteners(clouds)
         rows, size = torch.arange(len(times))[:, None], _CHORDS_IN_ALL // len(times)
@@ -98,10 +99,10 @@ class _Probe:
         self.stencil = torch.linspace(-1, 1, _STENCIL).double() + jitter
         self._fits: dict[WhiteField, tuple[Tensor, Tensor]] = {}
 
-    def _picks(self, size: int) -> Tensor:
+    def _picks(self, size: int) -> Indices:
         return torch.randint(size, self.x.shape[:-1], generator=self.generator)
 
-    def _fitted(self, field: WhiteField) -> tuple[Tensor, Tensor]:
+    def _fitted(self, field: WhiteField) -> tuple[Matrices, Matrices]:
         """The slope of a cubic through values along `direction`, and its misfit. Each (M, P, k)."""
         if field not in self._fits:
             points = (self.x + _REACH * step * self.direction for step in self.stencil)
@@ -123,7 +124,7 @@ class _Probe:
 
         grain = self._grain(field)
 
-        def compare(others: Tensor, row: slice, column: slice, complaint: str) -> None:
+        def compare(others: Matrices, row: slice, column: slice, complaint: str) -> None:
             own = whole[row, column]
             changed = matters(
                 known(others - own).abs(), own.norm(dim=-1, keepdim=True), grain, self.horizon
@@ -183,7 +184,7 @@ class _Probe:
             delta = float(self.clouds[:, :, axis].std(1).mean()) / 5
             raise InputError(_JUMP_REMEDIES[name].format(place=where, width=delta))
 
-    def _steepest_axis(self, field: WhiteField, x: Tensor, row: int, spread: Tensor) -> int:
+    def _steepest_axis(self, field: WhiteField, x: Vector, row: int, spread: Vector) -> int:
         near = x + torch.cat([spread.diag(), -spread.diag()])[None] * _REACH
         values = field(near, self.times[row].expand(near.shape[:-1]), self.whiten[row, None])
         return int(known(torch.sub(*values[0].chunk(2))).abs().amax(1).argmax())

@@ -1,11 +1,11 @@
 """SDEs of the one-dimensional cases."""
 
 import torch
-from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import as_array
 from lightning_fp.problems.sde import SDE
+from lightning_fp.tensors import Matrices, States, Values
 
 
 class PolynomialSDE(SDE):
@@ -25,13 +25,13 @@ class PolynomialSDE(SDE):
         self.coefficients = [float(value) for value in coefficients]
         self.noise = noise
 
-    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+    def drift(self, x: States, t: Values) -> States:
         total = torch.zeros_like(x)
         for coefficient in reversed(self.coefficients):
             total = total * x + coefficient
         return total
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+    def diffusion(self, x: States, t: Values) -> Matrices:
         if not self.noise:
             return super().diffusion(x, t)
         return self.noise * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)

@@ -21,6 +21,7 @@ from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import check_sde, probe_points, unused_noise
 from lightning_fp.problems.starts import as_start
 from lightning_fp.problems.user_code import in_float64, require_faithful_copy
+from lightning_fp.tensors import Matrix
 
 # The limits that the manual states. Past them, memory and time run away.
 MAX_DIMENSION, MAX_BREAKPOINTS = 16, 255
@@ -92,7 +93,7 @@ class Problem:
         """Whether it can be solved as it stands. If not, it is restated first."""
         return self.initial.is_smooth and not (self.start or self.positive)
 
-    def _probes(self, size: int, generator: torch.Generator) -> Tensor:
+    def _probes(self, size: int, generator: torch.Generator) -> Matrix:
         x = self.initial.draw(size, generator)
         if self.positive:
             if (share := float((x[:, self.positive] <= 0).any(1).double().mean())) > _FEW_OUTSIDE:

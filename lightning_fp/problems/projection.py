@@ -4,12 +4,20 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from lightning_fp.numerics.randomness import normal, uniform
 from lightning_fp.problems.chart import Chart, jacobian
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.tensors import (
+    Matrices,
+    Matrix,
+    Particles,
+    SliceStates,
+    SliceValues,
+    States,
+    Vectors,
+)
 
 
 @dataclass(frozen=True)
@@ -19,13 +27,13 @@ class Projection:
     coordinates: list[int]
     chart: Chart | None = None
 
-    def point(self, z: Tensor, time: float) -> Tensor:
+    def point(self, z: Particles, time: float) -> Particles:
         """x, of which y is a part."""
         return z if self.chart is None else self.chart.inverse(z, at(z, time))
 
     def _conditional(
-        self, mixture: GaussianMixture, time: float, anchors: Tensor, y: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+        self, mixture: GaussianMixture, time: float, anchors: Matrix, y: SliceStates
+    ) -> tuple[Matrices, Matrices, Matrices]:
         """The mixture of the free coordinates given y (J, C, d), linearised at the J anchors.
 
         Returns log weights (J, K, C), means (J, K, C, f) and precisions' roots (J or 1, K, f, f).
@@ -49,14 +57,14 @@ class Projection:
     def _free(self, dimension: int) -> list[int]:
         return [i for i in range(dimension) if i not in self.coordinates]
 
-    def _state(self, y: Tensor, rest: Tensor, time: float, near: Tensor) -> Tensor:
+    def _state(self, y: States, rest: Vectors, time: float, near: Vectors) -> Vectors:
         order = self.coordinates + self._free(near.shape[-1])
         x = torch.cat([y, rest], -1)[..., torch.tensor(order).argsort()]
         return x if self.chart is None else self.chart.forward_near(x, at(x, time), near)
 
     def recentred(
-        self, mixture: GaussianMixture, time: float, anchors: Tensor, y: Tensor
-    ) -> Tensor:
+        self, mixture: GaussianMixture, time: float, anchors: Matrix, y: Particles
+    ) -> Matrix:
         """The states (J, n) at y (J, d) whose free coordinates are the expected ones there."""
         log_weights, means, _ = self._conditional(mixture, time, anchors, y[:, None])
         return self._state(y, (log_weights.exp() * means[:, :, 0]).sum(1), time, anchors)
@@ -65,11 +73,11 @@ class Projection:
         self,
         mixture: GaussianMixture,
         time: float,
-        anchors: Tensor,
-        y: Tensor,
+        anchors: Matrix,
+        y: SliceStates,
         generator: torch.Generator,
         widening: float = 1.1,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Matrices, SliceValues]:
         """A state (J, C, n) over each y (J, C, d), and its weight w.
 
         For any density F of the state, w · F(state) is an unbiased sample of F's marginal at y.

@@ -3,11 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
-from torch import Tensor
-
 from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.logarithms import Logarithms
 from lightning_fp.problems.sde import SDE, Written
+from lightning_fp.tensors import Matrices, Particles, ParticleValues, States, Values, Vectors
 
 _TINY = 1e-30  # It stands for zero under a logarithm, and is still a float32.
 
@@ -19,10 +18,10 @@ class Delayed(SDE):
     sde: SDE
     time_offset: float
 
-    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+    def drift(self, x: States, t: Values) -> States:
         return self.sde.drift(x, t + self.time_offset)
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+    def diffusion(self, x: States, t: Values) -> Matrices:
         return self.sde.diffusion(x, t + self.time_offset)
 
     def as_written(self) -> Written:
@@ -47,28 +46,28 @@ class InLogarithms(SDE):
     chart: Logarithms
     fastest: float = math.inf
 
-    def _noise(self, z: Tensor, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _noise(self, z: States, t: Values) -> tuple[States, States, Matrices]:
         """x, the factors that take its rates to those of z, and g in z."""
         x = self.chart.inverse(z)
         factors = x.where(self.chart.mask(z), 1.0).reciprocal()
         return x, factors, noise_matrix(self.sde, x, t) * factors[..., None]
 
-    def _variances(self, noise: Tensor) -> Tensor:
+    def _variances(self, noise: Matrices) -> Vectors:
         return noise.square().sum(-1) * self.chart.mask(noise[..., :1].sum(-1))
 
-    def _pace(self, noise: Tensor) -> Tensor:
+    def _pace(self, noise: Matrices) -> Vectors:
         return (1 + (self._variances(noise).sum(-1, keepdim=True) / self.fastest) ** 4) ** -0.25
 
-    def slowing(self, z: Tensor, t: Tensor) -> Tensor:
+    def slowing(self, z: Particles, t: ParticleValues) -> ParticleValues:
         """The share of time that is lost at each state."""
         return 1 - self._pace(self._noise(z, t)[2])[..., 0]
 
-    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+    def drift(self, x: States, t: Values) -> States:
         own, factors, noise = self._noise(x, t)
         drift = self.sde.drift(own, t) * factors - self._variances(noise) / 2
         return drift * self._pace(noise) if self.fastest < math.inf else drift
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+    def diffusion(self, x: States, t: Values) -> Matrices:
         noise = self._noise(x, t)[2]
         return noise * self._pace(noise).sqrt()[..., None] if self.fastest < math.inf else noise
 
@@ -90,8 +89,8 @@ class _Truncated(SDE):
     sde: SDE
     chart: Logarithms
 
-    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+    def drift(self, x: States, t: Values) -> States:
         return self.sde.drift(self.chart.clamped(x, _TINY), t)
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+    def diffusion(self, x: States, t: Values) -> Matrices:
         return self.sde.diffusion(self.chart.clamped(x, _TINY), t)

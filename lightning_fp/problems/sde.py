@@ -11,6 +11,7 @@ from torch import Tensor
 from lightning_fp.problems.coefficients import divergence
 from lightning_fp.problems.extension import Extension
 from lightning_fp.problems.flows import Flow
+from lightning_fp.tensors import Matrices, States, Values
 
 _USUAL_DEPTH = 3.0  # In σ: as far out as the usual paths of the check go.
 
@@ -29,10 +30,10 @@ class SDE(ABC):
     """
 
     @abstractmethod
-    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+    def drift(self, x: States, t: Values) -> States:
         """f, of shape (..., n)."""
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+    def diffusion(self, x: States, t: Values) -> Matrices:
         """g, of shape (..., n, m), or (n, m) if it is constant. Leave it out for no noise."""
         return x.new_zeros(x.shape[-1], 0)
 
@@ -40,7 +41,7 @@ class SDE(ABC):
         """Lines for the report that say what is modelled."""
         return [f"Dynamics: {type(self).__name__}"]
 
-    def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    def drift_and_divergence(self, x: States, t: Values) -> tuple[States, Values]:
         """f and ∇·f, by autograd. Override it where a closed form is cheaper."""
         with torch.inference_mode(False), torch.enable_grad():
             x = x.detach().clone().requires_grad_()

@@ -9,6 +9,18 @@ from lightning_fp.errors import InputError, cause_of
 from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.flows import Field
 from lightning_fp.problems.sde import SDE
+from lightning_fp.tensors import (
+    Matrices,
+    Matrix,
+    Particles,
+    Scalar,
+    SliceStates,
+    SliceValues,
+    States,
+    Values,
+    Vector,
+    Vectors,
+)
 
 # Two batch axes whose sizes no state has, so that a mixed-up axis shows.
 _PROBE_SHAPE = (17, 19)
@@ -30,11 +42,11 @@ _REMEDIES = {
 }
 
 
-def place(x: Tensor, t: Tensor) -> str:
+def place(x: Vector, t: Scalar) -> str:
     return f"x = [{', '.join(f'{value:.6g}' for value in x.tolist())}], t = {float(t):.6g}"
 
 
-def require_finite(values: Tensor, name: str, x: Tensor, t: Tensor) -> None:
+def require_finite(values: Vectors, name: str, x: SliceStates, t: SliceValues) -> None:
     if torch.isfinite(values.sum()):
         return
     bad = ~torch.isfinite(values).reshape(t.numel(), -1).all(1)
@@ -43,12 +55,12 @@ def require_finite(values: Tensor, name: str, x: Tensor, t: Tensor) -> None:
     raise InputError(f"{name} is NaN or infinite at {where}. {STAY_POSITIVE}")
 
 
-def probe_points(states: Tensor, start: float) -> tuple[Tensor, Tensor]:
+def probe_points(states: Particles, start: float) -> tuple[Matrices, Matrix]:
     x = states[: _PROBE_SHAPE[0] * _PROBE_SHAPE[1]].reshape(*_PROBE_SHAPE, -1)
     return x, x.new_full(_PROBE_SHAPE, start)
 
 
-def check_sde(sde: SDE, x: Tensor, t: Tensor) -> None:
+def check_sde(sde: SDE, x: SliceStates, t: SliceValues) -> None:
     n = x.shape[-1]
 
     noise = called(sde.diffusion, "diffusion", x, t)
@@ -71,7 +83,7 @@ def check_sde(sde: SDE, x: Tensor, t: Tensor) -> None:
         require_own_result(getattr(sde, name), name, x, t)
 
 
-def require_own_result(field: Field, name: str, x: Tensor, t: Tensor) -> None:
+def require_own_result(field: Field, name: str, x: SliceStates, t: SliceValues) -> None:
     """A step holds several results at once, so no call may write into an earlier one."""
     kept = (first := called(field, name, x, t)).clone()
     field(x.flip(0), t)
@@ -79,7 +91,7 @@ def require_own_result(field: Field, name: str, x: Tensor, t: Tensor) -> None:
         raise InputError(f"{name} overwrites the tensor that it returned before: return a clone")
 
 
-def called(field: Field, name: str, x: Tensor, t: Tensor) -> Tensor:
+def called(field: Field, name: str, x: States, t: Values) -> Vectors:
     probe, time = x.clone(), t.clone()
     try:
         value = field(probe, time)

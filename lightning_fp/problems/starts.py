@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, distributions
+from torch import distributions
 from torch.distributions import constraints
 
 from lightning_fp.errors import InputError, brief
@@ -15,6 +15,7 @@ from lightning_fp.events.convex import Box
 from lightning_fp.inputs.arguments import as_array
 from lightning_fp.numerics.randomness import stream, uniform
 from lightning_fp.problems.densities import Density, Gaussian, GaussianMixture
+from lightning_fp.tensors import Matrices, Matrix, Particles, States, Values, Vector, Vectors
 
 # Samples for each coordinate, numbers that a config may hold, and draws for the moments.
 _FEWEST_SAMPLES, _MOST_WRITTEN, _MOMENT_DRAWS = 10, 4096, 8192
@@ -63,16 +64,16 @@ class Uniform(_Rough):
     def dimension(self) -> int:
         return self._box.dimension
 
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: States) -> Values:
         return self._box.contains(x).to(x).log() - math.log(self._box.volume)
 
-    def _at(self, shares: Tensor) -> Tensor:
+    def _at(self, shares: Matrix) -> Matrix:
         return torch.from_numpy(self.lower).lerp(torch.from_numpy(self.upper), shares)
 
-    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
         return self._at(uniform((size, self.dimension), generator))
 
-    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+    def from_normals(self, z: Particles, generator: torch.Generator) -> Particles:
         return self._at(torch.special.ndtr(z))
 
 
@@ -109,10 +110,10 @@ class Samples(_Rough):
     def as_mixture(self) -> GaussianMixture:
         return Gaussian(self.states.mean(0), np.atleast_2d(np.cov(self.states.T)))
 
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: States) -> Values:
         raise InputError("samples have no density: ask a solution for the one that it started from")
 
-    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
         rows = torch.randint(len(self.states), (size,), generator=generator)
         return torch.from_numpy(self.states)[rows]
 
@@ -138,16 +139,16 @@ class TorchStart(_Rough):
     def dimension(self) -> int:
         return math.prod(self._shape)
 
-    def _sampled(self, size: int, seed: int) -> Tensor:
+    def _sampled(self, size: int, seed: int) -> Vector:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
             return self.distribution.sample((size,))
 
-    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
         seed = int(torch.randint(2**31, (), generator=generator))
         return self._sampled(size, seed).reshape(size, self.dimension).double().cpu()
 
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: States) -> Values:
         valid = self._sampled(1, 0)
         points = x.reshape(-1, *self._shape).to(valid, copy=True)
         inside = self._support.check(points).reshape(len(points), -1).all(1)
@@ -156,7 +157,7 @@ class TorchStart(_Rough):
         return logs.where(inside, -math.inf).to(x).reshape(x.shape[:-1])
 
 
-def _gaussian_parts(one: distributions.Distribution) -> tuple[Tensor, Tensor] | None:
+def _gaussian_parts(one: distributions.Distribution) -> tuple[Vectors, Matrices] | None:
     """The means and covariances of each of a batch of normal distributions."""
     if isinstance(one, distributions.Independent) and type(one.base_dist) is distributions.Normal:
         return one.mean, one.variance.diag_embed()

@@ -12,6 +12,15 @@ from torch.utils._pytree import tree_map_only
 from lightning_fp.errors import InputError, brief
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.user_code import in_float64, require_agreement, snapshot
+from lightning_fp.tensors import (
+    Matrices,
+    Particles,
+    ParticleValues,
+    Scalar,
+    States,
+    Values,
+    Vectors,
+)
 
 Method = Callable[[object, Tensor], Tensor]
 
@@ -95,12 +104,12 @@ class _Function:
         assert method is not None
         return method
 
-    def _promoted(self, t: object, y: Tensor) -> Tensor:
+    def _promoted(self, t: object, y: Particles) -> Particles:
         with (mode := _InFloat64()):
             values = self._of(self._copied)(t, y)
         return mode.twin(values) if isinstance(values, Tensor) else values
 
-    def _at_one_time(self, t: Tensor | _NoTime, y: Tensor) -> Tensor:
+    def _at_one_time(self, t: Scalar | _NoTime, y: Particles) -> Vectors:
         """The model gets copies, since it may write to them."""
         if not self._promotes:
             try:
@@ -113,7 +122,7 @@ class _Function:
         self._promotes = True
         return values
 
-    def _checked(self, values: Tensor, y: Tensor) -> Tensor:
+    def _checked(self, values: Vectors, y: Particles) -> Vectors:
         if not isinstance(values, Tensor) or values.shape[:2] != y.shape:
             raise InputError(
                 f"{self.name}(t, y) must return a tensor that starts with the shape of y, "
@@ -122,7 +131,7 @@ class _Function:
         # The model may write its next result into the same tensor.
         return values.to(y, copy=True)
 
-    def _values(self, t: Tensor, y: Tensor) -> Tensor:
+    def _values(self, t: ParticleValues, y: Particles) -> Vectors:
         first = t[0] if len(t) else t.new_zeros(())
         if bool((t == first).all()):
             return self._at_one_time(first, y)
@@ -139,7 +148,7 @@ class _Function:
         parts = [*zip(times, y[order].split(sizes.tolist()), strict=True)]
         return torch.cat([self._at_one_time(*part) for part in parts])[order.argsort()]
 
-    def __call__(self, x: Tensor, t: Tensor) -> Tensor:
+    def __call__(self, x: States, t: Values) -> Vectors:
         y, times = x.reshape(-1, x.shape[-1]), t.expand(x.shape[:-1]).reshape(-1)
         values = self._values(times, y)
         if len(y) and (self._calls < _FIRST_CALLS or not self._calls % _CHECK_EVERY):
@@ -175,10 +184,10 @@ class TorchSDE(SDE):
     def summary(self) -> list[str]:
         return [f"Dynamics: {type(self.model).__name__}"]
 
-    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+    def drift(self, x: States, t: Values) -> States:
         return self._f(x, t)
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+    def diffusion(self, x: States, t: Values) -> Matrices:
         return self._g(x, t)
 
 

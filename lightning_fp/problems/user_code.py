@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from lightning_fp.errors import InputError
 from lightning_fp.problems.sde import SDE
+from lightning_fp.tensors import SliceStates, SliceValues, States, Values, Vectors
 
 Holder = TypeVar("Holder")
 # The original may round to float32, whose unit is 1e-7. Its arguments are moved by ten such units
@@ -46,7 +47,7 @@ def in_float64(holder: Holder) -> Holder:
 
 
 def require_agreement(
-    name: str, values: Tensor, original: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor
+    name: str, values: Vectors, original: Callable[[Tensor, Tensor], Tensor], t: Values, x: States
 ) -> None:
     """`values` must be `original(t, x)`, in float64 or else in float32, if it runs in either."""
     for dtype in (torch.float64, torch.float32):
@@ -77,7 +78,7 @@ def require_agreement(
         return
 
 
-def require_faithful_copy(copied: SDE, given: SDE, x: Tensor, t: Tensor) -> None:
+def require_faithful_copy(copied: SDE, given: SDE, x: SliceStates, t: SliceValues) -> None:
     """A copy differs where, for one, two attributes shared their memory."""
     original = snapshot(given)
     require_agreement("drift", copied.drift(x, t), lambda t, x: original.drift(x, t), t, x)

@@ -1,11 +1,11 @@
 """An SDE's coefficients in units of the state's spread, as the checks compare them."""
 
 import torch
-from torch import Tensor
 
 from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.sde import SDE
+from lightning_fp.tensors import Mask, Matrices, SliceStates, SliceValues, Vectors
 
 # A flaw that moves the state by fewer standard deviations over the horizon does not matter.
 NEGLIGIBLE = 1e-4
@@ -13,18 +13,18 @@ NEGLIGIBLE = 1e-4
 _COARSE, _FINE = 1e-5, 1e-12
 
 
-def whiteners(clouds: Tensor) -> Tensor:
+def whiteners(clouds: SliceStates) -> Matrices:
     """(M, n, n) matrices that give the clouds (M, P, n) unit covariance. NaN if one is flat."""
     roots = torch.stack([whitening_factor(cloud) for cloud in clouds])
     return torch.linalg.solve_triangular(roots, torch.eye(roots.shape[1]).to(roots), upper=False)
 
 
-def white_drift(sde: SDE, x: Tensor, t: Tensor, whiten: Tensor) -> Tensor:
+def white_drift(sde: SDE, x: SliceStates, t: SliceValues, whiten: Matrices) -> SliceStates:
     """f (M, P, n) at x (M, P, n) and t (M, P), each row under its own matrix."""
     return sde.drift(x, t).to(x) @ whiten.mT
 
 
-def white_spreading(sde: SDE, x: Tensor, t: Tensor, whiten: Tensor) -> Tensor:
+def white_spreading(sde: SDE, x: SliceStates, t: SliceValues, whiten: Matrices) -> Matrices:
     """The variance that noise adds in a unit of time along each axis and along their sum.
 
     It is (M, P, n + 1), or (M, P, 0) without noise.
@@ -36,12 +36,12 @@ def white_spreading(sde: SDE, x: Tensor, t: Tensor, whiten: Tensor) -> Tensor:
     return torch.einsum("mij,mpjk->mpik", axes, noise).square().sum(-1)
 
 
-def known(values: Tensor) -> Tensor:
+def known(values: Vectors) -> Vectors:
     """Where an SDE is not defined, it says nothing."""
     return values.nan_to_num(0.0, 0.0, 0.0)
 
 
-def matters(change: Tensor, value: Tensor, grain: float, horizon: float) -> Tensor:
+def matters(change: Vectors, value: Vectors, grain: float, horizon: float) -> Mask:
     """Whether a change in a value is felt, and is no rounding in code that jitters by `grain`."""
     rounding = torch.minimum(_COARSE * value.abs(), 1000 * grain + _FINE * value.abs())
     return (change * horizon > NEGLIGIBLE) & (change > rounding)

@@ -58,12 +58,10 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
                 worst_error,
             ),
             picture(
-                "Total variation (TV): the most by which any probability is off.",
-                total_variation,
+                "Total variation (TV): the most by which any probability is off.", total_variation
             ),
             picture(
-                "Relative divergence (RD) on Monte Carlo samples. Lower is better.",
-                divergence,
+                "Relative divergence (RD) on Monte Carlo samples. Lower is better.", divergence
             ),
         ]
     accuracy.append(
@@ -73,12 +71,7 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
             losses,
         )
     )
-    events = [
-        picture(
-            "The event's probability under the density, and its interval.",
-            intervals,
-        )
-    ]
+    events = [picture("The event's probability under the density, and its interval.", intervals)]
     restated = solution.reduction.positive or solution.reduction.misfit
     drawable = solution.dimension == 1 and isinstance(event, ConvexEvent) and not restated
     if drawable and solution.error_bound_held:

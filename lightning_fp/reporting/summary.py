@@ -56,11 +56,7 @@ def _finite(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_metrics(
-    folder: Path,
-    outcome: Outcome,
-    seconds: dict[str, float],
-) -> None:
+def write_metrics(folder: Path, outcome: Outcome, seconds: dict[str, float]) -> None:
     solution = outcome.solution
     findings, rows = solution.findings, rows_over_time(solution)
     measures, audit, witness = findings.measures, findings.audit, findings.witness

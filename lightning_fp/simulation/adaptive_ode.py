@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import Array, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.runtime.deadline import check_deadline
@@ -21,7 +21,7 @@ OdeRate = Callable[[float, Array], Array]
 
 
 def solve_in_spans(
-    rate: OdeRate, first: Array, forcing: Forcing, most_calls: int, **options: Any
+    rate: OdeRate, first: VectorArray, forcing: Forcing, most_calls: int, **options: Any
 ) -> Callable[[float], Array]:
     """y(t) over the horizon. The solver starts anew at each breakpoint."""
     clock, calls, curves = forcing.clock, iter(range(most_calls)), []
@@ -30,7 +30,7 @@ def solve_in_spans(
     def within(function: OdeRate, start: float, end: float) -> OdeRate:
         early, late = just_inside(start, end) if clock.breakpoints else (start, end)
 
-        def limited(time: float, y: Array) -> Array:
+        def limited(time: float, y: VectorArray) -> VectorArray:
             check_deadline()
             if next(calls, None) is None:
                 raise InputError(f"it did not finish in {most_calls:,} evaluations of the SDE")

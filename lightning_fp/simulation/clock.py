@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 import torch
 from scipy.optimize import brentq
-from torch import Tensor
 from torch.nn.functional import softplus
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import VectorArray
 from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.problem import Problem
+from lightning_fp.tensors import Times, Vector
 
 _KNEE = 0.35  # The τ at which the clock turns from exponential to linear.
 # From as good as linear, to a first pace of about 1e-6 of the last.
@@ -21,7 +21,7 @@ _SHARPNESS_RANGE = (1e-3, 40.0)
 _FEWEST_CELLS = 8  # A power of two, so that every finer grid passes through the breakpoints.
 
 
-def _piecewise_linear(x: Tensor, knots: Array, values: Array) -> tuple[Tensor, Tensor]:
+def _piecewise_linear(x: Vector, knots: VectorArray, values: VectorArray) -> tuple[Vector, Vector]:
     """The line through the points at x, and its slope: at a knot, the later one."""
     nodes, heights = x.new_tensor(knots), x.new_tensor(values)
     span = torch.bucketize(x.detach().contiguous(), nodes[1:-1], right=True)
@@ -81,7 +81,7 @@ class Clock:
         return max((mark.as_integer_ratio()[1] for mark in self.marks), default=1)
 
     @cached_property
-    def _knots(self) -> tuple[Array, Array]:
+    def _knots(self) -> tuple[VectorArray, VectorArray]:
         """τ at the ends of the spans, and what it would be there without breakpoints."""
         steady = map(self._steady_tau_of, self.breakpoints)
         return np.array([0.0, *self.marks, 1.0]), np.array([0.0, *steady, 1.0])
@@ -90,10 +90,10 @@ class Clock:
         start, end = (math.log1p(math.exp(self.sharpness * (tau - _KNEE))) for tau in (0, 1))
         return start, end - start
 
-    def _steady(self, tau: Tensor) -> tuple[Tensor, Tensor | float]:
+    def _steady(self, tau: Times) -> tuple[Vector, Vector | float]:
         return _piecewise_linear(tau, *self._knots) if self.marks else (tau, 1.0)
 
-    def time(self, tau: Tensor) -> Tensor:
+    def time(self, tau: Times) -> Vector:
         tau = self._steady(tau)[0]
         if not self.sharpness:
             return self.horizon * tau
@@ -101,7 +101,7 @@ class Clock:
         raised = softplus(self.sharpness * (tau - _KNEE), threshold=50)
         return self.horizon * ((raised - offset) / span).clamp(0, 1)
 
-    def rate(self, tau: Tensor) -> Tensor:
+    def rate(self, tau: Times) -> Vector:
         """dt/dτ."""
         tau, pace = self._steady(tau)
         if not self.sharpness:
@@ -109,7 +109,7 @@ class Clock:
         scale = self.horizon * self.sharpness / self._offset_and_span()[1]
         return pace * scale * torch.sigmoid(self.sharpness * (tau - _KNEE))
 
-    def tau(self, time: Tensor) -> Tensor:
+    def tau(self, time: Times) -> Vector:
         steady = time / self.horizon
         if self.sharpness:
             offset, span = self._offset_and_span()
@@ -127,7 +127,7 @@ class Clock:
         steady = self._steady_tau_of(time)
         return float(np.interp(steady, *self._knots[::-1])) if self.marks else steady
 
-    def grid(self, steps: int) -> Tensor:
+    def grid(self, steps: int) -> Vector:
         """steps + 1 times from 0 to the horizon, evenly spaced in τ."""
         times = self.time(torch.linspace(0, 1, steps + 1, dtype=torch.float64))
         times[0], times[-1] = 0.0, self.horizon

@@ -3,13 +3,13 @@
 from itertools import pairwise
 
 import torch
-from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.splines import evaluate, fit_pieces
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.step_size import stepping_of
+from lightning_fp.tensors import States, Values, Vectors
 
 
 class Deviation(Chart):
@@ -40,15 +40,15 @@ class Deviation(Chart):
             states.append(x)
         self._pieces = fit_pieces(tau, torch.cat(states), steps // 4)
 
-    def reference(self, t: Tensor) -> Tensor:
+    def reference(self, t: Values) -> Vectors:
         """x_ref, (..., n)."""
         return evaluate(self._pieces, t.flatten() / self.horizon)[0].reshape(*t.shape, -1)
 
-    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+    def forward(self, x: States, t: Values) -> States:
         return x - self.reference(t)
 
-    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+    def inverse(self, z: States, t: Values) -> States:
         return z + self.reference(t)
 
-    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+    def log_jacobian(self, z: States, t: Values) -> Values:
         return torch.zeros_like(t)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import torch
-from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.polynomial_flow import PolynomialFlow, monomials
@@ -14,6 +13,7 @@ from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.step_size import MAX_STEPS, STEPS_PER_CELL, StepTrial
 from lightning_fp.simulation.stepping import Along, PathCheck, Stepping
+from lightning_fp.tensors import Matrices, Matrix, Particles, Times, Vector
 
 # A cubic is fitted to the first, six for each of its terms in six dimensions. Where it is further
 # than this many σ from them, the second are flown.
@@ -33,7 +33,7 @@ class BoundedStepping(Stepping):
                 raise InputError(f"noise needs more than {MAX_STEPS} steps: shorten the horizon")
         return cls(problem, forcing, steps, StepTrial(problem, forcing, steps).strength, own_check)
 
-    def frame(self, centres: Tensor, scales: Tensor) -> Frame:
+    def frame(self, centres: Matrix, scales: Matrices) -> Frame:
         """The oscillations are real, so they get all the knots that the frames can carry."""
         pieces = len(centres) // 2 if self.clock.marks else 2 * len(centres) // 3
         return Frame.fitted(self.clock, centres, scales, pieces)
@@ -51,24 +51,24 @@ class ExactStepping(Stepping):
     def fewest_steps(self) -> int:
         return 2
 
-    def grid(self, at_least: int = 1) -> Tensor:
+    def grid(self, at_least: int = 1) -> Vector:
         return self.clock.grid(self.steps)
 
-    def through(self, times: Tensor) -> Tensor:
+    def through(self, times: Times) -> Vector:
         return times.unique()
 
-    def nested_grids(self, time: float, refinement: int) -> list[Tensor]:
+    def nested_grids(self, time: float, refinement: int) -> list[Vector]:
         """A stop moves all the integrator's nodes, so the two differ by its error."""
         shares = [0.0, 1.0], [0.0, 0.37, 1.0]
         return [(time * torch.tensor(one, dtype=torch.float64)).unique() for one in shares]
 
-    def cloud(self, frame: Frame, size: int, generator: torch.Generator) -> Tensor:
+    def cloud(self, frame: Frame, size: int, generator: torch.Generator) -> Matrices:
         return self.flown(frame, self.problem.initial.draw(size, generator), self.times)
 
-    def arrivals(self, frame: Frame, size: int, generator: torch.Generator) -> Tensor:
+    def arrivals(self, frame: Frame, size: int, generator: torch.Generator) -> Matrix:
         return frame.decode(self.times[-1:], self.cloud(frame, size, generator)[-1:])[0]
 
-    def flown(self, frame: Frame, x: Tensor, times: Tensor) -> Tensor:
+    def flown(self, frame: Frame, x: Particles, times: Vector) -> Matrices:
         """Interpolated between a few true paths. Where that fails, some are left out."""
         if len(x) <= _TRUE_PATHS:
             return super().flown(frame, x, times)
@@ -79,7 +79,7 @@ class ExactStepping(Stepping):
         return super().flown(frame, x[:: max(len(x) // _MOST_TRUE_PATHS, 1)], times)
 
     @property
-    def weight_times(self) -> Tensor:
+    def weight_times(self) -> Vector:
         return self.clock.grid(-(-_WEIGHT_INTERVALS // self.clock.cells) * self.clock.cells)
 
     def least_weights(
@@ -89,7 +89,7 @@ class ExactStepping(Stepping):
         clock: Clock,
         size: int,
         generator: torch.Generator,
-    ) -> Iterator[Tensor]:
+    ) -> Iterator[Vector]:
         """ρ = d log p̂/dt + ∇·f along a path, so ∫ρ needs no sum that oscillations would alias."""
         flow, times = self.problem.sde.make_flow(), self.weight_times
         x = self.problem.initial.draw(size, generator)

@@ -14,6 +14,7 @@ from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.sde import SDE
 from lightning_fp.simulation.paths import Shocks, independent_shocks, simulate
+from lightning_fp.tensors import Matrix, Particles, Vector
 
 _PAIRS, _STEPS = 2048, 32  # Budgets of the short simulation: antithetic pairs, and steps.
 # Shares of the horizon: the instant, and the time from which bounds are to hold.
@@ -34,7 +35,7 @@ class Opening:
     gap: float
 
 
-def _unspread(x: Tensor) -> Tensor | None:
+def _unspread(x: Particles) -> Vector | None:
     """A direction in which the states (N, n) do not vary."""
     spread = x.std(0)
     if (still := spread <= _THINNEST * x.mean(0).abs()).any():
@@ -43,18 +44,18 @@ def _unspread(x: Tensor) -> Tensor | None:
     return turn[-1] / spread if sizes[-1] < 1e3 * _THINNEST * sizes[0] else None
 
 
-def _last(sde: SDE, x: Tensor, times: Tensor, shocks: Shocks) -> Tensor:
+def _last(sde: SDE, x: Particles, times: Vector, shocks: Shocks) -> Particles:
     *_, last = simulate(sde, x, times, shocks)
     return last
 
 
 def _fitted(
     sde: SDE, first: Callable[[Tensor], Tensor], n: int, start: float, delay: float, steps: int
-) -> tuple[Tensor, Tensor, GaussianMixture]:
+) -> tuple[Matrix, Matrix, GaussianMixture]:
     """True states after the delay, their part that is linear in all the draws, and its Gaussian."""
     generator, drawn = stream(0, "flat start"), []
 
-    def opposite(_: Tensor | None, columns: int) -> Tensor:
+    def opposite(_: Matrix | None, columns: int) -> Matrix:
         half = normal((_PAIRS, columns), generator)
         drawn.append(torch.cat([half, -half]))
         return drawn[-1]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_fp.numerics.polynomial_flow import PolynomialFlow, monomials
 from lightning_fp.numerics.randomness import normal, stream
+from lightning_fp.tensors import Matrix, Particles, ParticleValues, Vector
 
 # States (N, n), a start and an end → the states then, and the log of the factor on volumes.
 Integrator = Callable[[Tensor, float, float], tuple[Tensor, Tensor]]
@@ -24,14 +25,14 @@ _REACH, _TOLERANCE = 10.0, 4e-6
 class _Fit:
     """The true paths at one time, with their log volumes in a last column, and their cubic."""
 
-    paths: Tensor
+    paths: Particles
     cubic: PolynomialFlow
 
 
 class FlowMap:
     """`centre` (n,) and `root` (n, n) whiten the states at t = 0."""
 
-    def __init__(self, integrate: Integrator, centre: Tensor, root: Tensor, horizon: float) -> None:
+    def __init__(self, integrate: Integrator, centre: Vector, root: Matrix, horizon: float) -> None:
         directions = normal((_FITTED + _HELD_OUT, len(centre)), stream(0, "flow map"))
         radii = _REACH * torch.linspace(0, 1, 32).sqrt().repeat(len(directions) // 32)
         white = directions * (radii / directions.norm(dim=1))[:, None]
@@ -40,7 +41,7 @@ class FlowMap:
         self._stages = (horizon * torch.linspace(0, 1, _STAGES + 1).double()).tolist()
         self._fits = {0.0: self._fitted(torch.nn.functional.pad(centre + white @ root.T, (0, 1)))}
 
-    def _fitted(self, paths: Tensor) -> _Fit | None:
+    def _fitted(self, paths: Particles) -> _Fit | None:
         cubic = PolynomialFlow.fitted(self._basis, self._white[:_FITTED], paths[:_FITTED])
         errors = cubic(self._white[_FITTED:]) - paths[_FITTED:]
         worst = torch.cat([errors[:, :-1] @ cubic.whitening, errors[:, -1:]], 1).abs().max()
@@ -60,7 +61,7 @@ class FlowMap:
         return fit
 
     @torch.no_grad()
-    def __call__(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
+    def __call__(self, x: Particles, start: float, end: float) -> tuple[Particles, ParticleValues]:
         """As the integrator, which gets the states that the cubic does not reach."""
         if (first := self._at(start)) is None or (last := self._at(end)) is None:
             return self._integrate(x, start, end)

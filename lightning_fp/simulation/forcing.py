@@ -21,6 +21,7 @@ from lightning_fp.problems.whitened_coefficients import (
 )
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.pulses import spike_edges
+from lightning_fp.tensors import Matrices, Matrix, SliceStates, Times, Vector
 
 # The states stand still through each of these parts of the horizon, so only time changes.
 _BLOCKS = 16
@@ -63,7 +64,7 @@ class Forcing:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, sde: SDE, clock: Clock, times: Tensor, clouds: Tensor) -> "Forcing":
+    def of(cls, sde: SDE, clock: Clock, times: Times, clouds: SliceStates) -> "Forcing":
         """As the states (M, P, n) at the rising times (M,) feel it."""
         fenced, spikes = 0, spike_edges(sde, clock, times, clouds)
         clock = clock.through([*clock.breakpoints, *spikes][:MAX_BREAKPOINTS])
@@ -85,7 +86,7 @@ class Forcing:
 
 
 def first_unresolved(
-    sde: SDE, clock: Clock, times: Tensor, clouds: Tensor, step: float
+    sde: SDE, clock: Clock, times: Times, clouds: SliceStates, step: float
 ) -> float | None:
     """When a rule of high order, with steps of this length and no breakpoints, would fail."""
     if spikes := spike_edges(sde, clock, times, clouds):
@@ -114,7 +115,7 @@ def _merged(clock: Clock, jumps: list[float]) -> list[float]:
     return times
 
 
-def fine_rule(edges: Tensor, parts: int) -> tuple[Tensor, Tensor]:
+def fine_rule(edges: Vector, parts: int) -> tuple[Matrix, Matrix]:
     """Irregular times and weights (steps, parts · 4) that integrate over each step."""
     cuts = torch.arange(parts + 1).double().repeat(len(edges) - 1, 1)
     cuts[:, 1:-1] += (uniform((len(cuts), parts - 1), stream(0, "scan")) - 0.5) / 2
@@ -124,7 +125,7 @@ def fine_rule(edges: Tensor, parts: int) -> tuple[Tensor, Tensor]:
     return (cuts[:, :-1, None] + widths * nodes).flatten(1), (widths * weights).flatten(1)
 
 
-def step_times(edges: Tensor) -> Tensor:
+def step_times(edges: Vector) -> Matrix:
     """The three times (steps, 3) at which a step looks at the SDE."""
     ends = (just_inside(*step) for step in pairwise(edges.tolist()))
     return edges.new_tensor([(early, (early + late) / 2, late) for early, late in ends])
@@ -133,7 +134,7 @@ def step_times(edges: Tensor) -> Tensor:
 class _Scan:
     """The coefficients at a few fixed states, at many irregular times."""
 
-    def __init__(self, sde: SDE, clock: Clock, times: Tensor, clouds: Tensor) -> None:
+    def __init__(self, sde: SDE, clock: Clock, times: Times, clouds: SliceStates) -> None:
         self.sde, self.clock = sde, clock
         ends = torch.searchsorted(times, clock.grid(_BLOCKS)[1:].contiguous())
         clouds = clouds[ends.clamp_max(len(times) - 1)]
@@ -156,21 +157,21 @@ class _Scan:
             self.integrals = terms.unflatten(2, (2 * _FINEST // _BLOCKS, -1)).sum(3)
             self.defined = self.values.isfinite().all(2, keepdim=True)
 
-    def _padded(self) -> Tensor:
+    def _padded(self) -> Matrix:
         """Each block's times with two more on either side, so that no gap goes unseen."""
         flat, margin = self.times.flatten(), self.times.new_tensor([1e-9, 1e-3])
         tail = self.clock.horizon - (self.clock.horizon - flat[-1]) * margin.flip(0)
         size = self.times.shape[1]
         return torch.cat([flat[0] * margin, flat, tail]).unfold(0, size + 4, size)
 
-    def _values(self, x: Tensor, t: Tensor, whiten: Tensor) -> Tensor:
+    def _values(self, x: SliceStates, t: Matrix, whiten: Matrices) -> Matrices:
         t, parts = t.expand(x.shape[:-1]), []
         for chunk in zip(x.split(_POINTS_PER_CALL, 1), t.split(_POINTS_PER_CALL, 1), strict=True):
             at = self.sde, chunk[0].contiguous(), chunk[1].contiguous(), whiten
             parts.append(torch.cat([white_drift(*at), _NOISE_WEIGHT * white_spreading(*at)], -1))
         return torch.cat(parts, 1)
 
-    def _held(self, t: Tensor) -> Tensor:
+    def _held(self, t: Matrix) -> Matrices:
         """(blocks, states, times, values) at each block's times t."""
         # The states of one time go together, since a model may take a call for each time.
         x, times = self.states.repeat(1, t.shape[1], 1), t.repeat_interleave(_KEPT_STATES, 1)
@@ -197,7 +198,7 @@ class _Scan:
         x, column = self.states[block, state, None], columns[block, state, i, None]
         early, late = times[block, i + 1], times[block, i + 2]
 
-        def value(t: Tensor) -> Tensor:
+        def value(t: Times) -> Vector:
             return self._values(x, t[:, None], self.whiten[block])[:, 0].gather(1, column)[:, 0]
 
         before, after = value(early), value(late)
@@ -211,7 +212,7 @@ class _Scan:
         real = (left > whole / 4) & matters(left, after, grain, self.clock.horizon)
         return late[real].unique().tolist()
 
-    def _errors(self, pieces: int) -> tuple[Tensor, Tensor]:
+    def _errors(self, pieces: int) -> tuple[Matrices, Matrices]:
         """What the paths' rules miss of the integral over each piece, and over its first half.
 
         Each is (pieces, states, values).

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from lightning_fp.numerics.splines import evaluate, fit_pieces
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.slices import Slices
+from lightning_fp.tensors import Matrices, Matrix, SliceStates, Times, Vector
 
 # Misfits of the spline, in standard deviations of the state.
 _EXACT_ENOUGH, TOO_COARSE = 1e-5, 0.03
@@ -18,21 +20,21 @@ class Frame:
     """The columns (m, S) as a piecewise polynomial in τ, on pieces of equal length. All float64."""
 
     clock: Clock
-    pieces: Tensor  # (pieces, powers, n, 1 + n)
+    pieces: Matrices  # (pieces, powers, n, 1 + n)
 
     @classmethod
-    def constant(cls, clock: Clock, centre: Tensor, scale: Tensor) -> "Frame":
+    def constant(cls, clock: Clock, centre: Vector, scale: Matrix) -> "Frame":
         return cls(clock, torch.cat([centre[:, None], scale], 1)[None, None])
 
     @classmethod
-    def fitted(cls, clock: Clock, centres: Tensor, scales: Tensor, pieces: int) -> "Frame":
+    def fitted(cls, clock: Clock, centres: Matrix, scales: Matrices, pieces: int) -> "Frame":
         """A least-squares spline through frames that are evenly spaced in τ."""
         columns = torch.cat([centres[..., None], scales], -1)
         tau = torch.linspace(0, 1, len(columns), dtype=torch.float64)
         return cls(clock, fit_pieces(tau, columns, pieces, clock.marks))
 
     @classmethod
-    def through(cls, clock: Clock, centres: Tensor, scales: Tensor, least: int = 1) -> "Frame":
+    def through(cls, clock: Clock, centres: Matrix, scales: Matrices, least: int = 1) -> "Frame":
         """`fitted`, with `least` pieces or more.
 
         The network must undo every wiggle of its frame, so knots are added only while they catch
@@ -56,21 +58,21 @@ class Frame:
                 misfit, frame = finer_misfit, finer
         return frame
 
-    def at(self, time: Tensor) -> tuple[Tensor, Tensor]:
+    def at(self, time: Times) -> tuple[Float[Tensor, "M n"], Float[Tensor, "M n n"]]:
         """m (M, n) and S (M, n, n) at the times (M,)."""
         columns = evaluate(self.pieces, self.clock.tau(time))[0]
         return columns[..., 0], columns[..., 1:]
 
-    def log_volume(self, time: Tensor) -> Tensor:
+    def log_volume(self, time: Times) -> Vector:
         """log |det S|, (M,): a density in z is this much above the one in x."""
         return torch.linalg.slogdet(self.at(time)[1]).logabsdet
 
-    def encode(self, time: Tensor, x: Tensor) -> Tensor:
+    def encode(self, time: Times, x: SliceStates) -> SliceStates:
         """(M, P, n) states → latent points."""
         centre, scale = self.at(time)
         return (x - centre[:, None]) @ torch.linalg.inv(scale).mT
 
-    def decode(self, time: Tensor, z: Tensor) -> Tensor:
+    def decode(self, time: Times, z: SliceStates) -> SliceStates:
         centre, scale = self.at(time)
         return centre[:, None] + z.to(scale) @ scale.mT
 

@@ -13,12 +13,13 @@ from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.flows import Flow
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import STAY_POSITIVE, require_finite
+from lightning_fp.tensors import Matrix, Particles, ParticleValues, Vector
 
 # Standard normal draws (N, m) for the states (N, n) and a number of noise columns m.
 Shocks = Callable[[Tensor, int], Tensor]
 
 
-def kick(sde: SDE, x: Tensor, time: float, duration: float, shocks: Shocks) -> Tensor:
+def kick(sde: SDE, x: Particles, time: float, duration: float, shocks: Shocks) -> Particles:
     """One Euler step of the noise alone."""
     noise = sde.diffusion(x, at(x, time)).to(x)
     if not noise.shape[-1]:
@@ -40,7 +41,7 @@ def matched_shocks(generator: torch.Generator) -> Shocks:
     """
     independent = independent_shocks(generator)
 
-    def shocks(x: Tensor, columns: int) -> Tensor:
+    def shocks(x: Particles, columns: int) -> Matrix:
         known = torch.cat([torch.ones_like(x[:, :1]), x - x.mean(0), independent(x, columns)], 1)
         basis, triangle = torch.linalg.qr(known)
         return (basis * triangle.diagonal().sign())[:, -columns:] * math.sqrt(len(x))
@@ -48,7 +49,7 @@ def matched_shocks(generator: torch.Generator) -> Shocks:
     return shocks
 
 
-def advance(sde: SDE, x: Tensor, start: float, end: float, shocks: Shocks) -> Tensor:
+def advance(sde: SDE, x: Particles, start: float, end: float, shocks: Shocks) -> Particles:
     """Half the noise, the drift, half the noise.
 
     The order is 4 without noise. The weak order is 2 for additive noise and 1 otherwise.
@@ -59,15 +60,15 @@ def advance(sde: SDE, x: Tensor, start: float, end: float, shocks: Shocks) -> Te
 
 
 def advance_with_volume(
-    sde: SDE, flow: Flow, x: Tensor, start: float, end: float, shocks: Shocks
-) -> tuple[Tensor, Tensor]:
+    sde: SDE, flow: Flow, x: Particles, start: float, end: float, shocks: Shocks
+) -> tuple[Particles, ParticleValues]:
     """The same split step for Feynman–Kac weights, in either direction, with ∫c along it."""
     (first, last), half = just_inside(start, end), abs(end - start) / 2
     x, log_growth = flow.carry_with_volume(kick(sde, x, first, half, shocks), start, end)
     return kick(sde, x, last, half, shocks), log_growth
 
 
-def simulate(sde: SDE, x: Tensor, times: Tensor, shocks: Shocks) -> Iterator[Tensor]:
+def simulate(sde: SDE, x: Particles, times: Vector, shocks: Shocks) -> Iterator[Particles]:
     """The states (N, n) at each of `times`, starting with `x` at the first."""
     yield x
     for start, end in pairwise(times.tolist()):

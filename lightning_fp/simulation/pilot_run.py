@@ -19,6 +19,7 @@ from lightning_fp.simulation.paths import matched_shocks, simulate
 from lightning_fp.simulation.slices import Slices, slices_anywhere, slices_at
 from lightning_fp.simulation.standard_form import in_standard_form
 from lightning_fp.simulation.step_size import stepping_of
+from lightning_fp.tensors import Particles, SliceStates, Times
 
 _PARTICLES = 8192  # They give the frame's deviations to about 1 %.
 # A found domain extends this many standard deviations past the outermost particle.
@@ -87,7 +88,7 @@ class PilotRun:
         self._inspect(torch.stack(clouds), stride)
         self.cautions = self.standard_form.cautions() + self._about_domain(outside)
 
-    def _inspect(self, clouds: Tensor, stride: int) -> None:
+    def _inspect(self, clouds: SliceStates, stride: int) -> None:
         """Checks the SDE where these many particles go, and takes its fingerprint there."""
         sde, generator, steps = self.problem.sde, stream(0, "inspection"), len(self.times) - 1
         nodes, written = torch.arange(stride // 2, steps, stride), sde.as_written()
@@ -110,11 +111,13 @@ class PilotRun:
             "domain is no wall: it neither reflects nor absorbs, and only says where B(t) holds."
         ]
 
-    def paths(self, size: int, times: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
+    def paths(self, size: int, times: Times, generator: torch.Generator) -> Iterator[Tensor]:
         """Fresh, independent paths at each of `times`, which start at 0."""
         return self.stepping.paths(size, times, generator)
 
-    def training_slices(self, frame: Frame, time: Tensor, x: Tensor, *, anywhere: bool) -> Slices:
+    def training_slices(
+        self, frame: Frame, time: Times, x: SliceStates, *, anywhere: bool
+    ) -> Slices:
         """The operator at the states x (M, P, n), in the frame, and without faint noise."""
         slices = (slices_anywhere if anywhere else slices_at)(self.stepping.training_sde, time, x)
         if self.stepping.noise_is_faint:
@@ -122,7 +125,7 @@ class PilotRun:
         return frame.encode_slices(slices)
 
 
-def _matched(x: Tensor, problem: Problem) -> Tensor:
+def _matched(x: Particles, problem: Problem) -> Particles:
     """The samples, moved slightly to have the initial density's own mean and covariance."""
     mixture = problem.initial.as_mixture()
     white = torch.linalg.solve_triangular(whitening_factor(x), (x - x.mean(0)).T, upper=False)

@@ -16,6 +16,7 @@ from lightning_fp.problems.whitened_coefficients import (
     whiteners,
 )
 from lightning_fp.simulation.clock import Clock
+from lightning_fp.tensors import SliceStates, Times
 
 # Shares of the horizon. The scan sees whatever is wider than the last.
 _OFFSETS = torch.logspace(-13, -4.5, 18, dtype=torch.float64)
@@ -42,7 +43,7 @@ class _Numbers(TorchFunctionMode):
 
 
 @torch.no_grad()
-def spike_edges(sde: SDE, clock: Clock, times: Tensor, clouds: Tensor) -> list[float]:
+def spike_edges(sde: SDE, clock: Clock, times: Times, clouds: SliceStates) -> list[float]:
     """Times that fence in such pulses, as the states (M, P, n) at the times (M,) feel them."""
     x, horizon = clouds[:1, :_STATES], clock.horizon
     t = at(x, 0.0)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import require_finite
+from lightning_fp.tensors import Indices, Matrices, Matrix, SliceStates, SliceValues, Times, Vectors
 
 
 @dataclass
@@ -21,7 +22,7 @@ class Points:
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, rows: slice | Tensor) -> Self:
+    def __getitem__(self, rows: slice | Indices) -> Self:
         return self.map(lambda field: field[rows])
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
@@ -34,7 +35,7 @@ class Points:
         size = len(self) // parts
         return self[index * size : (index + 1) * size]
 
-    def keep(self, columns: Tensor) -> Self:
+    def keep(self, columns: Indices) -> Self:
         """Of each slice, the points that its row of `columns` names."""
         rows = torch.arange(len(self), device=columns.device)[:, None]
         return self.map(lambda field: field if field.ndim == 1 else field[rows, columns])
@@ -58,7 +59,7 @@ class Points:
 class Targets(Points):
     """Points with the value that a model should take there, and how much that matters."""
 
-    value: Tensor
+    value: Matrix
     weight: Tensor
 
 
@@ -69,12 +70,12 @@ class Slices(Points):
     With A = ggᵀ, the Fokker–Planck operator has v = f − ∇·A and c = ∇·f − ½ ∇·∇·A.
     """
 
-    velocity: Tensor  # v, (M, P, n)
-    noise: Tensor  # g, (M, P, n, m)
-    decay: Tensor  # c, (M, P)
+    velocity: SliceStates  # v, (M, P, n)
+    noise: Matrices  # g, (M, P, n, m)
+    decay: SliceValues  # c, (M, P)
 
 
-def slices_anywhere(sde: SDE, time: Tensor, points: Tensor) -> Slices:
+def slices_anywhere(sde: SDE, time: Times, points: SliceStates) -> Slices:
     """Where a point or a coefficient is not finite, no mass survives: the decay is infinite."""
     velocity, noise, decay = sde.make_flow().coefficients(
         points, time[:, None].expand(points.shape[:-1])
@@ -84,7 +85,7 @@ def slices_anywhere(sde: SDE, time: Tensor, points: Tensor) -> Slices:
     return Slices(time, next(finite), next(finite), next(finite), decay.where(defined, torch.inf))
 
 
-def slices_at(sde: SDE, time: Tensor, points: Tensor) -> Slices:
+def slices_at(sde: SDE, time: Times, points: SliceStates) -> Slices:
     """For points that the SDE's own paths reach, where it must be defined."""
     times = time[:, None].expand(points.shape[:-1])
     velocity, noise, decay = sde.make_flow().coefficients(points, times)
@@ -94,7 +95,7 @@ def slices_at(sde: SDE, time: Tensor, points: Tensor) -> Slices:
     return Slices(time, points, velocity, noise, decay)
 
 
-def integral_along_paths(values: Tensor, tau: Tensor) -> Tensor:
+def integral_along_paths(values: Vectors, tau: Vectors) -> Vectors:
     """∫₀^τ of `values` (..., M, P) along each of P paths, by the trapezoid rule on τ (..., M)."""
     widths = tau.diff(prepend=torch.zeros_like(tau[..., :1]))[..., None]
     before = torch.cat([values[..., :1, :], values[..., :-1, :]], -2)

@@ -4,7 +4,7 @@ import warnings
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor, distributions
+from torch import distributions
 
 from lightning_fp.errors import InputError, ModelWarning
 from lightning_fp.numerics.randomness import stream
@@ -20,6 +20,7 @@ from lightning_fp.problems.starts import Samples, TorchStart
 from lightning_fp.simulation import start_mixture
 from lightning_fp.simulation.flat_start import opening
 from lightning_fp.simulation.paths import independent_shocks, simulate
+from lightning_fp.tensors import Particles
 
 # How fast noise may be in logarithms, in variances for each horizon, and what slowing it may cost.
 _FASTEST, _CHEAP, _DEAREST = (128, 512), 1e-3, 0.05
@@ -42,7 +43,7 @@ class StandardForm:
         """The true start, in the solver's time."""
         return self.reduction.start - self.reduction.offset
 
-    def first_states(self, z: Tensor, generator: torch.Generator) -> Tensor:
+    def first_states(self, z: Particles, generator: torch.Generator) -> Particles:
         """Then, in the solver's coordinates, from standard normal numbers (N, n)."""
         if self.given.initial.is_smooth or self.reduction.misfit is None:
             return self.solved.initial.from_normals(z, generator)
@@ -127,7 +128,7 @@ def in_standard_form(problem: Problem) -> StandardForm:
     reduction = Reduction(first, problem.horizon, first, first, chart.positive, slowed=slowed)
     if isinstance(start, Gaussian) and not start.is_smooth:
 
-        def states(z: Tensor) -> Tensor:
+        def states(z: Particles) -> Particles:
             return chart.forward(chart.clamped(start.from_normals(z, stream(0)), 1e-30))
 
         found = opening(sde, states, problem.names, first, problem.horizon - first)

@@ -9,6 +9,7 @@ from torch import Tensor
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.tensors import Matrices, Matrix, Particles, Vector
 
 Draw = Callable[[int, torch.Generator], Tensor]
 LogPdf = Callable[[Tensor], Tensor]
@@ -23,7 +24,7 @@ _CLOSE, _RISK = 5e-4, 1e-4
 _NARROWEST = 0.02
 
 
-def _log_parts(white: Tensor, weights: Tensor, means: Tensor, roots: Tensor) -> Tensor:
+def _log_parts(white: Matrix, weights: Vector, means: Matrix, roots: Matrices) -> Matrix:
     """The log of each weighted component, (K, N)."""
     whiten = torch.linalg.inv(roots)
     distances = (whiten @ (white.T - means[..., None])).square().sum(1)
@@ -34,18 +35,18 @@ def _log_parts(white: Tensor, weights: Tensor, means: Tensor, roots: Tensor) -> 
 class _Fit:
     """In whitened coordinates, since units must not matter."""
 
-    def __init__(self, x: Tensor) -> None:
+    def __init__(self, x: Particles) -> None:
         self.centre, self.scale = x.mean(0), whitening_factor(x)
         self.white, self.floor = self._whitened(x), _NARROWEST**2 * torch.eye(x.shape[1]).to(x)
 
-    def _whitened(self, x: Tensor) -> Tensor:
+    def _whitened(self, x: Particles) -> Particles:
         return torch.linalg.solve_triangular(self.scale, (x - self.centre).T, upper=False).T
 
-    def mixture(self, weights: Tensor, means: Tensor, roots: Tensor) -> GaussianMixture:
+    def mixture(self, weights: Vector, means: Matrix, roots: Matrices) -> GaussianMixture:
         parts = weights, self.centre + means @ self.scale.T, self.scale @ roots
         return GaussianMixture.from_roots(*(part.detach().contiguous().numpy() for part in parts))
 
-    def by_em(self, size: int) -> tuple[tuple[Tensor, Tensor, Tensor], float]:
+    def by_em(self, size: int) -> tuple[tuple[Vector, Matrix, Matrices], float]:
         """The parameters, and their Bayesian information criterion."""
         white, generator = self.white, stream(0, "stand-in", size)
         means = white[:1]
@@ -68,7 +69,7 @@ class _Fit:
         (weights, means, roots), generator = self.by_em(size)[0], stream(0, "descent", size)
         free = [weights.log(), 0 * means, 0 * roots]
 
-        def parts() -> tuple[Tensor, Tensor, Tensor]:
+        def parts() -> tuple[Vector, Matrix, Matrices]:
             own = roots @ (free[2].tril(-1) + free[2].diagonal(dim1=1, dim2=2).exp().diag_embed())
             moved = means + (roots @ free[1][..., None])[..., 0]
             return free[0].softmax(0), moved, torch.linalg.cholesky(own @ own.mT + self.floor)
@@ -87,7 +88,7 @@ class _Fit:
         return self.mixture(*parts())
 
 
-def from_samples(x: Tensor) -> GaussianMixture:
+def from_samples(x: Particles) -> GaussianMixture:
     """With the number of components that the information criterion prefers."""
     fit = _Fit(x[torch.randperm(len(x), generator=stream(0, "stand-in"))[:_MOST_SAMPLES]])
     tried = []
@@ -109,7 +110,7 @@ def _misfit(mixture: GaussianMixture, draw: Draw, log_density: LogPdf) -> float:
 def from_density(draw: Draw, log_density: LogPdf) -> tuple[GaussianMixture, float]:
     """And a bound on the total variation between the two. A draw that is NaN counts as missed."""
 
-    def usable(size: int, generator: torch.Generator) -> Tensor:
+    def usable(size: int, generator: torch.Generator) -> Matrix:
         x = draw(size, generator)
         x = x[x.isfinite().all(1)]
         return x[log_density(x).isfinite()]

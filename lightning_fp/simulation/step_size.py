@@ -4,7 +4,6 @@ import math
 from itertools import pairwise
 
 import torch
-from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.integrators import just_inside
@@ -17,6 +16,7 @@ from lightning_fp.problems.whitened_coefficients import known, white_drift, whit
 from lightning_fp.simulation.forcing import Forcing, fine_rule, step_times
 from lightning_fp.simulation.paths import independent_shocks, kick, simulate
 from lightning_fp.simulation.stepping import Stepping
+from lightning_fp.tensors import Matrices, Particles, Vector
 
 # Budgets: the paths of a trial, and the times at which they are compared.
 _TRIAL_PATHS, _TRIAL_TIMES = 512, 128
@@ -112,11 +112,11 @@ class StepTrial:
             noise = whiten @ noise_matrix(sde, x, at(x, just_inside(start, end)[0]))
             self.strength += self.stride * (end - start) * float(noise.square().sum((1, 2)).mean())
 
-    def _in_halves(self, x: Tensor, start: float, end: float) -> Tensor:
+    def _in_halves(self, x: Particles, start: float, end: float) -> Particles:
         middle = (start + end) / 2
         return self.sde.make_flow().carry(self.sde.make_flow().carry(x, start, middle), middle, end)
 
-    def snapshots(self) -> tuple[Tensor, Tensor]:
+    def snapshots(self) -> tuple[Vector, Matrices]:
         """Times in the middle of some steps, and the states there."""
         times, states = ((part[:-1] + part[1:]) / 2 for part in (self.times, self.states))
         return times[:: self.stride], states[:: self.stride]

@@ -18,6 +18,7 @@ from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.paths import independent_shocks, simulate
+from lightning_fp.tensors import Matrices, Matrix, Particles, SliceStates, Times, Vector
 
 _FAINT_NOISE = 5e-5  # A share of the variance that moves less mass than ε can resolve.
 # Steps of a path, a limit on memory for the cloud, and the intervals at whose ends ε is found.
@@ -69,15 +70,15 @@ class Stepping:
         """For a path that is wanted only at its end."""
         return self.steps
 
-    def grid(self, at_least: int = 1) -> Tensor:
+    def grid(self, at_least: int = 1) -> Vector:
         return self.clock.grid(max(self.steps, at_least))
 
     @property
-    def times(self) -> Tensor:
+    def times(self) -> Vector:
         """Those of the pilot run and of clouds."""
         return self.grid(_LEAST_STEPS)
 
-    def through(self, times: Tensor) -> Tensor:
+    def through(self, times: Times) -> Vector:
         """The nodes of paths that are wanted at these times."""
         return torch.cat([self.times, times]).unique()
 
@@ -91,7 +92,7 @@ class Stepping:
         x = self.problem.initial.draw(1, stream(0, "pilot"))
         return self.problem.sde.diffusion(x, at(x, 0.0)).shape[-1]
 
-    def nested_grids(self, time: float, refinement: int) -> list[Tensor]:
+    def nested_grids(self, time: float, refinement: int) -> list[Vector]:
         """A coarse and a fine grid from 0 to `time`. The first has four times the other's error."""
         share = max(self.clock.tau_of(time), 1e-9)
         least = self.steps // 4, self.forcing.pieces, self.clock.cells
@@ -109,39 +110,39 @@ class Stepping:
         second_order = self.noise_is_additive or self.noise_columns == 1
         return [coarse, subdivided(coarse, 2 if second_order else 4)]
 
-    def frame(self, centres: Tensor, scales: Tensor) -> Frame:
+    def frame(self, centres: Matrix, scales: Matrices) -> Frame:
         """Through the particles' means and roots of covariance at `times`."""
         return Frame.through(self.clock, centres, scales, self.forcing.pieces)
 
-    def inspect(self, nodes: Tensor, times: Tensor, clouds: Tensor) -> None:
+    def inspect(self, nodes: Vector, times: Times, clouds: SliceStates) -> None:
         """Checks the SDE on particles (M, P, n) from the times `nodes`, at `times` just after."""
         if self.own_check:
             return self.own_check(self, nodes, times, clouds)
         path_checks.check_along_paths(self.problem.sde, times, clouds, self.problem.horizon)
 
-    def paths(self, size: int, times: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
+    def paths(self, size: int, times: Times, generator: torch.Generator) -> Iterator[Particles]:
         """Fresh, independent paths at each of `times`, which start at 0."""
         first = self.problem.initial.draw(size, generator)
         return simulate(self.problem.sde, first, times, independent_shocks(generator))
 
-    def _snapshots(self, frame: Frame, times: Tensor, states: Iterator[Tensor]) -> Tensor:
+    def _snapshots(self, frame: Frame, times: Times, states: Iterator[Particles]) -> Matrices:
         stride = max((len(self.times) - 1) // _MOST_SNAPSHOTS, 1)
         pairs = islice(zip(times, states, strict=True), 0, None, stride)
         return torch.cat([frame.encode(t[None], x[None]).float() for t, x in pairs])
 
-    def cloud(self, frame: Frame, size: int, generator: torch.Generator) -> Tensor:
+    def cloud(self, frame: Frame, size: int, generator: torch.Generator) -> SliceStates:
         """Latent snapshots of fresh paths. They are locations to train on, and may be rough."""
         return self._snapshots(frame, self.times, self.paths(size, self.times, generator))
 
-    def arrivals(self, frame: Frame, size: int, generator: torch.Generator) -> Tensor:
+    def arrivals(self, frame: Frame, size: int, generator: torch.Generator) -> Particles:
         """Such locations at the horizon, as states."""
         *_, last = self.paths(size, self.grid(), generator)
         return last
 
-    def flown(self, frame: Frame, x: Tensor, times: Tensor) -> Tensor:
+    def flown(self, frame: Frame, x: Particles, times: Vector) -> Matrices:
         """Latent snapshots of the noiseless paths from x, along `times` in either order."""
 
-        def walk(x: Tensor) -> Iterator[Tensor]:
+        def walk(x: Particles) -> Iterator[Particles]:
             yield x
             for start, end in pairwise(times.tolist()):
                 yield (x := flow.carry(x, start, end))
@@ -150,7 +151,7 @@ class Stepping:
         return self._snapshots(frame, times, walk(x))
 
     @property
-    def weight_times(self) -> Tensor:
+    def weight_times(self) -> Vector:
         return self.clock.grid(_WEIGHT_INTERVALS)
 
     def least_weights(
@@ -160,7 +161,7 @@ class Stepping:
         clock: Clock,
         size: int,
         generator: torch.Generator,
-    ) -> Iterator[Tensor]:
+    ) -> Iterator[Vector]:
         """log W = log(p̂/p₀)(X₀) + ∫ρ on fresh paths: at 0, then its least between `weight_times`.
 
         `residual` gives ρ for a unit of τ on `clock`.
@@ -187,6 +188,6 @@ class Stepping:
                 lowest = log_weight
 
 
-def subdivided(nodes: Tensor, parts: int) -> Tensor:
+def subdivided(nodes: Vector, parts: int) -> Vector:
     inner = nodes[:-1, None] + nodes.diff()[:, None] * torch.arange(parts) / parts
     return torch.cat([inner.flatten(), nodes[-1:]])

@@ -10,12 +10,13 @@ from lightning_fp.checks.witness import Claim
 from lightning_fp.problems.projection import Projection
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.solution.findings import Findings
+from lightning_fp.tensors import Particles
 
 
 def claims_of(findings: Findings, pilot: PilotRun) -> list[Claim]:
     """The bounds that intervals would use. That a rejected B(t) is wrong is no news."""
 
-    def in_domain(x: Tensor, _: float) -> Tensor:
+    def in_domain(x: Particles, _: float) -> Particles:
         return x.where(pilot.domain.contains(x)[:, None], torch.nan)
 
     def on(bound: MarginalBound) -> Callable[[Tensor, float], Tensor]:

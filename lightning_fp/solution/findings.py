@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from torch import Tensor
-
 from lightning_fp.bounds.marginal import MarginalBound
 from lightning_fp.bounds.sup_norm import SupNormBound
 from lightning_fp.bounds.total_variation import TVBound
@@ -17,6 +15,7 @@ from lightning_fp.errors import cause_of
 from lightning_fp.moved import former_name
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.sde import Gap
+from lightning_fp.tensors import SliceStates
 
 BASELINE = "The baseline"
 
@@ -47,7 +46,7 @@ class Findings:
     baselines: dict[str, Measures] = field(default_factory=dict)
     audit: Audit | None = None
     # Monte Carlo states (times of the measures, N, n), for figures.
-    samples: Tensor | None = None
+    samples: SliceStates | None = None
     witness: Witness | None = None
     # A sentence for each piece of work that was given up, with the cause.
     skipped: list[str] = field(default_factory=list)

@@ -10,13 +10,13 @@ from dataclasses import replace
 from itertools import pairwise
 
 import torch
-from torch import Tensor
 
 from lightning_fp.runtime.deadline import OutOfTime, check_deadline, time_limit
 from lightning_fp.simulation.paths import advance
 from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.weight_statistics import Estimate, estimate
+from lightning_fp.tensors import Matrices, Matrix, Particles, Vector
 
 # Paths of a level, spans of constant control, and the elite share that the method usually takes.
 _PATHS, _BLOCKS, _ELITE = 8192, 24, 0.1
@@ -30,7 +30,7 @@ class _CrossEntropySampler:
         # A drift of the Brownian motion in each block of time.
         self.controls = self.start.new_zeros(_BLOCKS, stepping.noise_columns)
 
-    def flown(self, grid: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def flown(self, grid: Vector) -> tuple[Matrix, Vector, Matrix, Matrices]:
         """The ends' points, the log weights, the starts, and the push that each block felt."""
         problem, clock = self.stepping.problem, self.stepping.clock
         plain = problem.initial.draw(_PATHS, self.generator)
@@ -45,7 +45,9 @@ class _CrossEntropySampler:
             block = int(_BLOCKS * clock.tau_of((start + end) / 2) / clock.tau_of(self.target.time))
             root = math.sqrt((end - start) / 2)
 
-            def shocks(x: Tensor, columns: int, block: int = block, root: float = root) -> Tensor:
+            def shocks(
+                x: Particles, columns: int, block: int = block, root: float = root
+            ) -> Matrix:
                 drawn = torch.randn(len(x), columns, generator=self.generator).to(x)
                 moved = drawn + root * self.controls[block]
                 logs.add_((drawn.square() - moved.square()).sum(1) / 2)
@@ -61,7 +63,7 @@ class _CrossEntropySampler:
             felt / lengths.clamp_min(1e-300),
         )
 
-    def reaches_the_event(self, grid: Tensor) -> bool:
+    def reaches_the_event(self, grid: Vector) -> bool:
         """Moves the shift towards the event, one level of its margin after another."""
         centre, spread = torch.from_numpy(self.stepping.problem.initial.as_mixture().mean), None
         for _ in range(_MOST_LEVELS):

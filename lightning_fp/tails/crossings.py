@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.sde import SDE
 from lightning_fp.tails.target import Target
+from lightning_fp.tensors import Indices, Particles, ParticleValues, Vector
 
 # Golden-section search, which these steps narrow to 2e-7 of a step.
 _GOLDEN, _NARROWINGS = (math.sqrt(5) - 1) / 2, 32
@@ -23,9 +23,9 @@ class Node:
     """Paths at one time. `depth` is the margin in units of the noise in a unit of time."""
 
     time: float
-    states: Tensor
-    margin: Tensor
-    depth: Tensor
+    states: Particles
+    margin: ParticleValues
+    depth: ParticleValues
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,9 @@ class CrossingDetector:
     sde: SDE
     target: Target
     # A unit for each of the event's coordinates.
-    spread: Tensor
+    spread: Vector
 
-    def margin(self, z: Tensor, t: Tensor) -> Tensor:
+    def margin(self, z: Particles, t: ParticleValues) -> ParticleValues:
         chart = self.target.chart
         values = self.target.margins(z if chart is None else chart.inverse(z, t), self.spread)
         if values is None:
@@ -45,7 +45,7 @@ class CrossingDetector:
             )
         return values
 
-    def node(self, z: Tensor, time: float, side: float, duration: float) -> Node:
+    def node(self, z: Particles, time: float, side: float, duration: float) -> Node:
         """The noise is that at `side`, just inside a step of that duration."""
         t, nudge = at(z, time), _NUDGE * math.sqrt(duration)
         margin, variance = self.margin(z, t), torch.zeros_like(t)
@@ -53,7 +53,7 @@ class CrossingDetector:
             variance += ((self.margin(z + nudge * column, t) - margin) / nudge).square()
         return Node(time, z, margin, (margin / variance.sqrt()).nan_to_num(math.inf, math.inf))
 
-    def between(self, before: Node, after: Node, smooth: bool) -> tuple[Tensor, Tensor]:
+    def between(self, before: Node, after: Node, smooth: bool) -> tuple[Vector, Vector]:
         """The chance of entering, and the least margin on the path's smooth part.
 
         Noise crosses a boundary that is flat on its scale as a Brownian bridge does.
@@ -62,7 +62,7 @@ class CrossingDetector:
         bridged = (-2 * before.depth * after.depth / (after.time - before.time)).exp()
         return bridged.nan_to_num(0.0).where(least > 0, 1.0), least
 
-    def _least_margin(self, before: Node, after: Node, smooth: bool) -> Tensor:
+    def _least_margin(self, before: Node, after: Node, smooth: bool) -> Vector:
         """Along a parabola through both ends, or a chord where noise hides the drift's bend."""
         first, last, duration = before.states, after.states, after.time - before.time
         bend = torch.zeros_like(first)
@@ -71,7 +71,7 @@ class CrossingDetector:
             rates = self.sde.drift(first, at(first, early)), self.sde.drift(last, at(last, late))
             bend = duration / 2 * (rates[0] - rates[1])
 
-        def along(share: Tensor, rows: Tensor | slice) -> Tensor:
+        def along(share: Vector, rows: Indices | slice) -> Vector:
             u = share[:, None]
             z = first[rows].lerp(last[rows], u) + u * (1 - u) * bend[rows]
             return self.margin(z, before.time + duration * share)

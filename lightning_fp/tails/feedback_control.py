@@ -19,6 +19,7 @@ from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.tails.guides import Guide, Local
+from lightning_fp.tensors import Matrices, Matrix, Particles, ParticleValues, Vector
 
 # Spans of time with their own control, a budget for its regression, and its radial functions.
 _BLOCKS, _MOST_UNKNOWNS, _BUMPS = 12, 640, 18
@@ -54,18 +55,18 @@ class _Features(NamedTuple):
 class _Block:
     """A push that is linear in the latent state, the hints and some bumps."""
 
-    centres: Tensor
-    scale: Tensor
+    centres: Matrix
+    scale: Vector
     weights: Tensor | None = None
 
-    def features(self, look: _Features) -> Tensor:
+    def features(self, look: _Features) -> Matrix:
         z = (look.z - self.centres.mean(0)[:, None]) / self.scale[:, None]
         centres = (self.centres - self.centres.mean(0)) / self.scale
         sharpness = len(centres) ** (2 / len(z)) / 8
         bumps = (sharpness * (2 * centres @ z - centres.square().sum(1, keepdim=True))).softmax(0)
         return torch.cat([bumps, z.clamp(-6, 6), look.hints])
 
-    def push(self, look: _Features) -> Tensor:
+    def push(self, look: _Features) -> Matrix:
         assert self.weights is not None
         return self.weights @ self.features(look)
 
@@ -75,7 +76,7 @@ class _Trace:
     """The bold twins and as many ordinary paths, with the samples of log p that they gave."""
 
     twins: int
-    logs: Tensor = field(default_factory=Tensor)
+    logs: Vector = field(default_factory=Tensor)
     # For each block: what each kick saw, its learned push, its shocks times √h, and h.
     kicks: dict[int, list[tuple[Any, ...]]] = field(default_factory=dict)
 
@@ -119,11 +120,11 @@ class FeedbackControl:
             kicks[i + 1].append(_Kick(early, half, 1.0))
         return kicks
 
-    def _first_push(self, look: _Features) -> Tensor:
+    def _first_push(self, look: _Features) -> Matrix:
         score, along = look.hints[:-1].chunk(4)[2:]
         return self.reversible * (2 * along - score)
 
-    def choose_start(self, x: Tensor, grid: Tensor) -> None:
+    def choose_start(self, x: Particles, grid: Vector) -> None:
         """Back in time a restoring drift repels, and p̂'s tail may be too weak to hold paths."""
         typical = []
         for self.reversible in (False, True):
@@ -131,7 +132,9 @@ class FeedbackControl:
         # The mean of a log weight is highest where its variance is least.
         self.reversible = bool((typical[1] - typical[0]).clamp(-10, 10).mean() > 0)
 
-    def run_back(self, x: Tensor, grid: Tensor, traced: bool = False) -> tuple[Tensor, _Trace]:
+    def run_back(
+        self, x: Particles, grid: Vector, traced: bool = False
+    ) -> tuple[ParticleValues, _Trace]:
         """A sample of log p at each of the states x, from a path back along the grid.
 
         To be `traced`, some paths get twins with larger shocks, which show what lies further out.
@@ -161,8 +164,14 @@ class FeedbackControl:
         return logs[twins:], trace
 
     def _kicked(
-        self, x: Tensor, kick: _Kick, centre: Tensor, inverse: Tensor, local: Local, trace: _Trace
-    ) -> tuple[Tensor, Tensor]:
+        self,
+        x: Particles,
+        kick: _Kick,
+        centre: Vector,
+        inverse: Matrix,
+        local: Local,
+        trace: _Trace,
+    ) -> tuple[Particles, ParticleValues]:
         t, root, h = at(x, kick.time), math.sqrt(kick.duration), kick.duration
         noise = self.sde.diffusion(x, t).to(x)
         # (n, m, N), or (n, m, 1) if it is constant.
@@ -175,7 +184,7 @@ class FeedbackControl:
         shocks = torch.randn(push.shape, generator=self.generator)
         shocks[:, : trace.twins] *= _BOLDNESS
 
-        def seen(x: Tensor, z: Tensor, level: Tensor, slope: Tensor) -> _Features:
+        def seen(x: Particles, z: Matrix, level: ParticleValues, slope: Matrix) -> _Features:
             tail = (-level - _GAUSSIAN_ENTROPY * len(z) - _TAIL_DEPTH).sigmoid()
             drift = (inverse @ self.sde.drift(x, t).to(x).T).float()
             along = (columns * drift[:, None]).sum(0) / columns.square().sum(0)
@@ -203,13 +212,13 @@ class FeedbackControl:
         return moved, gain.double().where(alive, -math.inf)
 
     def _second_order(
-        self, x: Tensor, t: Tensor, step: Tensor, root: float, move: Tensor
-    ) -> Tensor:
+        self, x: Particles, t: ParticleValues, step: Particles, root: float, move: Particles
+    ) -> Particles:
         """What Platen's scheme adds to Euler's. It gives one column of noise the weak order 2."""
         ahead, behind = (root * self.sde.diffusion(x + s * step, t).to(x)[..., 0] for s in (1, -1))
         return ((ahead + behind - 2 * step) * move + (ahead - behind) * (move.square() - 1)) / 4
 
-    def learn(self, trace: _Trace, log_model: Tensor) -> None:
+    def learn(self, trace: _Trace, log_model: Vector) -> None:
         """`log_model` is log p̂ at the ends of the paths."""
         size, log_model = 2 * trace.twins, log_model[: trace.twins].repeat(2).clamp_min(-1e3)
         gaps = (trace.logs - log_model).nan_to_num(-math.inf, -math.inf, -math.inf)
@@ -253,7 +262,7 @@ class FeedbackControl:
             block.weights += part.view_as(block.weights)
         self.blocks = fresh
 
-    def _spanning(self, z: Tensor) -> _Block:
+    def _spanning(self, z: Matrix) -> _Block:
         """Bumps where the paths are, by a few rounds of k-means."""
         if z.shape[1] < 2:
             return _Block(z.new_zeros(_BUMPS, len(z)), z.new_ones(len(z)))
@@ -269,8 +278,8 @@ class FeedbackControl:
 
 
 def _drawn(
-    shocks: Tensor, push: Tensor, bend: Tensor, third: Tensor, later: float
-) -> tuple[Tensor, Tensor]:
+    shocks: Matrix, push: Matrix, bend: Matrices, third: Matrix, later: float
+) -> tuple[Matrix, Vector]:
     """The steered shocks and their log weight, from the guide's derivatives in units of a kick.
 
     Matching the variance and the skew too leaves little noise from the length of the step.

@@ -10,7 +10,6 @@ from itertools import pairwise
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.integrators import just_inside
@@ -26,6 +25,7 @@ from lightning_fp.tails.importance_sampling import Correction
 from lightning_fp.tails.open_loop_control import BLOCKS, Controls
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.weight_statistics import Estimate, estimate
+from lightning_fp.tensors import Matrices, Matrix, Particles, ParticleValues, Vector
 
 # Paths in a first batch, and limits on memory for a batch and for all.
 _PATHS, _MOST_AT_ONCE, _MOST_KEPT = 4096, 2**14, 2**24
@@ -46,14 +46,14 @@ class _Lost(Exception):
 @dataclass(frozen=True)
 class _Batch:
     # The chance of having entered, times the likelihood ratio: (grids, N).
-    weights: Tensor
+    weights: Matrix
     # On the first grid: the least margin, and up to where it is, the log ratio, W's moves in each
     # block and their durations.
-    least: Tensor
-    log_ratios: Tensor
-    starts: Tensor
-    moves: Tensor
-    times: Tensor
+    least: ParticleValues
+    log_ratios: ParticleValues
+    starts: Particles
+    moves: Matrices
+    times: Matrix
 
 
 class _PathSampler:
@@ -89,7 +89,7 @@ class _PathSampler:
         if stepping.fewest_steps == 2:
             self._skip_far_steps()
 
-    def _first(self, z: Tensor) -> Tensor:
+    def _first(self, z: Particles) -> Particles:
         return self.pilot.standard_form.first_states(z, self.generator)
 
     def _skip_far_steps(self) -> None:
@@ -148,13 +148,13 @@ class _PathSampler:
 class _Track:
     """Paths on one grid, with each one's chance of not having entered yet."""
 
-    def __init__(self, sampler: _PathSampler, first: Tensor) -> None:
+    def __init__(self, sampler: _PathSampler, first: Particles) -> None:
         self.sampler, self.states, self.outside = sampler, first, at(first, 1.0)
         self.node: Node | None = None
 
     def step(
-        self, start: float, end: float, watched: bool, shocks: Tensor
-    ) -> tuple[Tensor, Tensor]:
+        self, start: float, end: float, watched: bool, shocks: Matrices
+    ) -> tuple[Vector, Vector]:
         """The chance of entering first in this step, and the least margin in it."""
         sampler, before, draws = self.sampler, self.states, iter(shocks)
         after = advance(sampler.sde, before, start, end, lambda *_: next(draws))
@@ -174,7 +174,7 @@ class _Track:
         return entered, least
 
 
-def _estimated(weights: Tensor, **options: Any) -> Estimate:
+def _estimated(weights: Matrix, **options: Any) -> Estimate:
     found = estimate(weights, weights.shape[1], **options)
     # Paths that all agree show no spread, while one in so many may still differ.
     slack = found.value * 8 / weights.shape[1]

@@ -15,6 +15,7 @@ from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.simulation.stepping import Stepping, subdivided
+from lightning_fp.tensors import Matrices, Matrix, Particles, Times, Vector, Vectors
 
 # A grid's cells: at least, at most (a budget), and across the narrowest σ.
 _FEWEST_CELLS, _MOST_CELLS, _CELLS_PER_DEVIATION = 1024, 8192, 16
@@ -53,7 +54,7 @@ class MixtureGuide:
     def __init__(self, density: MixtureDensity) -> None:
         self.density = density
 
-    def along(self, times: Tensor) -> Iterator[Local]:
+    def along(self, times: Times) -> Iterator[Local]:
         parameters = self.density.latent_parameters(self.density.frame.clock.tau(times))
         for components in zip(*(part.float().movedim(-1, 1) for part in parameters), strict=True):
             yield partial(_mixture_shape, *components)
@@ -67,7 +68,7 @@ class LineGuide:
 
     knows_the_tail = True
 
-    def __init__(self, stepping: Stepping, density: MixtureDensity, time: float, x: Tensor) -> None:
+    def __init__(self, stepping: Stepping, density: MixtureDensity, time: float, x: Vector) -> None:
         self.frame, self.x, self.width = density.frame, x, float(x[1] - x[0])
         times = stepping.nested_grids(time, 0)[0]
         self.times = subdivided(times, -(-_TABLE_TIMES // (len(times) - 1)))
@@ -82,7 +83,7 @@ class LineGuide:
 
     @classmethod
     def fitting(
-        cls, stepping: Stepping, density: MixtureDensity, time: float, ends: Tensor
+        cls, stepping: Stepping, density: MixtureDensity, time: float, ends: Particles
     ) -> "LineGuide | None":
         """One that spans the paths and their `ends`, if a grid can resolve the density there."""
         if density.dimension != 1:
@@ -125,18 +126,18 @@ class LineGuide:
         )
         return -up, 1 + np.append(up, 0) + np.append(0, down), -down
 
-    def row(self, time: float) -> Tensor:
+    def row(self, time: float) -> Vector:
         later = min(max(int(torch.searchsorted(self.times, time)), 1), len(self.times) - 1)
         early, late = self.times[later - 1 : later + 1].tolist()
         return self.table[later - 1].lerp(self.table[later], (time - early) / (late - early))
 
-    def read(self, values: Tensor, x: Tensor) -> Tensor:
+    def read(self, values: Vectors, x: Vector) -> Vectors:
         """`values` (..., cells) at the points x (N,)."""
         place = ((x - self.x[0]) / self.width).nan_to_num(0.0).clamp(0, len(self.x) - 1.001)
         cell = place.long()
         return values[..., cell].lerp(values[..., cell + 1], (place - cell).to(values))
 
-    def along(self, times: Tensor) -> Iterator[Local]:
+    def along(self, times: Times) -> Iterator[Local]:
         for time, centre, scale in zip(times.tolist(), *self.frame.at(times), strict=True):
             rows = [self.row(time) + scale.abs().log().sum()]
             for _ in range(3):
@@ -144,7 +145,7 @@ class LineGuide:
             yield partial(self._shape, torch.stack(rows).float(), float(centre), float(scale))
 
     def _shape(
-        self, rows: Tensor, centre: float, scale: float, z: Tensor, columns: Tensor
+        self, rows: Matrix, centre: float, scale: float, z: Matrix, columns: Matrices
     ) -> Shape:
         (level, first, second, third), g = (
             self.read(rows, centre + scale * z[0].double()),
@@ -154,7 +155,7 @@ class LineGuide:
 
 
 def _mixture_shape(
-    log_weights: Tensor, means: Tensor, whiten: Tensor, z: Tensor, columns: Tensor
+    log_weights: Vector, means: Matrix, whiten: Matrices, z: Matrix, columns: Matrices
 ) -> Shape:
     (components, n), m = means.shape, columns.shape[1]
     rows = whiten.reshape(-1, n)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from lightning_fp.bounds.mass import replicates
 from lightning_fp.models.mixture import MixtureDensity
@@ -19,6 +18,7 @@ from lightning_fp.tails.samplers import Batch, Sampler, sampler_for
 from lightning_fp.tails.student_t import effective_size
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.weight_statistics import Estimate, estimate
+from lightning_fp.tensors import Vector
 
 _BATCH, _LARGEST_BATCH = 4096, 2**15  # Paths in a first batch, and a limit on memory.
 # Adapting ends with this effective share of the draws, or after this share of `max_time`.
@@ -52,7 +52,7 @@ def _share(batch: Batch, sampler: Sampler) -> float:
 
 
 def _adapt(
-    sampler: Sampler, grid: Tensor, size: int, seconds: float, show: Callable[[float], None]
+    sampler: Sampler, grid: Vector, size: int, seconds: float, show: Callable[[float], None]
 ) -> None:
     """Until the weights are even, or have stopped getting more so."""
     start, shares = time.monotonic(), [0.0]

@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from lightning_fp.tails.student_t import StudentTMixture, clusters, effective_size, tempered
+from lightning_fp.tensors import Indices, Matrices, Matrix, Particles, ParticleValues
 
 BLOCKS = 16  # Spans of constant control. More follow a path better, and are fitted with more noise.
 # The first component is never fitted, and keeps this share. It bounds the weights of usual paths.
@@ -18,7 +20,7 @@ class Controls:
     """Each component has a start, in standard normal numbers, and a drift of W in each block."""
 
     starts: StudentTMixture
-    drifts: Tensor  # (K, BLOCKS, m)
+    drifts: Float[Tensor, "K BLOCKS m"]
 
     @classmethod
     def none(cls, dimension: int, columns: int) -> "Controls":
@@ -26,7 +28,7 @@ class Controls:
         starts = StudentTMixture(unit.new_ones(1), 0 * unit[:, 0], unit, 30)
         return cls(starts, unit.new_zeros(1, BLOCKS, columns))
 
-    def drawn(self, size: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+    def drawn(self, size: int, generator: torch.Generator) -> tuple[Indices, Matrix, Matrix]:
         """Labels, starts, and the log of each weighted component over the true density, (K, N)."""
         labels = torch.multinomial(self.starts.weights, size, True, generator=generator)
         z = self.starts.of(labels, generator)
@@ -36,10 +38,10 @@ class Controls:
     @classmethod
     def toward(
         cls,
-        z: Tensor,
-        moves: Tensor,
-        times: Tensor,
-        log_weights: Tensor,
+        z: Particles,
+        moves: Matrices,
+        times: Matrix,
+        log_weights: ParticleValues,
         generator: torch.Generator,
     ) -> "Controls":
         """Fitted to paths by their starts, and by W's `moves` (N, BLOCKS, m) over `times`.

@@ -23,6 +23,7 @@ from lightning_fp.tails.feedback_control import FeedbackControl
 from lightning_fp.tails.guides import LineGuide, MixtureGuide
 from lightning_fp.tails.student_t import StudentTMixture, tempered
 from lightning_fp.tails.target import Target
+from lightning_fp.tensors import Matrix, Particles, ParticleValues, Vector, Vectors
 
 # Noise that adds less than this share of the variance needs no control.
 _WEAK_NOISE = 0.02
@@ -42,13 +43,13 @@ class Batch:
     """`draws` draws, of which these ended in the event. All others have the weight 0."""
 
     draws: int
-    points: Tensor
+    points: Particles
     # (grids, N): the weight on each grid of times, and the one that p̂ would give in place of p.
-    log_weights: Tensor
-    log_modelled: Tensor
+    log_weights: Matrix
+    log_modelled: Matrix
 
 
-def _number(logs: Tensor) -> Tensor:
+def _number(logs: Vectors) -> Vectors:
     """A path that leaves the region where the SDE is defined came from nowhere."""
     return logs.nan_to_num(-math.inf, -math.inf, -math.inf)
 
@@ -60,7 +61,7 @@ class Sampler(ABC):
     learns_to_steer = False
 
     def __init__(
-        self, stepping: Stepping, target: Target, inside: Tensor, generator: torch.Generator
+        self, stepping: Stepping, target: Target, inside: Particles, generator: torch.Generator
     ) -> None:
         self.problem, self.target, self.generator = stepping.problem, target, generator
         self.flow, self.wide = (
@@ -70,7 +71,7 @@ class Sampler(ABC):
         self.ends = self.first_ends = StudentTMixture.about(inside, generator)
         self.emphasis: Emphasis = lambda _, log_weights: log_weights
 
-    def _log_guess(self, z: Tensor) -> Tensor:
+    def _log_guess(self, z: Particles) -> ParticleValues:
         return self.target.mixture.log_prob(z)
 
     def adapt_to_model(self) -> None:
@@ -82,13 +83,13 @@ class Sampler(ABC):
             self.ends = self._refitted(self.ends, y, y, _number(logs - self.ends.log_prob(y)))
 
     def _refitted(
-        self, old: StudentTMixture, x: Tensor, y: Tensor, log_weights: Tensor
+        self, old: StudentTMixture, x: Particles, y: Particles, log_weights: ParticleValues
     ) -> StudentTMixture:
         if (found := log_weights.isfinite() & x.isfinite().all(1)).sum() < 8:
             return old
         return old.refitted(x[found], self.emphasis(y[found], log_weights[found]))
 
-    def _draw_ends(self, size: int) -> tuple[Tensor, Tensor]:
+    def _draw_ends(self, size: int) -> tuple[Matrix, Matrix]:
         """Those states, and their points, that are in the event."""
         fixed = int((uniform((size,), self.generator) < _FIXED_SHARE).sum())
         wide = int((uniform((fixed,), self.generator) < 0.5).sum())
@@ -102,7 +103,7 @@ class Sampler(ABC):
         kept = self.target.contains(y) & z.isfinite().all(1)
         return z[kept], y[kept]
 
-    def _log_end_density(self, z: Tensor, y: Tensor) -> Tensor:
+    def _log_end_density(self, z: Particles, y: Particles) -> ParticleValues:
         """Of `_draw_ends`, as a density of the state."""
         shift = self.target.log_jacobian(z).where(self.target.is_on_nearest_turn(z, y), -math.inf)
         logs = [
@@ -125,7 +126,7 @@ class TwoEndedSampler(Sampler):
     """
 
     def __init__(
-        self, stepping: Stepping, target: Target, inside: Tensor, generator: torch.Generator
+        self, stepping: Stepping, target: Target, inside: Particles, generator: torch.Generator
     ) -> None:
         super().__init__(stepping, target, inside, generator)
         # It knows nothing of p̂, so it can find a part of the event that p̂ does not reach.
@@ -133,27 +134,23 @@ class TwoEndedSampler(Sampler):
         self.starts: StudentTMixture | None = None
         self.forward_share = 0.5
 
-    def _walked(self, x: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+    def _walked(self, x: Particles, times: Vector) -> tuple[Particles, ParticleValues]:
         """The states at the last of the times, and the log change of volume on the way."""
-        sde, shocks, log_growth = (
-            self.problem.sde,
-            independent_shocks(self.generator),
-            at(x, 0.0),
-        )
+        sde, shocks, log_growth = (self.problem.sde, independent_shocks(self.generator), at(x, 0.0))
         for start, end in pairwise(times.tolist() if len(x) else []):
             check_deadline()
             x, gain = advance_with_volume(sde, self.flow, x, start, end, shocks)
             log_growth = log_growth + gain
         return x, log_growth
 
-    def _log_start_density(self, x: Tensor) -> Tensor:
+    def _log_start_density(self, x: Particles) -> ParticleValues:
         wide = self.wide_starts.log_prob(x)
         if self.starts is None:
             return wide
         own = math.log(1 - _FIXED_SHARE) + self.starts.log_prob(x)
         return own.logaddexp(math.log(_FIXED_SHARE) + wide)
 
-    def batch(self, size: int, grids: Sequence[Tensor]) -> Batch:
+    def batch(self, size: int, grids: Sequence[Vector]) -> Batch:
         forward = int((uniform((size,), self.generator) < self.forward_share).sum())
         wide = (
             int((uniform((forward,), self.generator) < _FIXED_SHARE).sum())
@@ -203,7 +200,7 @@ class ControlledSampler(Sampler):
         self,
         stepping: Stepping,
         target: Target,
-        inside: Tensor,
+        inside: Particles,
         generator: torch.Generator,
         density: MixtureDensity,
     ) -> None:
@@ -220,12 +217,12 @@ class ControlledSampler(Sampler):
             )
         self.control = FeedbackControl(stepping, density.frame, guide, target.time, generator)
 
-    def _log_guess(self, z: Tensor) -> Tensor:
+    def _log_guess(self, z: Particles) -> ParticleValues:
         if self.line is None:
             return super()._log_guess(z)
         return self.line.read(self.line.table[-1], z[:, 0])
 
-    def batch(self, size: int, grids: Sequence[Tensor]) -> Batch:
+    def batch(self, size: int, grids: Sequence[Vector]) -> Batch:
         z, y = self._draw_ends(size)
         drawn = self._log_end_density(z, y)
         modelled = _number(self.target.mixture.log_prob(z) - drawn).expand(len(grids), -1)

@@ -5,10 +5,22 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from lightning_fp.numerics.randomness import normal
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.tensors import (
+    Indices,
+    Matrices,
+    Matrix,
+    Particles,
+    ParticleValues,
+    States,
+    Values,
+    Vector,
+    Vectors,
+)
 
 # Components, and the degrees of freedom when fitted and for the defensive copy.
 _COMPONENTS, _FREEDOM, _HEAVY = 6, 7, 4
@@ -16,17 +28,17 @@ _COMPONENTS, _FREEDOM, _HEAVY = 6, 7, 4
 _EVEN_SHARE = 0.25
 
 
-def effective_size(weights: Tensor) -> Tensor:
+def effective_size(weights: Vectors) -> Values:
     """Of weights along the last axis."""
     return (weights.sum(-1).square() / weights.square().sum(-1)).nan_to_num(0.0)
 
 
-def tempered(log_weights: Tensor, shares: Tensor, size: Tensor | float) -> Tensor:
+def tempered(log_weights: Vector, shares: Matrix, size: Vector | float) -> Matrix:
     """For each row, shares · weightsᵝ with sum 1, at the largest β ≤ 1 that is worth `size`."""
     logs = (log_weights - log_weights.max()).clamp_min(-1e9)
     lowest, highest = logs.new_full((len(shares), 1), -25.0), logs.new_zeros(len(shares), 1)
 
-    def at(log_power: Tensor) -> Tensor:
+    def at(log_power: Matrix) -> Matrix:
         return (shares.clamp_min(1e-300).log() + log_power.exp() * logs).softmax(1)
 
     for _ in range(10):
@@ -36,7 +48,7 @@ def tempered(log_weights: Tensor, shares: Tensor, size: Tensor | float) -> Tenso
     return at(lowest.where(highest < 0, 0.0))
 
 
-def clusters(x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def clusters(x: Particles, generator: torch.Generator) -> tuple[Matrix, Matrix]:
     """Which of the points (N, n) belong to each, (K, N), and their centres, by k-means++."""
     centres = x[:1]
     for _ in range(_COMPONENTS - 1):
@@ -49,16 +61,16 @@ def clusters(x: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     return members, centres
 
 
-def _root(rows: Tensor) -> Tensor:
+def _root(rows: Vectors) -> Matrices:
     """Lower-triangular L with L Lᵀ = rowsᵀ rows, by QR so that thin directions survive."""
     return torch.linalg.qr(rows, mode="r").R.mT
 
 
 @dataclass(frozen=True)
 class StudentTMixture:
-    weights: Tensor  # (K,)
-    means: Tensor  # (K, n)
-    roots: Tensor  # (K, n, n), lower-triangular
+    weights: Float[Tensor, " K"]
+    means: Float[Tensor, "K n"]
+    roots: Matrices  # (K, n, n), lower-triangular
     freedom: int = _FREEDOM
 
     @classmethod
@@ -69,7 +81,7 @@ class StudentTMixture:
         return cls(weights / weights.sum(), means, widening * roots, _HEAVY)
 
     @classmethod
-    def about(cls, x: Tensor, generator: torch.Generator) -> "StudentTMixture":
+    def about(cls, x: Particles, generator: torch.Generator) -> "StudentTMixture":
         """A component for each cluster of the points. Far ones get a cluster, however few."""
         whole = _root(x - x.mean(0)) / len(x) ** 0.5
         white = torch.linalg.solve_triangular(whole, (x - x.mean(0)).T, upper=False).T
@@ -81,11 +93,11 @@ class StudentTMixture:
         return start.moved(x, members / sizes.clamp_min(1), memory=2)
 
     @cached_property
-    def _whiten(self) -> Tensor:
+    def _whiten(self) -> Matrices:
         identity = torch.eye(self.means.shape[1]).to(self.roots)
         return torch.linalg.solve_triangular(self.roots, identity, upper=False)
 
-    def log_parts(self, x: Tensor) -> Tensor:
+    def log_parts(self, x: Particles) -> Matrix:
         """The log of each weighted component, (K, N)."""
         n, nu = x.shape[1], self.freedom
         distances = (self._whiten @ (x.T - self.means[..., None])).square_().sum(1)
@@ -94,22 +106,22 @@ class StudentTMixture:
         logs = (peaks + constant)[:, None] - (nu + n) / 2 * (distances / nu).log1p_()
         return logs.nan_to_num_(-math.inf, -math.inf, -math.inf)
 
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: States) -> Values:
         return self.log_parts(x).logsumexp(0)
 
-    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
         if not size:
             return self.means[:0]
         return self.of(torch.multinomial(self.weights, size, True, generator=generator), generator)
 
-    def of(self, labels: Tensor, generator: torch.Generator) -> Tensor:
+    def of(self, labels: Indices, generator: torch.Generator) -> Matrix:
         """A draw from each of those components."""
         size = len(labels)
         shocks = normal((size, 1, self.means.shape[1]), generator)
         spread = normal((size, self.freedom), generator).square().mean(1, keepdim=True).rsqrt()
         return self.means[labels] + (self.roots[labels] * shocks).sum(-1) * spread
 
-    def moved(self, x: Tensor, weights: Tensor, memory: float) -> "StudentTMixture":
+    def moved(self, x: Particles, weights: Matrix, memory: float) -> "StudentTMixture":
         """To the moments under each row of weights. The old ones count as `memory` samples."""
         kept = (memory / (memory + effective_size(weights)))[:, None]
         means = kept * self.means + (1 - kept) * (
@@ -119,7 +131,7 @@ class StudentTMixture:
         rows = torch.cat([offsets, self.roots.mT * kept.sqrt()[..., None]], 1)
         return replace(self, means=means, roots=_root(rows))
 
-    def refitted(self, x: Tensor, log_weights: Tensor) -> "StudentTMixture":
+    def refitted(self, x: Particles, log_weights: ParticleValues) -> "StudentTMixture":
         """One step of EM, in which each component climbs on its own, so that no mode is dropped."""
         n, shares = x.shape[1], self.log_parts(x).softmax(0).nan_to_num(0.0)
         size = (effective_size(shares) / 2).clamp_max(12 + 6 * n)

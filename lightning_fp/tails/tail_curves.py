@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from scipy.special import ndtr
-from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box
 from lightning_fp.models.mixture import MixtureDensity
@@ -22,6 +21,7 @@ from lightning_fp.tails.importance_sampling import batch_size, pooled
 from lightning_fp.tails.samplers import sampler_for
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.weight_statistics import estimate
+from lightning_fp.tensors import Particles, ParticleValues
 
 DEEPEST = 1e-10  # The probability at which a curve ends.
 # Points of a curve, a budget of rounds, and the last rounds whose draws are used.
@@ -34,12 +34,12 @@ _FEWEST_EFFECTIVE = 60
 class Tail:
     """The probability of lying beyond each of `levels`, away from the middle."""
 
-    levels: Array
-    modelled: Array
+    levels: VectorArray
+    modelled: VectorArray
     # NaN where the paths do not resolve it.
-    corrected: Array
-    lower: Array
-    upper: Array
+    corrected: VectorArray
+    lower: VectorArray
+    upper: VectorArray
 
 
 @torch.no_grad()
@@ -59,7 +59,7 @@ def tail_curves(
     marginal = shown.marginal([coordinate])
     low, high = np.quantile(marginal.sample(4096, 0), [0.2, 0.8])
 
-    def evenly_in_depth(y: Tensor, log_weights: Tensor) -> Tensor:
+    def evenly_in_depth(y: Particles, log_weights: ParticleValues) -> ParticleValues:
         """Every power of ten of either tail is to get as many paths as any other."""
         x, order = y[:, coordinate].sort()
         logs = log_weights[order].log_softmax(0)

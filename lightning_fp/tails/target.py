@@ -14,6 +14,7 @@ from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.tails.student_t import StudentTMixture
+from lightning_fp.tensors import Mask, Matrix, Particles, ParticleValues, Vector
 
 # Budgets of subset simulation. Seventy levels of a quarter reach 1e-42.
 _PARTICLES, _FIRST_DRAWS, _MOST_LEVELS = 768, 2**14, 70
@@ -32,39 +33,39 @@ class Target:
     mixture: GaussianMixture
     chart: Chart | None = None
 
-    def point(self, z: Tensor) -> Tensor:
+    def point(self, z: Particles) -> Particles:
         return z if self.chart is None or not len(z) else self.chart.inverse(z, at(z, self.time))
 
-    def state(self, y: Tensor) -> Tensor:
+    def state(self, y: Particles) -> Particles:
         """On the turn of the orbit that is nearest to the density's mean."""
         if self.chart is None or not len(y):
             return y
         return self.chart.forward_near(y, at(y, self.time), torch.from_numpy(self.mixture.mean))
 
-    def log_jacobian(self, z: Tensor) -> Tensor:
+    def log_jacobian(self, z: Particles) -> ParticleValues:
         """log |det ∂y/∂z|."""
         times = at(z, self.time)
         return 0 * times if self.chart is None or not len(z) else self.chart.log_jacobian(z, times)
 
-    def is_on_nearest_turn(self, z: Tensor, y: Tensor) -> Tensor:
+    def is_on_nearest_turn(self, z: Particles, y: Particles) -> Mask:
         spread = torch.from_numpy(self.mixture.covariance).diagonal().sqrt()
         return ((self.state(y) - z).abs() <= spread / 100).all(1)
 
-    def _own(self, y: Tensor) -> Tensor:
+    def _own(self, y: Particles) -> Matrix:
         return y[:, self.event.coordinates_in(y.shape[1])]
 
-    def contains(self, y: Tensor) -> Tensor:
+    def contains(self, y: Particles) -> Mask:
         inside = y.isfinite().all(1)
         if inside.any():
             inside[inside.clone()] = self.event.contains(self._own(y[inside]))
         return inside
 
-    def spread_of(self, y: Tensor) -> Tensor:
+    def spread_of(self, y: Particles) -> Vector:
         """A unit for each of the event's coordinates."""
         own = self._own(y[y.isfinite().all(1)])
         return own.quantile(y.new_tensor([0.16, 0.84]), 0).diff(dim=0)[0]
 
-    def margins(self, y: Tensor, spread: Tensor) -> Tensor | None:
+    def margins(self, y: Particles, spread: Vector) -> ParticleValues | None:
         found, values = y.isfinite().all(1), y.new_full((len(y),), math.inf)
         if not found.any():
             return values
@@ -73,7 +74,7 @@ class Target:
         values[found] = known
         return values.nan_to_num(math.inf, math.inf)
 
-    def points_inside(self, generator: torch.Generator) -> Tensor | None:
+    def points_inside(self, generator: torch.Generator) -> Matrix | None:
         """y in every part of the event that a heavy-tailed p̂ reaches, or None if none is found.
 
         This is subset simulation: particles are kept by their margin, copied and moved.
@@ -106,8 +107,8 @@ class Target:
         return None
 
     def _proposed(
-        self, z: Tensor, y: Tensor, in_event: bool, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor, Tensor | float]:
+        self, z: Particles, y: Particles, in_event: bool, generator: torch.Generator
+    ) -> tuple[Particles, Particles, ParticleValues | float]:
         """Steps along differences between particles. A density is straight in z, an event in y."""
         x = y if in_event else z
         first, second = (x[torch.randperm(len(x), generator=generator)] for _ in range(2))

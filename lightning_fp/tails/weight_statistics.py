@@ -8,9 +8,10 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import VectorArray
 from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.tails.student_t import effective_size
+from lightning_fp.tensors import Matrix, Vector, Vectors
 
 CONFIDENCE = 0.999  # That of every sampled interval, as docs/events.md states.
 _RISK = (1 - CONFIDENCE) / 2  # On each side.
@@ -44,7 +45,7 @@ class Estimate:
         return worst / self.value if self.value > 0 else math.inf
 
 
-def _pareto_fit(excess: Array) -> tuple[float, float]:
+def _pareto_fit(excess: VectorArray) -> tuple[float, float]:
     """The shape and scale of rising excesses, by Zhang and Stephens' estimator.
 
     SciPy's maximum likelihood is a hundred times slower, and fails on bounded tails.
@@ -57,7 +58,7 @@ def _pareto_fit(excess: Array) -> tuple[float, float]:
     return shape, -shape / rate
 
 
-def _unseen(terms: Tensor, draws: int) -> tuple[float, float]:
+def _unseen(terms: Vector, draws: int) -> tuple[float, float]:
     """The Pareto shape of the largest terms, and what larger ones would add to the mean."""
     size = min(len(terms) // 5, int(3 * math.sqrt(len(terms))))
     if size < 10:
@@ -78,7 +79,7 @@ def _is_harmless(shape: float, unseen: float, value: float) -> bool:
     return shape < _HEAVIEST_SHAPE or unseen < _HARMLESS_TAIL * value
 
 
-def tail_excess(weights: Tensor) -> float:
+def tail_excess(weights: Vector) -> float:
     """What weights too rare to have been drawn would add to the mean. Infinite if none can tell."""
     unit = float(weights.mean())
     shape, unseen = _unseen(weights / unit, len(weights))
@@ -87,7 +88,7 @@ def tail_excess(weights: Tensor) -> float:
 
 
 def estimate(
-    weights: Tensor,
+    weights: Matrix,
     draws: int,
     modelled: Tensor | None = None,
     known: tuple[float, float] = (0, 0),
@@ -101,7 +102,7 @@ def estimate(
     """
     unit = max(float(weights.max()) if weights.numel() else 0.0, 1e-300)
 
-    def padded(values: Tensor) -> Tensor:
+    def padded(values: Vectors) -> Vectors:
         return torch.nn.functional.pad(values / unit, (0, draws - values.shape[-1]))
 
     coarse, fine = padded(weights if modelled is None else weights - modelled)
@@ -128,7 +129,7 @@ def estimate(
     return Estimate(*ends, unit * bias, unit * bias_error, effective, shape, noise)
 
 
-def _least_mean(weights: Tensor) -> float:
+def _least_mean(weights: Vector) -> float:
     """Weights are not negative, so capping them gives a bound that holds whatever their tail."""
     first, rest = weights[::8], weights[torch.arange(len(weights)) % 8 > 0]
     if not (cap := 20 * float(first.mean())) > 0:

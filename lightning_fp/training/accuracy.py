@@ -25,6 +25,7 @@ from lightning_fp.moved import from_file, to_file
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.plain import PlainDict
 from lightning_fp.solution.findings import Convergence
+from lightning_fp.tensors import Vector
 from lightning_fp.training.best_weights import KeepBestWeights
 from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_pinn import ErrorPINN
@@ -272,7 +273,7 @@ class SettledBoundCallback(Callback):
         pl_module.span = self.end and (0, self.end)
 
     @torch.no_grad()
-    def _rough_bound(self, module: ErrorPINN) -> Tensor:
+    def _rough_bound(self, module: ErrorPINN) -> Vector:
         density, tau = module.density, torch.linspace(0, 1, 9, dtype=torch.float64)
         z = density.spread_points(tau, 1024, stream(module.data.seed, "settling"))[0]
         tau, z = tau.to(module.device), z.to(module.device, torch.float32)

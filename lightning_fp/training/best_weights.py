@@ -1,7 +1,7 @@
 """Keeps the best weights, and stops a training that has diverged."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -9,7 +9,10 @@ from torch import Tensor
 
 from lightning_fp.errors import TrainingError
 from lightning_fp.plain import PlainDict
-from lightning_fp.training.pinn import PINN
+from lightning_fp.tensors import Vector
+
+if TYPE_CHECKING:
+    from lightning_fp.training.pinn import PINN
 
 # Weights whose loss is this many times that of the untrained ones have diverged.
 _DIVERGED = 3.0
@@ -23,7 +26,7 @@ def _spacing(step: int) -> int:
     return 2 ** max(step.bit_length() - 4, 2)
 
 
-def _copy(module: PINN) -> dict[str, Tensor]:
+def _copy(module: "PINN") -> dict[str, Tensor]:
     return {name: value.clone() for name, value in module.model.state_dict().items()}
 
 
@@ -42,17 +45,17 @@ class KeepBestWeights(Callback):
         self.curve: list[list[float]] = []
         self._latest: list[Tensor] = []
 
-    def start_again(self, module: PINN) -> None:
+    def start_again(self, module: "PINN") -> None:
         """For a new model, whose weights those that are kept do not fit."""
         self.least, self.weights = None, _copy(module)
 
     @staticmethod
     @torch.no_grad()
-    def _losses(module: PINN, most: int | None = None) -> Tensor:
+    def _losses(module: "PINN", most: int | None = None) -> Vector:
         batches = module.data.fixed_batches("validation")[:most]
         return torch.stack([module.loss_of(batch)[0] for batch in batches])
 
-    def _trace(self, module: PINN) -> None:
+    def _trace(self, module: "PINN") -> None:
         if not self.curve or self.curve[-1][0] < module.global_step:
             self.curve.append(
                 [module.global_step, float(self._losses(module, _CURVE_BATCHES).mean())]
@@ -63,7 +66,7 @@ class KeepBestWeights(Callback):
         if not step % _spacing(step):
             self._trace(pl_module)
 
-    def _judge(self, module: PINN, losses: Tensor) -> None:
+    def _judge(self, module: "PINN", losses: Vector) -> None:
         losses = losses.double().cpu()
         if not math.isfinite(loss := float(losses.mean())):
             raise self._diverged(module, loss)
@@ -76,7 +79,7 @@ class KeepBestWeights(Callback):
             self.weights = _copy(module)
 
     @staticmethod
-    def _diverged(module: PINN, loss: float) -> TrainingError:
+    def _diverged(module: "PINN", loss: float) -> TrainingError:
         return TrainingError(
             f"training the {module.stage} diverged: the validation loss is {loss:.3g} at step "
             f"{module.global_step}. Lower {module.stage}.optimisation.learning_rate, "

@@ -12,6 +12,7 @@ from lightning_fp.plain import PlainDict
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices, Targets
 from lightning_fp.storage.description import describe
+from lightning_fp.tensors import Matrix
 from lightning_fp.training.losses import DensityLoss, RobustLoss
 from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.parts import as_part
@@ -82,7 +83,7 @@ class DensityPINN(PINN):
         outputs = self.model.start_and_residual(batch.initial.points[:, 0], slices)
         return self.loss.terms(batch, *outputs)
 
-    def urgency(self, points: Any) -> Tensor:
+    def urgency(self, points: Any) -> Matrix:
         """|p̂ − p₀| and |D[p̂]|. Relative errors would fill the pool from the far tails."""
         if isinstance(points, Targets):
             return (self.model(points.time, points.points).exp() - points.value.exp()).abs()

@@ -14,6 +14,7 @@ from lightning_fp.plain import PlainDict
 from lightning_fp.simulation.slices import Points, Slices, Targets
 from lightning_fp.storage.description import describe
 from lightning_fp.storage.formats import check_format, read_tensors
+from lightning_fp.tensors import Matrix
 from lightning_fp.training.best_weights import KeepBestWeights
 from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_sources import (
@@ -137,7 +138,7 @@ class ErrorPINN(PINN):
     def predicted(self, tau: Tensor, z: Tensor) -> dict[str, Tensor]:
         return {**super().predicted(tau, z), "error": self.model(self.density, tau, z.float())}
 
-    def urgency(self, points: Points) -> Tensor | None:
+    def urgency(self, points: Points) -> Matrix | None:
         # A weak form says nothing of one point alone.
         return None if isinstance(points, Loads) else self.model.losses(points)
 

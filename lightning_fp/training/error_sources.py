@@ -6,7 +6,6 @@ Its solution is the initial error and the source −p̂ρ, each carried along th
 from typing import TypeVar
 
 import torch
-from torch import Tensor
 
 from lightning_fp.models.error_models import Loads, RelativeError
 from lightning_fp.models.mixture import MixtureDensity
@@ -15,6 +14,7 @@ from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.paths import advance, independent_shocks
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Points, Targets
+from lightning_fp.tensors import Indices, Matrix, Vector, Vectors
 from lightning_fp.training.probes import draw_probes
 from lightning_fp.training.proposals import CloudProposal
 from lightning_fp.training.sampler import Supply
@@ -92,7 +92,7 @@ class SignedParticles:
                         pilot.problem.sde, born, middle, float(times[step + 1]), shocks
                     )
 
-    def _candidates(self, total: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
+    def _candidates(self, total: int, generator: torch.Generator) -> tuple[Matrix, Vector, Indices]:
         """States, their signed masses and the steps at which they are born, in that order."""
         density, frame, times = self.density, self.density.frame, self.pilot.times
         tau, size = frame.clock.tau(times), max(total // len(times), 1)
@@ -146,7 +146,7 @@ def with_shared_times(supply: Supply) -> Supply:
     """Several batches get the same times, since p̂ costs more for each time than for each point."""
 
     def dealt(points: Kind, drawn: int, wanted: int) -> Kind:
-        def deal(field: Tensor) -> Tensor:
+        def deal(field: Vectors) -> Vectors:
             field = field.unflatten(0, (drawn, -1))
             shared = field[..., None].expand(-1, -1, _SHARING) if field.ndim == 2 else None
             hands = (

@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import count, positive
 from lightning_fp.simulation.slices import integral_along_paths
+from lightning_fp.tensors import Matrix, Vector, Vectors
 from lightning_fp.training.sampler import Batch
 
 
@@ -57,11 +58,11 @@ class RobustLoss(DensityLoss):
         self.probe_weight = probe_weight
         self.probe_slices = count(probe_slices, "probe_slices", 0, 1024)
 
-    def _robust(self, values: Tensor) -> Tensor:
+    def _robust(self, values: Vectors) -> Vectors:
         return torch.hypot(values, values.new_full((), self.delta)) - self.delta
 
     def terms(
-        self, batch: Batch, log_start: Tensor, log_density: Tensor, residual: Tensor
+        self, batch: Batch, log_start: Vector, log_density: Matrix, residual: Matrix
     ) -> dict[str, Tensor]:
         gap = log_start - batch.initial.value[:, 0]
         own = len(batch.interior)
@@ -100,7 +101,7 @@ class HellingerLoss(DensityLoss):
         self.over_peak, self.ceiling = over_peak, ceiling and positive(ceiling, "ceiling")
 
     def terms(
-        self, batch: Batch, log_start: Tensor, log_density: Tensor, residual: Tensor
+        self, batch: Batch, log_start: Vector, log_density: Matrix, residual: Matrix
     ) -> dict[str, Tensor]:
         unit = self.log_peak * self.over_peak
         gap = ((batch.initial.value[:, 0] - unit) / 2).exp() - ((log_start - unit) / 2).exp()

@@ -20,6 +20,7 @@ from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Points, Slices, Targets
 from lightning_fp.solution.findings import Findings
 from lightning_fp.storage.formats import FORMAT_VERSION, check_format
+from lightning_fp.tensors import Matrices, Scalar, SliceStates, Times, Vector
 from lightning_fp.training.best_weights import KeepBestWeights
 from lightning_fp.training.data import CollocationDataModule
 from lightning_fp.training.hardware import check_hardware
@@ -122,11 +123,11 @@ class PINN(LightningModule):
         trained = hasattr(self, "density") and self.density.is_built
         return stage == "predict" and trained and not getattr(self.trainer, "datamodule", None)
 
-    def loss_of(self, batch: Batch) -> tuple[Tensor, dict[str, Tensor]]:
+    def loss_of(self, batch: Batch) -> tuple[Scalar, dict[str, Tensor]]:
         terms = self.loss_terms(batch)
         return torch.stack(list(terms.values())).sum(), terms
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+    def training_step(self, batch: Batch, batch_idx: int) -> Scalar:
         loss, terms = self.loss_of(batch)
         # Logging costs a tenth of a step, so it is done only on the steps that the logger keeps.
         if not (self.global_step + 1) % max(getattr(self.trainer, "log_every_n_steps", 1), 1):
@@ -134,19 +135,19 @@ class PINN(LightningModule):
             self.log("train/loss", loss, prog_bar=True, batch_size=1)
         return loss
 
-    def _log_fixed(self, prefix: str, batch: Batch) -> Tensor:
+    def _log_fixed(self, prefix: str, batch: Batch) -> Scalar:
         loss, terms = self.loss_of(batch)
         named = {f"{prefix}/{name}": term for name, term in {**terms, "loss": loss}.items()}
         self.log_dict(named, batch_size=1, sync_dist=True)
         return loss
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> Tensor:
+    def validation_step(self, batch: Batch, batch_idx: int) -> Scalar:
         return self._log_fixed("val", batch)
 
-    def test_step(self, batch: Batch, batch_idx: int) -> Tensor:
+    def test_step(self, batch: Batch, batch_idx: int) -> Scalar:
         return self._log_fixed("test", batch)
 
-    def solvers_points(self, batch: Any) -> tuple[Tensor, Tensor, Tensor]:
+    def solvers_points(self, batch: Any) -> tuple[Vector, Matrices, Vector]:
         """For a pair of states (N, n) and times (N,): t (N,), x (N, 1, n), and log |∂x/∂z|."""
         if not (isinstance(batch, list | tuple) and len(batch) == 2):
             raise InputError("a batch to predict on must be a pair (x, t), of shapes (N, n), (N,)")
@@ -177,7 +178,7 @@ class PINN(LightningModule):
         values = {name: field[:, 0].cpu() * factor for name, field in fields.items()}
         return {"x": batch[0], "t": batch[1], **values}
 
-    def predicted(self, tau: Tensor, z: Tensor) -> dict[str, Tensor]:
+    def predicted(self, tau: Times, z: SliceStates) -> dict[str, Tensor]:
         """Latent densities (M, P), by their names."""
         return {"pdf": self.density(tau, z).exp()}
 

@@ -6,11 +6,11 @@ A residual on the SDE's paths does not see mass that p̂ puts where no path goes
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices
+from lightning_fp.tensors import Matrix, Times
 
 # Below the first, a probe does not count. The second is reached only if p̂ has moved since the draw.
 _LEAST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT = -20.0, 2.0
@@ -20,9 +20,9 @@ _LEAST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT = -20.0, 2.0
 class Probes(Slices):
     """Latent slices, with the log density that their points were drawn from."""
 
-    log_drawn: Tensor
+    log_drawn: Matrix
 
-    def weights(self, log_density: Tensor) -> Tensor:
+    def weights(self, log_density: Matrix) -> Matrix:
         """They turn a mean over the probes into an integral against p̂."""
         logs = log_density - self.log_drawn
         return logs.clamp(_LEAST_LOG_WEIGHT, _LARGEST_LOG_WEIGHT).exp() * (logs > _LEAST_LOG_WEIGHT)
@@ -30,7 +30,7 @@ class Probes(Slices):
 
 @torch.no_grad()
 def draw_probes(
-    model: MixtureDensity, pilot: PilotRun, tau: Tensor, size: int, generator: torch.Generator
+    model: MixtureDensity, pilot: PilotRun, tau: Times, size: int, generator: torch.Generator
 ) -> Probes:
     frame, time = model.frame, model.frame.clock.time(tau)
     z, log_drawn = model.draw_broadly(tau, size, generator)

@@ -10,6 +10,7 @@ from lightning_fp.inputs.arguments import count
 from lightning_fp.numerics.randomness import stratified, uniform
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.tensors import Matrices, Vector
 
 
 class Source(Protocol):
@@ -42,7 +43,7 @@ class UniformProposal(Proposal):
 
         def draw(
             groups: int, slices: int, size: int, starts: int, generator: torch.Generator
-        ) -> tuple[Tensor, Tensor, Tensor]:
+        ) -> tuple[Matrices, Vector, Matrices]:
             shapes = [(groups, starts, len(lower)), (groups * slices, size, len(lower))]
             first, later = (lower.lerp(upper, uniform(shape, generator)) for shape in shapes)
             return first, pilot.problem.horizon * uniform((groups * slices,), generator), later
@@ -62,7 +63,7 @@ class MixedProposal(Proposal):
 
         def draw(
             groups: int, slices: int, size: int, starts: int, generator: torch.Generator
-        ) -> tuple[Tensor, Tensor, Tensor]:
+        ) -> tuple[Matrices, Vector, Matrices]:
             first, time, later = anywhere(groups, slices, size, starts, generator)
             for times, x in ((time.new_zeros(groups), first), (time, later)):
                 chosen = uniform(tuple(x.shape[:2]), generator) < 0.5
@@ -91,7 +92,7 @@ class CloudProposal(Proposal):
 
         def draw(
             groups: int, slices: int, size: int, starts: int, generator: torch.Generator
-        ) -> tuple[Tensor, Tensor, Tensor]:
+        ) -> tuple[Matrices, Vector, Matrices]:
             time = pilot.clock.time(stratified(groups, slices, generator).flatten())
             particles = cloud.pick((groups, max(starts, size)), generator)
             later = cloud.states(time, particles[:, :size].repeat_interleave(slices, 0))

@@ -3,7 +3,6 @@
 from itertools import pairwise
 
 import torch
-from torch import Tensor
 
 from lightning_fp.checks.baselines import linearised_mixtures
 from lightning_fp.errors import LightningFPError
@@ -14,6 +13,7 @@ from lightning_fp.problems.coefficients import at
 from lightning_fp.runtime.deadline import time_limit
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.tensors import Indices, Matrices, Matrix, SliceStates, Times
 
 # Budgets for comparing two starts: seconds, times, and points at each.
 _LINEARISING_SECONDS, _SLICES, _POINTS = 10.0, 24, 512
@@ -49,8 +49,8 @@ def grown(
 
 
 def _directions(
-    model: MixtureDensity, tau: Tensor, z: Tensor, loads: Tensor, parents: Tensor
-) -> Tensor:
+    model: MixtureDensity, tau: Times, z: SliceStates, loads: Matrices, parents: Indices
+) -> Matrix:
     """For each parent, the whitened direction in which its residual lies furthest out."""
     _, means, whiten = (part[..., parents] for part in model.latent_parameters(tau))
     white = torch.einsum("mijk,mpjk->mpik", whiten, z[..., None] - means[:, None])
@@ -68,11 +68,7 @@ def baseline_error(pilot: PilotRun, generator: torch.Generator) -> float:
     if pilot.stepping.noise_columns or not (baselines := problem.extension.baselines(times)):
         return 1.0
     x = first = problem.initial.draw(_POINTS, generator)
-    stops, flow, log_growth = (
-        pilot.stepping.through(times),
-        problem.sde.make_flow(),
-        at(x, 0.0),
-    )
+    stops, flow, log_growth = (pilot.stepping.through(times), problem.sde.make_flow(), at(x, 0.0))
     for start, end in pairwise(stops.tolist()):
         x, gain = flow.carry_with_volume(x, start, end)
         log_growth = gain + log_growth

@@ -9,15 +9,15 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from lightning_fp.plain import PlainDict
+from lightning_fp.tensors import Vectors
 
 # For each side of a matrix, a square matrix, or an empty list if that side is too long.
 Sides = list[Any]
 
 
-def _turned(x: Tensor, bases: Sides, back: bool = False) -> Tensor:
+def _turned(x: Vectors, bases: Sides, back: bool = False) -> Vectors:
     if x.ndim != 2:
         return x
     left, right = bases
@@ -25,7 +25,7 @@ def _turned(x: Tensor, bases: Sides, back: bool = False) -> Tensor:
     return x @ (right.T if back else right) if len(right) else x
 
 
-def _gather(gradient: Tensor, covariances: Sides, kept: float) -> None:
+def _gather(gradient: Vectors, covariances: Sides, kept: float) -> None:
     for covariance, x in zip(covariances, (gradient, gradient.t()), strict=False):
         if len(covariance):
             covariance.addmm_(x, x.T, beta=kept, alpha=1 - kept)
@@ -60,7 +60,7 @@ class SOAP(torch.optim.Optimizer):
                 state[name] = [side.float() if len(side) else side for side in state[name] or []]
 
     @staticmethod
-    def _first_state(gradient: Tensor, group: PlainDict) -> PlainDict:
+    def _first_state(gradient: Vectors, group: PlainDict) -> PlainDict:
         sizes = gradient.shape if gradient.ndim == 2 else ()
         covariances: Sides = [
             gradient.new_zeros(size, size) if size <= group["max_precondition_dim"] else []

@@ -64,6 +64,7 @@ def test_it_meets_the_target_adds_components_and_resumes_to_the_same_result(
 ):
     # A first round that is too short makes several of them certain.
     monkeypatch.setattr("lightning_fp.training.accuracy._LONGEST_FIRST_ROUND", 40)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     solution = lfp.solve(bent, accuracy=0.004, trainer={"enable_progress_bar": True})
     findings = solution.findings
     assert true_tv(solution, lfp.load_problem(bent)) < max(findings.tv_bound.values) <= 0.004

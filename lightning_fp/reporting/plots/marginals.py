@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.inputs.arguments import as_coordinates
 from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.numerics.randomness import stream
@@ -34,7 +34,7 @@ _MASSES = np.array([0.99, 0.9, 0.5])  # What each contour encloses.
 _MOST_PANELS, _SNAPSHOTS = 8, 6  # What fits on a page.
 
 
-def _monte_carlo(solution: Solution, time: float) -> Array | None:
+def _monte_carlo(solution: Solution, time: float) -> MatrixArray | None:
     """The run's samples of the true density, if it kept any at this time."""
     samples, measures = solution.findings.samples, solution.findings.measures
     if samples is None or measures is None:
@@ -46,13 +46,13 @@ def _monte_carlo(solution: Solution, time: float) -> Array | None:
     return (x if chart is None else chart.inverse(x, at(x, measures.times[row]))).numpy()
 
 
-def _span(mixture: Mixture) -> Array:
+def _span(mixture: Mixture) -> MatrixArray:
     """For each coordinate, a range that holds nearly all the mass, (n, 2)."""
     low, high = np.quantile(mixture.sample(20_000, seed=0), [0.0005, 0.9995], axis=0)
     return np.stack([low - 0.08 * (high - low), high + 0.08 * (high - low)], 1)
 
 
-def _contours(axes: Axes, pair: Mixture, masses: Array, **style: Any) -> None:
+def _contours(axes: Axes, pair: Mixture, masses: VectorArray, **style: Any) -> None:
     """Lines that enclose the masses, on a grid that is sheared with the density, however thin."""
     levels = np.quantile(pair.log_pdf(pair.sample(20_000, seed=0)), 1 - masses)
     solved, positive = (pair.logs, pair.positive) if isinstance(pair, LogMixture) else (pair, [])

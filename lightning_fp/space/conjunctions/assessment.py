@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import VectorArray
 from lightning_fp.errors import (
     BoundWarning,
     CovarianceWarning,
@@ -284,7 +284,7 @@ def _assessed(
     return result
 
 
-def _geometry(state: Array, plane: Plane | None, radius: float) -> PlainDict:
+def _geometry(state: VectorArray, plane: Plane | None, radius: float) -> PlainDict:
     return {
         "miss_distance": float(np.linalg.norm(state[:3])),
         "relative_speed": float(np.linalg.norm(state[3:])),

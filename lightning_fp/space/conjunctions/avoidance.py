@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.problems.chart import jacobian
@@ -18,6 +17,7 @@ from lightning_fp.space.messages.message import Message
 from lightning_fp.space.messages.request import MAX_HORIZON
 from lightning_fp.space.satellites.expansion_fit import piece_length
 from lightning_fp.space.satellites.force_model import ForceModel
+from lightning_fp.tensors import Scalar
 
 ASSUMED = (
     "The burn moves the first object's orbit, under J2, and adds its own error. Both covariances "
@@ -41,7 +41,7 @@ def _shifted(body: KeplerBody, message: Message, burns: list[Burn]) -> None:
     body.root = torch.linalg.qr(torch.cat([body.root.T, (ahead - behind) / 2]), mode="r").R.T
 
 
-def _at(body: KeplerBody, message: Message, t: Tensor, epoch: str) -> Message:
+def _at(body: KeplerBody, message: Message, t: Scalar, epoch: str) -> Message:
     z = t.new_zeros(6)
     root = jacobian(lambda z: body.states(z, t), z).numpy()
     return replace(message, epoch=epoch, state=body.states(z, t).numpy(), covariance=root @ root.T)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import InputError, LightningFPError
 from lightning_fp.inputs.arguments import as_array
 from lightning_fp.inputs.durations import Span
@@ -50,10 +50,10 @@ class AvoidanceMap:
             collision after it. None if none is needed, or none on the map will do.
     """
 
-    times: Array
-    sizes: Array
-    estimates: Array
-    uppers: Array
+    times: VectorArray
+    sizes: VectorArray
+    estimates: MatrixArray
+    uppers: MatrixArray
     before: Collision
     smallest: Burn | None
     after: Collision | None
@@ -102,10 +102,10 @@ class _Trials:
             return found.estimate, found.upper
         return math.nan, 1.0
 
-    def rows(self, cells: Array) -> list[tuple[float, float]]:
+    def rows(self, cells: MatrixArray) -> list[tuple[float, float]]:
         return [self.bounds(time, size, _MAP_ERROR) for time, size in track(cells, "Burns")]
 
-    def smallest(self, times: Array, sizes: Array, uppers: Array) -> Burn | None:
+    def smallest(self, times: VectorArray, sizes: VectorArray, uppers: MatrixArray) -> Burn | None:
         """Bisects between each time's least size that will do and the one before it."""
         brackets = []
         for time, row in zip(times, uppers, strict=True):
@@ -126,7 +126,7 @@ class _Trials:
         return best
 
 
-def _usual_grid(conjunction: Conjunction, before: Collision) -> tuple[Array, Array]:
+def _usual_grid(conjunction: Conjunction, before: Collision) -> tuple[VectorArray, VectorArray]:
     first, second = conjunction.objects
     period = KeplerBody(first.state, first.covariance).period
     times, up = -period * np.array(_REVOLUTIONS), first.state[:3] / np.linalg.norm(first.state[:3])

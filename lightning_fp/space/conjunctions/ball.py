@@ -6,16 +6,18 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from lightning_fp.tensors import Matrices, Matrix, States, Values, Vector, Vectors
+
 _LOG_ROOT = math.log(2 * math.pi) / 2  # Of the normal density.
 # In units of 1/R². It keeps a wide Gaussian's first draws near the ball.
 _LEAST_TILT = 0.3
 
 
-def log_normal(z: Tensor) -> Tensor:
+def log_normal(z: States) -> Values:
     return -z.square().sum(-1) / 2 - z.shape[-1] * _LOG_ROOT
 
 
-def least_shift(numerators: Tensor, poles: Tensor, norm: float, floor: float) -> Tensor:
+def least_shift(numerators: Matrix, poles: Matrix, norm: float, floor: float) -> Vector:
     """The least μ ≥ `floor` (N,) at which |numerators / (poles + μ)| is at most `norm`."""
     shift = (numerators.abs() / norm - poles).amax(1, keepdim=True).clamp_min(floor)
     for _ in range(5):
@@ -27,13 +29,13 @@ def least_shift(numerators: Tensor, poles: Tensor, norm: float, floor: float) ->
     return shift[:, 0]
 
 
-def tilt_for(means: Tensor, deviations: Tensor, radius: float) -> Tensor:
+def tilt_for(means: Matrix, deviations: Matrix, radius: float) -> Vector:
     """The λ for which exp(−λ|x|²/2) moves a Gaussian's peak into the ball, in its own axes."""
     precisions = deviations.square().reciprocal()
     return least_shift(means * precisions, precisions, radius, _LEAST_TILT / radius**2)
 
 
-def _truncated(lower: Tensor, upper: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+def _truncated(lower: Vectors, upper: Vectors, u: Vectors) -> tuple[Vectors, Vectors]:
     """The quantiles u of a standard normal between the limits, and the log of its mass there."""
     mirrored = lower + upper > 0
     low, high = lower.where(~mirrored, -upper), upper.where(~mirrored, -lower)
@@ -45,8 +47,8 @@ def _truncated(lower: Tensor, upper: Tensor, u: Tensor) -> tuple[Tensor, Tensor]
 
 
 def draw_in_ball(
-    whitening: Tensor, at_centre: Tensor, tilt: Tensor, radius: float, u: Tensor
-) -> tuple[Tensor, Tensor]:
+    whitening: Matrices, at_centre: Matrix, tilt: Vector, radius: float, u: States
+) -> tuple[Vectors, Vectors]:
     """Points (..., 3) of the ball from uniform numbers, and the log density that they have.
 
     They follow the Gaussian in which `whitening` x + `at_centre` is standard normal, tilted. Each
@@ -75,7 +77,7 @@ def draw_in_ball(
     return torch.stack([x[0], x[1], x[2]], -1), log_density
 
 
-def log_mass_in_ball(means: Tensor, deviations: Tensor, radius: float) -> Tensor:
+def log_mass_in_ball(means: Matrix, deviations: Matrix, radius: float) -> Vector:
     """Roughly, (N,), for Gaussians in their principal axes, the widest first."""
     u = torch.quasirandom.SobolEngine(3).draw(32, dtype=torch.float64) + 1 / 64
     tilt, whitening = tilt_for(means, deviations, radius), deviations.reciprocal().diag_embed()

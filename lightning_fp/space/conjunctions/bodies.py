@@ -7,9 +7,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.space.forces.basic import TwoBody
 from lightning_fp.space.satellites.orbit_problem import gaussian_in_elements
+from lightning_fp.tensors import (
+    Indices,
+    Matrix,
+    Particles,
+    ParticleValues,
+    States,
+    Times,
+    Values,
+    Vector,
+)
 
 
 class Body(ABC):
@@ -25,7 +35,7 @@ class Body(ABC):
     def states(self, z: Tensor, t: Tensor) -> Tensor:
         """(..., 6) at the times (...,). With z standard normal, they have the density at t."""
 
-    def tracks(self, t: Tensor, scale: float, generator: torch.Generator) -> "Tracks":
+    def tracks(self, t: Times, scale: float, generator: torch.Generator) -> "Tracks":
         """A path for each of the times (N,). `scale` is the factor on all that is random."""
         return Tracks(self)
 
@@ -36,7 +46,7 @@ class Tracks:
 
     body: Body
 
-    def states(self, z: Tensor, s: Tensor, rows: Tensor, moves: Tensor) -> Tensor:
+    def states(self, z: Particles, s: ParticleValues, rows: Indices, moves: Matrix) -> Particles:
         """Those paths at the times s. `moves` (N, 3) say where z lies between the flown ones."""
         return self.body.states(z, s)
 
@@ -48,18 +58,18 @@ class Tracks:
 class KeplerBody(Body):
     """Gaussian in equinoctial elements at t = 0, and on two-body orbits."""
 
-    def __init__(self, state: Array, covariance: Array) -> None:
+    def __init__(self, state: VectorArray, covariance: MatrixArray) -> None:
         self.elements, gaussian = gaussian_in_elements(state, covariance, [TwoBody()])
         self.mean, self.root = torch.tensor(gaussian.means[0]), torch.tensor(gaussian.factors[0])
         self.period = 2 * math.pi / float(self.mean[0])
 
-    def states(self, z: Tensor, t: Tensor) -> Tensor:
+    def states(self, z: States, t: Values) -> States:
         # With each element in a row of its own, the arithmetic on them is contiguous.
         x = torch.addmm(self.mean[:, None], self.root, z.reshape(-1, 6).T)
         x[5] += x[0] * t.reshape(-1)
         return self.elements.inverse(x.T, t).reshape(z.shape)
 
-    def whitened(self, offset: Array) -> Tensor:
+    def whitened(self, offset: VectorArray) -> Vector:
         """The z that moves the state at t = 0 by this much, to first order."""
         zero = torch.zeros(6, dtype=torch.float64)
         slopes = torch.autograd.functional.jacobian(

@@ -11,12 +11,12 @@ however often it enters, and also if it is inside from the start or never moves.
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from lightning_fp.space.conjunctions.ball import draw_in_ball, log_normal
 from lightning_fp.space.conjunctions.dwell_time import dwell_times
 from lightning_fp.space.conjunctions.pair import DIFFERENCE_STEP, Paths
 from lightning_fp.space.conjunctions.rates import Rates
+from lightning_fp.tensors import Indices, Mask, Matrices, Matrix, Particles, Vector
 
 # Uniform numbers for a draw: the time, the point of the ball, and z.
 DIMENSION = 16
@@ -31,14 +31,14 @@ _TRUSTED_MOVE, _FLIGHTS = 0.3, 3
 @dataclass(frozen=True)
 class Draws:
     # NaN where a solve failed.
-    weights: Tensor
-    entries: Tensor
+    weights: Vector
+    entries: Vector
 
 
 class Batch:
     """Draws from uniform numbers (N, DIMENSION). Positions are in the nearest node's axes."""
 
-    def __init__(self, rates: Rates, u: Tensor, generator: torch.Generator) -> None:
+    def __init__(self, rates: Rates, u: Particles, generator: torch.Generator) -> None:
         self.rates, nodes, radius = rates, rates.nodes, rates.pair.radius
         self.t, log_time, near, z = rates.draw(u[:, 0])
         self.axes, self.basis, self.rows = nodes.axes[near], nodes.basis[near], torch.arange(len(u))
@@ -59,23 +59,23 @@ class Batch:
         )
         self.log_drawn = log_time + log_point
 
-    def _along(self, z: Tensor) -> Tensor:
+    def _along(self, z: Particles) -> Matrix:
         return (z[:, None] @ self.basis)[:, 0]
 
-    def _moved(self, z: Tensor, moves: Tensor, rows: Tensor) -> Tensor:
+    def _moved(self, z: Particles, moves: Matrix, rows: Indices) -> Particles:
         return z + (self.basis[rows] @ moves[..., None])[..., 0]
 
-    def _positions(self, paths: Paths, z: Tensor, rows: Tensor) -> Tensor:
+    def _positions(self, paths: Paths, z: Particles, rows: Indices) -> Matrix:
         return (paths(z, self.t[rows], rows)[:, :3, None] * self.axes[rows]).sum(1)
 
-    def _slopes(self, paths: Paths, z: Tensor, rows: Tensor) -> Tensor:
+    def _slopes(self, paths: Paths, z: Particles, rows: Indices) -> Matrices:
         columns = [
             self._positions(paths, z + step, rows) - self._positions(paths, z - step, rows)
             for step in (DIFFERENCE_STEP * self.basis[rows]).unbind(2)
         ]
         return torch.stack(columns, 2) / (2 * DIFFERENCE_STEP)
 
-    def _solve(self, paths: Paths) -> Tensor:
+    def _solve(self, paths: Paths) -> Mask:
         """Moves z until Δr is the drawn point, and says where that succeeded."""
         rows, solved = self.rows, torch.zeros_like(self.rows, dtype=torch.bool)
         for done in range(_NEWTON_STEPS * _CHORD_STEPS):
@@ -92,7 +92,7 @@ class Batch:
             self.z[rows] = self._moved(self.z[rows], moves.clamp(-3, 3), rows)
         return solved
 
-    def _weighed(self, paths: Paths, solved: Tensor) -> Draws:
+    def _weighed(self, paths: Paths, solved: Mask) -> Draws:
         rates, z, (times, scanned) = self.rates, self.z, self.rates.scan
         own = paths(z, self.t, self.rows)
         distance, speed = own[:, :3].norm(dim=1), own[:, 3:].norm(dim=1)

@@ -5,28 +5,30 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from lightning_fp.tensors import Mask, Matrices, Matrix, Times, Values, Vector, Vectors
+
 # The paths `rows` at the times s → their relative states (N, 6)
 Follow = Callable[[Tensor, Tensor], Tensor]
 # Parts of a step that are searched for a crossing, and a limit on memory.
 _PARTS, _POINTS_AT_ONCE = 4, 2**14
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
+def _dot(a: Vectors, b: Vectors) -> Vectors:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-def _cubics(first: Tensor, last: Tensor, length: Tensor) -> Tensor:
+def _cubics(first: Matrix, last: Matrix, length: Vector) -> Matrices:
     """Hermite's coefficients (4, 3, N) on [0, 1], from the states (6, N) at the ends."""
     chord, early, late = last[:3] - first[:3], first[3:] * length, last[3:] * length
     return torch.stack([first[:3], early, 3 * chord - 2 * early - late, early + late - 2 * chord])
 
 
-def _squared(cubics: Tensor, s: Tensor) -> Tensor:
+def _squared(cubics: Matrices, s: Values) -> Vector:
     x = ((cubics[3] * s + cubics[2]) * s + cubics[1]) * s + cubics[0]
     return _dot(x, x)
 
 
-def _nearest(cubics: Tensor) -> Tensor:
+def _nearest(cubics: Matrices) -> Vector:
     places = torch.linspace(0, 1, _PARTS + 1, dtype=cubics.dtype)
     s = places[torch.stack([_squared(cubics, place) for place in places], 1).argmin(1)]
     for _ in range(4):
@@ -40,7 +42,7 @@ def _nearest(cubics: Tensor) -> Tensor:
     return s
 
 
-def _crossings(cubics: Tensor, low: Tensor, high: Tensor, squared_radius: Tensor) -> Tensor:
+def _crossings(cubics: Matrices, low: Vector, high: Vector, squared_radius: Vector) -> Vector:
     """By false position, on the distance from the nearest point. That is linear on a line."""
     ends = _squared(cubics, low), _squared(cubics, high)
     least = ends[0].minimum(ends[1])
@@ -57,7 +59,7 @@ def _crossings(cubics: Tensor, low: Tensor, high: Tensor, squared_radius: Tensor
     return s
 
 
-def _inside(cubics: Tensor, squared_radius: Tensor) -> tuple[Tensor, Tensor]:
+def _inside(cubics: Matrices, squared_radius: Vector) -> tuple[Vector, Vector]:
     """The share of each cubic that is inside, and the first place that is, or infinity."""
     places = torch.linspace(0, 1, _PARTS + 1, dtype=cubics.dtype)
     inside = torch.stack([_squared(cubics, place) < squared_radius for place in places], 1)
@@ -74,8 +76,8 @@ def _inside(cubics: Tensor, squared_radius: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def dwell_times(
-    follow: Follow, radii: Tensor, times: Tensor, scanned: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+    follow: Follow, radii: Vector, times: Times, scanned: Mask
+) -> tuple[Vector, Vector, Mask]:
     """Each path's time inside over the `scanned` cells between `times`, its first time inside, and
     whether it is inside at each of `times`."""
     size, found = len(radii), []

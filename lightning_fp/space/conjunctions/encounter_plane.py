@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, VectorArray
 
 # The quadrature zooms in on the angles whose share is over e⁻⁴⁰, which float64 can still add.
 _NODES, _ZOOMS, _NEGLIGIBLE_LOG = 257, 8, 40.0
@@ -16,12 +16,12 @@ _NODES, _ZOOMS, _NEGLIGIBLE_LOG = 257, 8, 40.0
 class Plane:
     """Across the relative velocity. `axes` (2, 3) are the density's own, the wider first."""
 
-    axes: Array
-    mean: Array
-    deviations: Array
+    axes: MatrixArray
+    mean: VectorArray
+    deviations: VectorArray
 
     @classmethod
-    def of(cls, state: Array, covariance: Array) -> "Plane | None":
+    def of(cls, state: VectorArray, covariance: MatrixArray) -> "Plane | None":
         """From the relative state, and the covariance of its position. None if they are at rest."""
         if not np.linalg.norm(state[3:]) > 1e-9:
             return None

@@ -3,11 +3,11 @@
 import math
 
 import torch
-from torch import Tensor
 
 from lightning_fp.numerics.randomness import normal, stream
 from lightning_fp.space.conjunctions.encounters import Meetings
 from lightning_fp.space.conjunctions.pair import Pair
+from lightning_fp.tensors import Matrix, Vector
 
 # For the figure: its samples, and the centres between the mean and the collision.
 _SAMPLES, _SHIFTS = 2**16, 4
@@ -15,7 +15,7 @@ _FARTHEST_SHIFT = 7.0  # In σ. The figure shows seven decades, and nothing furt
 
 
 @torch.no_grad()
-def closest_points(pair: Pair, peak: Meetings, axes: Tensor) -> tuple[Tensor, Tensor]:
+def closest_points(pair: Pair, peak: Meetings, axes: Matrix) -> tuple[Matrix, Vector]:
     """Points (N, 2) whose length is each path's least distance, and their weights.
 
     Samples are shifted toward the likeliest meeting, so that the tail about the hard body shows.

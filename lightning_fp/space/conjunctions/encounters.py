@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lightning_fp.space.conjunctions.ball import least_shift
 from lightning_fp.space.conjunctions.pair import Pair
+from lightning_fp.tensors import Mask, Matrices, Matrix, Particles, ParticleValues, Times, Vector
 
 # In standard deviations. Twelve normal numbers lie beyond it with a probability under 1e-23.
 REACH = 12.0
@@ -25,11 +26,11 @@ _ITERATIONS, _UNDAMPED, _SETTLED = 60, 8, 0.02
 class Meetings:
     """At each time, the likeliest z, with the relative state (N, 6) and its slopes (N, 6, 12)."""
 
-    t: Tensor
-    z: Tensor
-    states: Tensor
-    slopes: Tensor
-    settled: Tensor
+    t: ParticleValues
+    z: Particles
+    states: Matrix
+    slopes: Matrices
+    settled: Mask
 
     def __getitem__(self, rows: Tensor) -> Self:
         return type(self)(*(getattr(self, part.name)[rows] for part in fields(self)))
@@ -38,22 +39,22 @@ class Meetings:
         pairs = ([getattr(one, part.name) for one in (self, other)] for part in fields(self))
         return type(self)(*map(torch.cat, pairs))
 
-    def cost(self, radius: float) -> Tensor:
+    def cost(self, radius: float) -> Vector:
         return self.z.square().sum(1) + (self.states[:, :3] / radius).square().sum(1)
 
     @property
-    def centres(self) -> Tensor:
+    def centres(self) -> Matrix:
         """The relative positions (N, 3) that the linearisation gives for z = 0."""
         return self.states[:, :3] - (self.slopes[:, :3] @ self.z[..., None])[..., 0]
 
-    def durations(self, radius: float) -> Tensor:
+    def durations(self, radius: float) -> Vector:
         """The standard deviation of each one's time, if the motion were straight."""
         axes, deviations, _ = torch.linalg.svd(self.slopes[:, :3], full_matrices=False)
         speeds = (self.states[:, None, 3:] @ axes)[:, 0]
         return (speeds.square() / (deviations.square() + radius**2)).sum(1).rsqrt()
 
 
-def _improved(found: Meetings, radius: float, time_step: float) -> tuple[Tensor, Tensor]:
+def _improved(found: Meetings, radius: float, time_step: float) -> tuple[Matrix, Vector]:
     """A Gauss–Newton step to a z within reach, and in time."""
     matrix = torch.cat([found.slopes[:, :3], time_step * found.states[:, 3:, None]], 2)
     axes, deviations, directions = torch.linalg.svd(matrix, full_matrices=False)
@@ -63,7 +64,7 @@ def _improved(found: Meetings, radius: float, time_step: float) -> tuple[Tensor,
     return step[:, :12], time_step * step[:, 12].clamp(-1, 1)
 
 
-def meetings(pair: Pair, t: Tensor, z: Tensor, in_time: bool = False) -> Meetings:
+def meetings(pair: Pair, t: ParticleValues, z: Particles, in_time: bool = False) -> Meetings:
     """From these starts. With `in_time` the times move too."""
     t, z, rows = t.clone(), z.clone(), torch.arange(len(t))
     found = Meetings(t, z, z.new_zeros(len(t), 6), z.new_zeros(len(t), 6, 12), t.isnan())
@@ -91,11 +92,11 @@ def meetings(pair: Pair, t: Tensor, z: Tensor, in_time: bool = False) -> Meeting
     return found
 
 
-def closest_approaches(pair: Pair) -> tuple[Tensor, Tensor]:
+def closest_approaches(pair: Pair) -> tuple[Vector, Vector]:
     """The nominal distance at its minima and the window's middle and ends: (times, distances)."""
     t = pair.grid(*pair.window, SEARCH_ANGLE)
 
-    def opening(times: Tensor) -> Tensor:
+    def opening(times: Times) -> Vector:
         states = pair.nominal(times)
         return (states[:, :3] * states[:, 3:]).sum(1)
 
@@ -113,7 +114,7 @@ def closest_approaches(pair: Pair) -> tuple[Tensor, Tensor]:
     return times, pair.nominal(times)[:, :3].norm(dim=1)
 
 
-def spreads(pair: Pair, t: Tensor) -> tuple[Tensor, Tensor]:
+def spreads(pair: Pair, t: Times) -> tuple[Vector, Vector]:
     """The nominal distances, and the sum of how far each object's position spreads."""
     states, slopes = pair.linearised(t.new_zeros(len(t), 12), t)
     # Each one's own, since errors that they share need not cancel far from the mean.
@@ -121,7 +122,7 @@ def spreads(pair: Pair, t: Tensor) -> tuple[Tensor, Tensor]:
     return states[:, :3].norm(dim=1), first.norm(dim=(1, 2)) + second.norm(dim=(1, 2))
 
 
-def within_reach(pair: Pair, t: Tensor) -> Tensor:
+def within_reach(pair: Pair, t: Times) -> Mask:
     """False where no z within reach can close the nominal distance."""
     distances, spread = spreads(pair, t)
     return ~(distances > REACH * spread + pair.radius)

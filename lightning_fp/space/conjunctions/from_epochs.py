@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.durations import Span, seconds_in
@@ -30,6 +29,7 @@ from lightning_fp.space.messages.segments import last_epoch, listed_state
 from lightning_fp.space.satellites.from_request import problem_of
 from lightning_fp.space.satellites.orbit_problem import OrbitProblem
 from lightning_fp.space.satellites.real_problem import RealOrbitProblem
+from lightning_fp.tensors import Matrix, Particles, ParticleValues
 
 Source = str | Path | Solution | OrbitProblem
 # An OPM has no end. This is the usual span of a screening.
@@ -105,10 +105,10 @@ class _Nominal(Body):
 
     problem: OrbitProblem
     age: float
-    rotation: Tensor
+    rotation: Matrix
     period: float
 
-    def states(self, z: Tensor, t: Tensor) -> Tensor:
+    def states(self, z: Particles, t: ParticleValues) -> Particles:
         nominal = z.new_zeros(*z.shape[:-1], self.problem.dimension)
         return self.problem.sde.cartesian(nominal, t + self.age) @ self.rotation.T
 

@@ -4,15 +4,15 @@ import math
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.space.conjunctions.bodies import KeplerBody
 from lightning_fp.space.conjunctions.encounters import SEARCH_ANGLE, search, spreads, within_reach
 from lightning_fp.space.conjunctions.pair import Pair
 from lightning_fp.space.conjunctions.rates import ALIVE, Rates
 from lightning_fp.space.messages.conjunction import Conjunction
+from lightning_fp.tensors import Matrix, Vector
 
 MODEL = "two-body motion, from Gaussians in equinoctial elements at closest approach"
 # Between two encounters the objects are this far apart: in spreads, and in orbital radii.
@@ -72,7 +72,7 @@ def _parting(pair: Pair, end: float) -> float:
     return float(t[1:-1][turning][0]) if turning.any() else end
 
 
-def with_atmosphere(pair: Pair, shifts: list[Array]) -> Pair:
+def with_atmosphere(pair: Pair, shifts: list[VectorArray]) -> Pair:
     """Each covariance holds its own shift already, so only their correlation is added."""
     first, second = (
         body.whitened(shift)
@@ -82,7 +82,7 @@ def with_atmosphere(pair: Pair, shifts: list[Array]) -> Pair:
     return replace(pair, mixing=_mixing(first, second))
 
 
-def _mixing(first: Tensor, second: Tensor) -> Tensor:
+def _mixing(first: Vector, second: Vector) -> Matrix:
     if not (size := float(first.norm() * second.norm())) < 1:
         raise InputError(
             f"COMMENT DCP gives the objects a correlation of {size:.3g}, which is more than "

@@ -8,9 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 from scipy import stats
-from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import VectorArray
 from lightning_fp.errors import LightningFPError
 from lightning_fp.numerics.randomness import stream, uniform
 from lightning_fp.runtime.progress import long_work
@@ -19,6 +18,7 @@ from lightning_fp.space.conjunctions.encounters import Meetings, search
 from lightning_fp.space.conjunctions.pair import Pair
 from lightning_fp.space.conjunctions.rates import Rates
 from lightning_fp.tails.weight_statistics import CONFIDENCE, tail_excess
+from lightning_fp.tensors import Particles, Vector
 
 # Below this, an upper bound is answer enough.
 NEGLIGIBLE = 1e-10
@@ -44,12 +44,12 @@ class Integral:
     at_start: float = 0.0
     open_ends: tuple[bool, bool] = (False, False)
     # For each stretch of time with collisions: its bins' edges, and the probability in each.
-    histograms: list[tuple[Array, Array]] = field(default_factory=list)
+    histograms: list[tuple[VectorArray, VectorArray]] = field(default_factory=list)
     # Clauses on what widened the interval.
     troubles: list[str] = field(default_factory=list)
 
 
-def _half_width(values: Tensor) -> float:
+def _half_width(values: Vector) -> float:
     """Of the interval about the mean of independent values."""
     quantile = stats.t.isf((1 - CONFIDENCE) / 2, len(values) - 1)
     return float(quantile * values.std() / math.sqrt(len(values)))
@@ -67,7 +67,7 @@ class _WeightStatistics:
         kicks = [len(getattr(body, "kick_times", ())) for body in rates.pair.bodies]
         self.at_once = min(max(_MOST_POINTS // max(len(rates.scan[0]), *kicks), 64), _MOST_AT_ONCE)
 
-    def _batch(self, u: Tensor) -> Batch:
+    def _batch(self, u: Particles) -> Batch:
         return Batch(self.rates, u.clamp(1e-10, 1 - 1e-10), self.generator)
 
     def draw(self, size: int, deadline: float) -> None:
@@ -117,7 +117,7 @@ class _WeightStatistics:
             value + half + lost + excess + _UNSEEN,
         )
 
-    def histograms(self, total: float) -> list[tuple[Array, Array]]:
+    def histograms(self, total: float) -> list[tuple[VectorArray, VectorArray]]:
         entries, weights = (
             self.entries.flatten().numpy(),
             self.weights.nan_to_num().flatten().numpy(),

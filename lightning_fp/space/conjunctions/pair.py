@@ -6,10 +6,21 @@ from functools import cached_property
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from lightning_fp.space.conjunctions.bodies import Body, Tracks
 from lightning_fp.space.earth import EARTH_MU
+from lightning_fp.tensors import (
+    Indices,
+    Matrices,
+    Matrix,
+    Particles,
+    ParticleValues,
+    States,
+    Times,
+    Values,
+    Vector,
+    Vectors,
+)
 
 # Of z, for slopes. Smaller steps would drown a thin direction in the rounding of positions.
 DIFFERENCE_STEP = 0.01
@@ -26,7 +37,7 @@ class Pair:
     radius: float
     window: tuple[float, float]
     # A root of the correlation between the two's whitened states.
-    mixing: Tensor = field(default_factory=lambda: torch.eye(12, dtype=torch.float64))
+    mixing: Matrix = field(default_factory=lambda: torch.eye(12, dtype=torch.float64))
     # The factor on every standard deviation.
     scale: float = 1.0
 
@@ -38,22 +49,22 @@ class Pair:
     def period(self) -> float:
         return min(body.period for body in self.bodies)
 
-    def parts(self, z: Tensor) -> tuple[Tensor, ...]:
+    def parts(self, z: Particles) -> tuple[Matrix, ...]:
         return (z @ (self.scale * self.mixing.T)).chunk(2, -1)
 
-    def states(self, z: Tensor, t: Tensor) -> list[Tensor]:
+    def states(self, z: Particles, t: ParticleValues) -> list[Matrix]:
         return [body.states(own, t) for body, own in zip(self.bodies, self.parts(z), strict=True)]
 
-    def relative(self, z: Tensor, t: Tensor) -> Tensor:
+    def relative(self, z: States, t: Values) -> Vectors:
         """The second's position and velocity less the first's, (..., 6)."""
         chunks = z.reshape(-1, 12).split(_POINTS_AT_ONCE), t.reshape(-1).split(_POINTS_AT_ONCE)
         differences = [second - first for first, second in map(self.states, *chunks)]
         return torch.cat(differences).view(*t.shape, 6)
 
-    def nominal(self, t: Tensor) -> Tensor:
+    def nominal(self, t: Times) -> Matrix:
         return self.relative(t.new_zeros(len(t), 12), t)
 
-    def linearised(self, z: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    def linearised(self, z: Particles, t: ParticleValues) -> tuple[Matrix, Matrices]:
         """The relative states (N, 6), and their slopes (N, 6, 12)."""
         steps = DIFFERENCE_STEP * torch.eye(12, dtype=z.dtype)
         near = z[:, None] + torch.cat([0 * steps[:1], steps, -steps])
@@ -70,7 +81,7 @@ class Pair:
         turned = (pace[1:].maximum(pace[:-1]) * t.diff()).cumsum(0)
         return t.numpy(), np.append(0.0, turned.numpy())
 
-    def grid(self, start: float, end: float, angle: float, longest: float = math.inf) -> Tensor:
+    def grid(self, start: float, end: float, angle: float, longest: float = math.inf) -> Vector:
         """Times from `start` to `end`, at most that angle and about `longest` seconds apart."""
         times, angles = self._angles
         first, last = np.interp([start, end], times, angles)
@@ -78,7 +89,7 @@ class Pair:
         inner = np.interp(np.linspace(first, last, cells + 1)[1:-1], angles, times)
         return torch.from_numpy(np.concatenate([[start], inner, [end]]))
 
-    def paths(self, t: Tensor, generator: torch.Generator) -> "Paths":
+    def paths(self, t: Times, generator: torch.Generator) -> "Paths":
         return Paths(self, [body.tracks(t, self.scale, generator) for body in self.bodies])
 
 
@@ -89,9 +100,9 @@ class Paths:
     pair: Pair
     tracks: list[Tracks]
     # Where true paths were flown, (N, 12), and the directions (N, 12, 3) that z may move in.
-    flown_at: tuple[Tensor, Tensor] | None = None
+    flown_at: tuple[Matrix, Matrices] | None = None
 
-    def __call__(self, z: Tensor, s: Tensor, rows: Tensor) -> Tensor:
+    def __call__(self, z: Particles, s: ParticleValues, rows: Indices) -> Matrix:
         """The relative states (N, 6) of the paths `rows`, with these z, at the times s."""
         moves = z.new_zeros(0, 3)
         if self.flown_at is not None:
@@ -101,7 +112,7 @@ class Paths:
         first, second = (tracks.states(own, s, rows, moves) for tracks, own in pairs)
         return second - first
 
-    def flown(self, z: Tensor, basis: Tensor, times: Tensor) -> "Paths":
+    def flown(self, z: Particles, basis: Matrices, times: Vector) -> "Paths":
         """The same paths under the true dynamics, for z near these, and near those times."""
         near = torch.cat([z[None], z + _FLOWN_MOVE * basis.movedim(-1, 0)])
         pairs = zip(self.tracks, self.pair.parts(near), strict=True)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import LightningFPError
 from lightning_fp.space.conjunctions.encounter_plane import Plane
 from lightning_fp.space.conjunctions.from_message import pair_of, with_atmosphere
@@ -56,7 +56,7 @@ def is_straight(conjunction: Conjunction, plane: Plane) -> bool:
     return bool(sag < _STRAIGHT * plane.deviations[1])
 
 
-def _lift(message: Message, departure: Array) -> Array:
+def _lift(message: Message, departure: VectorArray) -> MatrixArray:
     """(6, 3), from an error of position to the error of the state that keeps it on the orbit."""
     position, velocity = message.state[:3], message.state[3:]
     direction = local_axes("RTN", message.state)[:3, :3] @ (departure - np.eye(3)[0])
@@ -65,14 +65,16 @@ def _lift(message: Message, departure: Array) -> Array:
     return np.vstack([np.eye(3), np.outer(gravity, velocity / (velocity @ velocity))])
 
 
-def _bent(message: Message, departure: Array) -> Message:
+def _bent(message: Message, departure: VectorArray) -> Message:
     lift, own = _lift(message, departure), message.covariance[:3, :3]
     # What is left is about the orbital rate times the smallest deviation, as on any orbit.
     rest = EARTH_MU / np.linalg.norm(message.state[:3]) ** 3 * np.linalg.eigvalsh(own)[0]
     return replace(message, covariance=lift @ own @ lift.T + np.diag(np.repeat([0, rest], 3)))
 
 
-def _bent_pair(conjunction: Conjunction, radius: float, departure: Array, shared: bool) -> Pair:
+def _bent_pair(
+    conjunction: Conjunction, radius: float, departure: VectorArray, shared: bool
+) -> Pair:
     """With the covariances of velocity that make each error along the track follow the orbit."""
     objects, shifts = list(conjunction.objects), conjunction.atmosphere() if shared else None
     for index in (number - 1 for number in conjunction.position_only):
@@ -88,7 +90,7 @@ def if_bent(
 ) -> list[Integral]:
     """For no departure, and for both ways along each of R, T and N. Empty if one of them fails."""
 
-    def at(departures: Array) -> list[Integral]:
+    def at(departures: MatrixArray) -> list[Integral]:
         return [integral(_bent_pair(conjunction, radius, one, shared)) for one in departures]
 
     ways = DEPARTURE * np.vstack([np.eye(3), -np.eye(3)])

@@ -20,6 +20,17 @@ from lightning_fp.space.conjunctions.bodies import Body, Tracks
 from lightning_fp.space.satellites.first_order import transitions
 from lightning_fp.space.satellites.orbit_problem import OrbitProblem
 from lightning_fp.space.satellites.real_problem import RealOrbitProblem
+from lightning_fp.tensors import (
+    Indices,
+    Matrices,
+    Matrix,
+    Particles,
+    ParticleValues,
+    SliceStates,
+    Times,
+    Vector,
+    Vectors,
+)
 
 # The fit over the encounter's window: paths, times, and the degree in time.
 _FITTED_PATHS, _FITTED_TIMES, _DEGREE_IN_TIME = 192, 24, 5
@@ -29,7 +40,7 @@ _WIDENING = 2.0
 _FEWEST_KICKS, _MOST_KICKS = 64, 2048
 
 
-def _applied(matrices: Tensor, vectors: Tensor) -> Tensor:
+def _applied(matrices: Matrices, vectors: Vectors) -> Vectors:
     return (matrices * vectors[..., None, :]).sum(-1)
 
 
@@ -45,7 +56,7 @@ class PropagatedBody(Body):
         self,
         problem: OrbitProblem,
         age: float,
-        rotation: Tensor,
+        rotation: Matrix,
         window: tuple[float, float],
         kick_time: float,
     ) -> None:
@@ -74,10 +85,10 @@ class PropagatedBody(Body):
         self.whitenings = torch.linalg.inv(self.roots)
         self._bends = self._fitted()
 
-    def kicks_by(self, t: Tensor) -> Tensor:
+    def kicks_by(self, t: Times) -> Indices:
         return torch.searchsorted(self.kick_times, t.contiguous())
 
-    def pinning(self, t: Tensor) -> Tensor:
+    def pinning(self, t: Times) -> Matrices:
         """The matrices (N, 6, n) that make z of w at those times."""
         return self.whitenings[self.kicks_by(t)]
 
@@ -85,27 +96,27 @@ class PropagatedBody(Body):
     def is_fixed_by_z(self) -> bool:
         return self.size == 6 and not len(self.kick_times)
 
-    def _start(self, first: Tensor) -> Tensor:
+    def _start(self, first: Particles) -> Particles:
         gaussian = self.problem.gaussian
         x = torch.tensor(gaussian.means[0]) + first @ torch.tensor(gaussian.factors[0]).T
         return self.problem.sde.chart.nominal_orbit.forward(x, at(x, 0.0))
 
-    def _linear(self, t: Tensor) -> Tensor:
+    def _linear(self, t: Times) -> Matrices:
         return torch.from_numpy(self._transitions((t + self.age).numpy()) @ self._root)
 
-    def _powers(self, t: Tensor) -> Tensor:
+    def _powers(self, t: Times) -> Matrix:
         start, end = self.window
         return torch.linalg.vander((2 * (t - start) / (end - start) - 1), N=_DEGREE_IN_TIME + 1)
 
-    def carried_back(self, first: Tensor, shocks: Tensor) -> Tensor:
+    def carried_back(self, first: Particles, shocks: Matrices) -> Matrices:
         """w (N, kicks + 1, 6), from the whitened initial states and the shocks (N, kicks, m)."""
         moves = torch.einsum("kim,nkm->nki", self.responses, shocks)
         return torch.cat([first[:, None], moves], 1).cumsum(1)
 
-    def shocks(self, size: int, generator: torch.Generator) -> Tensor:
+    def shocks(self, size: int, generator: torch.Generator) -> Matrices:
         return normal((size, *self.responses.shape[::2]), generator)
 
-    def fly(self, first: Tensor, shocks: Tensor, times: Tensor) -> Tensor:
+    def fly(self, first: Particles, shocks: Matrices, times: Vector) -> Matrices:
         """The true offsets (N, M, 6) at rising times."""
         sde, now, found = self.problem.sde, 0.0, []
         y, flow = self._start(first), sde.make_flow()
@@ -139,22 +150,22 @@ class PropagatedBody(Body):
         )
         return replace(each, coefficients=over_time.solution.unflatten(1, (-1, 6)))
 
-    def offsets(self, w: Tensor, t: Tensor) -> Tensor:
+    def offsets(self, w: Particles, t: ParticleValues) -> Particles:
         """The fitted offsets (N, 6)."""
         z = _applied(self.whitenings[self.kicks_by(t)], w) if len(self.kick_times) else w
         assert self._bends is not None
         return _applied(self._linear(t), w) + (self._bends(z) * self._powers(t).T[..., None]).sum(0)
 
-    def cartesian(self, y: Tensor, t: Tensor) -> Tensor:
+    def cartesian(self, y: Particles, t: ParticleValues) -> Matrix:
         return self.problem.sde.cartesian(y, t + self.age) @ self.rotation.T
 
-    def states(self, z: Tensor, t: Tensor) -> Tensor:
+    def states(self, z: Particles, t: ParticleValues) -> Particles:
         w, t = z.reshape(-1, 6), t.reshape(-1)
         if not self.is_fixed_by_z:
             w = _applied(self.covariances[self.kicks_by(t)], _applied(self.pinning(t).mT, w))
         return self.cartesian(self.offsets(w, t), t).reshape(z.shape)
 
-    def tracks(self, t: Tensor, scale: float, generator: torch.Generator) -> Tracks:
+    def tracks(self, t: Times, scale: float, generator: torch.Generator) -> Tracks:
         first, shocks = normal((len(t), self.size), generator), self.shocks(len(t), generator)
         free = self.carried_back(scale * first, scale * shocks)
         return _PropagatedTracks(self, self.kicks_by(t), self.pinning(t), scale * shocks, free)
@@ -169,7 +180,7 @@ class ExpandedBody(PropagatedBody):
     def is_exact(self) -> bool:  # type: ignore[override]
         return not len(self.kick_times)
 
-    def pinning(self, t: Tensor) -> Tensor:
+    def pinning(self, t: Times) -> Matrices:
         """With parameters, z is the part of w that moves the offsets at that time."""
         if self.size == 6:
             return super().pinning(t)
@@ -185,7 +196,7 @@ class ExpandedBody(PropagatedBody):
     def _fitted(self) -> None:
         return None
 
-    def offsets(self, w: Tensor, t: Tensor) -> Tensor:
+    def offsets(self, w: Particles, t: ParticleValues) -> Particles:
         return self.problem.sde.expansion.states_of(w, t + self.age)
 
 
@@ -194,26 +205,26 @@ class _PropagatedTracks(Tracks):
     """Free draws of the noise, bent by Gaussian conditioning to pass through z."""
 
     body: PropagatedBody
-    own_kicks: Tensor
-    pinning: Tensor
-    shocks: Tensor
-    free: Tensor
+    own_kicks: Indices
+    pinning: Matrices
+    shocks: Matrices
+    free: Matrices
     # True less fitted offsets (N, M, 6, 4) at those times: at the flown z, and per unit move.
-    times: Tensor | None = None
-    errors: Tensor | None = None
+    times: Times | None = None
+    errors: Matrices | None = None
 
-    def _pull(self, z: Tensor, rows: Tensor) -> Tensor:
+    def _pull(self, z: Particles, rows: Indices) -> Matrix:
         pinning = self.pinning[rows]
         return _applied(pinning.mT, z - _applied(pinning, self.free[rows, self.own_kicks[rows]]))
 
-    def _fitted(self, z: Tensor, s: Tensor, rows: Tensor) -> Tensor:
+    def _fitted(self, z: Particles, s: ParticleValues, rows: Indices) -> Matrix:
         body = self.body
         if body.is_fixed_by_z:
             return body.offsets(z, s)
         shared = body.covariances[(kicks := body.kicks_by(s)).minimum(self.own_kicks[rows])]
         return body.offsets(self.free[rows, kicks] + _applied(shared, self._pull(z, rows)), s)
 
-    def states(self, z: Tensor, s: Tensor, rows: Tensor, moves: Tensor) -> Tensor:
+    def states(self, z: Particles, s: ParticleValues, rows: Indices, moves: Matrix) -> Particles:
         y = self._fitted(z, s, rows)
         if self.times is not None and self.errors is not None:
             after = torch.searchsorted(self.times, s.contiguous()).clamp(1, len(self.times) - 1)
@@ -224,7 +235,7 @@ class _PropagatedTracks(Tracks):
             y = y + _applied(errors, pad(moves, (1, 0), value=1.0))
         return self.body.cartesian(y, s)
 
-    def flown(self, z: Tensor, times: Tensor) -> Tracks:
+    def flown(self, z: SliceStates, times: Vector) -> Tracks:
         body, rows, z = self.body, torch.arange(z.shape[1]).repeat(len(z)), z.flatten(0, 1)
         pull = self._pull(z, rows)
         earlier = torch.arange(len(body.kick_times)) < self.own_kicks[rows, None]

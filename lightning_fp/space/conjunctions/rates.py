@@ -16,6 +16,7 @@ from lightning_fp.space.conjunctions.encounters import (
     within_reach,
 )
 from lightning_fp.space.conjunctions.pair import Pair
+from lightning_fp.tensors import Indices, Mask, Matrices, Matrix, Particles, ParticleValues, Vector
 
 # About a meeting, in standard deviations of its time.
 _OFFSETS = (0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.5, 9.0, 14.0)
@@ -36,16 +37,16 @@ ALIVE = math.log(1e-3)
 class Nodes(Meetings):
     """Meetings with the principal axes of Δr (N, 3, 3), its deviations, and theirs in z."""
 
-    axes: Tensor
-    deviations: Tensor
-    basis: Tensor
-    tilt: Tensor
+    axes: Matrices
+    deviations: Matrix
+    basis: Matrices
+    tilt: Vector
     # About how long a colliding path stays within the radius.
     dwell: Tensor
-    log_rate: Tensor
+    log_rate: Vector
 
 
-def _nodes(pair: Pair, t: Tensor, z: Tensor) -> Nodes:
+def _nodes(pair: Pair, t: ParticleValues, z: Particles) -> Nodes:
     found, radius = meetings(pair, t, z), pair.radius
     axes, deviations, directions = torch.linalg.svd(found.slopes[:, :3], full_matrices=False)
     deviations = deviations.clamp_min(1e-9)
@@ -78,7 +79,7 @@ def _first_nodes(pair: Pair, peaks: Meetings) -> Nodes:
     return _nodes(pair, t, peaks.z[nearest])
 
 
-def _log_ceilings(nodes: Nodes) -> Tensor:
+def _log_ceilings(nodes: Nodes) -> Vector:
     return nodes.log_rate[1:].maximum(nodes.log_rate[:-1]) + nodes.t.diff().log()
 
 
@@ -87,7 +88,7 @@ def _log_total(nodes: Nodes) -> float:
     return float(torch.cat([middles, nodes.log_rate + nodes.dwell.log()]).max())
 
 
-def _refined(pair: Pair, nodes: Nodes) -> tuple[Nodes, Tensor]:
+def _refined(pair: Pair, nodes: Nodes) -> tuple[Nodes, Mask]:
     """Halves cells until the rate is log-linear over each. It also marks those that never were."""
     rough = torch.ones(len(nodes.t) - 1, dtype=torch.bool)
     for done in range(_ROUNDS + 1):
@@ -138,7 +139,7 @@ class Rates:
         masses = self.lengths * self._first.exp() * self._rise.expm1() / self._rise
         self._edges, self._mass = torch.nn.functional.pad(masses.cumsum(0), (1, 0)), masses.sum()
 
-    def draw(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def draw(self, u: Vector) -> tuple[Vector, Vector, Indices, Matrix]:
         """For uniform numbers: times, their log density, the nearest nodes, and a first z."""
         place = u * self._mass
         cell = (torch.searchsorted(self._edges, place) - 1).clamp(0, len(self.left) - 1)
@@ -165,7 +166,7 @@ class Rates:
         return spans
 
     @cached_property
-    def scan(self) -> tuple[Tensor, Tensor]:
+    def scan(self) -> tuple[Vector, Mask]:
         """Times over the spans, between which a path is cubic, and which cells lie in a span."""
         longest = min(body.smooth_time for body in self.pair.bodies)
         grids = [self.pair.grid(*span, _SCAN_ANGLE, longest).unique() for span in self.spans]

@@ -11,7 +11,7 @@ import erfa
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import StackedArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import positive
 from lightning_fp.space.earth import EARTH_ROTATION
@@ -81,7 +81,7 @@ class AtmosphericDrag(RealForce):
         weather = f"space weather from {source}, observed to {observed}"
         return f"AtmosphericDrag(NRLMSISE-00, coefficient={self.coefficient:.10g}, {weather})"
 
-    def _days(self, t: ArrayLike) -> Array:
+    def _days(self, t: ArrayLike) -> VectorArray:
         whole, fraction = self.sky.epoch.julian("UTC", t)
         return whole - erfa.DJM0 + fraction
 
@@ -101,12 +101,12 @@ class AtmosphericDrag(RealForce):
             f"may be off by a factor of two or more. {_NEWER}."
         ]
 
-    def jumps(self, start: float, end: float) -> Array:
+    def jumps(self, start: float, end: float) -> VectorArray:
         first, last = self._days([start, end])
         days = _STEP * np.arange(np.ceil(first / _STEP), last / _STEP)
         return np.interp(days, [first, last], [start, end])
 
-    def densities(self, position: Array, t: Array) -> Array:
+    def densities(self, position: StackedArray, t: VectorArray) -> StackedArray:
         """In kg/m³, (M, N, 1)."""
         brahe, epoch = library(_NAME), self.sky.epoch
         _use_our_data(brahe, _weather(self.space_weather, self._modified), self._days(t))
@@ -119,7 +119,9 @@ class AtmosphericDrag(RealForce):
             found.append([density(now, place) for place in row])
         return np.array(found)[..., None]
 
-    def values(self, position: Array, velocity: Array, t: Array) -> Array:
+    def values(
+        self, position: StackedArray, velocity: StackedArray, t: VectorArray
+    ) -> StackedArray:
         wind = velocity - np.cross(EARTH_ROTATION * self.sky.at(t).to_earth[:, None, 2], position)
         return wind * (
             -self.coefficient / 2 * self.densities(position, t) * np.sqrt(inner(wind, wind))
@@ -131,7 +133,7 @@ def _orientation() -> Any:
     return library(_NAME).FileEOPProvider.from_default_standard(True, "Hold")
 
 
-def _use_our_data(brahe: ModuleType, table: object, days: Array) -> None:
+def _use_our_data(brahe: ModuleType, table: object, days: VectorArray) -> None:
     """brahe has one set of tables for the whole process, which a user's own code may replace.
 
     Setting them takes 30 ms, so it is done only if a value that the model reads is not ours.

@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
 from lightning_fp.inputs.arguments import as_array, positive
 from lightning_fp.problems.coefficients import divergence
 from lightning_fp.space.earth import EARTH_J2, EARTH_MU, EARTH_RADIUS
 from lightning_fp.space.vectors import dot, length, vector
 from lightning_fp.storage.description import Part, describe
+from lightning_fp.tensors import States, Values
 
 
 class Force(Part, ABC):
@@ -30,10 +30,10 @@ class Force(Part, ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     @abstractmethod
-    def acceleration(self, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:
+    def acceleration(self, position: States, velocity: States, t: Values) -> States:
         """In m/s²."""
 
-    def velocity_divergence(self, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:
+    def velocity_divergence(self, position: States, velocity: States, t: Values) -> Values:
         """Σᵢ ∂aᵢ/∂vᵢ, the rate at which this force inflates phase space."""
         with torch.inference_mode(False), torch.enable_grad():
             probe = velocity.detach().clone().requires_grad_()
@@ -43,7 +43,7 @@ class Force(Part, ABC):
 class Gravity(Force):
     """A force that depends on position alone."""
 
-    def velocity_divergence(self, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:
+    def velocity_divergence(self, position: States, velocity: States, t: Values) -> Values:
         return torch.zeros_like(t)
 
 
@@ -59,7 +59,7 @@ class TwoBody(Gravity):
     def __init__(self, mu: float = EARTH_MU) -> None:
         self.mu = positive(mu, "mu")
 
-    def acceleration(self, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:
+    def acceleration(self, position: States, velocity: States, t: Values) -> States:
         squared = dot(position, position)
         return position * (-self.mu / (squared * squared.sqrt()))[..., None]
 
@@ -77,7 +77,7 @@ class J2(Gravity):
         self.mu, self.radius, self.j2 = positive(mu, "mu"), positive(radius, "radius"), j2
         self.strength = mu * j2 * radius**2 / 2
 
-    def acceleration(self, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:
+    def acceleration(self, position: States, velocity: States, t: Values) -> States:
         squared = dot(position, position)
         scale = -3 * self.strength / (squared * squared * squared.sqrt())
         if position.shape[-1] == 2:
@@ -97,14 +97,14 @@ class Thrust(Force):
     def __init__(self, magnitude: float) -> None:
         self.magnitude = as_array(magnitude, "thrust").item()
 
-    def acceleration(self, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:
+    def acceleration(self, position: States, velocity: States, t: Values) -> States:
         return velocity * (self.magnitude / length(velocity))[..., None]
 
-    def velocity_divergence(self, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:
+    def velocity_divergence(self, position: States, velocity: States, t: Values) -> Values:
         return self.magnitude * (velocity.shape[-1] - 1) / length(velocity)
 
 
-def acceleration_of(force: Force, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:
+def acceleration_of(force: Force, position: States, velocity: States, t: Values) -> States:
     """A user's force gets copies, since the next force would see what it writes to them."""
     if type(force).__module__.startswith("lightning_fp."):
         return force.acceleration(position, velocity, t)
@@ -112,7 +112,7 @@ def acceleration_of(force: Force, position: Tensor, velocity: Tensor, t: Tensor)
 
 
 def total_acceleration(
-    forces: Sequence[Force], position: Tensor, velocity: Tensor, t: Tensor
-) -> Tensor:
+    forces: Sequence[Force], position: States, velocity: States, t: Values
+) -> States:
     parts = [acceleration_of(force, position, velocity, t) for force in forces]
     return sum(parts[1:], parts[0]) if parts else torch.zeros_like(position)

@@ -3,12 +3,12 @@
 import numpy as np
 import torch
 from scipy.interpolate import CubicSpline
-from torch import Tensor
 
 from lightning_fp.inputs.arguments import positive
 from lightning_fp.space.earth import EARTH_RADIUS, EARTH_ROTATION
 from lightning_fp.space.forces.basic import Force
 from lightning_fp.space.vectors import length, vector
+from lightning_fp.tensors import States, Values, Vectors
 
 # Below this, in m, an object has re-entered.
 LOWEST_ALTITUDE = 100e3
@@ -28,14 +28,14 @@ _SPLINE = CubicSpline(
 _SCALE_HEIGHT_ABOVE = -1 / float(_SPLINE(_SPLINE.x[-1], 1))
 
 
-def altitude(position: Tensor) -> Tensor:
+def altitude(position: States) -> Values:
     """Above the WGS 84 ellipsoid, to first order in its flattening."""
     r = length(position)
     polar = (position[..., 2] / r).square() if position.shape[-1] == 3 else 0.0
     return r - EARTH_RADIUS * (1 - _FLATTENING * polar)
 
 
-def air_density(height: Tensor) -> Tensor:
+def air_density(height: Vectors) -> Vectors:
     """In kg/m³, at an altitude in m."""
     knots, powers = height.new_tensor(_SPLINE.x), height.new_tensor(_SPLINE.c)
     within = height.clamp(_SPLINE.x[0], _SPLINE.x[-1])
@@ -57,15 +57,15 @@ class Drag(Force):
     def __init__(self, ballistic_coefficient: float) -> None:
         self.ballistic_coefficient = positive(ballistic_coefficient, "ballistic_coefficient")
 
-    def _braking(self, position: Tensor, velocity: Tensor) -> tuple[Tensor, Tensor]:
+    def _braking(self, position: States, velocity: States) -> tuple[Values, States]:
         (x, y, *_), (u, v, *polar) = position.unbind(-1), velocity.unbind(-1)
         wind = vector(u + EARTH_ROTATION * y, v - EARTH_ROTATION * x, *polar)
         density = air_density(altitude(position))
         return density * length(wind) * (-self.ballistic_coefficient / 2), wind
 
-    def acceleration(self, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:
+    def acceleration(self, position: States, velocity: States, t: Values) -> States:
         braking, wind = self._braking(position, velocity)
         return wind * braking[..., None]
 
-    def velocity_divergence(self, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:
+    def velocity_divergence(self, position: States, velocity: States, t: Values) -> Values:
         return self._braking(position, velocity)[0] * (velocity.shape[-1] + 1)

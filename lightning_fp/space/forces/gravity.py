@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import erfa
 import numpy as np
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import StackedArray, VectorArray
 from lightning_fp.inputs.arguments import count
 from lightning_fp.space.earth import EARTH_MU, EARTH_RADIUS
 from lightning_fp.space.forces.real_force import RealForce, inner, library
@@ -23,7 +23,7 @@ def _field() -> Any:
     return brahe.GravityModel.from_model_type(brahe.GravityModelType.EGM2008_120)
 
 
-def _pull(offset: Array) -> Array:
+def _pull(offset: StackedArray) -> StackedArray:
     squared = inner(offset, offset)
     return offset / (squared * np.sqrt(squared))
 
@@ -50,7 +50,9 @@ class Geopotential(RealForce):
         self.sky.require_orientation(horizon)
         return []
 
-    def values(self, position: Array, velocity: Array, t: Array) -> Array:
+    def values(
+        self, position: StackedArray, velocity: StackedArray, t: VectorArray
+    ) -> StackedArray:
         turn, harmonics, n = (
             self.sky.at(t).to_earth,
             _field().compute_spherical_harmonics,
@@ -64,7 +66,9 @@ class _ThirdBody(RealForce):
     mu: ClassVar[float]
     body: ClassVar[str]
 
-    def values(self, position: Array, velocity: Array, t: Array) -> Array:
+    def values(
+        self, position: StackedArray, velocity: StackedArray, t: VectorArray
+    ) -> StackedArray:
         body = getattr(self.sky.at(t), self.body)[:, None]
         return self.mu * (_pull(body - position) - _pull(body))
 
@@ -99,7 +103,9 @@ class SolidTides(RealForce):
     >>> forces = [lfp.orbits.TwoBody(), lfp.orbits.SolidTides("2024-01-01T00:00:00")]
     """
 
-    def values(self, position: Array, velocity: Array, t: Array) -> Array:
+    def values(
+        self, position: StackedArray, velocity: StackedArray, t: VectorArray
+    ) -> StackedArray:
         scene, squared, total = self.sky.at(t), inner(position, position), np.zeros_like(position)
         for mu, body in (SUN_MU, scene.sun[:, None]), (MOON_MU, scene.moon[:, None]):
             distance = np.sqrt(inner(body, body))
@@ -118,7 +124,9 @@ class Relativity(RealForce):
     >>> forces = [lfp.orbits.TwoBody(), lfp.orbits.Relativity("2024-01-01T00:00:00")]
     """
 
-    def values(self, position: Array, velocity: Array, t: Array) -> Array:
+    def values(
+        self, position: StackedArray, velocity: StackedArray, t: VectorArray
+    ) -> StackedArray:
         r = np.sqrt(inner(position, position))
         outward = (4 * EARTH_MU / r - inner(velocity, velocity)) * position
         return (outward + 4 * inner(position, velocity) * velocity) * (

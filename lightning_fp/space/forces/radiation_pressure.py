@@ -3,7 +3,7 @@
 import erfa
 import numpy as np
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import StackedArray, VectorArray
 from lightning_fp.inputs.arguments import positive
 from lightning_fp.space.earth import EARTH_RADIUS
 from lightning_fp.space.forces.real_force import RealForce, inner
@@ -27,19 +27,21 @@ class RadiationPressure(RealForce):
     def __repr__(self) -> str:
         return f"RadiationPressure(coefficient={self.coefficient:.10g})"
 
-    def _discs(self, position: Array, t: Array) -> tuple[Array, Array, Array]:
+    def _discs(
+        self, position: StackedArray, t: VectorArray
+    ) -> tuple[StackedArray, StackedArray, StackedArray]:
         """The apparent radii of the Sun and the Earth, and the angle between them."""
         toward = self.sky.at(t).sun[:, None] - position
         far, r = np.sqrt(inner(toward, toward)), np.sqrt(inner(position, position))
         apart = np.arccos((-inner(position, toward) / (r * far)).clip(-1, 1))
         return np.arcsin(_SUN_RADIUS / far), np.arcsin(np.minimum(EARTH_RADIUS / r, 1)), apart
 
-    def margins(self, position: Array, t: Array) -> Array:
+    def margins(self, position: StackedArray, t: VectorArray) -> StackedArray:
         """(M, N, 2) angles, which change sign at the penumbra's two edges."""
         sun, earth, apart = self._discs(position, t)
         return np.concatenate([apart - earth - sun, apart - np.abs(earth - sun)], -1)
 
-    def lit(self, position: Array, t: Array) -> Array:
+    def lit(self, position: StackedArray, t: VectorArray) -> StackedArray:
         """The share (M, N, 1) of the Sun's disc that is in sight."""
         sun, earth, apart = self._discs(position, t)
         share = np.where(apart >= earth + sun, 1.0, np.maximum(1 - (earth / sun) ** 2, 0.0))
@@ -51,9 +53,11 @@ class RadiationPressure(RealForce):
         share[partly] = 1 - hidden / (np.pi * a * a)
         return share
 
-    def unshaded(self, position: Array, t: Array) -> Array:
+    def unshaded(self, position: StackedArray, t: VectorArray) -> StackedArray:
         away = position - self.sky.at(t).sun[:, None]
         return away * (_PRESSURE * erfa.DAU**2 * self.coefficient / inner(away, away) ** 1.5)
 
-    def values(self, position: Array, velocity: Array, t: Array) -> Array:
+    def values(
+        self, position: StackedArray, velocity: StackedArray, t: VectorArray
+    ) -> StackedArray:
         return self.unshaded(position, t) * self.lit(position, t)

@@ -5,12 +5,12 @@ from types import ModuleType
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import Array, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.space.forces.basic import Force
 from lightning_fp.space.forces.sky import Sky, sky_of
+from lightning_fp.tensors import States, Values
 
 
 def library(needed_by: str) -> ModuleType:
@@ -55,11 +55,11 @@ class RealForce(Force):
         """Sentences on doubtful data up to then. It fails if there are none at all."""
         return []
 
-    def jumps(self, start: float, end: float) -> Array:
+    def jumps(self, start: float, end: float) -> VectorArray:
         """The times in between at which it may jump."""
         return np.zeros(0)
 
-    def acceleration(self, position: Tensor, velocity: Tensor, t: Tensor) -> Tensor:
+    def acceleration(self, position: States, velocity: States, t: Values) -> States:
         if position.requires_grad or velocity.requires_grad or position.shape[-1] != 3:
             raise InputError(f"{self!r} has values and no slopes: use it in a RealOrbitProblem")
         times = t.expand(position.shape[:-1]).reshape(-1).numpy()

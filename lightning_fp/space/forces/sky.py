@@ -8,7 +8,7 @@ import erfa
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import Array, MatrixArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.space.messages.epochs import Epoch, pole_at
 from lightning_fp.space.messages.frames import conversion
@@ -33,7 +33,7 @@ class Sky:
         self._blocks: dict[int, Array] = {}
         self._latest: tuple[Array, Scene] | None = None
 
-    def _block(self, index: int) -> Array:
+    def _block(self, index: int) -> MatrixArray:
         if index not in self._blocks:
             t = _BLOCK * (index + (_NODES + 1) / 2)
             tt, ut1 = (self.epoch.julian(system, t) for system in ("TT", "UT1"))
@@ -48,7 +48,7 @@ class Sky:
             self._blocks[index] = chebyshev.chebfit(_NODES, np.hstack(parts), len(_NODES) - 1)
         return self._blocks[index]
 
-    def at(self, t: Array) -> Scene:
+    def at(self, t: VectorArray) -> Scene:
         # Each force asks in turn about the same times.
         if (latest := self._latest) is not None and np.array_equal(latest[0], t):
             return latest[1]

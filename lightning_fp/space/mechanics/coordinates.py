@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
-from torch import Tensor
 
 from lightning_fp.inputs.arguments import positive
 from lightning_fp.problems.chart import Chart, rate_along
 from lightning_fp.problems.coefficients import gradient
 from lightning_fp.space.forces.basic import Force, Gravity, total_acceleration
 from lightning_fp.space.vectors import halves, joined, vector
+from lightning_fp.tensors import States, Values, Vectors
 
 
 class OrbitChart(Chart):
@@ -25,14 +25,14 @@ class OrbitChart(Chart):
     # Whether the first half of its coordinates depends on position alone.
     starts_with_position: ClassVar[bool] = False
 
-    def drift(self, z: Tensor, t: Tensor, forces: Sequence[Force]) -> Tensor:
+    def drift(self, z: States, t: Values, forces: Sequence[Force]) -> States:
         """ż under the forces, by autograd. Override it where a closed form is cheaper."""
         state = self.inverse(z, t)
         position, velocity = halves(state)
         rates = joined(velocity, total_acceleration(forces, position, velocity, t))
         return rate_along(self.forward, state, t, rates)
 
-    def cartesian_divergence(self, z: Tensor, t: Tensor, forces: Sequence[Force]) -> Tensor:
+    def cartesian_divergence(self, z: States, t: Values, forces: Sequence[Force]) -> Values:
         """The rate at which the forces inflate volumes of position and velocity."""
         total = torch.zeros_like(t)
         if others := [force for force in forces if not isinstance(force, Gravity)]:
@@ -41,7 +41,7 @@ class OrbitChart(Chart):
                 total = total + force.velocity_divergence(position, velocity, t)
         return total
 
-    def log_jacobian_rate(self, z: Tensor, t: Tensor, rates: Tensor) -> Tensor:
+    def log_jacobian_rate(self, z: States, t: Values, rates: States) -> Values:
         """How fast `log_jacobian` changes where ż = rates, by autograd."""
         with torch.inference_mode(False), torch.enable_grad():
             state, time = z.detach().clone().requires_grad_(), t.clone().requires_grad_()
@@ -57,16 +57,16 @@ class Cartesian(OrbitChart):
 
     starts_with_position = is_identity = True
 
-    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+    def forward(self, x: States, t: Values) -> States:
         return x
 
-    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+    def inverse(self, z: States, t: Values) -> States:
         return z
 
-    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+    def log_jacobian(self, z: States, t: Values) -> Values:
         return torch.zeros_like(t)
 
-    def drift(self, z: Tensor, t: Tensor, forces: Sequence[Force]) -> Tensor:
+    def drift(self, z: States, t: Values, forces: Sequence[Force]) -> States:
         position, velocity = halves(z)
         return joined(velocity, total_acceleration(forces, position, velocity, t))
 
@@ -111,16 +111,16 @@ class RotatingSpherical(OrbitChart):
     def angle(self) -> tuple[int, float]:
         return self._azimuth, 2 * math.pi / self.azimuth_scale
 
-    def _physical(self, z: Tensor, t: Tensor) -> list[Tensor]:
+    def _physical(self, z: States, t: Values) -> list[Values]:
         values = [part * unit for part, unit in zip(z.unbind(-1), self._units, strict=True)]
         values[self._azimuth] = values[self._azimuth] + self.rotation * t
         values[-1] = values[-1] + self.rotation
         return values
 
-    def _scaled(self, values: Sequence[Tensor]) -> Tensor:
+    def _scaled(self, values: Sequence[Vectors]) -> Vectors:
         return vector(*(part / unit for part, unit in zip(values, self._units, strict=True)))
 
-    def _axes(self, values: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    def _axes(self, values: list[Vectors]) -> tuple[list[Vectors], list[Vectors]]:
         """For each coordinate, its unit vector and the metres that one unit of it spans."""
         r, cos, sin = values[0], values[self._azimuth].cos(), values[self._azimuth].sin()
         if self.planar:
@@ -134,16 +134,16 @@ class RotatingSpherical(OrbitChart):
         return axes, [torch.ones_like(r), r, r * out]
 
     def _motion(
-        self, values: list[Tensor], axes: list[Tensor], spans: list[Tensor]
-    ) -> tuple[Tensor, Tensor]:
+        self, values: list[Vectors], axes: list[Vectors], spans: list[Vectors]
+    ) -> tuple[Vectors, Vectors]:
         speeds = zip(axes, spans, values[len(axes) :], strict=True)
         parts = [axis * (span * rate)[..., None] for axis, span, rate in speeds]
         return axes[0] * values[0][..., None], sum(parts[1:], parts[0])
 
-    def _resolved(self, value: Tensor, axes: list[Tensor], spans: list[Tensor]) -> list[Tensor]:
+    def _resolved(self, value: Vectors, axes: list[Vectors], spans: list[Vectors]) -> list[Vectors]:
         return [(value * axis).sum(-1) / span for axis, span in zip(axes, spans, strict=True)]
 
-    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+    def forward(self, x: States, t: Values) -> States:
         position, velocity = halves(x)
         r = position.square().sum(-1).sqrt()
         polar = [] if self.planar else [torch.acos(position[..., 2] / r)]
@@ -154,23 +154,23 @@ class RotatingSpherical(OrbitChart):
         values[-1] = values[-1] - self.rotation
         return self._scaled(values)
 
-    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+    def inverse(self, z: States, t: Values) -> States:
         values = self._physical(z, t)
         return joined(*self._motion(values, *self._axes(values)))
 
-    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+    def log_jacobian(self, z: States, t: Values) -> Values:
         r = self.radius * z[..., 0]
         volume = r if self.planar else r * r * (self.polar_scale * z[..., 1]).sin().abs()
         return 2 * volume.log() + math.log(math.prod(self._units))
 
-    def log_jacobian_rate(self, z: Tensor, t: Tensor, rates: Tensor) -> Tensor:
+    def log_jacobian_rate(self, z: States, t: Values, rates: States) -> Values:
         stretching = 2 * rates[..., 0] / z[..., 0]
         if self.planar:
             return stretching
         nodding = self.polar_scale * rates[..., 1] / (self.polar_scale * z[..., 1]).tan()
         return 2 * (stretching + nodding)
 
-    def drift(self, z: Tensor, t: Tensor, forces: Sequence[Force]) -> Tensor:
+    def drift(self, z: States, t: Values, forces: Sequence[Force]) -> States:
         values = self._physical(z, t)
         axes, spans = self._axes(values)
         acceleration = total_acceleration(forces, *self._motion(values, axes, spans), t)

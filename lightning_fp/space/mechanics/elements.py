@@ -12,6 +12,7 @@ from lightning_fp.space.earth import EARTH_MU
 from lightning_fp.space.forces.basic import Force, TwoBody
 from lightning_fp.space.mechanics.coordinates import OrbitChart
 from lightning_fp.space.vectors import cross, dot, halves, joined, length, vector
+from lightning_fp.tensors import States, Values, Vectors
 
 _KEPLER_ITERATIONS = 30  # A limit on Newton's method, which stops once it has settled.
 
@@ -28,7 +29,7 @@ class PlaneMotion(NamedTuple):
     sin: Tensor
 
     @classmethod
-    def of(cls, state: Tensor) -> "PlaneMotion":
+    def of(cls, state: States) -> "PlaneMotion":
         position, velocity = halves(state)
         normal = cross(position, velocity)
         r, momentum = length(position), length(normal)
@@ -38,7 +39,7 @@ class PlaneMotion(NamedTuple):
         cos, sin = dot(position, first) / r, dot(position, second) / r
         return cls(q1, q2, r, dot(position, velocity) / r, momentum, cos, sin)
 
-    def state(self) -> Tensor:
+    def state(self) -> Vectors:
         first, second = plane_axes(self.q1, self.q2)
         cos, sin = self.cos[..., None], self.sin[..., None]
         outward, onward = first * cos + second * sin, second * cos - first * sin
@@ -47,14 +48,14 @@ class PlaneMotion(NamedTuple):
         )
         return joined(outward * self.r[..., None], velocity)
 
-    def eccentricity(self, mu: float) -> tuple[Tensor, Tensor]:
+    def eccentricity(self, mu: float) -> tuple[Values, Values]:
         """P₁ and P₂."""
         along = self.momentum.square() / (mu * self.r) - 1
         across = self.momentum * self.radial_speed / mu
         return along * self.sin - across * self.cos, along * self.cos + across * self.sin
 
 
-def plane_axes(q1: Tensor, q2: Tensor) -> tuple[Tensor, Tensor]:
+def plane_axes(q1: Values, q2: Values) -> tuple[Vectors, Vectors]:
     first, second, mixed = q1 * q1, q2 * q2, 2 * q1 * q2
     scale = (1 + first + second).reciprocal()[..., None]
     return (
@@ -63,10 +64,10 @@ def plane_axes(q1: Tensor, q2: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def eccentric_longitude(mean: Tensor, p1: Tensor, p2: Tensor) -> Tensor:
+def eccentric_longitude(mean: Values, p1: Values, p2: Values) -> Values:
     """Solves Kepler's equation λ = K + P₁ cos K − P₂ sin K."""
 
-    def improved(angle: Tensor) -> Tensor:
+    def improved(angle: Vectors) -> Vectors:
         cos, sin = angle.cos(), angle.sin()
         step = (angle + p1 * cos - p2 * sin - mean) / (1 - p1 * sin - p2 * cos)
         return angle - step.clamp(-1, 1)
@@ -97,7 +98,7 @@ class Equinoctial(OrbitChart):
     def angle(self) -> tuple[int, float]:
         return 5, 2 * math.pi
 
-    def elements(self, motion: PlaneMotion) -> Tensor:
+    def elements(self, motion: PlaneMotion) -> Vectors:
         mu, (q1, q2, r, climb, momentum, cos, sin) = self.mu, motion
         speed = (2 * mu / r - climb.square() - (momentum / r).square()).sqrt()
         p1, p2 = motion.eccentricity(mu)
@@ -107,11 +108,11 @@ class Equinoctial(OrbitChart):
         mean = torch.atan2(s, c) + (c * p1 - s * p2) / common
         return vector(mu / speed.square(), p1, p2, q1, q2, mean)
 
-    def motion(self, elements: Tensor) -> PlaneMotion:
+    def motion(self, elements: Vectors) -> PlaneMotion:
         return self.motion_of(*elements.unbind(-1))
 
     def motion_of(
-        self, a: Tensor, p1: Tensor, p2: Tensor, q1: Tensor, q2: Tensor, mean: Tensor
+        self, a: Values, p1: Values, p2: Values, q1: Values, q2: Values, mean: Values
     ) -> PlaneMotion:
         angle = eccentric_longitude(mean, p1, p2)
         cos, sin = angle.cos(), angle.sin()
@@ -122,17 +123,17 @@ class Equinoctial(OrbitChart):
         true = (cos - p2 + p1 * bend) / reach, (sin - p1 - p2 * bend) / reach
         return PlaneMotion(q1, q2, r, circular * lead / r, circular * roundness, *true)
 
-    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+    def forward(self, x: States, t: Values) -> States:
         return self.elements(PlaneMotion.of(x))
 
-    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+    def inverse(self, z: States, t: Values) -> States:
         return self.motion(z).state()
 
-    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+    def log_jacobian(self, z: States, t: Values) -> Values:
         tilt = (z[..., 3].square() + z[..., 4].square()).log1p()
         return z[..., 0].log() / 2 - 2 * tilt + math.log(2 * self.mu**1.5)
 
-    def drift(self, z: Tensor, t: Tensor, forces: Sequence[Force]) -> Tensor:
+    def drift(self, z: States, t: Values, forces: Sequence[Force]) -> States:
         if not is_keplerian(forces, self.mu):
             return super().drift(z, t, forces)
         a = z[..., 0]
@@ -154,18 +155,18 @@ class ModifiedEquinoctial(OrbitChart):
     def angle(self) -> tuple[int, float]:
         return 5, 2 * math.pi
 
-    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+    def forward(self, x: States, t: Values) -> States:
         motion = PlaneMotion.of(x)
         shape = motion.momentum.square() / self.mu, *motion.eccentricity(self.mu)
         return vector(*shape, motion.q1, motion.q2, torch.atan2(motion.sin, motion.cos))
 
-    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+    def inverse(self, z: States, t: Values) -> States:
         p, p1, p2, q1, q2, true = z.unbind(-1)
         cos, sin, momentum = true.cos(), true.sin(), (self.mu * p).sqrt()
         r, climb = p / (1 + p1 * sin + p2 * cos), momentum / p * (p2 * sin - p1 * cos)
         return PlaneMotion(q1, q2, r, climb, momentum, cos, sin).state()
 
-    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+    def log_jacobian(self, z: States, t: Values) -> Values:
         p, p1, p2, q1, q2, true = z.unbind(-1)
         squeeze = (1 + p1 * true.sin() + p2 * true.cos()) * (1 + q1 * q1 + q2 * q2)
         return p.log() / 2 - 2 * squeeze.log() + math.log(2 * self.mu**1.5)

@@ -9,13 +9,13 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
 from lightning_fp.space.earth import EARTH_J2, EARTH_MU, EARTH_RADIUS
 from lightning_fp.space.forces.basic import J2, Force, TwoBody, total_acceleration
 from lightning_fp.space.mechanics.coordinates import OrbitChart
 from lightning_fp.space.mechanics.elements import Equinoctial, PlaneMotion
 from lightning_fp.space.vectors import cross, dot, halves, vector
+from lightning_fp.tensors import Particles, ParticleValues, States, Values, Vectors
 
 # It makes a retrograde orbit prograde, where the elements are regular.
 _HALF_TURN_ABOUT_X = (1.0, -1.0, -1.0, 1.0, -1.0, -1.0)
@@ -50,39 +50,41 @@ class GeneralisedEquinoctial(OrbitChart):
     def angle(self) -> tuple[int, float]:
         return 5, 2 * math.pi
 
-    def _turned(self, state: Tensor) -> Tensor:
+    def _turned(self, state: States) -> States:
         return state * state.new_tensor(_HALF_TURN_ABOUT_X) if self.retrograde else state
 
-    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+    def forward(self, x: States, t: Values) -> States:
         motion = PlaneMotion.of(self._turned(x))
         c = (motion.momentum.square() + self._excess(motion)[0]).sqrt()
         a, *others = self._plain.elements(motion._replace(momentum=c)).unbind(-1)
         return vector((self.mu / a).sqrt() / a, *others)
 
-    def _excess(self, motion: PlaneMotion) -> tuple[Tensor, Tensor, Tensor]:
+    def _excess(self, motion: PlaneMotion) -> tuple[Vectors, Vectors, Vectors]:
         """c² − h² = 2r²U, the sine of the latitude, and 1 + q₁² + q₂²."""
         tilt = 1 + motion.q1.square() + motion.q2.square()
         height = 2 * (motion.q2 * motion.sin - motion.q1 * motion.cos) / tilt
         return (3 * height.square() - 1) * (2 * self._strength) / motion.r, height, tilt
 
-    def _motion(self, z: Tensor) -> tuple[Tensor, PlaneMotion]:
+    def _motion(self, z: States) -> tuple[Values, PlaneMotion]:
         """a, and the motion with c as its momentum."""
         a = (z[..., 0].log() * (-2 / 3) + math.log(self.mu) / 3).exp()
         return a, self._plain.motion_of(a, *z.unbind(-1)[1:])
 
-    def _state(self, motion: PlaneMotion, excess: Tensor) -> Tensor:
+    def _state(self, motion: PlaneMotion, excess: Vectors) -> Vectors:
         h = (motion.momentum.square() - excess).sqrt()
         return self._turned(motion._replace(momentum=h).state())
 
-    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+    def inverse(self, z: States, t: Values) -> States:
         motion = self._motion(z)[1]
         return self._state(motion, self._excess(motion)[0])
 
-    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+    def log_jacobian(self, z: States, t: Values) -> Values:
         tilt = 1 + z[..., 3].square() + z[..., 4].square()
         return math.log(4 * self.mu**2 / 3) - 2 * (z[..., 0] * tilt).log()
 
-    def log_jacobian_rate(self, z: Tensor, t: Tensor, rates: Tensor) -> Tensor:
+    def log_jacobian_rate(
+        self, z: Particles, t: ParticleValues, rates: Particles
+    ) -> ParticleValues:
         q, turning = z[..., 3:5], rates[..., 3:5]
         return -2 * rates[..., 0] / z[..., 0] - 4 * dot(q, turning) / (1 + dot(q, q))
 
@@ -96,7 +98,7 @@ class GeneralisedEquinoctial(OrbitChart):
             others.remove(same[0])
         return others
 
-    def drift(self, z: Tensor, t: Tensor, forces: Sequence[Force]) -> Tensor:
+    def drift(self, z: States, t: Values, forces: Sequence[Force]) -> States:
         if (others := self._beyond_potential(forces)) is None:
             return super().drift(z, t, forces)
         a, motion = self._motion(z)
@@ -114,7 +116,7 @@ class GeneralisedEquinoctial(OrbitChart):
         *shape, longitude = self._changes(z, a, motion, power, outward, normal * r / h, spin)
         return vector(*shape, longitude + z[..., 0])
 
-    def response(self, z: Tensor) -> Tensor:
+    def response(self, z: States) -> Vectors:
         """ż for a unit acceleration along each of the R, T and N axes, (..., 6, 3)."""
         a, motion = self._motion(z)
         speed = (motion.momentum.square() - self._excess(motion)[0]).sqrt() / motion.r
@@ -126,14 +128,14 @@ class GeneralisedEquinoctial(OrbitChart):
 
     def _changes(
         self,
-        z: Tensor,
-        a: Tensor,
+        z: States,
+        a: Values,
         motion: PlaneMotion,
-        power: Tensor,
-        outward: Tensor,
-        tipping: Tensor,
-        spin: Tensor | float,
-    ) -> list[Tensor]:
+        power: Vectors,
+        outward: Vectors,
+        tipping: Vectors,
+        spin: Values | float,
+    ) -> list[Vectors]:
         """Gauss's equations, from the rates of energy, radial speed, plane and longitude."""
         (nu, p1, p2, *_), (q1, q2, r, climb, c, cos, sin) = z.unbind(-1), motion
         time, reach = r / c, c / self.mu

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from numpy.polynomial.hermite_e import hermegauss
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, StackedArray, VectorArray
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import GaussianMixture
 
@@ -14,8 +14,8 @@ _ALONG_ORBIT = 5  # Gauss–Hermite nodes, which are exact up to degree nine.
 
 
 def cartesian_moments(
-    mixtures: Sequence[GaussianMixture], chart: Chart, times: Array
-) -> tuple[Array, Array]:
+    mixtures: Sequence[GaussianMixture], chart: Chart, times: VectorArray
+) -> tuple[MatrixArray, StackedArray]:
     """The means (M, n) and covariances (M, n, n) at M times, by cubature.
 
     Its order is high in the last coordinate, which follows the orbit.

@@ -4,7 +4,6 @@ from functools import partial
 from typing import cast
 
 import torch
-from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import as_array
@@ -16,6 +15,7 @@ from lightning_fp.problems.sde import SDE
 from lightning_fp.space.forces.basic import Force, TwoBody
 from lightning_fp.space.mechanics.coordinates import Cartesian, OrbitChart
 from lightning_fp.space.mechanics.elements import Equinoctial, is_keplerian
+from lightning_fp.tensors import Matrices, SliceStates, SliceValues, States, Values
 
 
 class Orbit(SDE):
@@ -60,13 +60,13 @@ class Orbit(SDE):
     def make_extension(self) -> Extension:
         return OrbitExtension(self)
 
-    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+    def drift(self, x: States, t: Values) -> States:
         return self.chart.drift(x, t, self.forces)
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+    def diffusion(self, x: States, t: Values) -> Matrices:
         return super().diffusion(x, t) if self.state_noise is None else self._state_noise.to(x)
 
-    def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    def drift_and_divergence(self, x: States, t: Values) -> tuple[States, Values]:
         """By Liouville: the Cartesian divergence, less the rate of the chart's log Jacobian."""
         drift = self.drift(x, t)
         cartesian = self.chart.cartesian_divergence(x, t, self.forces)
@@ -90,7 +90,7 @@ class OrbitExtension(Extension):
         plain = type(orbit) is Orbit and is_keplerian(orbit.forces) and orbit.is_deterministic
         return partial(self._pushed_forward, initial) if plain and initial.dimension == 6 else None
 
-    def _pushed_forward(self, initial: Density, x: Tensor, t: Tensor) -> Tensor:
+    def _pushed_forward(self, initial: Density, x: SliceStates, t: SliceValues) -> SliceValues:
         """In any chart: only the mean longitude moves, at a constant rate."""
         chart, forces, start = self.orbit.chart, self.orbit.forces, torch.zeros_like(t)
         kepler = Equinoctial(cast(TwoBody, forces[0]).mu)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import InputError, brief
 from lightning_fp.inputs.durations import seconds_in
 from lightning_fp.space.messages.blocks import Block, shown
@@ -140,7 +140,7 @@ class Burn(Part):
             raise InputError("a burn's error is two numbers at most: a share, and degrees")
         return self.changed(size_error=size, direction_error=sum(direction))
 
-    def realised(self, normals: Array) -> Array:
+    def realised(self, normals: MatrixArray) -> MatrixArray:
         """The changes of velocity (N, 3) for standard normal numbers (N, `unknowns`)."""
         change = self.delta_v * (1 + self.size_error * normals[:, :1].sum(1, keepdims=True))
         if self.direction_error and self.size:
@@ -148,7 +148,7 @@ class Burn(Part):
             change += self.size * math.radians(self.direction_error) * normals[:, -2:] @ across
         return change
 
-    def pace(self, share: Array) -> Array:
+    def pace(self, share: VectorArray) -> VectorArray:
         """The acceleration over its mean, this share of the way through."""
         loss = self.mass_loss
         return -loss / math.log1p(-loss) / (1 - loss * share) if loss else np.ones_like(share)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.space.messages.blocks import Block
 from lightning_fp.space.messages.contents import messages_in, parse
@@ -61,13 +61,13 @@ class Conjunction:
     def radius(self) -> Radius:
         return combined_radius(self.header, self.segments)
 
-    def atmosphere(self) -> list[Array] | None:
+    def atmosphere(self) -> list[VectorArray] | None:
         """How far one standard deviation of the air's density moves each state, (6,) each."""
         errors = [density_error_of(one) for one in self.objects]
         return [error[1] for error in errors if error] if all(errors) else None
 
 
-def density_error_of(message: Message) -> tuple[float, Array] | None:
+def density_error_of(message: Message) -> tuple[float, VectorArray] | None:
     """From the DCP values: the air's relative σ, and how far that moves the state, (6,)."""
     deviation = stated(message.segment, "DCP_DENSITY")
     position, velocity = (

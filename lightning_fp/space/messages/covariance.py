@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray
 from lightning_fp.errors import InputError
 from lightning_fp.space.messages.blocks import Block, triangle_keys
 
@@ -22,7 +22,9 @@ def is_of_position_only(block: Block, axes: list[str]) -> bool:
     ) and any(block.number(key, "") for key in keys[:6])
 
 
-def read_covariance(block: Block, axes: list[str], unit: str, repair: bool) -> tuple[Array, str]:
+def read_covariance(
+    block: Block, axes: list[str], unit: str, repair: bool
+) -> tuple[MatrixArray, str]:
     """The matrix over `axes` in the message's own units, and a note if it had to be repaired."""
     keys, matrix = triangle_keys(axes), np.zeros((len(axes), len(axes)))
     if not any(key in block for key in keys):
@@ -44,7 +46,7 @@ def read_covariance(block: Block, axes: list[str], unit: str, repair: bool) -> t
     return _definite(matrix, max(digits, _FEWEST_DIGITS), repair)
 
 
-def _definite(matrix: Array, digits: int, repair: bool) -> tuple[Array, str]:
+def _definite(matrix: MatrixArray, digits: int, repair: bool) -> tuple[MatrixArray, str]:
     scales = np.outer(*[np.sqrt(matrix.diagonal())] * 2)
     values, vectors = np.linalg.eigh(matrix / scales)
     if values[0] >= _SINGULAR:

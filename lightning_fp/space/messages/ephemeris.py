@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import Array, MatrixArray, StackedArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.space.messages.epochs import Epoch
 
@@ -38,7 +38,7 @@ def _name(text: str) -> str:
     return _line(text).replace("[", "(").replace("]", ")")
 
 
-def interpolation_error(times: Array, states_at: Callable[[Array], Array]) -> float:
+def interpolation_error(times: VectorArray, states_at: Callable[[Array], Array]) -> float:
     """In m, the most by which the polynomial through the nearest records misses between two."""
     size, middles = min(_DEGREE + 1, len(times)), (times[:-1] + times[1:]) / 2
     starts = np.clip(np.arange(len(middles)) + 1 - size // 2, 0, len(times) - size)
@@ -49,7 +49,7 @@ def interpolation_error(times: Array, states_at: Callable[[Array], Array]) -> fl
     return float(np.linalg.norm(gaps[:, :3], axis=1).max())
 
 
-def _numbers(values: Array) -> str:
+def _numbers(values: VectorArray) -> str:
     return " ".join(f"{value: .16e}" for value in values)
 
 
@@ -78,7 +78,7 @@ class Ephemeris:
         )
         return [f"Object: {self.name} ({self.identifier}). {start}.", *self.notes]
 
-    def times(self, horizon: float) -> Array:
+    def times(self, horizon: float) -> VectorArray:
         """Seconds from the epoch, both ends included."""
         usual = min(_USUAL_STEP * math.ceil(horizon / _USUAL_STEP / _USUAL_RECORDS), horizon / 8)
         step = usual if self.step is None else self.step
@@ -89,7 +89,7 @@ class Ephemeris:
             )
         return np.append(np.arange(0, horizon - min(step, horizon) / 1e3, step), horizon)
 
-    def arcs(self, horizon: float, burns: Sequence[tuple[float, float]] = ()) -> list[Array]:
+    def arcs(self, horizon: float, burns: Sequence[tuple[float, float]] = ()) -> list[VectorArray]:
         """The `times` of each segment. No reader interpolates across a burn's start or end."""
         times, found = self.times(horizon), []
         if not burns:
@@ -107,7 +107,9 @@ class Ephemeris:
         return found
 
     def text(
-        self, segments: Sequence[tuple[Array, Array, Array, float]], comments: list[str]
+        self,
+        segments: Sequence[tuple[VectorArray, MatrixArray, StackedArray, float]],
+        comments: list[str],
     ) -> str:
         """Each has times, states (M, 6) and covariances in SI, and its `interpolation_error`."""
         if not (error := max(segment[3] for segment in segments)) <= _INTERPOLATED:
@@ -123,7 +125,9 @@ class Ephemeris:
         ]
         return "\n".join(lines + [line for one in segments for line in self._segment(*one)])
 
-    def _segment(self, times: Array, means: Array, covariances: Array, error: float) -> list[str]:
+    def _segment(
+        self, times: VectorArray, means: MatrixArray, covariances: StackedArray, error: float
+    ) -> list[str]:
         degree = min(_DEGREE, len(times) - 1)
         interpolation = ["INTERPOLATION = LAGRANGE", f"INTERPOLATION_DEGREE = {degree}"]
         dates = Epoch.parse(self.epoch, self.time_system).texts(self.time_system, times)

@@ -15,7 +15,7 @@ import numpy as np
 from astropy_iers_data import IERS_A_FILE
 from numpy.typing import ArrayLike
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import Array, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.space.messages.blocks import shown
 from lightning_fp.space.messages.leap_seconds import load_leap_seconds
@@ -55,13 +55,15 @@ def _orientations() -> Any:
     return np.stack([days, ahead, x * erfa.DAS2R, y * erfa.DAS2R], 1)
 
 
-def pole_at(day: Array | float) -> tuple[Array, Array]:
+def pole_at(day: VectorArray | float) -> tuple[VectorArray, VectorArray]:
     """x and y in rad at modified Julian dates. Beyond the table they stand still."""
     days, _, x, y = _orientations().T
     return np.interp(day, days, x), np.interp(day, days, y)
 
 
-def _ahead_of_tai(system: str, day: Array | float, fraction: Array | float) -> Array | float:
+def _ahead_of_tai(
+    system: str, day: Array | float, fraction: VectorArray | float
+) -> VectorArray | float:
     if system == "TDB":
         return erfa.TTMTAI + erfa.dtdb(day, fraction, 0.0, 0.0, 0.0, 0.0)
     if system == "UT1":
@@ -109,7 +111,7 @@ class Epoch:
     def later(self, seconds: float) -> "Epoch":
         return Epoch(self.day, self.fraction + seconds / erfa.DAYSEC)
 
-    def julian(self, system: str, seconds: ArrayLike = 0.0) -> tuple[float, Array]:
+    def julian(self, system: str, seconds: ArrayLike = 0.0) -> tuple[float, VectorArray]:
         """The two-part date in a time system, some SI seconds later."""
         fraction = self.fraction + np.asarray(seconds) / erfa.DAYSEC
         if system == "UTC":
@@ -117,7 +119,7 @@ class Epoch:
                 return erfa.taiutc(self.day, fraction)
         return self.day, fraction + _ahead_of_tai(system, self.day, fraction) / erfa.DAYSEC
 
-    def texts(self, system: str, seconds: Array | list[float]) -> list[str]:
+    def texts(self, system: str, seconds: VectorArray | list[float]) -> list[str]:
         with _any_year():
             dates = erfa.d2dtf(system, 6, *self.julian(system, seconds))
         return [

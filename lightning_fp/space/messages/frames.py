@@ -5,7 +5,7 @@ import re
 import erfa
 import numpy as np
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.space.earth import EARTH_MU, EARTH_ROTATION
 from lightning_fp.space.messages.blocks import shown
@@ -29,11 +29,11 @@ def frame_named(text: str, local: bool = False) -> str:
     return name
 
 
-def _both(rotation: Array) -> Array:
+def _both(rotation: MatrixArray) -> MatrixArray:
     return np.kron(np.eye(2), rotation)
 
 
-def _to_gcrf(frame: str, epoch: Epoch) -> Array:
+def _to_gcrf(frame: str, epoch: Epoch) -> MatrixArray:
     if frame == "GCRF":
         return np.eye(6)
     tt = epoch.julian("TT")
@@ -53,12 +53,12 @@ def _to_gcrf(frame: str, epoch: Epoch) -> Array:
     return _both(from_turning) @ carried @ _both(erfa.pom00(*epoch.pole(), erfa.sp00(*tt)).T)
 
 
-def conversion(source: str, target: str, epoch: Epoch) -> Array:
+def conversion(source: str, target: str, epoch: Epoch) -> MatrixArray:
     """To an inertial `target`. The slow turning of TOD and TEME, under 0.1 mm/s, is left out."""
     return np.eye(6) if source == target else _to_gcrf(target, epoch).T @ _to_gcrf(source, epoch)
 
 
-def local_axes(frame: str, state: Array) -> Array:
+def local_axes(frame: str, state: VectorArray) -> MatrixArray:
     """From RTN or TNW at an inertial state. Only the rotating ones have an ω × r term."""
     position, velocity, radial = state[:3], state[3:], frame.startswith("RTN")
     first, normal = position if radial else velocity, np.cross(position, velocity)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import CovarianceWarning, InputError, ModelWarning
 from lightning_fp.space.messages.blocks import AXES, Block, shown
 from lightning_fp.space.messages.burns import Burn, listed_burn
@@ -44,8 +44,8 @@ class Message:
     epoch: str
     time_system: str
     frame: str
-    state: Array
-    covariance: Array
+    state: VectorArray
+    covariance: MatrixArray
     # Sentences on what was changed or is in doubt.
     notes: list[str]
     segment: Block = field(repr=False)
@@ -208,7 +208,7 @@ def message_in(
     epoch = Epoch.parse(blocks[0].text("TCA") if conjunction else holder.text("EPOCH"), system)
     frame, start = "GCRF" if given == "GCRF" else "EME2000", epoch.texts(system, [0.0])[0]
 
-    def to_frame(source: str) -> Array:
+    def to_frame(source: str) -> MatrixArray:
         frozen = source in ("TOD", "TEME") and "REF_FRAME_EPOCH" in segment
         when = Epoch.parse(segment.text("REF_FRAME_EPOCH"), system) if frozen else epoch
         return conversion(source, frame, when)

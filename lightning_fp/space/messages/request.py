@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray
 from lightning_fp.errors import InputError, ModelWarning
 from lightning_fp.inputs.durations import Span, seconds_in
 from lightning_fp.space.messages.burns import Burn, as_burns
@@ -64,7 +64,7 @@ class Request:
     degree: int | None
     space_weather: str | None
     burns: list[Burn]
-    covariance: Array
+    covariance: MatrixArray
     uncertain: list[str]
 
     @property

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.space.earth import EARTH_J2, EARTH_MU, EARTH_RADIUS
 from lightning_fp.space.messages.blocks import AXES, Block, triangle_keys
@@ -72,11 +72,11 @@ def segments_of(blocks: list[Block]) -> list[Segment]:
     return segments
 
 
-def state_of(block: Block) -> Array:
+def state_of(block: Block) -> VectorArray:
     return 1e3 * np.array([block.number(key, "km/s" if "DOT" in key else "km") for key in AXES])
 
 
-def _rounding(block: Block) -> Array:
+def _rounding(block: Block) -> VectorArray:
     """Half a unit of the last digit of the positions, and of the velocities, in m and m/s."""
     units = []
     for key in AXES:
@@ -101,7 +101,9 @@ def first_covariance(segments: list[Segment]) -> tuple[Segment, Block, int]:
     raise InputError(f"it has no covariance{why}")
 
 
-def state_at(epoch: Epoch, segment: Segment, tolerances: Array = _INTERPOLATED) -> Array:
+def state_at(
+    epoch: Epoch, segment: Segment, tolerances: VectorArray = _INTERPOLATED
+) -> VectorArray:
     """The state at the epoch, interpolated if none is listed then."""
     listed: dict[float, Block] = {}
     for when, block in segment.records():
@@ -128,7 +130,7 @@ def last_epoch(segments: list[Segment]) -> Epoch | None:
     return max(useable, key=lambda when: when.seconds_after(useable[0]), default=None)
 
 
-def listed_state(segments: list[Segment], epoch: Epoch, frame: str) -> Array | None:
+def listed_state(segments: list[Segment], epoch: Epoch, frame: str) -> VectorArray | None:
     """The state at the epoch in an inertial frame, or None if the records do not give it."""
     for segment in segments:
         with contextlib.suppress(InputError):
@@ -150,12 +152,12 @@ class Hint:
 class _Record:
     delay: float
     when: str
-    state: Array
+    state: VectorArray
     rounding: float
     segment: Segment
 
     @property
-    def energies(self) -> Array:
+    def energies(self) -> VectorArray:
         """Without J2 and with it. Whichever the file's model keeps steady, a burn changes both."""
         r = np.linalg.norm(self.state[:3])
         oblate = EARTH_J2 * (EARTH_RADIUS / r) ** 2 * (3 * (self.state[2] / r) ** 2 - 1) / 2

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import InputError, brief
 from lightning_fp.space.messages.conjunction import density_error_of
 from lightning_fp.space.messages.frames import local_axes
@@ -13,7 +13,7 @@ _ROWS = {"drag": "DRG", "radiation": "SRP"}
 _CORRELATIONS = 0.9999, 1.1
 
 
-def _from_rows(message: Message, coefficients: dict[str, float]) -> tuple[Array, Array]:
+def _from_rows(message: Message, coefficients: dict[str, float]) -> tuple[MatrixArray, MatrixArray]:
     """The errors' covariance with the state (6, 2) and with each other, from a CDM's rows."""
     block, cross, own = message.segment, np.zeros((6, 2)), np.zeros((2, 2))
     for i, (name, row) in enumerate(_ROWS.items()):
@@ -38,7 +38,7 @@ def _from_rows(message: Message, coefficients: dict[str, float]) -> tuple[Array,
     return local_axes("RTN", message.state) @ cross, own
 
 
-def _density_error(message: Message, given: float | str) -> tuple[float, Array]:
+def _density_error(message: Message, given: float | str) -> tuple[float, VectorArray]:
     if str(given).strip().lower() == "dcp":
         if (found := density_error_of(message)) is None:
             raise InputError(
@@ -58,7 +58,7 @@ def joint_covariance(
     coefficients: dict[str, float],
     from_rows: bool,
     density_error: float | str | None,
-) -> tuple[Array, list[str], list[str]]:
+) -> tuple[MatrixArray, list[str], list[str]]:
     """The covariance, the forces that its last rows are for, and notes.
 
     `coefficients` has the value of "drag" and of "radiation", where they act.

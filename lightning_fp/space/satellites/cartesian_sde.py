@@ -1,11 +1,11 @@
 """A satellite's equation as Newton wrote it, which shares nothing with its elements."""
 
 import torch
-from torch import Tensor
 
 from lightning_fp.problems.sde import SDE
 from lightning_fp.space.forces.basic import Force, total_acceleration
 from lightning_fp.space.vectors import cross, halves, joined, length
+from lightning_fp.tensors import Matrices, States, Values
 
 
 class CartesianSDE(SDE):
@@ -14,11 +14,11 @@ class CartesianSDE(SDE):
     def __init__(self, forces: list[Force], noise: list[float]) -> None:
         self.forces, self.noise = forces, noise
 
-    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+    def drift(self, x: States, t: Values) -> States:
         position, velocity = halves(x)
         return joined(velocity, total_acceleration(self.forces, position, velocity, t))
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+    def diffusion(self, x: States, t: Values) -> Matrices:
         if not any(self.noise):
             return super().diffusion(x, t)
         position, velocity = halves(x)

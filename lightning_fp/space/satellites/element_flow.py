@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_fp.numerics.integrators import gauss_rule
@@ -12,6 +11,7 @@ from lightning_fp.numerics.whitening import gap_in_deviations
 from lightning_fp.space.forces.basic import Force
 from lightning_fp.space.satellites.nominal_integration import stepper, units_of
 from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
+from lightning_fp.tensors import Matrices, Particles, ParticleValues, Vector
 
 _MOST_NODES = 8  # Gauss collocation of order 16. Short steps take fewer.
 # The nominal orbit's pieces in a step, and the change in rad at which iteration stops.
@@ -29,7 +29,7 @@ class ElementFlow:
 
     @classmethod
     def suited_to(
-        cls, chart: NominalOffsets, forces: list[Force], x: Tensor, horizon: float
+        cls, chart: NominalOffsets, forces: list[Force], x: Particles, horizon: float
     ) -> "ElementFlow":
         """The cheapest that agrees with the next finer one, on the paths from the samples x."""
         flow, *finer_ones = (cls(chart, forces, *effort) for effort in _EFFORTS)
@@ -42,7 +42,7 @@ class ElementFlow:
         return flow
 
     @torch.no_grad()
-    def __call__(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
+    def __call__(self, x: Particles, start: float, end: float) -> tuple[Particles, ParticleValues]:
         """The elements (N, 6) at `end`, and the log of the factor on Cartesian volumes."""
         nominal_orbit = self.chart.nominal_orbit
         share = abs(end - start) / (nominal_orbit.length * self.pieces_per_step)
@@ -59,7 +59,7 @@ class ElementFlow:
             log_growth += length * weights @ rates
         return walker.x, log_growth
 
-    def _guess(self, x: Tensor, elapsed: Tensor) -> Tensor:
+    def _guess(self, x: Particles, elapsed: Vector) -> Matrices:
         """The nominal orbit's moves (6, nodes, N) from the paths' middle, at their own pace."""
         nominal_orbit = self.chart.nominal_orbit
         passing = nominal_orbit.passing(x[:, 5].nanmedian()[None])[0] + pad(elapsed, (1, 0))

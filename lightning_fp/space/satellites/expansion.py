@@ -17,6 +17,16 @@ from lightning_fp.numerics.polynomial_flow import Monomials, PolynomialFlow, mon
 from lightning_fp.numerics.randomness import normal
 from lightning_fp.problems.densities import Density, Gaussian, GaussianMixture
 from lightning_fp.problems.outputs import LinearChart
+from lightning_fp.tensors import (
+    Matrices,
+    Matrix,
+    Particles,
+    ParticleValues,
+    States,
+    Values,
+    Vector,
+    Vectors,
+)
 
 # For each degree past the second, how many of the leading directions of w have terms in it.
 _LEADING = 3, 2, 2, 1, 1
@@ -39,7 +49,9 @@ class Expansion:
         self.basis = expansion_basis(self.dimension)
 
     @classmethod
-    def fitted(cls, edges: Tensor, offsets: Tensor, w: Tensor, parameters: Tensor) -> "Expansion":
+    def fitted(
+        cls, edges: Vector, offsets: Matrices, w: Particles, parameters: Matrix
+    ) -> "Expansion":
         """To the paths' offsets (pieces, shares, N, 6), of which the first is the nominal one.
 
         They start from w (N, n), and have θ = `parameters` · w.
@@ -55,18 +67,18 @@ class Expansion:
         output_chart = LinearChart(edges, torch.cat(linear), 6)
         return cls(output_chart, PiecewisePolynomial(edges, torch.cat(bends)))
 
-    def higher_terms(self, w: Tensor) -> Tensor:
+    def higher_terms(self, w: Particles) -> Matrix:
         """φ(w): the monomials past the first degree."""
         return self.basis(w)[..., 1 + self.dimension :]
 
-    def _flow(self, bends: Tensor, slope: float = 1.0) -> PolynomialFlow:
+    def _flow(self, bends: Vectors, slope: float = 1.0) -> PolynomialFlow:
         """w ↦ slope · w + N φ(w). With N's rates and the slope 0, it is the rate of u."""
         coefficients = pad(bends, (0, 0, 1 + self.dimension, 0))
         coefficients[..., 1 : 1 + self.dimension, :] = slope * torch.eye(self.dimension)
         return PolynomialFlow(self.basis, coefficients)
 
     @torch.no_grad()
-    def start_of(self, u: Tensor, time: float) -> tuple[Tensor, Tensor]:
+    def start_of(self, u: Particles, time: float) -> tuple[Particles, ParticleValues]:
         """w (N, n) for the states u, and log det ∂u/∂w."""
         flow = self._flow(self.bends(u.new_tensor([time]))[0])
         parts = (flow.inverse(part, _SETTLED) for part in u.split(_POINTS_AT_ONCE))
@@ -76,7 +88,7 @@ class Expansion:
         return torch.cat(starts), torch.cat(volumes)
 
     @torch.no_grad()
-    def state_of(self, w: Tensor, time: float) -> tuple[Tensor, Tensor]:
+    def state_of(self, w: Particles, time: float) -> tuple[Particles, ParticleValues]:
         """u (N, n), and log det ∂u/∂w."""
         flow = self._flow(self.bends(w.new_tensor([time]))[0])
         features = map(self.basis, w.split(_POINTS_AT_ONCE))
@@ -84,7 +96,7 @@ class Expansion:
         return torch.cat([u for u, _ in parts]), torch.cat([volume for _, volume in parts])
 
     @torch.no_grad()
-    def carried(self, u: Tensor, start: float, end: float) -> Tensor:
+    def carried(self, u: Particles, start: float, end: float) -> Particles:
         (before, after), moved = self.bends(u.new_tensor([start, end])), []
         for part in u.split(_POINTS_AT_ONCE):
             if not ((bent := self.higher_terms(part)) @ before).abs().max() < _SLIGHT:
@@ -93,14 +105,14 @@ class Expansion:
         return torch.cat(moved)
 
     @torch.no_grad()
-    def states_of(self, w: Tensor, t: Tensor) -> Tensor:
+    def states_of(self, w: Particles, t: ParticleValues) -> Particles:
         """u (N, n), each at its own time."""
         return w + (self.higher_terms(w)[:, None] @ self.bends(t))[:, 0]
 
     @torch.no_grad()
     def drift_and_divergence(
-        self, x: Tensor, t: Tensor, rates_at: Callable[[Tensor], Tensor]
-    ) -> tuple[Tensor, Tensor]:
+        self, x: States, t: Values, rates_at: Callable[[Tensor], Tensor]
+    ) -> tuple[States, Values]:
         """`rates_at` gives the rates of `bends`."""
         times, points = in_slices(x, t)
         rows, parts = min(max(_POINTS_AT_ONCE // points.shape[1], 1), 256), []
@@ -122,15 +134,15 @@ class ExpandedStart(Density):
     def dimension(self) -> int:
         return self.expansion.dimension
 
-    def log_prob(self, x: Tensor) -> Tensor:
+    def log_prob(self, x: States) -> Values:
         w, volume = self.expansion.start_of(x.reshape(-1, self.dimension).double(), 0.0)
         logs = (self._normal.log_prob(w) - volume).reshape(x.shape[:-1])
         return logs.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
-    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
         return self.from_normals(normal((size, self.dimension), generator), generator)
 
-    def from_normals(self, z: Tensor, generator: torch.Generator) -> Tensor:
+    def from_normals(self, z: Particles, generator: torch.Generator) -> Particles:
         return self.expansion.state_of(z, 0.0)[0]
 
     def as_mixture(self) -> GaussianMixture:

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray
 from lightning_fp.numerics.randomness import normal
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.coefficients import at
@@ -15,6 +14,7 @@ from lightning_fp.problems.sde import Gap, OwnPaths
 from lightning_fp.space.satellites.expansion import Expansion
 from lightning_fp.space.satellites.expansion_fit import Design
 from lightning_fp.space.satellites.force_model import in_inertial_axes
+from lightning_fp.tensors import Matrix
 
 REAL_PATHS = 30  # A budget: each is a flight under all the forces.
 # For every three of those, one more goes this many times as far out, for rare events.
@@ -27,12 +27,12 @@ _NOISY_SHARE, _NOISY_NODES = 0.5, 7
 _MODEL_PATHS, _NOISY_MODEL_PATHS, _MOST_COMPARISONS = 8192, 512, 160
 
 
-def _kicked(x: Array, kicks: Array) -> Array:
+def _kicked(x: MatrixArray, kicks: MatrixArray) -> MatrixArray:
     change = in_inertial_axes("RTN", kicks, x[:, :3], x[:, 3:6])
     return x + np.pad(change, ((0, 0), (3, x.shape[1] - 6)))
 
 
-def _size(gaps: Tensor) -> float:
+def _size(gaps: Matrix) -> float:
     """Their root mean square at the worst time, with two standard errors."""
     squares = gaps.square().nan_to_num(math.inf, math.inf)
     worst = (squares.mean(1) + 2 * squares.std(1) / squares.shape[1] ** 0.5).max().sqrt()

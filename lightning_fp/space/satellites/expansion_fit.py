@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, StackedArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.piecewise import SHARES, interpolating, lobatto
 from lightning_fp.numerics.randomness import normal, stream
@@ -19,6 +18,7 @@ from lightning_fp.space.satellites.expansion import Expansion, expansion_basis
 from lightning_fp.space.satellites.force_model import ForceModel, Reentry, Track
 from lightning_fp.space.satellites.nominal_integration import nominal_orbit_of
 from lightning_fp.space.satellites.nominal_orbit import NominalOffsets, NominalOrbit
+from lightning_fp.tensors import Matrices, Matrix, Particles, Scalar, Values
 
 # Pairs of paths for each term that they must settle, and how much wider than the density they are.
 _OVERSAMPLING, _WIDENING = 1.25, 1.6
@@ -37,7 +37,7 @@ _DEVIATIONS, _PIECES_AT_ONCE = 8, 8
 _ESCAPE = "the object escapes from the Earth: shorten the duration or the burn"
 
 
-def piece_length(model: ForceModel, state: Array) -> float:
+def piece_length(model: ForceModel, state: VectorArray) -> float:
     position, velocity = state[:3], state[3:]
     momentum = float(np.linalg.norm(np.cross(position, velocity)))
     energy = velocity @ velocity / 2 - model.mu / np.linalg.norm(position)
@@ -49,7 +49,7 @@ def piece_length(model: ForceModel, state: Array) -> float:
     return min(_LONGEST_PIECE, _HARMONIC_ANGLE / felt) * math.sqrt(perigee**3 / model.mu / (1 + e))
 
 
-def nominal_track(model: ForceModel, state: Array, start: float, end: float) -> Track:
+def nominal_track(model: ForceModel, state: VectorArray, start: float, end: float) -> Track:
     """A burn can lower the perigee, and then the pieces are shortened."""
     track = model.fly(state[None], model.edges(start, end, length := piece_length(model, state)))
     after = track.states[np.isin(track.edges, [burn.span[1] for burn in model.burns]), 0]
@@ -58,14 +58,16 @@ def nominal_track(model: ForceModel, state: Array, start: float, end: float) -> 
     return track
 
 
-def _as_far_as_it_goes(model: ForceModel, state: Array, end: float) -> Track:
+def _as_far_as_it_goes(model: ForceModel, state: VectorArray, end: float) -> Track:
     try:
         return nominal_track(model, state, 0.0, end)
     except Reentry as error:
         return error.track
 
 
-def _elements_along(elements: GeneralisedEquinoctial, states: Array, first: Tensor) -> Tensor:
+def _elements_along(
+    elements: GeneralisedEquinoctial, states: StackedArray, first: Values
+) -> Matrices:
     """(M, N, 6) in the order of time, with longitudes that go on from those near `first`."""
     x = elements.forward(cartesian := torch.from_numpy(states), at(cartesian, 0.0))
     steps = x[..., 5].diff(dim=0, prepend=first.expand(1, x.shape[1]))
@@ -79,23 +81,23 @@ class Design:
 
     model: ForceModel
     gaussian: GaussianMixture
-    root: Tensor
+    root: Matrix
     offsets: NominalOffsets
     guide: Track
     tolerance: float
     # Steps of this length resolve the oscillations of noise.
     longest_step: float
 
-    def starts(self, w: Tensor) -> tuple[Array, Array]:
+    def starts(self, w: Particles) -> tuple[MatrixArray, MatrixArray]:
         """Position and velocity, and θ."""
         x = torch.tensor(self.gaussian.mean) + w @ self.root.T
         return self.offsets.elements.inverse(x[:, :6], at(x, 0.0)).numpy(), x[:, 6:].numpy()
 
-    def edges(self, end: float, share: float = 1.0, more: tuple[float, ...] = ()) -> Array:
+    def edges(self, end: float, share: float = 1.0, more: tuple[float, ...] = ()) -> VectorArray:
         length = share * np.diff(self.guide.edges).max() * (1 + 1e-9)
         return self.model.edges(0.0, end, length, [*more, *self.model.shadow_edges(self.guide)])
 
-    def offsets_along(self, track: Track) -> Tensor:
+    def offsets_along(self, track: Track) -> Matrices:
         """(pieces, shares, N, 6)."""
         shares, edges = SHARES.numpy()[:-1], torch.from_numpy(track.edges)
         longitude = torch.tensor(self.gaussian.mean[5])
@@ -114,7 +116,7 @@ class Design:
 
 
 def _real_nominal(
-    plain: NominalOrbit, elements: GeneralisedEquinoctial, tracks: list[Track], first: Tensor
+    plain: NominalOrbit, elements: GeneralisedEquinoctial, tracks: list[Track], first: Scalar
 ) -> NominalOrbit:
     """With the real orbit, flown backward and forward, in place of the one under J2.
 
@@ -147,8 +149,8 @@ def _largest_lead(
 
 
 def _spread_by_noise(
-    elements: GeneralisedEquinoctial, root: Tensor, guide: Track, noise: list[float]
-) -> Tensor:
+    elements: GeneralisedEquinoctial, root: Matrix, guide: Track, noise: list[float]
+) -> Matrix:
     """A root of the covariance of w, with all the noise carried back along a Kepler orbit."""
     t, x = torch.from_numpy(guide.edges[1:]), torch.from_numpy(guide.states[1:, 0])
     kicks = elements.response(elements.forward(x, t)) * x.new_tensor(noise)
@@ -208,7 +210,7 @@ def expand(
     return design, Expansion.fitted(edges, y, w @ axes, design.root[6:])
 
 
-def _steadied(axes: Tensor) -> Tensor:
+def _steadied(axes: Matrix) -> Matrix:
     """The first three, and a choice of signs and of the others that rounding cannot change."""
     fixed = normal((len(axes), len(axes)), stream(0, "axes"))
     leading = axes[:, :3] * (axes[:, :3].T @ fixed[:, 0]).sign()

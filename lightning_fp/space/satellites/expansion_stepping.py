@@ -21,6 +21,7 @@ from lightning_fp.simulation.exact_stepping import BoundedStepping, ExactSteppin
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.stepping import Along, subdivided
 from lightning_fp.space.satellites.expansion import ExpandedStart, Expansion
+from lightning_fp.tensors import Matrices, Particles, Scalar, States, Times, Values, Vector
 
 # In τ: half the distance between two times of a batch of the error.
 _SMOOTHING = 1 / 32
@@ -30,7 +31,7 @@ _FAINT = 1e-5
 _LOOKS_PER_PIECE, _PATHS, _PEAKS = 8, 2048, 3
 
 
-def _windows(clock: Clock, t: Tensor) -> tuple[Tensor, Tensor]:
+def _windows(clock: Clock, t: Times) -> tuple[Vector, Vector]:
     """Times before and after each, on the same side of any burn's start or end."""
     tau, marks = clock.tau(t), t.new_tensor([0.0, *clock.marks, 1.0])
     span = torch.bucketize(tau, marks[1:-1], right=True)
@@ -41,7 +42,7 @@ def _windows(clock: Clock, t: Tensor) -> tuple[Tensor, Tensor]:
     return clock.time(early), clock.time(late)
 
 
-def _oscillations(expansion: Expansion, clock: Clock) -> tuple[Tensor, Tensor]:
+def _oscillations(expansion: Expansion, clock: Clock) -> tuple[Vector, Vector]:
     """Many times, and how far paths then are from the chord across its window, in σ."""
     n, times = expansion.dimension, subdivided(expansion.bends.edges, _LOOKS_PER_PIECE)
     terms = expansion.higher_terms(normal((_PATHS, n), stream(0, "ripples")))
@@ -61,14 +62,14 @@ class _Smoothed(SDE):
     expansion: Expansion
     clock: Clock
 
-    def _bending(self, t: Tensor) -> Tensor:
+    def _bending(self, t: Times) -> Matrices:
         (early, late), bends = _windows(self.clock, t), self.expansion.bends
         return (bends(late) - bends(early)) / (late - early)[:, None, None]
 
-    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+    def drift(self, x: States, t: Values) -> States:
         return self.drift_and_divergence(x, t)[0]
 
-    def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    def drift_and_divergence(self, x: States, t: Values) -> tuple[States, Values]:
         return self.expansion.drift_and_divergence(x, t, self._bending)
 
 
@@ -90,7 +91,7 @@ class ExpandedStepping(ExactStepping):
     """Without noise."""
 
     @cached_property
-    def _oscillations(self) -> tuple[Tensor, Tensor]:
+    def _oscillations(self) -> tuple[Vector, Vector]:
         return _oscillations(_expansion_of(self.problem), self.clock)
 
     @property
@@ -101,7 +102,7 @@ class ExpandedStepping(ExactStepping):
     def training_sde(self) -> SDE:
         return _Smoothed(_expansion_of(self.problem), self.clock)
 
-    def flown(self, frame: Frame, x: Tensor, times: Tensor) -> Tensor:
+    def flown(self, frame: Frame, x: Particles, times: Vector) -> Matrices:
         expansion = _expansion_of(self.problem)
         w = expansion.start_of(x, float(times[0]))[0]
         bent = expansion.higher_terms(w).contiguous()
@@ -115,14 +116,14 @@ class ExpandedStepping(ExactStepping):
         clock: Clock,
         size: int,
         generator: torch.Generator,
-    ) -> Iterator[Tensor]:
+    ) -> Iterator[Vector]:
         """At both ends of each interval, and where the oscillations peak in it."""
         expansion, (looks, sizes) = _expansion_of(self.problem), self._oscillations
         w = normal((size, expansion.dimension), generator)
         log_start = self.problem.initial.as_mixture().log_prob(w)
         peaks = sizes * (sizes >= sizes.roll(1).maximum(sizes.roll(-1)))
 
-        def weights(time: Tensor) -> Tensor:
+        def weights(time: Scalar) -> Vector:
             u, volume = expansion.state_of(w, float(time))
             return log_density(time, u) + volume - log_start
 

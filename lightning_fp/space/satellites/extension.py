@@ -19,6 +19,7 @@ from lightning_fp.space.satellites.first_order import SatelliteProblem, linear_r
 from lightning_fp.space.satellites.linearised_orbit import linearised_orbit
 from lightning_fp.space.satellites.oem_output import OEM_FILE, oem_text
 from lightning_fp.space.satellites.real_satellite import RealSatellite
+from lightning_fp.tensors import Times
 
 # Of the offsets from the nominal orbit.
 NAMES, UNITS = ["δν", "δp1", "δp2", "δq1", "δq2", "lead"], ["rad/s", "", "", "", "", "s"]
@@ -46,7 +47,7 @@ class SatelliteExtension(Extension):
             for root in linear_roots(self.problem, times.numpy())
         ]
 
-    def baselines(self, times: Tensor) -> dict[str, Callable[[], LogDensity]]:
+    def baselines(self, times: Times) -> dict[str, Callable[[], LogDensity]]:
         orbit = cache(lambda: linearised_orbit(self.problem, times))
         return {"GA": lambda: orbit().in_elements, "Cartesian GA": lambda: orbit().in_cartesian}
 

@@ -10,7 +10,7 @@ import torch
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, StackedArray, VectorArray
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.chart import jacobian
 from lightning_fp.problems.densities import Density, GaussianMixture
@@ -38,7 +38,7 @@ class SatelliteProblem(Protocol):
     def __hash__(self) -> int: ...
 
 
-def nominal_states(problem: SatelliteProblem, times: Array) -> Array:
+def nominal_states(problem: SatelliteProblem, times: VectorArray) -> MatrixArray:
     """Position and velocity (M, 6) on the orbit through the initial state."""
     t = torch.from_numpy(times)
     return problem.sde.cartesian(t.new_zeros(len(t), problem.dimension), t).numpy()
@@ -62,7 +62,7 @@ def transitions(problem: SatelliteProblem) -> CubicSpline:
     return CubicSpline(times, ((ahead - behind) / (2 * sizes)).numpy())
 
 
-def linear_roots(problem: SatelliteProblem, times: Array) -> Array:
+def linear_roots(problem: SatelliteProblem, times: VectorArray) -> StackedArray:
     """Roots (M, n, n) of the state's covariance, noise included, by the transition matrix."""
     sde, transition, n = problem.sde, transitions(problem), problem.dimension
     root = problem.initial.as_mixture().factors[0]
@@ -78,7 +78,7 @@ def linear_roots(problem: SatelliteProblem, times: Array) -> Array:
     return transition(times) @ root @ np.linalg.cholesky(spread)
 
 
-def linear_covariances(problem: SatelliteProblem, times: Array) -> Array:
+def linear_covariances(problem: SatelliteProblem, times: VectorArray) -> StackedArray:
     """(M, 6, 6) in m and m/s."""
     t = torch.from_numpy(times)
     to_cartesian = jacobian(

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from numpy.polynomial import legendre
 
-from lightning_fp.arrays import Array, Indices
+from lightning_fp.arrays import Array, IndexArray, MatrixArray, StackedArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.integrators import collocation_weights, gauss_nodes
 from lightning_fp.space.forces.atmosphere import AtmosphericDrag
@@ -43,7 +43,7 @@ class Reentry(InputError):
 
 
 @cache
-def _shadow_rule(size: int) -> tuple[Array, Array, Array]:
+def _shadow_rule(size: int) -> tuple[VectorArray, MatrixArray, MatrixArray]:
     """Fine shares, their position weights, and the projection from them onto the nodes."""
     fine, weights = legendre.leggauss(_SHADOW_NODES)
     at_nodes = legendre.legvander(2 * gauss_nodes(size) - 1, size - 1) * (np.arange(size) + 0.5)
@@ -51,7 +51,7 @@ def _shadow_rule(size: int) -> tuple[Array, Array, Array]:
     return (fine + 1) / 2, collocation_weights(size, (fine + 1) / 2)[1], projection
 
 
-def _applied(weights: Array, values: Array) -> Array:
+def _applied(weights: MatrixArray, values: StackedArray) -> StackedArray:
     """(M, nodes) by (nodes, N, k)."""
     return (weights @ values.reshape(len(values), -1)).reshape(len(weights), *values.shape[1:])
 
@@ -75,11 +75,11 @@ def in_inertial_axes(frame: str, parts: Array, position: Array, velocity: Array)
 class Track:
     """N paths: their states at the rising or falling `edges`, and accelerations at the nodes."""
 
-    edges: Array
-    states: Array  # (edges, N, 6)
+    edges: VectorArray
+    states: StackedArray  # (edges, N, 6)
     accelerations: Array  # (edges − 1, nodes, N, 3)
 
-    def within(self, pieces: Indices, shares: Array) -> Array:
+    def within(self, pieces: IndexArray, shares: Array) -> Array:
         """The states (P, M, N, 6) at the shares (M,) or (P, M) of the pieces (P,)."""
         lengths = np.diff(self.edges)[pieces, None, None, None]
         accelerations, start = self.accelerations[pieces], self.states[pieces, None]
@@ -92,7 +92,7 @@ class Track:
         moves = lengths * (shares[..., None, None] * start[..., 3:] + lengths * twice)
         return start + np.concatenate([moves, lengths * once], -1)
 
-    def at(self, t: Array) -> Array:
+    def at(self, t: VectorArray) -> StackedArray:
         """(M, N, 6)."""
         sign = np.sign(self.edges[-1] - self.edges[0])
         pieces = np.searchsorted(sign * self.edges[1:-1], sign * t, "right")
@@ -130,21 +130,26 @@ class ForceModel:
         self._columns = np.cumsum([len(uncertain), *(burn.unknowns for burn in burns)])
         self.parameters = int(self._columns[-1])
 
-    def _oblateness(self, position: Array, squared: Array) -> Array:
+    def _oblateness(self, position: StackedArray, squared: StackedArray) -> StackedArray:
         scale = -3 * self._strength / (squared * squared * np.sqrt(squared))
         push = position * (scale * (1 - 5 * position[..., 2:] ** 2 / squared))
         push[..., 2:] += 2 * scale * position[..., 2:]
         return push
 
-    def _gravity(self, position: Array) -> Array:
+    def _gravity(self, position: StackedArray) -> StackedArray:
         squared = inner(position, position)
         return self._oblateness(position, squared) - position * (
             self.mu / (squared * np.sqrt(squared))
         )
 
     def others(
-        self, position: Array, velocity: Array, t: Array, theta: Array, lit: Callable | None = None
-    ) -> Array:
+        self,
+        position: StackedArray,
+        velocity: StackedArray,
+        t: VectorArray,
+        theta: MatrixArray,
+        lit: Callable | None = None,
+    ) -> StackedArray:
         """All but the shape and the burns, (M, N, 3). `lit` gives a force's share of sunlight."""
         total = np.zeros_like(position)
         if self._has_field:
@@ -168,7 +173,9 @@ class ForceModel:
             total += push
         return total
 
-    def edges(self, start: float, end: float, length: float, more: Sequence[float] = ()) -> Array:
+    def edges(
+        self, start: float, end: float, length: float, more: Sequence[float] = ()
+    ) -> VectorArray:
         """From `start` to `end`, at most `length` apart, and wherever a force may jump."""
         low, high = sorted((start, end))
         burning = [time for burn in self.burns for time in burn.span]
@@ -197,9 +204,9 @@ class ForceModel:
 
     def fly(
         self,
-        x: Array,
-        edges: Array,
-        theta: Array | None = None,
+        x: MatrixArray,
+        edges: VectorArray,
+        theta: MatrixArray | None = None,
         guide: Track | None = None,
         tolerance: float = 0.01,
         nodes: int = 14,
@@ -243,7 +250,7 @@ class ForceModel:
 
 
 @cache
-def _weights(size: int) -> tuple[Array, Array, Array]:
+def _weights(size: int) -> tuple[VectorArray, MatrixArray, MatrixArray]:
     """The nodes and then the end, with their `collocation_weights`."""
     shares = np.append(gauss_nodes(size), 1.0)
     return shares, *collocation_weights(size, shares)
@@ -255,11 +262,11 @@ class _Piece:
     def __init__(
         self,
         model: ForceModel,
-        x: Array,
+        x: MatrixArray,
         start: float,
         end: float,
         nodes: int,
-        changes: list[Array],
+        changes: list[MatrixArray],
     ) -> None:
         self.model, self.x, self.start, self.length = model, x, start, end - start
         shares, once, twice = _weights(nodes)
@@ -279,10 +286,10 @@ class _Piece:
         )
 
     @property
-    def velocity(self) -> Array:
+    def velocity(self) -> StackedArray:
         return self.x[:, 3:] + _applied(self.once, self.accelerations)
 
-    def _settle(self, others: Array, within: float) -> None:
+    def _settle(self, others: StackedArray, within: float) -> None:
         for done in range(_MOST_ITERATIONS):
             accelerations, before = self.model._gravity(self.position[:-1]) + others, self.position
             for frame, thrust in self.thrusts:
@@ -295,7 +302,7 @@ class _Piece:
             if np.abs(self.position - before).max() < within and done >= 6 * bool(self.thrusts):
                 return
 
-    def _lit(self, force: RadiationPressure) -> Array:
+    def _lit(self, force: RadiationPressure) -> StackedArray:
         """The shadow's edge is too sharp for the nodes, so it is projected onto them."""
         lit = force.lit(self.position[:-1], self.t)
         if not np.ptp(lit) and np.abs(force.margins(self.position[:-1], self.t)).min() > 0.02:
@@ -307,7 +314,9 @@ class _Piece:
         )
         return _applied(projection, force.lit(position, self.start + self.length * shares))
 
-    def solved(self, others: Array, theta: Array, tolerance: float) -> tuple[Array, Array]:
+    def solved(
+        self, others: StackedArray, theta: MatrixArray, tolerance: float
+    ) -> tuple[MatrixArray, StackedArray]:
         """The states at its end, and the accelerations at its nodes."""
         self._settle(others, min(tolerance, 1e-3) / 10)
         for _ in range(_MOST_EVALUATIONS):

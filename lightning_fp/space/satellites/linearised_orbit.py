@@ -4,7 +4,6 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from lightning_fp.problems.chart import linearised
 from lightning_fp.problems.coefficients import at, noise_matrix
@@ -15,6 +14,7 @@ from lightning_fp.space.satellites.first_order import SatelliteProblem, linear_r
 from lightning_fp.space.satellites.nominal_integration import DIFFERENCE_STEP, units_of
 from lightning_fp.space.satellites.real_satellite import RealSatellite
 from lightning_fp.space.satellites.satellite import Satellite
+from lightning_fp.tensors import Matrix, SliceStates, SliceValues, Times
 
 
 class LinearisedOrbit:
@@ -23,7 +23,7 @@ class LinearisedOrbit:
     Mapped linearly to position and velocity, it is the Gaussian that the same method gives there.
     """
 
-    def __init__(self, problem: SatelliteProblem, sde: Satellite, times: Tensor) -> None:
+    def __init__(self, problem: SatelliteProblem, sde: Satellite, times: Times) -> None:
         self.chart = sde.chart
         mean, root = (
             torch.from_numpy(part[0]) for part in (problem.gaussian.means, problem.gaussian.factors)
@@ -35,7 +35,7 @@ class LinearisedOrbit:
                 [times, torch.arange(0, problem.horizon, sde.longest_step / 2).double()]
             ).unique()
 
-        def with_noise(root: Tensor, time: float, duration: float) -> Tensor:
+        def with_noise(root: Matrix, time: float, duration: float) -> Matrix:
             z = self.chart.nominal_orbit.forward(mean, now := at(mean, time))
             added = self.chart.nominal_orbit.linearised(z, now)[1] @ noise_matrix(sde, z, now)
             return torch.linalg.qr(torch.cat([root, added * duration**0.5], 1).T, mode="r").R.T
@@ -51,7 +51,7 @@ class LinearisedOrbit:
                 np.ones(1), mean[None].numpy(), root[None].numpy()
             )
 
-    def in_elements(self, time: Tensor, z: Tensor) -> Tensor:
+    def in_elements(self, time: Times, z: SliceStates) -> SliceValues:
         """The log density (M, P) of the states z (M, P, 6)."""
         nominal_orbit, now = self.chart.nominal_orbit, time[:, None].expand(z.shape[:-1])
         pairs = zip(time.tolist(), nominal_orbit.inverse(z, now), strict=True)
@@ -59,7 +59,7 @@ class LinearisedOrbit:
             [self.gaussians[t].log_prob(x) for t, x in pairs]
         ) + nominal_orbit.log_jacobian(z, now)
 
-    def in_cartesian(self, time: Tensor, z: Tensor) -> Tensor:
+    def in_cartesian(self, time: Times, z: SliceStates) -> SliceValues:
         now, elements = time[:, None].expand(z.shape[:-1]), self.chart.elements
         logs = [
             linearised(self.gaussians[t], lambda x: elements.inverse(x, at(x, 0.0))).log_prob(x)
@@ -71,14 +71,14 @@ class LinearisedOrbit:
 class LinearisedExpansion:
     """The same for a `RealOrbitProblem`, jointly with its parameters."""
 
-    def __init__(self, problem: SatelliteProblem, sde: RealSatellite, times: Tensor) -> None:
+    def __init__(self, problem: SatelliteProblem, sde: RealSatellite, times: Times) -> None:
         self.sde, mean = sde, np.zeros((1, problem.dimension))
         self.gaussians = {
             time: GaussianMixture.from_roots(np.ones(1), mean, root[None])
             for time, root in zip(times.tolist(), linear_roots(problem, times.numpy()), strict=True)
         }
 
-    def _in(self, chart: JointChart, time: Tensor, z: Tensor) -> Tensor:
+    def _in(self, chart: JointChart, time: Times, z: SliceStates) -> SliceValues:
         now = time[:, None].expand(z.shape[:-1])
         logs = [
             linearised(self.gaussians[t], lambda u, t=t: chart.inverse(u, at(u, t))).log_prob(x)  # type: ignore[misc]
@@ -86,15 +86,15 @@ class LinearisedExpansion:
         ]
         return torch.stack(logs) + chart.log_jacobian(z, now)
 
-    def in_elements(self, time: Tensor, z: Tensor) -> Tensor:
+    def in_elements(self, time: Times, z: SliceStates) -> SliceValues:
         return self._in(JointChart(self.sde.offsets.nominal_orbit, self.sde.output_chart), time, z)
 
-    def in_cartesian(self, time: Tensor, z: Tensor) -> Tensor:
+    def in_cartesian(self, time: Times, z: SliceStates) -> SliceValues:
         return self._in(self.sde.joint, time, z)
 
 
 def linearised_orbit(
-    problem: SatelliteProblem, times: Tensor
+    problem: SatelliteProblem, times: Times
 ) -> LinearisedOrbit | LinearisedExpansion:
     if isinstance(problem.sde, RealSatellite):
         return LinearisedExpansion(problem, problem.sde, times)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import partial
 
 import torch
-from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_fp.errors import InputError
@@ -15,6 +14,7 @@ from lightning_fp.space.forces.basic import Force
 from lightning_fp.space.forces.drag import LOWEST_ALTITUDE, altitude
 from lightning_fp.space.mechanics.generalised import GeneralisedEquinoctial
 from lightning_fp.space.satellites.nominal_orbit import NominalOrbit
+from lightning_fp.tensors import Matrices, Matrix, Particles, Vector
 
 _NODES = 10  # Gauss collocation of order 20.
 # The angle that a piece spans at perigee, in rad, and the finer ones that may be tried.
@@ -27,7 +27,7 @@ DIFFERENCE_STEP, _SETTLED = 1e-7, 1e-10
 _SECULAR_DEGREE = 3
 
 
-def units_of(x: Tensor) -> Tensor:
+def units_of(x: Vector) -> Vector:
     """The size of each element that matters as much as one radian."""
     return pad(x[:1], (0, 5), value=1.0)
 
@@ -35,10 +35,10 @@ def units_of(x: Tensor) -> Tensor:
 def stepper(
     chart: GeneralisedEquinoctial,
     forces: Sequence[Force],
-    x: Tensor,
+    x: Particles,
     time: float,
     nodes: int,
-    tolerances: Tensor,
+    tolerances: Vector,
 ) -> Collocation:
     return Collocation(partial(chart.drift, forces=forces), x, time, nodes, tolerances)
 
@@ -46,11 +46,11 @@ def stepper(
 def _walk(
     chart: GeneralisedEquinoctial,
     forces: Sequence[Force],
-    x: Tensor,
+    x: Vector,
     length: float,
     needed: float,
     wanted: float,
-) -> Tensor:
+) -> Matrices:
     """The rates of (∂x/∂y, x) at each piece's nodes, (pieces, nodes, 6, 6). It may walk backward.
 
     It fails if the orbit ends within `needed` seconds, and otherwise stops there or at `wanted`.
@@ -75,7 +75,7 @@ def _walk(
     return torch.stack(pieces) if pieces else x.new_zeros(0, _NODES, 6, 6)
 
 
-def _ending(last: Tensor, first: Tensor, heights: Tensor, time: float) -> InputError:
+def _ending(last: Vector, first: Vector, heights: Vector, time: float) -> InputError:
     when = f"about {time / 3600:.3g} h after the epoch"
     if (heights < LOWEST_ALTITUDE).any() or last[0] >= first[0]:
         return InputError(
@@ -85,7 +85,7 @@ def _ending(last: Tensor, first: Tensor, heights: Tensor, time: float) -> InputE
     return InputError(f"the object escapes from the Earth {when}: shorten the duration")
 
 
-def _fitted(rates: Tensor) -> Tensor:
+def _fitted(rates: Matrices) -> Matrices:
     """The polynomials (pieces, powers, ...) on [−1, 1] through values at the nodes."""
     powers = torch.linalg.vander(2 * gauss_rule(_NODES)[0] - 1)
     return torch.linalg.solve(powers, (rates - rates[:, :1]).flatten(2)).view_as(rates) + pad(
@@ -93,12 +93,12 @@ def _fitted(rates: Tensor) -> Tensor:
     )
 
 
-def _at_nodes(polynomials: Tensor) -> Tensor:
+def _at_nodes(polynomials: Matrices) -> Matrices:
     powers = torch.linalg.vander(2 * gauss_rule(_NODES)[0] - 1, N=polynomials.shape[1])
     return torch.einsum("mk,pk...->pm...", powers, polynomials)
 
 
-def _integrated(rates: Tensor, length: float, origin: int, value: Tensor) -> Tensor:
+def _integrated(rates: Matrices, length: float, origin: int, value: Matrix) -> Matrices:
     """Continuous polynomials that have `value` where the piece `origin` starts.
 
     Rates are fitted, and not values, since differentiating would magnify the values' rounding.
@@ -110,7 +110,7 @@ def _integrated(rates: Tensor, length: float, origin: int, value: Tensor) -> Ten
     return torch.cat([(value + (starts - starts[origin]) - left)[:, None], higher], 1)
 
 
-def _table(rates: Tensor, length: float, origin: int, x: Tensor) -> Tensor:
+def _table(rates: Matrices, length: float, origin: int, x: Vector) -> Matrices:
     """Takes the steady drift along the orbit out of ∂x/∂y, which leaves Ψ: the lead carries it."""
     first = torch.cat([torch.eye(6, 5).to(x), x[:, None]], 1)
     velocity = rates[..., 5:]
@@ -134,7 +134,7 @@ def _table(rates: Tensor, length: float, origin: int, x: Tensor) -> Tensor:
 def nominal_orbit_of(
     chart: GeneralisedEquinoctial,
     forces: Sequence[Force],
-    x: Tensor,
+    x: Vector,
     needed: float,
     lead: float,
     horizon: float,

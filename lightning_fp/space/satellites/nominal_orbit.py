@@ -23,13 +23,22 @@ from lightning_fp.problems.chart import Chart
 from lightning_fp.space.forces.basic import Force
 from lightning_fp.space.mechanics.coordinates import OrbitChart
 from lightning_fp.space.mechanics.generalised import GeneralisedEquinoctial
+from lightning_fp.tensors import (
+    Matrices,
+    Particles,
+    ParticleValues,
+    States,
+    Values,
+    Vector,
+    Vectors,
+)
 
 _NEWTON_STEPS = 12  # A limit on Newton's method, which stops once it has settled.
 # In rad. The error that is left after such a step is its square times J2.
 _SETTLED = 1e-6
 
 
-def _solve(matrix: Tensor, columns: Tensor) -> Tensor:
+def _solve(matrix: Matrices, columns: Vectors) -> Vectors:
     return torch.linalg.solve_ex(matrix, columns).result
 
 
@@ -59,7 +68,7 @@ class NominalOrbit(Chart):
         self._longitudes, self._pace = self.table[:, 0, 5, 5].contiguous(), orders[1][:, 0, 5, 5]
 
     @classmethod
-    def extended(cls, start: float, length: float, table: Tensor, pace: float) -> "NominalOrbit":
+    def extended(cls, start: float, length: float, table: Matrices, pace: float) -> "NominalOrbit":
         """With a piece at either end in which only the longitude moves, at that pace."""
         ends = table.new_zeros(2, *table.shape[1:])
         signs = (-1) ** torch.arange(table.shape[1])[:, None, None]
@@ -68,7 +77,7 @@ class NominalOrbit(Chart):
         ends[:, 0, 5, 5] += ends[:, 1, 5, 5] * table.new_tensor([-1, 1])
         return cls(start - length, length, torch.cat([ends[:1], table, ends[1:]]))
 
-    def columns(self, s: Tensor, orders: int) -> tuple[Tensor, ...]:
+    def columns(self, s: Values, orders: int) -> tuple[Matrices, ...]:
         """(Ψ, m) at s and its first derivatives, each (..., 6, 6)."""
         place = ((s - self.start) / self.length).reshape(-1)
         piece = place.detach().nan_to_num().clamp(0, len(self.table) - 1).long()
@@ -77,32 +86,34 @@ class NominalOrbit(Chart):
         return values.view(*s.shape, orders, 6, 6).unbind(-3)
 
     @staticmethod
-    def _applied(columns: Tensor, z: Tensor) -> Tensor:
+    def _applied(columns: Matrices, z: States) -> States:
         return (columns * pad(z[..., None, :5], (0, 1), value=1.0)) @ z.new_ones(6)
 
-    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+    def inverse(self, z: States, t: Values) -> States:
         return self._applied(self.columns(t + z[..., 5], 1)[0], z)
 
-    def _linearised(self, z: Tensor, columns: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    def _linearised(
+        self, z: States, columns: Matrices, slopes: Matrices
+    ) -> tuple[States, Matrices]:
         tangent = self._applied(slopes, z)
         return self._applied(columns, z), torch.cat([columns[..., :5], tangent[..., None]], -1)
 
-    def linearised(self, z: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    def linearised(self, z: States, t: Values) -> tuple[States, Matrices]:
         """x and ∂x/∂z, whose last column is also ∂x/∂t."""
         return self._linearised(z, *self.columns(t + z[..., 5], 2))
 
-    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+    def log_jacobian(self, z: States, t: Values) -> Values:
         return torch.linalg.slogdet(self.linearised(z, t)[1]).logabsdet
 
-    def passing(self, longitude: Tensor) -> tuple[Tensor, Tensor]:
+    def passing(self, longitude: Values) -> tuple[Values, Values]:
         """About when the nominal orbit has this longitude, and how fast that rises then."""
         piece = torch.searchsorted(self._longitudes, longitude.contiguous())
         piece = piece.clamp_max(len(self.table) - 1)
         middle, pace = self.start + self.length * (piece.double() + 0.5), self._pace[piece]
         return middle + (longitude - self._longitudes[piece]) / pace, pace
 
-    def forward(self, x: Tensor, t: Tensor) -> Tensor:
-        def step(z: Tensor) -> Tensor:
+    def forward(self, x: States, t: Values) -> States:
+        def step(z: States) -> States:
             reached, slopes = self.linearised(z, t)
             return _solve(slopes, (x - reached)[..., None])[..., 0]
 
@@ -121,8 +132,8 @@ class NominalOrbit(Chart):
         return z
 
     def carried(
-        self, z: Tensor, t: Tensor, rates_of: Callable[[Tensor], Tensor]
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        self, z: Particles, t: ParticleValues, rates_of: Callable[[Tensor], Tensor]
+    ) -> tuple[Particles, Particles, Particles, ParticleValues]:
         """x, its rates ẋ = rates_of(x), ż, and the rate of `log_jacobian` along the way."""
         columns, slopes, bends = self.columns(t + z[..., 5], 3)
         x, matrix = self._linearised(z, columns, slopes)
@@ -146,18 +157,18 @@ class NominalOffsets(OrbitChart):
     def __init__(self, elements: GeneralisedEquinoctial, tube: NominalOrbit) -> None:
         self.elements, self.nominal_orbit = elements, tube
 
-    def forward(self, x: Tensor, t: Tensor) -> Tensor:
+    def forward(self, x: States, t: Values) -> States:
         return self.forward_near(x, t, x.new_zeros(6))
 
-    def _elements_near(self, x: Tensor, t: Tensor, centre: Tensor) -> Tensor:
+    def _elements_near(self, x: States, t: Values, centre: Vectors) -> States:
         with torch.no_grad():
             near = self.nominal_orbit.inverse(centre.expand_as(x), t)
         return self.elements.forward_near(x, t, near)
 
-    def forward_near(self, x: Tensor, t: Tensor, centre: Tensor) -> Tensor:
+    def forward_near(self, x: States, t: Values, centre: Vectors) -> States:
         return self.nominal_orbit.forward(self._elements_near(x, t, centre), t)
 
-    def preimages(self, x: Tensor, t: Tensor, centre: Tensor, reach: Tensor) -> Tensor:
+    def preimages(self, x: Particles, t: ParticleValues, centre: Vector, reach: Vector) -> Matrices:
         elements = self._elements_near(x, t, centre)
         most = round(
             float(reach[5] * self.nominal_orbit.table[0, 1, 5, 5])
@@ -166,22 +177,22 @@ class NominalOffsets(OrbitChart):
         turns = pad(2 * math.pi * torch.arange(-most, most + 1).to(x)[:, None, None], (5, 0))
         return self.nominal_orbit.forward(elements + turns, t.expand(len(turns), -1))
 
-    def inverse(self, z: Tensor, t: Tensor) -> Tensor:
+    def inverse(self, z: States, t: Values) -> States:
         return self.elements.inverse(self.nominal_orbit.inverse(z, t), t)
 
-    def log_jacobian(self, z: Tensor, t: Tensor) -> Tensor:
+    def log_jacobian(self, z: States, t: Values) -> Values:
         return self.log_volume(*self.nominal_orbit.linearised(z, t), t)
 
-    def log_volume(self, x: Tensor, slopes: Tensor, t: Tensor) -> Tensor:
+    def log_volume(self, x: States, slopes: Matrices, t: Values) -> Values:
         """`log_jacobian`, from what the nominal orbit's `linearised` gives."""
         return self.elements.log_jacobian(x, t) + torch.linalg.slogdet(slopes).logabsdet
 
-    def drift(self, z: Tensor, t: Tensor, forces: Sequence[Force]) -> Tensor:
+    def drift(self, z: States, t: Values, forces: Sequence[Force]) -> States:
         x, slopes = self.nominal_orbit.linearised(z, t)
         beyond = self.elements.drift(x, t, forces) - slopes[..., 5]
         return _solve(slopes, beyond[..., None])[..., 0]
 
-    def response(self, z: Tensor, t: Tensor) -> Tensor:
+    def response(self, z: States, t: Values) -> Vectors:
         """ż for a unit acceleration along each of the R, T and N axes, (..., 6, 3)."""
         x, slopes = self.nominal_orbit.linearised(z, t)
         return _solve(slopes, self.elements.response(x))

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, StackedArray, VectorArray
 from lightning_fp.runtime.progress import track
 from lightning_fp.solution.solution import Solution
 from lightning_fp.space.mechanics.moments import cartesian_moments
@@ -27,7 +27,7 @@ _ABOUT_MOMENTS = (
 )
 
 
-def _moments(solution: Solution, times: Array) -> tuple[Array, Array]:
+def _moments(solution: Solution, times: VectorArray) -> tuple[MatrixArray, StackedArray]:
     moments = [
         cartesian_moments(
             [solution.solved_mixture(time) for time in part], solution.cartesian.chart, part

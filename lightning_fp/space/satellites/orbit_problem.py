@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
 
-from lightning_fp.arrays import Array
+from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import InputError, brief
 from lightning_fp.inputs.arguments import as_array, positive
 from lightning_fp.numerics.randomness import stream
@@ -28,6 +27,7 @@ from lightning_fp.space.satellites.extension import NAMES, UNITS, SatelliteExten
 from lightning_fp.space.satellites.nominal_integration import nominal_orbit_of
 from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
 from lightning_fp.space.satellites.satellite import Satellite
+from lightning_fp.tensors import Vector
 
 # The velocity that noise may add, as a share of the orbital speed. See `Satellite`.
 MAX_NOISE = 1e-4
@@ -131,7 +131,7 @@ def definite_gaussian(state: ArrayLike, covariance: ArrayLike) -> GaussianMixtur
 
 
 def gaussian_in_elements(
-    state: Array, covariance: Array, forces: list[Force]
+    state: VectorArray, covariance: MatrixArray, forces: list[Force]
 ) -> tuple[GeneralisedEquinoctial, GaussianMixture]:
     """The elements that suit the orbit, and the covariance mapped linearly into them."""
     elements = _elements_for(state, forces)
@@ -142,7 +142,7 @@ def gaussian_in_elements(
     return elements, gaussian
 
 
-def _elements_for(state: Array, forces: list[Force]) -> GeneralisedEquinoctial:
+def _elements_for(state: VectorArray, forces: list[Force]) -> GeneralisedEquinoctial:
     masses = [force for force in forces if isinstance(force, TwoBody)]
     if len(masses) != 1 or not all(isinstance(force, Force) for force in forces):
         raise InputError(f"forces must be Force objects with one TwoBody, not {brief(forces)}")
@@ -162,7 +162,7 @@ def _elements_for(state: Array, forces: list[Force]) -> GeneralisedEquinoctial:
     return GeneralisedEquinoctial(mu, oblate.radius, oblate.j2 * oblate.mu / mu, retrograde)
 
 
-def _check_closed(mean: Tensor, spread: Array) -> None:
+def _check_closed(mean: Vector, spread: VectorArray) -> None:
     eccentricity = mean[1:3].norm() + _DEVIATIONS * max(spread[1:3])
     if not (mean[0] > _DEVIATIONS * spread[0] and eccentricity < 1):
         raise InputError(

@@ -18,15 +18,16 @@ from lightning_fp.space.satellites.expansion_check import crosscheck
 from lightning_fp.space.satellites.expansion_fit import Design
 from lightning_fp.space.satellites.expansion_stepping import ExpandedStepping, NoisyExpandedStepping
 from lightning_fp.space.satellites.satellite import check_forces, in_words, model_summary
+from lightning_fp.tensors import Matrices, Matrix, Particles, ParticleValues, States, Values
 
 
 class _Coasting(CartesianSDE):
     """The forces' values on (position, velocity, θ), by which a run knows its dynamics again."""
 
-    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+    def drift(self, x: States, t: Values) -> States:
         return pad(super().drift(x[..., :6], t), (0, x.shape[-1] - 6))
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+    def diffusion(self, x: States, t: Values) -> Matrices:
         return pad(super().diffusion(x[..., :6], t), (0, 0, 0, x.shape[-1] - 6))
 
 
@@ -46,7 +47,7 @@ class RealSatellite(SDE):
     def is_deterministic(self) -> bool:
         return not self._driven
 
-    def cartesian(self, z: Tensor, t: Tensor) -> Tensor:
+    def cartesian(self, z: Particles, t: ParticleValues) -> Matrix:
         return self.joint.inverse(z, t)[..., :6]
 
     def forces_in_words(self) -> str:
@@ -58,13 +59,13 @@ class RealSatellite(SDE):
     def summary(self) -> list[str]:
         return model_summary(self.forces_in_words())
 
-    def drift(self, x: Tensor, t: Tensor) -> Tensor:
+    def drift(self, x: States, t: Values) -> States:
         return self.drift_and_divergence(x, t)[0]
 
-    def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    def drift_and_divergence(self, x: States, t: Values) -> tuple[States, Values]:
         return self.expansion.drift_and_divergence(x, t, partial(self.expansion.bends, rate=True))
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+    def diffusion(self, x: States, t: Values) -> Matrices:
         if not self._driven:
             return super().diffusion(x, t)
         kicks = self.offsets.response(self.output_chart.inverse(x, t)[..., :6], t) * x.new_tensor(
@@ -97,15 +98,19 @@ class ExpandedFlow(Flow):
         super().__init__(sde)
         self.longest_step = sde.longest_step
 
-    def carry(self, x: Tensor, start: float, end: float) -> Tensor:
+    def carry(self, x: Particles, start: float, end: float) -> Particles:
         return self.sde.expansion.carried(x, start, end) if len(x) else x
 
-    def carry_with_volume(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
+    def carry_with_volume(
+        self, x: Particles, start: float, end: float
+    ) -> tuple[Particles, ParticleValues]:
         w, before = self.sde.expansion.start_of(x, start)
         moved, after = self.sde.expansion.state_of(w, end)
         return moved, after - before
 
-    def noise_terms(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor | float, Tensor | float]:
+    def noise_terms(
+        self, x: Particles, t: ParticleValues
+    ) -> tuple[Matrices, Tensor | float, Tensor | float]:
         """The noise is taken as locally constant."""
         return noise_matrix(self.sde, x, t), 0.0, 0.0
 

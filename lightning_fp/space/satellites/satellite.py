@@ -25,6 +25,18 @@ from lightning_fp.space.mechanics.orbit import Orbit
 from lightning_fp.space.satellites.cartesian_sde import CartesianSDE
 from lightning_fp.space.satellites.element_flow import ElementFlow
 from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
+from lightning_fp.tensors import (
+    Matrices,
+    Matrix,
+    Particles,
+    ParticleValues,
+    SliceStates,
+    SliceValues,
+    States,
+    Times,
+    Values,
+    Vector,
+)
 
 # In standard deviations, over the whole horizon.
 _SHORT_STEP_ERROR = 1e-3
@@ -49,7 +61,7 @@ def model_summary(forces: str) -> list[str]:
 
 
 def check_forces(
-    forces: list[Force], stepping: Stepping, nodes: Tensor, times: Tensor, clouds: Tensor
+    forces: list[Force], stepping: Stepping, nodes: Vector, times: Times, clouds: SliceStates
 ) -> None:
     """A user's own forces are checked alone, so that gravity does not hide their flaws."""
     if not (added := [force for force in forces if type(force) not in (TwoBody, J2, Drag, Thrust)]):
@@ -84,7 +96,7 @@ class Satellite(Orbit):
         forces: list[Force],
         chart: NominalOffsets,
         noise: list[float],
-        samples: Tensor,
+        samples: Particles,
         horizon: float,
     ) -> None:
         super().__init__(forces, chart)
@@ -106,7 +118,7 @@ class Satellite(Orbit):
     def summary(self) -> list[str]:
         return model_summary(self.forces_in_words())
 
-    def cartesian(self, z: Tensor, t: Tensor) -> Tensor:
+    def cartesian(self, z: Particles, t: ParticleValues) -> Particles:
         return self.chart.inverse(z, t)
 
     def as_written(self) -> Written:
@@ -115,12 +127,14 @@ class Satellite(Orbit):
             CartesianSDE(self.forces, self.noise), self.chart.inverse, self.chart.forward_near, step
         )
 
-    def diffusion(self, x: Tensor, t: Tensor) -> Tensor:
+    def diffusion(self, x: States, t: Values) -> Matrices:
         if not self._driven:
             return super().diffusion(x, t)
         return (self.chart.response(x, t) * x.new_tensor(self.noise))[..., self._driven]
 
-    def _drift_and_divergence(self, z: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    def _drift_and_divergence(
+        self, z: Particles, t: ParticleValues
+    ) -> tuple[Particles, ParticleValues]:
         """By Liouville: the Cartesian divergence, less the rates of both charts' log Jacobians."""
         chart = self.chart.elements
         x, rates, drift, growth = self.chart.nominal_orbit.carried(
@@ -130,7 +144,7 @@ class Satellite(Orbit):
         return drift, cartesian - growth - chart.log_jacobian_rate(x, t, rates)
 
     @torch.no_grad()
-    def drift_and_divergence(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    def drift_and_divergence(self, x: States, t: Values) -> tuple[States, Values]:
         chunks = x.reshape(-1, 6).split(_POINTS_AT_ONCE), t.reshape(-1).split(_POINTS_AT_ONCE)
         drifts, divergences = zip(*map(self._drift_and_divergence, *chunks), strict=True)
         return torch.cat(drifts).view(x.shape), torch.cat(divergences).view(t.shape)
@@ -142,7 +156,7 @@ class SatelliteFlow(Flow):
     sde: Satellite
     cost = 4
 
-    def __init__(self, sde: Satellite, samples: Tensor, horizon: float) -> None:
+    def __init__(self, sde: Satellite, samples: Particles, horizon: float) -> None:
         """The integrator is set by trying it on the paths from `samples` up to `horizon`."""
         super().__init__(sde)
         self.longest_step = sde.longest_step
@@ -155,13 +169,13 @@ class SatelliteFlow(Flow):
         if noisy and self._error_of_short_steps(samples, horizon) < _SHORT_STEP_ERROR:
             self._short_step = sde.longest_step
 
-    def _error_of_short_steps(self, z: Tensor, horizon: float) -> float:
+    def _error_of_short_steps(self, z: Particles, horizon: float) -> float:
         steps, exact = math.ceil(horizon / self.sde.longest_step), self.carry(z, 0.0, horizon)
         for done in range(steps):
             z = z + horizon / steps * self.sde.drift(z, at(z, (done + 0.5) * horizon / steps))
         return gap_in_deviations(z, exact)
 
-    def map_about(self, centre: Tensor, root: Tensor, horizon: float) -> None:
+    def map_about(self, centre: Vector, root: Matrix, horizon: float) -> None:
         """From now on, states that started near this Gaussian may take a `FlowMap`."""
         self._far = FlowMap(self._integrated, centre, root, horizon)
 
@@ -171,7 +185,9 @@ class SatelliteFlow(Flow):
         return flow
 
     @torch.no_grad()
-    def _integrated(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
+    def _integrated(
+        self, x: Particles, start: float, end: float
+    ) -> tuple[Particles, ParticleValues]:
         chart, parts = self.sde.chart, []
         for z in x.split(_PATHS_AT_ONCE):
             first, before = chart.nominal_orbit.linearised(z, at(z, start))
@@ -182,18 +198,22 @@ class SatelliteFlow(Flow):
         states, changes = zip(*parts, strict=True)
         return torch.cat(states), torch.cat(changes)
 
-    def carry(self, x: Tensor, start: float, end: float) -> Tensor:
+    def carry(self, x: Particles, start: float, end: float) -> Particles:
         if abs(end - start) <= self._short_step:
             return x + (end - start) * self.sde.drift(x, at(x, (start + end) / 2))
         return self._far(x, start, end)[0]
 
-    def carry_with_volume(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
+    def carry_with_volume(
+        self, x: Particles, start: float, end: float
+    ) -> tuple[Particles, ParticleValues]:
         if abs(end - start) <= self._short_step:
             drift, expansion = self.sde.drift_and_divergence(x, at(x, (start + end) / 2))
             return x + (end - start) * drift, (end - start) * expansion
         return self._far(x, start, end)
 
-    def noise_terms(self, x: Tensor, t: Tensor) -> tuple[Tensor, Tensor | float, Tensor | float]:
+    def noise_terms(
+        self, x: SliceStates, t: SliceValues
+    ) -> tuple[Matrices, Tensor | float, Tensor | float]:
         """The noise is taken as locally constant."""
         return noise_matrix(self.sde, x, t), 0.0, 0.0
 
