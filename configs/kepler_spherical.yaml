@@ -21,16 +21,13 @@ problem:
   units: [2000 km, 0.015 rad, 0.0387 rad, 23.2 m/s, 0.174 µrad/s, 0.449 µrad/s]
   time_unit: s
 data: {slices: 8, points: 320, refresh_every: 800, pool: {candidates: 8000}}
+# The flow is the encoder. The rest serves a run that gives density.steps or another encoder.
 density:
-  steps: 1600
   model:
     class_path: lightning_fp.AnchoredMixture
     init_args: {components: 96}
   loss: {delta: 0.05, mass_weight: 5, probe_slices: 3}
   optimisation: {learning_rate: 0.005, warmup_steps: 20}
 error:
-  steps: 700
   batch_share: 0.75
   optimisation: {learning_rate: 0.005, warmup_steps: 30}
-tv_bound:
-  paths: 32768

@@ -9,6 +9,7 @@ from .checks.baselines import UnscentedTransform as UnscentedTransform
 from .checks.metrics import RelativeDivergence as RelativeDivergence
 from .checks.metrics import TotalVariation as TotalVariation
 from .checks.metrics import WorstNormalisedError as WorstNormalisedError
+from .checks.polynomial_chaos import PolynomialChaos as PolynomialChaos
 from .errors import BoundWarning as BoundWarning
 from .errors import CovarianceWarning as CovarianceWarning
 from .errors import InputError as InputError
@@ -22,6 +23,7 @@ from .events.shapes import Ball as Ball
 from .events.shapes import Ellipsoid as Ellipsoid
 from .events.shapes import Polytope as Polytope
 from .models.anchored import AnchoredMixture as AnchoredMixture
+from .models.encoders import FlowEncoder as FlowEncoder
 from .models.encoders import IdentityEncoder as IdentityEncoder
 from .models.encoders import MovingEncoder as MovingEncoder
 from .models.encoders import WhiteningEncoder as WhiteningEncoder

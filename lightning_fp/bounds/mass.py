@@ -11,8 +11,12 @@ from torch import Tensor
 
 from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
+from lightning_fp.models.curved import CurvedDensity
 from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.numerics.randomness import stream
+from lightning_fp.problems.cartesian import CartesianDensity
+from lightning_fp.problems.chart import Chart
+from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.tensors import Matrix, Particles, Scalar, Vector
 
@@ -22,6 +26,7 @@ REPLICATES = 16  # Independent Sobol sets, whose spread gives the error of their
 _ROUNDING = 1e-12  # float64's 1e-16, summed over some thousand terms.
 _EVALUATIONS = 2**18  # A budget for one mass. The stated error follows from what is spent.
 _SAMPLES_AT_ONCE = 2**16  # A limit on memory.
+_FEWEST_HITS = 30  # In each replicate, so that their mean is near normal.
 
 
 class Mass(NamedTuple):
@@ -104,17 +109,21 @@ def _convex_replicates(mixture: GaussianMixture, event: ConvexEvent, seed: int) 
 
 
 def replicates(
-    mixture: GaussianMixture, event: Event, seed: int, point: Callable[[Tensor], Tensor] | None
+    mixture: GaussianMixture,
+    event: Event,
+    seed: int,
+    point: Callable[[Tensor], Tensor] | None,
+    size: int = _SAMPLES_AT_ONCE,
 ) -> Vector:
     """Independent, unbiased estimates of P̂, or one exact value. The event is on `point`(state)."""
     if isinstance(event, Complement):
-        return 1 - replicates(mixture, event.event, seed, point)
+        return 1 - replicates(mixture, event.event, seed, point, size)
     chosen, found = event.coordinates_in(mixture.dimension), []
     if point is None:
         mixture, chosen = mixture.marginal(chosen), list(range(len(chosen)))
         if isinstance(event, ConvexEvent):
             return _convex_replicates(mixture, event, seed)
-    sizes = np.ceil(mixture.weights * _SAMPLES_AT_ONCE).astype(int)
+    sizes = np.ceil(mixture.weights * size).astype(int)
     weights = torch.from_numpy(np.repeat(mixture.weights / sizes.clip(1), sizes))
     parts = [*zip(*map(torch.from_numpy, (mixture.means, mixture.factors)), strict=True)]
     for points in scrambled_points(mixture.dimension, int(sizes.sum()), seed):
@@ -134,6 +143,23 @@ def sampled_mass(density: Density, event: Event, samples: int, seed: int) -> Mas
         hits += int(event.contains(x[:, coordinates]).sum())
     interval = stats.binomtest(hits, samples).proportion_ci(1 - RISK)
     return Mass(hits / samples, float(interval.low), float(interval.high))
+
+
+def curved_mass(
+    density: CurvedDensity, chart: Chart | None, event: Event, samples: int, seed: int
+) -> Mass:
+    """By Sobol points where they hit and miss often, and by a plain count otherwise."""
+
+    def point(z: Particles) -> Particles:
+        x = density.pushed(z)
+        return x if chart is None else chart.inverse(x, at(x, density.time))
+
+    size = 2 ** max(samples // REPLICATES, 1).bit_length() // 2
+    shares = replicates(density.latent, event, seed, point, size)
+    if size * torch.cat([shares, 1 - shares]).min() >= _FEWEST_HITS:
+        return Mass.of_replicates(shares)
+    whole = density if chart is None else CartesianDensity(density, chart, density.time)
+    return sampled_mass(whole, event, samples, seed)
 
 
 def mass_outside(mixture: GaussianMixture, box: Box) -> float:

@@ -8,10 +8,18 @@ import numpy as np
 from lightning_fp.bounds.cells import Snapshot
 from lightning_fp.bounds.linear_program import Partition, linear_program
 from lightning_fp.bounds.local_mass import local_mass
-from lightning_fp.bounds.mass import Mass, convex_mass, mass_outside, network_mass, sampled_mass
+from lightning_fp.bounds.mass import (
+    Mass,
+    convex_mass,
+    curved_mass,
+    mass_outside,
+    network_mass,
+    sampled_mass,
+)
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
+from lightning_fp.models.curved import CurvedDensity
 from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE, NetworkDensity
 from lightning_fp.models.networks import MLP
 from lightning_fp.plain import PlainDict
@@ -98,7 +106,7 @@ class BoundedDensity:
     """p̂ at one time, and those bounds on its error that passed the audit."""
 
     time: float
-    mixture: Snapshot
+    mixture: Snapshot | CurvedDensity
     domain: Box
     error_bound: float | None
     tv_bound: float | None
@@ -159,6 +167,8 @@ def _mass(known: BoundedDensity, event: Event, effort: Effort, chart: Chart | No
         if chart is not None:
             raise InputError(NEEDS_A_MIXTURE)
         return network_mass(mixture, event, effort.samples, effort.seed)
+    if isinstance(mixture, CurvedDensity):
+        return curved_mass(mixture, chart, event, effort.samples, effort.seed)
     if chart is None:
         if isinstance(event, ConvexEvent):
             return convex_mass(mixture.marginal(chosen), event, effort.seed)
@@ -193,11 +203,16 @@ def _from_error_bound(
     )
     if domain.encloses(outline):
         band = mass.lower - bound * event.volume, mass.upper + bound * event.volume
+    elif isinstance(mixture, CurvedDensity):
+        return {}
     else:
         # B says nothing outside the domain, so only the part inside gives a bound, from below.
         outside = mass_outside(mixture, domain) if isinstance(mixture, GaussianMixture) else 0.0
         band = mass.lower - outside - bound * outline.clipped_to(domain).volume, 1.0
     intervals = {"error band": (max(band[0], 0.0), min(band[1], 1.0))}
+    if isinstance(mixture, CurvedDensity):
+        # Its cells are counted, so the program would only repeat the band with more noise.
+        return intervals
     if isinstance(mixture, GaussianMixture) or type(mixture.model.network) is MLP:
         program = linear_program(
             mixture, bound, domain, event, effort.cells, effort.tolerance, effort.partition

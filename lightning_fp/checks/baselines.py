@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -22,7 +23,7 @@ from lightning_fp.simulation.adaptive_ode import solve_in_spans
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.standard_form import in_standard_form
-from lightning_fp.tensors import Matrices, Matrix, States, Times, Vectors
+from lightning_fp.tensors import Matrices, Matrix, SliceStates, SliceValues, States, Times, Vectors
 
 # Far under a baseline's own error; and the work after which an ODE counts as stiff.
 _TOLERANCE, _MOST_EVALUATIONS = 1e-8, 100_000
@@ -185,7 +186,27 @@ def linearised_mixtures(pilot: PilotRun) -> Callable[[Tensor], list[GaussianMixt
 
 def baselines_for(pilot: PilotRun, times: Times) -> dict[str, Callable[[], LogDensity]]:
     """What a run is compared with at the times. Each is computed only when it is called for."""
-    problem, forcing = pilot.problem, pilot.stepping.forcing
+    problem = pilot.standard_form.solved
+    if pilot.coordinates is None:
+        return _baselines(problem, pilot.stepping.forcing, times)
+    chart = pilot.coordinates.chart
+
+    def in_flow(make: Callable[[], LogDensity]) -> LogDensity:
+        in_x = make()
+
+        def log_density(time: Times, z: SliceStates) -> SliceValues:
+            t = time[:, None].expand(z.shape[:-1])
+            return in_x(time, chart.inverse(z, t)) + chart.log_jacobian(z, t)
+
+        return log_density
+
+    found = _baselines(problem, Forcing.at_the_start(problem), times)
+    return {name: partial(in_flow, make) for name, make in found.items()}
+
+
+def _baselines(
+    problem: Problem, forcing: Forcing, times: Times
+) -> dict[str, Callable[[], LogDensity]]:
     return problem.extension.baselines(times) or {
         "GA": lambda: GaussianApproximation._with_forcing(problem, forcing).log_density,
         "UT": lambda: UnscentedTransform._with_forcing(problem, forcing).log_density,

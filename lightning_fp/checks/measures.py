@@ -64,6 +64,12 @@ class ReferenceSample:
         grid = pilot.stepping.through(self.time)
         states = pilot.paths(max(points, min(4 * points, _RD_SAMPLES)), grid, self.generator)
         self.samples = torch.stack([x for t, x in zip(grid, states, strict=True) if t in self.time])
+        # RD is of the density in x.
+        self.log_volumes = torch.zeros_like(self.time)
+        if pilot.coordinates:
+            z = self.samples[:, :_POINTS_PER_SWEEP]
+            t = self.time[:, None].expand(z.shape[:-1])
+            self.log_volumes = pilot.coordinates.chart.log_jacobian(z, t).mean(1)
         # Paths are shared out so that a costly reference takes about as long as a cheap one.
         cost = max(reference.cost, 2)
         if pilot.reduction.earliest:
@@ -101,7 +107,9 @@ class ReferenceSample:
             tv.append(float(TotalVariation(mass, **_ALONE)(paired, log_true)))
             shortfalls = (1 - (paired - log_true).exp()).clamp_min(0).nan_to_num(0.0)
             spread.append(float(shortfalls.std()) / len(paired) ** 0.5)
-            rd.append(float(RelativeDivergence(mass, **_ALONE)(log_model[row])))
+            rd.append(
+                float(RelativeDivergence(mass, **_ALONE)(log_model[row] - self.log_volumes[row]))
+            )
             extremes = WorstNormalisedError(**_ALONE)
             extremes.update(worst.model_values[row].log(), worst.true_values[row].log())
             wne.append(float(extremes.compute()))

@@ -115,6 +115,14 @@ class Propagation(ABC):
     def _density(self, t: float) -> Density:
         return self.mixture(t)
 
+    def _solved_density(self, t: float) -> Any:
+        """With logarithms for `positive` coordinates."""
+        return self.solved_mixture(t)
+
+    def _shape(self, t: float) -> Any:
+        """What gives the moments, quantiles, marginals and samples."""
+        return self.mixture(t)
+
     def distribution(self, t: float) -> Distribution:
         """The density at t in `torch.distributions`."""
         return self.mixture(t).distribution()
@@ -134,28 +142,28 @@ class Propagation(ABC):
     def cdf(self, x: ArrayLike, t: ArrayLike, coordinate: int = 0) -> VectorArray:
         """The probability that the coordinate is at most x. x and t combine as for `pdf`."""
         x = as_array(x, "x", allow_infinite=True)
-        return self._paired(x, x.shape, t, lambda x, t: self.mixture(t).cdf(x, coordinate))
+        return self._paired(x, x.shape, t, lambda x, t: self._shape(t).cdf(x, coordinate))
 
     def quantile(self, q: ArrayLike, t: ArrayLike, coordinate: int = 0) -> VectorArray:
         """The inverse of `cdf`."""
         q = as_array(q, "q")
-        return self._paired(q, q.shape, t, lambda q, t: self.mixture(t).quantile(q, coordinate))
+        return self._paired(q, q.shape, t, lambda q, t: self._shape(t).quantile(q, coordinate))
 
     def mean(self, t: ArrayLike) -> Array:
         """(n,)."""
-        return self._at_each(t, lambda time: self.mixture(time).mean)
+        return self._at_each(t, lambda time: self._shape(time).mean)
 
     def covariance(self, t: ArrayLike) -> Array:
         """(n, n)."""
-        return self._at_each(t, lambda time: self.mixture(time).covariance)
+        return self._at_each(t, lambda time: self._shape(time).covariance)
 
     def marginal(self, coordinates: ArrayLike, t: float) -> Mixture:
         """The density of the chosen coordinates."""
-        return self.mixture(t).marginal(coordinates)
+        return self._shape(t).marginal(coordinates)
 
     def sample(self, size: int, t: ArrayLike, seed: int | None = None) -> Array:
         """(size, n). The same seed gives the same samples. Those of several times are no paths."""
-        return self._at_times(t, lambda time: self.mixture(time).sample(size, seed))
+        return self._at_times(t, lambda time: self._shape(time).sample(size, seed))
 
     def log_density(self, time: Times, x: SliceStates) -> SliceValues:
         """The form that evaluation uses: (M, P) at the times (M,) and the states (M, P, n)."""
@@ -178,7 +186,7 @@ class CartesianView:
 
     def at(self, t: float) -> CartesianDensity:
         time = self.propagation.checked_time(t)
-        return CartesianDensity(self.propagation.solved_mixture(time), self.chart, time)
+        return CartesianDensity(self.propagation._solved_density(time), self.chart, time)
 
     def pdf(self, x: ArrayLike, t: ArrayLike) -> VectorArray:
         logs = self.log_pdf(x, t)

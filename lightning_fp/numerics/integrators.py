@@ -1,4 +1,4 @@
-"""One-step methods for ODEs: the classical Runge–Kutta rule, and Gauss collocation."""
+"""One-step methods for ODEs: Runge–Kutta rules of the orders 4 and 8, and Gauss collocation."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import torch
 from numpy.polynomial import legendre
+from scipy.integrate import DOP853
 from torch import Tensor
 
 from lightning_fp.arrays import Array, MatrixArray, VectorArray
@@ -37,6 +38,22 @@ def runge_kutta(rate: Rate, x: Particles, start: float, end: float) -> Particles
     third = rate(x.add(second, alpha=step / 2), middle)
     fourth = rate(x.add(third, alpha=step), late)
     return x.add((first + fourth).add_(second + third, alpha=2), alpha=step / 6)
+
+
+def dormand_prince(rates: Rates, x: Matrix, start: Vector, end: Vector) -> Matrix:
+    """One step of the eighth order, in which each of the rows of x has its own times."""
+    # Coordinates come first, so that each one is contiguous.
+    first, length, stages = x.T.contiguous(), end - start, x.new_empty(DOP853.n_stages, x.numel())
+
+    def after(shares: VectorArray) -> Matrix:
+        mean = torch.from_numpy(shares) @ stages[: len(shares)]
+        return first.addcmul(mean.view(first.shape), length).T
+
+    # The nudge is smaller than usual, since this rule would feel the usual one.
+    for i, share in enumerate(DOP853.C.clip(_NUDGE / 100, 1 - _NUDGE / 100).tolist()):
+        rate = rates(after(DOP853.A[i, :i]) if i else first.T, start.add(length, alpha=share))
+        stages[i].view(first.shape).copy_(rate.T)
+    return after(DOP853.B)
 
 
 @cache

@@ -14,15 +14,20 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.tensors import Particles
+
 Starts = Float[Tensor, "*batch paths n"]
 Features = Float[Tensor, "*batch paths terms"]
-Values = Float[Tensor, "*batch paths k"]
+Ends = Float[Tensor, "*batch paths k"]
 
 # Newton's method settles in five or six. A point that takes twice as many has no root nearby.
 _MOST_ITERATIONS = 12
 # In σ: below this, and while the gap falls by this factor in a step, the linear part will do for
 # the Jacobian. Such a step costs a fifth of Newton's.
 _SLIGHT, _QUICK_FALL = 0.1, 8.0
+# Steps of the search for a first guess, and the share of the gap that damps each one.
+_DAMPED_STEPS, _DAMPING = 24, 0.3
 
 
 class Monomials:
@@ -69,6 +74,18 @@ def monomials(dimension: int, degree: int, leading: tuple[int, ...] = ()) -> Mon
     )
 
 
+@cache
+def graded_monomials(dimension: int, along: int, across: int) -> Monomials:
+    """Up to the degree `along` in the first direction and `across` in the others, and between."""
+    terms = [
+        (0,) * power + rest
+        for degree in range(across + 1)
+        for rest in combinations_with_replacement(range(1, dimension), degree)
+        for power in range(along * (across - degree) // across + 1)
+    ]
+    return Monomials(sorted(terms, key=lambda term: (len(term), term)))
+
+
 @dataclass(frozen=True)
 class PolynomialFlow:
     """At one time, or at several along the first axes of `coefficients`.
@@ -81,7 +98,7 @@ class PolynomialFlow:
 
     @classmethod
     def fitted(
-        cls, basis: Monomials, w: Starts, x: Values, through_first: bool = False
+        cls, basis: Monomials, w: Starts, x: Ends, through_first: bool = False
     ) -> "PolynomialFlow":
         """With `through_first`, the first path starts from w = 0 and is matched exactly."""
         features, origin = basis(w), x[..., :1, :]
@@ -91,7 +108,7 @@ class PolynomialFlow:
         fit = torch.linalg.solve_triangular(r, q.mT, upper=True) @ x.double()
         return cls(basis, torch.cat([origin, fit], -2) if through_first else fit)
 
-    def __call__(self, w: Starts) -> Values:
+    def __call__(self, w: Starts) -> Ends:
         return self.basis(w) @ self.coefficients
 
     @cached_property
@@ -128,9 +145,50 @@ class PolynomialFlow:
             return w.masked_fill(failed, torch.nan), features.masked_fill(failed, torch.nan)
         return w, features
 
+    def guess(self, x: Particles, probes: Float[Tensor, "probes n"]) -> Particles:
+        """A w from which Newton's method converges, also where the flow has made a thin sheet.
+
+        A regression on the `probes` is improved by Levenberg–Marquardt steps that prefer a small w.
+        """
+        cloud, identity = self(probes), torch.eye(x.shape[1], dtype=x.dtype)
+        whiten = whitening_factor(cloud).inverse().T
+        slopes = ((cloud - cloud.mean(0)) @ whiten).T @ probes / len(probes)
+        w, rows = (x - cloud.mean(0)) @ whiten @ slopes + probes.mean(0), torch.arange(len(x))
+        for _ in range(_DAMPED_STEPS):
+            features = self.basis(own := w[rows])
+            gaps, jacobian = (
+                (x[rows] - features @ self.coefficients) @ whiten,
+                self.jacobian(features),
+            )
+            jacobian, damping = (
+                whiten.T @ jacobian,
+                (_DAMPING * gaps.norm(dim=1)[:, None, None]) ** 2,
+            )
+            pull = jacobian.mT @ gaps[..., None] - damping * own[..., None]
+            change = torch.linalg.solve_ex(jacobian.mT @ jacobian + damping * identity, pull)[0][
+                ..., 0
+            ]
+            size = change.norm(dim=1, keepdim=True)
+            w[rows] = own + change / size.clamp_min(1.0)
+            if not len(rows := rows[size[:, 0] > _SLIGHT / 10]):
+                break
+        return w
+
+    def root(self, x: Particles, guess: Particles, tolerance: float, reach: float) -> Particles:
+        """As `inverse` from a guess, with each point's own Jacobian throughout."""
+        w, rows = guess.clone(), torch.arange(len(x))
+        for _ in range(_MOST_ITERATIONS):
+            features = self.basis(w[rows])
+            gaps = (x[rows] - features @ self.coefficients)[..., None]
+            w[rows] += (change := torch.linalg.solve_ex(self.jacobian(features), gaps)[0][..., 0])
+            if not len(rows := rows[change.norm(dim=1) > tolerance]):
+                break
+        w[rows] = torch.nan
+        return w.where(w.norm(dim=1, keepdim=True) < reach, torch.nan)
+
     def drift_and_divergence(
         self, features: Features, rates: "PolynomialFlow"
-    ) -> tuple[Values, Float[Tensor, "*batch paths"]]:
+    ) -> tuple[Ends, Float[Tensor, "*batch paths"]]:
         """Of the motion whose coefficients change as `rates`: ẋ, and tr(J⁻¹ J̇) with J = ∂x/∂w."""
         spreading = torch.linalg.solve_ex(self.jacobian(features), rates.jacobian(features))[0]
         return features @ rates.coefficients, spreading.diagonal(dim1=-2, dim2=-1).sum(-1)

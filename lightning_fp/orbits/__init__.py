@@ -9,6 +9,7 @@ from lightning_fp.space.mechanics.coordinates import Cartesian, OrbitChart, Rota
 from lightning_fp.space.mechanics.elements import Equinoctial, ModifiedEquinoctial
 from lightning_fp.space.mechanics.generalised import GeneralisedEquinoctial
 from lightning_fp.space.mechanics.orbit import Orbit
+from lightning_fp.space.mechanics.three_body import ThreeBody
 from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
 from lightning_fp.space.satellites.nominal_orbit import NominalOrbit as Tube
 from lightning_fp.space.satellites.orbit_problem import OrbitProblem
@@ -35,6 +36,7 @@ __all__ = [
     "RotatingSpherical",
     "SolidTides",
     "Sun",
+    "ThreeBody",
     "Thrust",
     "Tube",
     "TwoBody",

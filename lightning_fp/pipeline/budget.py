@@ -31,10 +31,11 @@ _FOR_ANCHORS = {
 
 
 def _filled(value: object) -> object:
-    """Parsing drops a part's arguments where it has none."""
+    """Parsing drops a part's arguments where it has none. An encoder suits any model."""
     if not isinstance(value, dict):
         return value
-    return {key: _filled(item) for key, item in value.items() if item != {}}
+    kept = (pair for pair in value.items() if pair[1] != {} and pair[0] != "encoder")
+    return {key: _filled(item) for key, item in kept}
 
 
 def is_a(part: object, name: str) -> bool:
@@ -74,7 +75,10 @@ def settle_budget(
     chosen = (
         key for key in untouched if not (key.startswith(("data.", "density.loss")) and key in steps)
     )
-    return now | {key: describe(_FOR_ANCHORS[key]) for key in chosen}
+    parts = {key: describe(_FOR_ANCHORS[key]) for key in chosen}
+    if model := parts.get("density.model"):
+        model["init_args"]["encoder"] = describe(values.density.model)["init_args"]["encoder"]
+    return now | parts
 
 
 def fixed_budget(values: Namespace, steps: dict[str, int], is_plain: bool) -> PlainDict:

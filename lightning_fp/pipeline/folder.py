@@ -44,11 +44,18 @@ class RunFolder:
         return (self.path / SOLUTION_FILE).exists()
 
     def earlier_training(self) -> PlainDict | None:
-        """Its training's settings if the run is of format 3 or older, which had other defaults."""
-        with contextlib.suppress(OSError, ValueError, yaml.YAMLError):
+        """The run's settings that earlier releases had other defaults for.
+
+        Up to format 3 those are all of its training's, and in format 4 its encoder.
+        """
+        with contextlib.suppress(OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
             held = yaml.safe_load((self.path / CONFIG_FILE).read_text(encoding="utf-8"))
             if isinstance(held, dict) and "accuracy" not in held:
                 return {name: held[name] for name in _TRAINING_SECTIONS if name in held}
+            if (encoder := held["density"]["model"]["init_args"]["encoder"])["class_path"].endswith(
+                ".MovingEncoder"
+            ):
+                return {"density": {"model": {"init_args": {"encoder": encoder}}}}
         return None
 
     def check(self, config: str, resume: bool) -> None:

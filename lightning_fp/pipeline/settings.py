@@ -12,6 +12,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning_fp.errors import InputError
 from lightning_fp.events.specs import event_from
 from lightning_fp.inputs.arguments import count
+from lightning_fp.models.encoders import FlowEncoder
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.pipeline.budget import STEPS, fixed_budget, is_a, settle_budget
 from lightning_fp.pipeline.parse_errors import clear_errors
@@ -45,6 +46,9 @@ _SECTIONS: dict[str, tuple[type, set[str]]] = {
     "witness": (WitnessCallback, set()),
     "trainer": (Trainer, {"default_root_dir"}),
 }
+# The share of the accuracy that a polynomial flow may cost, and the nats that a Gaussian must lose
+# for the flow to be chosen. Under that, a mixture in the moving frame soon meets the accuracy.
+_FLOW_SHARE, _LEAST_BEND = 0.05, 0.25
 _AFTER_TRAINING = ("error_bound", "tv_bound", "measures", "witness")
 # Training is counted in steps, and the data module deals its own points to each device.
 TRAINER_DEFAULTS = {
@@ -75,6 +79,8 @@ def _parser(defaults: PlainDict) -> ArgumentParser:
         "error": ErrorPINN().hparams,
         "trainer": TRAINER_DEFAULTS,
     }
+    # A run to an accuracy chooses its encoder, unless one is given.
+    parts["density"]["model"]["init_args"]["encoder"] = None
     parser.set_defaults(
         {f"{name}.{key}": value for name, part in parts.items() for key, value in part.items()}
         | describe(defaults)
@@ -195,6 +201,12 @@ class Settings:
         data, density = self.make("data", problem=problem, seed=self.seed), self.make("density")
         if problem.extension.needs_mixture and not isinstance(density.model, MixtureDensity):
             raise InputError("this problem needs a MixtureDensity, and no plain network")
+        given = describe(self.values.density.model).get("init_args", {}).get("encoder")
+        # Marginal bounds are of the state's own coordinates, which the flow would mix.
+        if self.values.accuracy and not (given or self.values.error_bound.marginals):
+            density.model.encoder = FlowEncoder(_FLOW_SHARE * self.values.accuracy, _LEAST_BEND)
+            density.hparams["model"] = describe(density.model)
+        data.use(density.model.encoder)
         error = self.section("error")
         with clear_errors():
             ErrorPINN(**error)

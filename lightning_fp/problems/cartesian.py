@@ -1,6 +1,7 @@
 """A mixture in a chart, seen in the coordinates that the chart maps from."""
 
 import math
+from typing import Any
 
 import torch
 
@@ -16,7 +17,8 @@ _NEGLIGIBLE_DEVIATIONS = 9  # A Gaussian has 2e-19 of its mass beyond.
 class CartesianDensity(Density):
     """The density of x = Φ⁻¹(z, t) at one time."""
 
-    def __init__(self, mixture: GaussianMixture, chart: Chart, time: float) -> None:
+    def __init__(self, mixture: Any, chart: Chart, time: float) -> None:
+        """`mixture` is a density with a `mean` and a `covariance`."""
         self.mixture, self.chart, self.time = mixture, chart, time
 
     @property
@@ -38,4 +40,6 @@ class CartesianDensity(Density):
         return torch.cat([self.chart.inverse(z, at(z, self.time)) for z in chunks]).contiguous()
 
     def as_mixture(self) -> GaussianMixture:
-        return linearised(self.mixture, lambda z: self.chart.inverse(z, at(z, self.time)))
+        return linearised(
+            self.mixture.as_mixture(), lambda z: self.chart.inverse(z, at(z, self.time))
+        )

@@ -31,6 +31,8 @@ class Chart(ABC):
 
     # Whether z is x itself, so that no event needs mapping.
     is_identity: ClassVar[bool] = False
+    # Whether mapping a point costs about as much as a path.
+    is_costly: ClassVar[bool] = False
 
     @abstractmethod
     def forward(self, x: States, t: Values) -> States:

@@ -96,6 +96,9 @@ class GaussianMixture(Density):
         covariances: (K, n, n), each symmetric and positive definite.
     """
 
+    # Set where it only approximates a solution's density: a bound on its TV from the true one.
+    tv_bound: float | None = None
+
     def __init__(self, weights: Any, means: Any, covariances: Any) -> None:
         self.weights = as_array(weights, "weights")
         self.means = as_array(means, "means")

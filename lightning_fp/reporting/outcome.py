@@ -13,7 +13,8 @@ from lightning_fp.events.specs import event_from
 from lightning_fp.problems.logarithms import in_own_coordinates
 from lightning_fp.solution.solution import Solution
 
-_FIGURE_CELLS = 128  # A budget. A figure needs no sharper interval than its line is wide.
+# Budgets. A figure needs no sharper interval than its line is wide.
+_FIGURE_CELLS, _FIGURE_SAMPLES = 128, 2**15
 
 
 def main_event(solution: Solution) -> Event:
@@ -21,7 +22,7 @@ def main_event(solution: Solution) -> Event:
     if solution.metadata.event is not None:
         return event_from(solution.metadata.event)
     if solution.has_mixture:
-        mixture = solution.mixture(solution.horizon)
+        mixture = solution._shape(solution.horizon)
     else:
         outline = solution.density.outline(solution.horizon - solution.reduction.offset)
         mixture = in_own_coordinates(outline, solution.reduction.positive)
@@ -35,11 +36,11 @@ class Outcome:
     def __init__(self, solution: Solution) -> None:
         self.solution, self.event = solution, main_event(solution)
 
-    def _at(self, times: list[float], cells: int | None = None) -> list[Probability]:
+    def _at(self, times: list[float], **effort: int) -> list[Probability]:
         with warnings.catch_warnings():
             # Whatever shows these shows the verdict first.
             warnings.simplefilter("ignore", BoundWarning)
-            return self.solution.probabilities(self.event, times, cells=cells)
+            return self.solution.probabilities(self.event, times, **effort)
 
     @cached_property
     def final(self) -> Probability:
@@ -47,4 +48,5 @@ class Outcome:
 
     def over_time(self) -> list[Probability]:
         earlier = np.linspace(self.solution.reduction.sound_from, self.solution.horizon, 11)[:-1]
-        return [*self._at(earlier.tolist(), _FIGURE_CELLS), self.final]
+        few = {"samples": _FIGURE_SAMPLES} if self.solution.metadata.flow else {}
+        return [*self._at(earlier.tolist(), cells=_FIGURE_CELLS, **few), self.final]

@@ -83,7 +83,9 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
         )
         density = [picture(caption, integrated_marginals, wide=solution.dimension > 1)]
         return {"Accuracy": accuracy, "Density": density, "Event": events}
-    if solution.dynamics.are_at_hand(solution.metadata) and not solution.findings.void:
+    curved = bool(solution.metadata.flow)
+    # The tails of a curved density would take as long as its whole run.
+    if solution.dynamics.are_at_hand(solution.metadata) and not (solution.findings.void or curved):
         caption = (
             "The tails of one coordinate. The mixture's may be off by orders of magnitude, and "
             "relative_error corrects any event in the same way. Levels that these few paths do not "
@@ -100,6 +102,11 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
     )
     if solution.dimension > 1 and not solution.chart:
         over_time = "The first two coordinates over time. Lines enclose 50 and 90 % of the mass."
+    if curved and solution.dimension > 1:
+        lines = " The density is drawn by its own samples."
+        over_time = (
+            over_time if solution.chart else "Samples of the first two coordinates over time."
+        )
     density = [
         picture(
             f"Marginals at the horizon, over Monte Carlo samples.{lines}",

@@ -77,6 +77,7 @@ def write_metrics(folder: Path, outcome: Outcome, seconds: dict[str, float]) -> 
         "accuracy": findings.convergence
         and {**asdict(findings.convergence), "met": not findings.missed_accuracy},
         "restated": solution.metadata.reduction,
+        "encoder": solution.metadata.encoder,
         "cautions": solution.metadata.cautions,
         "skipped": findings.skipped,
         "baselines": {

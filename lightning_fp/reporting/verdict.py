@@ -14,6 +14,10 @@ _REMEDIES = {
     "accuracy and max_time (--accuracy, --max-time) without density.steps.",
     "stalled": "More steps and components stopped helping: ask for less, shorten the horizon, or "
     "use a chart that straightens the density.",
+    "hopeless": "After {steps:,} steps the density was too far off for the steps that were left: "
+    "it bends or folds more than a mixture in the moving frame can follow. Shorten the horizon, or "
+    "leave out any noise that does not matter, so that the flow can be the encoder. To train on "
+    "regardless, give max_time (--max-time).",
     "met": "The paths that steered the training had promised it, and fresh ones did not: ask for a "
     "slightly smaller accuracy, or raise tv_bound.paths.",
     None: "The trainer's own limit ended the training after {steps:,} steps: raise or remove it.",
@@ -56,23 +60,25 @@ def verdict(solution: Solution) -> list[str]:
         ]
     else:
         lines = [
-            *_about_accuracy(findings, solution.reduction.gap),
+            *_about_accuracy(findings, solution.reduction.gap, bool(solution.metadata.flow)),
             *_about_error_bound(findings),
             *_about_condition(findings),
             *(_about_tv_bound(findings) if solution.has_mixture else [_NO_TV]),
             _about_witness(findings),
             *_about_expansion(findings),
             *solution.reduction.remarks(),
+            *filter(None, [solution.metadata.encoder]),
         ]
     return [*lines, *solution.metadata.cautions, *(f"{note}." for note in findings.skipped)]
 
 
-def _about_accuracy(findings: Findings, restating: float) -> list[str]:
+def _about_accuracy(findings: Findings, restating: float, in_flow: bool) -> list[str]:
     if (convergence := findings.convergence) is None:
         return []
     target, steps = f"The accuracy of {100 * convergence.accuracy:g} %", findings.steps("density")
     if not findings.missed_accuracy:
-        how = f"after {steps:,} steps" if steps else "by the linearised Gaussian, without training"
+        start = "start in the flow's coordinates" if in_flow else "linearised Gaussian"
+        how = f"after {steps:,} steps" if steps else f"by the {start}, without training"
         return [f"{target} was met {how}."]
     reached = f": ε is {100 * max(findings.tv_bound.values):.3g} %" if findings.tv_bound else ""
     remedy = _REMEDIES[convergence.ending].format(steps=steps)

@@ -4,12 +4,13 @@ The baselines and the grid reference use them, so that they share no step with w
 """
 
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import OdeSolution, solve_ivp
 
 from lightning_fp.arrays import Array, VectorArray
 from lightning_fp.errors import InputError
@@ -20,9 +21,23 @@ from lightning_fp.simulation.forcing import Forcing
 OdeRate = Callable[[float, Array], Array]
 
 
+@dataclass(frozen=True)
+class Curve:
+    breakpoints: Sequence[float]
+    spans: list[OdeSolution]
+
+    def __call__(self, time: float) -> VectorArray:
+        return self.spans[bisect_left(self.breakpoints, time)](time)
+
+    @property
+    def nodes(self) -> VectorArray:
+        """The ends of the steps that the solver chose."""
+        return np.unique(np.concatenate([span.ts for span in self.spans]))
+
+
 def solve_in_spans(
     rate: OdeRate, first: VectorArray, forcing: Forcing, most_calls: int, **options: Any
-) -> Callable[[float], Array]:
+) -> Curve:
     """y(t) over the horizon. The solver starts anew at each breakpoint."""
     clock, calls, curves = forcing.clock, iter(range(most_calls)), []
     edges, marks = [0.0, *clock.breakpoints, clock.horizon], [0.0, *clock.marks, 1.0]
@@ -47,4 +62,4 @@ def solve_in_spans(
             raise InputError(run.message)
         curves.append(run.sol)
         first = run.y[:, -1]
-    return lambda time: curves[bisect_left(clock.breakpoints, time)](time)
+    return Curve(clock.breakpoints, curves)

@@ -1,7 +1,7 @@
 """One pass of particles through a problem, before any training."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from time import monotonic
 
 import torch
@@ -14,10 +14,11 @@ from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.problems.fingerprint import Fingerprint
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.reduction import Reduction
+from lightning_fp.simulation.flow_choice import Choice
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.paths import matched_shocks, simulate
 from lightning_fp.simulation.slices import Slices, slices_anywhere, slices_at
-from lightning_fp.simulation.standard_form import in_standard_form
+from lightning_fp.simulation.standard_form import StandardForm, in_standard_form
 from lightning_fp.simulation.step_size import stepping_of
 from lightning_fp.tensors import Particles, SliceStates, Times
 
@@ -39,10 +40,14 @@ class PilotRun:
     """
 
     @torch.no_grad()
-    def __init__(self, problem: Problem) -> None:
+    def __init__(
+        self, problem: Problem, choose: Callable[[StandardForm], Choice] | None = None
+    ) -> None:
+        """`choose` may put the standard form into other coordinates, as an encoder asks."""
         self.began, self.standard_form = monotonic(), in_standard_form(problem)
+        self.choice = choose(self.standard_form) if choose else Choice(self.standard_form.solved)
         # From here on, all is in the solver's terms.
-        self.problem = self.standard_form.solved
+        self.problem, self.coordinates = self.choice.problem, self.choice.coordinates
         try:
             self._walk(self.problem)
         except InputError as error:

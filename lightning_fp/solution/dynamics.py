@@ -1,6 +1,7 @@
 """The problem behind a solution, for the queries that need paths. No user's code is imported."""
 
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,10 @@ from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import Density
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE
+from lightning_fp.simulation.flow_choice import Choice, has_noise
+from lightning_fp.simulation.flow_coordinates import FlowCoordinates, in_flow_coordinates
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.simulation.standard_form import StandardForm
 from lightning_fp.solution.metadata import Metadata
 from lightning_fp.storage.configs import MAX_CONFIG_BYTES
 from lightning_fp.storage.description import Part, is_shipped, rebuild
@@ -23,7 +27,7 @@ from lightning_fp.storage.files import read_text
 PARTS_OF_A_PROBLEM = Problem, SDE, Density, Box, Chart, Part
 _NEEDED = (
     "this query needs the run's dynamics, and {why}. Pass them as problem=lfp.Problem(...) or "
-    "problem=lfp.load_problem(YAML), or as --problem YAML"
+    "problem=lfp.load_problem(YAML), to the query or to lfp.load, or as --problem YAML"
 )
 
 
@@ -33,6 +37,17 @@ def _from_config(path: Path) -> Any:
         return yaml.safe_load(read_text(path, MAX_CONFIG_BYTES))["problem"]
     except (InputError, yaml.YAMLError, KeyError, TypeError):
         return None
+
+
+def _as_saved(metadata: Metadata, form: StandardForm) -> Choice:
+    if metadata.flow is None:
+        return Choice(form.solved)
+    if form.solved.dimension != len(metadata.names) or has_noise(form.solved):
+        raise InputError(
+            "the problem is not the one that this run solved: it has another dimension, or noise"
+        )
+    coordinates = FlowCoordinates.restored(metadata.flow, form.solved, Box(*metadata.domain))
+    return Choice(in_flow_coordinates(form.solved, coordinates), None, coordinates)
 
 
 class RunDynamics:
@@ -51,11 +66,14 @@ class RunDynamics:
         if not isinstance(problem, Problem | None):
             raise InputError(f"problem must be a Problem, not {brief(problem)}")
         pilot = self._pilot
+        if pilot is not None and problem is None and metadata.flow:
+            # Every query of an integrated flow asks, and the comparison has been made.
+            return pilot
         if pilot is None or problem not in (None, pilot.standard_form.given):
             with warnings.catch_warnings():
                 # The run has kept its cautions.
                 warnings.simplefilter("ignore", ModelWarning)
-                pilot = PilotRun(problem or self._rebuilt(metadata))
+                pilot = PilotRun(problem or self._rebuilt(metadata), partial(_as_saved, metadata))
         if change := density.change_in(pilot, metadata.fingerprint):
             raise InputError(f"the problem is not the one that this run solved: {change}")
         self._pilot = pilot

@@ -6,6 +6,8 @@ from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel, restore
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.moved import from_file
+from lightning_fp.problems.problem import Problem
+from lightning_fp.solution.curved_solution import CurvedSolution
 from lightning_fp.solution.dynamics import RunDynamics
 from lightning_fp.solution.findings import Findings
 from lightning_fp.solution.metadata import Metadata
@@ -16,11 +18,13 @@ from lightning_fp.storage.formats import check_format, read_tensors
 
 def solution_from(density: DensityModel, metadata: Metadata, findings: Findings) -> Solution:
     kind = Solution if isinstance(density, MixtureDensity) else NetworkSolution
-    return kind(density, metadata, findings)
+    return (CurvedSolution if metadata.flow else kind)(density, metadata, findings)
 
 
-def load(folder: str | Path) -> Solution:
+def load(folder: str | Path, problem: Problem | None = None) -> Solution:
     """Opens the solution of a run folder. It unpickles nothing, and needs no SDE class.
+
+    Only a run whose encoder is the integrated flow of your own SDE needs its `problem`.
 
     >>> lfp.load("runs/cubic").horizon
     5.0
@@ -43,4 +47,6 @@ def load(folder: str | Path) -> Solution:
         Findings.from_dict(from_file(saved["findings"])),
     )
     solution.dynamics = RunDynamics(config=path.absolute().with_name("config.yaml"))
+    if problem is not None:
+        solution.dynamics.pilot(density, solution.metadata, problem)
     return solution

@@ -39,13 +39,17 @@ class Metadata:
     outputs: dict[str, Tensor] | None = field(default=None, repr=False, compare=False)
     # The fields of `Reduction`, if the problem was restated. `domain` is then the solver's.
     reduction: PlainDict | None = None
+    # A sentence on which encoder was chosen and why, and the export of `FlowCoordinates`.
+    encoder: str | None = None
+    flow: PlainDict | None = field(default=None, repr=False, compare=False)
 
     ephemeris, terms = former_name("labels"), former_name("reduction")
 
     @classmethod
     def of(cls, pilot: PilotRun, event: PlainDict | None = None) -> "Metadata":
         problem, extension = pilot.standard_form.given, pilot.problem.extension
-        domain, linear = [pilot.domain.lower.tolist(), pilot.domain.upper.tolist()], None
+        box = pilot.coordinates.domain if pilot.coordinates else pilot.domain
+        domain, linear = [box.lower.tolist(), box.upper.tolist()], None
         names, units, chart = problem.names, problem.units, extension.cartesian_chart
         if outputs := extension.outputs:
             domain, names, units = _domain_of(outputs.chart, pilot), outputs.names, outputs.units
@@ -65,6 +69,8 @@ class Metadata:
             shipped_description(problem),
             linear,
             None if problem.is_plain else asdict(pilot.reduction),
+            pilot.choice.reason,
+            pilot.coordinates.export() if pilot.coordinates else None,
         )
 
 

@@ -35,6 +35,7 @@ from lightning_fp.problems.logarithms import Logarithms
 from lightning_fp.problems.outputs import JointChart, LinearChart
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.reduction import Reduction
+from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.solution.corrections import UNCORRECTED, Gaps, of_passage, with_correction
 from lightning_fp.solution.dynamics import RunDynamics
 from lightning_fp.solution.findings import Findings
@@ -304,14 +305,20 @@ class Solution(Propagation):
             positive(max_time, "max_time"),
             self._in_solvers_terms(event, cartesian),
         )
-        pilot = self.dynamics.pilot(self.density, self.metadata, problem)
         first, last = (time - self.reduction.offset for time in ends)
-        target, gaps = self._target(own, max(last, 0.0), chart), self._gaps(own, ends[1], True)
+        pilot, target = self._passage(own, max(last, 0.0), chart, problem)
+        gaps = self._gaps(own, ends[1], True)
         found = passage(pilot, target, first, gaps.room(wanted, 0.1), max_time, seed)
         # Being inside at any one time is a way of having entered.
         moments = np.linspace(ends[0], ends[1], _MOMENTS).tolist()
         floor = self.probabilities(event, moments, cartesian=cartesian, cells=16, samples=20_000)
         return of_passage(gaps.widened(found, wanted), floor, wanted)
+
+    def _passage(
+        self, event: Event, time: float, chart: Chart | None, problem: Problem | None
+    ) -> tuple[PilotRun, Target]:
+        pilot = self.dynamics.pilot(self.density, self.metadata, problem)
+        return pilot, self._target(event, time, chart)
 
     def _target(self, event: Event, time: float, chart: Chart | None) -> Target:
         if self.outputs is not None:

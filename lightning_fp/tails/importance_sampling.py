@@ -93,6 +93,8 @@ class _ModelMass:
 
     def within(self, error: float, until: float) -> tuple[float, float] | None:
         """None if that standard error is out of reach."""
+        if self.target.chart and self.target.chart.is_costly:
+            return None
         if not len(self.values):
             self.refine()
         while len(self.values) > 1:

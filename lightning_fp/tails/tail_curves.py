@@ -15,6 +15,7 @@ from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.chart import Chart, linearised
 from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.runtime.deadline import OutOfTime, time_limit
 from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.tails.importance_sampling import batch_size, pooled
@@ -51,12 +52,16 @@ def tail_curves(
     max_time: float,
     tv_bound: float,
     chart: Chart | None = None,
+    marginal: GaussianMixture | None = None,
 ) -> list[Tail]:
-    """The coordinate is one of those that the linear `chart` maps from, if there is one."""
+    """The coordinate is one of those that `chart` maps from, if there is one.
+
+    Unless that is linear, the coordinate's `marginal` must be given.
+    """
     shown = mixture = density.mixture(time)
-    if chart is not None:
+    if chart is not None and marginal is None:
         shown = linearised(mixture, lambda z: chart.inverse(z, at(z, time)))
-    marginal = shown.marginal([coordinate])
+    marginal = marginal or shown.marginal([coordinate])
     low, high = np.quantile(marginal.sample(4096, 0), [0.2, 0.8])
 
     def evenly_in_depth(y: Particles, log_weights: ParticleValues) -> ParticleValues:

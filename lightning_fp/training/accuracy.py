@@ -45,6 +45,7 @@ _NEGLIGIBLE = 2e-4
 _DENSITY_SHARE, _ERROR_SHARE = 0.65, 0.85
 # So many rounds in a row that gain less than a tenth end the training.
 _STALLED = 3
+_POOR = 0.3  # An ε after a whole round at which no interval is of use.
 
 
 @dataclass(frozen=True)
@@ -202,6 +203,12 @@ class AccuracyCallback(Callback):
         left = module.data.pilot.began + _DENSITY_SHARE * self.max_time - time.monotonic()
         return min(steps, left / max(self._seconds_per_step, 1e-9))
 
+    def _is_hopeless(self, value: float, step: int) -> bool:
+        """Whether all its steps would leave it far from the target. A given time is always used."""
+        if self.max_time or not self.max_steps or step >= self.max_steps:
+            return False
+        return value > _POOR and value * (step / self.max_steps) ** _POWER > 10 * self._wanted
+
     def _next(self, module: DensityPINN) -> _Decision:
         model, step = cast(MixtureDensity, module.model), module.global_step
         value, values = self._judged(module, model).value, [row[3] for row in self.rounds]
@@ -212,6 +219,8 @@ class AccuracyCallback(Callback):
             return _Decision(self.best, ending="met")
         if len(values) > _STALLED + 1 and min(values[-_STALLED:]) > 0.9 * min(values[:-_STALLED]):
             return _Decision(self.best, ending="stalled")
+        if self._is_hopeless(min(values), step):
+            return _Decision(self.best, ending="hopeless")
         if min(values) < module.data.pilot.stepping.oscillation / 2 > self._wanted:
             # What is left is mostly fast oscillation, which no training follows.
             return _Decision(self.best, ending="stalled")

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 
 from lightning_fp.errors import TERMINATED, InputError, brief
 from lightning_fp.inputs.arguments import count
+from lightning_fp.models.encoders import Encoder, MovingEncoder
 from lightning_fp.models.error_models import ForcedSlices
 from lightning_fp.moved import former_name
 from lightning_fp.numerics.randomness import stream
@@ -75,6 +76,7 @@ class CollocationDataModule(LightningDataModule):
         self.steps_per_epoch = count(steps_per_epoch, "steps_per_epoch")
         self.refresh_every = count(refresh_every, "refresh_every")
         self.seed = torch.initial_seed() if seed is None else count(seed, "seed", minimum=0)
+        self._encoder: Encoder = MovingEncoder()
         self._sampler: CombinedSampler | None = None
         self._fixed: dict[str, list[Batch]] = {}
         self._restored: PlainDict = {}
@@ -86,7 +88,14 @@ class CollocationDataModule(LightningDataModule):
     @cached_property
     def pilot(self) -> PilotRun:
         with torch.inference_mode(False), torch.no_grad():
-            return PilotRun(self.problem)
+            return PilotRun(self.problem, self._encoder.choose)
+
+    def use(self, encoder: Encoder) -> None:
+        """Makes the points those of the encoder's coordinates."""
+        flows = any(type(one).choose is not Encoder.choose for one in (encoder, self._encoder))
+        if flows and describe(encoder) != describe(self._encoder):
+            vars(self).pop("pilot", None)
+        self._encoder = encoder
 
     def setup(self, stage: str) -> None:
         self._sampler, self._fixed, self._restored = None, {}, {}
@@ -94,6 +103,8 @@ class CollocationDataModule(LightningDataModule):
         if self.trainer is not None:
             # Pools and validation points must agree, also where nobody seeded the processes.
             self.seed = self.trainer.strategy.broadcast(self.seed)
+            if density := getattr(self.trainer.lightning_module, "density", None):
+                self.use(density.encoder)
 
     def on_exception(self, exception: BaseException) -> None:
         if isinstance(exception, SIGTERMException):
@@ -141,6 +152,10 @@ class CollocationDataModule(LightningDataModule):
         times = pilot.clock.grid(self.shape.slices)
         with torch.inference_mode(False), torch.no_grad():
             states = Cloud.forward(pilot, 1024, generator).draw(times, self.shape.points, generator)
+        if pilot.coordinates:
+            states = pilot.coordinates.chart.inverse(
+                states, times[:, None].expand(states.shape[:2])
+            )
         states = Logarithms(pilot.reduction.positive).inverse(states)
         pairs: Any = [
             (x, at(x, float(t) + pilot.reduction.offset))

@@ -16,6 +16,7 @@ from lightning_fp.models.density_model import DensityModel
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.logarithms import Logarithms
 from lightning_fp.problems.reduction import Reduction
+from lightning_fp.simulation.flow_coordinates import FlowCoordinates
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Points, Slices, Targets
 from lightning_fp.solution.findings import Findings
@@ -49,6 +50,8 @@ class PINN(LightningModule):
         self.fingerprint: PlainDict | None = None
         # The fields of their `Reduction`, if they were restated.
         self.reduction: PlainDict | None = None
+        # Whether the density is one of the flow's coordinates.
+        self.in_flow = False
 
     @abstractmethod
     def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Points]:
@@ -115,6 +118,7 @@ class PINN(LightningModule):
                 "Undo the change, or start a new run"
             )
         self.density.locate(pilot)
+        self.in_flow = pilot.coordinates is not None
         self.fingerprint = self.fingerprint or asdict(pilot.fingerprint)
         self.reduction = None if pilot.standard_form.given.is_plain else asdict(pilot.reduction)
 
@@ -164,9 +168,23 @@ class PINN(LightningModule):
             raise InputError(f"t must lie in the horizon [{reduction.start:g}, {reduction.end:g}]")
         logs = Logarithms(reduction.positive)
         z, time = logs.forward(x), (t - reduction.offset).clamp(0, horizon).expand(len(x))
+        if coordinates := self._flow_coordinates():
+            z = coordinates.chart.forward(z, time)
+            volume = coordinates.chart.log_jacobian(z, time).where(z.isfinite().all(1), math.inf)
+            return time, z.nan_to_num(0.0, 0.0, 0.0)[:, None], volume
         # Where a positive coordinate is not above 0 there is no density.
         volume = logs.log_jacobian(z).nan_to_num(math.inf, math.inf, math.inf)
         return time, z.nan_to_num(0.0, 0.0, 0.0)[:, None], volume
+
+    def _flow_coordinates(self) -> FlowCoordinates | None:
+        if getattr(self.trainer, "datamodule", None):
+            return self.data.pilot.coordinates
+        if self.in_flow:
+            raise InputError(
+                "this density's encoder is the flow, which a checkpoint does not hold: predict "
+                "with the run's data module, or ask its solution"
+            )
+        return None
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Tensor]:
         """`x`, `t` and `pdf`, in the problem's own units, for a batch (x, t)."""
@@ -249,6 +267,7 @@ class PINN(LightningModule):
             "stage": self.stage,
             "fingerprint": self.fingerprint,
             "terms": self.reduction,
+            "in_flow": self.in_flow,
             **self.export(),
         }
 
@@ -257,4 +276,5 @@ class PINN(LightningModule):
         if saved["stage"] != self.stage:
             raise InputError(f"the checkpoint holds the {saved['stage']}, not the {self.stage}")
         self.fingerprint, self.reduction = saved.get("fingerprint"), saved.get("terms")
+        self.in_flow = saved.get("in_flow", False)
         self.restore(saved)

@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 
 from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.inputs.arguments import as_coordinates
+from lightning_fp.models.curved import CurvedDensity
 from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.densities import Density
 from lightning_fp.problems.logarithms import Logarithms, LogMixture, Mixture
 from lightning_fp.reporting.plots.style import (
     OURS,
@@ -28,10 +30,12 @@ from lightning_fp.reporting.plots.style import (
     state_label,
     time_label,
 )
+from lightning_fp.solution.curved_solution import CurvedSolution
 from lightning_fp.solution.solution import Solution
 
 _MASSES = np.array([0.99, 0.9, 0.5])  # What each contour encloses.
 _MOST_PANELS, _SNAPSHOTS = 8, 6  # What fits on a page.
+_DOTS = 2500  # Samples that show a density in one panel.
 
 
 def _monte_carlo(solution: Solution, time: float) -> MatrixArray | None:
@@ -43,10 +47,12 @@ def _monte_carlo(solution: Solution, time: float) -> MatrixArray | None:
     if abs(measures.times[row] - time) > 1e-6 * (solution.horizon - solution.start):
         return None
     x, chart = Logarithms(solution.reduction.positive).inverse(samples[row]), solution.outputs
+    if isinstance(solution, CurvedSolution):
+        return solution._density(time).pushed(x).numpy()
     return (x if chart is None else chart.inverse(x, at(x, measures.times[row]))).numpy()
 
 
-def _span(mixture: Mixture) -> MatrixArray:
+def _span(mixture: Density) -> MatrixArray:
     """For each coordinate, a range that holds nearly all the mass, (n, 2)."""
     low, high = np.quantile(mixture.sample(20_000, seed=0), [0.0005, 0.9995], axis=0)
     return np.stack([low - 0.08 * (high - low), high + 0.08 * (high - low)], 1)
@@ -72,13 +78,16 @@ def corner(
     """The closed-form marginals of each coordinate and each pair, at the horizon by default.
 
     Monte Carlo samples lie beneath, at the times of the run's measures. Lines enclose 50, 90 and
-    99 % of the mass. Without `coordinates`, the first eight are shown.
+    99 % of the mass, and a curved density is drawn by its samples.
+    Without `coordinates`, the first eight are shown.
 
     >>> figure = lfp.figures.corner(lfp.load("runs/j2"), coordinates=[0, 1])
     """
     time = solution.horizon if t is None else solution.checked_time(t)
     shown = range(min(solution.dimension, _MOST_PANELS)) if coordinates is None else coordinates
-    shown, mixture = as_coordinates(shown, solution.dimension), solution.mixture(time)
+    shown, mixture = as_coordinates(shown, solution.dimension), solution._shape(time)
+    # A thin sheet is drawn by its own points, since no grid would resolve it.
+    curved = mixture.points if isinstance(mixture, CurvedDensity) else None
     truth, span, size = _monte_carlo(solution, time), _span(mixture), len(shown)
     figure = new_figure() if size == 1 else new_figure(max(1.75 * size, 6), max(1.65 * size, 5.4))
     grid = figure.subplots(size, size, squeeze=False)
@@ -98,11 +107,17 @@ def corner(
                     color=TRUTH,
                     alpha=0.35,
                 )
-            axes.plot(x, mixture.marginal([across]).pdf(x), c=OURS)
+            if curved is None:
+                axes.plot(x, mixture.marginal([across]).pdf(x), c=OURS)
+            else:
+                axes.hist(curved[:, across], x[::5], density=True, color=OURS, histtype="step")
         else:
             if truth is not None:
                 axes.plot(truth[:, across], truth[:, up], ".", c=TRUTH, ms=1.5, alpha=0.3, zorder=0)
-            _contours(axes, mixture.marginal([across, up]), _MASSES, colors=OURS, linewidths=1)
+            if curved is None:
+                _contours(axes, mixture.marginal([across, up]), _MASSES, colors=OURS, linewidths=1)
+            else:
+                axes.plot(*curved[:_DOTS, [across, up]].T, ",", c=OURS, alpha=0.6)
             axes.set_ylim(span[up])
         left = "" if column else state_label(solution, up) if row else "density"
         finish(axes, state_label(solution, across) if row == size - 1 else "", left, legend=False)
@@ -132,13 +147,17 @@ def evolution(solution: Solution) -> Figure:
     # A point's spike would flatten every other curve.
     times = np.linspace(*span, _SNAPSHOTS)[int(solution.reduction.sound_from > solution.start) :]
     colours = ScalarMappable(Normalize(*span), colormaps["viridis"])
-    spans = np.stack([_span(solution.mixture(time)) for time in times])
-    low, high = spans[..., 0].min(0), spans[..., 1].max(0)
+    dotted = solution.chart is not None or (
+        isinstance(solution, CurvedSolution) and solution.dimension > 1
+    )
+    if not dotted:
+        spans = np.stack([_span(solution._shape(time)) for time in times])
+        low, high = spans[..., 0].min(0), spans[..., 1].max(0)
     for time, colour in zip(times, colours.to_rgba(times), strict=True):
-        if solution.chart is not None:
-            z = torch.from_numpy(solution.sample(2500, time, seed=0))
-            position = solution.chart.inverse(z, at(z, time))[:, :2].numpy() / 1e3
-            axes.plot(*position.T, ".", c=colour, ms=1.5, alpha=0.4)
+        if dotted:
+            z = torch.from_numpy(solution.sample(_DOTS, time, seed=0))
+            dots = solution.chart.inverse(z, at(z, time)) / 1e3 if solution.chart else z
+            axes.plot(*dots[:, :2].T, ".", c=colour, ms=1.5, alpha=0.4)
         elif solution.dimension == 1:
             x = np.linspace(low[0], high[0], 800)
             axes.plot(x, solution.pdf(x, time), c=colour)
@@ -153,7 +172,8 @@ def evolution(solution: Solution) -> Figure:
     elif solution.dimension == 1:
         finish(axes, state_label(solution, 0), "density", legend=False)
     else:
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+        if not dotted:
+            axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         finish(axes, state_label(solution, 0), state_label(solution, 1), legend=False)
     figure.colorbar(colours, ax=axes, label=time_label(solution))
     return figure

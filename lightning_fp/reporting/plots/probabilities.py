@@ -102,15 +102,16 @@ def tails(
     (index,) = as_coordinates([coordinate], solution.dimension)
     if solution.findings.void:
         raise InputError(solution.findings.void)
-    stepping = solution.dynamics.pilot(solution.density, solution.metadata, problem).stepping
+    pilot = solution.dynamics.pilot(solution.density, solution.metadata, problem)
+    curved = pilot.coordinates
     curves = tail_curves(
-        stepping,
+        pilot.stepping,
         solution.density,
         max(time - solution.reduction.offset, 0.0),
         index,
         positive(max_time, "max_time"),
         solution.tv_bound(time),
-        solution.outputs,
+        *((curved.flow, solution.marginal([index], time)) if curved else (solution.outputs,)),
     )
     figure = new_figure()
     panels = figure.subplots(1, 2, sharey=True)

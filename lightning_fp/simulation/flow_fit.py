@@ -1,0 +1,230 @@
+"""Finds the flow of a problem without noise: its steps, how it bends, and a polynomial for it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from lightning_fp.arrays import VectorArray
+from lightning_fp.errors import InputError
+from lightning_fp.events.convex import Box
+from lightning_fp.numerics.piecewise import SHARES, interpolating
+from lightning_fp.numerics.polynomial_flow import PolynomialFlow, graded_monomials
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.densities import Density
+from lightning_fp.problems.problem import Problem
+from lightning_fp.problems.sde import Gap
+from lightning_fp.simulation.adaptive_ode import solve_in_spans
+from lightning_fp.simulation.flow_charts import FlowChart, IntegratedChart, PolynomialChart
+from lightning_fp.simulation.forcing import Forcing
+from lightning_fp.tensors import (
+    Indices,
+    Particles,
+    ParticleValues,
+    SliceStates,
+    SliceValues,
+    Times,
+    Vector,
+)
+
+# Budgets: paths that choose the steps, that measure the bend and the errors, and that are fitted.
+_STEERING_PATHS, _MEASURED_PATHS, _FITTED_PATHS = 48, 1024, 4096
+# How much wider than the start the first and the last are, so that the tails are served too.
+_STEERING_WIDTH, _FITTED_WIDTH = 2.0, 1.4
+# A step's error in the start's σ, and the work after which a drift counts as stiff.
+_STEP_TOLERANCE, _MOST_EVALUATIONS = 1e-7, 20_000
+_RAMP = 4  # Where the next step is this many times longer, joining the two adds little to it.
+_MOST_HALVINGS = 3  # Each takes 1/256 of the error, so after these only rounding is left.
+_SAME_DIVERGENCE = 1e-9  # What it may change a log density by, and still count as constant.
+# Along the most stretched direction and across it.
+_DEGREES = (3, 3), (5, 3), (5, 5), (8, 4), (7, 7), (12, 4), (10, 5), (15, 5), (11, 11), (16, 8)
+_PATHS_PER_TERM = 4  # With fewer, least squares err far more between the paths than on them.
+# Budgets: the times at which each candidate is tried, and at which the chosen one is measured.
+_TRIED_TIMES, _MEASURED_TIMES = 8, 64
+# Steps that one piece of the coefficients' curve spans, and a limit of 32 MB on its numbers.
+_STEPS_PER_PIECE, _MOST_NUMBERS = 4, 2**22
+
+
+def widened_starts(initial: Density, size: int, width: float) -> Particles:
+    engine = torch.quasirandom.SobolEngine(initial.dimension, scramble=True, seed=size)
+    z = torch.special.ndtri(engine.draw(size, dtype=torch.float64).clamp(1e-9, 1 - 1e-9))
+    return initial.from_normals(width * z, stream(0, "flow"))
+
+
+def flown(
+    flow: IntegratedChart, x: Particles, times: Times
+) -> Iterator[tuple[Particles, ParticleValues]]:
+    """The paths from x at each of the times, which start at 0, and their log change of volume."""
+    yield x, (log_volume := at(x, 0.0))
+    for start, end in pairwise(times.tolist()):
+        x, gain = flow.carry_with_volume(x, start, end)
+        yield x, (log_volume := log_volume + gain)
+
+
+def integrator_gap(flow: IntegratedChart, start: Density, time: float) -> Gap:
+    """How far, in the start's σ, paths end from those of half the step: usual ones and far ones."""
+    gaps = []
+    for width in (1.0, _STEERING_WIDTH):
+        z = widened_starts(start, _STEERING_PATHS, width)
+        back = flow.refined().carry(flow.carry(z, 0.0, time), time, 0.0)
+        gaps.append(float(((back - z) @ flow.axes).norm(dim=1).nan_to_num(math.inf).max()))
+    return Gap(_STEERING_PATHS, *gaps)
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """Of the start pushed through a chart, against Liouville's density along true paths."""
+
+    total_variation: float
+    # The largest error of the density in z, as a share of its peak.
+    pointwise: float
+    worst_time: float
+
+
+class FlowTrial:
+    """True paths at every step, against which a chart can be measured."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.initial, sde, n = problem.initial, problem.sde, problem.dimension
+        self.starts = widened_starts(self.initial, _MEASURED_PATHS, 1.0)
+        self.centre, whiten = self.starts.mean(0), whitening_factor(self.starts).inverse().T
+        forcing = Forcing.at_the_start(problem)
+        self.stops = torch.tensor(forcing.clock.breakpoints, dtype=torch.float64)
+        self.flow = IntegratedChart(sde, _nodes(problem, forcing), None, whiten)
+        self.times = self.flow.nodes
+        wide = widened_starts(self.initial, _STEERING_PATHS, _STEERING_WIDTH)
+        paths = torch.stack(
+            [x for x, _ in flown(replace(self.flow, divergence=0.0), wide, self.times)]
+        )
+        rates = sde.drift_and_divergence(paths, self.times[:, None].expand(paths.shape[:2]))[1]
+        if (rates - rates.mean()).abs().max() * problem.horizon < _SAME_DIVERGENCE:
+            self.flow = replace(self.flow, divergence=float(rates.mean()))
+        self._fly()
+        # A linear flow has this volume of the covariance. What the true one has more is its bend.
+        sizes = torch.stack([whitening_factor(x).diagonal().log().sum() for x in self.paths])
+        self.bend = float((sizes - sizes[0] - self.log_volumes.mean(1)).max())
+        slopes = ((self.starts - self.centre) @ whiten).T @ (self.paths @ whiten)
+        stretches = torch.linalg.svd(slopes.transpose(0, 1).reshape(n, -1), full_matrices=False).U
+        self.flow = replace(self.flow, axes=whiten @ stretches)
+
+    def _fly(self) -> None:
+        parts = zip(*flown(self.flow.refined(), self.starts, self.times), strict=True)
+        self.paths, self.log_volumes = map(torch.stack, parts)
+        if not (self.paths.isfinite().all() and self.log_volumes.isfinite().all()):
+            raise InputError("some paths become NaN or infinite")
+
+    def _misfit(self, z: SliceStates, log_jacobians: SliceValues, rows: Indices) -> Misfit:
+        log_start = self.initial.log_prob(self.starts)
+        log_model = self.initial.log_prob(z.nan_to_num(0.0, 0.0, 0.0)) - log_jacobians
+        errors = (log_model + self.log_volumes[rows] - log_start).expm1().abs()
+        # A path that the chart cannot invert has lost all its density.
+        errors = errors.where(z.isfinite().all(-1) & errors.isfinite(), 1.0)
+        worst, row = errors.mean(1).max(0)
+        pointwise = (errors * (log_start - log_start.max()).exp()).max()
+        return Misfit(float(worst) / 2, float(pointwise), float(self.times[rows][row]))
+
+    def misfit(self, chart: FlowChart, most_times: int = _MEASURED_TIMES) -> Misfit:
+        rows = self._rows(most_times)
+        t = self.times[rows, None].expand(-1, len(self.starts))
+        z = chart.forward(self.paths[rows], t)
+        return self._misfit(z, chart.log_jacobian(z, t), rows)
+
+    def _rows(self, most: int) -> Indices:
+        """Evenly among the steps, which crowd where the flow is fast."""
+        return torch.linspace(0, len(self.times) - 1, most + 1)[1:].round().long().unique()
+
+    def settled(self, tolerance: float) -> Misfit:
+        """Shortens the steps until they are that accurate, if rounding allows it."""
+        for _ in range(_MOST_HALVINGS):
+            if (found := self.misfit(self.flow, _TRIED_TIMES)).total_variation < tolerance:
+                return found
+            self.flow = self.flow.refined()
+            self._fly()
+        return self.misfit(self.flow, _TRIED_TIMES)
+
+    def least_degrees(self, tolerance: float) -> tuple[int, int] | None:
+        """Those of the smallest polynomial that is accurate enough at a few of the times."""
+        n, rows, axes = len(self.centre), self._rows(_TRIED_TIMES), self.flow.axes
+        first = widened_starts(self.initial, _FITTED_PATHS, _FITTED_WIDTH)
+        stops = torch.cat([self.times[:1], self.times[rows]])
+        paths = torch.stack(
+            [x for x, _ in flown(replace(self.flow, divergence=0.0), first, stops)]
+        )[1:]
+        w, pieces = (self.starts - self.centre) @ axes, len(self.times) / _STEPS_PER_PIECE
+        most = min(_FITTED_PATHS / _PATHS_PER_TERM, _MOST_NUMBERS / (pieces * len(SHARES) * n))
+        sizes = {one: _terms(n, *one) for one in _DEGREES if _terms(n, *one) <= most}
+        for degrees in sorted(sizes, key=sizes.__getitem__) * bool(paths.isfinite().all()):
+            basis = graded_monomials(n, *degrees)
+            size = _fitted_paths(sizes[degrees])
+            flow = PolynomialFlow.fitted(
+                basis, (first[:size] - self.centre) @ axes, paths[:, :size]
+            )
+            jacobians = flow.jacobian(basis(w))
+            moves = torch.linalg.solve_ex(jacobians, (self.paths[rows] - flow(w))[..., None])[0]
+            z = self.starts + moves[..., 0] @ axes.inverse()
+            volumes = torch.linalg.slogdet(jacobians @ axes.T).logabsdet
+            if self._misfit(z, volumes, rows).total_variation < tolerance:
+                return degrees
+        return None
+
+    def polynomial(self, along: int, across: int) -> PolynomialChart:
+        """By least squares on true paths, at Lobatto's times in each piece."""
+        if (terms := _terms(len(self.centre), along, across)) > _FITTED_PATHS / 2:
+            raise InputError(f"{terms:,} terms are too many to fit: lower the degree")
+        first = widened_starts(self.initial, _FITTED_PATHS, _FITTED_WIDTH)[: _fitted_paths(terms)]
+        w = (first - self.centre) @ self.flow.axes
+        edges = torch.cat([self.times[::_STEPS_PER_PIECE], self.times[-1:], self.stops]).unique()
+        times = edges[:-1, None].lerp(edges[1:, None], SHARES)
+        q, r = torch.linalg.qr(graded_monomials(len(self.centre), along, across)(w))
+        projection, values = torch.linalg.solve_triangular(r, q.T, upper=True), []
+        for x, _ in flown(replace(self.flow, divergence=0.0), first, times.flatten()):
+            # Offsets from one path keep the digits of a thin cloud.
+            values.append(projection @ (x - x[0]))
+            values[-1][0] += x[0]
+        powers = interpolating(torch.stack(values).unflatten(0, times.shape))
+        reach = float(w.norm(dim=1).max())
+        return PolynomialChart(self.centre, self.flow.axes, [along, across], reach, edges, powers)
+
+    def domain(self) -> Box:
+        """Around the paths, as far again as the outermost lie from their mean."""
+        wide = 2 * self.paths - self.paths.mean(1, keepdim=True)
+        return Box(wide.amin((0, 1)), wide.amax((0, 1)))
+
+
+def _fitted_paths(terms: int) -> int:
+    """Sobol points are even in powers of two."""
+    return min(max(2 ** math.ceil(math.log2(2 * _PATHS_PER_TERM * terms)), 1024), _FITTED_PATHS)
+
+
+def _terms(dimension: int, along: int, across: int) -> int:
+    return (
+        sum(
+            math.comb(dimension + degree - 2, degree) * (along * (across - degree) // across + 1)
+            for degree in range(across + 1)
+        )
+        if dimension > 1
+        else along + 1
+    )
+
+
+def _nodes(problem: Problem, forcing: Forcing) -> Vector:
+    """The steps that SciPy's adaptive solver takes for a few wide paths together."""
+    first = widened_starts(problem.initial, _STEERING_PATHS, _STEERING_WIDTH)
+    unit = first.std(0) / _STEERING_WIDTH
+
+    def rate(time: float, flat: VectorArray) -> VectorArray:
+        x = first + torch.from_numpy(flat).view(first.shape) * unit
+        return (problem.sde.drift(x, at(x, time)) / unit).numpy().ravel()
+
+    options = {"method": "DOP853", "rtol": 1e-13, "atol": _STEP_TOLERANCE}
+    curve = solve_in_spans(rate, np.zeros(first.numel()), forcing, _MOST_EVALUATIONS, **options)
+    nodes = torch.from_numpy(curve.nodes)
+    # The solver feels its way with tiny first steps, which are joined.
+    steps, stops = nodes.diff(), nodes.new_tensor(forcing.clock.breakpoints)
+    kept = (_RAMP * steps[:-1] > steps[1:]) | torch.isin(nodes[1:-1], stops)
+    return torch.cat([nodes[:1], nodes[1:-1][kept], nodes[-1:]])
