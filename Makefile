@@ -2,13 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test check install
+.PHONY: demo test quick check install
 
 demo: $(READY)
 	$(BIN)/lightning-fp run j2_diffusion --out runs/j2-$$(date +%Y%m%d-%H%M%S)
 
 test: check
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# Those that train nothing and simulate little.
+QUICK := tests/bounds tests/models tests/numerics tests/solution tests/space/messages \
+	tests/space/mechanics tests/problems/test_problems.py tests/test_contracts.py
+
+quick: check
+	$(BIN)/pytest -n 2 --dist worksteal $(QUICK)
 
 check: $(READY)
 	$(BIN)/ruff check .

@@ -45,6 +45,8 @@ MODULES = {
     "evaluation.kepler": "space.mechanics.orbit",
     "evaluation.pointwise": "checks.pointwise_reference",
     "evaluation.worst": "checks.worst_error",
+    "figures.density": "reporting.plots.marginals",
+    "figures.events": "reporting.plots.probabilities",
     "models.error": "models.error_models",
     "orbits.cartesian": "problems.cartesian",
     "orbits.charts": "space.mechanics.coordinates",

@@ -19,10 +19,12 @@ from lightning_fp.space.propagate import propagate
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```(python|console|yaml)\n(.*?)```", re.DOTALL)
+# Other tests are about the audit, which would take most of these runs.
+UNAUDITED = TINY | {"measures": {"reference_seconds": 1e-3}}
+UNAUDITED |= {"error_bound": {"intervals": 16, "marginals": []}}
 SMALL_BUDGET = f"""
 import lightning_fp
-solve = lightning_fp.solve
-lightning_fp.solve = lambda problem, **_: solve(problem, **{TINY!r})
+lightning_fp.solve = lambda problem, solve=lightning_fp.solve, **_: solve(problem, **{TINY!r})
 """
 
 
@@ -46,7 +48,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
         assert (page.parent / target).exists(), target
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(
-        lfp, "solve", lambda problem, out=None, **more: solve(problem, out, **{**TINY, **more})
+        lfp, "solve", lambda problem, out=None, **more: solve(problem, out, **UNAUDITED | more)
     )
     monkeypatch.setattr(
         lfp, "propagate", lambda path, _, out, **more: propagate(path, 600, **TINY, **more)
@@ -67,15 +69,17 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
                 run_command(line)
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
-)
-def test_a_notebook_runs_and_draws(path, tmp_path):
-    notebook = nbformat.read(path, 4)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(SMALL_BUDGET))
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
+def test_the_notebooks_run_and_draw(tmp_path):
+    """They share a kernel, whose imports take longer than a notebook. Each starts without names."""
+    whole = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(SMALL_BUDGET)])
+    paths = sorted((ROOT / "notebooks").glob("*.ipynb"))
+    notebooks = [nbformat.read(path, 4).cells for path in paths]
+    for cells in notebooks:
+        whole.cells += [nbformat.v4.new_code_cell("%reset -f"), *cells]
+    NotebookClient(whole, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    for path, cells in zip(paths, notebooks, strict=True):
+        outputs = [output for cell in cells for output in cell.get("outputs", [])]
+        assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2, path
 
 
 def test_the_reference_names_every_public_name():

@@ -10,10 +10,11 @@ from types import FunctionType
 import pytest
 import torch
 from jaxtyping import AbstractArray, jaxtyped
-from systems import TINY, awkward_problem
+from systems import TINY, Pendulum
 
 import lightning_fp as lfp
-from lightning_fp.pipeline.run import solve
+from lightning_fp.pipeline.run import Run
+from lightning_fp.pipeline.settings import Settings
 from lightning_fp.space.conjunctions.assessment import collision_probability
 
 
@@ -63,9 +64,13 @@ class ShapeChecker:
 
 @pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 def test_a_run_and_a_collision_keep_to_their_shapes(request):
+    problem = lfp.Problem(Pendulum(), lfp.Gaussian([1, 0], [0.05, 0.05]), 0.1)
+    run = Run(Settings(problem, TINY).plan(), None)
     with ShapeChecker() as checker:
-        solve(awkward_problem(), **TINY).probability(lfp.Ball([0, 0], 1), 0.5, cells=100)
-        collision_probability(request.config.rootpath / "examples/conjunction.cdm")
+        run.execute().solution.probability(lfp.Ball([1, 0], 0.3), 0.05, cells=100)
+        collision_probability(
+            request.config.rootpath / "examples/conjunction.cdm", relative_error=0.2
+        )
     assert len(checker.calls) > 150 and not checker.wrong
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from lightning_fp.pipeline.plan import Plan
 from lightning_fp.pipeline.recipes import recipe_files, run_sections
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.problem import Problem
-from lightning_fp.storage.configs import read_config
+from lightning_fp.storage.configs import read_config, shipped_cases
 from lightning_fp.storage.description import class_path, describe
 from lightning_fp.training.accuracy import AccuracyCallback, SettledBoundCallback
 from lightning_fp.training.callbacks import (
@@ -83,6 +84,22 @@ def _parser(defaults: PlainDict) -> ArgumentParser:
     return parser
 
 
+@cache
+def _usual_parser() -> tuple[ArgumentParser, Namespace]:
+    return (parser := _parser({})), parser.get_defaults()
+
+
+def _parser_with(defaults: PlainDict) -> tuple[ArgumentParser, Namespace]:
+    """The parser and its defaults. Making them takes longer than a small run's training."""
+    parser, values = (own := _parser(defaults), own.get_defaults()) if defaults else _usual_parser()
+    return parser, values.clone()
+
+
+@lru_cache
+def _parsed(parser: ArgumentParser, text: str) -> Namespace:
+    return parser.parse_string(text)
+
+
 def _defaults_for(problem: Problem | None) -> PlainDict:
     return problem.extension.default_settings() if problem else {}
 
@@ -122,7 +139,7 @@ class Settings:
         self._recipe = [] if recipe is None else recipe_files(recipe, source, paper_batches)
         self._overlays, layers = overlays, (source, sections or {}, flags)
         problem = source if isinstance(source, Problem) else None
-        self._parser = _parser(defaults := _defaults_for(problem))
+        self._parser, self._defaults = _parser_with(defaults := _defaults_for(problem))
         with clear_errors():
             self.values = self._layered(*layers)
             self.seed = count(self.values.seed_everything, "seed_everything", 0, 2**32 - 1)
@@ -131,7 +148,7 @@ class Settings:
                 raise InputError(f"{source} has no `problem`")
             # A file's problem is known only now, and it may bring defaults of its own.
             if problem is None and (defaults := _defaults_for(self.problem)):
-                self._parser = _parser(defaults)
+                self._parser, self._defaults = _parser_with(defaults)
                 self.values = self._layered(*layers)
             steps = {
                 "density.steps": DensityPINN().steps,
@@ -148,10 +165,11 @@ class Settings:
     def _layered(
         self, source: str | Path | Problem, sections: PlainDict, flags: Sequence[str]
     ) -> Namespace:
-        parser, self._defaults = self._parser, self._parser.get_defaults()
-        values = self._defaults.clone()
+        parser, values = self._parser, self._defaults.clone()
         if not isinstance(source, Problem):
-            values = parser.parse_string(read_config(source))
+            # A shipped case names none of a user's classes, which may have changed meanwhile.
+            parse = _parsed if str(source) in shipped_cases() else _parsed.__wrapped__
+            values = parse(parser, read_config(source)).clone()
             # A heading with nothing under it leaves its defaults.
             for name in (name for name in _SECTIONS if values[name] is None):
                 values[name] = self._defaults[name].clone()
@@ -167,7 +185,7 @@ class Settings:
         for overlay in self._overlays:
             values = parser.parse_object(run_sections(overlay), values)
         values = parser.parse_object(sections, values) if sections else values
-        return parser.parse_args(list(flags), values)
+        return parser.parse_args(list(flags), values) if flags else values
 
     def section(self, name: str) -> Any:
         """A section with its parts made anew."""

@@ -57,6 +57,7 @@ def test_a_recipe_trains_both_networks(recipe):
 def test_a_stages_config_gives_a_whole_run_of_a_plain_network(tmp_path, monkeypatch):
     monkeypatch.setattr("lightning_fp.checks.measures._MASS_SAMPLES", 256)
     monkeypatch.setattr("lightning_fp.reporting.outcome._FIGURE_CELLS", 2)
+    monkeypatch.setitem(lfp.Solution.probability.__kwdefaults__, "samples", 20_000)
     flags = [f"--config={config_folder()}/paper/mlp.yaml", f"--out={tmp_path}", *as_flags(SHORT)]
     assert main(["run", "j2_diffusion", *flags, "--density.model.network.width=8"]) == 0
     solution = lfp.load(tmp_path)
@@ -119,8 +120,9 @@ def test_cell_bounds_enclose_a_network_and_close_in_on_it(activation, generator)
     assert ((most - least) / (high - low)).median() < 1.2
 
 
-def test_the_witness_refutes_a_networks_bound_on_other_dynamics(network):
+def test_the_witness_refutes_a_networks_bound_on_other_dynamics(network, monkeypatch):
     true, model = lfp.load_problem("ou_1d"), network.density
+    monkeypatch.setattr("lightning_fp.checks.witness._SAMPLES_IN_A_BOX", 1024)
     claims = [Claim("B(t)", network.findings.error_bound, lambda x, _: x)]
     for sde, agrees in ((true.sde, True), (lfp.PolynomialSDE([0.3, -0.2], 0.63), False)):
         pilot = PilotRun(lfp.Problem(sde, true.initial, 2.0))

@@ -42,6 +42,7 @@ def test_one_orbit_in_two_charts_has_one_density():
         **TINY,
         "density": {"steps": 300, "model": {"components": 16}},
         "data": {},
+        "error_bound": {"intervals": 16, "marginals": []},
         "tv_bound": {"paths": 4096},
     }
     with pytest.warns(lfp.BoundWarning):

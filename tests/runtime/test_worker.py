@@ -56,9 +56,10 @@ def test_results_errors_and_warnings_arrive_and_lost_work_is_done_here():
 
 @pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 def test_a_second_core_changes_no_finding(monkeypatch):
+    monkeypatch.setattr("lightning_fp.bounds.marginal._INTERVALS", 4)
     forks, fork = [], os.fork
     monkeypatch.setattr(os, "fork", lambda: forks.append(1) or fork())
-    settings = {**TINY, "witness": {"paths": 512}}
+    settings = TINY
     two = lfp.solve("j2_diffusion", **settings).findings
     monkeypatch.setattr(worker, "cores", lambda: 1)
     used, one = len(forks), lfp.solve("j2_diffusion", **settings).findings

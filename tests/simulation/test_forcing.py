@@ -53,7 +53,9 @@ def after_pulse(start, width):
         "square wave",
     ],
 )
-def test_paths_feel_the_whole_push(push, hints, mean):
+def test_paths_feel_the_whole_push(push, hints, mean, monkeypatch):
+    # The particles have the start's exact moments, however few they are.
+    monkeypatch.setattr("lightning_fp.simulation.pilot_run._PARTICLES", 512)
     centre, scale = PilotRun(driven(push, breakpoints=hints)).frame.at(doubles([1.0]))
     assert float(centre) == pytest.approx(mean, abs=1e-5)
     assert float(scale) == pytest.approx(0.1 / np.e, rel=1e-4)

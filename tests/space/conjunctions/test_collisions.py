@@ -240,7 +240,7 @@ def test_a_noisy_pair_with_two_epochs_agrees_with_brute_force(tmp_path, speed, r
         states, [covariance] * 2, ages, 3e-4, radius, 1400, 20_000, 0, 20.0
     )
     assert_agrees(result, *brute_force.share(hits))
-    quiet = lfp.collision_probability(*files, radius=radius, duration=1400)
+    quiet = lfp.collision_probability(*files, radius=radius, duration=1400, relative_error=0.03)
     assert abs(quiet.estimate / result.estimate - 1) > 0.1
 
 
@@ -267,7 +267,7 @@ def test_a_saved_run_is_an_object(tmp_path):
     state = problem.state + np.array([0, 0, 0, 20, -20, 10])
     other = lfp.orbits.OrbitProblem(state, problem.covariance, 100, ephemeris=problem.ephemeris)
     results = [
-        lfp.collision_probability(one, other, radius=30)
+        lfp.collision_probability(one, other, radius=30, relative_error=0.1)
         for one in (solution, SAVED_RUNS / "conjunction", problem)
     ]
     assert results[0] == results[1] == results[2] and results[0].estimate > 0
