@@ -20,6 +20,8 @@ from lightning_fp.problems.cartesian import CartesianDensity
 from lightning_fp.problems.densities import Density
 from lightning_fp.problems.logarithms import in_own_coordinates
 from lightning_fp.problems.starts import as_start
+from lightning_fp.simulation.flow_coordinates import in_flow_coordinates, on_integrator
+from lightning_fp.simulation.standard_form import in_standard_form
 
 STATE, COVARIANCE = [7e6, 0, 0, 0, 5300, 5300], np.diag([1e4, 1e4, 1e4, 0.01, 0.01, 0.01])
 MIXTURE = random_mixture(np.random.default_rng(0), 2, thinnest=0.6)
@@ -44,12 +46,18 @@ def pendulum():
     return lfp.Problem(Pendulum(0.0), lfp.Gaussian([1, 0], [0.01, 0.04]), 1.0)
 
 
+@cache
+def integrated():
+    return lfp.FlowEncoder(tolerance=0).choose(in_standard_form(pendulum())).coordinates
+
+
 DENSITIES = {
     "Gaussian": lambda: lfp.Gaussian([1, -2], [[1, 0.5], [0.5, 2]]),
     "GaussianMixture": lambda: MIXTURE,
     "LogMixture": lambda: in_own_coordinates(lfp.Gaussian([0, 1], [0.04, 1]), [0]),
     "MappedDensity": lambda: lfp.MappedDensity(MIXTURE, Shear()),
     "CartesianDensity": lambda: CartesianDensity(lfp.Gaussian([0, 1], [0.2, 1]), Shear(), 0.0),
+    "CurvedDensity": lambda: lfp.PolynomialChaos(pendulum(), 3)._density(1.0),
     "Uniform": lambda: lfp.Uniform([0, -1], [2, 3]),
     "TorchStart": lambda: as_start(torch.distributions.Gamma(doubles([9, 5]), doubles([2, 1]))),
     "ExpandedStart": lambda: satellite("RealOrbitProblem").initial,
@@ -60,6 +68,8 @@ STARTS = DENSITIES | {
 }
 FLOWS = {
     "Flow": pendulum,
+    "_Rest": lambda: in_flow_coordinates(pendulum(), integrated()),
+    "_IntegratedFlow": lambda: on_integrator(pendulum(), integrated()),
     "SatelliteFlow": satellite,
     "ExpandedFlow": lambda: satellite("RealOrbitProblem"),
 }

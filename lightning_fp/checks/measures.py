@@ -61,6 +61,9 @@ class ReferenceSample:
         self.time = torch.linspace(
             pilot.reduction.earliest, pilot.problem.horizon, times, dtype=torch.float64
         )
+        if pilot.coordinates:
+            # Each point takes two flights, and a flow's error is smooth enough for fewer.
+            points = max(points // 4, 16)
         grid = pilot.stepping.through(self.time)
         states = pilot.paths(max(points, min(4 * points, _RD_SAMPLES)), grid, self.generator)
         self.samples = torch.stack([x for t, x in zip(grid, states, strict=True) if t in self.time])

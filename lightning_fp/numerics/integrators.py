@@ -42,17 +42,15 @@ def runge_kutta(rate: Rate, x: Particles, start: float, end: float) -> Particles
 
 def dormand_prince(rates: Rates, x: Matrix, start: Vector, end: Vector) -> Matrix:
     """One step of the eighth order, in which each of the rows of x has its own times."""
-    # Coordinates come first, so that each one is contiguous.
-    first, length, stages = x.T.contiguous(), end - start, x.new_empty(DOP853.n_stages, x.numel())
+    x, length, stages = x.contiguous(), end - start, x.new_empty(DOP853.n_stages, *x.shape)
 
     def after(shares: VectorArray) -> Matrix:
-        mean = torch.from_numpy(shares) @ stages[: len(shares)]
-        return first.addcmul(mean.view(first.shape), length).T
+        mean = torch.from_numpy(shares) @ stages[: len(shares)].flatten(1)
+        return x.addcmul(mean.view(x.shape), length[:, None])
 
     # The nudge is smaller than usual, since this rule would feel the usual one.
     for i, share in enumerate(DOP853.C.clip(_NUDGE / 100, 1 - _NUDGE / 100).tolist()):
-        rate = rates(after(DOP853.A[i, :i]) if i else first.T, start.add(length, alpha=share))
-        stages[i].view(first.shape).copy_(rate.T)
+        stages[i] = rates(after(DOP853.A[i, :i]) if i else x, start.add(length, alpha=share))
     return after(DOP853.B)
 
 

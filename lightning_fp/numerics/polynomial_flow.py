@@ -15,7 +15,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from lightning_fp.numerics.whitening import whitening_factor
-from lightning_fp.tensors import Particles
+from lightning_fp.tensors import Indices, Particles
 
 Starts = Float[Tensor, "*batch paths n"]
 Features = Float[Tensor, "*batch paths terms"]
@@ -54,15 +54,18 @@ class Monomials:
         return found.movedim(0, -1)
 
     @cached_property
-    def derivatives(self) -> Float[Tensor, "terms n terms"]:
-        """Entry (a, i, b) is the coefficient of term a in the derivative of term b by wᵢ."""
+    def derivatives(self) -> tuple[Indices, Float[Tensor, "terms n 1"]]:
+        """For each term and each wᵢ: the term whose derivative by wᵢ it is, and the factor.
+
+        The factor is 0 where the basis has no such term.
+        """
+        raised = [[tuple(sorted((*term, i))) for i in range(self.dimension)] for term in self.terms]
+        places = [[self._places.get(term, 0) for term in row] for row in raised]
+        factors = [
+            [term.count(i) * (term in self._places) for i, term in enumerate(row)] for row in raised
+        ]
         with torch.inference_mode(False):
-            size = len(self.terms)
-            found = torch.zeros(size, self.dimension, size, dtype=torch.float64)
-            for term, place in self._places.items():
-                for k, factor in enumerate(term):
-                    found[self._places[term[:k] + term[k + 1 :]], factor, place] += 1
-        return found
+            return torch.tensor(places), torch.tensor(factors, dtype=torch.float64)[..., None]
 
 
 @cache
@@ -109,7 +112,11 @@ class PolynomialFlow:
         return cls(basis, torch.cat([origin, fit], -2) if through_first else fit)
 
     def __call__(self, w: Starts) -> Ends:
-        return self.basis(w) @ self.coefficients
+        return self.at(self.basis(w))
+
+    def at(self, features: Features) -> Ends:
+        # The monomials lie term by term in memory, which makes this order four times quicker.
+        return (self.coefficients.mT.contiguous() @ features.mT).mT
 
     @cached_property
     def whitening(self) -> Float[Tensor, "*times n n"]:
@@ -119,8 +126,8 @@ class PolynomialFlow:
 
     @cached_property
     def _slopes(self) -> Float[Tensor, "*times terms n*n"]:
-        state = self.coefficients[..., : self.basis.dimension]
-        return (self.basis.derivatives.flatten(0, 1) @ state).reshape(*state.shape[:-1], -1)
+        places, factors = self.basis.derivatives
+        return (self.coefficients[..., places, : self.basis.dimension] * factors).flatten(-2)
 
     def jacobian(self, features: Features) -> Float[Tensor, "*batch paths n n"]:
         """∂x/∂w, at the points whose monomials these are."""
@@ -157,7 +164,7 @@ class PolynomialFlow:
         for _ in range(_DAMPED_STEPS):
             features = self.basis(own := w[rows])
             gaps, jacobian = (
-                (x[rows] - features @ self.coefficients) @ whiten,
+                (x[rows] - self.at(features)) @ whiten,
                 self.jacobian(features),
             )
             jacobian, damping = (
@@ -179,7 +186,7 @@ class PolynomialFlow:
         w, rows = guess.clone(), torch.arange(len(x))
         for _ in range(_MOST_ITERATIONS):
             features = self.basis(w[rows])
-            gaps = (x[rows] - features @ self.coefficients)[..., None]
+            gaps = (x[rows] - self.at(features))[..., None]
             w[rows] += (change := torch.linalg.solve_ex(self.jacobian(features), gaps)[0][..., 0])
             if not len(rows := rows[change.norm(dim=1) > tolerance]):
                 break

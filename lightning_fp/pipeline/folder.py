@@ -23,7 +23,8 @@ _FREE_SETTINGS = {"reference_seconds", "baseline_seconds"}
 def _differs(before: object, now: object, is_problem: bool) -> bool:
     """A setting that is newer than the run is no change, unless it adds to the problem."""
     if not (isinstance(before, dict) and isinstance(now, dict)):
-        return before != now
+        # Parsing drops a part's arguments where it has none.
+        return before != now and (before, now) != ({}, None)
     if is_problem and any(value for key, value in now.items() if key not in before):
         return True
     kept = before.keys() - _FREE_SETTINGS

@@ -37,10 +37,10 @@ from lightning_fp.tensors import (
     Vector,
 )
 
-_WEIGHT_TIMES = 24  # A budget: ε is found at these, and each costs an inversion of all paths.
+_WEIGHT_TIMES = 12  # A budget: ε is found at these, and each costs an inversion of all paths.
 _CHECKED_PATHS = 512  # Twice the most chords that the checks try at one time.
 # In shortest steps of the integrator: a step of the witness, and of a search for crossings.
-_WITNESS_STEP, _CROSSING_STEP = 0.5, 2
+_WITNESS_STEP, _CROSSING_STEP = 1.5, 2
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ _SAME_DIVERGENCE = 1e-9  # What it may change a log density by, and still count 
 _DEGREES = (3, 3), (5, 3), (5, 5), (8, 4), (7, 7), (12, 4), (10, 5), (15, 5), (11, 11), (16, 8)
 _PATHS_PER_TERM = 4  # With fewer, least squares err far more between the paths than on them.
 # Budgets: the times at which each candidate is tried, and at which the chosen one is measured.
-_TRIED_TIMES, _MEASURED_TIMES = 8, 64
+_TRIED_TIMES, _MEASURED_TIMES = 8, 32
 # Steps that one piece of the coefficients' curve spans, and a limit of 32 MB on its numbers.
 _STEPS_PER_PIECE, _MOST_NUMBERS = 4, 2**22
 
@@ -181,12 +181,13 @@ class FlowTrial:
         edges = torch.cat([self.times[::_STEPS_PER_PIECE], self.times[-1:], self.stops]).unique()
         times = edges[:-1, None].lerp(edges[1:, None], SHARES)
         q, r = torch.linalg.qr(graded_monomials(len(self.centre), along, across)(w))
-        projection, values = torch.linalg.solve_triangular(r, q.T, upper=True), []
-        for x, _ in flown(replace(self.flow, divergence=0.0), first, times.flatten()):
-            # Offsets from one path keep the digits of a thin cloud.
-            values.append(projection @ (x - x[0]))
-            values[-1][0] += x[0]
-        powers = interpolating(torch.stack(values).unflatten(0, times.shape))
+        projection = torch.linalg.solve_triangular(r, q.T, upper=True)
+        paths = flown(replace(self.flow, divergence=0.0), first, times.flatten())
+        x = torch.stack([x for x, _ in paths], 1)
+        # Offsets from one path keep the digits of a thin cloud.
+        values = (projection @ (x - x[0]).flatten(1)).unflatten(1, x.shape[1:])
+        values[0] += x[0]
+        powers = interpolating(values.transpose(0, 1).unflatten(0, times.shape).contiguous())
         reach = float(w.norm(dim=1).max())
         return PolynomialChart(self.centre, self.flow.axes, [along, across], reach, edges, powers)
 

@@ -45,7 +45,8 @@ _NEGLIGIBLE = 2e-4
 _DENSITY_SHARE, _ERROR_SHARE = 0.65, 0.85
 # So many rounds in a row that gain less than a tenth end the training.
 _STALLED = 3
-_POOR = 0.3  # An ε after a whole round at which no interval is of use.
+# From this ε after a whole round, the usual steps would end near 10 %, which is of little use.
+_HOPELESS = 0.3
 
 
 @dataclass(frozen=True)
@@ -203,12 +204,6 @@ class AccuracyCallback(Callback):
         left = module.data.pilot.began + _DENSITY_SHARE * self.max_time - time.monotonic()
         return min(steps, left / max(self._seconds_per_step, 1e-9))
 
-    def _is_hopeless(self, value: float, step: int) -> bool:
-        """Whether all its steps would leave it far from the target. A given time is always used."""
-        if self.max_time or not self.max_steps or step >= self.max_steps:
-            return False
-        return value > _POOR and value * (step / self.max_steps) ** _POWER > 10 * self._wanted
-
     def _next(self, module: DensityPINN) -> _Decision:
         model, step = cast(MixtureDensity, module.model), module.global_step
         value, values = self._judged(module, model).value, [row[3] for row in self.rounds]
@@ -219,7 +214,8 @@ class AccuracyCallback(Callback):
             return _Decision(self.best, ending="met")
         if len(values) > _STALLED + 1 and min(values[-_STALLED:]) > 0.9 * min(values[:-_STALLED]):
             return _Decision(self.best, ending="stalled")
-        if self._is_hopeless(min(values), step):
+        # A time that was given is always used.
+        if min(values) > _HOPELESS and not self.max_time and step < (self.max_steps or 0):
             return _Decision(self.best, ending="hopeless")
         if min(values) < module.data.pilot.stepping.oscillation / 2 > self._wanted:
             # What is left is mostly fast oscillation, which no training follows.
@@ -300,6 +296,9 @@ class SettledBoundCallback(Callback):
             self._FIRST if faint else self._FIRST_UNDER_NOISE,
             self._SHARE_OF_DENSITY * pl_module.findings.steps("density"),
         )
+        if pl_module.in_flow and not pl_module.findings.steps("density"):
+            # An untrained start that stands still has no error for the network to learn.
+            first = self._EVERY
         settled = step >= first and bool((bound < self._RISE * earlier).all())
         late = time.monotonic() - pl_module.data.pilot.began > _ERROR_SHARE * (
             self.max_time or math.inf

@@ -87,7 +87,9 @@ class AfterTraining(Callback, ABC):
         peers = _peers(trainer)
         if self is peers[0] and isinstance(pl_module, ErrorPINN) and can_fork():
             early = sorted((one for one in peers if one.urgency), key=lambda one: one.urgency)
-            pilot = pl_module.data.pilot
+            if (pilot := pl_module.data.pilot).coordinates:
+                # The error trains only briefly, so this core has the time for ε(t).
+                early = [one for one in early if not isinstance(one, TVBoundCallback)]
             self._started = Worker(
                 {str(id(one)): partial(one.early_work, pl_module) for one in early},
                 [pilot, pilot.problem, pilot.problem.sde, pl_module.density],
@@ -328,7 +330,7 @@ class WitnessCallback(AfterTraining):
         # Where paths take many steps, the rest of the run has taken longer too.
         steps = (
             module.findings.steps("density")
-            + _ERROR_STEPS // pilot.problem.sde.make_flow().cost
+            + _ERROR_STEPS // pilot.standard_form.solved.sde.make_flow().cost
             + pilot.stepping.steps
         )
         seconds = max(_WITNESS_SHARE * (time.monotonic() - pilot.began), _WITNESS_SECONDS)

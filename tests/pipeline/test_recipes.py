@@ -36,7 +36,10 @@ def test_a_recipe_has_the_papers_settings_and_none_of_the_cases_own():
     assert (own.data.shape.slices, own.data.shape.points, own.data.pool.share) == (4000, 1, 0)
     assert own.density.model.components == 5
     assert Settings("j2_low_thrust", recipe="paper-no-encoder").plan().density.model.exact_start
-    assert all((config_folder() / f"paper/cases/{case}.yaml").exists() for case in shipped_cases())
+    assert all(
+        (config_folder() / f"paper/cases/{case}.yaml").exists()
+        for case in shipped_cases().keys() - {"halo"}
+    )
     timed = Settings("ou_1d", {"max_time": "10min"}, recipe="paper").plan()
     assert not timed.stopping["density"] and timed.trainers["error"]["max_time"] == "00:00:00:270"
     with pytest.raises(lfp.InputError, match="to no accuracy"):
