@@ -8,7 +8,7 @@ import torch
 from lightning_fp.numerics.randomness import normal, stream
 from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.tensors import Matrix, Particles, States, Vector, Vectors
+from lightning_fp.tensors import Matrices, Matrix, Particles, States, Vector, Vectors
 
 _MOST_PARTS = 4096  # A budget. A mixture of more is slow to evaluate, and to give to a filter.
 # A part's σ over the spacing. The grid then oscillates by 2 exp(−2π² · 0.65²), which is 5e-4.
@@ -16,7 +16,9 @@ _OVERLAP = 0.65
 _REACH = 4.5  # In σ. A Gaussian has 7e-6 of its mass beyond.
 # Budgets for judging a grid: parts that are looked at, and antithetic pairs of points in each.
 _JUDGED, _PAIRS = 12, 32
-_STRAIGHT = 1e-5  # In nats: what a part may lose before it is worth splitting.
+# What a part may lose before it is worth splitting, in nats or in σ; and the nats from which parts
+# are far thicker than the density, so that only its marginals can still be served.
+_STRAIGHT, _TOO_THIN = 1e-5, 2.0
 
 Map = Callable[[States], Vectors]
 
@@ -38,33 +40,49 @@ def _exact_normals(pairs: int, dimension: int) -> Particles:
     return points @ whitening_factor(points).inverse().T
 
 
-def _grid(mean: Vector, root: Matrix, function: Map, most: int) -> list[int]:
-    """The parts along each axis. It doubles those that straighten the map most, while it may."""
-    n, sizes = len(mean), [1] * len(mean)
-    points, centres = _exact_normals(max(_PAIRS, 2 * n), n), _exact_normals(max(_JUDGED // 2, n), n)
-
-    def loss(sizes: list[int]) -> float:
-        widths = mean.new_tensor([_split(size)[2] for size in sizes])
-        w = (centres * (1 - widths**2).sqrt())[:, None] + points * widths
-        y = function(mean + w @ root.T)
-        y = y - y.mean(1, keepdim=True)
-        whole, linear = (
-            torch.linalg.qr(one, mode="r").R for one in (y, points.T @ y / len(points) ** 0.5)
-        )
-        lost = (whole.diagonal(dim1=1, dim2=2) / linear.diagonal(dim1=1, dim2=2)).abs().log().sum(1)
-        return float(lost.nanmean())
-
-    now = loss(sizes)
+def _doubled(loss: Callable[[list[int]], float], dimension: int, most: int) -> list[int]:
+    """The parts along each axis. It doubles those that lower the loss most, while it may."""
+    now = loss(sizes := [1] * dimension)
     while now > _STRAIGHT:
         finer = (
-            [*sizes[:i], 2 * size + 1 if size < 3 else 2 * size - 1, *sizes[i + 1 :]]
-            for i, size in enumerate(sizes)
+            [*sizes[:i], max(2 * size - 1, 3), *sizes[i + 1 :]] for i, size in enumerate(sizes)
         )
         if not (tried := [(loss(one), one) for one in finer if math.prod(one) <= most]):
             break
         cost = math.prod(sizes)
         now, sizes = min(tried, key=lambda one: (one[0] - now) / math.log(math.prod(one[1]) / cost))
     return sizes
+
+
+def _grid(mean: Vector, root: Matrix, function: Map, most: int) -> list[int]:
+    """Parts that are straight beside their own thickness, or else beside the whole density."""
+    n = len(mean)
+    points, centres = _exact_normals(max(_PAIRS, 2 * n), n), _exact_normals(max(_JUDGED // 2, n), n)
+    whiten = whitening_factor(function(mean + points @ root.T)).inverse().T
+
+    def parts(sizes: list[int]) -> tuple[Matrices, Matrices]:
+        """Of some parts: the offsets of their points, and the slopes that explain those best."""
+        widths = mean.new_tensor([_split(size)[2] for size in sizes])
+        y = function(
+            mean + ((centres * (1 - widths**2).sqrt())[:, None] + points * widths) @ root.T
+        )
+        y = (y - y.mean(1, keepdim=True)) @ whiten
+        return y, points.T @ y / len(points)
+
+    def nats(sizes: list[int]) -> float:
+        y, slopes = parts(sizes)
+        whole, linear = (
+            torch.linalg.qr(one, mode="r").R for one in (y / len(points) ** 0.5, slopes)
+        )
+        return float((whole / linear).diagonal(dim1=1, dim2=2).abs().log().sum(1).nanmean())
+
+    def unexplained(sizes: list[int]) -> float:
+        y, slopes = parts(sizes)
+        return float((y - points @ slopes).norm(dim=2).nanmean())
+
+    if len(whiten) == n and nats(sizes := _doubled(nats, n, most)) < _TOO_THIN:
+        return sizes
+    return _doubled(unexplained, n, most)
 
 
 @torch.no_grad()
