@@ -101,3 +101,15 @@ def test_a_saved_run_of_format_4_keeps_its_anchors_and_its_target():
     result, older = solution.probability(event, 5), other.probability(event, 5)
     assert result.lower < older.estimate < result.upper < result.lower + 0.04
     assert lfp.ErrorPINN(SAVED_RUNS / "anchored/density/last.ckpt").density.components > 1
+
+
+def test_a_run_of_format_5_opens_with_its_flow():
+    solution = lfp.load(SAVED_RUNS / "curved")
+    # dx = -x³ dt has a closed form in each coordinate.
+    start, x = lfp.Gaussian([1, -1], [0.01, 0.02]), np.array([[0.57, -0.58], [0.6, -0.55]])
+    first = x / np.sqrt(1 - 2 * x**2)
+    true = start.pdf(first) * np.prod((first / x) ** 3, 1)
+    assert solution.pdf(x, 1.0) == pytest.approx(true, rel=2e-3) and solution.all_held
+    event = lfp.Box([0.65], [None], [0])
+    found = solution.probability(event, 1.0, relative_error=0.1)
+    assert found.lower < 1 - start.cdf(0.65 / np.sqrt(1 - 2 * 0.65**2)) < found.upper

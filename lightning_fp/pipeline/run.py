@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
+from lightning_fp.checks.witness import FEWEST_PATHS
 from lightning_fp.errors import InputError, TrainingError, brief, cause_of
 from lightning_fp.events.event import Event
 from lightning_fp.events.specs import spec_of
@@ -32,9 +33,16 @@ from lightning_fp.solution.loading import load
 from lightning_fp.solution.metadata import Metadata
 from lightning_fp.solution.solution import Solution
 from lightning_fp.storage.files import write_text
-from lightning_fp.training.callbacks import run_after_training, solution_of, stop_if_terminated
+from lightning_fp.training.callbacks import (
+    TVBoundCallback,
+    WitnessCallback,
+    run_after_training,
+    solution_of,
+    stop_if_terminated,
+)
 from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.hardware import check_hardware
+from lightning_fp.training.pinn import PINN
 
 
 class Run:
@@ -84,8 +92,20 @@ class Run:
         solution.dynamics = RunDynamics(self.plan.data.pilot)
         return solution
 
-    def _bounded(self) -> ErrorPINN:
+    def _given_up(self, module: PINN) -> PINN:
+        """A density that is far off gets a rough ε(t), and no work that could only confirm it."""
+        module.findings.skipped.append(
+            "B(t) and the audit were skipped: the density is too far off"
+        )
+        callbacks = [TVBoundCallback(FEWEST_PATHS), WitnessCallback(FEWEST_PATHS)]
+        run_after_training(self.trainer, module.cpu(), callbacks)
+        return module
+
+    def _bounded(self) -> PINN:
         """Trains the error and runs the callbacks. If that diverges, ε(t) is still to be had."""
+        convergence = self.plan.density.findings.convergence
+        if convergence and convergence.ending == "hopeless":
+            return self._given_up(self.plan.density)
         callbacks = [*self.plan.after_training.values()]
         trainer = stage_trainer(
             self.plan.trainers["error"],
@@ -106,7 +126,7 @@ class Run:
         self.seconds |= {name: one.seconds for name, one in self.plan.after_training.items()}
         return module
 
-    def _write(self, module: ErrorPINN, outcome: Outcome, folder: Path) -> None:
+    def _write(self, module: PINN, outcome: Outcome, folder: Path) -> None:
         solution = outcome.solution
         findings, bars = solution.findings, self.trainer.progress_bar_callback is not None
 

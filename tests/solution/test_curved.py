@@ -246,11 +246,16 @@ def test_a_run_resumes_and_one_of_format_4_keeps_its_encoder(arc, folder, tmp_pa
     assert lfp.solve(tmp_path / "case.yaml", tmp_path / "old", resume=True).metadata.flow is None
 
 
-def test_a_hopeless_run_stops_after_one_round(monkeypatch):
+def test_a_hopeless_run_stops_after_one_round(monkeypatch, tmp_path):
     monkeypatch.setattr("lightning_fp.training.accuracy._LONGEST_FIRST_ROUND", 10)
     model = lfp.AnchoredMixture(4, lfp.MovingEncoder())
     with pytest.warns(lfp.BoundWarning, match="After 10 steps the density was too far off"):
-        lfp.solve(lfp.Problem(Twist(), START, 4.0), **TINY | {"density": {"model": model}})
+        lfp.solve(
+            lfp.Problem(Twist(), START, 4.0), tmp_path, **TINY | {"density": {"model": model}}
+        )
+    solution, x = lfp.load(tmp_path), true_samples(4.0, 4000)
+    error = np.maximum(1 - solution.pdf(x, 4.0) / START.pdf(turned(x, -4.0)), 0).mean()
+    assert 0.3 < error < solution.tv_bound(4.0) and len(solution.findings.skipped) == 1
 
 
 def test_polynomial_chaos_converges_with_its_degree():

@@ -1,0 +1,190 @@
+"""Densities that bend and fold: whole runs on the defaults, and the halo beside other methods.
+
+`runs` times each problem in a process of its own, from start to exit. `peers` needs PyEst.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.integrate import solve_ivp
+from shared import KEPT, QUIET, ROOT, print_table
+from whole_runs import megabytes
+
+import lightning_fp as lfp
+
+
+class Lorenz(lfp.SDE):
+    """With the constants of Bewley and Sharma."""
+
+    def drift(self, x, t):
+        a, b, c = x.unbind(-1)
+        return torch.stack([4 * (b - a), -b - a * c, a * b - c - 48], -1)
+
+
+def halo(periods):
+    case = lfp.load_problem("halo")
+    return lfp.Problem(case.sde, case.initial, 2 * periods * case.horizon)
+
+
+def eccentric():
+    """In km and s, with the numbers of DeMars, Bishop and Jah."""
+    start = lfp.Gaussian([28000, 0, 0, 4.133144], [1, 1, 1e-6, 1e-6])
+    return lfp.Problem(lfp.orbits.Orbit([lfp.orbits.TwoBody(398600.4418)]), start, 130_330)
+
+
+PROBLEMS = {
+    "halo": lambda: "halo",
+    "whole halo": lambda: halo(1),
+    "eccentric": eccentric,
+    "Lorenz": lambda: lfp.Problem(Lorenz(), lfp.Gaussian([-11.5, -10, 9.5], [1, 1, 1]), 1.0),
+    "kepler_spherical": lambda: "kepler_spherical",
+    "kepler_cartesian": lambda: "kepler_cartesian",
+}
+
+
+def liouville(problem, time, size=1000):
+    """States at that time and their true log density, from SciPy alone."""
+    first, n = problem.initial.sample(size, seed=99), problem.dimension
+
+    def rate(t, flat):
+        x = torch.from_numpy(flat).view(size, n + 1)[:, :n]
+        drift, divergence = lfp.SDE.drift_and_divergence(
+            problem.sde, x, torch.full((size,), t).double()
+        )
+        return torch.cat([drift, divergence[:, None]], 1).numpy().ravel()
+
+    start = np.pad(first, ((0, 0), (0, 1)))
+    scale = np.tile([*first.std(0), 1.0], size)
+    last = solve_ivp(rate, (0, time), start.ravel(), "DOP853", rtol=3e-14, atol=1e-11 * scale).y[
+        :, -1
+    ]
+    last = last.reshape(size, n + 1)
+    return last[:, :n], problem.initial.log_pdf(first) - last[:, n]
+
+
+def total_variation(log_model, log_true):
+    return 100 * float(np.maximum(-np.expm1(log_model - log_true), 0).mean())
+
+
+def whole_run(name, checkout=ROOT):
+    with tempfile.TemporaryDirectory() as scratch:
+        out, start, most = Path(scratch, "run"), time.perf_counter(), 0
+        command = [sys.executable, __file__, "solve", name, "--out", out]
+        environment = os.environ | {"PYTHONPATH": str(checkout)}
+        process = subprocess.Popen(command, env=environment, cwd=scratch)
+        while process.poll() is None:
+            most = max(most, megabytes(process.pid))
+            time.sleep(0.3)
+        seconds, worst = time.perf_counter() - start, json.loads((out / "metrics.json").read_text())
+        problem = PROBLEMS[name]()
+        problem = lfp.load_problem(problem) if isinstance(problem, str) else problem
+        solution, (x, log_true) = lfp.load(out, problem), liouville(problem, problem.horizon)
+        by_scipy = total_variation(solution.log_pdf(x, problem.horizon), log_true)
+        polynomial = solution.metadata.flow and solution.metadata.flow["polynomial"]
+        encoder = "{} and {}".format(*polynomial["degrees"]) if polynomial else "integrated"
+        return [
+            name,
+            encoder if solution.metadata.flow else "moving frame",
+            solution.findings.steps("density"),
+            100 * worst["worst"]["tv"],
+            100 * worst["worst"]["wne"],
+            by_scipy,
+            100 * max(solution.findings.tv_bound.values),
+            "held" if solution.all_held else "failed",
+            seconds,
+            most,
+        ]
+
+
+def split_by_pyest(problem, depth):
+    """PyEst splits along the most stretched direction, and each part is mapped linearly."""
+    from pyest import gm
+
+    from lightning_fp.simulation.flow_fit import FlowTrial
+
+    flow, end = FlowTrial(problem).flow.refined(), problem.horizon
+    start, known = problem.initial, {}
+
+    def linearised(means):
+        nudges = 1e-2 * np.diag(np.sqrt(start.covariance.diagonal()))
+        points = means[:, None] + np.concatenate([0 * nudges[:1], nudges, -nudges])
+        x = flow.carry(torch.from_numpy(points), 0.0, end).numpy()
+        return x[:, 0], ((x[:, 1:7] - x[:, 7:]) / (2 * nudges.diagonal()[:, None])).transpose(
+            0, 2, 1
+        )
+
+    def identify(mixture):
+        # All of a level's Jacobians take one batch of our integrator, which favours PyEst.
+        known.update(zip(map(tuple, mixture.m), linearised(mixture.m)[1], strict=True))
+        return gm.id_usfos(mixture, lambda *mean: known[mean], 0.0)
+
+    mixture = gm.GaussianMixture(np.ones(1), start.means, start.covariances)
+    options = gm.GaussSplitOptions(L=3, lam=1e-3, recurse_depth=1, min_weight=0.0)
+    for _ in range(depth):
+        mixture = gm.recursive_split(mixture, options, identify)
+    means, jacobians = linearised(mixture.m)
+    return lfp.GaussianMixture.from_roots(
+        mixture.w / mixture.w.sum(), means, jacobians @ mixture.Schol
+    )
+
+
+def peers():
+    problem = lfp.load_problem("halo")
+    (x, log_true), end, rows = liouville(problem, problem.horizon), problem.horizon, []
+
+    def timed(name, make, log_pdf):
+        start = time.perf_counter()
+        found = make()
+        rows.append([name, time.perf_counter() - start])
+        rows[-1].append(total_variation(log_pdf(found), log_true))
+        return rows[-1][1]
+
+    def at_the_end(one):
+        return one.log_pdf(x, end)
+
+    budget = timed(
+        "lightning-fp, with its bounds and checks",
+        lambda: lfp.solve("halo", trainer=QUIET),
+        at_the_end,
+    )
+    timed("GA", lambda: lfp.GaussianApproximation(problem), at_the_end)
+    for degree in (2, 3, 5):
+        timed(
+            f"`PolynomialChaos`, degree {degree}",
+            lambda d=degree: lfp.PolynomialChaos(problem, d),
+            at_the_end,
+        )
+    split_by_pyest(problem, 1)
+    for depth in range(6, 12):
+        name = f"PyEst, {3**depth:,} components"
+        if (
+            2 * timed(name, lambda d=depth: split_by_pyest(problem, d), lambda one: one.log_pdf(x))
+            > budget
+        ):
+            break
+    print_table(["Method", "seconds", "TV % at perilune"], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["runs", "peers", "solve"])
+    parser.add_argument("names", nargs="*", default=list(PROBLEMS))
+    parser.add_argument("--out", default=KEPT / "bending")
+    parser.add_argument("--checkout", type=Path, default=ROOT, help="of another commit, to time")
+    options = parser.parse_args()
+    if options.part == "solve":
+        lfp.solve(PROBLEMS[options.names[0]](), options.out, trainer=QUIET)
+    elif options.part == "peers":
+        peers()
+    else:
+        header = ["Problem", "encoder", "steps", "TV %", "WNE %", "by SciPy", "ε %", "bounds"]
+        rows = [whole_run(name, options.checkout) for name in options.names]
+        print_table([*header, "seconds", "MB"], rows)
