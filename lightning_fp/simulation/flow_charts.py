@@ -61,7 +61,7 @@ class IntegratedChart(FlowChart):
     def _walked(self, rates: Rates, x: Matrix, start: Vector, end: Vector) -> Matrix:
         """All go the same way in time, each over its own span."""
         ends, x = torch.cat([start, end]), x.clone()
-        first, last = ends.nan_to_num().aminmax()
+        first, last = map(float, ends.nan_to_num().aminmax())
         steps = [(a, b) for a, b in pairwise(self.nodes.tolist()) if b > first and a < last]
         for step in reversed(steps) if (end < start).any() else steps:
             check_deadline()
