@@ -1,10 +1,10 @@
-"""The shipped orbital cases, on their own configs."""
+"""The shipped orbital cases that train a mixture. `bending.py` has the others."""
 
 import sys
 
 from shared import RUN_HEADER, print_table, run_row, solved
 
-CASES = "kepler_equinoctial kepler_spherical j2_diffusion j2_low_thrust kepler_cartesian"
+CASES = "kepler_equinoctial j2_diffusion j2_low_thrust"
 
 if __name__ == "__main__":
     runs = {case: solved(case) for case in sys.argv[1:] or CASES.split()}

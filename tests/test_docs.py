@@ -33,6 +33,8 @@ def run_command(line):
     assert words[0] == "lightning-fp"
     if words[1] == "run" and Path("runs/j2") == Path(words[-1]):
         return  # The saved run stands in for this one.
+    if words[2:3] == ["halo"]:
+        words.append("--print_config")  # The benchmarks carry it out.
     if words[1] == "propagate":
         words += ["--duration=10min", "--print_config"]  # Other tests carry it out.
     budget = {"run": as_flags(TINY), "fit": ["--trainer.max_steps=5"]}.get(words[1], [])
@@ -47,8 +49,10 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
     monkeypatch.chdir(tmp_path)
+    # Given steps would keep the flow from being chosen.
+    budget = UNAUDITED | {"density": {}} if page.name == "bending.md" else UNAUDITED
     monkeypatch.setattr(
-        lfp, "solve", lambda problem, out=None, **more: solve(problem, out, **UNAUDITED | more)
+        lfp, "solve", lambda problem, out=None, **more: solve(problem, out, **budget | more)
     )
     monkeypatch.setattr(
         lfp, "propagate", lambda path, _, out, **more: propagate(path, 600, **TINY, **more)
