@@ -60,7 +60,7 @@ def measured(checkout, arguments):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--commit", default="83cfac5")
+    parser.add_argument("--commit", default="967c85a")
     parser.add_argument("--message", type=Path, default=ROOT / "examples/conjunction.cdm")
     options, rows = parser.parse_args(), []
     commands = {

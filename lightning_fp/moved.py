@@ -157,6 +157,15 @@ def former_name(attribute: str) -> Any:
     return property(attrgetter(attribute), lambda self, value: setattr(self, attribute, value))
 
 
+def public_name(module: str, name: str) -> object:
+    """For a module's `__getattr__`: a public class or function that has gone elsewhere."""
+    packages = ("lightning_fp", "lightning_fp.orbits") * (not name.startswith("_"))
+    for package in map(import_module, packages):
+        if name in package.__all__:
+            return getattr(package, name)
+    raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+
 def to_file(fields: PlainDict) -> PlainDict:
     return {_KEYS.get(name, name): value for name, value in fields.items()}
 
@@ -181,11 +190,7 @@ class MovedModules(MetaPathFinder, Loader):
                 return vars(home)[name]
             if _NAMES.get(name) in vars(home):
                 return vars(home)[_NAMES[name]]
-            # A public class may have gone to another module than the rest.
-            for package in map(import_module, ("lightning_fp", "lightning_fp.orbits")):
-                if name in package.__all__:
-                    return getattr(package, name)
-            raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+            return public_name(module.__name__, name)
 
         vars(module)["__getattr__"] = look_up
         vars(module)["__all__"] = getattr(home, "__all__", [n for n in vars(home) if n[0] != "_"])

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ from lightning_fp.models.frozen import FrozenMixture
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE
 from lightning_fp.models.queries import CartesianView, Propagation
-from lightning_fp.moved import former_name, to_file
+from lightning_fp.moved import former_name, public_name, to_file
 from lightning_fp.numerics.covariances import triangular
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import MAX_SAMPLES, GaussianMixture
@@ -45,6 +46,9 @@ from lightning_fp.storage.formats import FORMAT_VERSION, write_tensors
 from lightning_fp.tails.first_passage import passage
 from lightning_fp.tails.importance_sampling import corrected
 from lightning_fp.tails.target import Target
+
+# `load` was defined here.
+__getattr__ = partial(public_name, __name__)
 
 SOLUTION_FILE = "solution.pt"
 _MOMENTS = 7  # A budget. Any number of times gives a valid lower bound.

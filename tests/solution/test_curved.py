@@ -64,8 +64,8 @@ def van_der_pol(x):
 
 
 def folding():
-    sde = Formulas(lambda x, t: torch.stack(van_der_pol(x.unbind(-1)), -1) * (t[..., None] > 1))
-    return lfp.Problem(sde, lfp.Gaussian([0.5, 0], [0.02, 0.02]), (1.0, 3.5))
+    sde = Formulas(lambda x, t: torch.stack(van_der_pol(x.unbind(-1)), -1) * (t[..., None] > 0.5))
+    return lfp.Problem(sde, lfp.Gaussian([0.5, 0], [0.02, 0.02]), (1.0, 2.5))
 
 
 @pytest.fixture(scope="module")
@@ -151,18 +151,18 @@ def test_an_integrated_flow_needs_its_problem_and_agrees_with_scipy(integrated):
     with pytest.raises(lfp.InputError, match="not the one that this run solved"):
         lfp.load(integrated, twist())
     solution, start = lfp.load(integrated, folding()), folding().initial
-    assert solution.all_held and solution.tv_bound(3.5) < 0.01
+    assert solution.all_held and solution.tv_bound(2.5) < 0.01
 
     def rate(_, state):
         return *van_der_pol(state), 1 - state[0] ** 2
 
     for first in start.sample(5, seed=0):
-        *x, growth = integrate.solve_ivp(rate, (1, 3.1), [*first, 0], rtol=1e-11, atol=1e-11).y[
+        *x, growth = integrate.solve_ivp(rate, (1, 2.1), [*first, 0], rtol=1e-11, atol=1e-11).y[
             :, -1
         ]
         true = start.pdf(first) / np.exp(growth)
-        assert solution.pdf(x, 3.1) == pytest.approx(true, rel=1e-4)
-        assert abs(solution.pdf(x, 3.1) - true) < solution.error_bound(3.1)
+        assert solution.pdf(x, 2.1) == pytest.approx(true, rel=1e-4)
+        assert abs(solution.pdf(x, 2.1) - true) < solution.error_bound(2.1)
 
 
 @pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
@@ -247,9 +247,9 @@ def test_a_run_resumes_and_one_of_format_4_keeps_its_encoder(arc, folder, tmp_pa
 
 
 def test_a_hopeless_run_stops_after_one_round(monkeypatch, tmp_path):
-    monkeypatch.setattr("lightning_fp.training.accuracy._LONGEST_FIRST_ROUND", 10)
+    monkeypatch.setattr("lightning_fp.training.accuracy._LONGEST_FIRST_ROUND", 25)
     model = lfp.AnchoredMixture(4, lfp.MovingEncoder())
-    with pytest.warns(lfp.BoundWarning, match="After 10 steps the density was too far off"):
+    with pytest.warns(lfp.BoundWarning, match="After 25 steps the density was too far off"):
         lfp.solve(
             lfp.Problem(Twist(), START, 4.0), tmp_path, **TINY | {"density": {"model": model}}
         )

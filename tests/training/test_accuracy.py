@@ -39,7 +39,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 
 
 @pytest.fixture
-def bent(tmp_path):
+def bent(tmp_path, monkeypatch):
+    # These tests are about the density, so B(t) may settle early.
+    monkeypatch.setattr(lfp.SettledBoundCallback, "_FIRST_UNDER_NOISE", 50)
+    monkeypatch.setattr(lfp.SettledBoundCallback, "_RISE", 10.0)
     (tmp_path / "bent.yaml").write_text(json.dumps({"problem": BENT, **LIGHT}))
     return tmp_path / "bent.yaml"
 
@@ -82,10 +85,11 @@ def test_it_meets_the_target_adds_components_and_resumes_to_the_same_result(
     assert lfp.load(tmp_path / "run").findings.tv_bound == findings.tv_bound
 
 
-def test_two_ranks_pursue_one_accuracy(bent, tmp_path):
+def test_two_ranks_train_to_one_accuracy(bent, tmp_path):
     code = (
         "import sys; from lightning_fp.training import accuracy\n"
         "from lightning_fp.cli import main\n"
+        "accuracy.SettledBoundCallback._FIRST_UNDER_NOISE = 50\n"
         "accuracy._LONGEST_FIRST_ROUND = 20; sys.exit(main())"
     )
     (script := tmp_path / "ranks.py").write_text(code)

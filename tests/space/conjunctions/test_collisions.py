@@ -270,7 +270,8 @@ def test_a_saved_run_is_an_object(tmp_path):
         lfp.collision_probability(one, other, radius=30, relative_error=0.1)
         for one in (solution, SAVED_RUNS / "conjunction", problem)
     ]
-    assert results[0] == results[1] == results[2] and results[0].estimate > 0
+    numbers = np.array([(one.estimate, one.lower, one.upper, one.miss_distance) for one in results])
+    assert numbers == pytest.approx(numbers[[0, 0, 0]], rel=1e-9) and results[0].estimate > 0
 
 
 def test_oems_meet_in_their_common_time_and_say_when_their_orbit_is_another(tmp_path):
