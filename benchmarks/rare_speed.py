@@ -19,7 +19,9 @@ DEVIATIONS, PATHS, BLOCKS, LONGEST = 3.29, 8192, 24, 6.0
 
 
 def shipped(case):
-    return solved(case)[0], lfp.load_problem(case)
+    # Steps keep the moving frame, whose mixture is what the paths correct.
+    steps = {"density": {"steps": 1600}} if case == "kepler_spherical" else {}
+    return solved(case, **steps)[0], lfp.load_problem(case)
 
 
 def well():

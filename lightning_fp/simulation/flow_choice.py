@@ -91,7 +91,8 @@ def _measured(form: StandardForm, tolerance: float, least_bend: float | None) ->
             kind = "as a polynomial of degree {} along the most stretched direction and {} across"
             kind = kind.format(*degrees)
     misfit = misfit or integrated
-    coordinates = FlowCoordinates(chart, trial.flow, misfit, problem.domain or trial.domain())
+    domain = problem.domain or trial.domain()
+    coordinates = FlowCoordinates(chart, trial.flow, misfit, domain, trial.stops.tolist())
     reason = (
         f"The encoder is the drift's flow, {kind}. Without it, {bend}. "
         f"It misplaces about {100 * misfit.total_variation:.1g} % of the mass, which ε(t) counts."

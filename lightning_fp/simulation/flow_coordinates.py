@@ -52,6 +52,8 @@ class FlowCoordinates:
     misfit: Misfit
     # In x.
     domain: Box
+    # Those that were given, and those that the scan of the drift found.
+    breakpoints: list[float]
 
     @property
     def short_step(self) -> float:
@@ -66,33 +68,36 @@ class FlowCoordinates:
             "polynomial": _fields_of(self.chart) if polynomial else None,
             "integrator": _fields_of(self.flow),
             "misfit": vars(self.misfit),
+            "breakpoints": self.breakpoints,
         }
 
     @classmethod
     def restored(cls, saved: PlainDict, problem: Problem, domain: Box) -> "FlowCoordinates":
         flow = IntegratedChart(problem.sde, **saved["integrator"])
         chart = PolynomialChart(**saved["polynomial"]) if saved["polynomial"] else flow
-        return cls(chart, flow, Misfit(**saved["misfit"]), domain)
+        return cls(chart, flow, Misfit(**saved["misfit"]), domain, saved["breakpoints"])
 
 
 def _fields_of(chart: Any) -> PlainDict:
     return {one.name: getattr(chart, one.name) for one in fields(chart) if one.name != "sde"}
 
 
-def _with_sde(problem: Problem, sde: SDE, domain: Box | None) -> Problem:
+def _with_sde(problem: Problem, sde: SDE, domain: Box | None, stops: list[float]) -> Problem:
     """Without the checks of a new problem, which the given one has passed."""
     changed = copy.copy(problem)
     changed.sde, changed.domain, changed.extension = sde, domain, sde.make_extension()
+    changed.breakpoints = stops
     return changed
 
 
 def in_flow_coordinates(problem: Problem, coordinates: FlowCoordinates) -> Problem:
-    return _with_sde(problem, AtRest(problem, coordinates), None)
+    return _with_sde(problem, AtRest(problem, coordinates), None, coordinates.breakpoints)
 
 
 def on_integrator(problem: Problem, coordinates: FlowCoordinates) -> Problem:
     """Still in x, with paths that take the integrator's steps. First passage needs those."""
-    return _with_sde(problem, _Integrated(problem.sde, coordinates), problem.domain)
+    sde = _Integrated(problem.sde, coordinates)
+    return _with_sde(problem, sde, problem.domain, coordinates.breakpoints)
 
 
 @dataclass(eq=False)

@@ -258,6 +258,14 @@ def test_a_hopeless_run_stops_after_one_round(monkeypatch, tmp_path):
     assert 0.3 < error < solution.tv_bound(4.0) and len(solution.findings.skipped) == 1
 
 
+def test_a_short_pulse_is_followed_by_the_flow_and_by_the_witness():
+    sde = Formulas(lambda x, t: Twist().drift(x, t) + 100 * ((t > 0.3) & (t < 0.301))[..., None])
+    solution = lfp.solve(lfp.Problem(sde, START, 1.5), accuracy=0.01, **LIGHT)
+    assert solution.metadata.flow and solution.all_held
+    x = turned(true_samples(0.3005) + 0.1, 1.1995)
+    assert solution.mean(1.5) == pytest.approx(x.mean(0), abs=3e-3)
+
+
 def test_polynomial_chaos_converges_with_its_degree():
     x = true_samples(1.0, 4000)
     errors = [
