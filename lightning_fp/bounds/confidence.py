@@ -3,6 +3,7 @@
 import math
 
 import torch
+from scipy.special import betaincinv
 
 from lightning_fp.tensors import Matrix, Vector
 
@@ -33,3 +34,10 @@ def upper_mean_bound(samples: Vector, risk: float) -> float:
         mean = mean + (needed + 0.01 - level) / slope
     proved = wealth(mean)[0] >= needed
     return float(torch.where(proved, mean, 1.0).min().clamp(0, 1))
+
+
+def clopper_pearson(hits: int, size: int, risk: float) -> tuple[float, float]:
+    """Clopper and Pearson's interval. Each end fails with probability `risk` at most."""
+    low = betaincinv(hits, size - hits + 1, risk) if hits else 0.0
+    high = 1 - betaincinv(size - hits, hits + 1, risk) if hits < size else 1.0
+    return float(low), float(high)

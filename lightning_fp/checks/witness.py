@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
-from scipy.special import betaincinv
 from torch import Tensor
 
+from lightning_fp.bounds.confidence import clopper_pearson
 from lightning_fp.bounds.mass import network_mass
 from lightning_fp.checks.witness_paths import (
     DORMAND_PRINCE,
@@ -242,13 +242,6 @@ class _Simulation:
                 yield time, z
 
 
-def _range(hits: int, size: int, risk: float) -> tuple[float, float]:
-    """Clopper and Pearson's interval. Each end fails with probability `risk` at most."""
-    low = betaincinv(hits, size - hits + 1, risk) if hits else 0.0
-    high = 1 - betaincinv(size - hits, hits + 1, risk) if hits < size else 1.0
-    return float(low), float(high)
-
-
 def _counts(
     time: float,
     simulated: Matrix,
@@ -273,7 +266,7 @@ def _counts(
         else:
             continue
         counts = [(region.count(x[split:]), len(x) - split) for x in (ours, theirs)]
-        (low, high), (least, most) = (_range(*statistics, risk) for statistics in counts)
+        (low, high), (least, most) = (clopper_pearson(*statistics, risk) for statistics in counts)
         shares = (hits / size for hits, size in counts)
         gaps = max(low - most, least - high, 0.0), max(high - least, most - low)
         yield Count(time, claim.name, region.kind, next(shares), next(shares), *gaps, allowed)
@@ -295,7 +288,7 @@ def _counts_in_boxes(
         for centre, size in zip(centres, _BOX_SIZES, strict=False):
             box = Box(centre - size * spread, centre + size * spread).clipped_to(density.domain)
             hits = int(box.contains(counted).sum())
-            low, high = _range(hits, len(counted), risk)
+            low, high = clopper_pearson(hits, len(counted), risk)
             mass = network_mass(density, box, _SAMPLES_IN_A_BOX, generator.initial_seed())
             gaps = (
                 max(low - mass.upper, mass.lower - high, 0.0),

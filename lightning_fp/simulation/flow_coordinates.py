@@ -6,7 +6,7 @@ The solver takes T as exact, so the SDE in z has no drift. What T leaves out is 
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, cast
 
 import torch
@@ -24,7 +24,7 @@ from lightning_fp.problems.sde import SDE, Written
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.exact_stepping import ExactStepping
 from lightning_fp.simulation.flow_charts import FlowChart, IntegratedChart, PolynomialChart
-from lightning_fp.simulation.flow_fit import Misfit, flown
+from lightning_fp.simulation.flow_fit import Misfit, carried, flown
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.stepping import Along, Stepping
 from lightning_fp.tensors import (
@@ -174,8 +174,8 @@ class _TruePaths(ExactStepping):
 
     def paths(self, size: int, times: Times, generator: torch.Generator) -> Iterator[Particles]:
         chart, first = self._coordinates.chart, self.problem.initial.draw(size, generator)
-        true = flown(replace(self._coordinates.flow.refined(), divergence=0.0), first, times)
-        for time, (x, _) in zip(times.tolist(), true, strict=True):
+        true = carried(self._coordinates.flow.refined(), first, times)
+        for time, x in zip(times.tolist(), true, strict=True):
             z = chart.forward_from(x, at(x, time), first)
             # The measures have no place for a path that is lost. ε(t) counts it in full.
             yield z.where(z.isfinite().all(1, keepdim=True), first)

@@ -66,6 +66,13 @@ def flown(
         yield x, (log_volume := log_volume + gain)
 
 
+def carried(flow: IntegratedChart, x: Particles, times: Times) -> Iterator[Particles]:
+    """As `flown`, without the volumes, which may cost more than the paths."""
+    yield x
+    for start, end in pairwise(times.tolist()):
+        yield (x := flow.carry(x, start, end))
+
+
 def integrator_gap(flow: IntegratedChart, start: Density, time: float) -> Gap:
     """How far, in the start's σ, paths end from those of half the step: usual ones and far ones."""
     gaps = []
@@ -98,9 +105,7 @@ class FlowTrial:
         self.flow = IntegratedChart(sde, _nodes(problem, forcing), None, whiten)
         self.times = self.flow.nodes
         wide = widened_starts(self.initial, _STEERING_PATHS, _STEERING_WIDTH)
-        paths = torch.stack(
-            [x for x, _ in flown(replace(self.flow, divergence=0.0), wide, self.times)]
-        )
+        paths = torch.stack([*carried(self.flow, wide, self.times)])
         rates = sde.drift_and_divergence(paths, self.times[:, None].expand(paths.shape[:2]))[1]
         if (rates - rates.mean()).abs().max() * problem.horizon < _SAME_DIVERGENCE:
             self.flow = replace(self.flow, divergence=float(rates.mean()))
@@ -152,9 +157,7 @@ class FlowTrial:
         n, rows, axes = len(self.centre), self._rows(_TRIED_TIMES), self.flow.axes
         first = widened_starts(self.initial, _FITTED_PATHS, _FITTED_WIDTH)
         stops = torch.cat([self.times[:1], self.times[rows]])
-        paths = torch.stack(
-            [x for x, _ in flown(replace(self.flow, divergence=0.0), first, stops)]
-        )[1:]
+        paths = torch.stack([*carried(self.flow, first, stops)])[1:]
         w, pieces = (self.starts - self.centre) @ axes, len(self.times) / _STEPS_PER_PIECE
         most = min(_FITTED_PATHS / _PATHS_PER_TERM, _MOST_NUMBERS / (pieces * len(SHARES) * n))
         sizes = {one: _terms(n, *one) for one in _DEGREES if _terms(n, *one) <= most}
@@ -180,12 +183,11 @@ class FlowTrial:
         w = (first - self.centre) @ self.flow.axes
         edges = torch.cat([self.times[::_STEPS_PER_PIECE], self.times[-1:], self.stops]).unique()
         times = edges[:-1, None].lerp(edges[1:, None], SHARES)
-        q, r = torch.linalg.qr(graded_monomials(len(self.centre), along, across)(w))
-        projection = torch.linalg.solve_triangular(r, q.T, upper=True)
-        paths = flown(replace(self.flow, divergence=0.0), first, times.flatten())
-        x = torch.stack([x for x, _ in paths], 1)
+        basis = graded_monomials(len(self.centre), along, across)
+        x = torch.stack([*carried(self.flow, first, times.flatten())], 1)
         # Offsets from one path keep the digits of a thin cloud.
-        values = (projection @ (x - x[0]).flatten(1)).unflatten(1, x.shape[1:])
+        fit = PolynomialFlow.fitted(basis, w, (x - x[0]).flatten(1))
+        values = fit.coefficients.unflatten(1, x.shape[1:])
         values[0] += x[0]
         powers = interpolating(values.transpose(0, 1).unflatten(0, times.shape).contiguous())
         reach = float(w.norm(dim=1).max())

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy.special import betaincinv
 
 from lightning_fp.bounds.cells import Cells
-from lightning_fp.bounds.confidence import upper_mean_bound
+from lightning_fp.bounds.confidence import clopper_pearson, upper_mean_bound
 from lightning_fp.bounds.linear_program import LinearProgram, linear_program, solve_cells
 from lightning_fp.bounds.mass import RISK
 from lightning_fp.errors import InputError
@@ -141,14 +140,10 @@ class CurvedSolution(CurvedQueries, Solution):
         sides = zip(
             lower[:, None].split(_CELLS_AT_ONCE), upper[:, None].split(_CELLS_AT_ONCE), strict=True
         )
-        hits = torch.cat([((x >= low) & (x < high)).all(2).sum(1) for low, high in sides]).numpy()
-        # Clopper and Pearson's intervals, which share the risk.
-        risk, volumes = RISK / (2 * len(hits)), (upper - lower).prod(1)
-        least = np.nan_to_num(betaincinv(hits, len(x) - hits + 1, risk))
-        most = 1 - np.nan_to_num(betaincinv(len(x) - hits, hits + 1, risk))
-        cells = Cells(
-            lower, upper, torch.from_numpy(least) / volumes, torch.from_numpy(most) / volumes
-        )
+        hits = torch.cat([((x >= low) & (x < high)).all(2).sum(1) for low, high in sides])
+        # The cells' intervals share the risk.
+        masses = [clopper_pearson(int(one), len(x), RISK / (2 * len(hits))) for one in hits]
+        cells = Cells(lower, upper, *(lower.new_tensor(masses).T / (upper - lower).prod(1)))
         outline = event.bounding_box.in_state(event.coordinates_in(self.dimension), self.dimension)
         inside, touching = map(torch.from_numpy, (shape.inside, shape.touching))
         return solve_cells(cells, bound, inside, touching, self.domain.encloses(outline))
