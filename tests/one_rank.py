@@ -4,7 +4,7 @@ import json
 import sys
 
 from lightning.pytorch import Callback
-from systems import TINY
+from systems import UNAUDITED
 
 import lightning_fp as lfp
 from lightning_fp.training.best_weights import KeepBestWeights
@@ -25,7 +25,11 @@ class Witness(Callback):
 
 
 if __name__ == "__main__":
-    trainer = {**TINY["trainer"], "num_nodes": 2, "callbacks": {"class_path": "__main__.Witness"}}
-    solution = lfp.solve("ou_1d", sys.argv[1], **{**TINY, "trainer": trainer})
+    trainer = {
+        **UNAUDITED["trainer"],
+        "num_nodes": 2,
+        "callbacks": {"class_path": "__main__.Witness"},
+    }
+    solution = lfp.solve("ou_1d", sys.argv[1], **{**UNAUDITED, "trainer": trainer})
     SEEN["result"] = [solution.mixture(1).means.tolist(), solution.tv_bound(1)]
     print(json.dumps(SEEN))

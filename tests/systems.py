@@ -29,6 +29,9 @@ TINY = {
     "witness": {"paths": 512},
     "trainer": {"enable_progress_bar": False},
 }
+# For tests that are not about the audit, which takes most of such a run.
+UNAUDITED = TINY | {"measures": {"reference_seconds": 1e-3}}
+UNAUDITED |= {"error_bound": {"intervals": 16, "marginals": []}}
 
 
 def as_flags(settings, prefix="--"):

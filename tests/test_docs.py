@@ -9,7 +9,7 @@ import nbformat
 import pytest
 from conftest import SAVED_RUNS
 from nbclient import NotebookClient
-from systems import TINY, as_flags
+from systems import TINY, UNAUDITED, as_flags
 
 import lightning_fp as lfp
 from lightning_fp.cli import main
@@ -19,12 +19,13 @@ from lightning_fp.space.propagate import propagate
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```(python|console|yaml)\n(.*?)```", re.DOTALL)
-# Other tests are about the audit, which would take most of these runs.
-UNAUDITED = TINY | {"measures": {"reference_seconds": 1e-3}}
-UNAUDITED |= {"error_bound": {"intervals": 16, "marginals": []}}
+# The saved runs stand in for those of the shipped cases.
 SMALL_BUDGET = f"""
 import lightning_fp
-lightning_fp.solve = lambda problem, solve=lightning_fp.solve, **_: solve(problem, **{TINY!r})
+lightning_fp.solve = lambda problem, load=lightning_fp.load, solve=lightning_fp.solve, **_: (
+    load({str(SAVED_RUNS)!r} + "/" + problem)
+    if isinstance(problem, str) else solve(problem, **{TINY!r})
+)
 """
 
 
@@ -37,7 +38,7 @@ def run_command(line):
         words.append("--print_config")  # The benchmarks carry it out.
     if words[1] == "propagate":
         words += ["--duration=10min", "--print_config"]  # Other tests carry it out.
-    budget = {"run": as_flags(TINY), "fit": ["--trainer.max_steps=5"]}.get(words[1], [])
+    budget = {"run": as_flags(UNAUDITED), "fit": ["--trainer.max_steps=5"]}.get(words[1], [])
     assert main([*words[1:], *budget]) == 0
 
 
@@ -55,7 +56,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
         lfp, "solve", lambda problem, out=None, **more: solve(problem, out, **budget | more)
     )
     monkeypatch.setattr(
-        lfp, "propagate", lambda path, _, out, **more: propagate(path, 600, **TINY, **more)
+        lfp, "propagate", lambda path, _, out, **more: propagate(path, 600, **UNAUDITED, **more)
     )
     for folder in ("configs", "examples"):
         (tmp_path / folder).symlink_to(ROOT / folder)

@@ -17,8 +17,8 @@ import lightning_fp as lfp
 from lightning_fp.cli import main
 import lightning_fp.training.callbacks, lightning_fp.training.accuracy
 assert not [name for name in sys.modules if name.startswith("lightning_fp.reporting")]
-lfp.solve("ou_1d", **json.loads(sys.argv[1])).probability(lfp.Box([0], [1]), 1.0)
 assert main(["run", "ou_1d", "--out", "run", *sys.argv[2:]]) == 0
+lfp.solve("ou_1d", "run", resume=True, **json.loads(sys.argv[1])).probability(lfp.Box(0, 1), 1.0)
 print(*sys.modules)
 """
 

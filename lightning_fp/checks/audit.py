@@ -4,7 +4,7 @@ import math
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from lightning_fp.checks.measures import Measures, ReferenceSample
 from lightning_fp.checks.worst_error import STANDARD_ERRORS, worst_errors
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.error_models import ErrorModel
+from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stratified, stream
 from lightning_fp.problems.projection import Projection
 from lightning_fp.runtime.progress import track
@@ -80,7 +81,9 @@ def audit(
     own = copy(truth)
     own.generator = stream(int(torch.randint(2**31, (), generator=truth.generator)), "audit")
     with Worker({"random": partial(_at_random_times, density, bound, own, extra_times)}) as worker:
-        marginals_held = [_marginal_held(density, marginal, truth) for marginal in marginals]
+        marginals_held = [
+            _marginal_held(cast(MixtureDensity, density), marginal, truth) for marginal in marginals
+        ]
         more = worker.result("random")
     known = measures.times, measures.errors, measures.error_doubts
     times, errors, doubts = (first + second for first, second in zip(known, more, strict=True))
@@ -136,7 +139,7 @@ def _at_random_times(
     return times.tolist(), errors, doubts
 
 
-def _marginal_held(density: Any, bound: MarginalBound, truth: ReferenceSample) -> bool:
+def _marginal_held(density: MixtureDensity, bound: MarginalBound, truth: ReferenceSample) -> bool:
     """Integrates |p − p̂| along the fibres through ê's worst place and through samples of p."""
     chart = truth.pilot.problem.extension.marginal_chart if bound.cartesian else None
     projection, time = Projection(bound.coordinates, chart), truth.time

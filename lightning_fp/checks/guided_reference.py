@@ -1,11 +1,13 @@
 """The true density at single points, under strong noise."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 
 from lightning_fp.checks.pointwise_reference import ReversedPaths
+from lightning_fp.models import closed_form, quadratic
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.sde import SDE
@@ -22,7 +24,12 @@ from lightning_fp.tensors import (
 
 
 def _reversed_kick(
-    sde: SDE, model: MixtureDensity, y: Particles, time: float, duration: float, shocks: Shocks
+    sde: SDE,
+    score_at: Callable[[Particles], Particles],
+    y: Particles,
+    time: float,
+    duration: float,
+    shocks: Shocks,
 ) -> Particles:
     """One step of all the terms that come from noise, by Heun's method.
 
@@ -31,13 +38,9 @@ def _reversed_kick(
     noise, flux, _ = sde.make_flow().noise_terms(y, at(y, time))
     if not noise.shape[-1]:
         return y
-    frame, now = model.frame, y.new_full((1,), time)
-    tau, (centre, scale) = frame.clock.tau(now), frame.at(now)
-    inverse = scale[0].inverse()
 
     def pull(y: Particles, noise: Matrices, flux: Particles | float) -> Particles:
-        score = model.score(tau, ((y - centre) @ inverse.T)[None].float())[0].to(y) @ inverse
-        along = (noise * score[..., None]).sum(-2, keepdim=True)
+        along = (noise * score_at(y)[..., None]).sum(-2, keepdim=True)
         return duration * ((noise * along).sum(-1) + flux)
 
     jolt = (noise * shocks(y, noise.shape[-1])[:, None]).sum(-1) * math.sqrt(duration)
@@ -64,14 +67,19 @@ class GuidedReference(ReversedPaths):
         self, y: Particles, start: float, end: float, shocks: Shocks
     ) -> tuple[Particles, ParticleValues]:
         sde, middle = self.problem.sde, (start + end) / 2
-        before = sde.make_flow().carry(y, start, middle)
-        after = _reversed_kick(sde, self.model, before, middle, start - end, shocks)
+        flow, frame, now = sde.make_flow(), self.model.frame, y.new_full((1,), middle)
+        tau, (centre, scale) = frame.clock.tau(now), frame.at(now)
+        (parts, rates), inverse = self.model.parts_and_rates(tau), scale[0].inverse()
+
+        def score_at(y: Particles) -> Particles:
+            return (
+                quadratic.score(parts, ((y - centre) @ inverse.T)[None].float())[0].to(y) @ inverse
+            )
+
+        before = flow.carry(y, start, middle)
+        after = _reversed_kick(sde, score_at, before, middle, start - end, shocks)
         # ρ is taken at either end of the kick at random, so that neither side's spread biases it.
-        y = before.where(shocks(before, 1) > 0, after)
-        now = y.new_full((1,), middle)
-        slices = Slices(now, y[None], *sde.make_flow().coefficients(y[None], at(y[None], middle)))
-        latent = self.model.frame.encode_slices(slices)
-        residual = self.model.residual(latent.to(torch.float32))[1][
-            0
-        ] / self.model.frame.clock.rate(latent.time)
-        return sde.make_flow().carry(after, middle, end), (end - start) * residual
+        y = before.where(shocks(before, 1) > 0, after)[None]
+        latent = frame.encode_slices(Slices(now, y, *flow.coefficients(y, at(y, middle))))
+        residual = closed_form.residual(parts, rates, latent.to(torch.float32))[1][0]
+        return flow.carry(after, middle, end), (end - start) * residual / frame.clock.rate(tau)

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from jsonargparse import Namespace
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import ArgsType, LightningArgumentParser, LightningCLI
 
 from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.pipeline.settings import TRAINER_DEFAULTS, Settings
@@ -22,7 +23,7 @@ from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN
 
 
 class _Parser(LightningArgumentParser):
-    def save(self, cfg: Any, path: Any, *_: object, **options: Any) -> None:
+    def save(self, cfg: Namespace, path: str | Path, *_: object, **options: Any) -> None:
         """In UTF-8, where jsonargparse would take the locale's encoding."""
         kept = {name: options[name] for name in options.keys() - {"overwrite", "multifile"}}
         write_text(Path(path), self.dump(cfg, **kept))
@@ -63,10 +64,10 @@ class StageCLI(LightningCLI):
         parser.add_argument("--case", type=str | None, help="In place of data.problem.")
 
     @property
-    def _own(self) -> Any:
+    def _own(self) -> Namespace:
         return self.config[self.config.subcommand] if "subcommand" in self.config else self.config
 
-    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+    def parse_arguments(self, parser: LightningArgumentParser, args: ArgsType) -> None:
         with clear_errors():
             super().parse_arguments(parser, args)
 
@@ -89,7 +90,7 @@ class StageCLI(LightningCLI):
         return super()._instantiate_trainer(config, [*callbacks, *[StageBar()] * wanted])
 
 
-def parts_from_configs(arguments: list[str]) -> tuple[Any, Any]:
+def parts_from_configs(arguments: list[str]) -> tuple[PINN, CollocationDataModule]:
     """The module and the data module that `fit` would train."""
     with quiet_lightning():
         cli = StageCLI(arguments, run=False)

@@ -4,7 +4,6 @@ import math
 import re
 from datetime import timedelta
 from numbers import Real
-from typing import Any
 
 from lightning_fp.errors import InputError, brief
 
@@ -15,7 +14,7 @@ Span = str | float | timedelta
 
 def seconds_in(span: Span, name: str) -> float:
     """From seconds, a `timedelta`, or a text such as 90min, 24h or 3d."""
-    value: Any = span.total_seconds() if isinstance(span, timedelta) else span
+    value: object = span.total_seconds() if isinstance(span, timedelta) else span
     if isinstance(value, str) and (parts := _SPAN.fullmatch(value.strip().lower())):
         value = float(parts[1]) * _SECONDS[parts[2]]
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:

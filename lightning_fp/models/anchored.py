@@ -63,7 +63,9 @@ class AnchoredMixture(MixtureDensity):
         super().build()
         self.register_buffer("anchors", self.start.new_zeros(1, 1, len(self.start)))
 
-    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **options: Any) -> Any:
+    def load_state_dict(
+        self, state_dict: Mapping[str, Tensor], *args: bool, **options: bool
+    ) -> Any:
         self.anchors = self.anchors.new_zeros(state_dict["anchors"].shape)
         return super().load_state_dict(state_dict, *args, **options)
 

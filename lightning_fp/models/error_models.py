@@ -99,7 +99,7 @@ class RelativeError(ErrorModel):
         raw = common[..., 0] + (own * features[..., -self._components :].square()).sum(-1)
         return _LINEAR_RANGE * (raw / _LINEAR_RANGE).clamp(-12, 12).sinh()
 
-    def forward(self, density: Any, tau: Times, z: SliceStates) -> SliceValues:
+    def forward(self, density: MixtureDensity, tau: Times, z: SliceStates) -> SliceValues:  # type: ignore[override]
         features, log_density = self._features(density, tau, z)
         return log_density.exp() * (self.scale * self._ratio(tau, features)).clamp_min(-1)
 
@@ -119,7 +119,9 @@ class RelativeError(ErrorModel):
         log_ratio = start.value - density(start.time, start.points)
         return self._targets(density, start, log_ratio, start.weight)
 
-    def prepare(self, density: Any, start: Targets, slices: Slices) -> tuple[Targets, Targets]:
+    def prepare(  # type: ignore[override]
+        self, density: MixtureDensity, start: Targets, slices: Slices
+    ) -> tuple[Targets, Targets]:
         """For slices along noiseless paths, on which 1 + h = (p₀/p̂)(start) · exp(−∫ρ)."""
         first, residual = self.start(density, start), density.residual(slices)[1]
         paths = residual.unflatten(0, (len(start), -1))

@@ -167,7 +167,7 @@ class MixtureDensity(DensityModel):
         """Each component's share of p̂ (M, P, K), and log p̂."""
         return quadratic.responsibilities(self._parts(tau), z)
 
-    def _parts_and_rates(self, tau: Times) -> tuple[Components, Components]:
+    def parts_and_rates(self, tau: Times) -> tuple[Components, Components]:
         # One pass over twice the times takes half the operations of forward-mode autograd.
         tau = tau.to(self.start)
         both = self._parts(torch.cat([tau - _TIME_STEP, tau + _TIME_STEP]))
@@ -179,7 +179,7 @@ class MixtureDensity(DensityModel):
         return Components(*values), Components(*rates)
 
     def residual(self, slices: Slices) -> tuple[SliceValues, SliceValues]:
-        return closed_form.residual(*self._parts_and_rates(slices.time), slices)
+        return closed_form.residual(*self.parts_and_rates(slices.time), slices)
 
     def start_and_residual(
         self, start: Particles, slices: Slices

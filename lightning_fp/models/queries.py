@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -20,6 +20,9 @@ from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.problems.logarithms import Mixture, in_own_coordinates
 from lightning_fp.problems.reduction import Reduction
 from lightning_fp.tensors import SliceStates, SliceValues, Times
+
+if TYPE_CHECKING:
+    from lightning_fp.models.curved import CurvedDensity
 
 # Times that are off by float32 rounding still count as the horizon's ends.
 _TIME_TOLERANCE = 2e-7
@@ -66,7 +69,7 @@ class Propagation(ABC):
         """Before a flat start has a density, that of its first instant."""
         return max(self.checked_time(t) - self.reduction.offset, 0.0)
 
-    def _at_each(self, t: ArrayLike, answer: Callable[[float], Any]) -> Any:
+    def _at_each(self, t: ArrayLike, answer: Callable[[float], ArrayLike]) -> Any:
         if isinstance(t, float | int) or not (times := as_array(t, "t")).ndim:
             return answer(self.checked_time(t))
         if not times.size:
@@ -74,7 +77,7 @@ class Propagation(ABC):
         answers = np.array([answer(self.checked_time(time)) for time in times.ravel().tolist()])
         return answers.reshape(times.shape + answers.shape[1:])
 
-    def _at_times(self, t: ArrayLike, answer: Callable[[float], Any]) -> Any:
+    def _at_times(self, t: ArrayLike, answer: Callable[[float], ArrayLike]) -> Any:
         """As `_at_each`, but an array of one time counts as that time."""
         single = not isinstance(t, float | int) and as_array(t, "t").size == 1
         return self._at_each(self.checked_time(t) if single else t, answer)
@@ -115,11 +118,11 @@ class Propagation(ABC):
     def _density(self, t: float) -> Density:
         return self.mixture(t)
 
-    def _solved_density(self, t: float) -> Any:
+    def _solved_density(self, t: float) -> "GaussianMixture | CurvedDensity":
         """With logarithms for `positive` coordinates."""
         return self.solved_mixture(t)
 
-    def _shape(self, t: float) -> Any:
+    def _shape(self, t: float) -> "Mixture | CurvedDensity":
         """What gives the moments, quantiles, marginals and samples."""
         return self.mixture(t)
 

@@ -69,7 +69,7 @@ class Run:
         finally:
             self.seconds[name] = time.perf_counter() - start
 
-    def _fit(self, trainer: Trainer, make: Callable[[], Any], stage: str) -> Any:
+    def _fit(self, trainer: Trainer, make: Callable[[], PINN], stage: str) -> PINN:
         path = self.folder.checkpoint(stage) if self.folder and self.resume else None
         with torch.random.fork_rng(devices=[]), self._timed(stage):
             torch.manual_seed(self.plan.seed)
@@ -119,7 +119,7 @@ class Run:
             )
             self.seconds["error"] -= sum(one.seconds for one in callbacks)
         except TrainingError as error:
-            module = cast(Any, trainer.lightning_module)
+            module = cast(PINN, trainer.lightning_module)
             module.findings.skipped.append(f"B(t) was skipped: {cause_of(error)}")
             callbacks.remove(self.plan.after_training["error_bound"])
             run_after_training(trainer, module.cpu(), callbacks)

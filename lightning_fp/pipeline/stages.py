@@ -5,7 +5,7 @@ import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -43,24 +43,24 @@ def quiet_lightning() -> Iterator[None]:
 class StageBar(TQDMProgressBar):
     """One bar over all the steps of a stage, not one for each epoch."""
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:  # type: ignore[override]
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         pass
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: PINN, *_: object) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, pl_module: PINN, *_: object) -> None:
         own = self.train_progress_bar
         own.total = pl_module.planned_steps
         if pl_module.stage == "density" and pl_module.findings.convergence:
             own.set_postfix(self.get_metrics(trainer, pl_module), refresh=False)
         own.update(trainer.global_step - own.n)
 
-    def get_metrics(self, trainer: Trainer, pl_module: Any) -> PlainDict:
+    def get_metrics(self, trainer: Trainer, pl_module: PINN) -> PlainDict:
         if pl_module.stage != "density" or not (convergence := pl_module.findings.convergence):
             return dict(trainer.progress_bar_metrics)
         now = f"{100 * convergence.rounds[-1][2]:.2g} %" if convergence.rounds else "unknown"
         return {"ε": now, "target": f"{100 * convergence.accuracy:g} %"}
 
     def init_train_tqdm(self) -> tqdm:
-        module: Any = self.trainer.lightning_module
+        module = cast(PINN, self.trainer.lightning_module)
         return bar(
             desc=f"Training the {module.stage}",
             initial=self.trainer.global_step,

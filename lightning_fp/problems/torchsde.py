@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from enum import IntEnum
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch
 from torch import Tensor
@@ -56,8 +56,12 @@ class _InFloat64(TorchFunctionMode):
         return self._twins[id(one)][1]
 
     def __torch_function__(
-        self, func: Any, types: object, args: Any = (), kwargs: Any = None
-    ) -> Any:
+        self,
+        func: Callable[..., object],
+        types: object,
+        args: tuple = (),
+        kwargs: dict | None = None,
+    ) -> object:
         args, kwargs = tree_map_only(Tensor, self.twin, (args, kwargs or {}))
         return func(*args, **kwargs)
 
@@ -165,7 +169,7 @@ class _Function:
 class TorchSDE(SDE):
     """torchsde gives a whole batch one time, and here each point has its own."""
 
-    def __init__(self, model: Any, names: Mapping[str, str] | None = None) -> None:
+    def __init__(self, model: object, names: Mapping[str, str] | None = None) -> None:
         for name, choices in _KINDS.items():
             if (value := getattr(model, name, None)) not in choices:
                 raise InputError(
@@ -175,7 +179,7 @@ class TorchSDE(SDE):
         methods = _method_names(model, {} if names is None else names)
         if not (_method(model, methods, "f") and _method(model, methods, "g")):
             raise InputError("a torchsde model needs the methods f(t, y) and g(t, y), or f_and_g")
-        self.noise_type, self.sde_type = model.noise_type, model.sde_type
+        self.noise_type, self.sde_type = (getattr(model, name) for name in _KINDS)
         self._described = {"model": type(model).__qualname__}
         original = snapshot(model)
         self.model = in_float64(original)

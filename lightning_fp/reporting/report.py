@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from html import escape
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 from matplotlib.figure import Figure
 
@@ -157,7 +157,7 @@ def _about_event(outcome: Outcome) -> str:
 
 
 def _name(picture: Picture) -> str:
-    return cast(Any, picture[1]).func.__name__
+    return cast(partial, picture[1]).func.__name__
 
 
 def images_of(outcome: Outcome, meanwhile: Callable[[], object] = list) -> dict[str, bytes | str]:

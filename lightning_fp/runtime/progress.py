@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from tqdm import tqdm
 
@@ -22,7 +22,7 @@ class _Lines(tqdm):
     monitor_interval = 0
     disable: bool
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: object, **kwargs: object) -> None:
         self._began, self._due = time.monotonic(), _FIRST_LINE
         layout = "{desc}: {percentage:.0f} % after {elapsed}{postfix}"
         super().__init__(*args, **{**kwargs, "bar_format": layout, "leave": False})
@@ -41,7 +41,7 @@ class _Lines(tqdm):
             self._decr_instances(self)
 
 
-def bar(*args: Any, **kwargs: Any) -> tqdm:
+def bar(*args: object, **kwargs: object) -> tqdm:
     """tqdm's bar on a terminal or in a notebook, and a few lines anywhere else."""
     stream = sys.stderr
     if stream is None:

@@ -7,7 +7,6 @@ from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy.integrate import OdeSolution, solve_ivp
@@ -36,7 +35,7 @@ class Curve:
 
 
 def solve_in_spans(
-    rate: OdeRate, first: VectorArray, forcing: Forcing, most_calls: int, **options: Any
+    rate: OdeRate, first: VectorArray, forcing: Forcing, most_calls: int, **options: object
 ) -> Curve:
     """y(t) over the horizon. The solver starts anew at each breakpoint."""
     clock, calls, curves = forcing.clock, iter(range(most_calls)), []

@@ -7,7 +7,7 @@ The solver takes T as exact, so the SDE in z has no drift. What T leaves out is 
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
-from typing import Any, cast
+from typing import TYPE_CHECKING, cast
 
 import torch
 
@@ -37,6 +37,9 @@ from lightning_fp.tensors import (
     Vector,
 )
 
+if TYPE_CHECKING:
+    from lightning_fp.solution.solution import Solution
+
 _WEIGHT_TIMES = 12  # A budget: ε is found at these, and each costs an inversion of all paths.
 _CHECKED_PATHS = 512  # Twice the most chords that the checks try at one time.
 # In shortest steps of the integrator: a step of the witness, and of a search for crossings.
@@ -63,9 +66,10 @@ class FlowCoordinates:
 
     def export(self) -> PlainDict:
         """Tensors and plain values. With the SDE, `restored` makes the coordinates from them."""
-        polynomial = isinstance(self.chart, PolynomialChart)
         return {
-            "polynomial": _fields_of(self.chart) if polynomial else None,
+            "polynomial": _fields_of(self.chart)
+            if isinstance(self.chart, PolynomialChart)
+            else None,
             "integrator": _fields_of(self.flow),
             "misfit": vars(self.misfit),
             "breakpoints": self.breakpoints,
@@ -78,7 +82,7 @@ class FlowCoordinates:
         return cls(chart, flow, Misfit(**saved["misfit"]), domain, saved["breakpoints"])
 
 
-def _fields_of(chart: Any) -> PlainDict:
+def _fields_of(chart: IntegratedChart | PolynomialChart) -> PlainDict:
     return {one.name: getattr(chart, one.name) for one in fields(chart) if one.name != "sde"}
 
 
@@ -227,7 +231,7 @@ class _AtRestExtension(Extension):
         """Those of z are none of x."""
         return []
 
-    def files(self) -> dict[str, Callable[[Any], str]]:
+    def files(self) -> dict[str, Callable[["Solution"], str]]:
         return self.sde.original.extension.files()
 
 

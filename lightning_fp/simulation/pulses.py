@@ -1,6 +1,6 @@
 """Pulses too short for any scan, found about the numbers that the SDE's own code uses."""
 
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -32,8 +32,12 @@ class _Numbers(TorchFunctionMode):
         self.seen: dict[float, None] = {}
 
     def __torch_function__(
-        self, func: Any, types: object, args: Any = (), kwargs: Any = None
-    ) -> Any:
+        self,
+        func: Callable[..., object],
+        types: object,
+        args: tuple = (),
+        kwargs: dict | None = None,
+    ) -> object:
         for value in args:
             if isinstance(value, Tensor) and value.ndim <= 1 and value.is_floating_point():
                 self.seen |= dict.fromkeys(value.flatten()[:_MOST_NUMBERS].tolist())

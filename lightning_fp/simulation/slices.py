@@ -28,8 +28,8 @@ class Points:
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return type(self)(**{name: function(field) for name, field in vars(self).items()})
 
-    def to(self, *args: Any, **kwargs: Any) -> Self:
-        return self.map(lambda field: field.to(*args, **kwargs))
+    def to(self, *args: Any) -> Self:
+        return self.map(lambda field: field.to(*args))
 
     def part(self, index: int, parts: int) -> Self:
         size = len(self) // parts

@@ -66,7 +66,7 @@ class CurvedSolution(CurvedQueries, Solution):
     def _curved(self, time: float) -> CurvedDensity:
         return CurvedDensity(self._mixture_at(time), self.flow, time)
 
-    def _snapshot(self, t: float) -> Any:
+    def _snapshot(self, t: float) -> CurvedDensity:
         return self._density(t)
 
     def mixture(self, t: float) -> GaussianMixture:

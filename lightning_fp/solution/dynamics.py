@@ -3,7 +3,6 @@
 import warnings
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import yaml
 
@@ -31,7 +30,7 @@ _NEEDED = (
 )
 
 
-def _from_config(path: Path) -> Any:
+def _from_config(path: Path) -> object:
     """Formats 1 and 2 keep the problem only there."""
     try:
         return yaml.safe_load(read_text(path, MAX_CONFIG_BYTES))["problem"]

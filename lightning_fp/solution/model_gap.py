@@ -5,7 +5,9 @@ total variation and as a share of its peak. That holds while δ varies as a cubi
 """
 
 from dataclasses import replace
+from typing import cast
 
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.problems.chart import Chart, linearised
 from lightning_fp.problems.coefficients import at
@@ -18,7 +20,7 @@ def widen_tv_bound(findings: Findings, gap: float) -> None:
 
 
 def widen_error_bounds(
-    findings: Findings, gap: float, density: MixtureDensity, chart: Chart | None
+    findings: Findings, gap: float, density: DensityModel, chart: Chart | None
 ) -> None:
     cost = min(gap, 1e6)
     if (bound := findings.error_bound) is not None:
@@ -27,7 +29,7 @@ def widen_error_bounds(
     for i, marginal in enumerate(findings.marginal_bounds):
         peaks = []
         for time in marginal.times:
-            turned = density.mixture(time)
+            turned = cast(MixtureDensity, density).mixture(time)
             if marginal.cartesian and chart is not None:
                 turned = linearised(turned, lambda u, t=time: chart.inverse(u, at(u, t)))  # type: ignore[misc]
             shown = turned.marginal(marginal.coordinates)

@@ -1,7 +1,7 @@
 """The solution of a plain network, which has values and bounds but no closed form."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel
@@ -31,5 +31,4 @@ class NetworkSolution(Solution):
         return NetworkDensity(self.density, self._solvers_time(t))
 
     def _density(self, t: float) -> Density:
-        snapshot: Any = self._snapshot(t)
-        return in_own_coordinates(snapshot, self.reduction.positive)
+        return in_own_coordinates(cast(GaussianMixture, self._snapshot(t)), self.reduction.positive)

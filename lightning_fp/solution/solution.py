@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -24,6 +24,7 @@ from lightning_fp.errors import BoundWarning, InputError, brief
 from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
 from lightning_fp.inputs.arguments import as_array, as_points, count, fraction, positive
+from lightning_fp.models.curved import CurvedDensity
 from lightning_fp.models.frozen import FrozenMixture
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE
@@ -85,7 +86,7 @@ class Solution(Propagation):
     def _mixtures_of(self, density: MixtureDensity) -> Callable[[float], GaussianMixture]:
         return FrozenMixture(density) if FrozenMixture.applies_to(density) else density.mixture
 
-    def _snapshot(self, t: float) -> Snapshot:
+    def _snapshot(self, t: float) -> Snapshot | CurvedDensity:
         """p̂ in the solver's coordinates."""
         return self.solved_mixture(t)
 
@@ -343,7 +344,11 @@ class Solution(Propagation):
             raise InputError(
                 "with `positive` coordinates its cells are logarithms: use probability"
             )
-        known = self._snapshot(t), self.error_bound(self.checked_time(t)), self.domain
+        known = (
+            cast(Snapshot, self._snapshot(t)),
+            self.error_bound(self.checked_time(t)),
+            self.domain,
+        )
         return linear_program(*known, event, **options)
 
     @property

@@ -78,7 +78,7 @@ def rebuild(description: PlainDict, *bases: type) -> Any:
         _public_class(path)
     known = {class_path(kind): kind for root in bases for kind in _family(root)}
 
-    def build(value: Any) -> Any:
+    def build(value: object) -> object:
         if isinstance(value, list):
             return [build(item) for item in value]
         if not (isinstance(value, dict) and "class_path" in value):
@@ -98,7 +98,7 @@ def _paths_in(value: object) -> list[object]:
     return [path for item in value for path in _paths_in(item)] if isinstance(value, list) else []
 
 
-def _public_class(path: object) -> Any:
+def _public_class(path: object) -> type | None:
     package, _, name = public_path(str(path)).rpartition(".")
     module = import_module(package) if package in _PUBLIC_PACKAGES else None
     return getattr(module, name) if module and name in module.__all__ else None

@@ -7,7 +7,7 @@ bounds that are computed afterwards keep their confidence.
 import math
 import time
 from dataclasses import asdict, dataclass
-from typing import Any, cast
+from typing import cast
 
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -97,14 +97,14 @@ class AccuracyCallback(Callback):
     def load_state_dict(self, state_dict: PlainDict) -> None:
         vars(self).update(from_file(state_dict))
 
-    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: DensityPINN, stage: str) -> None:
         model = pl_module.model
         if stage == "fit" and isinstance(model, AnchoredMixture) and not model.is_built:
             # The first round replaces it, so anchors would be placed in vain.
             model.frame = model.encoder.frame(pl_module.data.pilot)
             model.build()
 
-    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: DensityPINN) -> None:
         if pl_module.stage != "density" or not isinstance(pl_module.model, MixtureDensity):
             raise InputError("AccuracyCallback needs a DensityPINN with a MixtureDensity")
         self._wanted = left_for_training(self.accuracy, pl_module.data.pilot)
@@ -112,10 +112,10 @@ class AccuracyCallback(Callback):
             self._advance(trainer, pl_module)
         self._show(pl_module)
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: DensityPINN) -> None:
         self._began = time.monotonic(), trainer.global_step
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: object) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, pl_module: DensityPINN, *_: object) -> None:
         assert self.span is not None
         done = trainer.global_step - self._began[1]
         self._seconds_per_step = (time.monotonic() - self._began[0]) / max(done, 1)
@@ -272,10 +272,10 @@ class SettledBoundCallback(Callback):
     def load_state_dict(self, state_dict: PlainDict) -> None:
         vars(self).update(state_dict)
 
-    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: ErrorPINN) -> None:
         if pl_module.stage != "error":
             raise InputError("SettledBoundCallback needs an ErrorPINN")
-        pl_module.span = self.end and (0, self.end)
+        pl_module.span = (0, self.end) if self.end else None
 
     @torch.no_grad()
     def _rough_bound(self, module: ErrorPINN) -> Vector:
@@ -285,7 +285,7 @@ class SettledBoundCallback(Callback):
         maxima = module.model(density, tau, z).abs().amax(1), density(tau, z).exp().amax(1)
         return bound_from_maxima(*maxima).cpu()
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: object) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, pl_module: ErrorPINN, *_: object) -> None:
         step = trainer.global_step
         if self.end is not None or step % self._EVERY or len(self.bounds) >= step // self._EVERY:
             return

@@ -1,7 +1,7 @@
 """Keeps the best weights, and stops a training that has diverged."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -61,7 +61,7 @@ class KeepBestWeights(Callback):
                 [module.global_step, float(self._losses(module, _CURVE_BATCHES).mean())]
             )
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: object) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, pl_module: "PINN", *_: object) -> None:
         step = pl_module.global_step
         if not step % _spacing(step):
             self._trace(pl_module)
@@ -86,22 +86,22 @@ class KeepBestWeights(Callback):
             "or shorten the horizon"
         )
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: "PINN") -> None:
         if self.untrained is None and pl_module.planned_steps:
             self._trace(pl_module)
             self.untrained = float(self._losses(pl_module).mean())
 
     def on_validation_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, *_: object
-    ) -> None:  # type: ignore[override]
+        self, trainer: Trainer, pl_module: "PINN", outputs: Tensor, *_: object
+    ) -> None:
         self._latest.append(outputs)
 
-    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_validation_end(self, trainer: Trainer, pl_module: "PINN") -> None:
         latest, self._latest = self._latest, []
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
             self._judge(pl_module, torch.stack(latest))
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: "PINN") -> None:
         if not pl_module.global_step:
             pl_module.findings.losses[pl_module.stage] = []
             return

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -34,7 +34,7 @@ from lightning_fp.checks.witness import (
 )
 from lightning_fp.errors import TERMINATED, InputError, cause_of
 from lightning_fp.inputs.arguments import count, fraction, positive
-from lightning_fp.models.density_model import restore
+from lightning_fp.models.density_model import DensityModel, restore
 from lightning_fp.models.error_models import DirectError
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.mlp_density import MLPDensity
@@ -74,9 +74,9 @@ class AfterTraining(Callback, ABC):
     _worker: Worker | None = None
 
     @abstractmethod
-    def run(self, module: Any) -> None: ...
+    def run(self, module: PINN) -> None: ...
 
-    def early_work(self, module: PINN) -> Any:
+    def early_work(self, module: PINN) -> object:
         """The part that needs only the density. A second core does it while the error trains."""
 
     def early_result(self, module: PINN) -> Any:
@@ -104,15 +104,15 @@ class AfterTraining(Callback, ABC):
     def on_exception(self, *_: object, **__: object) -> None:
         self._stop_early_work()
 
-    def _run_all(self, trainer: Trainer, module: Any) -> None:
+    def _run_all(self, trainer: Trainer, module: PINN) -> None:
         if self is (peers := _peers(trainer))[0]:
             run_after_training(trainer, module, peers)
             self._stop_early_work()
 
-    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: PINN) -> None:
         self._run_all(trainer, pl_module)
 
-    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+    def teardown(self, trainer: Trainer, pl_module: PINN, stage: str) -> None:
         if stage == "test":
             self._run_all(trainer, pl_module)
 
@@ -181,7 +181,7 @@ class ErrorBoundCallback(AfterTraining):
 
     def run(self, module: ErrorPINN) -> None:
         data, findings = module.data, module.findings
-        density: Any = module.density
+        density = cast(MixtureDensity, module.density)
         projections = self.projections(data.pilot.problem) * isinstance(density, MixtureDensity)
         jobs = {
             "marginals": lambda: [
@@ -343,7 +343,7 @@ class WitnessCallback(AfterTraining):
 
     def run(self, module: PINN) -> None:
         findings, pilot = module.findings, module.data.pilot
-        density: Any = module.density
+        density = module.density
         network = density if isinstance(density, MLPDensity) else None
         if gap := pilot.reduction.moved + pilot.reduction.slowed:
             widen_error_bounds(findings, gap, density, pilot.problem.extension.marginal_chart)
@@ -360,8 +360,12 @@ class WitnessCallback(AfterTraining):
             findings.witness = Witness(0, 0, [], cause_of(error))
 
 
-def _mixtures_of(density: Any) -> Callable[[float], GaussianMixture]:
-    return density.outline if isinstance(density, MLPDensity) else density.mixture
+def _mixtures_of(density: DensityModel) -> Callable[[float], GaussianMixture]:
+    return (
+        density.outline
+        if isinstance(density, MLPDensity)
+        else cast(MixtureDensity, density).mixture
+    )
 
 
 def solution_of(module: PINN, metadata: Metadata | None = None) -> Solution:

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import torch
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 
 from lightning_fp.errors import TERMINATED, InputError, brief
 from lightning_fp.inputs.arguments import count
@@ -30,6 +30,9 @@ from lightning_fp.storage.formats import read_tensors
 from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import CloudProposal, Proposal
 from lightning_fp.training.sampler import AdaptivePool, Batch, BatchShape, CombinedSampler
+
+if TYPE_CHECKING:
+    from lightning_fp.training.pinn import PINN
 
 MAX_BATCH_POINTS = 2**18  # Beyond this, a setting is taken as a slip.
 _VALIDATION_BATCHES = 18  # Their spread tells whether one set of weights is better than another.
@@ -113,7 +116,7 @@ class CollocationDataModule(LightningDataModule):
 
     def _new_sampler(self, purpose: str) -> CombinedSampler:
         assert self.trainer is not None
-        module: Any = self.trainer.lightning_module
+        module = cast("PINN", self.trainer.lightning_module)
         shape, refresh_every = module.sampling(self.shape, self.refresh_every)
         key = (self.seed, module.stage, purpose)
         return CombinedSampler(module, self.proposal, shape, self.pool, refresh_every, key)
@@ -157,11 +160,11 @@ class CollocationDataModule(LightningDataModule):
                 states, times[:, None].expand(states.shape[:2])
             )
         states = Logarithms(pilot.reduction.positive).inverse(states)
-        pairs: Any = [
+        pairs = [
             (x, at(x, float(t) + pilot.reduction.offset))
             for x, t in zip(states, times, strict=True)
         ]
-        return DataLoader(pairs, batch_size=None)
+        return DataLoader(cast(Dataset, pairs), batch_size=None)
 
     def _arguments(self) -> PlainDict:
         """As plain values. A problem that needs a class of the user's is left out."""

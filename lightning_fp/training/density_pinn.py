@@ -1,6 +1,6 @@
 """The first stage: the density."""
 
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stratified
 from lightning_fp.plain import PlainDict
 from lightning_fp.simulation.pilot_run import PilotRun
-from lightning_fp.simulation.slices import Slices, Targets
+from lightning_fp.simulation.slices import Points, Slices, Targets
 from lightning_fp.storage.description import describe
 from lightning_fp.tensors import Matrix
 from lightning_fp.training.losses import DensityLoss, RobustLoss
@@ -83,11 +83,11 @@ class DensityPINN(PINN):
         outputs = self.model.start_and_residual(batch.initial.points[:, 0], slices)
         return self.loss.terms(batch, *outputs)
 
-    def urgency(self, points: Any) -> Matrix:
+    def urgency(self, points: Points) -> Matrix:
         """|p̂ − p₀| and |D[p̂]|. Relative errors would fill the pool from the far tails."""
         if isinstance(points, Targets):
             return (self.model(points.time, points.points).exp() - points.value.exp()).abs()
-        log_density, residual = self.model.residual(points)
+        log_density, residual = self.model.residual(cast(Slices, points))
         return log_density.exp() * residual.abs()
 
     def probe(self, batches: int, size: int, generator: torch.Generator) -> Probes | None:

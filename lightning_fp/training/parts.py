@@ -8,7 +8,7 @@ from lightning_fp.models.networks import Network
 from lightning_fp.storage.description import rebuild
 
 
-def as_part(value: Any, base: Any, default: Any) -> Any:
+def as_part(value: object, base: type, default: object) -> Any:
     """`value`, or what its description describes, or `default` for None."""
     if isinstance(value, dict):
         if "class_path" not in value:

@@ -2,12 +2,14 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import Timer
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from lightning_fp.errors import InputError
@@ -84,8 +86,10 @@ class PINN(LightningModule):
         pilot, frame = self.data.pilot, self.density.frame
         problem, source = pilot.problem, proposal.source(pilot, generator)
 
-        def draw(*request: Any) -> tuple[Targets, Points]:
-            first, time, later = source(*request)
+        def draw(
+            groups: int, times: int, size: int, starts: int, generator: torch.Generator
+        ) -> tuple[Targets, Points]:
+            first, time, later = source(groups, times, size, starts, generator)
             found, first = first.isfinite().all(-1), first.nan_to_num(0.0, 0.0, 0.0)
             zeros = time.new_zeros(len(first))
             log_p0 = problem.initial.log_prob(first).where(found, -torch.inf)
@@ -151,7 +155,7 @@ class PINN(LightningModule):
     def test_step(self, batch: Batch, batch_idx: int) -> Scalar:
         return self._log_fixed("test", batch)
 
-    def solvers_points(self, batch: Any) -> tuple[Vector, Matrices, Vector]:
+    def solvers_points(self, batch: Sequence[ArrayLike]) -> tuple[Vector, Matrices, Vector]:
         """For a pair of states (N, n) and times (N,): t (N,), x (N, 1, n), and log |∂x/∂z|."""
         if not (isinstance(batch, list | tuple) and len(batch) == 2):
             raise InputError("a batch to predict on must be a pair (x, t), of shapes (N, n), (N,)")
@@ -186,7 +190,7 @@ class PINN(LightningModule):
             )
         return None
 
-    def predict_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Tensor]:
+    def predict_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> dict[str, Tensor]:
         """`x`, `t` and `pdf`, in the problem's own units, for a batch (x, t)."""
         time, z, log_volume = self.solvers_points(batch)
         frame = self.density.frame

@@ -29,9 +29,9 @@ class Batch:
     path_slices: int
     probes: Probes | None = None
 
-    def to(self, *args: Any, **kwargs: Any) -> "Batch":
+    def to(self, device: torch.device | str) -> "Batch":
         parts = {name: part for name, part in vars(self).items() if isinstance(part, Points)}
-        moved: PlainDict = {name: part.to(*args, **kwargs) for name, part in parts.items()}
+        moved: PlainDict = {name: part.to(device) for name, part in parts.items()}
         return replace(self, **moved)
 
 

@@ -75,7 +75,7 @@ class SOAP(torch.optim.Optimizer):
         return {"exp_avg": zeros, "exp_avg_sq": zeros.clone(), "GG": covariances, "Q": bases}
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+    def step(self, closure: Callable[[], float] | None = None) -> float | None:  # type: ignore[override]
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:

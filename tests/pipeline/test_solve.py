@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from systems import TINY, Pendulum, ou_density, spectral_solution
+from systems import TINY, UNAUDITED, Pendulum, ou_density, spectral_solution
 
 import lightning_fp as lfp
 from lightning_fp import orbits
@@ -39,10 +39,9 @@ def test_a_users_2d_sde_is_within_its_bounds_of_a_grid_solver():
 def test_one_orbit_in_two_charts_has_one_density():
     start = lfp.load_problem("kepler_cartesian").initial
     short = {
-        **TINY,
+        **UNAUDITED,
         "density": {"steps": 300, "model": {"components": 16}},
         "data": {},
-        "error_bound": {"intervals": 16, "marginals": []},
         "tv_bound": {"paths": 4096},
     }
     with pytest.warns(lfp.BoundWarning):

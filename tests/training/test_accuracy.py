@@ -8,7 +8,7 @@ import pytest
 import torch
 from lightning.pytorch import Callback
 from pytorch_optimizer import SOAP as LibrarySOAP
-from systems import TINY, ou_density, pilot_of
+from systems import TINY, UNAUDITED, ou_density, pilot_of
 
 import lightning_fp as lfp
 from lightning_fp.bounds import total_variation
@@ -43,7 +43,9 @@ def bent(tmp_path, monkeypatch):
     # These tests are about the density, so B(t) may settle early.
     monkeypatch.setattr(lfp.SettledBoundCallback, "_FIRST_UNDER_NOISE", 50)
     monkeypatch.setattr(lfp.SettledBoundCallback, "_RISE", 10.0)
-    (tmp_path / "bent.yaml").write_text(json.dumps({"problem": BENT, **LIGHT}))
+    (tmp_path / "bent.yaml").write_text(
+        json.dumps({"problem": BENT, **LIGHT, "measures": UNAUDITED["measures"]})
+    )
     return tmp_path / "bent.yaml"
 
 

@@ -125,7 +125,7 @@ class Burn(Part):
         """The standard normal numbers that its errors take."""
         return (bool(self.size_error) + 2 * bool(self.direction_error)) * bool(self.size)
 
-    def changed(self, **changes: Any) -> "Burn":
+    def changed(self, **changes: object) -> "Burn":
         return Burn(**{**vars(self), **changes})
 
     def from_epoch(self, epoch: Epoch | None) -> "Burn":

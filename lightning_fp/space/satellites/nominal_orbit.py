@@ -11,7 +11,6 @@ cancel to first order in y and to all orders in the lead, and the density change
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -58,7 +57,7 @@ class NominalOrbit(Chart):
             the last piece extend without end.
     """
 
-    def __init__(self, start: float, length: float, table: Any) -> None:
+    def __init__(self, start: float, length: float, table: Tensor | list) -> None:
         self.start, self.length = start, length
         self.table = torch.as_tensor(table, dtype=torch.float64)
         orders, scale = [self.table], torch.arange(1.0, self.table.shape[1]).double() * 2 / length
