@@ -6,7 +6,7 @@ TV(t) = E[(1 − p̂/p)₊] ≤ E[(1 − W)₊], with equality where there is no
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -14,10 +14,13 @@ from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.bounds.step_function import StepFunction
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel
+from lightning_fp.models.marched import MarchedMixture
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.runtime.progress import showing_progress, track
+from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import slices_at
+from lightning_fp.simulation.stepping import Along, Stepping
 from lightning_fp.tensors import Particles, ParticleValues, Scalar, Vector
 
 # Limits on memory, on the rough estimate's noise, and on time.
@@ -36,11 +39,17 @@ class TVBound(StepFunction):
     paths: int
 
 
-def _shortfalls(
-    density: DensityModel, pilot: PilotRun, paths: int, generator: torch.Generator
-) -> Iterator[Vector]:
-    """(1 − W)₊ on fresh paths, up to each of the stepping's `weight_times`."""
-    sde, frame, times = pilot.problem.sde, density.frame, pilot.stepping.weight_times
+def stepping_for(density: DensityModel, pilot: PilotRun) -> Stepping:
+    """Paths must resolve a marched density's residual, which changes from window to window."""
+    if not isinstance(density, MarchedMixture):
+        return pilot.stepping
+    steps = 2 ** round(math.log2(len(density.edges)))
+    return replace(pilot.stepping, steps=max(steps, pilot.stepping.steps))
+
+
+def along_paths(density: DensityModel, pilot: PilotRun) -> tuple[Along, Along, Clock]:
+    """log p̂ and ρ as a `Stepping` takes them."""
+    sde, frame = pilot.problem.sde, density.frame
 
     def log_density(time: Scalar, x: Particles) -> ParticleValues:
         return density.log_density(time[None], x[None])[0]
@@ -50,8 +59,16 @@ def _shortfalls(
         latent = (frame.encode_slices(chunk).to(torch.float32) for chunk in chunks)
         return torch.cat([density.residual(chunk)[1][0] for chunk in latent]).double()
 
-    weights = pilot.stepping.least_weights(log_density, residual, frame.clock, paths, generator)
-    for lowest in track(weights, "Bound ε(t)", len(times)):
+    return log_density, residual, frame.clock
+
+
+def _shortfalls(
+    density: DensityModel, pilot: PilotRun, paths: int, generator: torch.Generator
+) -> Iterator[Vector]:
+    """(1 − W)₊ on fresh paths, up to each of the stepping's `weight_times`."""
+    stepping = stepping_for(density, pilot)
+    weights = stepping.least_weights(*along_paths(density, pilot), paths, generator)
+    for lowest in track(weights, "Bound ε(t)", len(stepping.weight_times)):
         yield (-lowest.expm1()).clamp_min(0).nan_to_num(1.0)
 
 
@@ -84,8 +101,8 @@ def forecast(
 ) -> Forecast:
     """On the fewest paths that would meet the accuracy, or else the most that are worth taking."""
     cost = pilot.problem.sde.make_flow().cost
-    # A few paths settle it if the answer is far from the target.
-    for size in (_FEWEST_ROUGH, 8 * _FEWEST_ROUGH // cost):
+    # A few paths settle it if the answer is far from the target, or no round depends on it.
+    for size in (_FEWEST_ROUGH, 8 * _FEWEST_ROUGH // cost)[: 1 if density.is_marched else 2]:
         with showing_progress(False):
             moments = [torch.std_mean(one) for one in _shortfalls(density, pilot, size, generator)]
         spread, mean = map(torch.stack, zip(*moments, strict=True))
@@ -96,6 +113,9 @@ def forecast(
             )
             if (value := float((mean + margin + doubt).max())) <= accuracy:
                 break
+        if density.is_marched and mean.max() > accuracy:
+            # Its paths are costly, and more of them would not meet the accuracy either.
+            paths = paths_for(accuracy, cost)[0]
         if (mean - 3 * doubt).max() > accuracy or (mean + margin + 6 * doubt).max() < accuracy:
             break
     return Forecast(min(value, 1.0), paths, float(mean.max()))
@@ -120,7 +140,7 @@ def tv_bound(
     for share in (1.0,) if accuracy is None else _RISK_SHARES:
         risk, values, means = share * (1 - confidence) / len(times), [], []
         for shortfalls in _shortfalls(density, pilot, paths, generator):
-            values.append(upper_mean_bound(shortfalls, risk))
+            values.append(min(upper_mean_bound(shortfalls, risk) + density.dropped_mass, 1.0))
             means.append(float(shortfalls.mean()))
         bound = TVBound(times.tolist(), values, confidence, paths)
         # More paths can take off only the margin, and not all of that.

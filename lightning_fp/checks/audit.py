@@ -53,6 +53,8 @@ def suspects(
     size = max(density.components, 32) * (1 if truth.reference.cost > 8 else 4)
     frame = density.frame
     x = frame.decode(time, density.spread_points(frame.clock.tau(time), size, truth.generator)[0])
+    if density.is_marched and truth.reference.cost > 8:
+        x = x[:, :: size // 16]
     if bound is None:
         return x
     return torch.cat([x, _worst_states_at(density, bound.times, bound.worst_states, time)], 1)

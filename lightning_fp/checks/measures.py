@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
+from lightning_fp.checks.guided_reference import GuidedReference
 from lightning_fp.checks.metrics import RelativeDivergence, TotalVariation, WorstNormalisedError
 from lightning_fp.checks.reference import Reference
 from lightning_fp.checks.worst_error import worst_errors
@@ -75,7 +76,9 @@ class ReferenceSample:
             self.log_volumes = pilot.coordinates.chart.log_jacobian(z, t).mean(1)
         # Paths are shared out so that a costly reference takes about as long as a cheap one.
         cost = max(reference.cost, 2)
-        if pilot.reduction.earliest:
+        if isinstance(reference, GuidedReference) and reference.model.is_marched:
+            cost *= 6
+        elif pilot.reduction.earliest:
             cost *= max(getattr(reference, "steps", 0) // _USUAL_STEPS, 1)
         self.points = self.samples[:, : max(points * 2 // cost, 16)]
         chunks = track(self.points.chunk(-(-points // _POINTS_PER_SWEEP), 1), "Reference")

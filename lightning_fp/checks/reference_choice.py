@@ -5,12 +5,15 @@ from collections.abc import Iterator
 
 import torch
 
+from lightning_fp.bounds.total_variation import stepping_for
 from lightning_fp.checks.grid_reference import GridReference
 from lightning_fp.checks.guided_reference import GuidedReference
+from lightning_fp.checks.plane_reference import PlaneReference
 from lightning_fp.checks.pointwise_reference import PointwiseReference
 from lightning_fp.checks.reference import ExactReference, Reference
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel
+from lightning_fp.models.marched import MarchedMixture
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.simulation.cloud import Cloud
@@ -18,10 +21,11 @@ from lightning_fp.simulation.pilot_run import PilotRun
 
 # A reference is good enough when its own error is this share of the error that it measures.
 _GOOD_ENOUGH = 0.05
-# B(t) is never under about this share of the peak.
-_LEAST_ERROR = 1e-5
+# Shares of the peak: B(t) is never under about the first, and a grid may err by the second.
+_LEAST_ERROR, _ROUGH_GRID = 1e-5, 2e-3
 # The share of the variance that noise adds. Under it, plain reversed paths do.
 _STRONG_NOISE = 0.02
+_MARCHED_PAIRS = 12  # Their mean then errs by a tenth of an envelope's B(t).
 _PILOT_POINTS = 48  # A budget: the points on which two references are compared.
 # A grid's cells: at least, at most (a budget), and across the narrowest σ.
 _CELLS, _MOST_CELLS, _CELLS_IN_A_DEVIATION = 1500, 12_000, 8
@@ -42,6 +46,13 @@ def _candidates(pilot: PilotRun, density: DensityModel | None) -> Iterator[Refer
         if cells <= 4 * _MOST_CELLS:
             cells = min(max(cells, _CELLS), _MOST_CELLS)
             yield GridReference(problem, pilot.reach, cells, stepping.forcing)
+    if isinstance(density, MarchedMixture):
+        # Its many components make reversed paths costly.
+        if problem.dimension == 2:
+            yield PlaneReference.suited_to(pilot, density, stream(0, "grid"))
+        steps = max(stepping_for(density, pilot).steps // 2, least)
+        yield GuidedReference(problem, pilot.clock, steps, _MARCHED_PAIRS, density)
+        return
     if noise < _STRONG_NOISE:
         yield PointwiseReference(problem, pilot.clock, steps, 2 if noise else 0)
         yield PointwiseReference(problem, pilot.clock, 4 * steps, 8 if noise else 0)
@@ -83,6 +94,9 @@ def choose_reference(
         if own <= _GOOD_ENOUGH * max(float((gap.abs() / peak).max()), _LEAST_ERROR):
             break
         if isinstance(reference, GridReference) and own < _LEAST_ERROR / 2:
+            break
+        # Reversed paths would not be more accurate.
+        if isinstance(reference, PlaneReference) and own < _ROUGH_GRID:
             break
         # Where sampling noise explains the distance, more steps would not shorten it.
         explained = (coarse - fine).square().sum() < _EXPLAINED * doubt.square().sum()

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import astuple
+from importlib import import_module
 from typing import Any
 
 import torch
@@ -28,6 +29,9 @@ class DensityModel(nn.Module, ABC):
 
     frame: Frame
     components = 1
+    # Whether it was fitted window by window, and the mass by which it jumps in time, in all.
+    is_marched = False
+    dropped_mass = 0.0
 
     def __init__(self, encoder: Encoder | None) -> None:
         super().__init__()
@@ -115,6 +119,8 @@ class DensityModel(nn.Module, ABC):
 
 def restore(saved: PlainDict) -> Any:
     """The model that `DensityModel.export` described."""
+    # Its class has no public name by which a file could have it imported.
+    import_module("lightning_fp.models.marched")
     model = rebuild(saved["description"], DensityModel, Encoder, Network)
     model.frame = Frame(Clock(*saved["clock"]), saved["frame"].cpu())
     with torch.random.fork_rng(devices=[]):

@@ -35,7 +35,7 @@ class MovingEncoder(Encoder):
 
 
 class FlowEncoder(MovingEncoder):
-    """The drift's flow x = T(z, t), for a problem without noise whose density bends or folds.
+    """The drift's flow x = T(z, t), for a problem whose density bends or folds.
 
     z is the state at the start, and p̂(x, t) = q(z, t) / |det ∂T/∂z| for the mixture q. T is a
     polynomial where one is accurate enough, and is otherwise integrated for each point.

@@ -84,12 +84,17 @@ class RelativeError(ErrorModel):
     def build(self, density: DensityModel) -> None:
         if not isinstance(density, MixtureDensity):
             raise InputError("a RelativeError needs a MixtureDensity: use a DirectError")
-        self._components = density.components
+        self._components = 1 if density.is_marched else density.components
         self.network.build(1 + density.dimension + self._components, [1, self._components])
 
     def _features(
         self, density: MixtureDensity, tau: Times, z: SliceStates
     ) -> tuple[Matrices, SliceValues]:
+        if density.is_marched:
+            # Its components come and go, so the network is told only how far out a point is.
+            log_density = density(tau, z)
+            height = (log_density / (2 * z.shape[-1])).sigmoid()
+            return torch.cat([z, height[..., None]], -1), log_density
         shares, log_density = density.responsibilities(tau, z)
         return torch.cat([z, (shares + 1e-12).sqrt()], -1), log_density
 
@@ -103,9 +108,10 @@ class RelativeError(ErrorModel):
         features, log_density = self._features(density, tau, z)
         return log_density.exp() * (self.scale * self._ratio(tau, features)).clamp_min(-1)
 
-    def _targets(
+    def targets(
         self, density: MixtureDensity, at: Points, log_ratio: Matrix, importance: Matrix
     ) -> Targets:
+        """For h = exp(log_ratio) − 1."""
         features, log_p = self._features(density, at.time, at.points)
         found = importance > 0
         weight = (log_p / 2 + importance.log()).where(found, -torch.inf).softmax(
@@ -117,7 +123,7 @@ class RelativeError(ErrorModel):
     def start(self, density: MixtureDensity, start: Targets) -> Targets:
         """h = p₀/p̂ − 1."""
         log_ratio = start.value - density(start.time, start.points)
-        return self._targets(density, start, log_ratio, start.weight)
+        return self.targets(density, start, log_ratio, start.weight)
 
     def prepare(  # type: ignore[override]
         self, density: MixtureDensity, start: Targets, slices: Slices
@@ -128,7 +134,7 @@ class RelativeError(ErrorModel):
         gathered = integral_along_paths(paths, slices.time.view(len(start), -1))
         # A path that escaped on its way back came from nowhere, and p/p̂ is 0 along it.
         log_ratio = first.value.log1p()[:, None, : paths.shape[-1]] - gathered
-        return first, self._targets(
+        return first, self.targets(
             density, slices, log_ratio.flatten(0, 1), residual.isfinite().float()
         )
 

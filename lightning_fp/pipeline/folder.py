@@ -12,6 +12,7 @@ from lightning_fp.plain import PlainDict
 from lightning_fp.solution.solution import SOLUTION_FILE
 from lightning_fp.storage.description import describe
 from lightning_fp.storage.files import PARTIAL_FILES, write_text
+from lightning_fp.storage.formats import read_tensors
 
 CONFIG_FILE = "config.yaml"
 # How a run is carried out may change when it resumes. What it computes may not.
@@ -27,7 +28,10 @@ def _differs(before: object, now: object, is_problem: bool) -> bool:
         return before != now and (before, now) != ({}, None)
     if is_problem and any(value for key, value in now.items() if key not in before):
         return True
-    kept = before.keys() - _FREE_SETTINGS
+    # An encoder that the run chose for itself is in its checkpoint, which is compared too.
+    kept = (
+        before.keys() - _FREE_SETTINGS - ({"encoder"} if before.get("encoder") is None else set())
+    )
     return any(_differs(before[key], now.get(key), is_problem) for key in kept)
 
 
@@ -44,18 +48,25 @@ class RunFolder:
     def is_finished(self) -> bool:
         return (self.path / SOLUTION_FILE).exists()
 
+    def _is_in_flow(self) -> bool:
+        if self.is_finished:
+            return bool(read_tensors(self.path / SOLUTION_FILE)["setting"].get("flow"))
+        return read_tensors(self.checkpoint("density"))["lightning_fp"].get("in_flow", False)
+
     def earlier_training(self) -> PlainDict | None:
         """The run's settings that earlier releases had other defaults for.
 
-        Up to format 3 those are all of its training's, and in format 4 its encoder.
+        Up to format 3 those are all of its training's, and in format 4 its encoder. Format 5
+        took the flow only without noise.
         """
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
             held = yaml.safe_load((self.path / CONFIG_FILE).read_text(encoding="utf-8"))
             if isinstance(held, dict) and "accuracy" not in held:
                 return {name: held[name] for name in _TRAINING_SECTIONS if name in held}
-            if (encoder := held["density"]["model"]["init_args"]["encoder"])["class_path"].endswith(
-                ".MovingEncoder"
-            ):
+            encoder = held["density"]["model"]["init_args"]["encoder"]
+            if not (encoder or "marching" in held or self._is_in_flow()):
+                encoder = {"class_path": "lightning_fp.MovingEncoder"}
+            if encoder["class_path"].endswith(".MovingEncoder"):
                 return {"density": {"model": {"init_args": {"encoder": encoder}}}}
         return None
 

@@ -68,6 +68,7 @@ def _parser(defaults: PlainDict) -> ArgumentParser:
     parser.add_argument("--seed_everything", type=int, default=0)
     parser.add_argument("--accuracy", type=float | None)
     parser.add_argument("--max_time", "--max-time", type=float | str | None)
+    parser.add_argument("--marching", type=bool | None)
     parser.add_argument("--problem", type=Problem | None)
     parser.add_argument("--event", type=PlainDict | None)
     for name, (kind, filled_in) in _SECTIONS.items():
@@ -230,8 +231,14 @@ class Settings:
             ErrorPINN(**error)
         accuracy, max_time = self.values.accuracy, self.values.max_time
         stopping: dict[str, list[Callback]] = {"density": [], "error": []}
+        if self.values.marching and accuracy is None:
+            raise InputError("marching fits to an accuracy: leave out density.steps and any recipe")
         if accuracy is not None:
-            stopping["density"] = [AccuracyCallback(accuracy, max_time, self.values.density.steps)]
+            stopping["density"] = [
+                AccuracyCallback(
+                    accuracy, max_time, self.values.density.steps, self.values.marching
+                )
+            ]
             stopping["error"] = [SettledBoundCallback(max_time)] * (self.values.error.steps is None)
         filled_in = {"tv_bound": {"accuracy": accuracy}}
         after = {name: self.make(name, **filled_in.get(name, {})) for name in _AFTER_TRAINING}

@@ -12,11 +12,13 @@ _REMEDIES = {
     "time": "The time ran out after {steps:,} steps: raise max_time (--max-time), or ask for less.",
     "steps": "Training ended at its limit of {steps:,} steps. To go on for longer, give "
     "accuracy and max_time (--accuracy, --max-time) without density.steps.",
+    "components": "The windows had as many components as the time allowed: give or raise "
+    "max_time (--max-time), ask for less, or shorten the horizon.",
     "stalled": "More steps and components stopped helping: ask for less, shorten the horizon, or "
     "use a chart that straightens the density.",
     "hopeless": "After {steps:,} steps the density was too far off for the steps that were left: "
-    "it bends or folds more than a mixture in the moving frame can follow. Shorten the horizon, or "
-    "leave out any noise that does not matter, so that the flow can be the encoder. To train on "
+    "it bends or folds more than a mixture can follow. Shorten the horizon, or leave out any noise "
+    "that does not matter, so that the flow alone can carry the start. To train on "
     "regardless, give max_time (--max-time).",
     "met": "The paths that steered the training had promised it, and fresh ones did not: ask for a "
     "slightly smaller accuracy, or raise tv_bound.paths.",
@@ -60,7 +62,7 @@ def verdict(solution: Solution) -> list[str]:
         ]
     else:
         lines = [
-            *_about_accuracy(findings, solution.reduction.gap, bool(solution.metadata.flow)),
+            *_about_accuracy(solution),
             *_about_error_bound(findings),
             *_about_condition(findings),
             *(_about_tv_bound(findings) if solution.has_mixture else [_NO_TV]),
@@ -68,18 +70,30 @@ def verdict(solution: Solution) -> list[str]:
             *_about_expansion(findings),
             *solution.reduction.remarks(),
             *filter(None, [solution.metadata.encoder]),
+            *_about_marching(solution),
         ]
     return [*lines, *solution.metadata.cautions, *(f"{note}." for note in findings.skipped)]
 
 
-def _about_accuracy(findings: Findings, restating: float, in_flow: bool) -> list[str]:
+def _about_marching(solution: Solution) -> list[str]:
+    if not (density := solution.density).is_marched:
+        return []
+    return [
+        f"The mixture was fitted in {len(density.edges) - 1:,} windows of time, with up to "
+        f"{density.components} components. B(t) is from an envelope of its error, so it is wider "
+        "than usual."
+    ]
+
+
+def _about_accuracy(solution: Solution) -> list[str]:
+    findings, restating, in_flow = solution.findings, solution.reduction.gap, solution.metadata.flow
     if (convergence := findings.convergence) is None:
         return []
     target, steps = f"The accuracy of {100 * convergence.accuracy:g} %", findings.steps("density")
     if not findings.missed_accuracy:
         start = "start in the flow's coordinates" if in_flow else "linearised Gaussian"
         how = f"after {steps:,} steps" if steps else f"by the {start}, without training"
-        return [f"{target} was met {how}."]
+        return [f"{target} was met {'window by window' if solution.density.is_marched else how}."]
     reached = f": ε is {100 * max(findings.tv_bound.values):.3g} %" if findings.tv_bound else ""
     remedy = _REMEDIES[convergence.ending].format(steps=steps)
     if (gap := findings.witness and findings.witness.gap) and convergence.ending == "met":

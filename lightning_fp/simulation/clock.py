@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -62,6 +63,25 @@ class Clock:
         if doublings > 1:
             sharpness = high if excess(high) < 0 else brentq(excess, low, high)
         return cls(problem.horizon, sharpness).through(problem.breakpoints or ())
+
+    @classmethod
+    def paced(cls, times: Times, progress: Vector, stops: Sequence[float]) -> "Clock":
+        """τ follows a progress that rises with the times. The stops are among its breakpoints."""
+        edges = np.interp([0.0, *stops, float(times[-1])], times, progress)
+        cells, parts = (
+            max(_FEWEST_CELLS, 2 ** math.ceil(math.log2(2 * len(stops) + 2))),
+            np.ones(len(stops) + 1),
+        )
+        while parts.sum() < cells:
+            parts[(np.diff(edges) / parts).argmax()] += 1
+        inner = [
+            np.linspace(*span, int(size) + 1)[1:-1]
+            for span, size in zip(pairwise(edges), parts, strict=True)
+        ]
+        breakpoints = sorted([*stops, *np.interp(np.concatenate(inner), progress, times).tolist()])
+        return cls(
+            float(times[-1]), 0.0, tuple(breakpoints), tuple(i / cells for i in range(1, cells))
+        )
 
     def through(self, breakpoints: Sequence[float]) -> "Clock":
         """Each span between the times gets a whole number of `cells`: one, and more by length."""

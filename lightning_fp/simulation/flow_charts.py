@@ -73,9 +73,10 @@ class IntegratedChart(FlowChart):
         return x
 
     @torch.no_grad()
-    def _carried(
+    def carry_by(
         self, rates: Rates, x: Vectors, start: Tensor | float, end: Tensor | float
     ) -> Vectors:
+        """Any rows, such as states with their volumes, under these rates."""
         if not x.numel():
             return x
         times = (
@@ -86,14 +87,14 @@ class IntegratedChart(FlowChart):
         return torch.cat(moved).reshape(x.shape)
 
     def carry(self, x: States, start: Tensor | float, end: Tensor | float) -> States:
-        return self._carried(self.sde.drift, x, start, end)
+        return self.carry_by(self.sde.drift, x, start, end)
 
     def carry_with_volume(
         self, x: States, start: Tensor | float, end: Tensor | float
     ) -> tuple[States, Values]:
         if self.divergence is not None:
             return self.carry(x, start, end), at(x, self.divergence) * (end - start)
-        state = self._carried(self._with_volume, torch.nn.functional.pad(x, (0, 1)), start, end)
+        state = self.carry_by(self._with_volume, torch.nn.functional.pad(x, (0, 1)), start, end)
         return state[..., :-1], state[..., -1]
 
     def inverse(self, z: States, t: Values) -> States:

@@ -1,24 +1,42 @@
 """Whether a problem is solved in the coordinates of its flow, by a short measurement."""
 
+import copy
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from lightning_fp.errors import InputError
-from lightning_fp.numerics.randomness import stratified, stream
-from lightning_fp.problems.coefficients import noise_matrix
+from lightning_fp.numerics.randomness import normal, stratified, stream
+from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.problems.coefficients import gradient, noise_matrix, tracked
+from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.problems.flows import Flow
 from lightning_fp.problems.problem import Problem
-from lightning_fp.problems.sde import SDE
+from lightning_fp.problems.sde import SDE, Gap
 from lightning_fp.simulation.flow_charts import FlowChart
 from lightning_fp.simulation.flow_coordinates import FlowCoordinates, in_flow_coordinates
-from lightning_fp.simulation.flow_fit import FlowTrial
+from lightning_fp.simulation.flow_fit import FlowTrial, Misfit, box_around
+from lightning_fp.simulation.flow_noise import NoisyPaths, polynomial_noises
 from lightning_fp.simulation.standard_form import StandardForm
+from lightning_fp.simulation.start_mixture import gain_over_gaussian
+from lightning_fp.tensors import Matrix, Particles, SliceStates
 
 # In total variation: what the integrator is to reach, which is under the least ε that paths can
 # show, and what is still taken where rounding allows no better.
 _INTEGRATED, _LAST_RESORT = 1e-5, 0.01
 _PROBES = 512  # A budget: the states and times at which noise is looked for first.
+# In nats. A drift that shrinks volumes by more lets any noise that matters outgrow the start.
+_SHRINKING = 15.0
+# Budgets: times at which noisy paths are compared, and those paths. Far ones are this much wider.
+_LOOKS, _USUAL_PATHS, _FAR_PATHS, _FAR_WIDTH = 8, 448, 64, 2.0
+# In σ. At this depth in a tail, added variance acts as a shift of so many times its share.
+_DEEPEST = 10.0
+# Noise costs more of ε than a flow does, so its polynomial may cost so many times the tolerance.
+# Beyond the second figure, in σ, it would spoil the run.
+_NOISE_ALLOWANCE, _LARGEST_GAP = 3.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -62,39 +80,123 @@ def _measured(form: StandardForm, tolerance: float, least_bend: float | None) ->
     problem = form.solved
     if type(problem.sde.make_flow()) is not Flow or problem.extension.outputs:
         raise _Unsuited("the problem brings a flow of its own")
-    if has_noise(problem):
-        raise _Unsuited("the problem has noise")
     if form.reduction.positive:
         raise _Unsuited("the problem has `positive` coordinates")
     if least_bend is not None and problem.dimension == 1:
         raise _Unsuited("a density of one dimension cannot bend")
+    if form.reduction.earliest or (has_noise(problem) and _forgets_its_start(problem)):
+        raise _Unsuited("noise soon outweighs the start")
     try:
         trial = FlowTrial(problem)
-        if _meets_noise(problem.sde, trial):
-            raise _Unsuited("the problem has noise")
         bend = f"a Gaussian would lose {max(trial.bend, 0.0):.2g} nats"
         if least_bend is not None and trial.bend < least_bend:
             raise _Unsuited(f"the density hardly bends: {bend}")
-        integrated = trial.settled(min(_INTEGRATED, tolerance / 10 or 1))
+        integrated, faint = _settled(trial, tolerance), 0.0
+        if has_noise(problem) or _meets_noise(problem.sde, trial):
+            paths = NoisyPaths(trial.flow, trial.starts, _LOOKS)
+            faint = _strength(problem.initial, trial.starts, cloud := paths.in_chart(trial.flow))
+            if not faint < (tolerance or _INTEGRATED):
+                return _under_noise(problem, paths, cloud, tolerance, least_bend)
     except (InputError, torch.linalg.LinAlgError) as error:
         raise _Unsuited(f"the flow was not found: {error}") from None
-    if not integrated.total_variation < _LAST_RESORT:
-        raise _Unsuited(
-            "the flow makes the density thinner than float64 can follow: shorten the horizon"
-        )
     chart: FlowChart = trial.flow
     kind, misfit = "integrated for each point, as no polynomial was accurate enough", None
     if tolerance and (degrees := trial.least_degrees(0.8 * tolerance)):
         polynomial = trial.polynomial(*degrees)
         if (found := trial.misfit(polynomial)).total_variation < tolerance:
             chart, misfit = polynomial, found
-            kind = "as a polynomial of degree {} along the most stretched direction and {} across"
-            kind = kind.format(*degrees)
-    misfit = misfit or integrated
-    domain = problem.domain or trial.domain()
-    coordinates = FlowCoordinates(chart, trial.flow, misfit, domain, trial.stops.tolist())
+            kind = f"as {_polynomial(degrees)}"
+    misfit, gap = misfit or integrated, Gap(len(trial.starts), faint, _DEEPEST * faint)
+    domain = problem.domain or box_around(trial.paths)
+    coordinates = FlowCoordinates(chart, trial.flow, misfit, domain, trial.stops.tolist(), gap)
+    left_out = ", with the faint noise that it leaves out," * bool(faint)
     reason = (
-        f"The encoder is the drift's flow, {kind}. Without it, {bend}. "
-        f"It misplaces about {100 * misfit.total_variation:.1g} % of the mass, which ε(t) counts."
+        f"The encoder is the drift's flow, {kind}. Without it, {bend}. It misplaces{left_out} "
+        f"about {100 * (misfit.total_variation + faint):.1g} % of the mass, which ε(t) counts."
+    )
+    return Choice(in_flow_coordinates(problem, coordinates), reason, coordinates)
+
+
+def _polynomial(degrees: Sequence[int]) -> str:
+    words = "a polynomial of degree {} along the most stretched direction and {} across"
+    return words.format(*degrees)
+
+
+def _settled(trial: FlowTrial, tolerance: float) -> Misfit:
+    found = trial.settled(min(_INTEGRATED, tolerance / 10 or 1))
+    if not found.total_variation < _LAST_RESORT:
+        raise _Unsuited(
+            "the flow makes the density thinner than float64 can follow: shorten the horizon"
+        )
+    return found
+
+
+def _forgets_its_start(problem: Problem) -> bool:
+    """Where the drift contracts, noise in z grows by as much."""
+    x = problem.initial.draw(_PROBES, generator := stream(0, "pilot"))
+    times = problem.horizon * stratified(1, _PROBES, generator)[0]
+    return (
+        -problem.horizon * float(problem.sde.drift_and_divergence(x, times)[1].mean()) > _SHRINKING
+    )
+
+
+def _strength(start: Density, first: Particles, clouds: SliceStates) -> float:
+    """The variance that noise adds in z, over the start's. It moves a quarter as much mass."""
+    with torch.inference_mode(False), torch.enable_grad():
+        score = gradient(start.log_prob(probe := tracked(first)), probe)
+    information = score.T @ score / len(score)
+    moves = clouds - first
+    return float(((moves @ information) * moves).sum(2).mean(1).max())
+
+
+def _distances(z: SliceStates, true: SliceStates, usual: int) -> Matrix:
+    """(M, N), in the σ of the first `usual` true paths. A path that is lost is endlessly far."""
+    whiten = torch.stack([whitening_factor(one[:usual]).inverse().T for one in true])
+    return ((z - true) @ whiten).norm(dim=2).nan_to_num(math.inf, math.inf)
+
+
+def _under_noise(
+    problem: Problem,
+    paths: NoisyPaths,
+    clouds: SliceStates,
+    tolerance: float,
+    least_bend: float | None,
+) -> Choice:
+    if not clouds.isfinite().all():
+        raise _Unsuited("noise takes paths to where the drift alone comes from nowhere")
+    in_x, in_z = (max(map(gain_over_gaussian, part[1::2])) for part in (paths.states, clouds))
+    bend = (
+        f"a Gaussian would lose {max(in_x, 0):.2g} nats without it and {max(in_z, 0):.2g} with it"
+    )
+    if least_bend is not None and in_z > in_x - least_bend:
+        raise _Unsuited(f"under this noise the flow does not straighten the density: {bend}")
+    # The steps must serve all that noise reaches.
+    wide, last = copy.copy(problem), clouds[-1]
+    wide.initial = GaussianMixture.from_roots(
+        np.ones(1), last.mean(0, True).numpy(), whitening_factor(last)[None].numpy()
+    )
+    trial = FlowTrial(wide)
+    integrated, flow = _settled(trial, tolerance), trial.flow
+    widths = torch.tensor([1.0] * _USUAL_PATHS + [_FAR_WIDTH] * _FAR_PATHS)
+    normals = widths[:, None] * normal((len(widths), problem.dimension), stream(0, "gap"))
+    first = problem.initial.from_normals(normals, stream(0, "gap", 1))
+    fresh = NoisyPaths(flow.refined(), first, _LOOKS, widths)
+    true, tried = fresh.in_chart(flow), []
+    for noise in polynomial_noises(flow, last, trial.stops):
+        # What is still curved in z is thinner than its covariance, by the nats that it gains.
+        distances = _distances(fresh.repeated(noise), true, _USUAL_PATHS) * math.exp(max(in_z, 0))
+        usual = float(distances[:, :_USUAL_PATHS].clamp_max(1).mean(1).max())
+        tried.append((Gap(len(first), usual, float(distances.max())), noise))
+        if usual < _NOISE_ALLOWANCE * (tolerance or _INTEGRATED):
+            break
+    gap, noise = min(tried, key=lambda pair: pair[0].usual)
+    if not gap.usual < _LARGEST_GAP:
+        raise _Unsuited(f"no polynomial follows the noise in its coordinates to {_LARGEST_GAP}σ")
+    domain = problem.domain or box_around(torch.cat([paths.states, trial.paths]))
+    coordinates = FlowCoordinates(flow, flow, integrated, domain, trial.stops.tolist(), gap, noise)
+    reason = (
+        f"The encoder is the drift's flow, integrated for each point: {bend}. In its coordinates "
+        f"the noise is {_polynomial(noise.degrees)}. That moves paths by {gap.usual:.1e}σ, which "
+        "ε(t) and B(t) include."
     )
     return Choice(in_flow_coordinates(problem, coordinates), reason, coordinates)

@@ -1,17 +1,20 @@
-"""A problem without noise in the coordinates z of its own flow, x = T(z, t), where nothing moves.
+"""A problem in the coordinates z of its drift's flow, x = T(z, t), where only noise moves a state.
 
 The solver takes T as exact, so the SDE in z has no drift. What T leaves out is not assumed away:
-ε(t), the reference and the witness all follow the true drift.
+ε(t) counts it, and the witness follows the true SDE.
 """
 
 import copy
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, cast
 
 import torch
 
 from lightning_fp.events.convex import Box
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density, GaussianMixture
@@ -20,14 +23,18 @@ from lightning_fp.problems.flows import Field, Flow
 from lightning_fp.problems.path_checks import check_along_paths
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.projection import Projection
-from lightning_fp.problems.sde import SDE, Written
+from lightning_fp.problems.sde import SDE, Gap, Written
 from lightning_fp.simulation.clock import Clock
-from lightning_fp.simulation.exact_stepping import ExactStepping
+from lightning_fp.simulation.exact_stepping import BoundedStepping, ExactStepping
 from lightning_fp.simulation.flow_charts import FlowChart, IntegratedChart, PolynomialChart
 from lightning_fp.simulation.flow_fit import Misfit, carried, flown
+from lightning_fp.simulation.flow_noise import PolynomialNoise
+from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
-from lightning_fp.simulation.stepping import Along, Stepping
+from lightning_fp.simulation.step_size import STEPS_PER_CELL
+from lightning_fp.simulation.stepping import Along, Stepping, subdivided
 from lightning_fp.tensors import (
+    Matrices,
     Particles,
     ParticleValues,
     SliceStates,
@@ -35,6 +42,7 @@ from lightning_fp.tensors import (
     Times,
     Values,
     Vector,
+    Vectors,
 )
 
 if TYPE_CHECKING:
@@ -44,6 +52,8 @@ _WEIGHT_TIMES = 12  # A budget: ε is found at these, and each costs an inversio
 _CHECKED_PATHS = 512  # Twice the most chords that the checks try at one time.
 # In shortest steps of the integrator: a step of the witness, and of a search for crossings.
 _WITNESS_STEP, _CROSSING_STEP = 1.5, 2
+# The share of the variance that noise may add in a step of the second order, and a budget of steps.
+_NOISE_PER_STEP, _MOST_STEPS = 0.08, 1024
 
 
 @dataclass(frozen=True)
@@ -57,6 +67,9 @@ class FlowCoordinates:
     domain: Box
     # Those that were given, and those that the scan of the drift found.
     breakpoints: list[float]
+    # What it costs to leave faint noise out, or to take `noise` for the true one.
+    gap: Gap
+    noise: PolynomialNoise | None = None
 
     @property
     def short_step(self) -> float:
@@ -73,16 +86,20 @@ class FlowCoordinates:
             "integrator": _fields_of(self.flow),
             "misfit": vars(self.misfit),
             "breakpoints": self.breakpoints,
+            "gap": vars(self.gap),
+            "noise": self.noise and _fields_of(self.noise),
         }
 
     @classmethod
     def restored(cls, saved: PlainDict, problem: Problem, domain: Box) -> "FlowCoordinates":
         flow = IntegratedChart(problem.sde, **saved["integrator"])
         chart = PolynomialChart(**saved["polynomial"]) if saved["polynomial"] else flow
-        return cls(chart, flow, Misfit(**saved["misfit"]), domain, saved["breakpoints"])
+        gap = Gap(**saved["gap"]) if "gap" in saved else Gap(0, 0.0, 0.0)
+        noise = PolynomialNoise(**saved["noise"]) if saved.get("noise") else None
+        return cls(chart, flow, Misfit(**saved["misfit"]), domain, saved["breakpoints"], gap, noise)
 
 
-def _fields_of(chart: IntegratedChart | PolynomialChart) -> PlainDict:
+def _fields_of(chart: IntegratedChart | PolynomialChart | PolynomialNoise) -> PlainDict:
     return {one.name: getattr(chart, one.name) for one in fields(chart) if one.name != "sde"}
 
 
@@ -95,7 +112,8 @@ def _with_sde(problem: Problem, sde: SDE, domain: Box | None, stops: list[float]
 
 
 def in_flow_coordinates(problem: Problem, coordinates: FlowCoordinates) -> Problem:
-    return _with_sde(problem, AtRest(problem, coordinates), None, coordinates.breakpoints)
+    sde = (Diffusing if coordinates.noise else AtRest)(problem, coordinates)
+    return _with_sde(problem, sde, None, coordinates.breakpoints)
 
 
 def on_integrator(problem: Problem, coordinates: FlowCoordinates) -> Problem:
@@ -205,6 +223,79 @@ class _TruePaths(ExactStepping):
             before = after
 
 
+class Diffusing(AtRest):
+    """dz = G ∘ dW + a dt, in Itô's form."""
+
+    @property
+    def noise(self) -> PolynomialNoise:
+        return cast(PolynomialNoise, self.coordinates.noise)
+
+    def drift(self, x: States, t: Values) -> States:
+        return self.noise.terms(x, t)[1]
+
+    def diffusion(self, x: States, t: Values) -> Matrices:
+        return self.noise.columns(x, t)[..., :-1]
+
+    def make_flow(self) -> Flow:
+        return _Diffusion(self)
+
+
+class _Diffusion(_Rest):
+    """Its drift is only what noise induces, so one evaluation serves a step."""
+
+    sde: Diffusing
+
+    def carry(self, x: Particles, start: float, end: float) -> Particles:
+        return x + (end - start) * self.sde.drift(x, at(x, (start + end) / 2))
+
+    def carry_with_volume(
+        self, x: Particles, start: float, end: float
+    ) -> tuple[Particles, ParticleValues]:
+        velocity, _, decay = self.coefficients(x, at(x, (start + end) / 2))
+        return x + (end - start) * velocity, (end - start) * decay
+
+    def coefficients(self, x: States, t: Values) -> tuple[States, Matrices, Values]:
+        noise, _, velocity, decay = self.sde.noise.terms(x, t)
+        return velocity, noise, decay
+
+    def noise_terms(self, x: States, t: Values) -> tuple[Vectors, States, Values]:
+        """`Diffusing` gives the divergence of its drift as 0, so the last term holds all of c."""
+        noise, drift, velocity, decay = self.sde.noise.terms(x, t)
+        return noise, drift - velocity, -2 * decay
+
+    def stepping(self, problem: Problem) -> Stepping:
+        """The clock is shared evenly by the integrator's steps and the growth of the variance."""
+        nodes, generator = subdivided(self.sde.coordinates.flow.nodes, 4), stream(0, "pilot")
+        paths = self.sde.noise.paths(
+            problem.initial.draw(_CHECKED_PATHS, generator), nodes, generator
+        )
+        growth = 2 * torch.stack([whitening_factor(z).diagonal().log().sum() for z in paths])
+        growth = (growth - growth[0]).cummax(0).values
+        middles = ((nodes[1:] + nodes[:-1]) / 2)[:, None].expand(-1, _CHECKED_PATHS)
+        z = problem.initial.draw(_CHECKED_PATHS, generator)
+        white = whitening_factor(z).inverse() @ self.sde.diffusion(
+            z.expand(len(middles), -1, -1), middles
+        )
+        # Sampling noise hides a growth of under a tenth, which the start's own spread gives.
+        plain = float(white.square().sum((2, 3)).mean(1) @ nodes.diff())
+        strength = plain if plain < 1 else max(float(growth[-1]), 1.0)
+        shares = torch.linspace(0, 1, len(nodes)) + growth / max(float(growth[-1]), 1.0)
+        clock = Clock.paced(nodes, shares, self.sde.coordinates.breakpoints)
+        wanted = min(max(strength / _NOISE_PER_STEP, len(nodes) / 4), _MOST_STEPS)
+        steps = max(2 ** math.ceil(math.log2(wanted)), STEPS_PER_CELL * clock.cells)
+        return _DiffusingPaths(problem, Forcing(clock), steps, strength, self._check)
+
+
+class _DiffusingPaths(Stepping):
+    @property
+    def jumps(self) -> Sequence[float]:
+        return self.problem.breakpoints or ()
+
+    def paths(self, size: int, times: Times, generator: torch.Generator) -> Iterator[Particles]:
+        first = self.problem.initial.draw(size, generator)
+        return cast(Diffusing, self.problem.sde).noise.paths(first, times, generator)
+
+
 class _AtRestExtension(Extension):
     needs_mixture = True
 
@@ -212,8 +303,10 @@ class _AtRestExtension(Extension):
         self.sde, own = sde, sde.original.extension
         self.cartesian_chart, self.labels = own.cartesian_chart, own.labels
 
-    def exact_density(self, initial: Density) -> Field:
+    def exact_density(self, initial: Density) -> Field | None:
         """Liouville's, along paths that take half the integrator's step."""
+        if self.sde.coordinates.noise:
+            return None
         chart, true = self.sde.coordinates.chart, self.sde.coordinates.flow.refined()
 
         def density(z: States, t: Values) -> Values:
@@ -243,6 +336,9 @@ class _Integrated(SDE):
     def drift(self, x: States, t: Values) -> States:
         return self.sde.drift(x, t)
 
+    def diffusion(self, x: States, t: Values) -> Matrices:
+        return self.sde.diffusion(x, t) if self.coordinates.noise else super().diffusion(x, t)
+
     def make_flow(self) -> Flow:
         return _IntegratedFlow(self, self.coordinates)
 
@@ -266,5 +362,6 @@ class _IntegratedFlow(Flow):
         return self._flow.carry_with_volume(x, start, end)
 
     def stepping(self, problem: Problem) -> Stepping:
+        kind = BoundedStepping if cast(_Integrated, self.sde).coordinates.noise else ExactStepping
         # The run has checked the drift along these paths.
-        return ExactStepping.of(problem, lambda *_: None)
+        return kind.of(problem, lambda *_: None)

@@ -1,4 +1,4 @@
-"""Finds the flow of a problem without noise: its steps, how it bends, and a polynomial for it."""
+"""Finds the flow of a problem's drift: its steps, how it bends, and a polynomial for it."""
 
 import math
 from collections.abc import Iterator
@@ -193,10 +193,11 @@ class FlowTrial:
         reach = float(w.norm(dim=1).max())
         return PolynomialChart(self.centre, self.flow.axes, [along, across], reach, edges, powers)
 
-    def domain(self) -> Box:
-        """Around the paths, as far again as the outermost lie from their mean."""
-        wide = 2 * self.paths - self.paths.mean(1, keepdim=True)
-        return Box(wide.amin((0, 1)), wide.amax((0, 1)))
+
+def box_around(paths: SliceStates) -> Box:
+    """As far again as the outermost paths lie from their mean."""
+    wide = 2 * paths - paths.mean(1, keepdim=True)
+    return Box(wide.amin((0, 1)), wide.amax((0, 1)))
 
 
 def _fitted_paths(terms: int) -> int:

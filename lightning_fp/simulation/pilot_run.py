@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from time import monotonic
 
 import torch
@@ -59,7 +60,16 @@ class PilotRun:
 
     @property
     def reduction(self) -> Reduction:
-        return self.standard_form.reduction
+        """With what the flow's coordinates cost under noise."""
+        own = self.standard_form.reduction
+        return (
+            replace(own, moved=own.moved + self.coordinates.gap.usual) if self.coordinates else own
+        )
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether nothing moves, as in the coordinates of a flow without noise."""
+        return self.coordinates is not None and self.coordinates.noise is None
 
     def _walk(self, problem: Problem) -> None:
         self.stepping = stepping_of(problem)

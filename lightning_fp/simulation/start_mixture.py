@@ -99,6 +99,15 @@ def from_samples(x: Particles) -> GaussianMixture:
     return fit.mixture(*min(tried, key=lambda pair: pair[1])[0])
 
 
+def gain_over_gaussian(x: Particles) -> float:
+    """In nats for each sample, what a mixture gains, less what it would gain by chance."""
+    fit, size, n = _Fit(x), 8, x.shape[1]
+    one, many = (
+        float(_log_parts(fit.white, *fit.by_em(k)[0]).logsumexp(0).mean()) for k in (1, size)
+    )
+    return many - one - (size - 1) * (n + 1) * (n + 2) / (2 * len(x))
+
+
 def _misfit(mixture: GaussianMixture, draw: Draw, log_density: LogPdf) -> float:
     """At least TV = E(1 − q/p)₊ but for a small risk, by the empirical Bernstein bound."""
     x = draw(_CHECKED, stream(0, "misfit"))

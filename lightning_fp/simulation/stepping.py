@@ -1,7 +1,7 @@
 """The steps of a problem's paths, and every way of walking them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
@@ -18,7 +18,15 @@ from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.paths import independent_shocks, simulate
-from lightning_fp.tensors import Matrices, Matrix, Particles, SliceStates, Times, Vector
+from lightning_fp.tensors import (
+    Matrices,
+    Matrix,
+    Particles,
+    ParticleValues,
+    SliceStates,
+    Times,
+    Vector,
+)
 
 _FAINT_NOISE = 5e-5  # A share of the variance that moves less mass than ε can resolve.
 # Steps of a path, a limit on memory for the cloud, and the intervals at whose ends ε is found.
@@ -49,6 +57,11 @@ class Stepping:
     @property
     def clock(self) -> Clock:
         return self.forcing.clock
+
+    @property
+    def jumps(self) -> Sequence[float]:
+        """The times at which the SDE may jump."""
+        return self.clock.breakpoints
 
     @property
     def noise_is_faint(self) -> bool:
@@ -162,16 +175,33 @@ class Stepping:
         size: int,
         generator: torch.Generator,
     ) -> Iterator[Vector]:
-        """log W = log(p̂/p₀)(X₀) + ∫ρ on fresh paths: at 0, then its least between `weight_times`.
+        """log W on fresh paths: at 0, and then its least between `weight_times`."""
+        times = self.grid(_WEIGHT_INTERVALS if self.noise_is_faint else 2 * _WEIGHT_INTERVALS)
+        stride, lowest = (len(times) - 1) // _WEIGHT_INTERVALS, torch.tensor(math.inf)
+        paths = self.weighted_paths(log_density, residual, clock, times, size, generator)
+        for step, (_, log_weight, least) in enumerate(paths):
+            lowest = least.minimum(lowest)
+            if not step % stride:
+                yield lowest
+                lowest = log_weight
+
+    def weighted_paths(
+        self,
+        log_density: Along,
+        residual: Along,
+        clock: Clock,
+        times: Times,
+        size: int,
+        generator: torch.Generator,
+    ) -> Iterator[tuple[Particles, ParticleValues, ParticleValues]]:
+        """At each time: the states, log W = log(p̂/p₀)(X₀) + ∫ρ, and its least in the last step.
 
         `residual` gives ρ for a unit of τ on `clock`.
         """
-        times = self.grid(_WEIGHT_INTERVALS if self.noise_is_faint else 2 * _WEIGHT_INTERVALS)
-        stride, taus = (len(times) - 1) // _WEIGHT_INTERVALS, clock.tau(times)
         states, fresh_starts = self.paths(size, times, generator), {0.0, *self.clock.breakpoints}
-        last = next(states)
-        yield (log_weight := log_density(times[0], last) - self.problem.initial.log_prob(last))
-        lowest = log_weight
+        last, taus = next(states), clock.tau(times)
+        log_weight = log_density(times[0], last) - self.problem.initial.log_prob(last)
+        yield last, log_weight, log_weight
         for step, x in enumerate(states, 1):
             start, end = times[step - 1 : step + 1].tolist()
             early, late = times.new_tensor(just_inside(start, end))
@@ -182,10 +212,7 @@ class Stepping:
             dip = before.clamp_max(0).square() / (after - before).abs().clamp_min(1e-300) / 2
             inside = log_weight - torch.where(after > 0, dip, 0.0) * duration
             log_weight, before = log_weight + (before + after) / 2 * duration, after
-            lowest = lowest.minimum(inside).minimum(log_weight)
-            if not step % stride:
-                yield lowest
-                lowest = log_weight
+            yield x, log_weight, inside.minimum(log_weight)
 
 
 def subdivided(nodes: Vector, parts: int) -> Vector:

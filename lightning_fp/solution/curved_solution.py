@@ -24,6 +24,7 @@ from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Gaussian, GaussianMixture
 from lightning_fp.problems.problem import Problem
+from lightning_fp.problems.sde import Gap
 from lightning_fp.simulation.flow_charts import FlowChart, PolynomialChart
 from lightning_fp.simulation.flow_choice import Choice
 from lightning_fp.simulation.flow_coordinates import FlowCoordinates, on_integrator
@@ -105,11 +106,14 @@ class CurvedSolution(CurvedQueries, Solution):
     def _gaps(self, event: Event, time: float, from_true_start: bool = False) -> Gaps:
         coordinates, start = self._coordinates(), self._mixture_at(0.0)
         reduction = replace(self.reduction, misfit=0.0) if from_true_start else self.reduction
-        gap, cause = (
+        own, noise = (
             integrator_gap(coordinates.flow, start, self._solvers_time(time)),
-            "the integrator is no more accurate there",
+            coordinates.gap,
         )
-        return Gaps(gap, reduction.misfit or 0.0, cause)
+        # First passage takes the true noise, unless it is faint.
+        if not (from_true_start and coordinates.noise):
+            own = Gap(own.paths, own.usual + noise.usual, own.far + noise.far)
+        return Gaps(own, reduction.misfit or 0.0, "the flow is no more accurate there")
 
     def _passage(
         self, event: Event, time: float, chart: Chart | None, problem: Problem | None

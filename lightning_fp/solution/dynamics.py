@@ -14,7 +14,7 @@ from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import Density
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE
-from lightning_fp.simulation.flow_choice import Choice, has_noise
+from lightning_fp.simulation.flow_choice import Choice
 from lightning_fp.simulation.flow_coordinates import FlowCoordinates, in_flow_coordinates
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.standard_form import StandardForm
@@ -41,9 +41,9 @@ def _from_config(path: Path) -> object:
 def _as_saved(metadata: Metadata, form: StandardForm) -> Choice:
     if metadata.flow is None:
         return Choice(form.solved)
-    if form.solved.dimension != len(metadata.names) or has_noise(form.solved):
+    if form.solved.dimension != len(metadata.names):
         raise InputError(
-            "the problem is not the one that this run solved: it has another dimension, or noise"
+            "the problem is not the one that this run solved: it has another dimension"
         )
     coordinates = FlowCoordinates.restored(metadata.flow, form.solved, Box(*metadata.domain))
     return Choice(in_flow_coordinates(form.solved, coordinates), None, coordinates)

@@ -27,7 +27,7 @@ class Convergence:
     accuracy: float
     # After each round: the step, the components, and the ε to expect and on endless paths.
     rounds: list[list[float]]
-    # "met", "time", "steps", "stalled" or "hopeless". None if something else stopped it.
+    # "met", "time", "steps", "components", "stalled" or "hopeless". None if stopped otherwise.
     ending: str | None
     # That ε(t) was expected to need.
     paths: int

@@ -68,7 +68,7 @@ class Metadata:
             asdict(pilot.fingerprint),
             shipped_description(problem),
             linear,
-            None if problem.is_plain else asdict(pilot.reduction),
+            None if problem.is_plain else asdict(pilot.standard_form.reduction),
             pilot.choice.reason,
             pilot.coordinates.export() if pilot.coordinates else None,
         )

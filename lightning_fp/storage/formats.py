@@ -14,8 +14,8 @@ from lightning_fp.storage.files import write_bytes
 # the ephemeris of an `OrbitProblem`. 3 has breakpoints, the witness and the dynamics' fingerprint,
 # and names classes by their public names. 4 has anchored mixtures, the convergence to an accuracy,
 # the outputs and the gap of a `RealOrbitProblem`, and the reduction of a restated problem.
-# 5 has the flow as an encoder.
-FORMAT_VERSION = 5
+# 5 has the flow as an encoder. 6 has it under noise, marched mixtures, and starts with a bound.
+FORMAT_VERSION = 6
 
 
 def check_format(saved: object, source: str) -> PlainDict:

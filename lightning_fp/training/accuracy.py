@@ -16,7 +16,7 @@ from torch import Tensor
 
 from lightning_fp.bounds.sup_norm import bound_from_maxima
 from lightning_fp.bounds.total_variation import Forecast, forecast, left_for_training, paths_for
-from lightning_fp.errors import InputError
+from lightning_fp.errors import InputError, TrainingError
 from lightning_fp.inputs.arguments import count, fraction, positive
 from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.density_model import restore
@@ -24,11 +24,14 @@ from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.moved import from_file, to_file
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.plain import PlainDict
+from lightning_fp.runtime.deadline import OutOfTime, time_limit
+from lightning_fp.runtime.progress import long_work, showing_progress
 from lightning_fp.solution.findings import Convergence
 from lightning_fp.tensors import Vector
 from lightning_fp.training.best_weights import KeepBestWeights
 from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_pinn import ErrorPINN
+from lightning_fp.training.marching import March, suits_marching
 from lightning_fp.training.refinement import baseline_error, grown, linearised_model
 
 # For one, two and more dimensions. Beyond these, components cost more than they gain.
@@ -47,6 +50,10 @@ _DENSITY_SHARE, _ERROR_SHARE = 0.65, 0.85
 _STALLED = 3
 # From this ε after a whole round, the usual steps would end near 10 %, which is of little use.
 _HOPELESS = 0.3
+# Budgets of a march: its parameters at first, which take about 0.1 s for a window, and at most.
+_MARCHED_PARAMETERS, _MOST_PARAMETERS = 1150, 4000
+# Above this ε a march is followed by rounds, until one ends so many times above it.
+_GOOD_MARCH, _OUT_OF_REACH = 0.03, 2.0
 
 
 @dataclass(frozen=True)
@@ -70,14 +77,20 @@ class AccuracyCallback(Callback):
         accuracy: The target for ε(t), as a fraction.
         max_time: The seconds for the whole run, of which this stage takes up to two thirds.
         max_steps: The most steps for all rounds together.
+        marching: Whether to fit window by window before any round. None does so under strong noise.
     """
 
     def __init__(
-        self, accuracy: float = 0.002, max_time: float | None = None, max_steps: int | None = None
+        self,
+        accuracy: float = 0.002,
+        max_time: float | None = None,
+        max_steps: int | None = None,
+        marching: bool | None = False,
     ) -> None:
         self.accuracy = fraction(accuracy, "accuracy")
         self.max_time = max_time and positive(max_time, "max_time")
         self.max_steps = None if max_steps is None else count(max_steps, "steps")
+        self.marching = marching
         paths_for(self.accuracy)
         # As in `Convergence`.
         self.rounds: list[list[float]] = []
@@ -92,7 +105,9 @@ class AccuracyCallback(Callback):
 
     def state_dict(self) -> PlainDict:
         names = "rounds", "best", "span", "ending", "paths", "baseline"
-        return to_file({name: getattr(self, name) for name in names})
+        # Once training has ended, the best model is the module's own.
+        saved = {name: getattr(self, name) for name in names}
+        return to_file(saved | {"best": None} if self.ending else saved)
 
     def load_state_dict(self, state_dict: PlainDict) -> None:
         vars(self).update(from_file(state_dict))
@@ -179,6 +194,10 @@ class AccuracyCallback(Callback):
             self.baseline = baseline_error(pilot, stream(module.data.seed, "rival"))
         if linear is not None and self._is_met():
             return _Decision(linear.export(), ending="met")
+        suited = isinstance(model, AnchoredMixture) and suits_marching(pilot)
+        if (suited if self.marching is None else self.marching) and (ending := self._march(module)):
+            assert self.best is not None
+            return _Decision(self.best, ending=ending)
         # How many times the error must fall, in powers of two.
         distance = max(math.log2(value / self._wanted), 1.0)
         steps = min(
@@ -197,6 +216,32 @@ class AccuracyCallback(Callback):
                 model.initialise(pilot)
         return _Decision(model.export(), steps)
 
+    def _march(self, module: DensityPINN) -> str | None:
+        """Why training ends, unless rounds are worth trying. More time buys more components."""
+        pilot, parameters, least = module.data.pilot, _MARCHED_PARAMETERS, 1.0
+        end = pilot.began + _DENSITY_SHARE * (self.max_time or math.inf)
+        shown = showing_progress(module.trainer.progress_bar_callback is not None)
+        with shown, long_work("Fitting the density, window by window") as show:
+            while True:
+                began = time.monotonic()
+                try:
+                    with time_limit(end - began):
+                        march = March(pilot, self._wanted, parameters, module.data.seed)
+                        model = march.run(cast(MixtureDensity, module.model), show)
+                except (TrainingError, OutOfTime):
+                    break
+                least, before = min(self._judged(module, model).limit, least), least
+                if self._is_met():
+                    return "met"
+                parameters, cost = (
+                    int(_GROWTH * parameters),
+                    _GROWTH**3 * (time.monotonic() - began),
+                )
+                gains = march.is_limited and least < 0.9 * before and parameters < _MOST_PARAMETERS
+                if not (self.max_time and gains and time.monotonic() + cost < end):
+                    break
+        return "components" if least < _GOOD_MARCH else None
+
     def _affordable(self, module: DensityPINN) -> float:
         steps = (self.max_steps or math.inf) - module.global_step
         if not self.max_time:
@@ -212,6 +257,8 @@ class AccuracyCallback(Callback):
         futile = any(row[2] <= self._wanted for row in self.rounds) and values[-1] > min(values)
         if self._is_met() or futile:
             return _Decision(self.best, ending="met")
+        if restore(self.best).is_marched and values[-1] > _OUT_OF_REACH * min(values):
+            return _Decision(self.best, ending="components")
         if len(values) > _STALLED + 1 and min(values[-_STALLED:]) > 0.9 * min(values[:-_STALLED]):
             return _Decision(self.best, ending="stalled")
         # A time that was given is always used.
@@ -291,12 +338,12 @@ class SettledBoundCallback(Callback):
             return
         self.bounds.append(bound := self._rough_bound(pl_module))
         earlier = torch.stack(self.bounds[: max(2 * len(self.bounds) // 3, 1)]).amax(0)
-        faint = pl_module.data.pilot.stepping.noise_is_faint
+        faint = pl_module.data.pilot.stepping.noise_is_faint or pl_module.density.is_marched
         first = max(
             self._FIRST if faint else self._FIRST_UNDER_NOISE,
             self._SHARE_OF_DENSITY * pl_module.findings.steps("density"),
         )
-        if pl_module.in_flow and not pl_module.findings.steps("density"):
+        if pl_module.data.pilot.is_at_rest and not pl_module.findings.steps("density"):
             # An untrained start that stands still has no error for the network to learn.
             first = self._EVERY
         settled = step >= first and bool((bound < self._RISE * earlier).all())

@@ -87,7 +87,7 @@ class AfterTraining(Callback, ABC):
         peers = _peers(trainer)
         if self is peers[0] and isinstance(pl_module, ErrorPINN) and can_fork():
             early = sorted((one for one in peers if one.urgency), key=lambda one: one.urgency)
-            if (pilot := pl_module.data.pilot).coordinates:
+            if (pilot := pl_module.data.pilot).coordinates or pl_module.density.is_marched:
                 # The error trains only briefly, so this core has the time for ε(t).
                 early = [one for one in early if not isinstance(one, TVBoundCallback)]
             self._started = Worker(
@@ -278,9 +278,11 @@ class MeasuresCallback(AfterTraining):
         with time_limit(self.reference_seconds):
             reference = choose_reference(pilot, module.density, seed)
             truth = ReferenceSample(pilot, *reference, self.times, self.points, seed)
+        # Over the horizons that are marched, a Gaussian's ODE either is quick or has run away.
+        seconds = self.baseline_seconds / (6 if module.density.is_marched else 1)
         kinds = baselines_for(pilot, truth.time) if self.baselines else {}
         for name, make in track(kinds.items(), "Baselines"):
-            with found.unless_it_fails(f"{BASELINE} {name}"), time_limit(self.baseline_seconds):
+            with found.unless_it_fails(f"{BASELINE} {name}"), time_limit(seconds):
                 found.baselines[name] = truth.measure(make(), search=False)
         return truth, found.baselines, found.skipped
 

@@ -5,6 +5,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel, restore
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stratified
@@ -72,6 +73,13 @@ class DensityPINN(PINN):
         initial = pilot.problem.initial
         peak = initial.log_prob(torch.from_numpy(initial.as_mixture().means)).max()
         self.loss.log_peak = float(peak + self.model.frame.log_volume(peak.new_zeros(1)))
+
+    def on_train_batch_start(self, *_: object, **__: object) -> None:
+        if self.model.is_marched:
+            raise InputError(
+                "this density was fitted window by window, and gradient steps would tear it at "
+                "their edges: start a new run"
+            )
 
     def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Slices]:
         return start, slices

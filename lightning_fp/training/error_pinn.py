@@ -10,6 +10,7 @@ from lightning_fp.inputs.arguments import count, positive
 from lightning_fp.models.density_model import restore
 from lightning_fp.models.error_models import ErrorModel, Loads, RelativeError
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.numerics.randomness import stream
 from lightning_fp.plain import PlainDict
 from lightning_fp.simulation.slices import Points, Slices, Targets
 from lightning_fp.storage.description import describe
@@ -20,6 +21,7 @@ from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_sources import (
     CharacteristicProposal,
     SignedParticles,
+    WeightedPaths,
     with_shared_times,
 )
 from lightning_fp.training.optimisation import Optimisation
@@ -81,6 +83,7 @@ class ErrorPINN(PINN):
     def _adopt(self, saved: PlainDict) -> None:
         self.density = density = restore(saved).requires_grad_(False)
         self.model.build(density)
+        self._paths: WeightedPaths | None = None
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
@@ -115,6 +118,11 @@ class ErrorPINN(PINN):
         if not isinstance(self.model, RelativeError):
             return super().supply(proposal, generator)
         assert isinstance(self.density, MixtureDensity)
+        if self.density.is_marched:
+            if self._paths is None:
+                own = stream(self.data.seed, "envelope")
+                self._paths = WeightedPaths(self.data.pilot, self.density, self.model, own)
+            return with_shared_times(self._paths)
         particles = (proposal if isinstance(proposal, CloudProposal) else CloudProposal()).particles
         if self.data.pilot.stepping.noise_is_faint:
             source = CharacteristicProposal(self.density, particles)
@@ -153,7 +161,7 @@ class ErrorPINN(PINN):
             raise InputError("the error checkpoint was trained for another density than this one")
         self.model = as_part(saved["error"], ErrorModel, None)
         self.model.build(self.density)
-        self._scaled = True
+        self._scaled, self._paths = True, None
         if getattr(self._trainer, "datamodule", None):
             self.check_problem(self.data.pilot)
 

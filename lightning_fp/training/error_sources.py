@@ -3,10 +3,13 @@
 Its solution is the initial error and the source −p̂ρ, each carried along the SDE's paths.
 """
 
+import math
+from itertools import islice
 from typing import TypeVar
 
 import torch
 
+from lightning_fp.bounds.total_variation import along_paths, stepping_for
 from lightning_fp.models.error_models import Loads, RelativeError
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stratified, uniform
@@ -23,6 +26,8 @@ from lightning_fp.training.sampler import Supply
 _LOST = 200
 # Budgets: candidates from which a source is resampled, and times that are kept.
 _CANDIDATES_PER_PARTICLE, _SNAPSHOTS = 4, 128
+_WEIGHTED = 2048  # A budget: paths for an envelope, which they give to a few percent.
+_RARE = 12.0  # Times the median. That is 8σ of a Gaussian.
 _SHARING = 5  # Batches with the same times.
 
 
@@ -137,6 +142,50 @@ class SignedParticles:
         parts = tau, z, log_drawn, particles, self.masses[picks] * alive
         loads = self.model.loads(density, *(part.to(device, torch.float32) for part in parts))
         return self.model.start(density, start), loads
+
+
+class WeightedPaths:
+    """For a marched density: |1 − W| along fresh paths. Its mean at a state bounds |1 − p̂/p| there.
+
+    The error itself has the fine detail of every window, which one network cannot follow. This
+    envelope of it is smooth, since nothing in it cancels.
+    """
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        pilot: PilotRun,
+        density: MixtureDensity,
+        model: RelativeError,
+        generator: torch.Generator,
+    ) -> None:
+        self.density, self.model, stepping = density, model, stepping_for(density, pilot)
+        times, frame = stepping.grid(_SNAPSHOTS), density.frame
+        stride = (len(times) - 1) // _SNAPSHOTS
+        paths = stepping.weighted_paths(*along_paths(density, pilot), times, _WEIGHTED, generator)
+        x, log_weights, _ = map(torch.stack, zip(*islice(paths, 0, None, stride), strict=True))
+        self.tau, self.z = frame.clock.tau(times[::stride]), frame.encode(times[::stride], x)
+        sizes = log_weights.nan_to_num(-math.inf).expm1().abs().clamp_max(_WEIGHTED)
+        # One path says little of where its like would end, so all paths share a rare excess.
+        kept = sizes.minimum(_RARE * sizes.median(1, True).values)
+        self.log_sizes = (kept + (sizes - kept).mean(1, True)).log1p()
+
+    def _targets(self, rows: Indices, size: int, generator: torch.Generator) -> Targets:
+        picks = rows[:, None], torch.randint(_WEIGHTED, (len(rows), size), generator=generator)
+        at = Targets(
+            self.tau[rows], self.z[picks], self.log_sizes[picks], torch.ones(len(rows), size)
+        )
+        at = at.to(self.model.scale.device, torch.float32)
+        return self.model.targets(self.density, at, at.value, at.weight)
+
+    @torch.no_grad()
+    def __call__(
+        self, groups: int, slices: int, size: int, starts: int, generator: torch.Generator
+    ) -> tuple[Targets, Targets]:
+        rows = (stratified(groups, slices, generator).flatten() * len(self.tau)).long()
+        return self._targets(rows.new_zeros(groups), starts, generator), self._targets(
+            rows, size, generator
+        )
 
 
 Kind = TypeVar("Kind", bound=Points)

@@ -1,0 +1,189 @@
+"""The true density in two dimensions, by finite differences on the cells that paths come near."""
+
+import math
+from bisect import bisect_right
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import torch
+from scipy import ndimage, sparse
+
+from lightning_fp.arrays import MaskArray, MatrixArray, VectorArray
+from lightning_fp.checks.reference import Reference
+from lightning_fp.errors import InputError
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.numerics.integrators import just_inside
+from lightning_fp.numerics.randomness import stratified, stream
+from lightning_fp.problems.coefficients import at, gradient, noise_matrix
+from lightning_fp.runtime.deadline import check_deadline
+from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.tensors import Matrix, SliceStates, SliceValues, Times
+
+# Central differences of the eighth order, and the damping that makes the first one upwind.
+_FIRST = np.array([3, -32, 168, -672, 0, 672, -168, 32, -3]) / 840
+_SECOND = np.array([-9, 128, -1008, 8064, -14350, 8064, -1008, 128, -9]) / 5040
+_DAMPING = np.array([1, -8, 28, -56, 70, -56, 28, -8, 1]) / -280
+# The largest eigenvalues of the first two, and the longest stable Runge–Kutta step for a rate of 1.
+_FASTEST, _STIFFEST, _STABLE = 1.8, 6.6, 2.5
+# A cell's side in the density's least σ along it, and the cells that lie beyond the outermost path.
+_CELL, _MARGIN = 0.36, 6
+_PATHS, _SNAPSHOTS = 2048, 128  # Budgets: paths that mark the cells, and times that are kept.
+# Limits on memory, and on time: cells × steps for each step of a path, which is about 0.1 s.
+_MOST_CELLS, _MOST_WORK = 250_000, 1.5e6
+
+
+@dataclass(frozen=True)
+class PlaneReference(Reference):
+    """∂ₜp = −∇·(f p) + ½ ∇∇:(ggᵀ p) by the method of lines. NaN where it would take too long."""
+
+    pilot: PilotRun
+    visited: MatrixArray
+    widths: VectorArray
+    margin: int = _MARGIN
+    _known: dict[float, MatrixArray] = field(default_factory=dict, init=False)
+
+    name = "grid"
+
+    @classmethod
+    def suited_to(
+        cls, pilot: PilotRun, density: MixtureDensity, generator: torch.Generator
+    ) -> "PlaneReference":
+        """The density only says how fine the cells must be, by its Fisher information."""
+        information = []
+        for mixture in map(density.mixture, pilot.clock.grid(32).tolist()):
+            with torch.inference_mode(False), torch.enable_grad():
+                x = mixture.draw(512, generator).requires_grad_()
+                information.append(gradient(mixture.log_prob(x), x).square().mean(0))
+        visited = torch.cat(
+            [*pilot.paths(_PATHS, pilot.times, generator)][:: max(len(pilot.times) // 256, 1)]
+        )
+        return cls(pilot, visited.numpy(), _CELL / torch.stack(information).amax(0).sqrt().numpy())
+
+    def refined(self) -> "PlaneReference":
+        """A quarter finer, which leaves a fifth of the error, and wider."""
+        return replace(self, widths=0.8 * self.widths, margin=3 * self.margin // 2)
+
+    @cached_property
+    def _corner(self) -> VectorArray:
+        return self.visited.min(0) - (self.margin + 1) * self.widths
+
+    @cached_property
+    def _cells(self) -> MaskArray:
+        places = ((self.visited - self._corner) / self.widths).round().astype(int)
+        if (shape := places.max(0) + self.margin + 2).prod(dtype=float) > _MOST_CELLS:
+            raise InputError("the grid would be too large")
+        empty = np.ones(shape, dtype=bool)
+        empty[tuple(places.T)] = False
+        return ndimage.distance_transform_edt(empty) <= self.margin
+
+    @cached_property
+    def _nodes(self) -> Matrix:
+        return torch.from_numpy(self._corner + np.argwhere(self._cells) * self.widths)
+
+    @cached_property
+    def _differences(self) -> sparse.csr_array:
+        """It takes the products of p with each of `_fields`, one after another."""
+
+        def along(axis: int, stencil: VectorArray, order: int) -> sparse.csr_array:
+            parts = [sparse.eye_array(size) for size in self._cells.shape]
+            weights = stencil / self.widths[axis] ** order
+            parts[axis] = sparse.diags_array(weights, offsets=range(-4, 5), shape=parts[axis].shape)
+            return sparse.kron(*parts, format="csr")
+
+        kinds = (-_FIRST, 1), (_DAMPING, 1), (_SECOND / 2, 2)
+        parts = [along(axis, *kind) for kind in kinds for axis in (0, 1)]
+        kept = np.flatnonzero(self._cells)
+        return sparse.hstack([one[kept][:, kept] for one in [*parts, parts[0] @ parts[1]]], "csr")
+
+    def _fields(self, time: float) -> MatrixArray:
+        """(7, cells): f, a smooth bound on |f|, and the diagonal and the corner of ggᵀ."""
+        sde, x = self.pilot.problem.sde, self._nodes
+        drift, noise = sde.drift(x, at(x, time)).to(x), noise_matrix(sde, x, at(x, time))
+        speeds = drift.hypot(drift.abs().nanmedian(0).values / 2)
+        spread = (noise @ noise.mT).flatten(1)[:, [0, 3, 1]]
+        return (
+            torch.cat([drift, speeds, spread], 1).T.nan_to_num(0.0, 0.0, 0.0).contiguous().numpy()
+        )
+
+    @cached_property
+    def _steady(self) -> sparse.csr_array | None:
+        """The whole operator, if it does not change in time."""
+        clock = self.pilot.clock
+        first, *later = map(
+            self._fields, clock.time(stratified(1, 32, stream(0, "grid"))[0]).tolist()
+        )
+        if (
+            clock.breakpoints
+            or self.pilot.stepping.forcing.pieces
+            or any((one != first).any() for one in later)
+        ):
+            return None
+        return self._differences @ sparse.vstack([sparse.diags_array(one) for one in first], "csr")
+
+    def _rate(self, p: VectorArray, time: float) -> VectorArray:
+        if self._steady is not None:
+            return self._steady @ p
+        return self._differences @ (self._fields(time) * p).ravel()
+
+    def _steps(self, start: float, end: float) -> int:
+        fields = np.max(
+            [self._fields(time) for time in np.linspace(*just_inside(start, end), 3)], 0
+        )
+        rates = (
+            _FASTEST * (1 / self.widths) @ fields[2:4]
+            + _STIFFEST / 2 * self.widths**-2 @ fields[4:6]
+        )
+        least = -(-self.pilot.stepping.steps // _SNAPSHOTS)
+        return max(math.ceil((end - start) * rates.max() / _STABLE), least)
+
+    def _advanced(self, p: VectorArray, start: float, end: float) -> VectorArray:
+        check_deadline()
+        for early, late in pairwise(np.linspace(start, end, self._steps(start, end) + 1).tolist()):
+            step, (first_time, last_time) = late - early, just_inside(early, late)
+            first = self._rate(p, first_time)
+            second = self._rate(p + step / 2 * first, early + step / 2)
+            third = self._rate(p + step / 2 * second, early + step / 2)
+            p = p + step / 6 * (
+                first + 2 * (second + third) + self._rate(p + step * third, last_time)
+            )
+        return p
+
+    @cached_property
+    def _snapshots(self) -> tuple[list[float], list[VectorArray]] | None:
+        times = self.pilot.clock.grid(max(_SNAPSHOTS, self.pilot.clock.cells)).tolist()
+        try:
+            work = (
+                len(self._nodes) * 8 * sum(self._steps(*span) for span in [*pairwise(times)][7::8])
+            )
+        except InputError:
+            return None
+        if work > _MOST_WORK * max(self.pilot.stepping.steps, _SNAPSHOTS):
+            return None
+        found = [self.pilot.problem.initial.log_prob(self._nodes).exp().numpy()]
+        for span in pairwise(times):
+            found.append(self._advanced(found[-1], *span))
+        return times, found
+
+    def _spline_at(self, time: float, times: list[float], found: list[VectorArray]) -> MatrixArray:
+        if time not in self._known:
+            before, whole = bisect_right(times, time) - 1, np.zeros(self._cells.shape)
+            whole[self._cells] = self._advanced(found[before], times[before], time)
+            self._known[time] = ndimage.spline_filter(whole, 5)
+        return self._known[time]
+
+    @torch.no_grad()
+    def pdf(
+        self, time: Times, x: SliceStates, generator: torch.Generator, effort: int = 1
+    ) -> tuple[SliceValues, SliceValues]:
+        values = torch.full_like(x[..., 0], torch.nan)
+        if self._snapshots is None:
+            return values, torch.zeros_like(values)
+        for row, now in enumerate(time.tolist()):
+            places = ((x[row].numpy() - self._corner) / self.widths).T
+            spline = self._spline_at(now, *self._snapshots)
+            values[row] = torch.from_numpy(
+                ndimage.map_coordinates(spline, places, order=5, prefilter=False)
+            )
+        return values.clamp_min(0), torch.zeros_like(values)

@@ -1,0 +1,141 @@
+"""A mixture whose parameters were found one short window of time after another."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from lightning_fp.models.encoders import Encoder
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.models.quadratic import Components
+from lightning_fp.numerics.gaussian_sums import Table, log_volumes, unpacked
+from lightning_fp.numerics.splines import evaluate
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.tensors import (
+    Matrices,
+    Matrix,
+    MixtureFactors,
+    MixtureMeans,
+    MixtureWeights,
+    Times,
+)
+
+_ABSENT = 200.0  # In nats, how far below a real one a component lies that only fills a table.
+
+
+def in_frame(
+    table: Table, rates: Table, centre: Matrix, scale: Matrices, motion: Matrices | None = None
+) -> tuple[Components, Components]:
+    """Tables (M, K, ·) and their rates in z, for x = centre + scale z. Those move by `motion`."""
+    (peaks, means, whiten), (growth, drift, change) = unpacked(table), unpacked(rates)
+    offsets = (centre[:, None] - means)[..., None]
+    columns = torch.cat([offsets, scale[:, None].expand(whiten.shape)], -1)
+    moving = torch.nn.functional.pad(-drift[..., None], (0, scale.shape[-1]))
+    if motion is not None:
+        moving = moving + motion[:, None]
+        growth = growth + torch.linalg.solve(scale, motion[..., 1:]).diagonal(0, 1, 2).sum(1, True)
+    return (
+        Components(
+            peaks + torch.linalg.slogdet(scale)[1][:, None], (whiten @ columns).movedim(1, 3)
+        ),
+        Components(growth, (change @ columns + whiten @ moving).movedim(1, 3)),
+    )
+
+
+class MarchedMixture(MixtureDensity):
+    """In each window, the rows of a `GaussianSum` are cubics in time. It has no network.
+
+    Components come and go at the windows' edges, where the density is continuous but for
+    `dropped_mass`. Only `training.marching` keeps it so, and gradient steps would not.
+    """
+
+    is_marched = True
+    edges: Tensor
+    # The first row of each window, and the end of the last.
+    offsets: Tensor
+    dropped: Tensor
+
+    def __init__(self, components: int, encoder: Encoder | None = None) -> None:
+        super().__init__(components, encoder)
+
+    @classmethod
+    def of(
+        cls, like: MixtureDensity, edges: list[float], pieces: list[Matrices], dropped: float
+    ) -> Self:
+        """Each piece (powers, K, parameters) is a polynomial in the share of its window."""
+        sizes = [piece.shape[1] for piece in pieces]
+        model, whole = cls(max(sizes), like.encoder), torch.cat(pieces, 1)
+        model.frame = like.frame
+        model.build()
+        weights = {"starts": whole[0], "changes": whole[1:].float()}
+        places = {"edges": whole.new_tensor(edges), "offsets": torch.tensor([0, *sizes]).cumsum(0)}
+        model.load_state_dict({**weights, **places, "dropped": whole.new_tensor(dropped)})
+        return model
+
+    def build(self) -> None:
+        self.starts, self.changes = nn.Parameter(torch.zeros(0)), nn.Parameter(torch.zeros(0))
+        for name in ("edges", "offsets", "dropped"):
+            self.register_buffer(name, torch.zeros(0))
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Tensor], *args: bool, **options: bool
+    ) -> Any:
+        for name, value in state_dict.items():
+            getattr(self, name).data = torch.empty_like(value, device=self.edges.device)
+        return super().load_state_dict(state_dict, *args, **options)
+
+    @property
+    def dropped_mass(self) -> float:  # type: ignore[override]
+        return float(self.dropped)
+
+    def _tables(self, time: Times, whole: bool = False) -> tuple[Matrices, Matrices]:
+        """With a mass of 1, and their rates in t. They have `components` rows only if `whole`."""
+        piece = torch.bucketize(time.contiguous(), self.edges[1:-1])
+        first, sizes = (
+            self.offsets[piece, None],
+            (self.offsets[piece + 1] - self.offsets[piece])[:, None],
+        )
+        places = torch.arange(self.components if whole else int(sizes.max()), device=time.device)
+        rows, length = first + places % sizes, self.edges[piece + 1] - self.edges[piece]
+        share = ((time - self.edges[piece]) / length)[:, None, None]
+        *lower, table = self.starts.detach()[rows], *self.changes.detach()[:, rows].double()
+        rates = torch.zeros_like(table)
+        for coefficient in reversed(lower):
+            table, rates = table * share + coefficient, rates * share + table
+        rates /= length[:, None, None]
+        table[..., 0] -= _ABSENT * (places >= sizes)
+        (peaks, _, whiten), (growth, _, change) = unpacked(table), unpacked(rates)
+        logs = peaks + log_volumes(whiten)
+        growth = growth - (change.diagonal(0, 2, 3) / whiten.diagonal(0, 2, 3)).sum(2)
+        table[..., 0] -= logs.logsumexp(1, True)
+        rates[..., 0] -= (logs.softmax(1) * growth).sum(1, True)
+        return table, rates
+
+    def _in_frame(self, tau: Times, whole: bool = False) -> tuple[Components, Components]:
+        tau, clock = tau.to(self.edges), self.frame.clock
+        (table, rates), (columns, motion) = (
+            self._tables(clock.time(tau), whole),
+            evaluate(self.frame.pieces, tau),
+        )
+        rates = rates * clock.rate(tau)[:, None, None]
+        return in_frame(table, rates, columns[..., 0], columns[..., 1:], motion)
+
+    def parts_and_rates(self, tau: Times) -> tuple[Components, Components]:
+        return self._in_frame(tau)
+
+    def _parts(self, tau: Times) -> Components:
+        return self._in_frame(tau)[0]
+
+    def latent_parameters(self, tau: Times) -> tuple[MixtureWeights, MixtureMeans, MixtureFactors]:
+        peaks, affine = self._in_frame(tau, whole=True)[0]
+        shift, linear = affine.movedim(3, 1).tensor_split([1], -1)
+        whiten = torch.linalg.qr(linear.flip(-1), mode="r").R.flip(-2, -1)
+        whiten = whiten * whiten.diagonal(0, 2, 3).sign()[..., None]
+        means = -torch.linalg.solve(linear, shift)[..., 0]
+        return peaks + log_volumes(whiten), means.mT, whiten.movedim(1, 3)
+
+    def mixture(self, time: float) -> GaussianMixture:
+        peaks, means, whiten = unpacked(self._tables(self.edges.new_tensor([time]))[0][0].cpu())
+        parts = (peaks + log_volumes(whiten)).exp(), means, whiten.inverse()
+        return GaussianMixture.from_roots(*(part.contiguous().numpy() for part in parts))
