@@ -53,6 +53,7 @@ from .problems.starts import Samples as Samples
 from .problems.starts import Uniform as Uniform
 from .problems.torchsde import from_torchsde as from_torchsde
 from .simulation.deviation import Deviation as Deviation
+from .solution.bounded_start import BoundedStart as BoundedStart
 from .solution.loading import load as load
 from .solution.solution import Solution as Solution
 from .space.conjunctions.assessment import collision_probability as collision_probability

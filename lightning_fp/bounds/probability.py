@@ -28,7 +28,7 @@ from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.projection import Projection
 
-CORRECTED, PASSAGE = "importance sampling", "weighted paths"
+CORRECTED, PASSAGE, FORWARD = "importance sampling", "weighted paths", "forward simulation"
 ASSUMPTIONS = {
     "total variation": "ε(t) holds: it is statistical, at the run's confidence",
     "error band": "B(t) holds in the domain: it is learned and passed the audit, not proved",
@@ -39,6 +39,8 @@ ASSUMPTIONS = {
     "and includes the integrator's bias as two step sizes show it",
     PASSAGE: "the weighted paths found every way into the event, and their mean is near normal: it "
     "is statistical, at 99.9 % confidence, and includes the steps' bias as two step sizes show it",
+    FORWARD: "the count of simulated paths is no fluke: it is statistical, at 99.9 % confidence, "
+    "and includes the steps' bias as two step sizes show it",
     "trivial": "nothing: a probability lies between 0 and 1",
 }
 
@@ -70,6 +72,8 @@ class Probability:
     # With `relative_error`, the estimate is corrected. These are P̂, and whether the target was met.
     uncorrected: float | None = None
     reached: bool | None = None
+    # What gave the estimate: "density", "forward simulation", or a kind of weighted paths.
+    estimator: str = "density"
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())

@@ -82,7 +82,7 @@ def paths_for(accuracy: float, cost: int = 1) -> list[int]:
 
 def left_for_training(accuracy: float, pilot: PilotRun) -> float:
     """Restating a problem takes a part of ε. If that is nearly all, half as much again will do."""
-    gap = pilot.reduction.gap
+    gap = pilot.reduction.gap - pilot.reduction.inherited
     return max(accuracy - gap if gap < 0.7 * accuracy else gap / 2, min(accuracy, _FINEST_ACCURACY))
 
 

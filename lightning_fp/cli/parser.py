@@ -94,6 +94,9 @@ def _add_probability(verbs: Verbs) -> None:
     effort.add_argument("--tolerance", type=float, help="stop refining below this excess width")
     effort.add_argument("--partition", choices=["guided", "uniform"], help="guided by default")
     effort.add_argument("--samples", type=int, help="samples for a Cartesian event")
+    effort.add_argument(
+        "--no-simulation", action="store_true", help="do not narrow a wide interval with paths"
+    )
     rare = parser.add_argument_group("rare events, and sharp answers")
     rare.add_argument(
         "--relative-error",

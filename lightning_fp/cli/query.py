@@ -67,7 +67,13 @@ def probability(options: Namespace) -> None:
         # The answer says it.
         warnings.simplefilter("ignore", BoundWarning)
         if options.ever is None:
-            results = solution.probabilities(event, times, cartesian=options.cartesian, **effort)
+            results = solution.probabilities(
+                event,
+                times,
+                cartesian=options.cartesian,
+                simulate=not options.no_simulation,
+                **effort,
+            )
         else:
             if unused := [key for key in names[:-1] if key in effort]:
                 raise InputError(f"--{unused[0]} is for one time, not for --ever")

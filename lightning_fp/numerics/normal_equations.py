@@ -57,6 +57,11 @@ class NormalEquations:
         whole.diagonal().mul_(1 + _ROUNDING).add_(damping.flatten())
         self._factor = torch.linalg.cholesky(whole)
 
+    @property
+    def work(self) -> int:
+        """The operations that forming them took, which grow as components overlap."""
+        return sum(len(rows) * rows.numel() for *_, rows in self._parts)
+
     def solve(self, residuals: Vector, pull: Matrix) -> Matrix:
         gradient, weighted = pull.float().clone(), residuals * self._roots
         for felt, points, rows in self._parts:

@@ -19,6 +19,8 @@ class Reduction:
     slowed: float = 0.0
     # The total variation between the start and the mixture in its place. None if it is unknown.
     misfit: float | None = 0.0
+    # The part of that which the start brought with it, from an earlier solution.
+    inherited: float = 0.0
 
     @classmethod
     def plain(cls, horizon: float) -> "Reduction":
@@ -45,6 +47,11 @@ class Reduction:
             found.append(
                 "Close to 0, noise is too fast for the solver's steps, and is slowed. That costs "
                 f"about {100 * self.slowed:.2g} points, which ε(t) and B(t) include."
+            )
+        if self.inherited:
+            found.append(
+                f"The start brings an error of up to {100 * self.inherited:.2g} points from "
+                "earlier steps. The accuracy that was asked for comes on top of that."
             )
         if self.misfit:
             found.append(

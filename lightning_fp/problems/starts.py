@@ -3,13 +3,16 @@
 import contextlib
 import math
 import zlib
-from typing import Any
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import distributions
 from torch.distributions import constraints
 
+from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import InputError, brief
 from lightning_fp.events.convex import Box
 from lightning_fp.inputs.arguments import as_array
@@ -155,6 +158,60 @@ class TorchStart(_Rough):
         points[~inside] = valid
         logs = self.distribution.log_prob(points).detach().reshape(len(points), -1).sum(1)
         return logs.where(inside, -math.inf).to(x).reshape(x.shape[:-1])
+
+
+class InheritedStart(Density):
+    """A density that is only within `tv_bound` of the true start. A mixture stands in for it."""
+
+    is_smooth = False
+
+    def __init__(self, density: Density, tv_bound: float = 0.0) -> None:
+        if not (isinstance(density, Density) and density.is_smooth):
+            raise InputError(
+                f"density must be a smooth one, such as a Gaussian, not {brief(density)}"
+            )
+        if not (isinstance(tv_bound, int | float) and 0 <= tv_bound <= 1):
+            raise InputError(f"tv_bound must lie between 0 and 1, not {brief(tv_bound)}")
+        self.density, self.tv_bound = density, float(tv_bound)
+        if not isinstance(density, GaussianMixture):
+            self._described = {"density": type(density).__name__}
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} about {self.mean}, within {100 * self.tv_bound:.3g} %>"
+
+    @abstractmethod
+    def stand_in(self) -> tuple[GaussianMixture, float]:
+        """A mixture, and a bound on its total variation from the true start."""
+
+    @property
+    def dimension(self) -> int:
+        return self.density.dimension
+
+    def log_prob(self, x: States) -> Values:
+        return self.density.log_prob(x)
+
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
+        return self.density.draw(size, generator)
+
+    def from_normals(self, z: Particles, generator: torch.Generator) -> Particles:
+        return self.density.from_normals(z, generator)
+
+    def as_mixture(self) -> GaussianMixture:
+        return self.stand_in()[0]
+
+    @cached_property
+    def _moments(self) -> GaussianMixture:
+        if hasattr(self.density, "covariance"):
+            return cast(GaussianMixture, self.density)
+        return Samples(self.sample(8 * _MOMENT_DRAWS, seed=0)).as_mixture()
+
+    @property
+    def mean(self) -> VectorArray:
+        return self._moments.mean
+
+    @property
+    def covariance(self) -> MatrixArray:
+        return self._moments.covariance
 
 
 def _gaussian_parts(one: distributions.Distribution) -> tuple[Vectors, Matrices] | None:

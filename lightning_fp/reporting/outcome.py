@@ -40,7 +40,7 @@ class Outcome:
         with warnings.catch_warnings():
             # Whatever shows these shows the verdict first.
             warnings.simplefilter("ignore", BoundWarning)
-            return self.solution.probabilities(self.event, times, **effort)
+            return self.solution.probabilities(self.event, times, simulate=False, **effort)
 
     @cached_property
     def final(self) -> Probability:

@@ -118,6 +118,7 @@ def describe_probability(result: Probability, since: float | None = None) -> str
     ]
     if result.uncorrected is not None:
         lines.append(f"  The mixture alone gives {result.uncorrected:.6g}.")
+        lines.append(f"  The answer is from {result.estimator}.")
     elif UNCORRECTED in result.notes:
         lines.append(f"  {UNCORRECTED[0].upper()}{UNCORRECTED[1:]}.")
     return "\n".join(lines)

@@ -86,10 +86,11 @@ def _about_marching(solution: Solution) -> list[str]:
 
 
 def _about_accuracy(solution: Solution) -> list[str]:
-    findings, restating, in_flow = solution.findings, solution.reduction.gap, solution.metadata.flow
+    findings, in_flow = solution.findings, solution.metadata.flow
+    restating = solution.reduction.gap - solution.reduction.inherited
     if (convergence := findings.convergence) is None:
         return []
-    target, steps = f"The accuracy of {100 * convergence.accuracy:g} %", findings.steps("density")
+    target, steps = f"The accuracy of {100 * convergence.accuracy:.3g} %", findings.steps("density")
     if not findings.missed_accuracy:
         start = "start in the flow's coordinates" if in_flow else "linearised Gaussian"
         how = f"after {steps:,} steps" if steps else f"by the {start}, without training"

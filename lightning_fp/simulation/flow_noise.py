@@ -43,10 +43,10 @@ Columns = Callable[[Tensor], Tensor]
 _DEGREES = (1, 1), (2, 2), (3, 3), (6, 3), (4, 4), (5, 5), (6, 6), (9, 9)
 # Steps of the integrator in one piece of the coefficients' curve, and its degree.
 _STEPS_PER_PIECE, _TIME_DEGREE = 2, 6
-# Budgets: the least steps of the paths that are compared, and fitted points for each term.
-_FEWEST_STEPS, _POINTS_PER_TERM = 128, 3
+# Budgets: the least steps of the compared paths, and fitted points for each term and at first.
+_FEWEST_STEPS, _POINTS_PER_TERM, _FIRST_POINTS = 64, 3, 256
 _FITTED_WIDTH = 1.4  # Of the points, over the last cloud, so that the tails are served too.
-_POINTS_AT_ONCE = 2048  # What stays in the cache.
+_POINTS_AT_ONCE = 1024  # What stays in the cache.
 
 
 def stratonovich_columns(sde: SDE, x: Particles, time: float) -> Matrices:
@@ -90,28 +90,30 @@ class PolynomialNoise:
         by_w = coefficients.flatten(2)[:, places] * factors
         return (self.axes @ by_w).unflatten(-1, coefficients.shape[2:])
 
-    def _values(
-        self, z: States, t: Values, tables: Callable[[Tensor], list[Tensor]]
+    def _evaluated(
+        self,
+        z: States,
+        t: Values,
+        tables: Callable[[Tensor], list[Tensor]],
+        combine: Callable[..., list[Tensor]],
     ) -> list[Tensor]:
-        """Of the polynomials whose coefficients `tables` makes from those of the columns."""
-        times, points = in_slices(z.detach(), t)
-        parts = tables(
-            PiecewisePolynomial(self.edges, self.powers)(times).unflatten(2, (z.shape[-1], -1))
-        )
-        joined = PolynomialFlow(self._basis, torch.cat([part.flatten(2) for part in parts], 2))
-        chunks = ((points - self.centre) @ self.axes).split(_POINTS_AT_ONCE, 1)
-        values = torch.cat([joined(w) for w in chunks], 1).split(
-            [part[0, 0].numel() for part in parts], 2
-        )
-        return [
-            value.reshape(*z.shape[:-1], *part.shape[2:])
-            for value, part in zip(values, parts, strict=True)
-        ]
+        """`combine` gets the values (M, ..., P) of the polynomials that `tables` makes.
+
+        With the points last, sums over the short axes are several times quicker.
+        """
+        (times, points), found = in_slices(z.detach(), t), []
+        own = PiecewisePolynomial(self.edges, self.powers)(times).unflatten(2, (z.shape[-1], -1))
+        parts = [(part.flatten(2).mT.contiguous(), part.shape[2:]) for part in tables(own)]
+        for w in ((points - self.centre) @ self.axes).split(_POINTS_AT_ONCE, 1):
+            features = self._basis(w).mT
+            found.append(combine(*((rows @ features).unflatten(1, shape) for rows, shape in parts)))
+        joined = (torch.cat(one, -1).movedim(-1, 1) for one in zip(*found, strict=True))
+        return [one.reshape(z.shape[:-1] + one.shape[2:]) for one in joined]
 
     def columns(self, z: States, t: Values) -> Matrices:
-        return self._values(z, t, lambda own: [own])[0]
+        return self._evaluated(z, t, lambda own: [own], lambda columns: [columns])[0]
 
-    def terms(self, z: States, t: Values) -> tuple[Matrices, States, States, Values]:
+    def terms(self, z: States, t: Values) -> list[Tensor]:
         """G, Itô's drift, and the v and c of the Fokker–Planck operator."""
 
         def tables(own: Vectors) -> list[Tensor]:
@@ -119,12 +121,16 @@ class PolynomialNoise:
             spreading = slopes.diagonal(0, 2, 3).sum(-1)
             return [own, slopes[..., :-1], spreading, self._derivatives(spreading)[..., :-1]]
 
-        columns, slopes, spreading, steepening = self._values(z, t, tables)
-        noise, gain = columns[..., :-1], columns[..., -1]
-        turning = (noise[..., None, :] * slopes).sum((-3, -1)) / 2
-        velocity = gain - turning - (noise * spreading[..., None, :-1]).sum(-1)
-        curvature = spreading[..., :-1].square().sum(-1) + (noise * steepening).sum((-2, -1))
-        return noise, gain + turning, velocity, spreading[..., -1] - curvature / 2
+        def combine(
+            own: Tensor, slopes: Tensor, spreading: Tensor, steepening: Tensor
+        ) -> list[Tensor]:
+            noise, gain = own[:, :, :-1], own[:, :, -1]
+            turning = slopes.mul_(noise[:, :, None]).sum(1).sum(2) / 2
+            velocity = gain - turning - (noise * spreading[:, None, :-1]).sum(2)
+            curvature = ((noise * steepening).sum(1) + spreading[:, :-1].square()).sum(1)
+            return [noise, gain + turning, velocity, spreading[:, -1] - curvature / 2]
+
+        return self._evaluated(z, t, tables, combine)
 
     def paths(self, z: Particles, times: Times, generator: torch.Generator) -> Iterator[Particles]:
         """By the midpoint rule. Euler's steps would thicken a density that is still curved in z."""
@@ -197,10 +203,15 @@ def polynomial_noises(
     points = centre + _FITTED_WIDTH * (cloud - centre)
     edges = torch.cat([flow.nodes[::_STEPS_PER_PIECE], flow.nodes[-1:], stops]).unique()
     times = edges[:-1, None].lerp(edges[1:, None], lobatto(_TIME_DEGREE))
-    true = _true_columns(flow, points, times).flatten(1)
+    true = points.new_zeros(0)
     for degrees in _DEGREES:
         basis = graded_monomials(n, *degrees)
-        if _POINTS_PER_TERM * len(basis.terms) <= len(points):
-            values = PolynomialFlow.fitted(basis, (points - centre) @ flow.axes, true).coefficients
-            pieces = values.unflatten(1, (*times.shape, -1)).movedim(0, 2).contiguous()
-            yield PolynomialNoise(centre, flow.axes, [*degrees], edges, interpolating(pieces))
+        if (needed := _POINTS_PER_TERM * len(basis.terms)) > len(points):
+            continue
+        if needed > len(true):
+            more = points[len(true) : len(points) if len(true) else max(needed, _FIRST_POINTS)]
+            true = torch.cat([true, _true_columns(flow, more, times).flatten(1)])
+        w = (points[: len(true)] - centre) @ flow.axes
+        values = PolynomialFlow.fitted(basis, w, true).coefficients
+        pieces = values.unflatten(1, (*times.shape, -1)).movedim(0, 2).contiguous()
+        yield PolynomialNoise(centre, flow.axes, [*degrees], edges, interpolating(pieces))

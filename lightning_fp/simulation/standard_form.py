@@ -11,12 +11,12 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.change_of_variables import MappedDensity
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density, Gaussian, GaussianMixture
-from lightning_fp.problems.logarithms import Logarithms
+from lightning_fp.problems.logarithms import Logarithms, LogMixture
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.reduced_sde import Delayed, InLogarithms
 from lightning_fp.problems.reduction import Reduction
 from lightning_fp.problems.sde import SDE
-from lightning_fp.problems.starts import Samples, TorchStart
+from lightning_fp.problems.starts import InheritedStart, Samples, TorchStart
 from lightning_fp.simulation import start_mixture
 from lightning_fp.simulation.flat_start import opening
 from lightning_fp.simulation.paths import independent_shocks, simulate
@@ -85,10 +85,20 @@ def _stand_in(start: Density, chart: Logarithms) -> tuple[GaussianMixture, float
         if (start.states[:, chart.positive] <= 0).any():
             raise InputError("a sample is not above 0 in a `positive` coordinate: leave it out")
         return start_mixture.from_samples(chart.forward(torch.from_numpy(start.states))), None
-    return start_mixture.from_density(
+    if isinstance(start, InheritedStart):
+        if not chart.positive:
+            return start.stand_in()
+        if isinstance(own := start.density, LogMixture) and own.positive == chart.positive:
+            return own.logs, start.tv_bound
+    mixture, misfit = start_mixture.from_density(
         lambda size, generator: chart.forward(start.draw(size, generator)),
         lambda z: start.log_prob(chart.inverse(z).nan_to_num(1.0)) + chart.log_jacobian(z),
     )
+    return mixture, min(misfit + _inherited(start), 1.0)
+
+
+def _inherited(start: Density) -> float:
+    return start.tv_bound if isinstance(start, InheritedStart) else 0.0
 
 
 def _tamed(problem: Problem, chart: Logarithms) -> tuple[SDE, float]:
@@ -137,7 +147,7 @@ def in_standard_form(problem: Problem) -> StandardForm:
         reduction = replace(reduction, offset=offset, sound_from=sound_from, moved=found.gap)
     elif (initial := _exactly(start, chart)) is None:
         initial, misfit = _stand_in(start, chart)
-        reduction = replace(reduction, misfit=misfit)
+        reduction = replace(reduction, misfit=misfit, inherited=_inherited(start))
     assert initial is not None
     stops = [
         time - reduction.offset for time in problem.breakpoints or () if time > reduction.offset

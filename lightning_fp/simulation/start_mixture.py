@@ -88,9 +88,9 @@ class _Fit:
         return self.mixture(*parts())
 
 
-def from_samples(x: Particles) -> GaussianMixture:
-    """With the number of components that the information criterion prefers."""
-    fit = _Fit(x[torch.randperm(len(x), generator=stream(0, "stand-in"))[:_MOST_SAMPLES]])
+def from_samples(x: Particles, most: int = _MOST_SAMPLES) -> GaussianMixture:
+    """From `most` of them, with as many components as the information criterion prefers."""
+    fit = _Fit(x[torch.randperm(len(x), generator=stream(0, "stand-in"))[:most]])
     tried = []
     for size in _SIZES:
         tried.append(fit.by_em(size))

@@ -1,22 +1,39 @@
 """Joins a corrected estimate to the intervals that the run's bounds give."""
 
+import contextlib
 import math
 import warnings
 from dataclasses import astuple, dataclass, replace
 
-from lightning_fp.bounds.probability import CORRECTED, PASSAGE, Probability
-from lightning_fp.errors import BoundWarning
+from lightning_fp.bounds.probability import CORRECTED, FORWARD, PASSAGE, Probability
+from lightning_fp.errors import BoundWarning, InputError
 from lightning_fp.events.convex import Box
 from lightning_fp.events.event import Event
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.reduction import Reduction
 from lightning_fp.problems.sde import Gap
-from lightning_fp.tails.importance_sampling import Correction
+from lightning_fp.runtime.deadline import OutOfTime, time_limit
+from lightning_fp.simulation.stepping import Stepping
+from lightning_fp.tails.forward_simulation import ForwardCount
+from lightning_fp.tails.importance_sampling import Correction, corrected
+from lightning_fp.tails.target import Target
 
 UNCORRECTED = (
     "the interval is wider than the estimate, which may be off by orders of magnitude: "
     "relative_error=0.05 (--relative-error 0.05) corrects it"
 )
+NEEDS_THE_PROBLEM = (
+    "simulation would narrow this interval: give the run's problem as problem= (--problem YAML). A "
+    "run with a finer accuracy or more max_time would narrow it too"
+)
+# An interval wider than this is narrowed by simulation, to half of it, for these seconds at most.
+WIDE, NARROWING_SECONDS = 0.02, 10.0
+# Budgets: the least paths for that, and the relative error at which it leaves a rare event.
+_FEWEST_COUNTED, _ROUGH = 16_384, 0.2
+# Adapting a sampler takes five or more batches of 4,096 paths, each at thrice a plain one's cost.
+_WORTH_ADAPTING = 60_000
 
 
 @dataclass(frozen=True)
@@ -57,7 +74,7 @@ class Gaps:
         lower, upper = found.lower / factor - self.absolute, found.upper * factor + self.absolute
         found = replace(found, lower=max(lower, 0.0), upper=upper)
         reached = correction.reached and found.relative_error <= wanted
-        return Correction(found, reached, correction.trouble or self.cause)
+        return Correction(found, reached, correction.trouble or self.cause, correction.estimator)
 
 
 def of_passage(correction: Correction, moments: list[Probability], wanted: float) -> Probability:
@@ -101,6 +118,7 @@ def of_passage(correction: Correction, moments: list[Probability], wanted: float
         floor.void,
         None,
         reached,
+        "shifted forward paths",
     )
 
 
@@ -151,4 +169,101 @@ def with_correction(plain: Probability, correction: Correction, wanted: float) -
         notes=[*notes, *plain.notes],
         uncorrected=plain.estimate,
         reached=correction.reached and not clashes,
+        estimator=correction.estimator,
     )
+
+
+def by_count(plain: Probability, count: Correction, wanted: float | None) -> Probability:
+    """The count's interval stands alone, so that it keeps its confidence. The others check it."""
+    assert count.estimate is not None
+    joined, (value, lower, upper) = (
+        with_correction(plain, count, wanted or 1),
+        astuple(count.estimate)[:3],
+    )
+    if any(note.startswith("CONTRADICTION") for note in joined.notes):
+        return joined
+    # Programs that ask for a relative error find its interval under that name.
+    intervals = (joined if wanted else plain).intervals | {FORWARD: (lower, min(upper, 1.0))}
+    return replace(
+        joined,
+        estimate=value or min(plain.estimate, upper),
+        lower=lower,
+        upper=min(upper, 1.0),
+        lower_bound_by=FORWARD,
+        upper_bound_by=FORWARD,
+        intervals=intervals,
+        numerical_error=max(upper - value, value - lower),
+        notes=joined.notes if wanted else plain.notes,
+        reached=joined.reached if wanted else None,
+    )
+
+
+@dataclass(frozen=True)
+class Estimators:
+    """Those that use paths of the SDE, for one event at one time."""
+
+    stepping: Stepping
+    density: MixtureDensity
+    target: Target
+    gaps: Gaps
+    seed: int
+
+    def _counted(
+        self, count: ForwardCount, paths: int, seconds: float, wanted: float
+    ) -> Correction:
+        found = count.estimate(paths, seconds)
+        reached = found.relative_error <= wanted
+        own = Correction(found, reached, "" if reached else "the count fell short", FORWARD)
+        return self.gaps.widened(own, wanted)
+
+    def _weighted(self, plain: Probability, wanted: float, seconds: float) -> Probability:
+        room = self.gaps.room(wanted, plain.estimate)
+        found = corrected(self.stepping, self.density, self.target, room, seconds, self.seed)
+        return with_correction(plain, self.gaps.widened(found, wanted), wanted)
+
+    def _count(self) -> ForwardCount:
+        return ForwardCount(self.stepping, self.target, stream(self.seed, "forward"))
+
+    def to_relative_error(self, plain: Probability, wanted: float, seconds: float) -> Probability:
+        """By a count where that takes fewer paths than adapting a sampler would."""
+        most = _WORTH_ADAPTING // self.stepping.problem.sde.make_flow().cost
+        with contextlib.suppress(InputError, OutOfTime), time_limit(seconds / 2):
+            # A count needs at least this many paths.
+            if (
+                16 * (1 - plain.upper) < most * plain.upper * wanted**2
+                and plain.estimate > 1 / most
+            ):
+                count = self._count()
+                paths = count.paths_for(self.gaps.room(wanted, count.share) * count.share)
+                if (
+                    paths <= most
+                    and (
+                        found := self._counted(count, max(paths, 2048), seconds / 2, wanted)
+                    ).reached
+                ):
+                    return by_count(plain, found, wanted)
+        return self._weighted(plain, wanted, seconds)
+
+    def narrowed(self, plain: Probability, seconds: float) -> Probability:
+        """A count, and weighted paths too if it finds the event too rare."""
+        count = self._count()
+        paths = max(count.paths_for(WIDE / 4), _FEWEST_COUNTED)
+        found = by_count(plain, self._counted(count, paths, seconds, 1.0), None)
+        if (
+            found.upper - found.lower > plain.upper - plain.lower
+            and found.upper_bound_by == FORWARD
+        ):
+            return plain
+        if found.informative or self.gaps.absolute > found.upper / 2:
+            return found
+        alone = replace(found, intervals={FORWARD: (found.lower, found.upper)})
+        rare = self._weighted(alone, _ROUGH, seconds)
+        if rare.upper - rare.lower >= found.upper - found.lower and "CONTRADICTION" not in str(
+            rare.notes
+        ):
+            return found
+        notes = [note for note in rare.notes if "NOT reached" not in note]
+        intervals = found.intervals | rare.intervals
+        return replace(
+            rare, intervals=intervals, notes=notes, uncorrected=plain.estimate, reached=None
+        )

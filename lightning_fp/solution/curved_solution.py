@@ -105,7 +105,11 @@ class CurvedSolution(CurvedQueries, Solution):
 
     def _gaps(self, event: Event, time: float, from_true_start: bool = False) -> Gaps:
         coordinates, start = self._coordinates(), self._mixture_at(0.0)
-        reduction = replace(self.reduction, misfit=0.0) if from_true_start else self.reduction
+        reduction = (
+            replace(self.reduction, misfit=self.reduction.inherited)
+            if from_true_start
+            else self.reduction
+        )
         own, noise = (
             integrator_gap(coordinates.flow, start, self._solvers_time(time)),
             coordinates.gap,
@@ -150,7 +154,9 @@ class CurvedSolution(CurvedQueries, Solution):
         cells = Cells(lower, upper, *(lower.new_tensor(masses).T / (upper - lower).prod(1)))
         outline = event.bounding_box.in_state(event.coordinates_in(self.dimension), self.dimension)
         inside, touching = map(torch.from_numpy, (shape.inside, shape.touching))
-        return solve_cells(cells, bound, inside, touching, self.domain.encloses(outline))
+        return self._with_misfit(
+            solve_cells(cells, bound, inside, touching, self.domain.encloses(outline))
+        )
 
 
 class _After(Chart):

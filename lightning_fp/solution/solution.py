@@ -38,14 +38,22 @@ from lightning_fp.problems.outputs import JointChart, LinearChart
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.reduction import Reduction
 from lightning_fp.simulation.pilot_run import PilotRun
-from lightning_fp.solution.corrections import UNCORRECTED, Gaps, of_passage, with_correction
+from lightning_fp.solution.bounded_start import BoundedStart
+from lightning_fp.solution.corrections import (
+    NARROWING_SECONDS,
+    NEEDS_THE_PROBLEM,
+    UNCORRECTED,
+    WIDE,
+    Estimators,
+    Gaps,
+    of_passage,
+)
 from lightning_fp.solution.dynamics import RunDynamics
 from lightning_fp.solution.findings import Findings
 from lightning_fp.solution.metadata import Metadata
 from lightning_fp.storage.description import rebuild
 from lightning_fp.storage.formats import FORMAT_VERSION, write_tensors
 from lightning_fp.tails.first_passage import passage
-from lightning_fp.tails.importance_sampling import corrected
 from lightning_fp.tails.target import Target
 
 # `load` was defined here.
@@ -219,6 +227,7 @@ class Solution(Propagation):
         relative_error: float | None = None,
         max_time: float = 60.0,
         problem: Problem | None = None,
+        simulate: bool = True,
     ) -> Any:
         """The probability that the state is in the event at t: `.estimate`, `.lower`, `.upper`.
 
@@ -236,6 +245,7 @@ class Solution(Propagation):
                 interval is that narrow at 99.9 % confidence. Rare events need it.
             max_time: The seconds after which that work stops, and says so.
             problem: The run's own, which that work needs if a loaded run's SDE is your class.
+            simulate: Whether paths of the SDE may narrow an interval that is over 0.02 wide.
         """
         if as_array(t, "t").size > 1:
             options = {name: one for name, one in locals().items() if name not in ("self", "t")}
@@ -257,25 +267,39 @@ class Solution(Propagation):
         if result.void or known.time < self.reduction.sound_from:
             # The paths' weights would rest on the same slopes and start as the bounds did.
             return result if wanted is None else replace(result, reached=False)
-        if wanted is None:
-            return (
-                result
-                if result.informative or not self.has_mixture
-                else replace(result, notes=[*result.notes, UNCORRECTED])
-            )
-        if isinstance(event, ConvexEvent) and not event.volume:
-            # Rounding would let a few samples into it.
-            return replace(result, upper=0.0, uncorrected=result.estimate, reached=True)
+        wide = simulate and result.upper - result.lower > WIDE and self.has_mixture
+        if wanted is not None:
+            if isinstance(event, ConvexEvent) and not event.volume:
+                # Rounding would let a few samples into it.
+                return replace(result, upper=0.0, uncorrected=result.estimate, reached=True)
+            estimators = self._estimators(event, known.time, chart, seed, problem)
+            return estimators.to_relative_error(result, wanted, max_time)
+        if wide and not (problem or self.dynamics.are_at_hand(self.metadata)):
+            result = replace(result, notes=[*result.notes, NEEDS_THE_PROBLEM])
+        elif wide and 2 * self.reduction.gap < result.upper - result.lower - WIDE / 2:
+            if problem is not None:
+                self.dynamics.pilot(self.density, self.metadata, problem)
+            try:
+                estimators = self._estimators(event, known.time, chart, seed, None)
+                result = estimators.narrowed(result, min(max_time, NARROWING_SECONDS))
+            except InputError as error:
+                result = replace(result, notes=[*result.notes, f"it was not simulated: {error}"])
+        if result.informative or not self.has_mixture or result.estimator != "density":
+            return result
+        return replace(result, notes=[*result.notes, UNCORRECTED])
+
+    def _estimators(
+        self, event: Event, time: float, chart: Chart | None, seed: int, problem: Problem | None
+    ) -> Estimators:
         stepping = self.dynamics.pilot(self.density, self.metadata, problem).stepping
-        target = self._target(event, self._solvers_time(known.time), chart)
-        gaps = self._gaps(event, known.time)
-        room = gaps.room(wanted, result.estimate)
-        correction = corrected(stepping, self.density, target, room, max_time, seed)
-        return with_correction(result, gaps.widened(correction, wanted), wanted)
+        target = self._target(event, self._solvers_time(time), chart)
+        return Estimators(stepping, self.density, target, self._gaps(event, time), seed)
 
     def _gaps(self, event: Event, time: float, from_true_start: bool = False) -> Gaps:
         reduction = (
-            replace(self.reduction, moved=0.0, misfit=0.0) if from_true_start else self.reduction
+            replace(self.reduction, moved=0.0, misfit=self.reduction.inherited)
+            if from_true_start
+            else self.reduction
         )
         expansion = self.findings.witness.gap if self.findings.witness else None
         return Gaps.of(reduction, expansion, event, self.solved_mixture(time))
@@ -316,7 +340,9 @@ class Solution(Propagation):
         found = passage(pilot, target, first, gaps.room(wanted, 0.1), max_time, seed)
         # Being inside at any one time is a way of having entered.
         moments = np.linspace(ends[0], ends[1], _MOMENTS).tolist()
-        floor = self.probabilities(event, moments, cartesian=cartesian, cells=16, samples=20_000)
+        floor = self.probabilities(
+            event, moments, cartesian=cartesian, cells=16, samples=20_000, simulate=False
+        )
         return of_passage(gaps.widened(found, wanted), floor, wanted)
 
     def _passage(
@@ -349,7 +375,23 @@ class Solution(Propagation):
             self.error_bound(self.checked_time(t)),
             self.domain,
         )
-        return linear_program(*known, event, **options)
+        return self._with_misfit(linear_program(*known, event, **options))
+
+    def _with_misfit(self, program: LinearProgram) -> LinearProgram:
+        """B(t) is about the mixture that stands in for the start."""
+        misfit = self.reduction.misfit or 0.0
+        return replace(
+            program, lower=max(program.lower - misfit, 0.0), upper=min(program.upper + misfit, 1.0)
+        )
+
+    def at(self, t: float) -> BoundedStart:
+        """The density at t with its bound ε(t), as the start of another `Problem`.
+
+        It also has `map` for an impulse or a change of coordinates, and `update` for a measurement.
+        """
+        if not self.has_mixture:
+            raise InputError(NEEDS_A_MIXTURE)
+        return BoundedStart(self._density(t), self.tv_bound(self.checked_time(t)))
 
     @property
     def cartesian(self) -> "CartesianSolution":

@@ -1,7 +1,7 @@
-"""A second opinion on the feedback control: forward paths with a shifted start and shifted noise.
+"""Forward paths with a shifted start and shifted noise, fitted by the cross-entropy method.
 
-That control can settle on one route into an event and overlook a lesser one. These paths know
-nothing of p̂ or of slopes, and the cross-entropy method fits their shift to all routes together.
+They answer quickly where one route leads into the event. Elsewhere they are a second opinion on the
+feedback control, which can overlook a lesser route: they know nothing of p̂ or of slopes.
 """
 
 import contextlib
@@ -11,16 +11,20 @@ from itertools import pairwise
 
 import torch
 
+from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.runtime.deadline import OutOfTime, check_deadline, time_limit
 from lightning_fp.simulation.paths import advance
 from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.weight_statistics import Estimate, estimate
-from lightning_fp.tensors import Matrices, Matrix, Particles, Vector
+from lightning_fp.tensors import Mask, Matrices, Matrix, Particles, Vector
 
 # Paths of a level, spans of constant control, and the elite share that the method usually takes.
 _PATHS, _BLOCKS, _ELITE = 8192, 24, 0.1
 _MOST_LEVELS, _MOST_BATCHES = 20, 40  # Budgets. Twenty levels of a tenth reach 1e-20.
+# An elite with this much more variance has parted. The best shift toward one point at 6σ leaves
+# weights that are worth an eighth of the draws, and far fewer show a shift that does not fit.
+_PARTED, _EVEN = 1.3, 0.03
 
 
 class _CrossEntropySampler:
@@ -29,6 +33,7 @@ class _CrossEntropySampler:
         self.start = torch.zeros(stepping.problem.dimension, dtype=torch.float64)
         # A drift of the Brownian motion in each block of time.
         self.controls = self.start.new_zeros(_BLOCKS, stepping.noise_columns)
+        self.has_one_route = len(stepping.problem.initial.as_mixture().weights) == 1
 
     def flown(self, grid: Vector) -> tuple[Matrix, Vector, Matrix, Matrices]:
         """The ends' points, the log weights, the starts, and the push that each block felt."""
@@ -73,16 +78,30 @@ class _CrossEntropySampler:
                 return False
             level = max(float(margins.kthvalue(int(_ELITE * _PATHS)).values), 0.0)
             weights = logs.where(margins <= level, -math.inf).softmax(0)
+            self.has_one_route &= _keep_together(first, felt, margins <= level)
             self.start, self.controls = weights @ first - centre, weights @ felt
             if not (level and weights.isfinite().all()):
                 return not level
         return False
 
 
-def second_opinion(
+def _keep_together(first: Particles, felt: Matrices, elite: Mask) -> bool:
+    """Paths that make for one likeliest point spread no more than all do. Two routes part them."""
+    draws = torch.cat([first, felt.movedim(1, 0).flatten(1)], 1)
+    draws = draws[:, draws.std(0) > 0]
+    white = (draws @ whitening_factor(draws).inverse().T)[elite]
+    # The largest eigenvalue that sampling alone gives, by Marchenko and Pastur's law.
+    by_chance = (1 + math.sqrt(white.shape[1] / len(white))) ** 2
+    return float(torch.linalg.matrix_norm(whitening_factor(white), 2)) ** 2 < _PARTED * by_chance
+
+
+def shifted_forward(
     stepping: Stepping, target: Target, wanted: float, seconds: float, generator: torch.Generator
-) -> Estimate | None:
-    """None where it does not apply. Its upper end counts only if it is as narrow as `wanted`."""
+) -> tuple[Estimate | None, bool]:
+    """None where it does not apply, and whether it can stand alone.
+
+    Its upper end counts only if it is as narrow as `wanted`.
+    """
     sampler, grids = (
         _CrossEntropySampler(stepping, target, generator),
         stepping.nested_grids(target.time, 1),
@@ -90,7 +109,7 @@ def second_opinion(
     batches, found = [], None
     with contextlib.suppress(OutOfTime), time_limit(seconds):
         if not (stepping.noise_is_additive and sampler.reaches_the_event(grids[0])):
-            return None
+            return None, False
         for done in range(1, _MOST_BATCHES + 1):
             ends = (sampler.flown(grid)[:2] for grid in grids)
             batches.append(torch.stack([logs.exp() * target.contains(y) for y, logs in ends]))
@@ -98,7 +117,10 @@ def second_opinion(
             hopeless = done > 3 and done * (found.relative_error / wanted) ** 2 > 4 * _MOST_BATCHES
             if found.relative_error <= wanted or hopeless:
                 break
-    return found
+    if found is None:
+        return None, False
+    even = found.effective_size > _EVEN * _PATHS * len(batches)
+    return found, sampler.has_one_route and even and found.relative_error <= wanted
 
 
 def reconciled(own: Estimate, other: Estimate | None, wanted: float) -> Estimate:

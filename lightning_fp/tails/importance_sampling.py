@@ -13,7 +13,7 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.runtime.deadline import OutOfTime, check_deadline, time_limit
 from lightning_fp.runtime.progress import long_work
 from lightning_fp.simulation.stepping import Stepping
-from lightning_fp.tails.cross_entropy import reconciled, second_opinion
+from lightning_fp.tails.cross_entropy import reconciled, shifted_forward
 from lightning_fp.tails.samplers import Batch, Sampler, sampler_for
 from lightning_fp.tails.student_t import effective_size
 from lightning_fp.tails.target import Target
@@ -41,6 +41,7 @@ class Correction:
     reached: bool
     # Why not, if it was not.
     trouble: str = ""
+    estimator: str = "reversed paths"
 
 
 def _share(batch: Batch, sampler: Sampler) -> float:
@@ -176,7 +177,11 @@ def corrected(
             other, generator = None, stream(seed, "second opinion")
             if sampler.learns_to_steer:
                 seconds = _SECOND_OPINION_TIME * max_time
-                other = second_opinion(stepping, target, relative_error, seconds, generator)
+                other, enough = shifted_forward(
+                    stepping, target, relative_error, seconds, generator
+                )
+                if enough:
+                    return Correction(other, True, estimator="shifted forward paths")
             grid = stepping.nested_grids(target.time, 0)[0]
             _adapt(sampler, grid, batch_size(stepping), _ADAPTING_TIME * max_time, show)
             mass = _ModelMass(target, seed)

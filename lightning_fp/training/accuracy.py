@@ -149,7 +149,10 @@ class AccuracyCallback(Callback):
     def _show(self, module: DensityPINN) -> None:
         module.span = self.span
         module.findings.convergence = Convergence(
-            self.accuracy, self.rounds, self.ending, self.paths
+            self.accuracy + module.data.pilot.reduction.inherited,
+            self.rounds,
+            self.ending,
+            self.paths,
         )
 
     def _advance(self, trainer: Trainer, module: DensityPINN) -> None:

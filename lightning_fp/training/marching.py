@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,6 +57,9 @@ _MOST_FADING, _USUAL_WINDOWS = 0.06, 30
 # The scatter of log W that the windows aim at, as a share of the target for ε; and that at which
 # they give up.
 _AIM, _HOPELESS = 0.6, 0.5
+_WORSE = 1.2  # A rise of the residual that is more than the scatter between windows.
+# The work of a window over the cube of the most parameters. It is 5 if all components overlap.
+_WORK = 1.0
 _SHORTEST = 1e-5  # Of a step of the paths, which resolve the SDE.
 
 
@@ -114,7 +118,8 @@ class March:
         self.is_limited, self.variance = False, 0.0
         self._history, self._sobol = first.table[None], sobol_points(first.dimension, seed)
         self._split: Split | None = None
-        self._usual = 0.0
+        self._usual, self._sizes = 0.0, list[float]()
+        self._most_work = _WORK * most_parameters**3
         self._ages, self._aim, self._settled = torch.zeros(len(first)).double(), 0.0, 0
 
     @torch.no_grad()
@@ -246,6 +251,7 @@ class March:
         self._ages += (self._ages > 0) * self._fading_pace(end - start)
         self._usual += (end - start - self._usual) / _USUAL_WINDOWS
         self._settled += 1
+        self._sizes.append(window.size)
         if (gone := mixture.log_weights < math.log(_DROPPED)).any():
             self.dropped += float(mixture.log_weights[gone].exp().sum())
         if window.size > self._aim and self._settled >= _SETTLING and len(self._history) == _ORDER:
@@ -260,10 +266,13 @@ class March:
         """Splits some components, and returns their number. At the limit, it fades others."""
         mixture, fading = window.mixture, self._ages > 0
         wanted = math.ceil(_ADDED * len(mixture))
-        room = self.most - len(mixture) + freed
-        if room < wanted:
+        affordable = len(mixture) * (self._most_work / window.equations.work) ** (1 / 3)
+        most = min(self.most, int(affordable))
+        if (room := most - len(mixture) + freed) < wanted:
             self.is_limited = True
-            if (more := int(_MOST_FADING * self.most) - int(fading.sum())) > 0:
+            # Trading components keeps windows short, so a fit that holds its level is left alone.
+            worse = np.mean(self._sizes[-_SETTLING:]) > _WORSE * min(self._sizes[-_USUAL_WINDOWS:])
+            if worse and (more := int(_MOST_FADING * most) - int(fading.sum())) > 0:
                 costs = window.equations.cost_of_removal().masked_fill(fading, math.inf)
                 self._ages[costs.topk(more, largest=False).indices] = 1.0
         lasting = (self._ages == 0) & (mixture.log_weights > math.log(_DROPPED))

@@ -37,7 +37,9 @@ def event_probability(
     times = (
         np.linspace(solution.reduction.sound_from, solution.horizon, 11) if times is None else times
     )
-    return intervals_over_time(solution, solution.probabilities(event, times, **options))
+    return intervals_over_time(
+        solution, solution.probabilities(event, times, **{"simulate": False} | options)
+    )
 
 
 def intervals_over_time(solution: Solution, results: list[Probability]) -> Figure:

@@ -1,0 +1,281 @@
+"""A density at one time with a bound on its error, and what can be done to it between two runs.
+
+Neither an SDE nor a map raises a total variation, so the bounds of a chain of steps add up.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from lightning_fp.arrays import MatrixArray, VectorArray
+from lightning_fp.bounds.confidence import clopper_pearson, upper_mean_bound
+from lightning_fp.errors import BoundWarning, InputError
+from lightning_fp.inputs.arguments import as_array
+from lightning_fp.numerics.covariances import triangular
+from lightning_fp.numerics.gaussian_sums import GaussianSum, parameters_in
+from lightning_fp.numerics.mixture_fit import fitted
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.densities import Density, Gaussian, GaussianMixture
+from lightning_fp.problems.starts import InheritedStart
+from lightning_fp.simulation.start_mixture import LogPdf, from_samples
+from lightning_fp.solution.bayes import evidence_of, kalman, misfit_of, tempered_samples
+from lightning_fp.solution.user_map import UserMap
+from lightning_fp.tensors import Matrix, Particles, ParticleValues, States, Values
+
+_RISK = 1e-5  # Of each bound that is sampled here. A hundred of them add as much as one ε(t).
+_CLOUD = 2048  # A budget: the states on which a function is first tried, and a fit starts.
+# A fit may cost this share of the bound so far, or else the second figure.
+_FIT_SHARE, _CLOSE_ENOUGH = 0.1, 2e-5
+# Budgets: a fit's parameters and components, and the fresh samples that bound its error.
+_MOST_PARAMETERS, _MOST_COMPONENTS, _SAMPLES = 900, 48, (2**15, 2**19)
+_USELESS = 0.5  # From this bound on, no interval tells a likely event from an unlikely one.
+_SAME_ROOT, _SINGULAR = (
+    1e-4,
+    1e-7,
+)  # In σ, and a ratio of singular values. Differences resolve both.
+
+
+class _Pushed(Density):
+    """Of f(x), by one root for each point. It lacks the mass of any other root."""
+
+    def __init__(self, inner: Density, function: UserMap) -> None:
+        self.inner, self.function = inner, function
+
+    @property
+    def dimension(self) -> int:
+        return self.inner.dimension
+
+    def log_prob(self, x: States) -> Values:
+        roots = self.function.inverse(x.reshape(-1, self.dimension))
+        found, logs = roots.isfinite().all(1), at(roots, -math.inf)
+        if found.any():
+            volumes = torch.linalg.slogdet(self.function.jacobian(roots[found])).logabsdet
+            logs[found] = self.inner.log_prob(roots[found]) - volumes
+        return logs.nan_to_num(-math.inf, -math.inf, -math.inf).reshape(x.shape[:-1])
+
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
+        return self.function(self.inner.draw(size, generator))
+
+    def as_mixture(self) -> GaussianMixture:
+        return from_samples(self.function.image)
+
+    def lost(self, size: int) -> float:
+        """A bound on the mass that `log_prob` lacks."""
+        x = self.inner.draw(size, stream(0, "roots"))
+        gaps = (self.function.inverse(self.function(x)) - x) / self.function.cloud.std(0)
+        return clopper_pearson(int((~(gaps.norm(dim=1) < _SAME_ROOT)).sum()), size, _RISK)[1]
+
+
+class _WithShocks(Density):
+    """A state, and after it some independent standard normal numbers."""
+
+    def __init__(self, inner: Density, shocks: int) -> None:
+        self.inner, self.shocks = inner, Gaussian(np.zeros(shocks), np.ones(shocks))
+
+    @property
+    def dimension(self) -> int:
+        return self.inner.dimension + self.shocks.dimension
+
+    def log_prob(self, x: States) -> Values:
+        state, shocks = x.tensor_split([self.inner.dimension], -1)
+        return self.inner.log_prob(state) + self.shocks.log_prob(shocks)
+
+    def draw(self, size: int, generator: torch.Generator) -> Particles:
+        return torch.cat([one.draw(size, generator) for one in (self.inner, self.shocks)], 1)
+
+    def as_mixture(self) -> GaussianMixture:
+        return from_samples(_cloud_of(self))
+
+
+def _cloud_of(density: Density) -> Particles:
+    x = density.draw(_CLOUD, stream(0, "cloud"))
+    return x[x.isfinite().all(1)]
+
+
+def _noise_root(covariance: ArrayLike, size: int, name: str) -> MatrixArray:
+    """(size, rank)."""
+    if (shape := np.shape(as_array(covariance, "covariance"))) not in [(size,), (size, size), ()]:
+        raise InputError(
+            f"{name} gives {size} values, so covariance must be ({size}, {size}), {size} variances "
+            f"or one for all, not {shape}"
+        )
+    root = Gaussian(np.zeros(size), covariance if shape else np.full(size, covariance))._roots[0]
+    return root[:, root.any(0)]
+
+
+def _with_noise(
+    mixture: GaussianMixture, matrix: MatrixArray, shift: VectorArray, root: MatrixArray
+) -> GaussianMixture:
+    """Of matrix @ x + shift + root @ noise."""
+    roots = np.concatenate(
+        [matrix @ mixture.factors, root[None].repeat(len(mixture.weights), 0)], 2
+    )
+    return GaussianMixture.from_roots(
+        mixture.weights, mixture.means @ matrix.T + shift, triangular(roots)
+    )
+
+
+def _has_full_rank(rows: Matrix) -> bool:
+    values = torch.linalg.svdvals(rows / rows.norm(dim=1, keepdim=True).clamp_min(1e-300))
+    return len(values) == len(rows) and bool(values[-1] > _SINGULAR)
+
+
+class BoundedStart(InheritedStart):
+    """A density that is within `tv_bound` of the true one. `Solution.at` gives one.
+
+    It starts any `Problem`, whose ε(t) and intervals then include that bound.
+
+    >>> start = lfp.BoundedStart(lfp.Gaussian([0], [1]), tv_bound=0.001)
+    >>> after = start.map(lambda x: x + 2).update([3], lambda x: x, [1])
+    >>> after.mean.round(3), round(after.evidence, 4), round(after.tv_bound, 4)
+    (array([2.5]), 0.2197, 0.0018)
+
+    Args:
+        density: Such as a `GaussianMixture`.
+        tv_bound: A bound on its total variation from the true density, as a fraction.
+    """
+
+    # After `update`: the log of ∫ L p̂, which is the density of the measurement before it was seen.
+    log_evidence: float | None = None
+
+    @property
+    def evidence(self) -> float | None:
+        """After `update`: ∫ L p̂, the density of the measurement before it was seen."""
+        return None if self.log_evidence is None else math.exp(self.log_evidence)
+
+    @property
+    def _samples(self) -> int:
+        """Their sampling error is about 16 over their number, and is to add little to the bound."""
+        return int(np.clip(64 / max(self.tv_bound, 1e-9), *_SAMPLES))
+
+    def _fitted(self, samples: Particles, log_density: LogPdf, bound: float) -> GaussianMixture:
+        first = from_samples(samples, _CLOUD // 4)
+        most = min(max(_MOST_PARAMETERS // parameters_in(first.dimension), 8), _MOST_COMPONENTS)
+        parts = map(torch.from_numpy, (first.weights, first.means, first.factors))
+        tolerance = max(_FIT_SHARE * min(bound, 0.1), _CLOSE_ENOUGH)
+        try:
+            found = fitted(GaussianSum.of(*parts), log_density, tolerance, most)
+        except torch.linalg.LinAlgError:
+            return first
+        numbers = found.log_weights.softmax(0), found.means, found.roots
+        return GaussianMixture.from_roots(*(one.contiguous().numpy() for one in numbers))
+
+    @cached_property
+    def _stand_in(self) -> tuple[GaussianMixture, float]:
+        if isinstance(density := self.density, GaussianMixture):
+            return density, self.tv_bound
+        mixture = self._fitted(_cloud_of(density), density.log_prob, self.tv_bound)
+        x = density.draw(self._samples, stream(0, "misfit"))
+        shortfalls = -(mixture.log_prob(x) - density.log_prob(x)).expm1()
+        misfit = upper_mean_bound(shortfalls.nan_to_num(1.0, neginf=1.0).clamp_min(0), _RISK)
+        return mixture, min(self.tv_bound + misfit, 1.0)
+
+    def stand_in(self) -> tuple[GaussianMixture, float]:
+        return self._stand_in
+
+    def map(
+        self, f: Callable[[Tensor], object], covariance: ArrayLike | None = None
+    ) -> "BoundedStart":
+        """The start after x → f(x) + noise: an impulse, a reset or a change of coordinates.
+
+        Args:
+            f: Takes a float64 tensor of states (N, n) to new states (N, m).
+            covariance: Of a Gaussian error of execution, or its variances. It may be 0 in some
+                directions.
+        """
+        function = UserMap(f, "f", _cloud_of(self.density))
+        size, spread = function.image.shape[1], whitening_factor(function.cloud)
+        root = _noise_root(0.0 if covariance is None else covariance, size, "f")
+        slopes = function.jacobian(function.cloud[:1])[0] @ spread
+        if not _has_full_rank(joint := torch.cat([slopes, torch.from_numpy(root)], 1)):
+            raise InputError(
+                "f leaves the state no spread in some direction, so the result has no density: "
+                "give a `covariance` for the error of execution in that direction"
+            )
+        if isinstance(self.density, GaussianMixture) and (
+            affine := function.affine_on(self.density)
+        ):
+            return BoundedStart(_with_noise(self.density, *affine, root), self.tv_bound)
+        density, square = self.density, size == self.dimension and _has_full_rank(slopes)
+        if not square:
+            density, function = self._completed(function, root, joint, spread)
+        pushed = _Pushed(density, function)
+        moved = BoundedStart(pushed, min(self.tv_bound + pushed.lost(self._samples), 1.0))
+        if square and not root.size:
+            return moved
+        (mixture, bound), kept = moved.stand_in(), np.eye(size, density.dimension)
+        return BoundedStart(_with_noise(mixture, kept, np.zeros(size), root * square), bound)
+
+    def _completed(
+        self, function: UserMap, root: MatrixArray, joint: Matrix, spread: Matrix
+    ) -> tuple[Density, UserMap]:
+        """An invertible map of the state and the shocks, whose first values are f's."""
+        n, rank = self.dimension, root.shape[1]
+        density = _WithShocks(self.density, rank) if rank else self.density
+        unseen = torch.linalg.svd(joint / joint.norm(dim=1, keepdim=True)).Vh[len(joint) :]
+        unseen = unseen @ torch.block_diag(spread.inverse(), torch.eye(rank))
+
+        def whole(x: Particles) -> Particles:
+            return torch.cat(
+                [function(x[:, :n]) + x[:, n:] @ torch.from_numpy(root).T, x @ unseen.T], 1
+            )
+
+        return density, UserMap(whole, "f", _cloud_of(density))
+
+    def update(
+        self, y: ArrayLike, h: Callable[[Tensor], object], covariance: ArrayLike
+    ) -> "BoundedStart":
+        """Bayes' rule for the measurement y = h(x) + noise. The result has an `.evidence`.
+
+        With the likelihood L, the bound grows by the factor sup L ÷ ∫ L p̂. If that leaves it of no
+        use, there is a `BoundWarning`.
+
+        Args:
+            y: The measured values, (m,).
+            h: Takes a float64 tensor of states (N, n) to what they would measure, (N, m).
+            covariance: Of the Gaussian noise, or its variances.
+        """
+        prior, values = self.density, np.atleast_1d(as_array(y, "y"))
+        function = UserMap(h, "h", _cloud_of(prior))
+        if values.shape != (size := function.image.shape[1],):
+            raise InputError(f"h gives {size} values, and y has the shape {values.shape}")
+        if (root := _noise_root(covariance, size, "h")).shape[1] < size:
+            raise InputError("a measurement's covariance must be positive definite")
+        noise, whiten = Gaussian(values, root @ root.T), torch.from_numpy(root).inverse().T
+        log_top = noise.log_pdf(values).item()
+
+        def log_likelihood(x: Particles) -> ParticleValues:
+            white = (function(x) - torch.from_numpy(values)) @ whiten
+            return (-white.square().sum(1) / 2).nan_to_num(-math.inf, neginf=-math.inf)
+
+        if isinstance(prior, GaussianMixture) and (affine := function.affine_on(prior)):
+            posterior, log_evidence = kalman(prior, affine[0], values - affine[1], root)
+            found = least = log_evidence - log_top
+            misfit = 0.0
+        else:
+            samples = tempered_samples(prior, log_likelihood)
+            posterior = self._fitted(
+                samples, lambda x: prior.log_prob(x) + log_likelihood(x), self.tv_bound
+            )
+            found, least = evidence_of(prior, log_likelihood, posterior, _SAMPLES[0], _RISK)
+            misfit = misfit_of(prior, log_likelihood, posterior, least, self._samples, _RISK)
+        factor = math.exp(min(-least, 700))
+        after = BoundedStart(posterior, min((self.tv_bound + misfit) * factor, 1.0))
+        after.log_evidence = found + log_top
+        if after.tv_bound > _USELESS:
+            warnings.warn(
+                "the measurement is too surprising or too sharp for a useful bound: it multiplies "
+                f"the start's {100 * (self.tv_bound + misfit):.2g} % by {factor:.3g}. The "
+                "estimate may still be good. A finer accuracy in earlier runs would give a bound",
+                BoundWarning,
+                2,
+            )
+        return after
