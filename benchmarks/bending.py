@@ -5,8 +5,6 @@
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -16,7 +14,7 @@ import numpy as np
 import torch
 from scipy.integrate import solve_ivp
 from shared import KEPT, QUIET, ROOT, print_table
-from whole_runs import megabytes
+from whole_runs import timed_process
 
 import lightning_fp as lfp
 
@@ -40,11 +38,39 @@ def eccentric():
     return lfp.Problem(lfp.orbits.Orbit([lfp.orbits.TwoBody(398600.4418)]), start, 130_330)
 
 
+class Shaken(lfp.SDE):
+    def __init__(self, sde, noise):
+        self.sde, self.noise = sde, noise
+
+    def drift(self, x, t):
+        return self.sde.drift(x, t)
+
+    def diffusion(self, x, t):
+        return self.noise
+
+
+def noisy(problem, factor):
+    """Over the horizon, noise on the velocities adds that many times their first σ."""
+    sizes = torch.tensor(problem.initial.covariance.diagonal() / problem.horizon).sqrt() * factor
+    sde = Shaken(problem.sde, sizes.diag()[:, problem.dimension // 2 :])
+    return lfp.Problem(sde, problem.initial, problem.horizon)
+
+
+def has_noise(problem):
+    x = torch.from_numpy(problem.initial.sample(1, seed=0))
+    return bool(problem.sde.diffusion(x, x.new_zeros(1)).any())
+
+
 PROBLEMS = {
     "halo": lambda: "halo",
     "whole halo": lambda: halo(1),
     "eccentric": eccentric,
     "Lorenz": lambda: lfp.Problem(Lorenz(), lfp.Gaussian([-11.5, -10, 9.5], [1, 1, 1]), 1.0),
+    "halo, noise 0.3": lambda: noisy(halo(0.5), 0.3),
+    "halo, noise 3": lambda: noisy(halo(0.5), 3),
+    "eccentric, noise 0.3": lambda: noisy(eccentric(), 0.3),
+    "eccentric, noise 3": lambda: noisy(eccentric(), 3),
+    "j2_low_thrust": lambda: "j2_low_thrust",
     "kepler_spherical": lambda: "kepler_spherical",
     "kepler_cartesian": lambda: "kepler_cartesian",
 }
@@ -76,18 +102,18 @@ def total_variation(log_model, log_true):
 
 def whole_run(name, checkout=ROOT):
     with tempfile.TemporaryDirectory() as scratch:
-        out, start, most = Path(scratch, "run"), time.perf_counter(), 0
-        command = [sys.executable, __file__, "solve", name, "--out", out]
-        environment = os.environ | {"PYTHONPATH": str(checkout)}
-        process = subprocess.Popen(command, env=environment, cwd=scratch)
-        while process.poll() is None:
-            most = max(most, megabytes(process.pid))
-            time.sleep(0.3)
-        seconds, worst = time.perf_counter() - start, json.loads((out / "metrics.json").read_text())
+        out = Path(scratch, "run")
+        seconds, most = timed_process([__file__, "solve", name, "--out", out], checkout)
+        worst = json.loads((out / "metrics.json").read_text())
+        print(name, worst["seconds"], *worst["skipped"], file=sys.stderr)
         problem = PROBLEMS[name]()
         problem = lfp.load_problem(problem) if isinstance(problem, str) else problem
-        solution, (x, log_true) = lfp.load(out, problem), liouville(problem, problem.horizon)
-        by_scipy = total_variation(solution.log_pdf(x, problem.horizon), log_true)
+        solution = lfp.load(out, problem)
+        if has_noise(problem):
+            by_scipy = "noise"
+        else:
+            x, log_true = liouville(problem, problem.horizon)
+            by_scipy = total_variation(solution.log_pdf(x, problem.horizon), log_true)
         polynomial = solution.metadata.flow and solution.metadata.flow["polynomial"]
         encoder = "{} and {}".format(*polynomial["degrees"]) if polynomial else "integrated"
         return [
@@ -186,5 +212,5 @@ if __name__ == "__main__":
         peers()
     else:
         header = ["Problem", "encoder", "steps", "TV %", "WNE %", "by SciPy", "ε %", "bounds"]
-        rows = [whole_run(name, options.checkout) for name in options.names]
+        rows = (whole_run(name, options.checkout) for name in options.names)
         print_table([*header, "seconds", "MB"], rows)

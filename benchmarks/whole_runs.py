@@ -39,23 +39,28 @@ def megabytes(pid):
 
 def measured(checkout, arguments):
     with tempfile.TemporaryDirectory() as scratch:
-        start, most = time.perf_counter(), 0
+        used = timed_process([*arguments, "--out", f"{scratch}/run"], checkout)
+        metrics = json.loads(Path(scratch, "run/metrics.json").read_text())
+    return *used, 100 * metrics["worst"]["tv"]
+
+
+def timed_process(arguments, checkout=ROOT):
+    """The seconds and the most megabytes of a Python process, with the package of that checkout."""
+    with tempfile.TemporaryDirectory() as scratch:
+        start, most, environment = (
+            time.perf_counter(),
+            0,
+            os.environ | {"PYTHONPATH": str(checkout)},
+        )
         process = subprocess.Popen(
-            [sys.executable, *arguments, "--out", f"{scratch}/run"],
-            cwd=scratch,
-            env=os.environ | {"PYTHONPATH": str(checkout)},
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
+            [sys.executable, *arguments], env=environment, cwd=scratch, stdout=subprocess.DEVNULL
         )
         while process.poll() is None:
             most = max(most, megabytes(process.pid))
             time.sleep(0.3)
-        seconds = time.perf_counter() - start
-        return (
-            seconds,
-            most,
-            100 * json.loads(Path(scratch, "run/metrics.json").read_text())["worst"]["tv"],
-        )
+    if process.returncode:
+        raise RuntimeError(f"{arguments} failed")
+    return time.perf_counter() - start, most
 
 
 if __name__ == "__main__":

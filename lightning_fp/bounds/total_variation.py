@@ -21,7 +21,15 @@ from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import slices_at
 from lightning_fp.simulation.stepping import Along, Stepping
-from lightning_fp.tensors import Particles, ParticleValues, Scalar, Vector
+from lightning_fp.tensors import (
+    Particles,
+    ParticleValues,
+    Scalar,
+    SliceStates,
+    SliceValues,
+    Times,
+    Vector,
+)
 
 # Limits on memory, on the rough estimate's noise, and on time.
 _POINTS_AT_ONCE, _FEWEST_ROUGH, MOST_PATHS = 8192, 512, 2**22
@@ -29,6 +37,7 @@ _POINTS_AT_ONCE, _FEWEST_ROUGH, MOST_PATHS = 8192, 512, 2**22
 _PRICE = 13.0
 # A finer accuracy would take millions of paths. Three tries share the risk, and sum to 1.
 _FINEST_ACCURACY, _RISK_SHARES = 2e-5, (0.8, 0.15, 0.05)
+_PATH_STEPS = 2**22  # A budget for a marched density that misses its accuracy: about 15 s.
 
 
 @dataclass(frozen=True)
@@ -54,10 +63,10 @@ def along_paths(density: DensityModel, pilot: PilotRun) -> tuple[Along, Along, C
     def log_density(time: Scalar, x: Particles) -> ParticleValues:
         return density.log_density(time[None], x[None])[0]
 
-    def residual(time: Scalar, x: Particles) -> ParticleValues:
-        chunks = (slices_at(sde, time[None], part[None]) for part in x.split(_POINTS_AT_ONCE))
+    def residual(times: Times, x: SliceStates) -> SliceValues:
+        chunks = (slices_at(sde, times, part) for part in x.split(_POINTS_AT_ONCE, 1))
         latent = (frame.encode_slices(chunk).to(torch.float32) for chunk in chunks)
-        return torch.cat([density.residual(chunk)[1][0] for chunk in latent]).double()
+        return torch.cat([density.residual(chunk)[1] for chunk in latent], 1).double()
 
     return log_density, residual, frame.clock
 
@@ -115,7 +124,7 @@ def forecast(
                 break
         if density.is_marched and mean.max() > accuracy:
             # Its paths are costly, and more of them would not meet the accuracy either.
-            paths = paths_for(accuracy, cost)[0]
+            paths = min(_PATH_STEPS // stepping_for(density, pilot).steps, paths_for(accuracy)[0])
         if (mean - 3 * doubt).max() > accuracy or (mean + margin + 6 * doubt).max() < accuracy:
             break
     return Forecast(min(value, 1.0), paths, float(mean.max()))
@@ -135,7 +144,7 @@ def tv_bound(
     The tries share the risk, so whichever is the last holds with the confidence.
     """
     times, generator = pilot.stepping.weight_times, stream(seed, "total variation")
-    if accuracy is not None:
+    if accuracy is not None and not density.is_marched:
         paths = max(paths, paths_for(accuracy, pilot.problem.sde.make_flow().cost)[0])
     for share in (1.0,) if accuracy is None else _RISK_SHARES:
         risk, values, means = share * (1 - confidence) / len(times), [], []

@@ -62,8 +62,8 @@ class PlaneReference(Reference):
         return cls(pilot, visited.numpy(), _CELL / torch.stack(information).amax(0).sqrt().numpy())
 
     def refined(self) -> "PlaneReference":
-        """A quarter finer, which leaves a fifth of the error, and wider."""
-        return replace(self, widths=0.8 * self.widths, margin=3 * self.margin // 2)
+        """A tenth finer, which at this order leaves two fifths of the error, and wider."""
+        return replace(self, widths=0.9 * self.widths, margin=self.margin + 2)
 
     @cached_property
     def _corner(self) -> VectorArray:

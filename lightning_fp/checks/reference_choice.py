@@ -26,6 +26,7 @@ _LEAST_ERROR, _ROUGH_GRID = 1e-5, 2e-3
 # The share of the variance that noise adds. Under it, plain reversed paths do.
 _STRONG_NOISE = 0.02
 _MARCHED_PAIRS = 12  # Their mean then errs by a tenth of an envelope's B(t).
+_FEWEST_GUIDED_STEPS = 32  # A budget. The reference's own error shows what it leaves.
 _PILOT_POINTS = 48  # A budget: the points on which two references are compared.
 # A grid's cells: at least, at most (a budget), and across the narrowest σ.
 _CELLS, _MOST_CELLS, _CELLS_IN_A_DEVIATION = 1500, 12_000, 8
@@ -50,7 +51,10 @@ def _candidates(pilot: PilotRun, density: DensityModel | None) -> Iterator[Refer
         # Its many components make reversed paths costly.
         if problem.dimension == 2:
             yield PlaneReference.suited_to(pilot, density, stream(0, "grid"))
-        steps = max(stepping_for(density, pilot).steps // 2, least)
+        steps = max(
+            stepping_for(density, pilot).steps // 8, 0 if pilot.coordinates else steps // 2, least
+        )
+        steps = max(steps, _FEWEST_GUIDED_STEPS, pilot.clock.cells)
         yield GuidedReference(problem, pilot.clock, steps, _MARCHED_PAIRS, density)
         return
     if noise < _STRONG_NOISE:
@@ -62,7 +66,11 @@ def _candidates(pilot: PilotRun, density: DensityModel | None) -> Iterator[Refer
             steps = max(steps // 8, stepping.clock.cells * 4)
         for factor in (1, 2, 4)[: 1 if flat else 3]:
             yield GuidedReference(
-                problem, pilot.clock, factor * max(steps // 2, 32, least), 32, density
+                problem,
+                pilot.clock,
+                factor * max(steps // 2, _FEWEST_GUIDED_STEPS, least),
+                32,
+                density,
             )
     elif noise >= _STRONG_NOISE:
         yield PointwiseReference(problem, pilot.clock, steps, 256)

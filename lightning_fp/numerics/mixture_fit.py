@@ -9,7 +9,6 @@ import torch
 
 from lightning_fp.numerics.gaussian_sums import GaussianSum, Sample, sobol_points, triangle
 from lightning_fp.numerics.normal_equations import NormalEquations
-from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.tensors import Indices, Matrices, Particles, ParticleValues
 
 # Steps between two splits, and after the last, and the share of the components that a split adds.
@@ -39,7 +38,6 @@ def fitted(
     """
     sobol, steps_left = sobol_points(mixture.dimension, 0), _LAST_STEPS
     for step in itertools.count(1):
-        check_deadline()
         sample = mixture.sample(sobol)
         logs = (log_density(sample.x) - sample.log_density).nan_to_num(-torch.inf, -torch.inf)
         logs -= (logs + sample.weights.log()).logsumexp(0)

@@ -26,7 +26,7 @@ _FOR_ANCHORS = {
     "error.optimisation": Optimisation("soap", 4e-3, warmup_steps=30, clip=100.0),
     "data.refresh_every": 400,
     "data.pool": AdaptivePool(candidates=8000),
-    "tv_bound.paths": 8192,
+    "tv_bound.paths": 4096,
 }
 
 

@@ -57,18 +57,21 @@ class RunFolder:
         """The run's settings that earlier releases had other defaults for.
 
         Up to format 3 those are all of its training's, and in format 4 its encoder. Format 5
-        took the flow only without noise.
+        took the flow only without noise, and more paths for ε(t).
         """
+        kept: PlainDict = {}
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
             held = yaml.safe_load((self.path / CONFIG_FILE).read_text(encoding="utf-8"))
             if isinstance(held, dict) and "accuracy" not in held:
                 return {name: held[name] for name in _TRAINING_SECTIONS if name in held}
             encoder = held["density"]["model"]["init_args"]["encoder"]
-            if not (encoder or "marching" in held or self._is_in_flow()):
-                encoder = {"class_path": "lightning_fp.MovingEncoder"}
+            if "marching" not in held:
+                kept["tv_bound"] = held["tv_bound"]
+                if not (encoder or self._is_in_flow()):
+                    encoder = {"class_path": "lightning_fp.MovingEncoder"}
             if encoder["class_path"].endswith(".MovingEncoder"):
-                return {"density": {"model": {"init_args": {"encoder": encoder}}}}
-        return None
+                kept["density"] = {"model": {"init_args": {"encoder": encoder}}}
+        return kept or None
 
     def check(self, config: str, resume: bool) -> None:
         if self.path.exists() and not self.path.is_dir():

@@ -13,10 +13,12 @@ import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
-from typing import IO, Any, Self
+from typing import IO, Any, Self, TypeVar
 
 import torch
 
@@ -26,6 +28,12 @@ from lightning_fp.runtime.progress import showing_progress
 _HARMLESS_THREADS = "tensorboard.", "tqdm."
 # Those that have the second core. It is free again once their last job is done.
 _running: list["Worker"] = []
+# In a process of a pool, the work that it was forked with.
+_inherited: list[Callable[[Any], object]] = []
+# Fewer items are done before a pool has started, and more processes would need too much memory.
+_FEWEST_ITEMS, _MOST_PROCESSES = 4, 8
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def cores() -> int:
@@ -170,3 +178,36 @@ class Worker:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _do_inherited(item: object) -> bytes:
+    """Pickled here, since a pool would hold a file descriptor open for every tensor."""
+    with showing_progress(False):
+        return pickle.dumps(_inherited[0](item))
+
+
+def _inherit(work: Callable[[Any], object]) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    _inherited.append(work)
+
+
+def in_processes(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """`map`, on all cores. If the processes cannot start or break, this one does the rest."""
+    done, threads = 0, torch.get_num_threads()
+    if len(items) >= _FEWEST_ITEMS and can_fork():
+        torch.set_num_threads(1)
+        pool = ProcessPoolExecutor(
+            min(cores(), _MOST_PROCESSES), multiprocessing.get_context("fork"), _inherit, (work,)
+        )
+        try:
+            with contextlib.suppress(BrokenProcessPool, OSError):
+                with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                    results = pool.map(_do_inherited, items)
+                for result in results:
+                    done += 1
+                    yield pickle.loads(result)
+        finally:
+            pool.shutdown(cancel_futures=True)
+            torch.set_num_threads(threads)
+    yield from map(work, items[done:])

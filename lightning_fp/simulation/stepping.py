@@ -33,7 +33,8 @@ _FAINT_NOISE = 5e-5  # A share of the variance that moves less mass than ε can 
 _LEAST_STEPS, _MOST_SNAPSHOTS, _WEIGHT_INTERVALS = 64, 256, 64
 _FEWEST_NESTED = 8  # Steps up to an early time, so that two grids can show their order.
 
-# One time and the states (N, n) → (N,)
+_POINTS_AT_ONCE = 2**14  # A limit on memory.
+# log p̂ takes one time and the states (N, n). ρ takes times (M,) and the states (M, N, n).
 Along = Callable[[Tensor, Tensor], Tensor]
 # The stepping, and then the arguments of its `inspect`.
 PathCheck = Callable[["Stepping", Tensor, Tensor, Tensor], None]
@@ -202,17 +203,21 @@ class Stepping:
         last, taus = next(states), clock.tau(times)
         log_weight = log_density(times[0], last) - self.problem.initial.log_prob(last)
         yield last, log_weight, log_weight
-        for step, x in enumerate(states, 1):
-            start, end = times[step - 1 : step + 1].tolist()
-            early, late = times.new_tensor(just_inside(start, end))
-            if start in fresh_starts:
-                before = residual(early, last)
-            after, duration, last = residual(late, x), taus[step] - taus[step - 1], x
-            # The least W may lie between two steps, where ρ changes sign.
-            dip = before.clamp_max(0).square() / (after - before).abs().clamp_min(1e-300) / 2
-            inside = log_weight - torch.where(after > 0, dip, 0.0) * duration
-            log_weight, before = log_weight + (before + after) / 2 * duration, after
-            yield x, log_weight, inside.minimum(log_weight)
+        inside = times.new_tensor([just_inside(*step) for step in pairwise(times.tolist())])
+        # A call costs as much as thousands of points, so few paths are taken many steps at once.
+        for steps in torch.arange(len(inside)).split(max(_POINTS_AT_ONCE // size, 1)):
+            ends = torch.stack([*islice(states, len(steps))])
+            for step, x, after in zip(
+                steps.tolist(), ends, residual(inside[steps, 1], ends), strict=True
+            ):
+                if float(times[step]) in fresh_starts:
+                    before = residual(inside[step, :1], last[None])[0]
+                duration, last = taus[step + 1] - taus[step], x
+                # The least W may lie between two steps, where ρ changes sign.
+                dip = before.clamp_max(0).square() / (after - before).abs().clamp_min(1e-300) / 2
+                least = log_weight - torch.where(after > 0, dip, 0.0) * duration
+                log_weight, before = log_weight + (before + after) / 2 * duration, after
+                yield x, log_weight, least.minimum(log_weight)
 
 
 def subdivided(nodes: Vector, parts: int) -> Vector:

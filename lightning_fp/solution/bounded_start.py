@@ -35,7 +35,7 @@ _CLOUD = 2048  # A budget: the states on which a function is first tried, and a 
 # A fit may cost this share of the bound so far, or else the second figure.
 _FIT_SHARE, _CLOSE_ENOUGH = 0.1, 2e-5
 # Budgets: a fit's parameters and components, and the fresh samples that bound its error.
-_MOST_PARAMETERS, _MOST_COMPONENTS, _SAMPLES = 900, 48, (2**15, 2**19)
+_MOST_PARAMETERS, _MOST_COMPONENTS, _SAMPLES = 900, 48, (2**15, 2**18)
 _USELESS = 0.5  # From this bound on, no interval tells a likely event from an unlikely one.
 _SAME_ROOT, _SINGULAR = (
     1e-4,
@@ -208,7 +208,9 @@ class BoundedStart(InheritedStart):
         if not square:
             density, function = self._completed(function, root, joint, spread)
         pushed = _Pushed(density, function)
-        moved = BoundedStart(pushed, min(self.tv_bound + pushed.lost(self._samples), 1.0))
+        moved = BoundedStart(
+            pushed, min(self.tv_bound + pushed.lost(min(self._samples, 2 * _SAMPLES[0])), 1.0)
+        )
         if square and not root.size:
             return moved
         (mixture, bound), kept = moved.stand_in(), np.eye(size, density.dimension)

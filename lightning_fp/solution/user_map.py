@@ -19,7 +19,7 @@ _STEP, _LEAST_STEP = 1e-3, 1e-7
 _STRAIGHT, _ROUNDING = 1e-9, 1e-13
 # Newton's steps from the nearest known point, and the step in σ at which it has settled.
 _MOST_ITERATIONS, _SETTLED = 16, 1e-7
-_POINTS_AT_ONCE = 4096  # A limit on memory.
+_POINTS_AT_ONCE, _GUESSES = 8192, 256  # A limit on memory, and a budget of known points.
 
 
 class UserMap:
@@ -81,7 +81,9 @@ class UserMap:
 
     def _roots(self, y: Particles) -> Particles:
         centre, whiten = self.image.mean(0), whitening_factor(self.image).inverse().T
-        nearest = torch.cdist((y - centre) @ whiten, (self.image - centre) @ whiten).argmin(1)
+        nearest = torch.cdist(
+            (y - centre) @ whiten, (self.image[:_GUESSES] - centre) @ whiten
+        ).argmin(1)
         x, rows, units = self.cloud[nearest], torch.arange(len(y)), self._steps / _STEP
         for _ in range(_MOST_ITERATIONS):
             gaps = (y[rows] - self(x[rows]))[..., None]

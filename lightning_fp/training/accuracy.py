@@ -32,7 +32,7 @@ from lightning_fp.training.best_weights import KeepBestWeights
 from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.marching import March, suits_marching
-from lightning_fp.training.refinement import baseline_error, grown, linearised_model
+from lightning_fp.training.refinement import baseline_error, grown, is_linear, linearised_model
 
 # For one, two and more dimensions. Beyond these, components cost more than they gain.
 _MOST_COMPONENTS, _GROWTH = (32, 72, 128), 1.5
@@ -190,15 +190,17 @@ class AccuracyCallback(Callback):
 
     def _first(self, module: DensityPINN) -> _Decision:
         pilot, model = module.data.pilot, cast(MixtureDensity, module.model)
-        linear = linearised_model(pilot, model)
+        suited = isinstance(model, AnchoredMixture) and suits_marching(pilot)
+        marches = suited if self.marching is None else self.marching
+        # Under strong noise only a linear SDE keeps a Gaussian, and following one takes long.
+        linear = linearised_model(pilot, model) if not marches or is_linear(pilot) else None
         found = linear and self._judged(module, linear)
         value, limit = (found.value, found.limit) if found else (1.0, 1.0)
         if linear is not None and _NEGLIGIBLE < limit < self._wanted:
             self.baseline = baseline_error(pilot, stream(module.data.seed, "rival"))
         if linear is not None and self._is_met():
             return _Decision(linear.export(), ending="met")
-        suited = isinstance(model, AnchoredMixture) and suits_marching(pilot)
-        if (suited if self.marching is None else self.marching) and (ending := self._march(module)):
+        if marches and (ending := self._march(module)):
             assert self.best is not None
             return _Decision(self.best, ending=ending)
         # How many times the error must fall, in powers of two.
@@ -341,7 +343,7 @@ class SettledBoundCallback(Callback):
             return
         self.bounds.append(bound := self._rough_bound(pl_module))
         earlier = torch.stack(self.bounds[: max(2 * len(self.bounds) // 3, 1)]).amax(0)
-        faint = pl_module.data.pilot.stepping.noise_is_faint or pl_module.density.is_marched
+        faint = pl_module.data.pilot.stepping.noise_is_faint
         first = max(
             self._FIRST if faint else self._FIRST_UNDER_NOISE,
             self._SHARE_OF_DENSITY * pl_module.findings.steps("density"),
@@ -349,6 +351,9 @@ class SettledBoundCallback(Callback):
         if pl_module.data.pilot.is_at_rest and not pl_module.findings.steps("density"):
             # An untrained start that stands still has no error for the network to learn.
             first = self._EVERY
+        elif pl_module.density.is_marched:
+            # An envelope is smooth, and its targets are at hand.
+            first = 2 * self._EVERY
         settled = step >= first and bool((bound < self._RISE * earlier).all())
         late = time.monotonic() - pl_module.data.pilot.began > _ERROR_SHARE * (
             self.max_time or math.inf

@@ -26,7 +26,7 @@ from lightning_fp.training.sampler import Supply
 _LOST = 200
 # Budgets: candidates from which a source is resampled, and times that are kept.
 _CANDIDATES_PER_PARTICLE, _SNAPSHOTS = 4, 128
-_WEIGHTED = 2048  # A budget: paths for an envelope, which they give to a few percent.
+_WEIGHTED = 1024  # A budget: paths for an envelope, which they give to about a tenth.
 _RARE = 12.0  # Times the median. That is 8σ of a Gaussian.
 _SHARING = 5  # Batches with the same times.
 
@@ -159,30 +159,31 @@ class WeightedPaths:
         model: RelativeError,
         generator: torch.Generator,
     ) -> None:
-        self.density, self.model, stepping = density, model, stepping_for(density, pilot)
+        stepping = stepping_for(density, pilot)
         times, frame = stepping.grid(_SNAPSHOTS), density.frame
         stride = (len(times) - 1) // _SNAPSHOTS
         paths = stepping.weighted_paths(*along_paths(density, pilot), times, _WEIGHTED, generator)
         x, log_weights, _ = map(torch.stack, zip(*islice(paths, 0, None, stride), strict=True))
-        self.tau, self.z = frame.clock.tau(times[::stride]), frame.encode(times[::stride], x)
+        tau, z = frame.clock.tau(times[::stride]), frame.encode(times[::stride], x)
         sizes = log_weights.nan_to_num(-math.inf).expm1().abs().clamp_max(_WEIGHTED)
         # One path says little of where its like would end, so all paths share a rare excess.
         kept = sizes.minimum(_RARE * sizes.median(1, True).values)
-        self.log_sizes = (kept + (sizes - kept).mean(1, True)).log1p()
+        logs = (kept + (sizes - kept).mean(1, True)).log1p()
+        whole = Targets(tau, z, logs, torch.ones_like(logs)).to(model.scale.device, torch.float32)
+        parts = (whole[rows] for rows in torch.arange(len(tau)).split(8))
+        self._all = Targets.join(
+            [model.targets(density, one, one.value, one.weight) for one in parts]
+        )
 
     def _targets(self, rows: Indices, size: int, generator: torch.Generator) -> Targets:
         picks = rows[:, None], torch.randint(_WEIGHTED, (len(rows), size), generator=generator)
-        at = Targets(
-            self.tau[rows], self.z[picks], self.log_sizes[picks], torch.ones(len(rows), size)
-        )
-        at = at.to(self.model.scale.device, torch.float32)
-        return self.model.targets(self.density, at, at.value, at.weight)
+        return self._all.map(lambda field: field[rows] if field.ndim == 1 else field[picks])
 
     @torch.no_grad()
     def __call__(
         self, groups: int, slices: int, size: int, starts: int, generator: torch.Generator
     ) -> tuple[Targets, Targets]:
-        rows = (stratified(groups, slices, generator).flatten() * len(self.tau)).long()
+        rows = (stratified(groups, slices, generator).flatten() * len(self._all)).long()
         return self._targets(rows.new_zeros(groups), starts, generator), self._targets(
             rows, size, generator
         )

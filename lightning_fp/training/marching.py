@@ -45,6 +45,9 @@ _FIRST_COMPONENTS, _FIRST_SPREAD, _FIRST_SHARE = 6, 0.55, 0.02
 # first differences in time keep such moves smooth; that on the weights makes components travel
 # with their mass. Ten times more doubles the residual, and ten times less is unstable.
 _JERK, _ACCELERATION, _SPEED, _GROWTH = 6e-5, 6e-5, 4e-6, 1e-4
+# Where noise is quicker than a window, components drift apart unless the second is this much more.
+_STIFF_BRAKE = 4.0
+_SPIKE = 3.0  # A residual this many times the usual one shows a component that is running away.
 # In σ: the usual and the largest move from the extrapolation at which one linearisation holds.
 _MOVE, _LARGEST_MOVE = 0.014, 0.45
 # The extrapolation's residual over the fit's, at which the cubic errs about as much as the fit.
@@ -58,8 +61,9 @@ _MOST_FADING, _USUAL_WINDOWS = 0.06, 30
 # they give up.
 _AIM, _HOPELESS = 0.6, 0.5
 _WORSE = 1.2  # A rise of the residual that is more than the scatter between windows.
-# The work of a window over the cube of the most parameters. It is 5 if all components overlap.
-_WORK = 1.0
+# The work of a window over the cube of the most parameters, which is 5 if all components overlap.
+# The larger budget is for a march whose scatter has passed this many times the target.
+_WORK, _FAR_OFF = (0.4, 1.2), 2.0
 _SHORTEST = 1e-5  # Of a step of the paths, which resolve the SDE.
 
 
@@ -118,8 +122,8 @@ class March:
         self.is_limited, self.variance = False, 0.0
         self._history, self._sobol = first.table[None], sobol_points(first.dimension, seed)
         self._split: Split | None = None
-        self._usual, self._sizes = 0.0, list[float]()
-        self._most_work = _WORK * most_parameters**3
+        self._usual, self._sizes, self._restarted = 0.0, list[float](), 0
+        self._most_work = most_parameters**3
         self._ages, self._aim, self._settled = torch.zeros(len(first)).double(), 0.0, 0
 
     @torch.no_grad()
@@ -140,12 +144,24 @@ class March:
                 if window is None or not window.excess < 4:
                     length = (end - now) / 2
                     continue
+                if self._runs_away(window):
+                    # Without its history, the next window forgets that speed.
+                    self._history, length, self._settled = self._history[-1:], (end - now) / 4, 0
+                    self._restarted = len(self.edges)
+                    continue
                 self._keep(end, window)
                 self._adapt(window)
                 growth = max(window.excess, 1e-9) ** (-1 / _ORDER)
                 length = (end - now) * min(max(growth, 0.7), 1.3)
                 show(clock.tau_of(end))
         return MarchedMixture.of(like, self.edges, self.pieces, self.dropped)
+
+    def _runs_away(self, window: _Window) -> bool:
+        if len(self.edges) - self._restarted < _USUAL_WINDOWS // 3:
+            return False
+        return window.size > _SPIKE * max(
+            float(np.median(self._sizes[-_USUAL_WINDOWS:])), self._aim
+        )
 
     def _path_step(self) -> float:
         tau = torch.tensor([self.pilot.clock.tau_of(self.edges[-1]) + 1e-9], dtype=torch.float64)
@@ -181,8 +197,9 @@ class March:
         bend = mixture.step_of(guess - self._combined(_differences(times[-2:], end)[0]))
         # Where noise is quicker than the window, it sets how much a step does to the residual.
         stiff = (gain + self._spreading(mixture)[:, None] / 2) ** 2
-        pull = heft * (_ACCELERATION * stiff * bend + speed * gain * mixture.step_of(own))
-        damping = heft * ((_JERK + _ACCELERATION) * stiff + speed * gain**2)
+        acceleration = _ACCELERATION * (_STIFF_BRAKE + (1 - _STIFF_BRAKE) * gain**2 / stiff)
+        pull = heft * (acceleration * stiff * bend + speed * gain * mixture.step_of(own))
+        damping = heft * ((_JERK + acceleration) * stiff + speed * gain**2)
         damping[fading, 0] = stiff[fading, 0]
         try:
             equations = NormalEquations(
@@ -266,7 +283,8 @@ class March:
         """Splits some components, and returns their number. At the limit, it fades others."""
         mixture, fading = window.mixture, self._ages > 0
         wanted = math.ceil(_ADDED * len(mixture))
-        affordable = len(mixture) * (self._most_work / window.equations.work) ** (1 / 3)
+        work = _WORK[self.variance > (_FAR_OFF * self.accuracy) ** 2] * self._most_work
+        affordable = len(mixture) * (work / window.equations.work) ** (1 / 3)
         most = min(self.most, int(affordable))
         if (room := most - len(mixture) + freed) < wanted:
             self.is_limited = True

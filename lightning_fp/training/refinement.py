@@ -8,7 +8,8 @@ from lightning_fp.checks.baselines import linearised_mixtures
 from lightning_fp.errors import LightningFPError
 from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.numerics.randomness import stratified
+from lightning_fp.numerics.polynomial_flow import PolynomialFlow, monomials
+from lightning_fp.numerics.randomness import normal, stratified, stream
 from lightning_fp.problems.coefficients import at
 from lightning_fp.runtime.deadline import time_limit
 from lightning_fp.simulation.cloud import Cloud
@@ -17,6 +18,7 @@ from lightning_fp.tensors import Indices, Matrices, Matrix, SliceStates, Times
 
 # Budgets for comparing two starts: seconds, times, and points at each.
 _LINEARISING_SECONDS, _SLICES, _POINTS = 10.0, 24, 512
+_NEARLY_LINEAR = 0.1  # In σ over the horizon, for states that are twice as far out as usual.
 
 
 def linearised_model(pilot: PilotRun, like: MixtureDensity) -> AnchoredMixture | None:
@@ -27,6 +29,20 @@ def linearised_model(pilot: PilotRun, like: MixtureDensity) -> AnchoredMixture |
     except (LightningFPError, ValueError, torch.linalg.LinAlgError):
         return None
     return model if model.anchors.isfinite().all() else None
+
+
+@torch.no_grad()
+def is_linear(pilot: PilotRun) -> bool:
+    """Whether the drift is affine where the paths go. In the flow's coordinates it is nearly 0."""
+    if pilot.coordinates:
+        return True
+    generator = stream(0, "linearity")
+    time = pilot.clock.time(stratified(1, _SLICES, generator)[0])
+    z = 2 * normal((_SLICES, _POINTS // 8, pilot.problem.dimension), generator)
+    drift = pilot.problem.sde.drift(pilot.frame.decode(time, z), time[:, None].expand(z.shape[:2]))
+    left = drift - PolynomialFlow.fitted(monomials(z.shape[-1], 1), z, drift)(z)
+    white = torch.linalg.solve(pilot.frame.at(time)[1], left.mT)
+    return bool(white.norm(dim=1).mean() * pilot.problem.horizon < _NEARLY_LINEAR)
 
 
 @torch.no_grad()

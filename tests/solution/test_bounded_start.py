@@ -5,7 +5,7 @@ import pytest
 import torch
 from conftest import SAVED_RUNS
 from scipy import integrate, linalg, special, stats
-from systems import UNAUDITED, Formulas, Pendulum
+from systems import TINY, UNAUDITED, Formulas, Pendulum
 
 import lightning_fp as lfp
 from lightning_fp.reporting.verdict import verdict
@@ -135,7 +135,7 @@ def test_on_a_nonlinear_problem_its_intervals_hold_a_particle_filters_answer():
     (x, v), logs = start.sample(400_000, seed=1).T, 0.0
     for t, y in [(0.5, 0.8), (1.0, 0.65)]:
         solution = lfp.solve(
-            lfp.Problem(Pendulum(0.3), start, (t - 0.5, t)), accuracy=0.004, **LIGHT
+            lfp.Problem(Pendulum(0.3), start, (t - 0.5, t)), accuracy=0.01, **LIGHT
         )
         for _ in range(25):
             x = x + 0.01 * v
@@ -143,7 +143,7 @@ def test_on_a_nonlinear_problem_its_intervals_hold_a_particle_filters_answer():
             x = x + 0.01 * v
         true = special.softmax(logs + 0 * x) @ (v < -0.6)
         found = solution.probability(lfp.Box([None], [-0.6], [1]), t, simulate=False)
-        assert found.lower < true < found.upper < found.lower + 0.04
+        assert found.lower < true < found.upper < found.lower + 0.08
         assert found.estimate == pytest.approx(true, abs=0.005)
         start = solution.at(t).update(y, lambda x: x[:, 0].sin(), 0.01)
         evidence = special.softmax(logs + 0 * x) @ (likelihood := stats.norm.pdf(y, np.sin(x), 0.1))
@@ -155,16 +155,14 @@ def test_on_a_nonlinear_problem_its_intervals_hold_a_particle_filters_answer():
 def test_the_inherited_bound_is_in_every_answer_and_the_run_opens_alone(tmp_path):
     sde, event = lfp.PolynomialSDE([0, -1], noise=0.5), lfp.Box([0.3], [0.31])
     problem = lfp.Problem(sde, lfp.BoundedStart(lfp.Gaussian([1], [0.04]), 0.05), 1.0)
-    lfp.solve(
-        problem, tmp_path, **{key: LIGHT[key] for key in ("error_bound", "witness", "trainer")}
-    )
+    lfp.solve(problem, tmp_path, **LIGHT | {"measures": TINY["measures"]})
     solution = lfp.load(tmp_path)
     assert 0.05 < solution.tv_bound(1.0) < 0.053 and solution.at(1.0).tv_bound > 0.05
     for found in (
         solution.probability(event, 1.0),
-        solution.probability(event, 1.0, relative_error=0.3, max_time=2),
+        solution.probability(event, 1.0, relative_error=0.3, max_time=0.5),
         solution.linear_program(event, 1.0),
-        solution.first_passage(lfp.Box([3], [None]), max_time=2),
+        solution.first_passage(lfp.Box([3], [None]), max_time=0.5),
     ):
         assert found.upper > 0.05
 

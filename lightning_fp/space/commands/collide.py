@@ -12,6 +12,7 @@ from lightning_fp.plain import PlainDict
 from lightning_fp.runtime.progress import showing_progress
 from lightning_fp.solution.solution import SOLUTION_FILE
 from lightning_fp.space.commands.flags import dynamics, numbers
+from lightning_fp.space.commands.outputs import check_outputs, put
 from lightning_fp.space.conjunctions.assessment import Question, collision_probability, of_file
 from lightning_fp.space.conjunctions.avoidance_map import avoidance_map
 from lightning_fp.space.conjunctions.many_messages import Row, files_in, screen
@@ -19,11 +20,11 @@ from lightning_fp.space.messages.conjunction import count_of, kind_of
 from lightning_fp.space.messages.leap_seconds import use_table
 from lightning_fp.space.reports.avoidance_text import map_as_csv, map_as_text
 from lightning_fp.space.reports.collision_text import Events, as_csv, as_json, as_table, as_text
-from lightning_fp.storage.files import require_new, write_text
+from lightning_fp.storage.files import write_text
 
 _ASKED = "radius", "window", "relative_error", "threshold", "max_time", "seed"
 _COEFFICIENTS = "ballistic_coefficient", "radiation_coefficient"
-_FOR_TWO = "duration", "tca", "forces", "noise", "degree", "space_weather", "density_error"
+_FOR_TWO = "fly", "duration", "tca", "forces", "noise", "degree", "space_weather", "density_error"
 
 
 def _is_one_object(path: Path) -> bool:
@@ -69,7 +70,7 @@ def _sweep(options: Namespace) -> None:
         **{key: getattr(options, key) for key in _ASKED},
     )
     record = json.dumps(found.as_dict(), indent=2) + "\n"
-    _put(map_as_text(found), {options.csv: map_as_csv(found), options.json: record})
+    put(map_as_text(found), {options.csv: map_as_csv(found), options.json: record})
     if options.out:
         from lightning_fp.space.reports.collision_page import render_map
 
@@ -77,14 +78,6 @@ def _sweep(options: Namespace) -> None:
         write_text(Path(options.out) / "report.html", render_map(found))
     if options.strict and (found.after or found.before).verdict != "below":
         raise BoundFailure("--strict: no burn was found that will do")
-
-
-def _put(text: str, tables: dict[str | None, str]) -> None:
-    """Each table goes to the file of its name. That of - is printed in place of the text."""
-    print(tables.get("-") or text + "\n", end="")
-    for name, table in tables.items():
-        if name not in (None, "-"):
-            write_text(Path(name), table)
 
 
 def _events(options: Namespace) -> tuple[Events, bool]:
@@ -108,6 +101,7 @@ def _events(options: Namespace) -> tuple[Events, bool]:
                 duration=options.duration,
                 tca=options.tca,
                 select=options.select,
+                fly=bool(options.fly),
                 **dynamics(options) | _coefficients(options),
             )
         return [[Row(" and ".join(options.inputs), result)]], True
@@ -124,24 +118,15 @@ def _events(options: Namespace) -> tuple[Events, bool]:
 
 def collide(options: Namespace) -> None:
     use_table(options.leap_seconds)
-    if options.json not in (None, "-") and not options.json.lower().endswith(".json"):
-        # In `--json event.cdm` the file is an input.
-        options.inputs, options.json = [options.json, *options.inputs], "-"
+    check_outputs(options)
     if not options.inputs:
         raise InputError("give a CDM, a folder of them, or two OPMs, OEMs or runs")
-    outputs = [
-        Path(one) for one in (options.csv, options.json, options.out) if one not in (None, "-")
-    ]
-    if len({path.resolve() for path in outputs}) < len(outputs):
-        raise InputError("two outputs have the same name")
-    for path in outputs:
-        require_new(path, is_folder=path == Path(options.out or "-"))
     with showing_progress(True):
         if options.sweep or options.sweep_times or options.sweep_sizes:
             return _sweep(options)
         events, alone = _events(options)
         first = events[0][0].result
-        _put(
+        put(
             as_text(first) if alone and first else as_table(events),
             {options.csv: as_csv(events), options.json: as_json(events, alone)},
         )

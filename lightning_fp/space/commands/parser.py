@@ -1,4 +1,4 @@
-"""The flags of `propagate` and `collide`."""
+"""The flags of `propagate`, `collide` and `screen`."""
 
 import re
 
@@ -76,6 +76,24 @@ def _add_propagate(verbs: Verbs) -> None:
     )
 
 
+def _add_sampling(parser: Flags) -> None:
+    add = parser.add_argument
+    add(
+        "--threshold", type=float, default=1e-4, metavar="P", help="of the verdict; 1e-4 by default"
+    )
+    add("--relative-error", type=float, default=0.01, metavar="R", help="0.01 by default")
+    add("--max-time", default="60s", metavar="TIME", help="for a pair's sampling; 60s by default")
+    add("--seed", type=int, default=0, help="of the sampling")
+    add("--repair-covariance", action="store_true", help="accept an indefinite covariance")
+
+
+def _add_outputs(parser: Flags, written: str) -> None:
+    add = parser.add_argument
+    add("--csv", metavar="FILE", help="write the table to a new file; - prints it")
+    add("--json", nargs="?", const="-", metavar="FILE.json", help="print JSON, or write it")
+    add("--out", metavar="FOLDER", help=f"write {written} into a new or empty folder")
+
+
 def _add_collide(verbs: Verbs) -> None:
     parser = add_verb(
         verbs,
@@ -98,13 +116,7 @@ def _add_collide(verbs: Verbs) -> None:
         help="on either side of closest approach; by default a CDM's one encounter, or two "
         "objects' common time",
     )
-    add(
-        "--threshold", type=float, default=1e-4, metavar="P", help="of the verdict; 1e-4 by default"
-    )
-    add("--relative-error", type=float, default=0.01, metavar="R", help="0.01 by default")
-    add("--max-time", default="60s", metavar="TIME", help="for a pair's sampling; 60s by default")
-    add("--seed", type=int, default=0, help="of the sampling")
-    add("--repair-covariance", action="store_true", help="accept an indefinite covariance")
+    _add_sampling(parser)
     add("--shared-atmosphere", action="store_true", help="count the correlation in COMMENT DCP")
     add(
         "--strict",
@@ -112,6 +124,12 @@ def _add_collide(verbs: Verbs) -> None:
         help="exit with 3 if a file fails or misses the relative error",
     )
     two = parser.add_argument_group("two objects from their epochs")
+    two.add_argument(
+        "--fly",
+        action="store_true",
+        default=None,
+        help="fly two ephemerides from their first covariances, in place of following them",
+    )
     two.add_argument("--duration", metavar="TIME", help="after the later epoch; 7d for two OPMs")
     two.add_argument(
         "--tca",
@@ -134,12 +152,34 @@ def _add_collide(verbs: Verbs) -> None:
     )
     add("--sweep-times", metavar="LIST", help="such as -12h,-6h,-3h; by default half revolutions")
     add("--sweep-sizes", metavar="LIST", help="in m/s, such as -0.02,0.02,0.05")
-    add = parser.add_argument_group("output").add_argument
-    add("--csv", metavar="FILE", help="write the table to a new file; - prints it")
-    add("--json", nargs="?", const="-", metavar="FILE.json", help="print JSON, or write it")
-    add("--out", metavar="FOLDER", help="write a report into a new or empty folder")
+    _add_outputs(parser.add_argument_group("output"), "a report")
+
+
+def _add_screen(verbs: Verbs) -> None:
+    summary = "find every close approach among ephemerides"
+    parser = add_verb(verbs, "screen", "space.commands.screen:screen", summary)
+    add = parser.add_argument
+    add(
+        "inputs",
+        nargs="*",
+        metavar="FILE",
+        help="our ephemerides and then a folder of others; ours and then other files; or one "
+        "folder, for all against all",
+    )
+    add("--radius", type=float, metavar="M", help="the combined hard-body radius; 20 by default")
+    add(
+        "--volume",
+        metavar="M[,M,M]",
+        help="the largest miss distance, 10000 by default, or a box's half-sides along R, T and N",
+    )
+    _add_sampling(parser)
+    add("--leap-seconds", metavar="FILE", help="a newer Leap_Second.dat or leap-seconds.list")
+    add("--strict", action="store_true", help="exit with 3 unless all is screened and below")
+    _add_outputs(output := parser.add_argument_group("output"), "a report and each CDM")
+    output.add_argument("--cdm", choices=["kvn", "xml"], default="kvn", help="kvn by default")
 
 
 def add_verbs(verbs: Verbs) -> None:
     _add_propagate(verbs)
     _add_collide(verbs)
+    _add_screen(verbs)

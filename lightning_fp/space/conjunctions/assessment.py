@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,13 +29,17 @@ from lightning_fp.space.conjunctions.covariance_scaling import worst_case
 from lightning_fp.space.conjunctions.disagreement import disagreement
 from lightning_fp.space.conjunctions.encounter_plane import Plane
 from lightning_fp.space.conjunctions.encounters import closest_approaches
+from lightning_fp.space.conjunctions.from_ephemerides import followed
 from lightning_fp.space.conjunctions.from_epochs import Origin, Source, TwoSatellites
 from lightning_fp.space.conjunctions.integral import NEGLIGIBLE, Integral, integrate
+from lightning_fp.space.conjunctions.largest_probability import largest_probability
 from lightning_fp.space.conjunctions.pair import Pair
 from lightning_fp.space.messages.burns import Burn, as_burns
-from lightning_fp.space.messages.conjunction import Conjunction, read_conjunction
+from lightning_fp.space.messages.conjunction import Conjunction, is_ephemeris, read_conjunction
+from lightning_fp.space.messages.frames import local_axes
 from lightning_fp.space.messages.hard_body import stated_radii
 from lightning_fp.space.messages.request import MAX_HORIZON
+from lightning_fp.space.messages.trajectory import TooSparse, Trajectory, read_trajectories
 from lightning_fp.space.messages.unused import doubts, left_out
 
 # In m. Positions are solved to 1e-5 m, and a hard body is small beside an orbit.
@@ -113,6 +118,7 @@ def collision_probability(
     space_weather: str | Path | None = None,
     density_error: float | None = None,
     select: int | None = None,
+    fly: bool = False,
 ) -> Collision:
     """The probability that two objects collide: `.estimate`, `.lower`, `.upper` and `.verdict`.
 
@@ -145,6 +151,8 @@ def collision_probability(
         space_weather: The same.
         density_error: The same. The two objects' errors are independent.
         select: Which CDM, counted from 1, if the file holds several.
+        fly: Flies two ephemerides from their first covariances, in place of following them. Giving
+            forces, noise or burns does so too.
     """
     question = Question.of(radius, window, relative_error, threshold, max_time, seed)
     for_two: PlainDict = {"forces": forces, "noise": noise, "duration": duration, "tca": tca}
@@ -159,7 +167,7 @@ def collision_probability(
     if second is None:
         if not isinstance(first, str | Path):
             raise InputError("give a CDM's file, or two objects")
-        if for_two:
+        if for_two := for_two | ({"fly": fly} if fly else {}):
             raise InputError(
                 f"{next(iter(for_two))} is for two objects from their epochs, not for a CDM"
             )
@@ -172,16 +180,49 @@ def collision_probability(
             raise InputError("the shared atmosphere needs a CDM with COMMENT DCP lines")
         if question.radius is None:
             raise InputError("two objects need their combined radius in m: give --radius (radius=)")
-        origins = [Origin.of(source, repair_covariance) for source in (first, second)]
         span = for_two.pop("duration", None), for_two.pop("tca", None)
-        result = _of_two(
-            TwoSatellites(origins, question.radius, question.window, *span, for_two), question
-        )
+        pair, why = _ephemerides(first, second, fly or bool(for_two))
+        if pair:
+            length = None if span[0] is None else seconds_in(span[0], "duration")
+            assess, one = (
+                partial(of_message, question=question, shared=False),
+                bool(question.window),
+            )
+            result = followed(
+                pair, assess, question.radius, repair_covariance, length, span[1], one
+            )
+        else:
+            origins = [Origin.of(source, repair_covariance) for source in (first, second)]
+            satellites = TwoSatellites(origins, question.radius, question.window, *span, for_two)
+            result = _of_two(satellites, question)
+            result.notes.extend(why)
     if result.disagreement:
         warnings.warn(result.disagreement, ModelWarning, 2)
     if not result.reached:
         warnings.warn(result.notes[bool(result.disagreement)], BoundWarning, 2)
     return result
+
+
+def _ephemerides(first: Source, second: Source, fly: bool) -> tuple[list[Trajectory], list[str]]:
+    """Both, if they are to be followed. Or else a note on why an ephemeris among them is flown."""
+    paths = [
+        Path(one) for one in (first, second) if isinstance(one, str | Path) and is_ephemeris(one)
+    ]
+    why = "--fly, a force, noise or a burn was given" if fly else "the other object has none"
+    if len(paths) == 2 and not fly:
+        try:
+            found = [read_trajectories(path) for path in paths]
+        except TooSparse as error:
+            why = str(error)
+        else:
+            for own in (own for own in found if len(own) > 1):
+                own[0].notes.append(
+                    f"Its file holds {len(own)} objects, and only the first is used."
+                )
+            return [own[0] for own in found], []
+    return [], [
+        f"An ephemeris was flown from its first covariance, and not followed, since {why}."
+    ] * bool(paths)
 
 
 def checked_burns(burns: object, errors: ArrayLike | None) -> list[Burn]:
@@ -264,6 +305,9 @@ def _assessed(
         "shared_atmosphere": shared,
         "notes": about_burns + conjunction.notes,
     }
+    facts["miss_rtn"] = tuple((local_axes("RTN", first.state).T @ state)[:3].tolist())
+    if not (first.covariance.any() and second.covariance.any()):
+        return _largest(conjunction, facts)
     if conjunction.position_only:
         return _in_plane(conjunction, plane, question, facts)
     pair, notes = from_message.pair_of(conjunction, radius, question.window, earliest)
@@ -297,6 +341,26 @@ def _agrees(flat: float, integral: Integral) -> bool:
     return (
         integral.lower / _AGREEMENT <= flat <= integral.upper * _AGREEMENT
         or max(flat, integral.upper) < NEGLIGIBLE
+    )
+
+
+def _largest(conjunction: Conjunction, facts: PlainDict) -> Collision:
+    upper, assumed = largest_probability(conjunction, facts["radius"])
+    lacking = [str(i) for i, one in enumerate(conjunction.objects, 1) if not one.covariance.any()]
+    note = f"There is no covariance for object {' or '.join(lacking)}. {assumed}"
+    facts = facts | {"probability_2d": None, "notes": [note, *facts["notes"]]}
+    return Collision(
+        upper,
+        lower=0.0,
+        upper=upper,
+        reached=False,
+        method="maximum",
+        window=(0.0, 0.0),
+        model="straight lines, and any Gaussian in position",
+        applies_2d=None,
+        max_probability=upper,
+        max_scale=None,
+        **facts,
     )
 
 

@@ -6,6 +6,7 @@ from lightning_fp.plain import PlainDict
 from lightning_fp.space.conjunctions.encounter_plane import Plane
 from lightning_fp.space.conjunctions.integral import Integral
 from lightning_fp.space.conjunctions.pair import Pair
+from lightning_fp.space.messages.message import Message
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,8 @@ class Collision:
     Attributes:
         estimate, lower, upper: The probability, and its interval at 99.9 % confidence.
         reached: Whether that is as narrow as was asked, or lies below 1e-10.
-        method: "3D", or "2D" if a covariance is of position only.
+        method: "3D"; "2D" if a covariance is of position only; or "maximum" if one is missing. The
+            estimate is then the upper end, which is the largest probability that is possible.
         tca: The time of closest approach, in UTC. Without an epoch, seconds from the start.
         at_start: The part of the estimate that overlaps when the window opens.
         rate_died_out: Whether collisions have ceased at both ends of the window.
@@ -36,6 +38,8 @@ class Collision:
         disagreement: Sentences, if the message's own value is on the other side of the threshold
             or differs tenfold, with the likely cause. They are then the first note too.
         unused: What the message holds that could change the probability, and is not used.
+        miss_rtn: Where the second object is from the first: radially, along its track and across.
+        files: The two ephemerides, if they were followed.
     """
 
     estimate: float
@@ -69,6 +73,10 @@ class Collision:
     workings: "Workings | None" = field(default=None, repr=False, compare=False)
     disagreement: str | None = None
     unused: list[str] = field(default_factory=list)
+    miss_rtn: tuple[float, float, float] | None = None
+    files: tuple[str, str] | None = None
+    # For a CDM.
+    objects: tuple[Message, Message] | None = field(default=None, repr=False, compare=False)
 
     @property
     def verdict(self) -> str:

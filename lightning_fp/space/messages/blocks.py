@@ -29,6 +29,11 @@ def shown(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:60] + "…")
 
 
+def printable(text: str) -> str:
+    """A name must not steer a terminal, or break a file."""
+    return "".join(one if one.isprintable() else "?" for one in text)
+
+
 def _unit(text: str) -> str:
     return re.sub(r"[\s*^]", "", text).lower()
 

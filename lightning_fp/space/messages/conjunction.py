@@ -87,6 +87,12 @@ def kind_of(path: str | Path) -> str:
         return parse(text, 1)[0]
 
 
+def is_ephemeris(path: str | Path) -> bool:
+    with contextlib.suppress(InputError, OSError):
+        return kind_of(path) == "OEM"
+    return False
+
+
 def count_of(path: str | Path) -> int:
     """The messages in a file. One that cannot be read counts as one, which will say why."""
     with contextlib.suppress(InputError, OSError), reading(path) as text:

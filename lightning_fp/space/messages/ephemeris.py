@@ -33,7 +33,7 @@ def _line(text: str) -> str:
     return plain.strip()[:_LONGEST_TEXT] or "UNKNOWN"
 
 
-def _name(text: str) -> str:
+def kvn_name(text: str) -> str:
     """Readers take what stands in square brackets for a unit."""
     return _line(text).replace("[", "(").replace("]", ")")
 
@@ -133,8 +133,8 @@ class Ephemeris:
         dates = Epoch.parse(self.epoch, self.time_system).texts(self.time_system, times)
         lines = [
             "META_START",
-            f"OBJECT_NAME = {_name(self.name)}",
-            f"OBJECT_ID = {_name(self.identifier)}",
+            f"OBJECT_NAME = {kvn_name(self.name)}",
+            f"OBJECT_ID = {kvn_name(self.identifier)}",
             "CENTER_NAME = EARTH",
             f"REF_FRAME = {self.frame}",
             f"TIME_SYSTEM = {self.time_system}",

@@ -4,11 +4,11 @@ import contextlib
 import datetime
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import erfa
 import numpy as np
@@ -127,6 +127,11 @@ class Epoch:
             for year, month, day, clock in zip(*dates, strict=True)
         ]
 
+    @property
+    def seconds(self) -> float:
+        """After `ORIGIN`."""
+        return self.seconds_after(ORIGIN)
+
     def pole(self) -> tuple[float, float]:
         """x and y, in rad. It fails where the Earth's orientation is not known."""
         days, day = _orientations()[:, 0], sum(self.julian("UTC")) - erfa.DJM0
@@ -138,3 +143,46 @@ class Epoch:
             )
         x, y = pole_at(day)
         return float(x), float(y)
+
+
+# The first of January 2025. For some years about it, float64 holds seconds to a few nanoseconds.
+ORIGIN = Epoch(2460676.5, 0.0)
+
+
+def seconds_of(dates: Sequence[str], system: str) -> VectorArray:
+    """After `ORIGIN`. Dates that are all written alike are read together, which is far quicker."""
+    if len(dates) > 2 and (fields := _calendar(dates)):
+        with contextlib.suppress(erfa.ErfaWarning, erfa.ErfaError), _any_year():
+            day, fraction = erfa.dtf2d(checked_system(system), *fields)
+            if system == "UTC":
+                day, fraction = erfa.utctai(day, fraction)
+            ahead = 0.0 if system == "UTC" else _ahead_of_tai(system, day, fraction)
+            return (day - ORIGIN.day) * erfa.DAYSEC + (fraction * erfa.DAYSEC - ahead)
+    return np.array([Epoch.parse(date, system).seconds for date in dates])
+
+
+def _calendar(dates: Sequence[str]) -> list[Array] | None:
+    """Years, months, days, hours, minutes and seconds, if all have the layout of the first."""
+    joined, first = "".join(dates), _DATE.fullmatch(dates[0])
+    if not (first and joined.isascii() and set(map(len, dates)) == {len(dates[0])}):
+        return None
+    letters = np.frombuffer(joined.encode(), np.uint8).reshape(len(dates), -1)
+    digits = letters - ord("0")
+    if not np.where(digits[0] < 10, digits < 10, letters == letters[0]).all():
+        return None
+
+    def number(start: int, end: int) -> Array:
+        return digits[:, start:end] @ 10.0 ** np.arange(end - start)[::-1]
+
+    year, month, day, of_year, hour, minute = (
+        number(*first.span(group)).astype(int) if first[group] else None for group in range(1, 7)
+    )
+    start, end = first.span(7)
+    seconds = number(start, start + 2) + number(min(start + 3, end), end) / 10.0 ** (
+        end - start - 3
+    )
+    if of_year is not None:
+        same_year, month, day, _ = erfa.jd2cal(erfa.DJM0, erfa.cal2jd(year, 1, 1)[1] + of_year - 1)
+        if (same_year != year).any():
+            return None
+    return cast(list[Array], [year, month, day, hour, minute, seconds])

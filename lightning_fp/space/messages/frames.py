@@ -4,12 +4,13 @@ import re
 
 import erfa
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.space.earth import EARTH_MU, EARTH_ROTATION
 from lightning_fp.space.messages.blocks import shown
-from lightning_fp.space.messages.epochs import Epoch
+from lightning_fp.space.messages.epochs import ORIGIN, Epoch
 
 FRAMES = ("EME2000", "GCRF", "TOD", "TEME", "ITRF", "TDR")
 LOCAL_FRAMES = ("RTN", "TNW", "RTN_ROTATING", "TNW_ROTATING")
@@ -17,6 +18,8 @@ _ALIASES = {"J2000": "EME2000", "ICRF": "GCRF", "TOD_EARTH": "TOD", "TEMEOFDATE"
 _ALIASES |= dict.fromkeys(["RSW", "RIC", "QSW", "UVW"], "RTN")
 _ALIASES |= dict.fromkeys(["RSW_ROTATING", "RIC_ROTATING", "QSW_ROTATING"], "RTN_ROTATING")
 _ALIASES |= dict.fromkeys(["GRC", "GTOD", "EFG", "PEF"], "TDR")
+# In seconds. Over this long, nutation departs from a straight line by 2 mm in low orbit.
+_BETWEEN_KNOTS = 10_800.0
 
 
 def frame_named(text: str, local: bool = False) -> str:
@@ -71,3 +74,24 @@ def local_axes(frame: str, state: VectorArray) -> MatrixArray:
         turning = momentum / r**2 * (1.0 if radial else EARTH_MU / r / (velocity @ velocity))
         carried[3, 1], carried[4, 0] = -turning, turning
     return _both(axes / np.linalg.norm(axes, axis=0)) @ carried
+
+
+def to_eme2000(frame: str, times: VectorArray, states: MatrixArray) -> MatrixArray:
+    """Many states, at rising seconds after `ORIGIN`. Only the Earth's spin is quick."""
+    if frame in ("EME2000", "GCRF"):
+        return states @ conversion(frame, "EME2000", ORIGIN).T
+    knots = np.linspace(times[0], times[-1] + 1, int((times[-1] - times[0]) / _BETWEEN_KNOTS) + 2)
+    used = np.searchsorted(knots, times, "right") - 1
+    found = np.zeros_like(states)
+    for knot in np.union1d(used, used + 1):
+        epoch, near = ORIGIN.later(knots[knot]), (used == knot) | (used == knot - 1)
+        delays, turned = (
+            times[near] - knots[knot],
+            states[near] @ conversion(frame, "EME2000", epoch).T,
+        )
+        if frame in ("ITRF", "TDR"):
+            pole = conversion("TDR", "EME2000", epoch)[:3, 2]
+            spin = Rotation.from_rotvec(np.outer(EARTH_ROTATION * delays, pole))
+            turned = np.hstack([spin.apply(turned[:, :3]), spin.apply(turned[:, 3:])])
+        found[near] += turned * (1 - np.abs(delays) / (knots[1] - knots[0]))[:, None]
+    return found

@@ -10,7 +10,7 @@ import numpy as np
 
 from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import CovarianceWarning, InputError, ModelWarning
-from lightning_fp.space.messages.blocks import AXES, Block, shown
+from lightning_fp.space.messages.blocks import AXES, Block, shown, triangle_keys
 from lightning_fp.space.messages.burns import Burn, listed_burn
 from lightning_fp.space.messages.contents import parse
 from lightning_fp.space.messages.covariance import is_of_position_only, read_covariance
@@ -33,6 +33,8 @@ MAX_MESSAGE_BYTES = 32 * 2**20  # A limit on memory. It holds weeks of states an
 # In seconds: a sign of a manoeuvre this close to a known one is that one.
 _NEAR_A_BURN = 600.0
 RTN_AXES = ["R", "T", "N", "RDOT", "TDOT", "NDOT"]
+# The comment by which a CDM of ours says that its zeros are no covariance.
+NO_COVARIANCE = "The ephemeris gives no covariance, and zeros stand in its place."
 
 
 @dataclass(frozen=True)
@@ -193,17 +195,21 @@ def message_in(
     """With `position_will_do`, a covariance of position alone has zeros for the velocity."""
     notes = [text for text, _ in blocks[0].fields.get(PASSED_OVER, [])]
     own, conjunction = _own_segments(kind, blocks, number, notes), kind == "CDM"
-    _check_centre(own[0].meta, conjunction)
+    check_centre(own[0].meta, conjunction)
     chosen, holder, zeros = first_covariance(own) if kind == "OEM" else (own[0], own[0].meta, 0)
     segment = chosen.meta
-    _check_centre(segment, conjunction)
+    check_centre(segment, conjunction)
     system = "UTC" if conjunction else checked_system(segment.text("TIME_SYSTEM"))
     given = frame_named(segment.text("REF_FRAME"))
     axes, unit = (RTN_AXES, "m") if conjunction else (AXES, "km")
     if conjunction and "CR_R" not in holder and "ALT_COV_TYPE" in holder:
         raise InputError("its covariance is only of the ALT_COV_TYPE, and that in RTN is needed")
     size = 3 if position_will_do and is_of_position_only(holder, axes) else 6
-    covariance, note = read_covariance(holder, axes[:size], unit, repair)
+    unknown = position_will_do and (NO_COVARIANCE, "") in segment.fields.get("COMMENT", [])
+    if unknown and not any(holder.number(key, "") for key in triangle_keys(axes)):
+        size, covariance, note = 6, np.zeros((6, 6)), ""
+    else:
+        covariance, note = read_covariance(holder, axes[:size], unit, repair)
     covariance = np.pad(covariance, (0, 6 - size))
     epoch = Epoch.parse(blocks[0].text("TCA") if conjunction else holder.text("EPOCH"), system)
     frame, start = "GCRF" if given == "GCRF" else "EME2000", epoch.texts(system, [0.0])[0]
@@ -223,7 +229,7 @@ def message_in(
     notes += past_the_table(epoch.texts("UTC", [0.0])[0])
     if zeros:
         notes.append(f"The covariance is zero until {start}, so t = 0 is then.")
-    if segment.text("COVARIANCE_METHOD", "") == "DEFAULT":
+    if segment.text("COVARIANCE_METHOD", "") == "DEFAULT" and covariance.any():
         notes.append(
             "COVARIANCE_METHOD is DEFAULT: the covariance is a placeholder, not the result of "
             "tracking, so probabilities from it say nothing of this object."
@@ -246,7 +252,7 @@ def message_in(
     )
 
 
-def _check_centre(segment: Block, conjunction: bool) -> None:
+def check_centre(segment: Block, conjunction: bool) -> None:
     centre = segment.text("ORBIT_CENTER", "EARTH") if conjunction else segment.text("CENTER_NAME")
     if centre != "EARTH":
         raise InputError(f"the central body is {shown(centre)}, and only the Earth is modelled")

@@ -149,6 +149,8 @@ class _Reader:
         meta.add("REF_FRAME_EPOCH", self.date(section.text("TRAJ_FRAME_EPOCH", "")))
         for key in ("USEABLE_START_TIME", "USEABLE_STOP_TIME"):
             meta.add(key, self.date(section.text(key, "")))
+        for key in ("INTERPOLATION", "INTERPOLATION_DEGREE"):
+            meta.add(key, section.text(key, ""))
         for physical in self.of_kind("PHYS"):
             meta.fields |= {
                 new: physical.fields[old] for old, new in _PHYSICAL.items() if old in physical

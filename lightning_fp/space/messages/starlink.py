@@ -21,39 +21,49 @@ _FRAMES = {
     "EME2000": "EME2000",
     "J2000": "EME2000",
 }
-_WORDS = 1 + 6 + 21  # A record is an epoch, a state and the lower triangle of a covariance.
+WORDS = 1 + 6 + 21  # A record is an epoch, a state and the lower triangle of a covariance.
 
 
 def is_starlink(text: str) -> bool:
     return bool(_FIRST_RECORD.search(text[:2000])) or "ephemeris_start:" in text[:2000].lower()
 
 
-def parse_starlink(text: str) -> Parsed:
+def starlink_records(text: str) -> tuple[Block, str, list[str], list[str]]:
+    """The segment, the covariances' frame, each record's date, and all the records' words."""
     if not (first := _FIRST_RECORD.search(text)):
         raise InputError("the ephemeris has no record such as 2026124060000.000 X Y Z VX VY VZ")
     head, words = text[: first.start()], text[first.start() :].strip("\x1a\0 \t\r\n").split()
     if (axes := "".join(head.upper().split()[-1:])) not in _FRAMES:
         raise InputError(f"the head must end in the covariance's frame, UVW, not {shown(axes)}")
-    blocks = [Block("HEADER"), meta := Block("SEGMENT")]
+    meta, dates = Block("SEGMENT"), []
     for key, value in ("CENTER_NAME", "EARTH"), ("REF_FRAME", "EME2000"), ("TIME_SYSTEM", "UTC"):
         meta.add(key, value)
-    for start in range(0, len(words), _WORDS):
-        date, *numbers = words[start : start + _WORDS]
-        if not (parts := _DATE.fullmatch(date)) or len(numbers) < _WORDS - 1:
+    for start, date in zip(range(0, len(words), WORDS), words[::WORDS], strict=True):
+        if not (parts := _DATE.fullmatch(date)) or start + WORDS > len(words):
             raise InputError(
                 f"it is cut short or has no covariance near {shown(date)}: each record needs a "
                 "date, 6 numbers of the state and 21 of the covariance"
             )
-        epoch = "{}-{}T{}:{}:{}".format(*parts.groups())
-        blocks += [
-            Block.of("STATEVECTOR", ["EPOCH", *AXES], [epoch, *numbers[:6]]),
-            Block.of(
-                "COVARIANCEMATRIX",
-                ["EPOCH", "COV_REF_FRAME", *triangle_keys(AXES)],
-                [epoch, _FRAMES[axes], *numbers[6:]],
-            ),
-        ]
+        dates.append("{}-{}T{}:{}:{}".format(*parts.groups()))
     stop = _STOP.search(head)
-    if stop and Epoch.parse(stop[1], "UTC").seconds_after(Epoch.parse(epoch, "UTC")) > 1:
+    if stop and Epoch.parse(stop[1], "UTC").seconds_after(Epoch.parse(dates[-1], "UTC")) > 1:
         raise InputError(f"it is cut short: its records end before ephemeris_stop, {stop[1]}")
+    return meta, _FRAMES[axes], dates, words
+
+
+def starlink_covariance(axes: str, dates: list[str], words: list[str], row: int) -> Block:
+    keys = ["EPOCH", "COV_REF_FRAME", *triangle_keys(AXES)]
+    return Block.of(
+        "COVARIANCEMATRIX", keys, [dates[row], axes, *words[WORDS * row + 7 : WORDS * (row + 1)]]
+    )
+
+
+def parse_starlink(text: str) -> Parsed:
+    meta, axes, dates, words = starlink_records(text)
+    blocks = [Block("HEADER"), meta]
+    for row, date in enumerate(dates):
+        state = Block.of(
+            "STATEVECTOR", ["EPOCH", *AXES], [date, *words[WORDS * row + 1 : WORDS * row + 7]]
+        )
+        blocks += [state, starlink_covariance(axes, dates, words, row)]
     return "OEM", blocks

@@ -9,7 +9,8 @@ from lightning_fp.runtime.progress import track
 from lightning_fp.space.conjunctions.avoidance import ASSUMED
 from lightning_fp.space.conjunctions.avoidance_map import AvoidanceMap
 from lightning_fp.space.conjunctions.collision import Collision
-from lightning_fp.space.reports import figures
+from lightning_fp.space.conjunctions.screening import Screening
+from lightning_fp.space.reports import figures, screening_text
 from lightning_fp.space.reports.collision_text import (
     HEADER,
     Events,
@@ -19,11 +20,13 @@ from lightning_fp.space.reports.collision_text import (
     other_notes,
 )
 
+_MOST_SECTIONS = 10  # Each takes a second to draw.
 _TONES = {"above": " failed", "undecided": " doubted", "below": ""}
 
 
 def _pictures(results: list[Collision]) -> Iterator[Picture]:
-    latest = results[0]
+    if (latest := results[0]).workings is None:
+        return
     yield (
         "Where the second object passes the first, seen along their relative velocity. The dashed "
         "ellipses are what the 2D formula assumes, at 1 and 3σ. The axes have different scales.",
@@ -75,6 +78,25 @@ def render(events: Events) -> str:
     ):
         body += _section(results, f"Event {number}: {name}")
     return page("Conjunctions", "Each event's details are from its latest message", body)
+
+
+def render_screening(found: Screening) -> str:
+    verdicts = {one.verdict for one in found}
+    tone = (
+        " failed"
+        if "above" in verdicts
+        else " doubted" * bool("undecided" in verdicts or found.failures)
+    )
+    body = (
+        f'<section class="verdict{tone}">{tagged("p", [screening_text.summary(found)])}</section>'
+    )
+    body += table(screening_text.HEADER, screening_text.cells(found)) * bool(found)
+    body += tagged("p", screening_text.remarks(found))
+    for number, one in track(list(enumerate(found[:_MOST_SECTIONS], 1)), "Report"):
+        body += _section([one], f"{number}: {' and '.join(one.names)}")
+    return page(
+        "Screening", f"Conjunctions by risk, and the details of up to {_MOST_SECTIONS}", body
+    )
 
 
 def render_map(found: AvoidanceMap) -> str:

@@ -3,11 +3,13 @@
 import csv
 import io
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from lightning_fp.plain import PlainDict
 from lightning_fp.space.conjunctions.collision import Collision
+from lightning_fp.space.conjunctions.from_ephemerides import AT_EDGE
 from lightning_fp.space.conjunctions.many_messages import Row
+from lightning_fp.space.messages.blocks import printable
 
 Events = list[list[Row]]
 _CSV_COLUMNS = (
@@ -33,11 +35,6 @@ HEADER = [
 ]
 
 
-def printable(text: str) -> str:
-    """A name must not steer the terminal."""
-    return "".join(one if one.isprintable() else "?" for one in text)
-
-
 def _number(value: float | None) -> str:
     return "none" if value is None else f"{value:.4g}"
 
@@ -45,6 +42,8 @@ def _number(value: float | None) -> str:
 def headline(result: Collision) -> str:
     place = "undecided against" if result.verdict == "undecided" else result.verdict
     verdict = f"{place.upper()} the threshold of {result.threshold:g}."
+    if result.method == "maximum":
+        return f"P is at most {result.upper:.2g}, since a covariance is missing. {verdict}"
     if not result.estimate:
         return f"P is at most {result.upper:.2g}. {verdict}"
     interval = f" in [{result.lower:.4g}, {result.upper:.4g}] at 99.9 % confidence"
@@ -58,7 +57,12 @@ def facts(result: Collision) -> Iterator[tuple[str, str]]:
         "Closest approach",
         f"{result.tca}, {result.miss_distance:.5g} m apart at {result.relative_speed:.5g} m/s",
     )
+    if result.miss_rtn:
+        yield "Miss along R, T and N", ", ".join(f"{one:.1f} m" for one in result.miss_rtn)
     yield "Combined radius", f"{result.radius:.4g} m, from {result.radius_source}"
+    if result.method == "maximum":
+        yield "Model", result.model
+        return
     yield "Window", f"{result.window[0]:+.6g} s to {result.window[1]:+.6g} s"
     if result.at_start:
         yield "Overlap at its start", _number(result.at_start)
@@ -112,6 +116,22 @@ def _numbered(events: Events) -> Iterator[tuple[int | None, Row]]:
     )
 
 
+def flags_of(one: Collision) -> str:
+    flags = {
+        "NO COVARIANCE: P is the largest possible": one.method == "maximum",
+        "NOT REACHED": not one.reached and one.method != "maximum",
+        "2D only": one.method == "2D",
+        "2D fails": one.applies_2d is False,
+        "diluted": one.diluted,
+        "open window": not one.rate_died_out,
+        "at an edge": AT_EDGE in one.notes,
+        "doubtful input": not one.files and any(note.startswith("Object ") for note in one.notes),
+        "see notes": one.files
+        and any(note.startswith(("Object ", "Both", "The cov")) for note in one.notes),
+    }
+    return ", ".join(name for name, raised in flags.items() if raised)
+
+
 def cells(events: Events) -> Iterator[list[str]]:
     """Under `HEADER`. A bad file has only its name and the cause."""
     for number, row in _numbered(events):
@@ -119,14 +139,6 @@ def cells(events: Events) -> Iterator[list[str]]:
             yield [row.file, f"ERROR: {row.error}"]
             continue
         theirs = one.message_probability
-        flags = {
-            "NOT REACHED": not one.reached,
-            "2D only": one.method == "2D",
-            "2D fails": one.applies_2d is False,
-            "diluted": one.diluted,
-            "open window": not one.rate_died_out,
-            "doubtful input": any(note.startswith("Object ") for note in one.notes),
-        }
         yield [
             str(number),
             one.verdict,
@@ -137,17 +149,22 @@ def cells(events: Events) -> Iterator[list[str]]:
             one.tca[:19],
             (one.created or "")[:16],
             f"{one.miss_distance:.0f}",
-            ", ".join(name for name, raised in flags.items() if raised),
+            flags_of(one),
             row.file,
         ]
 
 
-def as_table(events: Events) -> str:
-    rows = [HEADER, *([printable(cell) for cell in row] for row in cells(events))]
+def aligned(header: list[str], body: Iterable[list[str]]) -> str:
+    """A row that is shorter than the header runs on past its columns."""
+    rows = [header, *([printable(cell) for cell in row] for row in body)]
     widths = [
-        max(len(row[i]) for row in rows if len(row) == len(HEADER)) for i in range(len(HEADER))
+        max(len(row[i]) for row in rows if len(row) == len(header)) for i in range(len(header))
     ]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def as_table(events: Events) -> str:
+    return aligned(HEADER, cells(events))
 
 
 def _records(events: Events) -> list[PlainDict]:
@@ -175,16 +192,22 @@ def _inert(value: object) -> object:
 
 
 def as_csv(events: Events) -> str:
-    writer = csv.DictWriter(text := io.StringIO(), _CSV_COLUMNS.split(), extrasaction="ignore")
+    return records_as_csv(_records(events), _CSV_COLUMNS)
+
+
+def records_as_csv(records: list[PlainDict], names: str) -> str:
+    writer = csv.DictWriter(text := io.StringIO(), names.split(), extrasaction="ignore")
     writer.writeheader()
     split = {
         "names": ("object1", "object2"),
         "identifiers": ("id1", "id2"),
         "window": ("window_start", "window_end"),
+        "miss_rtn": ("miss_r", "miss_t", "miss_n"),
+        "files": ("file1", "file2"),
     }
-    for record in _records(events):
+    for record in map(dict, records):
         for key, columns in split.items():
-            record.update(zip(columns, record.get(key, ()), strict=False))
+            record.update(zip(columns, record.get(key) or (), strict=False))
         record["notes"] = " ".join(record.get("notes", []))
         record["unused"] = "; ".join(record.get("unused", []))
         writer.writerow({key: _inert(value) for key, value in record.items()})

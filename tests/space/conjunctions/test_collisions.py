@@ -285,7 +285,8 @@ def test_oems_meet_in_their_common_time_and_say_when_their_orbit_is_another(tmp_
         ]
         records = {f"2024-03-01T12:{i:02}:00": x / 1e3 for i, x in enumerate(states)}
         file.write_text(oem(records, min(records)))
-    result = lfp.collision_probability(*files, radius=20)
+    result = lfp.collision_probability(*files, radius=20, fly=True)
+    assert "was flown from its first covariance" in result.notes[-1]
     assert result.window == pytest.approx((-300, 300), abs=0.1) and result.estimate > 0
     assert [note[:8] for note in result.notes if "OEM's own state" in note] == ["Object 2"]
     (late := tmp_path / "late.opm").write_text(opm(STATE, COVARIANCE, EPOCH="2024-03-02T00:00:00"))

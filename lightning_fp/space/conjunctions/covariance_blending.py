@@ -1,0 +1,144 @@
+"""An ephemeris' covariance at any time.
+
+The two neighbours are carried there by the transition matrix along the file's own path, and blended
+(Tanygin, "Efficient covariance interpolation using blending of approximate covariance
+propagations"). Interpolating entry by entry would not keep a long, turning covariance thin.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from lightning_fp.arrays import MatrixArray
+from lightning_fp.errors import InputError
+from lightning_fp.space.earth import EARTH_J2, EARTH_MU, EARTH_RADIUS
+from lightning_fp.space.messages.blocks import AXES, Block, triangle_keys
+from lightning_fp.space.messages.covariance import read_covariance
+from lightning_fp.space.messages.epochs import seconds_of
+from lightning_fp.space.messages.frames import LOCAL_FRAMES, frame_named, local_axes
+from lightning_fp.space.messages.trajectory import (
+    SAME_TIME,
+    Arc,
+    Trajectory,
+    date_of,
+    frame_of,
+    listings_of,
+)
+
+_STEP_ANGLE = 0.01  # In rad of the orbit. Runge–Kutta steps then err by 1e-12 each.
+_NUDGE = 1e-5  # Of the distance, for the gradient of gravity. It leaves an error of 1e-10.
+
+
+def _gravity(r: MatrixArray, oblate: bool) -> MatrixArray:
+    squared = np.square(r).sum(-1, keepdims=True)
+    flattening = 1.5 * EARTH_J2 * EARTH_RADIUS**2 / squared * oblate
+    factors = 1 + flattening * (np.array([1, 1, 3]) - 5 * r[..., 2:] ** 2 / squared)
+    return -EARTH_MU * r * factors / squared**1.5
+
+
+def _is_oblate(arc: Arc) -> bool:
+    """Whether the path feels J2. With another gravity, a long covariance would leave the path."""
+    r, speeds = np.linalg.norm(arc.records[:, :3], axis=1), np.square(arc.records[:, 3:]).sum(1)
+    plain = speeds / 2 - EARTH_MU / r
+    bulge = EARTH_J2 * (EARTH_RADIUS / r) ** 2 * (3 * (arc.records[:, 2] / r) ** 2 - 1) / 2
+    without, with_it = (
+        np.median(np.abs(np.diff(one))) for one in (plain, plain + EARTH_MU / r * bulge)
+    )
+    return bool(with_it <= without)
+
+
+def transition(trajectory: Trajectory, start: float, end: float) -> MatrixArray:
+    """(6, 6), from the variational equations along the interpolated states."""
+    lowest = min(np.linalg.norm(arc.records[:, :3], axis=1).min() for arc in trajectory.arcs)
+    steps = math.ceil(abs(end - start) * math.sqrt(EARTH_MU / lowest**3) / _STEP_ANGLE) + 1
+    r = trajectory.states(np.linspace(start, end, 2 * steps + 1))[:, None, :3]
+    nudges, oblate = _NUDGE * lowest * np.eye(3), _is_oblate(trajectory.arc_at(end))
+    slopes = np.zeros((len(r), 6, 6))
+    slopes[:, :3, 3:] = np.eye(3)
+    slopes[:, 3:, :3] = (_gravity(r + nudges, oblate) - _gravity(r - nudges, oblate)) / (
+        2 * nudges[0, 0]
+    )
+    slopes *= (end - start) / steps
+    first, middle, last = slopes[:-1:2], slopes[1::2], slopes[2::2]
+    second = middle + middle @ first / 2
+    third = middle + middle @ second / 2
+    each = np.eye(6) + (first + 2 * (second + third) + last + last @ third) / 6
+    while len(each) > 1:
+        even = len(each) // 2 * 2
+        each = np.concatenate([each[1:even:2] @ each[:even:2], each[even:]])
+    return each[0]
+
+
+@dataclass(frozen=True)
+class _Listed:
+    time: float
+    block: Block
+    meta: Block
+
+    def in_eme2000(self, trajectory: Trajectory, arc: Arc, repair: bool) -> tuple[MatrixArray, str]:
+        try:
+            matrix, note = read_covariance(self.block, AXES, "km", repair)
+        except InputError as error:
+            raise InputError(f"{trajectory.path}: at {date_of(self.time)}, {error}") from None
+        frame = frame_named(self.block.text("COV_REF_FRAME", self.meta.text("REF_FRAME")), True)
+        if frame in LOCAL_FRAMES:
+            turn = local_axes(frame, arc.states(np.array([self.time]))[0])
+        else:
+            turn = frame_of(frame, self.meta, self.time)
+        return 1e6 * turn @ matrix @ turn.T, note
+
+
+def _neighbours(trajectory: Trajectory, arc: Arc, time: float) -> list[_Listed]:
+    """The arc's nearest on either side. One of zeros is none."""
+    listing = listings_of(trajectory.path)[0][arc.segment]
+    times = seconds_of(listing.covariance_dates(), listing.meta.text("TIME_SYSTEM"))
+    rows = np.argsort(times, kind="stable")
+    rows = rows[(times[rows] > arc.start - SAME_TIME) & (times[rows] < arc.stop + SAME_TIME)]
+    found: list[_Listed] = []
+    for side in (rows[times[rows] <= time][::-1], rows[times[rows] > time]):
+        listed = (_Listed(times[row], listing.covariance(row), listing.meta) for row in side)
+        found += islice(
+            (
+                one
+                for one in listed
+                if any(one.block.number(key, "") for key in triangle_keys(AXES))
+            ),
+            1,
+        )
+    return found
+
+
+def covariance_at(
+    trajectory: Trajectory, time: float, repair: bool
+) -> tuple[MatrixArray, list[str]]:
+    """In EME2000, with notes. It is all zeros if the ephemeris has none that reaches that time."""
+    own, span = (
+        trajectory.arc_at(time),
+        next(one for one in trajectory.spans if time < one[1] + SAME_TIME),
+    )
+    joined = [arc for arc in trajectory.arcs if span[0] <= arc.start and arc.stop <= span[1]]
+    # A burn's error is only in the covariances after it, so those of two arcs are never blended.
+    for arc in sorted(joined, key=lambda arc: (arc.start > own.start, abs(arc.start - own.start))):
+        if near := _neighbours(trajectory, arc, time):
+            break
+    else:
+        return np.zeros((6, 6)), []
+    shares = [1.0]
+    if len(near) == 2:
+        shares = [
+            (near[1].time - time) / (gap := near[1].time - near[0].time),
+            (time - near[0].time) / gap,
+        ]
+    blend, notes = np.zeros((6, 6)), list[str]()
+    for share, one in zip(shares, near, strict=True):
+        matrix, note = one.in_eme2000(trajectory, arc, repair)
+        carry = transition(trajectory, one.time, time)
+        blend, notes = blend + share * carry @ matrix @ carry.T, [note] if note else notes
+    if len(near) == 1 and abs(time - near[0].time) > 1:
+        notes.append(
+            f"Its covariance is that of {date_of(near[0].time)}, carried along the file's own "
+            "path. That adds no noise and no error of a burn."
+        )
+    return (blend + blend.T) / 2, notes

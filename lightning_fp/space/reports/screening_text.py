@@ -1,0 +1,82 @@
+"""A screening as a table, as CSV and as JSON."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+
+from lightning_fp.plain import PlainDict
+from lightning_fp.space.conjunctions.screening import Screening
+from lightning_fp.space.messages.blocks import printable
+from lightning_fp.space.reports.collision_text import aligned, flags_of, records_as_csv
+
+HEADER = [
+    *("No.", "Verdict", "P", "Lower", "Upper", "TCA (UTC)", "Miss m", "R m", "T m", "N m"),
+    *("Speed m/s", "Objects", "Notes"),
+]
+_CSV_COLUMNS = (
+    "number object1 object2 id1 id2 file1 file2 tca miss_distance miss_r miss_t miss_n "
+    "relative_speed estimate lower upper verdict threshold reached method probability_2d "
+    "applies_2d max_probability diluted radius radius_source notes error"
+)
+
+
+def summary(found: Screening) -> str:
+    volume = " × ".join(f"{side:g}" for side in found.volume)
+    counts = Counter(one.verdict for one in found)
+    lines = [
+        f"{found.objects:,} objects were screened. Approaches within {volume} m: {len(found):,}."
+    ]
+    for one in found[:1]:
+        lines.append(
+            f"Of those, {counts['above']} above the threshold of {one.threshold:g} and "
+            f"{counts['undecided']} undecided, for a radius of {one.radius:g} m from "
+            f"{one.radius_source}."
+        )
+    return " ".join(
+        [*lines, *[f"Files NOT screened: {len(found.failures):,}."] * bool(found.failures)]
+    )
+
+
+def cells(found: Screening) -> Iterator[list[str]]:
+    for number, one in enumerate(found, 1):
+        yield [
+            str(number),
+            one.verdict,
+            *(f"{value:.2e}" for value in (one.estimate, one.lower, one.upper)),
+            one.tca[:23],
+            *(f"{round(value)}" for value in (one.miss_distance, *(one.miss_rtn or ()))),
+            f"{one.relative_speed:.5g}",
+            " / ".join(one.names),
+            flags_of(one),
+        ]
+
+
+def remarks(found: Screening) -> list[str]:
+    failures = [f"{name}: ERROR: {cause}" for name, cause in found.failures.items()]
+    alike: dict[str, list[str]] = {}
+    for name, notes in found.cautions.items():
+        alike.setdefault(" ".join(notes), []).append(name)
+    return failures + [
+        f"{names[0]}{f' and {len(names) - 1:,} more' * (len(names) > 1)}: {note}"
+        for note, names in alike.items()
+    ]
+
+
+def as_table(found: Screening) -> str:
+    table = [aligned(HEADER, cells(found))] * bool(found)
+    return "\n".join([*table, *map(printable, remarks(found)), summary(found)])
+
+
+def _records(found: Screening) -> list[PlainDict]:
+    rows = [{"number": i, **one.as_dict(), "error": None} for i, one in enumerate(found, 1)]
+    return rows + [
+        {"number": None, "files": [name], "error": cause} for name, cause in found.failures.items()
+    ]
+
+
+def as_json(found: Screening) -> str:
+    return json.dumps(_records(found), indent=2) + "\n"
+
+
+def as_csv(found: Screening) -> str:
+    return records_as_csv(_records(found), _CSV_COLUMNS)
