@@ -72,6 +72,7 @@ from .training.callbacks import MeasuresCallback as MeasuresCallback
 from .training.callbacks import SaveSolutionCallback as SaveSolutionCallback
 from .training.callbacks import TVBoundCallback as TVBoundCallback
 from .training.callbacks import WitnessCallback as WitnessCallback
+from .training.continuation import ContinuationCallback as ContinuationCallback
 from .training.data import CollocationDataModule as CollocationDataModule
 from .training.density_pinn import DensityPINN as DensityPINN
 from .training.error_pinn import ErrorPINN as ErrorPINN

@@ -113,3 +113,11 @@ def test_a_run_of_format_5_opens_with_its_flow():
     event = lfp.Box([0.65], [None], [0])
     found = solution.probability(event, 1.0, relative_error=0.1)
     assert found.lower < 1 - start.cdf(0.65 / np.sqrt(1 - 2 * 0.65**2)) < found.upper
+
+
+def test_a_run_of_format_6_opens_with_its_windows_and_its_inherited_bound():
+    solution = lfp.load(SAVED_RUNS / "marched")
+    assert solution.density.is_marched and solution.all_held and 0.003 < solution.tv_bound(5) < 0.02
+    # The probability is that of a grid solver.
+    result = solution.probability(lfp.Box([1], [4]), 5, simulate=False)
+    assert result.lower < 0.425 < result.upper < result.lower + 0.04

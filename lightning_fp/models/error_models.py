@@ -1,14 +1,15 @@
 """Models of the error e = p − p̂, which solves D[e] + D[p̂] = 0 from e = p₀ − p̂."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from lightning_fp.errors import InputError
+from lightning_fp.inputs.arguments import positive
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.networks import MLP, Network
@@ -174,15 +175,23 @@ class ForcedSlices(Slices):
 
     source: Matrix
 
+    def slowed(self, factor: float) -> Self:
+        return replace(super().slowed(factor), source=factor * self.source)
+
 
 class DirectError(ErrorModel):
     """ê is the network itself, learned from the differential form D[ê] + D[p̂] = 0.
 
     >>> settings = {"error": {"model": lfp.DirectError(lfp.ResidualMLP(blocks=2))}}  # For `solve`.
+
+    Args:
+        network: Maps time and state to one number.
+        peak_share: Scales its output to this share of p₀'s peak. By default to the size of D[p̂].
     """
 
-    def __init__(self, network: Network | None = None) -> None:
+    def __init__(self, network: Network | None = None, peak_share: float | None = None) -> None:
         super().__init__(network or MLP())
+        self.peak_share = None if peak_share is None else positive(peak_share, "peak_share")
 
     def build(self, density: DensityModel) -> None:
         self.network.build(1 + density.dimension, [1])

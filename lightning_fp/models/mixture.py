@@ -46,6 +46,15 @@ def inverted(triangles: Matrices) -> Matrices:
     return torch.linalg.solve_triangular(triangles.movedim(3, 1), identity, upper=False)
 
 
+def _drawn(
+    log_weights: Matrix, means: Matrices, whiten: Matrices, size: int, generator: torch.Generator
+) -> SliceStates:
+    rows, shares = torch.arange(len(means))[:, None], log_weights.exp().nan_to_num(1.0)
+    owners = torch.multinomial(shares, size, True, generator=generator)
+    shocks = normal((len(means), size, 1, means.shape[1]), generator)
+    return means.mT[rows, owners] + (inverted(whiten)[rows, owners] * shocks).sum(-1)
+
+
 class MixtureDensity(DensityModel):
     """p̂ = Σₖ wₖ(t) N(μₖ(t), Σₖ(t)), with the parameters given by a network of time.
 
@@ -219,14 +228,16 @@ class MixtureDensity(DensityModel):
             (log_weights / 2).log_softmax(1),
             whiten / (1 + _WIDENING / self.dimension),
         )
-        shares = log_weights.exp().nan_to_num(1.0)
-        rows, owners = (
-            torch.arange(len(tau))[:, None],
-            torch.multinomial(shares, size, True, generator=generator),
-        )
-        shocks = normal((len(tau), size, 1, self.dimension), generator)
-        z = means.mT[rows, owners] + (inverted(whiten)[rows, owners] * shocks).sum(-1)
+        z = _drawn(log_weights, means, whiten, size, generator)
         return z, quadratic.log_density(quadratic.components(log_weights, means, whiten), z.float())
+
+    @torch.no_grad()
+    def draw(self, time: Times, size: int, generator: torch.Generator) -> SliceStates:
+        """Samples of p̂ in the problem's own units."""
+        logs, means, whiten = (
+            part.cpu() for part in self.latent_parameters(self.frame.clock.tau(time))
+        )
+        return self.frame.decode(time, _drawn(logs, means, whiten, size, generator))
 
     @torch.no_grad()
     def mixture(self, time: float) -> GaussianMixture:

@@ -14,7 +14,7 @@ from lightning_fp.problems.logarithms import in_own_coordinates
 from lightning_fp.solution.solution import Solution
 
 # Budgets. A figure needs no sharper interval than its line is wide.
-_FIGURE_CELLS, _FIGURE_SAMPLES = 128, 2**15
+_FIGURE_CELLS, _FIGURE_SAMPLES = 128, 2**13
 
 
 def main_event(solution: Solution) -> Event:
@@ -44,7 +44,10 @@ class Outcome:
 
     @cached_property
     def final(self) -> Probability:
-        return self._at([self.solution.horizon])[0]
+        flow = self.solution.metadata.flow
+        # Each of these samples is a flight.
+        few = {"samples": 16 * _FIGURE_SAMPLES} if flow and not flow["polynomial"] else {}
+        return self._at([self.solution.horizon], **few)[0]
 
     def over_time(self) -> list[Probability]:
         earlier = np.linspace(self.solution.reduction.sound_from, self.solution.horizon, 11)[:-1]

@@ -1,7 +1,8 @@
 """Collocation points, and the Fokker–Planck operator's coefficients at them."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import torch
@@ -73,6 +74,13 @@ class Slices(Points):
     velocity: SliceStates  # v, (M, P, n)
     noise: Matrices  # g, (M, P, n, m)
     decay: SliceValues  # c, (M, P)
+
+    def slowed(self, factor: float) -> Self:
+        """With all terms but the time derivative multiplied by the factor."""
+        noise = math.sqrt(factor) * self.noise
+        return replace(
+            self, velocity=factor * self.velocity, noise=noise, decay=factor * self.decay
+        )
 
 
 def slices_anywhere(sde: SDE, time: Times, points: SliceStates) -> Slices:

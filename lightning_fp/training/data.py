@@ -119,7 +119,8 @@ class CollocationDataModule(LightningDataModule):
         module = cast("PINN", self.trainer.lightning_module)
         shape, refresh_every = module.sampling(self.shape, self.refresh_every)
         key = (self.seed, module.stage, purpose)
-        return CombinedSampler(module, self.proposal, shape, self.pool, refresh_every, key)
+        proposal = self.proposal if purpose == "train" else self.proposal.fixed()
+        return CombinedSampler(module, proposal, shape, self.pool, refresh_every, key)
 
     @property
     def sampler(self) -> CombinedSampler:

@@ -70,9 +70,7 @@ class DensityPINN(PINN):
 
     def check_problem(self, pilot: PilotRun) -> None:
         super().check_problem(pilot)
-        initial = pilot.problem.initial
-        peak = initial.log_prob(torch.from_numpy(initial.as_mixture().means)).max()
-        self.loss.log_peak = float(peak + self.model.frame.log_volume(peak.new_zeros(1)))
+        self.loss.log_peak = self.log_peak(pilot)
 
     def on_train_batch_start(self, *_: object, **__: object) -> None:
         if self.model.is_marched:

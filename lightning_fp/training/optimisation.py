@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from lightning_fp.errors import InputError
-from lightning_fp.inputs.arguments import count, positive
+from lightning_fp.inputs.arguments import count, fraction, positive
 from lightning_fp.plain import PlainDict
 from lightning_fp.training.soap import SOAP
 
@@ -28,6 +28,7 @@ class Optimisation:
         decay: "linear" falls to zero over the last two thirds of the steps. "steps" takes 5 % off
             every 1,000 steps.
         clip: The largest norm of the gradient.
+        continuation: With this, a `ContinuationCallback` raises β by that much at a time.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class Optimisation:
         warmup_steps: int = 100,
         decay: Literal["linear", "steps"] = "linear",
         clip: float = 1.0,
+        continuation: float | None = None,
     ) -> None:
         if method not in ("adam", "soap") or decay not in ("linear", "steps"):
             raise InputError(f"unknown method {method!r} or decay {decay!r}")
@@ -44,6 +46,7 @@ class Optimisation:
         self.learning_rate = positive(learning_rate, "learning_rate")
         self.warmup_steps = count(warmup_steps, "warmup_steps", minimum=0)
         self.clip = positive(clip, "clip")
+        self.continuation = None if continuation is None else fraction(continuation, "continuation")
 
     def optimiser(self, model: nn.Module) -> torch.optim.Optimizer:
         groups: dict[float, list[nn.Parameter]] = {}

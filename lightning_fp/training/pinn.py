@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import ClassVar
 
 import torch
@@ -25,6 +25,7 @@ from lightning_fp.solution.findings import Findings
 from lightning_fp.storage.formats import FORMAT_VERSION, check_format
 from lightning_fp.tensors import Matrices, Scalar, SliceStates, Times, Vector
 from lightning_fp.training.best_weights import KeepBestWeights
+from lightning_fp.training.continuation import ContinuationCallback
 from lightning_fp.training.data import CollocationDataModule
 from lightning_fp.training.hardware import check_hardware
 from lightning_fp.training.optimisation import Optimisation
@@ -54,6 +55,8 @@ class PINN(LightningModule):
         self.reduction: PlainDict | None = None
         # Whether the density is one of the flow's coordinates.
         self.in_flow = False
+        # The factor on all but the time derivative, which a `ContinuationCallback` sets.
+        self.beta = 1.0
 
     @abstractmethod
     def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Points]:
@@ -84,7 +87,7 @@ class PINN(LightningModule):
     def supply(self, proposal: Proposal, generator: torch.Generator) -> Supply:
         """The proposal's points, with the SDE evaluated there, prepared for this stage."""
         pilot, frame = self.data.pilot, self.density.frame
-        problem, source = pilot.problem, proposal.source(pilot, generator)
+        problem, source = pilot.problem, proposal.following(self.density).source(pilot, generator)
 
         def draw(
             groups: int, times: int, size: int, starts: int, generator: torch.Generator
@@ -126,6 +129,12 @@ class PINN(LightningModule):
         self.fingerprint = self.fingerprint or asdict(pilot.fingerprint)
         self.reduction = None if pilot.standard_form.given.is_plain else asdict(pilot.reduction)
 
+    def log_peak(self, pilot: PilotRun) -> float:
+        """Of p₀, in the encoder's coordinates."""
+        initial = pilot.problem.initial
+        peak = initial.log_prob(torch.from_numpy(initial.as_mixture().means)).max()
+        return float(peak + self.density.frame.log_volume(peak.new_zeros(1)))
+
     def predicts_alone(self, stage: str) -> bool:
         """Whether it predicts on a user's own batches, which needs no problem."""
         trained = hasattr(self, "density") and self.density.is_built
@@ -136,6 +145,9 @@ class PINN(LightningModule):
         return torch.stack(list(terms.values())).sum(), terms
 
     def training_step(self, batch: Batch, batch_idx: int) -> Scalar:
+        if self.beta < 1 and isinstance(batch.interior, Slices):
+            probes = batch.probes and batch.probes.slowed(self.beta)
+            batch = replace(batch, interior=batch.interior.slowed(self.beta), probes=probes)
         loss, terms = self.loss_of(batch)
         # Logging costs a tenth of a step, so it is done only on the steps that the logger keeps.
         if not (self.global_step + 1) % max(getattr(self.trainer, "log_every_n_steps", 1), 1):
@@ -263,7 +275,8 @@ class PINN(LightningModule):
             self.trainer.should_stop = True
 
     def configure_callbacks(self) -> list[Callback]:
-        return [KeepBestWeights()]
+        rise = self.optimisation.continuation
+        return [KeepBestWeights(), *([ContinuationCallback(rise)] if rise else [])]
 
     def on_save_checkpoint(self, checkpoint: PlainDict) -> None:
         checkpoint[CHECKPOINT_KEY] = {

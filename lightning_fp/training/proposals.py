@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from lightning_fp.inputs.arguments import count
+from lightning_fp.models.density_model import DensityModel
+from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stratified, uniform
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.pilot_run import PilotRun
@@ -30,6 +32,14 @@ class Proposal(ABC):
     @abstractmethod
     def source(self, pilot: PilotRun, generator: torch.Generator) -> Source:
         """Something to draw from for a few hundred steps."""
+
+    def following(self, density: DensityModel) -> "Proposal":
+        """For one that draws from p̂."""
+        return self
+
+    def fixed(self) -> "Proposal":
+        """For the validation points, which must not depend on the weights."""
+        return self
 
 
 class UniformProposal(Proposal):
@@ -55,7 +65,25 @@ class MixedProposal(Proposal):
     """Half of the points are uniform, and half on particles. A plain network needs both.
 
     >>> data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"), lfp.MixedProposal())
+
+    Args:
+        from_density: Draws from the mixture that is being trained, in place of the particles. The
+            initial points still come from p₀.
     """
+
+    def __init__(self, from_density: bool = False) -> None:
+        self.from_density = from_density
+        self._density: MixtureDensity | None = None
+
+    def following(self, density: DensityModel) -> Proposal:
+        own = MixedProposal(self.from_density)
+        own._density = (
+            density if self.from_density and isinstance(density, MixtureDensity) else None
+        )
+        return own
+
+    def fixed(self) -> Proposal:
+        return MixedProposal()
 
     def source(self, pilot: PilotRun, generator: torch.Generator) -> Source:
         anywhere = UniformProposal().source(pilot, generator)
@@ -67,7 +95,8 @@ class MixedProposal(Proposal):
             first, time, later = anywhere(groups, slices, size, starts, generator)
             for times, x in ((time.new_zeros(groups), first), (time, later)):
                 chosen = uniform(tuple(x.shape[:2]), generator) < 0.5
-                x[chosen] = cloud.draw(times, x.shape[1], generator)[chosen]
+                source = self._density if self._density and x is later else cloud
+                x[chosen] = source.draw(times, x.shape[1], generator)[chosen]
             return first, time, later
 
         return draw

@@ -6,6 +6,7 @@ import torch
 import yaml
 from conftest import SAVED_RUNS
 from systems import TINY, as_flags, ou_density, pilot_of, shaken
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lightning_fp as lfp
 from lightning_fp.bounds.cells import density_range
@@ -147,3 +148,27 @@ def test_mixed_points_are_half_on_the_mass(generator):
         _, time, x = proposal.source(pilot, generator)(1, 8, 500, 10, generator)
         shares.append(float((pilot.frame.encode(time, x).norm(dim=-1) < 4).double().mean()))
     assert shares[0] < 0.03 and shares[1] == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
+def test_the_scripts_settings_train_with_a_beta_that_is_logged_and_kept(tmp_path):
+    scripts = f"--config={config_folder()}/paper/scripts.yaml"
+    flags = ["--recipe=paper", scripts, *as_flags(SHORT), "--trainer.log_every_n_steps=1"]
+    assert main(["run", "ou_1d", *flags, f"--out={tmp_path}"]) == 0
+    saved = {stage: torch.load(tmp_path / stage / "last.ckpt") for stage in ("density", "error")}
+    beta = saved["density"]["callbacks"]["ContinuationCallback"]["beta"]
+    logged = EventAccumulator(str(tmp_path / "density")).Reload().Scalars("train/beta")
+    assert 0.02 < beta <= 0.2 and logged[-1].value == pytest.approx(beta)
+    assert saved["error"]["state_dict"]["model.scale"] == pytest.approx(0.02 / (2 * np.pi) ** 0.5)
+
+
+def test_beta_scales_all_but_the_time_derivative(generator):
+    pilot = pilot_of("cubic_1d")
+    model, time = shaken(lfp.MixtureDensity(3), pilot), torch.tensor([0.7]).double()
+    slices = pilot.training_slices(
+        model.frame, time, model.draw(time, 20, generator), anywhere=False
+    )
+    still, part, whole = (model.residual(slices.slowed(beta))[1].detach() for beta in (0, 0.3, 1))
+    later, earlier = (model(slices.time + step, slices.points).detach() for step in (1e-5, -1e-5))
+    assert still == pytest.approx((later - earlier) / 2e-5, abs=1e-4)
+    assert part == pytest.approx(still + 0.3 * (whole - still))

@@ -196,15 +196,13 @@ def test_mass_that_the_encoder_cannot_invert_counts_in_epsilon(monkeypatch):
 @pytest.mark.parametrize(
     ("problem", "cause"),
     [
-        (lambda: lfp.Problem(Pendulum(0.3), START, 1.0), "has noise"),
+        (lambda: lfp.Problem(Pendulum(0.3), START, 100.0), "noise soon outweighs"),
         (lambda: lfp.Problem(Pendulum(0.0), START, 1.0), "hardly bends"),
         (
             lambda: lfp.Problem(
-                Formulas(Twist().drift, lambda x, t: (x[..., :1, None] < 0) * x[..., None]),
-                START,
-                END,
+                Formulas(Twist().drift, lambda x, t: 0.5 * torch.eye(2)), START, END
             ),
-            "has noise",
+            "does not straighten",
         ),
         (lambda: lfp.Problem(Formulas(lambda x, t: x**3), START, 1.0), "was not found"),
     ],
@@ -213,7 +211,7 @@ def test_the_moving_frame_stays_where_the_flow_is_not_needed_or_cannot_serve(pro
     form = in_standard_form(problem())
     choice = lfp.FlowEncoder(least_bend=0.25).choose(form)
     assert choice.problem is form.solved and cause in choice.reason
-    if cause != "hardly bends":
+    if cause not in ("hardly bends", "does not straighten"):
         with pytest.raises(lfp.InputError, match=cause):
             lfp.FlowEncoder().choose(form)
 

@@ -51,7 +51,8 @@ def _segment(number: int, one: Message, clean: Callable[[str], str]) -> Entry:
         ("stateVector", _numbers(AXES, one.state / 1e3, ["km"] * 3 + ["km/s"] * 3)),
         ("covarianceMatrix", remark + covariance),
     ]
-    return "segment", [("metadata", _texts(about)), ("data", data)]
+    parts: list[Entry] = [("metadata", _texts(about)), ("data", data)]
+    return "segment", parts
 
 
 def _entries(

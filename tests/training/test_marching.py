@@ -1,0 +1,120 @@
+"""Fitting window by window, against autograd, a spectral grid and a closed form."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate
+from systems import (
+    TINY,
+    Formulas,
+    awkward_problem,
+    doubles,
+    fokker_planck,
+    random_mixture,
+    spectral_solution,
+)
+
+import lightning_fp as lfp
+from lightning_fp.checks.plane_reference import PlaneReference
+from lightning_fp.numerics.gaussian_sums import GaussianSum
+from lightning_fp.reporting.verdict import verdict
+from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.training.linearised_residual import LinearisedResidual
+from lightning_fp.training.marching import March
+
+LIGHT = {key: TINY[key] for key in ("witness", "trainer")}
+LIGHT |= {
+    "error_bound": {"intervals": 32, "marginals": []},
+    "measures": TINY["measures"] | {"points": 512},
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    lfp.solve(
+        awkward_problem(), folder := tmp_path_factory.mktemp("marched"), accuracy=0.01, **LIGHT
+    )
+    return folder
+
+
+def test_the_residual_and_its_slopes_are_those_of_the_definition(generator):
+    start = random_mixture(np.random.default_rng(0), 2, thinnest=0.6)
+    mixture = GaussianSum.of(*map(doubles, (start.weights, start.means, start.factors)))
+    rates, x, pilot = (
+        0.3 * torch.randn(3, 6).double(),
+        start.draw(40, generator),
+        PilotRun(awkward_problem()),
+    )
+
+    def operator(table, rates):
+        def density(x, t):
+            a, b, c, d, e, f = (table + (t[:, None, None] - 0.4) * rates).unbind(-1)
+            first, second = x[:, :1] - b, x[:, 1:] - c
+            return (a - (d * first) ** 2 / 2 - (e * first + f * second) ** 2 / 2).exp().sum(1)
+
+        return fokker_planck(pilot.problem.sde, density, x, torch.full((40,), 0.4).double())
+
+    residual, step = LinearisedResidual(pilot, 0.4, x), 1e-6 * torch.randn(3, 6).double()
+    true = operator(mixture.table, rates)
+    assert residual(mixture.table, rates) * start.log_prob(x).exp() == pytest.approx(true, abs=1e-4)
+    slopes = residual.slopes(mixture, rates, 5.0, torch.arange(3), torch.arange(40))
+    parts = (mixture.log_peaks[:, None] - mixture.distances(x) / 2).exp()
+    moved = operator(mixture.table + mixture.change(step), rates + 5 * mixture.change(step))
+    assert ((slopes * step[..., None]).sum(1) * parts).sum(0) == pytest.approx(
+        moved - true, abs=2e-9
+    )
+
+
+def test_strong_noise_is_marched_and_its_bounds_hold_against_a_spectral_grid(folder, generator):
+    solution, box = lfp.load(folder), lfp.Box([-3, -4.5], [3.5, 4])
+    assert "window by window" in verdict(solution)[0] and solution.all_held
+    x, true = spectral_solution(awkward_problem(), box, 0.83)
+    errors = np.abs(solution.pdf(x, 0.83) - true.numpy())
+    assert errors.mean() * box.volume / 2 < solution.tv_bound(0.83) < 0.01
+    assert errors.max() < solution.error_bound(0.83) < 0.05 * true.max()
+    event = lfp.Box([0, -1], [1, 0])
+    program = solution.linear_program(event, 0.83, cells=256)
+    assert (
+        program.lower
+        < solution.probability(event, 0.83).estimate
+        < program.upper
+        < program.lower + 0.06
+    )
+    grid = PlaneReference.suited_to(PilotRun(awkward_problem()), solution.density, generator)
+    assert (
+        grid.pdf(doubles([0.83]), x[None], generator)[0][0] - true
+    ).abs().max() < 1e-3 * true.max()
+
+
+def test_the_density_is_continuous_between_its_windows(folder, generator):
+    density = lfp.load(folder).density
+    edges, x = (
+        density.edges[1:-1],
+        awkward_problem().initial.draw(64, generator).expand(len(density.edges) - 2, -1, -1),
+    )
+    assert len(edges) > 10 and density.offsets.diff().unique().numel() > 1
+    before, after = (density.log_density(edges + nudge, x) for nudge in (-1e-10, 1e-10))
+    assert (before - after).abs().max() < 1e-4
+
+
+def test_a_marched_run_resumes(folder):
+    bound = lfp.load(folder).findings.tv_bound
+    (folder / "solution.pt").rename(folder / "first.pt")
+    resumed = lfp.solve(awkward_problem(), folder, accuracy=0.01, resume=True, **LIGHT)
+    assert resumed.findings.tv_bound == bound
+
+
+def test_windows_stop_at_a_jump_and_grow_once_the_density_has_settled():
+    sde = Formulas(lambda x, t: (t[..., None] > 0.5) * x - x**3, lambda x, t: torch.tensor([[0.8]]))
+    pilot = PilotRun(lfp.Problem(sde, lfp.Gaussian(0.5, 0.1), 40.0, breakpoints=[0.5]))
+    (like := lfp.AnchoredMixture(4)).frame = pilot.frame
+    density = March(pilot, 0.005, 1000, 0).run(like, lambda _: None)
+    assert 0.5 in density.edges and (density.edges > 20).sum() < (density.edges < 2).sum() / 4
+    boltzmann = np.exp(((x := np.linspace(-3, 3, 601)) ** 2 - x**4 / 2) / 0.64)
+    error = np.abs(density.mixture(40.0).pdf(x) - boltzmann / integrate.trapezoid(boltzmann, x))
+    assert integrate.trapezoid(error, x) / 2 < 0.002
+
+
+def test_marching_needs_an_accuracy():
+    with pytest.raises(lfp.InputError, match="marching fits to an accuracy"):
+        lfp.solve("ou_1d", marching=True, density={"steps": 5})
