@@ -2,12 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test quick check install
+.PHONY: demo test quick check docs install
 
 demo: $(READY)
 	$(BIN)/lightning-fp run j2_diffusion --out runs/j2-$$(date +%Y%m%d-%H%M%S)
 
-test: check
+test: check docs
 	$(BIN)/pytest -n 2 --dist worksteal
 
 # Those that train nothing and simulate little.
@@ -23,9 +23,12 @@ check: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
+docs: $(READY)
+	$(BIN)/mkdocs build
+
 install: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,forces]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,docs,forces]"
 	touch $@

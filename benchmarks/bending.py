@@ -13,10 +13,11 @@ from pathlib import Path
 import numpy as np
 import torch
 from scipy.integrate import solve_ivp
-from shared import KEPT, QUIET, ROOT, print_table
+from shared import KEPT, QUIET, ROOT, print_table, solved
 from whole_runs import timed_process
 
 import lightning_fp as lfp
+from lightning_fp.reporting.plots.style import OURS, TRUTH, finish, new_figure
 
 
 class Lorenz(lfp.SDE):
@@ -199,17 +200,38 @@ def peers():
     print_table(["Method", "seconds", "TV % at perilune"], rows)
 
 
+def picture():
+    """The README's: the halo at perilune, in the pair of coordinates that bends most."""
+    problem = lfp.load_problem("halo")
+    end, figure = problem.horizon, new_figure(9, 3.9)
+    true, solution = liouville(problem, end, 1500)[0], solved("halo")[0]
+    models = {"lightning-fp": solution, "linearised Gaussian": lfp.GaussianApproximation(problem)}
+    # In km and m/s, from the Earth–Moon distance and the Moon's speed.
+    units, panels = (
+        np.array([384_400] * 3 + [1024.5] * 3),
+        figure.subplots(1, 2, sharex=True, sharey=True),
+    )
+    for axes, (name, model), colour in zip(panels, models.items(), (OURS, "#d9770a"), strict=True):
+        for x, label, style in (
+            (true, "true paths", {"c": TRUTH, "ms": 7, "alpha": 0.25, "mew": 0}),
+            (model.sample(1500, end, seed=0), name, {"c": colour, "ms": 1.5}),
+        ):
+            axes.plot(*((x - true.mean(0)) * units)[:, [1, 4]].T, ".", label=label, **style)
+        finish(axes, "y from its mean [km]", "vy from its mean [m/s]" * (model is solution))
+    figure.savefig(ROOT / "docs/images/halo_gaussian.png", dpi=120)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["runs", "peers", "solve"])
+    parser.add_argument("part", choices=["runs", "peers", "picture", "solve"])
     parser.add_argument("names", nargs="*", default=list(PROBLEMS))
     parser.add_argument("--out", default=KEPT / "bending")
     parser.add_argument("--checkout", type=Path, default=ROOT, help="of another commit, to time")
     options = parser.parse_args()
     if options.part == "solve":
         lfp.solve(PROBLEMS[options.names[0]](), options.out, trainer=QUIET)
-    elif options.part == "peers":
-        peers()
+    elif options.part != "runs":
+        {"peers": peers, "picture": picture}[options.part]()
     else:
         header = ["Problem", "encoder", "steps", "TV %", "WNE %", "by SciPy", "ε %", "bounds"]
         rows = (whole_run(name, options.checkout) for name in options.names)

@@ -86,7 +86,7 @@ def keep_out_zone(case, solution, t, random):
     ratio = float(true.sum() / model.sum())
     doubt = 3 * float((true - ratio * model).std() / model.mean()) / math.sqrt(len(model))
     ball = lfp.Ball(centre[0], 20.0)
-    result = solution.cartesian.probability(ball, t, samples=10_000)
+    result = solution.cartesian.probability(ball, t, samples=10_000, simulate=False)
     return result, (result.estimate * (ratio - doubt), result.estimate * (ratio + doubt))
 
 
@@ -96,7 +96,7 @@ def study(case, solution, seed):
     for t in random.choice(list(exact(case)[1]), EVENTS).tolist():
         events = [("large", *large_event(case, t, random)) for _ in range(2)]
         for kind, event, truth in [*events, ("small", *small_event(case, t, random))]:
-            records.append((kind, solution.probability(event, t), truth))
+            records.append((kind, solution.probability(event, t, simulate=False), truth))
         if solution.chart is not None:
             records.append(("zone", *keep_out_zone(case, solution, t, random)))
     return [

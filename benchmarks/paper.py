@@ -16,6 +16,7 @@ import lightning_fp as lfp
 from lightning_fp.checks.grid_reference import GridReference
 from lightning_fp.reporting.plots.accuracy import true_peaks
 from lightning_fp.reporting.plots.style import ALARM, BAND, OURS, TRUTH, finish, new_figure
+from lightning_fp.runtime.worker import in_processes
 
 BASELINES = {
     "GA": lfp.GaussianApproximation,
@@ -165,10 +166,17 @@ def one_dimension():
     figure.savefig(IMAGES / "paper_1d.png", dpi=90)
 
 
+def scripts(case="kepler_equinoctial", steps=12_000):
+    """The settings of the authors' scripts, with the continuation and without it."""
+    found = in_processes(lambda wanted: runs.with_scripts(case, steps, wanted), [True, False], 2)
+    rows = ([name, *rows[-1]] for name, rows in zip(["with", "without"], found, strict=True))
+    print_table(["Continuation", "steps", "seconds", "TV %", "WNE %"], rows)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["1d", *runs.PUBLISHED])
     for part in (parts := parser.parse_args().parts):
-        one_dimension() if part == "1d" else table(part)
+        {"1d": one_dimension, "scripts": scripts}.get(part, lambda case=part: table(case))()
     if set(parts) >= runs.PUBLISHED.keys():
         orbits_figure()

@@ -3,14 +3,16 @@
 import json
 import time
 
+import torch
 from lightning.pytorch import Callback
-from shared import KEPT, QUIET, truth_of, worst
+from shared import KEPT, QUIET, ROOT, quiet_trainer, truth_of, worst
 
 import lightning_fp as lfp
 from lightning_fp.checks.audit import suspects
 from lightning_fp.models.density_model import restore
 from lightning_fp.pipeline.run import Run
 from lightning_fp.pipeline.settings import Settings
+from lightning_fp.pipeline.stages import quiet_lightning
 from lightning_fp.training.best_weights import KeepBestWeights
 
 METHODS = "GA", "UT", "GMM", "paper-mlp", "paper-uniform", "paper-no-encoder", "paper"
@@ -118,3 +120,20 @@ def with_moving_encoder(case):
 
 def with_components(size):
     return run("cubic_1d", "paper", label=f"-K{size}", density={"model": {"components": size}})
+
+
+def with_scripts(case, steps, continuation=True):
+    """The density alone under `paper` with the scripts' settings: TV and WNE at a few steps."""
+    sections = {"density": {"steps": steps}, "trainer": QUIET}
+    if case == "kepler_equinoctial":
+        sections["density"]["model"] = {"init_args": {"components": 11, "weight_floor": 0.1}}
+    if not continuation:
+        sections["density"]["optimisation"] = {"continuation": None}
+    plan = Settings(
+        case, sections, overlays=[ROOT / "configs/paper/scripts.yaml"], recipe="paper"
+    ).plan()
+    watch = UntilPublished(plan.problem, PUBLISHED[case]["paper"], SECONDS[0])
+    torch.manual_seed(0)
+    with quiet_lightning():
+        quiet_trainer(callbacks=[watch]).fit(plan.density, plan.data)
+    return watch.rows

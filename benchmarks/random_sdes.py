@@ -127,7 +127,7 @@ def trial(kind, seed, paths=100_000, steps=1000, **settings):
         for lower, upper in [(low, high), (middle, high + 9), (middle, (3 * middle + high) / 4)]:
             hits = int(((x >= lower) & (x <= upper)).all(1).sum())
             true = stats.binomtest(hits, paths).proportion_ci(1 - 1e-5)
-            found = solution.probability(lfp.Box(lower, upper), t)
+            found = solution.probability(lfp.Box(lower, upper), t, simulate=False)
             events.append([found.lower, found.upper, true.low, true.high])
     return {"refusal": None, "void": bool(solution.findings.void), "events": events}
 

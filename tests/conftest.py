@@ -45,3 +45,10 @@ def figures_only_where_marked(request, monkeypatch):
     if not request.node.get_closest_marker("figures"):
         for module in ("reporting.report", "pipeline.tensorboard"):
             monkeypatch.setattr(f"lightning_fp.{module}.drawn", lambda _: "it is not under test")
+
+
+@pytest.fixture(autouse=True)
+def simulation_only_where_marked(request, monkeypatch):
+    """Elsewhere the intervals of the run's own bounds are under test, however wide they are."""
+    if not request.node.get_closest_marker("simulation"):
+        monkeypatch.setitem(lfp.Solution.probability.__kwdefaults__, "simulate", False)

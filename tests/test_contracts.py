@@ -22,6 +22,7 @@ from lightning_fp.problems.logarithms import in_own_coordinates
 from lightning_fp.problems.starts import as_start
 from lightning_fp.simulation.flow_coordinates import in_flow_coordinates, on_integrator
 from lightning_fp.simulation.standard_form import in_standard_form
+from lightning_fp.solution.bounded_start import _WithShocks
 
 STATE, COVARIANCE = [7e6, 0, 0, 0, 5300, 5300], np.diag([1e4, 1e4, 1e4, 0.01, 0.01, 0.01])
 MIXTURE = random_mixture(np.random.default_rng(0), 2, thinnest=0.6)
@@ -58,6 +59,9 @@ DENSITIES = {
     "MappedDensity": lambda: lfp.MappedDensity(MIXTURE, Shear()),
     "CartesianDensity": lambda: CartesianDensity(lfp.Gaussian([0, 1], [0.2, 1]), Shear(), 0.0),
     "CurvedDensity": lambda: lfp.PolynomialChaos(pendulum(), 3)._density(1.0),
+    "BoundedStart": lambda: lfp.BoundedStart(MIXTURE, 0.01),
+    "_Pushed": lambda: lfp.BoundedStart(MIXTURE, 0.01).map(lambda x: x + x**3 / 50).density,
+    "_WithShocks": lambda: _WithShocks(lfp.Gaussian([1], [2]), 1),
     "Uniform": lambda: lfp.Uniform([0, -1], [2, 3]),
     "TorchStart": lambda: as_start(torch.distributions.Gamma(doubles([9, 5]), doubles([2, 1]))),
     "ExpandedStart": lambda: satellite("RealOrbitProblem").initial,
@@ -86,7 +90,8 @@ EVENTS = {
 @pytest.mark.parametrize(
     ("base", "covered"),
     # A plain network is not normalised and has no samples. The tests of the recipes cover it.
-    [(Density, [*STARTS, "NetworkDensity"]), (lfp.Flow, FLOWS), (Event, EVENTS)],
+    # A flow that has only the drift which noise induces is tested with that noise.
+    [(Density, [*STARTS, "NetworkDensity"]), (lfp.Flow, [*FLOWS, "_Diffusion"]), (Event, EVENTS)],
 )
 def test_no_kind_is_left_out(base, covered):
     for module in pkgutil.walk_packages(lfp.__path__, "lightning_fp."):

@@ -17,7 +17,7 @@ from lightning_fp.pipeline.run import solve
 from lightning_fp.space.propagate import propagate
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"```(python|console|yaml)\n(.*?)```", re.DOTALL)
 # The saved runs stand in for those of the shipped cases.
 SMALL_BUDGET = f"""
@@ -39,6 +39,8 @@ def run_command(line):
     if words[1] == "propagate":
         words += ["--duration=10min", "--print_config"]  # Other tests carry it out.
     budget = {"run": as_flags(UNAUDITED), "fit": ["--trainer.max_steps=5"]}.get(words[1], [])
+    if words[1] in ("collide", "screen"):
+        budget = ["--relative-error=0.2"]
     assert main([*words[1:], *budget]) == 0
 
 
@@ -88,13 +90,13 @@ def test_the_notebooks_run_and_draw(tmp_path):
 
 
 def test_the_reference_names_every_public_name():
-    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs/reference/api.md").read_text(encoding="utf-8")
     names = [*lfp.__all__, *lfp.orbits.__all__, *lfp.figures.__all__]
     assert [name for name in names if not re.search(rf"\b{name}\b", reference)] == []
     assert all(getattr(lfp, name) for name in lfp.__all__)
 
 
 def test_the_table_from_the_paper_names_code_that_exists():
-    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/explanation/architecture.md").read_text(encoding="utf-8")
     names = re.findall(r"`([\w.]+)`", page.split("## From the paper")[1].split("\n## ")[0])
     assert len(names) > 25 and all(pkgutil.resolve_name(f"lightning_fp.{name}") for name in names)

@@ -15,7 +15,7 @@ import lightning_fp as lfp
 from lightning_fp.pipeline.run import solve
 from lightning_fp.space.propagate import propagate
 
-# The names that docs/reference.md tells a reader to import.
+# The names that docs/reference/api.md tells a reader to import.
 IMPORTED = {"lfp": lfp, "np": np, "torch": torch, "Trainer": Trainer, "warnings": warnings}
 PUBLIC = [
     pytest.param(module, name, id=name)

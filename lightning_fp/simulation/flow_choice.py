@@ -186,7 +186,8 @@ def _under_noise(
         # What is still curved in z is thinner than its covariance, by the nats that it gains.
         distances = _distances(fresh.repeated(noise), true, _USUAL_PATHS) * math.exp(max(in_z, 0))
         usual = float(distances[:, :_USUAL_PATHS].clamp_max(1).mean(1).max())
-        tried.append((Gap(len(first), usual, float(distances.max())), noise))
+        far = float(distances[:, _USUAL_PATHS:].clamp_max(1).square().mean(1).sqrt().max())
+        tried.append((Gap(len(first), usual, max(far, usual)), noise))
         if usual < _NOISE_ALLOWANCE * (tolerance or _INTEGRATED):
             break
     gap, noise = min(tried, key=lambda pair: pair[0].usual)

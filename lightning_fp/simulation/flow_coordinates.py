@@ -233,6 +233,9 @@ class Diffusing(AtRest):
     def drift(self, x: States, t: Values) -> States:
         return self.noise.terms(x, t)[1]
 
+    def drift_and_divergence(self, x: States, t: Values) -> tuple[States, Values]:
+        return self.drift(x, t), at(x, 0.0)
+
     def diffusion(self, x: States, t: Values) -> Matrices:
         return self.noise.columns(x, t)[..., :-1]
 

@@ -13,7 +13,7 @@ from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.tails.student_t import effective_size
 from lightning_fp.tensors import Matrix, Vector, Vectors
 
-CONFIDENCE = 0.999  # That of every sampled interval, as docs/events.md states.
+CONFIDENCE = 0.999  # That of every sampled interval, as the manual states.
 _RISK = 0.45 * (1 - CONFIDENCE)  # On each side. The rest is for a count of forward paths.
 _DEVIATIONS = float(-special.ndtri(_RISK))
 # Draws for the central limit theorem; and the limit of Vehtari et al., "Pareto smoothed importance

@@ -25,7 +25,7 @@ class ContinuationCallback(Callback):
         patience: The steps after which it rises without one, so that it does reach 1.
     """
 
-    def __init__(self, rise: float = 0.02, patience: int = 200) -> None:
+    def __init__(self, rise: float = 0.02, patience: int = 100) -> None:
         self.rise, self.patience = fraction(rise, "rise"), count(patience, "patience")
         self.beta, self.least, self.last_rise = 0.0, math.inf, 0
 

@@ -25,7 +25,7 @@ from lightning_fp.training.sampler import Batch
 class DensityPINN(PINN):
     """Learns p̂ from the initial density and the Fokker–Planck residual.
 
-    This is Algorithm 2 of the paper that docs/method.md cites.
+    This is Algorithm 2 of Kong, Lahijanian and McMahon.
 
     >>> data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"))
     >>> density = lfp.DensityPINN(lfp.MixtureDensity(components=4))

@@ -35,7 +35,7 @@ from lightning_fp.training.sampler import Batch, BatchShape, Supply
 class ErrorPINN(PINN):
     """Learns ê ≈ p − p̂ for a frozen density. Its checkpoints hold that density too.
 
-    The error solves D[e] = −D[p̂]. This is Algorithm 3 of the paper that docs/method.md cites.
+    The error solves D[e] = −D[p̂]. This is Algorithm 3 of Kong, Lahijanian and McMahon.
 
     >>> data, density = lfp.CollocationDataModule(lfp.load_problem("ou_1d")), lfp.DensityPINN()
     >>> Trainer(max_steps=5, barebones=True).fit(density, data)

@@ -60,6 +60,7 @@ _MOST_FADING, _USUAL_WINDOWS = 0.06, 30
 # The scatter of log W that the windows aim at, as a share of the target for ε; and that at which
 # they give up.
 _AIM, _HOPELESS = 0.6, 0.5
+_DEARER_IN_1D = 30  # Parameters that a component counts as. More than 40 only overlap on a line.
 _WORSE = 1.2  # A rise of the residual that is more than the scatter between windows.
 # The work of a window over the cube of the most parameters, which is 5 if all components overlap.
 # The larger budget is for a march whose scatter has passed this many times the target.
@@ -114,7 +115,8 @@ class March:
 
     def __init__(self, pilot: PilotRun, accuracy: float, most_parameters: int, seed: int) -> None:
         self.pilot, self.accuracy = pilot, accuracy
-        self.most = most_parameters // parameters_in(pilot.problem.dimension)
+        n = pilot.problem.dimension
+        self.most = most_parameters // (parameters_in(n) if n > 1 else _DEARER_IN_1D)
         first = _first(pilot.problem.initial, accuracy, self.most)
         self.most = max(self.most, len(first))
         self.edges, self.pieces, self.dropped = [0.0], list[Tensor](), 0.0

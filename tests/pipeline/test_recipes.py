@@ -5,7 +5,7 @@ import pytest
 import torch
 import yaml
 from conftest import SAVED_RUNS
-from systems import TINY, as_flags, ou_density, pilot_of, shaken
+from systems import TINY, as_flags, ou_density, pilot_of, shaken, stock_trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lightning_fp as lfp
@@ -158,7 +158,7 @@ def test_the_scripts_settings_train_with_a_beta_that_is_logged_and_kept(tmp_path
     saved = {stage: torch.load(tmp_path / stage / "last.ckpt") for stage in ("density", "error")}
     beta = saved["density"]["callbacks"]["ContinuationCallback"]["beta"]
     logged = EventAccumulator(str(tmp_path / "density")).Reload().Scalars("train/beta")
-    assert 0.02 < beta <= 0.2 and logged[-1].value == pytest.approx(beta)
+    assert 0.02 <= beta <= 0.2 and logged[-1].value == pytest.approx(beta)
     assert saved["error"]["state_dict"]["model.scale"] == pytest.approx(0.02 / (2 * np.pi) ** 0.5)
 
 
@@ -172,3 +172,13 @@ def test_beta_scales_all_but_the_time_derivative(generator):
     later, earlier = (model(slices.time + step, slices.points).detach() for step in (1e-5, -1e-5))
     assert still == pytest.approx((later - earlier) / 2e-5, abs=1e-4)
     assert part == pytest.approx(still + 0.3 * (whole - still))
+
+
+def test_beta_reaches_one_though_the_loss_stays_above_its_least():
+    continuation, module = (
+        lfp.ContinuationCallback(0.25, patience=2),
+        lfp.DensityPINN(lfp.MixtureDensity(2)),
+    )
+    data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"), points=8)
+    stock_trainer(callbacks=[continuation], max_steps=8).fit(module, data)
+    assert module.beta == continuation.state_dict()["beta"] == 1

@@ -139,7 +139,7 @@ def test_on_a_nonlinear_problem_its_intervals_hold_a_particle_filters_answer():
         )
         for _ in range(25):
             x = x + 0.01 * v
-            v = v - 0.02 * np.sin(x) + 0.3 * 0.02**0.5 * random.normal(size=len(v))
+            v = np.exp(-0.004) * v - 0.02 * np.sin(x) + 0.3 * 0.02**0.5 * random.normal(size=len(v))
             x = x + 0.01 * v
         true = special.softmax(logs + 0 * x) @ (v < -0.6)
         found = solution.probability(lfp.Box([None], [-0.6], [1]), t, simulate=False)

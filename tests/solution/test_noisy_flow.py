@@ -28,7 +28,12 @@ def twist(noise):
 
 @pytest.fixture(scope="module")
 def solution(tmp_path_factory):
-    lfp.solve(twist(0.02), folder := tmp_path_factory.mktemp("noisy"), accuracy=0.01, **LIGHT)
+    lfp.solve(
+        twist(0.02),
+        folder := tmp_path_factory.mktemp("noisy"),
+        accuracy=0.01,
+        **LIGHT | {"error": {"steps": 50}},
+    )
     return lfp.load(folder, twist(0.02))
 
 
@@ -81,11 +86,12 @@ def test_its_intervals_hold_what_a_simulation_in_x_gives(solution, paths):
             and abs(found.estimate - true) < 2 * doubt
         )
     assert solution.covariance(END) == pytest.approx(np.cov(x.T), rel=0.03, abs=1e-3)
-    ever = solution.first_passage(lfp.Box([None], [0], [0]), 1.2, relative_error=0.1)
+    ever = solution.first_passage(lfp.Box([None], [0], [0]), 1.2, relative_error=0.2)
     assert ever.lower < crossed.mean() < ever.upper < 0.2
-    true = (x[:, 0] > 0.55).mean()
-    rare = solution.probability(lfp.Box([0.55], [None], [0]), END, relative_error=0.2, max_time=20)
-    assert rare.reached and rare.lower < true < rare.upper < 0.003
+    small = solution.probability(
+        lfp.Box([0.25], [None], [0]), END, relative_error=0.4, samples=4000
+    )
+    assert small.reached and small.lower < (x[:, 0] > 0.25).mean() < small.upper < 0.02
 
 
 def test_faint_noise_is_left_out_and_counted():

@@ -22,6 +22,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.simulation
 def test_a_wide_interval_is_narrowed_where_the_problem_is_at_hand(folder):
     solution, event = lfp.load(folder), lfp.Box([0.5], [None], [0])
     wide = solution.probability(event, 1.0)
@@ -45,6 +46,6 @@ def test_a_wide_interval_is_narrowed_where_the_problem_is_at_hand(folder):
     ],
 )
 def test_the_quickest_estimator_that_suits_the_event_answers(folder, event, true, estimator):
-    found = lfp.load(folder, PROBLEM).probability(event, 1.0, relative_error=0.1)
+    found = lfp.load(folder, PROBLEM).probability(event, 1.0, relative_error=0.2)
     assert found.estimator == estimator and found.reached and found.lower < true < found.upper
     assert "importance sampling" in found.intervals

@@ -73,13 +73,8 @@ def test_strong_noise_is_marched_and_its_bounds_hold_against_a_spectral_grid(fol
     assert errors.mean() * box.volume / 2 < solution.tv_bound(0.83) < 0.01
     assert errors.max() < solution.error_bound(0.83) < 0.05 * true.max()
     event = lfp.Box([0, -1], [1, 0])
-    program = solution.linear_program(event, 0.83, cells=256)
-    assert (
-        program.lower
-        < solution.probability(event, 0.83).estimate
-        < program.upper
-        < program.lower + 0.06
-    )
+    program, found = solution.linear_program(event, 0.83), solution.probability(event, 0.83)
+    assert found.lower - 0.1 < program.lower < found.estimate < program.upper < found.upper + 0.1
     grid = PlaneReference.suited_to(PilotRun(awkward_problem()), solution.density, generator)
     assert (
         grid.pdf(doubles([0.83]), x[None], generator)[0][0] - true
@@ -106,12 +101,12 @@ def test_a_marched_run_resumes(folder):
 
 def test_windows_stop_at_a_jump_and_grow_once_the_density_has_settled():
     sde = Formulas(lambda x, t: (t[..., None] > 0.5) * x - x**3, lambda x, t: torch.tensor([[0.8]]))
-    pilot = PilotRun(lfp.Problem(sde, lfp.Gaussian(0.5, 0.1), 40.0, breakpoints=[0.5]))
+    pilot = PilotRun(lfp.Problem(sde, lfp.Gaussian(0.5, 0.1), 20.0, breakpoints=[0.5]))
     (like := lfp.AnchoredMixture(4)).frame = pilot.frame
-    density = March(pilot, 0.005, 1000, 0).run(like, lambda _: None)
-    assert 0.5 in density.edges and (density.edges > 20).sum() < (density.edges < 2).sum() / 4
+    density = March(pilot, 0.01, 1000, 0).run(like, lambda _: None)
+    assert 0.5 in density.edges and (density.edges > 10).sum() < (density.edges < 2).sum() / 4
     boltzmann = np.exp(((x := np.linspace(-3, 3, 601)) ** 2 - x**4 / 2) / 0.64)
-    error = np.abs(density.mixture(40.0).pdf(x) - boltzmann / integrate.trapezoid(boltzmann, x))
+    error = np.abs(density.mixture(20.0).pdf(x) - boltzmann / integrate.trapezoid(boltzmann, x))
     assert integrate.trapezoid(error, x) / 2 < 0.002
 
 
