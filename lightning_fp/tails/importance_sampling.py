@@ -176,7 +176,8 @@ def corrected(
                 return Correction(None, False, _NOT_FOUND)
             other, generator = None, stream(seed, "second opinion")
             if sampler.learns_to_steer:
-                seconds = _SECOND_OPINION_TIME * max_time
+                # Under a short limit it gets half, since it is the quicker where it suits.
+                seconds = max(_SECOND_OPINION_TIME * max_time, min(max_time / 2, 5.0))
                 other, enough = shifted_forward(
                     stepping, target, relative_error, seconds, generator
                 )

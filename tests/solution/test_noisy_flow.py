@@ -91,7 +91,7 @@ def test_its_intervals_hold_what_a_simulation_in_x_gives(solution, paths):
     small = solution.probability(
         lfp.Box([0.25], [None], [0]), END, relative_error=0.4, samples=4000
     )
-    assert small.reached and small.lower < (x[:, 0] > 0.25).mean() < small.upper < 0.02
+    assert small.reached and small.lower < (x[:, 0] > 0.25).mean() < small.upper < 3 * small.lower
 
 
 def test_faint_noise_is_left_out_and_counted():

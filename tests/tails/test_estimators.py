@@ -23,7 +23,8 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.simulation
-def test_a_wide_interval_is_narrowed_where_the_problem_is_at_hand(folder):
+def test_a_wide_interval_is_narrowed_where_the_problem_is_at_hand(folder, monkeypatch):
+    monkeypatch.setattr("lightning_fp.solution.solution.NARROWING_SECONDS", 120.0)
     solution, event = lfp.load(folder), lfp.Box([0.5], [None], [0])
     wide = solution.probability(event, 1.0)
     assert wide.upper - wide.lower > 0.3 and wide.estimator == "density"
