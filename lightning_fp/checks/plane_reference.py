@@ -32,6 +32,7 @@ _CELL, _MARGIN = 0.36, 6
 _PATHS, _SNAPSHOTS = 2048, 128  # Budgets: paths that mark the cells, and times that are kept.
 # Limits on memory, and on time: cells × steps for each step of a path, which is about 0.1 s.
 _MOST_CELLS, _MOST_WORK = 250_000, 1.5e6
+_LITTLE_WORK = 1e7  # Cells × steps. A grid that needs less is made finer, up to twice.
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,11 @@ class PlaneReference(Reference):
         visited = torch.cat(
             [*pilot.paths(_PATHS, pilot.times, generator)][:: max(len(pilot.times) // 256, 1)]
         )
-        return cls(pilot, visited.numpy(), _CELL / torch.stack(information).amax(0).sqrt().numpy())
+        widths = _CELL / torch.stack(information).amax(0).sqrt().numpy()
+        # A simple density is also an accurate one, which a coarse grid would wrongly refute.
+        finer = (cls(pilot, visited.numpy(), widths)._work / _LITTLE_WORK) ** (1 / 4)
+        finer = min(max(finer, 0.5), 1.0)
+        return cls(pilot, visited.numpy(), finer * widths, round(_MARGIN / finer))
 
     def refined(self) -> "PlaneReference":
         """A tenth finer, which at this order leaves two fifths of the error, and wider."""
@@ -151,16 +156,23 @@ class PlaneReference(Reference):
         return p
 
     @cached_property
-    def _snapshots(self) -> tuple[list[float], list[VectorArray]] | None:
-        times = self.pilot.clock.grid(max(_SNAPSHOTS, self.pilot.clock.cells)).tolist()
+    def _times(self) -> list[float]:
+        return self.pilot.clock.grid(max(_SNAPSHOTS, self.pilot.clock.cells)).tolist()
+
+    @property
+    def _work(self) -> float:
+        """Cells × steps, from every eighth span."""
         try:
-            work = (
-                len(self._nodes) * 8 * sum(self._steps(*span) for span in [*pairwise(times)][7::8])
-            )
+            spans = [*pairwise(self._times)][7::8]
+            return len(self._nodes) * 8 * sum(self._steps(*span) for span in spans)
         except InputError:
+            return math.inf
+
+    @cached_property
+    def _snapshots(self) -> tuple[list[float], list[VectorArray]] | None:
+        if self._work > _MOST_WORK * max(self.pilot.stepping.steps, _SNAPSHOTS):
             return None
-        if work > _MOST_WORK * max(self.pilot.stepping.steps, _SNAPSHOTS):
-            return None
+        times = self._times
         found = [self.pilot.problem.initial.log_prob(self._nodes).exp().numpy()]
         for span in pairwise(times):
             found.append(self._advanced(found[-1], *span))

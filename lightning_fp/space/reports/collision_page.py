@@ -90,7 +90,12 @@ def render_screening(found: Screening) -> str:
     body = (
         f'<section class="verdict{tone}">{tagged("p", [screening_text.summary(found)])}</section>'
     )
-    body += table(screening_text.HEADER, screening_text.cells(found)) * bool(found)
+    # The page scrolls sideways, so the names come early.
+    header, *rows = (
+        [row[0], row[-2], *row[1:-2], row[-1]]
+        for row in (screening_text.HEADER, *screening_text.cells(found))
+    )
+    body += table(header, rows) * bool(found)
     body += tagged("p", screening_text.remarks(found))
     for number, one in track(list(enumerate(found[:_MOST_SECTIONS], 1)), "Report"):
         body += _section([one], f"{number}: {' and '.join(one.names)}")

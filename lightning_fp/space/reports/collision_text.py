@@ -58,7 +58,7 @@ def facts(result: Collision) -> Iterator[tuple[str, str]]:
         f"{result.tca}, {result.miss_distance:.5g} m apart at {result.relative_speed:.5g} m/s",
     )
     if result.miss_rtn:
-        yield "Miss along R, T and N", ", ".join(f"{one:.1f} m" for one in result.miss_rtn)
+        yield "Miss along R, T and N", ", ".join(f"{one:z.1f} m" for one in result.miss_rtn)
     yield "Combined radius", f"{result.radius:.4g} m, from {result.radius_source}"
     if result.method == "maximum":
         yield "Model", result.model
