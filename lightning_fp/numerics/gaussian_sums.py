@@ -22,6 +22,8 @@ from lightning_fp.tensors import Indices, Mask, Matrices, Matrix, Particles, Vec
 Table = Float[Tensor, "*times K parameters"]
 # In σ. Points this wide reach the tails, where a fit on narrower ones lets components run away.
 _WIDTH = 1.9
+# The width is at most 1 + this / n, so that a third of the points count in any dimension n.
+_WIDENING = 3.2
 # Points for each parameter, and at least. With fewer, a fit follows their noise.
 _POINTS_EACH, _FEWEST_POINTS = 5, 1024
 _LIGHT = 0.1  # Penalties count a component as this share of the mean weight at least.
@@ -122,12 +124,12 @@ class GaussianSum:
         """Points to fit on, as many in each component however light it is."""
         each = max(_POINTS_EACH * self.table.shape[1], _FEWEST_POINTS // len(self))
         z = torch.special.ndtri(sobol.draw(len(self) * each, dtype=torch.float64).clamp_min(1e-9))
-        x = (self.means[:, None] + _WIDTH * z.view(len(self), each, -1) @ self.roots.mT).flatten(
-            0, 1
-        )
+        width = min(_WIDTH, 1 + _WIDENING / self.dimension)
+        x = self.means[:, None] + width * z.view(len(self), each, -1) @ self.roots.mT
+        x = x.flatten(0, 1)
         distances, top = self.distances(x), self.log_peaks.max()
         wide = (self.log_peaks - self.log_weights - top).float()[:, None]
-        log_drawn = shares_of(wide.sub(distances, alpha=0.5 / _WIDTH**2))[1]
+        log_drawn = shares_of(wide.sub(distances, alpha=0.5 / width**2))[1]
         shares, logs = shares_of((self.log_peaks - top).float()[:, None].sub(distances, alpha=0.5))
         return Sample(x, shares, logs + top.item(), (logs - log_drawn).softmax(0))
 

@@ -53,7 +53,7 @@ _HOPELESS = 0.3
 # Budgets of a march: its parameters at first, which take about 0.1 s for a window, and at most.
 _MARCHED_PARAMETERS, _MOST_PARAMETERS = 1150, 4000
 # Above this ε a march is followed by rounds, until one ends so many times above it.
-_GOOD_MARCH, _OUT_OF_REACH = 0.03, 2.0
+_GOOD_MARCH, _OUT_OF_REACH = 0.1, 2.0
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ _DEARER_IN_1D = 30  # Parameters that a component counts as. More than 40 only o
 _WORSE = 1.2  # A rise of the residual that is more than the scatter between windows.
 # The work of a window over the cube of the most parameters, which is 5 if all components overlap.
 # The larger budget is for a march whose scatter has passed this many times the target.
-_WORK, _FAR_OFF = (0.4, 1.2), 2.0
+_WORK, _OVERLAPPING, _FAR_OFF = (0.4, 1.2), 5.0, 2.0
 _SHORTEST = 1e-5  # Of a step of the paths, which resolve the SDE.
 
 
@@ -84,10 +84,10 @@ def _differences(times: list[float], time: float) -> Matrix:
     return ((offsets[:, None] / unit) ** powers).inverse() / unit ** powers[:, None].double()
 
 
-def _first(initial: Density, accuracy: float, most: int) -> GaussianSum:
+def _first(initial: Density, accuracy: float, most: int, most_at_first: int) -> GaussianSum:
     """Components that are apart already, since those that coincide are slow to learn a skew."""
     start = initial.as_mixture()
-    size = max(min(_FIRST_COMPONENTS * start.dimension, most), len(start.weights))
+    size = max(min(_FIRST_COMPONENTS * start.dimension, most_at_first), len(start.weights))
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         spread = GaussianSum.of(*split_components(start, size, _FIRST_SPREAD))
@@ -117,7 +117,8 @@ class March:
         self.pilot, self.accuracy = pilot, accuracy
         n = pilot.problem.dimension
         self.most = most_parameters // (parameters_in(n) if n > 1 else _DEARER_IN_1D)
-        first = _first(pilot.problem.initial, accuracy, self.most)
+        overlapping = int(self.most * (_WORK[1] / _OVERLAPPING) ** (1 / 3))
+        first = _first(pilot.problem.initial, accuracy, self.most, overlapping)
         self.most = max(self.most, len(first))
         self.edges, self.pieces, self.dropped = [0.0], list[Tensor](), 0.0
         # Whether more components would have been taken, and the variance of log W to expect.
