@@ -16,7 +16,6 @@ import lightning_fp as lfp
 from lightning_fp.checks.grid_reference import GridReference
 from lightning_fp.reporting.plots.accuracy import true_peaks
 from lightning_fp.reporting.plots.style import ALARM, BAND, OURS, TRUTH, finish, new_figure
-from lightning_fp.runtime.worker import in_processes
 
 BASELINES = {
     "GA": lfp.GaussianApproximation,
@@ -166,11 +165,16 @@ def one_dimension():
     figure.savefig(IMAGES / "paper_1d.png", dpi=90)
 
 
-def scripts(case="kepler_equinoctial", steps=12_000):
+def scripts():
     """The settings of the authors' scripts, with the continuation and without it."""
-    found = in_processes(lambda wanted: runs.with_scripts(case, steps, wanted), [True, False], 2)
-    rows = ([name, *rows[-1]] for name, rows in zip(["with", "without"], found, strict=True))
-    print_table(["Continuation", "steps", "seconds", "TV %", "WNE %"], rows)
+    tries = [
+        ("kepler_equinoctial", "paper", True),
+        ("j2_diffusion", "paper", True),
+        ("j2_diffusion", "paper", False),
+        ("j2_diffusion", "paper-mlp", True),
+    ]
+    rows = ([*map(str, one), *runs.with_scripts(*one)] for one in tries)
+    print_table(["Case", "recipe", "continuation", "steps", "seconds", "TV %", "WNE %"], rows)
 
 
 if __name__ == "__main__":

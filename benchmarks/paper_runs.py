@@ -5,7 +5,7 @@ import time
 
 import torch
 from lightning.pytorch import Callback
-from shared import KEPT, QUIET, ROOT, quiet_trainer, truth_of, worst
+from shared import KEPT, QUIET, ROOT, quiet_trainer, remembered, truth_of, worst
 
 import lightning_fp as lfp
 from lightning_fp.checks.audit import suspects
@@ -122,18 +122,23 @@ def with_components(size):
     return run("cubic_1d", "paper", label=f"-K{size}", density={"model": {"components": size}})
 
 
-def with_scripts(case, steps, continuation=True):
-    """The density alone under `paper` with the scripts' settings: TV and WNE at a few steps."""
-    sections = {"density": {"steps": steps}, "trainer": QUIET}
-    if case == "kepler_equinoctial":
-        sections["density"]["model"] = {"init_args": {"components": 11, "weight_floor": 0.1}}
-    if not continuation:
-        sections["density"]["optimisation"] = {"continuation": None}
-    plan = Settings(
-        case, sections, overlays=[ROOT / "configs/paper/scripts.yaml"], recipe="paper"
-    ).plan()
-    watch = UntilPublished(plan.problem, PUBLISHED[case]["paper"], SECONDS[0])
-    torch.manual_seed(0)
-    with quiet_lightning():
-        quiet_trainer(callbacks=[watch]).fit(plan.density, plan.data)
-    return watch.rows
+def with_scripts(case, recipe, continuation):
+    """The density alone, with the scripts' settings, on half batches: its last measurement."""
+    data = {"slices": 16, "initial_points": 256, "pool": {"share": 0.25, "candidates": 8000}}
+    density = {"optimisation": {"continuation": 0.02 if continuation else None}}
+    if recipe == "paper-mlp":
+        data |= {"slices": 32, "points": 32, "initial_points": 512}
+    elif case == "kepler_equinoctial":
+        density["model"] = {"init_args": {"components": 11, "weight_floor": 0.1}}
+
+    def trained():
+        sections = {"data": data, "density": density, "trainer": QUIET}
+        overlays = [ROOT / "configs/paper/scripts.yaml"]
+        plan = Settings(case, sections, overlays=overlays, recipe=recipe).plan()
+        watch = UntilPublished(plan.problem, PUBLISHED[case][recipe], SECONDS[0])
+        torch.manual_seed(0)
+        with quiet_lightning():
+            quiet_trainer(callbacks=[watch]).fit(plan.density, plan.data)
+        return watch.rows
+
+    return remembered(f"paper/{case}-{recipe}-scripts-{continuation}", trained)[-1]

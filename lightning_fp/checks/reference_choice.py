@@ -51,11 +51,12 @@ def _candidates(pilot: PilotRun, density: DensityModel | None) -> Iterator[Refer
         # Its many components make reversed paths costly.
         if problem.dimension == 2:
             yield PlaneReference.suited_to(pilot, density, stream(0, "grid"))
-        steps = max(
-            stepping_for(density, pilot).steps // 8, 0 if pilot.coordinates else steps // 2, least
-        )
-        steps = max(steps, _FEWEST_GUIDED_STEPS, pilot.clock.cells)
-        yield GuidedReference(problem, pilot.clock, steps, _MARCHED_PAIRS, density)
+        few = stepping_for(density, pilot).steps // 8
+        few = max(few, least, _FEWEST_GUIDED_STEPS, pilot.clock.cells)
+        yield GuidedReference(problem, pilot.clock, few, _MARCHED_PAIRS, density)
+        if not pilot.coordinates and steps // 2 > few:
+            # A stiff drift needs these.
+            yield GuidedReference(problem, pilot.clock, steps // 2, _MARCHED_PAIRS, density)
         return
     if noise < _STRONG_NOISE:
         yield PointwiseReference(problem, pilot.clock, steps, 2 if noise else 0)

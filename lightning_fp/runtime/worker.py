@@ -192,12 +192,10 @@ def _inherit(work: Callable[[Any], object]) -> None:
     _inherited.append(work)
 
 
-def in_processes(
-    work: Callable[[Item], Result], items: Sequence[Item], fewest: int = _FEWEST_ITEMS
-) -> Iterator[Result]:
+def in_processes(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """`map`, on all cores. If the processes cannot start or break, this one does the rest."""
     done, threads = 0, torch.get_num_threads()
-    if len(items) >= fewest and can_fork():
+    if len(items) >= _FEWEST_ITEMS and can_fork():
         torch.set_num_threads(1)
         pool = ProcessPoolExecutor(
             min(cores(), _MOST_PROCESSES), multiprocessing.get_context("fork"), _inherit, (work,)
