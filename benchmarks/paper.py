@@ -74,15 +74,11 @@ def table(case):
         [name, published(name), 100 * max(one["tv"]), 100 * max(one["wne"])]
         for name, one in baselines(case).items()
     ]
-    for recipe in runs.METHODS[len(BASELINES) :]:
+    for recipe in (*runs.METHODS[len(BASELINES) :], "paper-printed"):
         if recipe != "paper-mlp" or case in WITH_MLP:
             runs.orbital(case, recipe)
-            rows.append([f"`{recipe}`", published(recipe), *cells(runs.folder_of(case, recipe))])
-    if case == "kepler_equinoctial":
-        runs.with_moving_encoder(case)
-        rows.append(
-            ["`paper`, moving encoder", "", *cells(runs.folder_of(case, "paper", "-moving"))]
-        )
+            theirs = published(recipe.removesuffix("-printed"))
+            rows.append([f"`{recipe}`", theirs, *cells(runs.folder_of(case, recipe))])
     print_table([f"`{case}`", "published", *HEADER], rows)
 
 
@@ -165,22 +161,21 @@ def one_dimension():
     figure.savefig(IMAGES / "paper_1d.png", dpi=90)
 
 
-def scripts():
-    """The settings of the authors' scripts, with the continuation and without it."""
-    tries = [
-        ("kepler_equinoctial", "paper", True),
-        ("j2_diffusion", "paper", True),
-        ("j2_diffusion", "paper", False),
-        ("j2_diffusion", "paper-mlp", True),
-    ]
-    rows = ([*map(str, one), *runs.with_scripts(*one)] for one in tries)
-    print_table(["Case", "recipe", "continuation", "steps", "seconds", "TV %", "WNE %"], rows)
+def continuation():
+    """Each density as its recipe trains it, and with β = 1 from the start."""
+    rows = []
+    for case, recipe in ("j2_diffusion", "paper"), ("j2_diffusion", "paper-mlp"):
+        runs.orbital(case, recipe), runs.without_continuation(case, recipe)
+        for name, label in ("with", ""), ("without", "-plain"):
+            rows.append([case, recipe, name, *cells(runs.folder_of(case, recipe, label))[:3]])
+    print_table(["Case", "recipe", "continuation", *HEADER[:3]], rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["1d", *runs.PUBLISHED])
+    parser.add_argument("parts", nargs="*", default=["1d", *runs.PUBLISHED, "continuation"])
     for part in (parts := parser.parse_args().parts):
-        {"1d": one_dimension, "scripts": scripts}.get(part, lambda case=part: table(case))()
+        studies = {"1d": one_dimension, "continuation": continuation}
+        studies[part]() if part in studies else table(part)
     if set(parts) >= runs.PUBLISHED.keys():
         orbits_figure()

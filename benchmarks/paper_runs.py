@@ -3,16 +3,14 @@
 import json
 import time
 
-import torch
 from lightning.pytorch import Callback
-from shared import KEPT, QUIET, ROOT, quiet_trainer, remembered, truth_of, worst
+from shared import KEPT, QUIET, truth_of, worst
 
 import lightning_fp as lfp
 from lightning_fp.checks.audit import suspects
 from lightning_fp.models.density_model import restore
 from lightning_fp.pipeline.run import Run
 from lightning_fp.pipeline.settings import Settings
-from lightning_fp.pipeline.stages import quiet_lightning
 from lightning_fp.training.best_weights import KeepBestWeights
 
 METHODS = "GA", "UT", "GMM", "paper-mlp", "paper-uniform", "paper-no-encoder", "paper"
@@ -34,7 +32,8 @@ PUBLISHED = {
     for case, row in _TABLE.items()
 }
 # The most for a density and for its error: of `paper`, and of the others.
-SECONDS, ABLATION_SECONDS = (25 * 60, 420), (25 * 60, 45)
+SECONDS, ABLATION_SECONDS = (25 * 60, 240), (25 * 60, 45)
+FULL_ERROR_STEPS = "kepler_equinoctial", "j2_diffusion"
 
 
 class UntilPublished(Callback):
@@ -103,42 +102,22 @@ def run(case, recipe, seconds=SECONDS, goal=None, label="", **settings):
 
 
 def orbital(case, recipe):
-    """An ablation of the mixture gets the steps that `paper` needed."""
-    if recipe == "paper":
-        return run(case, recipe, goal=PUBLISHED[case][recipe])
+    """An ablation of the mixture gets the steps that `paper-printed` needed."""
     if recipe == "paper-mlp":
         return run(case, recipe, ABLATION_SECONDS, PUBLISHED[case][recipe])
-    return run(case, recipe, ABLATION_SECONDS, density={"steps": orbital(case, "paper")["density"]})
-
-
-def with_moving_encoder(case):
-    """`paper`, but that the means need not travel."""
-    density = {"model": {"init_args": {"encoder": "lightning_fp.MovingEncoder"}}}
-    goal = PUBLISHED[case]["paper"]
-    return run(case, "paper", ABLATION_SECONDS, goal, "-moving", density=density)
+    if recipe == "paper":
+        seconds = (SECONDS[0], 7200) if case in FULL_ERROR_STEPS else SECONDS
+        return run(case, recipe, seconds, PUBLISHED[case]["paper"])
+    if recipe == "paper-printed":
+        return run(case, recipe, (SECONDS[0], 420), PUBLISHED[case]["paper"])
+    steps = orbital(case, "paper-printed")["density"]
+    return run(case, recipe, ABLATION_SECONDS, density={"steps": steps})
 
 
 def with_components(size):
     return run("cubic_1d", "paper", label=f"-K{size}", density={"model": {"components": size}})
 
 
-def with_scripts(case, recipe, continuation):
-    """The density alone, with the scripts' settings, on half batches: its last measurement."""
-    data = {"slices": 16, "initial_points": 256, "pool": {"share": 0.25, "candidates": 8000}}
-    density = {"optimisation": {"continuation": 0.02 if continuation else None}}
-    if recipe == "paper-mlp":
-        data |= {"slices": 32, "points": 32, "initial_points": 512}
-    elif case == "kepler_equinoctial":
-        density["model"] = {"init_args": {"components": 11, "weight_floor": 0.1}}
-
-    def trained():
-        sections = {"data": data, "density": density, "trainer": QUIET}
-        overlays = [ROOT / "configs/paper/scripts.yaml"]
-        plan = Settings(case, sections, overlays=overlays, recipe=recipe).plan()
-        watch = UntilPublished(plan.problem, PUBLISHED[case][recipe], SECONDS[0])
-        torch.manual_seed(0)
-        with quiet_lightning():
-            quiet_trainer(callbacks=[watch]).fit(plan.density, plan.data)
-        return watch.rows
-
-    return remembered(f"paper/{case}-{recipe}-scripts-{continuation}", trained)[-1]
+def without_continuation(case, recipe):
+    density = {"optimisation": {"continuation": None}}
+    return run(case, recipe, ABLATION_SECONDS, PUBLISHED[case][recipe], "-plain", density=density)

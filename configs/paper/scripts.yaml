@@ -1,5 +1,4 @@
-# What the authors' public scripts add to the paper. It goes on top of a recipe:
-#   lightning-fp run j2_diffusion --recipe paper --config configs/paper/scripts.yaml --out FOLDER
+# After the others: what the authors' public scripts add to the paper, and a quicker error step.
 data:
   proposal:
     class_path: lightning_fp.MixedProposal
@@ -7,5 +6,6 @@ data:
 density:
   optimisation: {continuation: 0.02}
 error:
-  model: {init_args: {peak_share: 0.02}}
+  model: {init_args: {peak_share: 0.02, difference_step: 0.03}}
   optimisation: {continuation: 0.02}
+  batch_share: 0.25

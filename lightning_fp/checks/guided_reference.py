@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 
 from lightning_fp.checks.pointwise_reference import ReversedPaths
-from lightning_fp.models import closed_form, quadratic
+from lightning_fp.models import quadratic
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.sde import SDE
@@ -69,7 +69,7 @@ class GuidedReference(ReversedPaths):
         sde, middle = self.problem.sde, (start + end) / 2
         flow, frame, now = sde.make_flow(), self.model.frame, y.new_full((1,), middle)
         tau, (centre, scale) = frame.clock.tau(now), frame.at(now)
-        (parts, rates), inverse = self.model.parts_and_rates(tau), scale[0].inverse()
+        parts, inverse = self.model.parts_and_rates(tau)[0], scale[0].inverse()
 
         def score_at(y: Particles) -> Particles:
             return (
@@ -79,7 +79,22 @@ class GuidedReference(ReversedPaths):
         before = flow.carry(y, start, middle)
         after = _reversed_kick(sde, score_at, before, middle, start - end, shocks)
         # ρ is taken at either end of the kick at random, so that neither side's spread biases it.
-        y = before.where(shocks(before, 1) > 0, after)[None]
-        latent = frame.encode_slices(Slices(now, y, *flow.coefficients(y, at(y, middle))))
-        residual = closed_form.residual(parts, rates, latent.to(torch.float32))[1][0]
-        return flow.carry(after, middle, end), (end - start) * residual / frame.clock.rate(tau)
+        y = before.where(shocks(before, 1) > 0, after)
+        return flow.carry(after, middle, end), (end - start) * self._residual(y, start, end)
+
+    def _residual(self, y: Particles, start: float, end: float) -> ParticleValues:
+        """ρ over a step, for paths that are at y in its middle.
+
+        A marched density's changes from window to window, so one time would bias it. There the
+        pairs of paths share the step among them, and each keeps its place in the frame.
+        """
+        frame, groups = self.model.frame, self.pairs if self.model.is_marched else 1
+        times = start + (end - start) * (torch.arange(groups).to(y) + 0.5) / groups
+        x = y.view(-1, groups, 2, y.shape[1]).transpose(0, 1).flatten(1, 2)
+        if groups > 1:
+            x = frame.decode(times, frame.encode(times.mean().expand(groups), x))
+        terms = self.problem.sde.make_flow().coefficients(x, times[:, None].expand(x.shape[:2]))
+        latent = frame.encode_slices(Slices(times, x, *terms))
+        residual = self.model.residual(latent.to(torch.float32))[1]
+        residual = residual / frame.clock.rate(frame.clock.tau(times))[:, None]
+        return residual.view(groups, -1, 2).transpose(0, 1).flatten()

@@ -129,7 +129,8 @@ def build_parser(verb: str | None = None) -> argparse.ArgumentParser:
     run.add_argument(
         "--recipe",
         metavar="NAME",
-        help="train as the paper does: paper, paper-uniform, paper-no-encoder or paper-mlp",
+        help="train as the paper does: paper, paper-mlp, paper-printed, paper-uniform or "
+        "paper-no-encoder",
     )
     run.add_argument(
         "--paper-batches", action="store_true", help="with its batches, in place of our time slices"

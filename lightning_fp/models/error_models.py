@@ -13,7 +13,7 @@ from lightning_fp.inputs.arguments import positive
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.networks import MLP, Network
-from lightning_fp.models.operator import transport
+from lightning_fp.models.operator import differenced, transport
 from lightning_fp.simulation.slices import Points, Slices, Targets, integral_along_paths
 from lightning_fp.tensors import Matrices, Matrix, Scalar, SliceStates, SliceValues, Times
 
@@ -187,11 +187,19 @@ class DirectError(ErrorModel):
     Args:
         network: Maps time and state to one number.
         peak_share: Scales its output to this share of p₀'s peak. By default to the size of D[p̂].
+        difference_step: Takes D[ê] by central differences over this step in the encoder's units,
+            which is several times quicker than autograd.
     """
 
-    def __init__(self, network: Network | None = None, peak_share: float | None = None) -> None:
+    def __init__(
+        self,
+        network: Network | None = None,
+        peak_share: float | None = None,
+        difference_step: float | None = None,
+    ) -> None:
         super().__init__(network or MLP())
         self.peak_share = None if peak_share is None else positive(peak_share, "peak_share")
+        self.difference_step = difference_step and positive(difference_step, "difference_step")
 
     def build(self, density: DensityModel) -> None:
         self.network.build(1 + density.dimension, [1])
@@ -213,7 +221,10 @@ class DirectError(ErrorModel):
     def losses(self, points: Targets | ForcedSlices) -> Matrix:
         if isinstance(points, Targets):
             return (self._field(points.time, points.points) - points.value / self.scale).square()
-        value, moved, _ = transport(self._field, points)
+        if self.difference_step:
+            value, moved = differenced(self._field, points, self.difference_step)
+        else:
+            value, moved, _ = transport(self._field, points)
         return (moved + points.decay * value + points.source / self.scale).square()
 
     def size(self, points: ForcedSlices) -> Scalar:

@@ -38,6 +38,8 @@ _TIME_STEP = 1e-5
 _LEAST_DIAGONAL = 1e-4  # In the frame's σ. It keeps a covariance invertible in float32.
 # The error has heavier tails than p̂, so points for it are drawn wider by these factors.
 _WIDEST_SPREAD, _WIDENING = 1.6, 1.5
+# Adam with these follows a mean that travels 80σ to within a few.
+_TRAVEL_TIMES, _TRAVEL_STEPS, _TRAVEL_RATE = 64, 2000, 5e-3
 
 
 def inverted(triangles: Matrices) -> Matrices:
@@ -72,6 +74,8 @@ class MixtureDensity(DensityModel):
         exact_start: Multiplies the network by τ, so that p̂ starts as the initial density exactly.
         narrowest: With a covariance factor, no component is narrower in the encoder's units. One
             that has lost its weight can shrink to a needle, which float32 cannot evaluate.
+        start_travelling: Fits the network, before training, so that the means travel with the
+            pilot run's mean. Under a fixed encoder most would otherwise fall behind a long way.
     """
 
     start: Tensor
@@ -87,6 +91,7 @@ class MixtureDensity(DensityModel):
         weight_floor: float = 0.0,
         exact_start: bool = False,
         narrowest: float = 0.0,
+        start_travelling: bool = False,
     ) -> None:
         super().__init__(encoder)
         if not (0 <= spread < 1 and 0 <= weight_floor < 1 and 0 <= narrowest < 1):
@@ -95,6 +100,7 @@ class MixtureDensity(DensityModel):
         self.network = network or MLP(activation="sin", time_scale=5.0)
         self.spread, self.factor, self.narrowest = spread, factor, narrowest
         self.weight_floor, self.exact_start = weight_floor, exact_start
+        self.start_travelling = start_travelling
 
     def build(self) -> None:
         n = self.dimension
@@ -119,6 +125,27 @@ class MixtureDensity(DensityModel):
         means = self.frame.encode(zero, means[None])
         rows = torch.cat([weights.log()[:, None], means[0], self._raw(factors)], 1)
         self.start.copy_(rows.T.flatten())
+        if self.start_travelling:
+            self._fit_to_mean(pilot)
+
+    @torch.enable_grad()
+    def _fit_to_mean(self, pilot: PilotRun) -> None:
+        time = self.frame.clock.grid(_TRAVEL_TIMES)
+        path = self.frame.encode(time, pilot.frame.at(time)[0][:, None])[:, 0]
+        rows = functional.pad(path - path[0], (1, self.dimension * (self.dimension + 1) // 2))
+        tau, wanted = self.frame.clock.tau(time), rows.repeat_interleave(self.components, 1)
+        adam = torch.optim.Adam(self.network.parameters(), fused=True)
+        for step in range(_TRAVEL_STEPS):
+            adam.param_groups[0]["lr"] = _TRAVEL_RATE * (1 - step / _TRAVEL_STEPS)
+            functional.mse_loss(self._change(tau), wanted).backward()
+            adam.step()
+            adam.zero_grad()
+
+    def _change(self, tau: Times) -> Matrix:
+        """What the network adds to the start."""
+        tau = tau.to(self.start)[:, None]
+        change = self.network(2 * tau - 1)
+        return tau * change if self.exact_start else change
 
     def _raw(self, factors: Matrices) -> Matrix:
         """The outputs for which the covariances have these Cholesky factors."""
@@ -134,11 +161,7 @@ class MixtureDensity(DensityModel):
 
     def latent_parameters(self, tau: Times) -> tuple[MixtureWeights, MixtureMeans, MixtureFactors]:
         """log w, μ, and lower-triangular U with Σ⁻¹ = UᵀU."""
-        tau = tau.to(self.start)[:, None]
-        change = self.network(2 * tau - 1)
-        logits, means, whiten = self._unpacked(
-            self.start + (tau * change if self.exact_start else change)
-        )
+        logits, means, whiten = self._unpacked(self.start + self._change(tau))
         log_weights = logits.log_softmax(1)
         if floor := self.weight_floor:
             log_weights = ((1 - floor) * log_weights.exp() + floor / self.components).log()

@@ -1,9 +1,10 @@
-"""The Fokker–Planck operator on any function, by autograd."""
+"""The Fokker–Planck operator on any function, by autograd or by differences."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_fp.problems.coefficients import gradient
 from lightning_fp.simulation.slices import Slices
@@ -30,6 +31,26 @@ def transport(function: Function, slices: Slices) -> tuple[Matrix, Matrix, Matri
             squares = squares + along.square()
     results = [part if training else part.detach() for part in (value, moved, squares)]
     return results[0].reshape(shape), results[1].reshape(shape), results[2].reshape(shape)
+
+
+def differenced(function: Function, slices: Slices, step: float) -> tuple[Matrix, Matrix]:
+    """The first two of `transport`, by central differences along the motion and along the noise.
+
+    That takes one plain pass over 2 or 2m + 3 times the points, and no nested gradients.
+    """
+    shape, noise = slices.decay.shape, slices.noise
+    place = torch.cat([slices.time[:, None, None].expand(*shape, 1), slices.points], -1)
+    motion = pad(slices.velocity, (1, 0), value=1.0)[None]
+    directions = torch.cat([motion, pad(noise.movedim(-1, 0), (1, 0))])
+    lengths = directions.norm(dim=-1)
+    moves = step * directions / lengths[..., None].clamp_min(1e-30)
+    centre = [place[None]] * bool(noise.shape[-1])
+    places = torch.cat([place + moves, place - moves, *centre]).flatten(0, 2)
+    values = function(places[:, 0], places[:, None, 1:]).view(-1, *shape)
+    ahead, behind, middle = values.tensor_split([len(moves), 2 * len(moves)])
+    value = middle[0] if centre else (ahead[0] + behind[0]) / 2
+    bends = (ahead[1:] + behind[1:] - 2 * value) * (lengths[1:] / step).square()
+    return value, (ahead[0] - behind[0]) * lengths[0] / (2 * step) - bends.sum(0) / 2
 
 
 def relative_residual(log_density: Function, slices: Slices) -> tuple[SliceValues, SliceValues]:

@@ -57,12 +57,14 @@ class RunFolder:
         """The run's settings that earlier releases had other defaults for.
 
         Up to format 3 those are all of its training's, and in format 4 its encoder. Format 5
-        took the flow only without noise, and more paths for ε(t).
+        took the flow only without noise, and more paths for ε(t), and its paper's recipes lacked
+        the scripts' settings.
         """
         kept: PlainDict = {}
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
             held = yaml.safe_load((self.path / CONFIG_FILE).read_text(encoding="utf-8"))
-            if isinstance(held, dict) and "accuracy" not in held:
+            by_recipe = held["error"]["model"]["class_path"].endswith(".DirectError")
+            if "accuracy" not in held or (by_recipe and "marching" not in held):
                 return {name: held[name] for name in _TRAINING_SECTIONS if name in held}
             encoder = held["density"]["model"]["init_args"]["encoder"]
             if "marching" not in held:

@@ -8,12 +8,13 @@ from lightning_fp.errors import InputError, brief
 from lightning_fp.plain import PlainDict
 from lightning_fp.storage.configs import config_folder, read_config, shipped_cases
 
-# What each adds to PINN-GMM.
+# What each adds to PINN-GMM as the paper prints it.
 RECIPES = {
-    "paper": [],
+    "paper": ["scripts"],
+    "paper-printed": [],
     "paper-uniform": ["uniform"],
     "paper-no-encoder": ["no_encoder"],
-    "paper-mlp": ["uniform", "mlp"],
+    "paper-mlp": ["uniform", "mlp", "scripts"],
 }
 
 
@@ -23,7 +24,14 @@ def recipe_files(recipe: str, case: object, paper_batches: bool) -> list[Path]:
         raise InputError(f"the recipe {brief(recipe)} is not one of {', '.join(RECIPES)}")
     own = [f"cases/{case}"] * (isinstance(case, str) and case in shipped_cases())
     names = ["density", "error", *["slices"] * (not paper_batches), *own, *RECIPES[recipe]]
-    return [config_folder() / "paper" / f"{name}.yaml" for name in names]
+    files = [config_folder() / "paper" / f"{name}.yaml" for name in names]
+    if own and recipe == "paper":
+        files += (config_folder() / "paper" / "scripts").glob(f"{case}.yaml")
+    return files
+
+
+def is_from_scripts(path: Path) -> bool:
+    return "scripts" in (path.stem, path.parent.name)
 
 
 def run_sections(path: str | Path) -> PlainDict:

@@ -189,7 +189,8 @@ def solve(
         resume: Continues an unfinished run in `out`.
         accuracy: A target for ε(t), as a fraction. Without it and without steps, 0.002.
         max_time: About when the run is to end if it has not met that. Ten minutes by default.
-        recipe: "paper", "paper-uniform", "paper-no-encoder" or "paper-mlp", in place of our own.
+        recipe: In place of our own: "paper", "paper-mlp", "paper-printed", "paper-uniform" or
+            "paper-no-encoder".
         paper_batches: Gives a recipe the paper's 4,000 single points, in place of time slices.
         settings: Sections of the config, such as `density={"steps": 2000}`.
     """

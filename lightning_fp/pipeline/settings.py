@@ -18,7 +18,7 @@ from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.pipeline.budget import STEPS, fixed_budget, is_a, settle_budget
 from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.pipeline.plan import Plan
-from lightning_fp.pipeline.recipes import recipe_files, run_sections
+from lightning_fp.pipeline.recipes import is_from_scripts, recipe_files, run_sections
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.problem import Problem
 from lightning_fp.storage.configs import read_config, shipped_cases
@@ -139,11 +139,13 @@ class Settings:
         recipe: str | None = None,
         paper_batches: bool = False,
     ) -> None:
-        """`earlier` are the settings of a run from before accuracies, which is to be resumed."""
+        """`earlier` are the settings of an earlier release's run, which is to be resumed."""
         if paper_batches and recipe is None:
             raise InputError("the paper's batches are for a recipe: give --recipe (recipe=) too")
         self._earlier = earlier
         self._recipe = [] if recipe is None else recipe_files(recipe, source, paper_batches)
+        if earlier and "error" in earlier:
+            self._recipe = [path for path in self._recipe if not is_from_scripts(path)]
         self._overlays, layers = overlays, (source, sections or {}, flags)
         problem = source if isinstance(source, Problem) else None
         self._parser, self._defaults = _parser_with(defaults := _defaults_for(problem))

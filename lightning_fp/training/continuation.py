@@ -16,16 +16,17 @@ class ContinuationCallback(Callback):
     """Trains on ∂p/∂t + β · (the other terms), with β rising from 0 to 1.
 
     At β = 0 the density stands still in its frame, so it has to move only a little at each rise.
-    Validation always takes the whole equation. The scripts of the paper's authors train so.
+    The scripts of the paper's authors train so. Here β is also 1 by half way at the latest, and
+    validation always takes the whole equation.
 
     >>> trainer = Trainer(callbacks=[lfp.ContinuationCallback(rise=0.02)])
 
     Args:
         rise: What β gains at each new least loss.
-        patience: The steps after which it rises without one, so that it does reach 1.
+        patience: The steps after which it rises without one.
     """
 
-    def __init__(self, rise: float = 0.02, patience: int = 100) -> None:
+    def __init__(self, rise: float = 0.02, patience: int = 20) -> None:
         self.rise, self.patience = fraction(rise, "rise"), count(patience, "patience")
         self.beta, self.least, self.last_rise = 0.0, math.inf, 0
 
@@ -46,6 +47,7 @@ class ContinuationCallback(Callback):
             loss = float(trainer.strategy.reduce(outputs["loss"].detach()))
             if loss < self.least or step - self.last_rise >= self.patience:
                 self.least, self.last_rise = min(loss, self.least), step
-                pl_module.beta = self.beta = min(round(self.beta + self.rise, 12), 1.0)
+                self.beta = round(self.beta + self.rise, 12)
+            pl_module.beta = self.beta = min(max(self.beta, 2 * pl_module.progress()), 1.0)
         if not step % max(getattr(trainer, "log_every_n_steps", 1), 1):
             pl_module.log("train/beta", self.beta, batch_size=1)

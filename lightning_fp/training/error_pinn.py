@@ -1,6 +1,7 @@
 """The second stage: the error of a trained density."""
 
 import math
+from dataclasses import astuple
 from pathlib import Path
 
 import torch
@@ -110,7 +111,11 @@ class ErrorPINN(PINN):
 
     def sampling(self, shape: BatchShape, refresh_every: int) -> tuple[BatchShape, int]:
         if not isinstance(self.model, RelativeError):
-            return shape, refresh_every
+            sizes = (max(round(size * self.batch_share), 1) for size in astuple(shape))
+            slices, points, initial_points = sizes
+            if shape.points == 1:
+                return BatchShape(slices, 1, initial_points), refresh_every
+            return BatchShape(shape.slices, points, initial_points), refresh_every
         points = max(shape.slices * shape.points // self.path_slices, 2)
         points = max(round(points * self.batch_share), 2)
         # Each path is one sample of the error, so this stage uses them up faster.

@@ -5,6 +5,7 @@ import pytest
 import torch
 import yaml
 from conftest import SAVED_RUNS
+from lightning.pytorch.callbacks import LambdaCallback
 from systems import TINY, as_flags, ou_density, pilot_of, shaken, stock_trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -13,9 +14,11 @@ from lightning_fp.bounds.cells import density_range
 from lightning_fp.checks.witness import Budget, Claim, witness
 from lightning_fp.cli import main
 from lightning_fp.models.mlp_density import NetworkDensity
-from lightning_fp.pipeline.recipes import RECIPES
+from lightning_fp.models.operator import differenced, transport
+from lightning_fp.pipeline.folder import RunFolder
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.simulation.slices import Slices
 from lightning_fp.storage.configs import config_folder, shipped_cases
 
 SHORT = {**TINY, "density": {"steps": 10}, "error": {"steps": 3}, "witness": {"paths": 512}}
@@ -28,7 +31,7 @@ def network():
 
 
 def test_a_recipe_has_the_papers_settings_and_none_of_the_cases_own():
-    plan = Settings("j2_diffusion", recipe="paper").plan()
+    plan = Settings("j2_diffusion", recipe="paper-printed").plan()
     model = plan.density.model
     assert (type(model), model.components, model.factor) == (lfp.MixtureDensity, 11, "covariance")
     assert (plan.density.steps, plan.error["steps"], plan.error["batch_share"]) == (40000, 20000, 1)
@@ -50,7 +53,7 @@ def test_a_recipe_has_the_papers_settings_and_none_of_the_cases_own():
 
 
 @pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
-@pytest.mark.parametrize("recipe", list(RECIPES)[1:3])
+@pytest.mark.parametrize("recipe", ["paper-uniform", "paper-no-encoder"])
 def test_a_recipe_trains_both_networks(recipe):
     solution = lfp.solve("ou_1d", recipe=recipe, **SHORT)
     assert solution.findings.steps("error") == 3 and not solution.findings.skipped
@@ -152,13 +155,12 @@ def test_mixed_points_are_half_on_the_mass(generator):
 
 @pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 def test_the_scripts_settings_train_with_a_beta_that_is_logged_and_kept(tmp_path):
-    scripts = f"--config={config_folder()}/paper/scripts.yaml"
-    flags = ["--recipe=paper", scripts, *as_flags(SHORT), "--trainer.log_every_n_steps=1"]
+    flags = ["--recipe=paper", *as_flags(SHORT), "--trainer.log_every_n_steps=1"]
     assert main(["run", "ou_1d", *flags, f"--out={tmp_path}"]) == 0
     saved = {stage: torch.load(tmp_path / stage / "last.ckpt") for stage in ("density", "error")}
     beta = saved["density"]["callbacks"]["ContinuationCallback"]["beta"]
     logged = EventAccumulator(str(tmp_path / "density")).Reload().Scalars("train/beta")
-    assert 0.02 <= beta <= 0.2 and logged[-1].value == pytest.approx(beta)
+    assert beta == 1 and [one.value for one in logged[:5]] == pytest.approx([0.2, 0.4, 0.6, 0.8, 1])
     assert saved["error"]["state_dict"]["model.scale"] == pytest.approx(0.02 / (2 * np.pi) ** 0.5)
 
 
@@ -174,11 +176,49 @@ def test_beta_scales_all_but_the_time_derivative(generator):
     assert part == pytest.approx(still + 0.3 * (whole - still))
 
 
-def test_beta_reaches_one_though_the_loss_stays_above_its_least():
-    continuation, module = (
-        lfp.ContinuationCallback(0.25, patience=2),
-        lfp.DensityPINN(lfp.MixtureDensity(2)),
-    )
+def test_beta_rises_though_the_loss_stays_above_its_least():
+    continuation = lfp.ContinuationCallback(0.25, patience=2)
+    continuation.least, module = -1.0, lfp.DensityPINN(lfp.MixtureDensity(2))
     data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"), points=8)
-    stock_trainer(callbacks=[continuation], max_steps=8).fit(module, data)
-    assert module.beta == continuation.state_dict()["beta"] == 1
+    stop = LambdaCallback(
+        on_train_batch_end=lambda trainer, *_: setattr(
+            trainer, "should_stop", trainer.global_step == 6
+        )
+    )
+    stock_trainer(callbacks=[continuation, stop], max_steps=1000).fit(module, data)
+    assert module.beta == continuation.state_dict()["beta"] == pytest.approx(0.75, abs=0.01)
+
+
+def test_a_travelling_start_follows_the_mean_for_eighty_deviations():
+    model = Settings("kepler_equinoctial", recipe="paper").plan().density.model
+    model.initialise(pilot := pilot_of("kepler_equinoctial"))
+    start = pilot.problem.initial
+    # The mean longitude advances at Kepler's mean motion.
+    advance = (3.9859e14 / start.mean[0] ** 3) ** 0.5 * pilot.problem.horizon
+    offsets = (model.mixture(pilot.problem.horizon).means - start.mean)[:, 5] - advance
+    assert np.abs(offsets).max() < advance / 10
+
+
+@pytest.mark.parametrize("columns", [0, 2])
+def test_differences_give_the_operator_that_autograd_gives(columns, generator):
+    def function(tau, z):
+        return (z.square().sum(-1) / -8).exp() * (3 * tau[:, None] + z[..., 0]).sin()
+
+    shapes = (5,), (5, 7, 3), (5, 7, 3), (5, 7, 3, columns), (5, 7)
+    slices = Slices(*(torch.randn(shape, generator=generator) for shape in shapes))
+    for one in (slices, slices.slowed(0)):
+        exact = transport(function, one)[:2]
+        for ours, theirs in zip(differenced(function, one, 0.03), exact, strict=True):
+            assert (ours - theirs).abs().max() < 5e-3 * theirs.abs().max()
+
+
+def test_a_run_that_began_without_the_scripts_settings_resumes_without_them(tmp_path):
+    held = yaml.safe_load(Settings("kepler_equinoctial", recipe="paper-printed").plan().config)
+    del held["marching"]
+    for stage in ("density", "error"):
+        del held[stage]["optimisation"]["init_args"]["continuation"]
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(held), encoding="utf-8")
+    earlier = (folder := RunFolder(tmp_path)).earlier_training()
+    plan = Settings("kepler_equinoctial", earlier=earlier, recipe="paper").plan()
+    folder.check(plan.config, resume=True)
+    assert plan.density.model.components == 5 and not plan.error["optimisation"].continuation

@@ -15,6 +15,7 @@ from systems import (
 )
 
 import lightning_fp as lfp
+from lightning_fp.checks.guided_reference import GuidedReference
 from lightning_fp.checks.plane_reference import PlaneReference
 from lightning_fp.numerics.gaussian_sums import GaussianSum
 from lightning_fp.reporting.verdict import verdict
@@ -79,6 +80,29 @@ def test_strong_noise_is_marched_and_its_bounds_hold_against_a_spectral_grid(fol
     assert (
         grid.pdf(doubles([0.83]), x[None], generator)[0][0] - true
     ).abs().max() < 1e-3 * true.max()
+
+
+def test_guided_paths_that_step_over_windows_are_not_biased_by_them(folder, generator):
+    density, box = lfp.load(folder).density, lfp.Box([-3, -4.5], [3.5, 4])
+    x, true = spectral_solution(problem := awkward_problem(), box, 0.83)
+    x, true = x[chosen := true.topk(400).indices[::10]], true[chosen]
+    error = (density.log_density(doubles([0.83]), x[None])[0].exp() - true).abs().max()
+    for steps in (16, 24, 32):
+        guided = GuidedReference(problem, density.frame.clock, steps, 12, density)
+        found = guided.pdf(doubles([0.83]), x[None], generator, effort=8)[0][0]
+        assert (found - true).abs().max() < error / 2
+
+
+def test_the_grid_resolves_a_density_that_is_nearly_exact(generator):
+    sde = Formulas(
+        lambda x, t: x @ doubles([[0, -1], [1, -0.3]]), lambda x, t: doubles([[0], [0.15]])
+    )
+    pilot = PilotRun(problem := lfp.Problem(sde, lfp.Gaussian([0.5, 0], [0.01, 0.01]), 4.0))
+    exact = lfp.GaussianApproximation(problem)
+    x = exact.mixture(4.0).draw(500, generator)
+    found = PlaneReference.suited_to(pilot, exact, generator).pdf(doubles([4]), x[None], generator)
+    true = exact.pdf(x.numpy(), 4.0)
+    assert np.abs(found[0][0].numpy() - true).max() < 5e-5 * true.max()
 
 
 def test_the_density_is_continuous_between_its_windows(folder, generator):
