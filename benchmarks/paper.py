@@ -164,11 +164,12 @@ def one_dimension():
 def continuation():
     """Each density as its recipe trains it, and with β = 1 from the start."""
     rows = []
-    for case, recipe in ("j2_diffusion", "paper"), ("j2_diffusion", "paper-mlp"):
-        runs.orbital(case, recipe), runs.without_continuation(case, recipe)
+    for case in ("j2_diffusion", "kepler_spherical"):
+        runs.orbital(case, "paper")
+        runs.without_continuation(case)
         for name, label in ("with", ""), ("without", "-plain"):
-            rows.append([case, recipe, name, *cells(runs.folder_of(case, recipe, label))[:3]])
-    print_table(["Case", "recipe", "continuation", *HEADER[:3]], rows)
+            rows.append([case, name, *cells(runs.folder_of(case, "paper", label))[:3]])
+    print_table(["Case", "continuation", *HEADER[:3]], rows)
 
 
 if __name__ == "__main__":

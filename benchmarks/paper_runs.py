@@ -118,6 +118,6 @@ def with_components(size):
     return run("cubic_1d", "paper", label=f"-K{size}", density={"model": {"components": size}})
 
 
-def without_continuation(case, recipe):
+def without_continuation(case):
     density = {"optimisation": {"continuation": None}}
-    return run(case, recipe, ABLATION_SECONDS, PUBLISHED[case][recipe], "-plain", density=density)
+    return run(case, "paper", ABLATION_SECONDS, PUBLISHED[case]["paper"], "-plain", density=density)

@@ -18,7 +18,7 @@ from lightning_fp.simulation.frame import TOO_COARSE, Frame
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices
 from lightning_fp.storage.description import describe, rebuild
-from lightning_fp.tensors import Particles, ParticleValues, SliceStates, SliceValues, Times
+from lightning_fp.tensors import Matrix, Particles, ParticleValues, SliceStates, SliceValues, Times
 
 
 class DensityModel(nn.Module, ABC):
@@ -58,6 +58,12 @@ class DensityModel(nn.Module, ABC):
         self, tau: Tensor, size: int, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         """Latent points (M, P, n) from which to search for an error, and a root of Σ for each."""
+
+    def line_of_mean(self, pilot: PilotRun) -> Matrix:
+        """The rows a and b of the line z = a + b τ that is nearest to the pilot run's mean."""
+        tau, centres = self.frame.clock.tau(pilot.times), pilot.frame.at(pilot.times)[0]
+        path = self.frame.encode(pilot.times, centres[:, None])[:, 0]
+        return torch.linalg.lstsq(torch.stack([torch.ones_like(tau), tau], 1), path).solution
 
     def locate(self, pilot: PilotRun) -> None:
         """Takes from the pilot run where the mass is, if it cannot tell that itself."""

@@ -14,6 +14,7 @@ from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.networks import MLP, Network
 from lightning_fp.models.operator import differenced, transport
+from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Points, Slices, Targets, integral_along_paths
 from lightning_fp.tensors import Matrices, Matrix, Scalar, SliceStates, SliceValues, Times
 
@@ -47,6 +48,9 @@ class ErrorModel(nn.Module, ABC):
     @abstractmethod
     def build(self, density: DensityModel) -> None:
         """Creates the weights."""
+
+    def adapt_to(self, density: DensityModel, pilot: PilotRun, peak: float) -> None:
+        """Called once before training, with the peak of p₀."""
 
     @abstractmethod
     def forward(self, density: DensityModel, tau: Times, z: SliceStates) -> SliceValues:
@@ -189,22 +193,38 @@ class DirectError(ErrorModel):
         peak_share: Scales its output to this share of p₀'s peak. By default to the size of D[p̂].
         difference_step: Takes D[ê] by central differences over this step in the encoder's units,
             which is several times quicker than autograd.
+        travelling: Gives the network each state's offset from the straight line nearest to the
+            pilot run's mean. It can express the same functions, and learns them far sooner.
     """
+
+    line: Tensor
 
     def __init__(
         self,
         network: Network | None = None,
         peak_share: float | None = None,
         difference_step: float | None = None,
+        travelling: bool = False,
     ) -> None:
         super().__init__(network or MLP())
         self.peak_share = None if peak_share is None else positive(peak_share, "peak_share")
         self.difference_step = difference_step and positive(difference_step, "difference_step")
+        self.travelling = travelling
 
     def build(self, density: DensityModel) -> None:
         self.network.build(1 + density.dimension, [1])
+        if self.travelling:
+            self.register_buffer("line", torch.zeros(2, density.dimension))
+
+    def adapt_to(self, density: DensityModel, pilot: PilotRun, peak: float) -> None:
+        if self.peak_share:
+            self.scale.fill_(self.peak_share * peak)
+        if self.travelling:
+            self.line.copy_(density.line_of_mean(pilot))
 
     def _field(self, tau: Times, z: SliceStates) -> SliceValues:
+        if self.travelling:
+            z = z - (self.line[0] + self.line[1] * tau[:, None, None]).to(z)
         return self.network.field(tau, z)[..., 0]
 
     def forward(self, density: DensityModel, tau: Times, z: SliceStates) -> SliceValues:

@@ -51,6 +51,8 @@ class MLPDensity(DensityModel):
         network: Maps time and state to one number.
         start_uniform: Starts an `MLP` as the uniform density on the domain. From a higher level,
             uniform points push it so far down that it never rises again.
+        start_travelling: Starts an `MLP`'s first layer so that it travels with the pilot run's
+            mean, along the nearest straight line.
     """
 
     # Where the pilot run's particles are, and the domain's sides (2, n).
@@ -62,9 +64,11 @@ class MLPDensity(DensityModel):
         encoder: Encoder | None = None,
         network: Network | None = None,
         start_uniform: bool = False,
+        start_travelling: bool = False,
     ) -> None:
         super().__init__(encoder)
         self.network, self.start_uniform = network or MLP(activation="softplus"), start_uniform
+        self.start_travelling = start_travelling
 
     def initialise(self, pilot: PilotRun) -> None:
         super().initialise(pilot)
@@ -73,6 +77,8 @@ class MLPDensity(DensityModel):
             level = log_volume - math.log(pilot.domain.volume)
             *_, bias = self.network.parameters()
             nn.init.constant_(bias, level + _DROP * self.dimension)
+        if self.start_travelling and isinstance(self.network, MLP):
+            self.network.travel(self.line_of_mean(pilot))
 
     def build(self) -> None:
         self.network.build(1 + self.dimension, [1])

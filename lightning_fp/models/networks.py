@@ -75,6 +75,14 @@ class MLP(Network):
                 nn.init.normal_(layer.weight, std=self.width**-0.5)
         self.layers = nn.ModuleList([*layers[:-1], _near_zero(layers[-1])])
 
+    @torch.no_grad()
+    def travel(self, line: Matrix) -> None:
+        """Makes it take the other inputs as offsets from line[0] + line[1] τ."""
+        weight, bias, *_ = self.parameters()
+        offset, slope = line.to(weight) @ weight[:, 1:].T
+        weight[:, 0] -= slope / 2
+        bias -= offset + slope / 2
+
     def forward(self, x: Vectors) -> Vectors:
         *hidden, last = self.layers
         for layer in hidden:

@@ -25,8 +25,8 @@ def recipe_files(recipe: str, case: object, paper_batches: bool) -> list[Path]:
     own = [f"cases/{case}"] * (isinstance(case, str) and case in shipped_cases())
     names = ["density", "error", *["slices"] * (not paper_batches), *own, *RECIPES[recipe]]
     files = [config_folder() / "paper" / f"{name}.yaml" for name in names]
-    if own and recipe == "paper":
-        files += (config_folder() / "paper" / "scripts").glob(f"{case}.yaml")
+    if own:
+        files += (config_folder() / "paper" / "scripts").glob(f"{case}-{recipe}.yaml")
     return files
 
 

@@ -105,8 +105,8 @@ class ErrorPINN(PINN):
             batches = self.data.fixed_batches("validation")
             sizes = torch.stack([self.model.size(batch.interior) for batch in batches])
             self.model.scale.fill_(sizes.median().clamp_min(1e-12))
-            if share := getattr(self.model, "peak_share", None):
-                self.model.scale.fill_(share * math.exp(self.log_peak(self.data.pilot)))
+            pilot = self.data.pilot
+            self.model.adapt_to(self.density, pilot, math.exp(self.log_peak(pilot)))
             self._scaled = True
 
     def sampling(self, shape: BatchShape, refresh_every: int) -> tuple[BatchShape, int]:

@@ -222,3 +222,13 @@ def test_a_run_that_began_without_the_scripts_settings_resumes_without_them(tmp_
     plan = Settings("kepler_equinoctial", earlier=earlier, recipe="paper").plan()
     folder.check(plan.config, resume=True)
     assert plan.density.model.components == 5 and not plan.error["optimisation"].continuation
+
+
+def test_a_plain_network_that_starts_travelling_is_the_same_along_the_mean():
+    model = Settings("kepler_equinoctial", recipe="paper-mlp").plan().density.model
+    model.initialise(pilot := pilot_of("kepler_equinoctial"))
+    model.network.layers[0].register_forward_hook(lambda *call: seen.append(call[-1].detach()))
+    seen, ends = [], pilot.times[[0, -1]]
+    model.log_density(ends, pilot.frame.at(ends)[0][:, None])
+    # Only its own weights on time are left, which are under 3, over a span of 2.
+    assert (seen[0][1] - seen[0][0]).abs().max() < 6.1

@@ -3,3 +3,6 @@
 density:
   model: {init_args: {components: 11, weight_floor: 0.1, start_travelling: true}}
   optimisation: {continuation: null}
+error:
+  model: {init_args: {travelling: true}}
+  optimisation: {continuation: null}
