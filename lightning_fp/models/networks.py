@@ -81,7 +81,7 @@ class MLP(Network):
         weight, bias, *_ = self.parameters()
         offset, slope = line.to(weight) @ weight[:, 1:].T
         weight[:, 0] -= slope / 2
-        bias -= offset + slope / 2
+        bias.sub_(offset + slope / 2)
 
     def forward(self, x: Vectors) -> Vectors:
         *hidden, last = self.layers

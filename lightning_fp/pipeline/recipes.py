@@ -16,6 +16,8 @@ RECIPES = {
     "paper-no-encoder": ["no_encoder"],
     "paper-mlp": ["uniform", "mlp", "scripts"],
 }
+# In their few steps, the scripts' settings do these more harm than good.
+_AS_PRINTED = "ou_1d", "cubic_1d"
 
 
 def recipe_files(recipe: str, case: object, paper_batches: bool) -> list[Path]:
@@ -25,6 +27,8 @@ def recipe_files(recipe: str, case: object, paper_batches: bool) -> list[Path]:
     own = [f"cases/{case}"] * (isinstance(case, str) and case in shipped_cases())
     names = ["density", "error", *["slices"] * (not paper_batches), *own, *RECIPES[recipe]]
     files = [config_folder() / "paper" / f"{name}.yaml" for name in names]
+    if own and case in _AS_PRINTED:
+        return [path for path in files if not is_from_scripts(path)]
     if own:
         files += (config_folder() / "paper" / "scripts").glob(f"{case}-{recipe}.yaml")
     return files

@@ -156,12 +156,12 @@ def test_mixed_points_are_half_on_the_mass(generator):
 @pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 def test_the_scripts_settings_train_with_a_beta_that_is_logged_and_kept(tmp_path):
     flags = ["--recipe=paper", *as_flags(SHORT), "--trainer.log_every_n_steps=1"]
-    assert main(["run", "ou_1d", *flags, f"--out={tmp_path}"]) == 0
+    assert main(["run", "j2_diffusion", *flags, f"--out={tmp_path}"]) == 0
     saved = {stage: torch.load(tmp_path / stage / "last.ckpt") for stage in ("density", "error")}
     beta = saved["density"]["callbacks"]["ContinuationCallback"]["beta"]
     logged = EventAccumulator(str(tmp_path / "density")).Reload().Scalars("train/beta")
     assert beta == 1 and [one.value for one in logged[:5]] == pytest.approx([0.2, 0.4, 0.6, 0.8, 1])
-    assert saved["error"]["state_dict"]["model.scale"] == pytest.approx(0.02 / (2 * np.pi) ** 0.5)
+    assert saved["error"]["state_dict"]["model.scale"] == pytest.approx(0.02 / (2 * np.pi) ** 2)
 
 
 def test_beta_scales_all_but_the_time_derivative(generator):
