@@ -52,8 +52,9 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target
     monkeypatch.chdir(tmp_path)
-    # Given steps would keep the flow from being chosen.
-    budget = UNAUDITED | {"density": {}} if page.name == "bending.md" else UNAUDITED
+    # Given steps would keep the flow from being chosen, and the tutorial draws its audit.
+    budgets = {"bending.md": UNAUDITED | {"density": {}}, "sde.md": TINY}
+    budget = budgets.get(page.name, UNAUDITED)
     monkeypatch.setattr(
         lfp, "solve", lambda problem, out=None, **more: solve(problem, out, **budget | more)
     )

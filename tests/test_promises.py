@@ -22,6 +22,7 @@ from lightning_fp.simulation.pilot_run import PilotRun
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.errors.BoundWarning")
 
 
+@pytest.mark.simulation  # So that no default is patched.
 def test_the_public_surface_only_grows_and_is_pinned():
     pinned, now = json.loads(PINNED.read_text()), surface()
     assert not pinned.keys() - now.keys()
