@@ -37,7 +37,10 @@ def ours(truth):
 def papers(truth, paper_batches, limit):
     torch.manual_seed(0)
     plan = Settings(
-        CASE, {"data": {"steps_per_epoch": 250}}, recipe="paper", paper_batches=paper_batches
+        CASE,
+        {"data": {"steps_per_epoch": 250}},
+        recipe="paper-printed",
+        paper_batches=paper_batches,
     ).plan()
     plan.data.pilot, watch = (
         truth.pilot,
