@@ -59,10 +59,13 @@ class DensityModel(nn.Module, ABC):
     ) -> tuple[Tensor, Tensor]:
         """Latent points (M, P, n) from which to search for an error, and a root of Σ for each."""
 
+    def path_of_mean(self, pilot: PilotRun, time: Times) -> Matrix:
+        """The pilot run's mean at those times, in z."""
+        return self.frame.encode(time, pilot.frame.at(time)[0][:, None])[:, 0]
+
     def line_of_mean(self, pilot: PilotRun) -> Matrix:
         """The rows a and b of the line z = a + b τ that is nearest to the pilot run's mean."""
-        tau, centres = self.frame.clock.tau(pilot.times), pilot.frame.at(pilot.times)[0]
-        path = self.frame.encode(pilot.times, centres[:, None])[:, 0]
+        tau, path = self.frame.clock.tau(pilot.times), self.path_of_mean(pilot, pilot.times)
         return torch.linalg.lstsq(torch.stack([torch.ones_like(tau), tau], 1), path).solution
 
     def locate(self, pilot: PilotRun) -> None:

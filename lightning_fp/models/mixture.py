@@ -131,7 +131,7 @@ class MixtureDensity(DensityModel):
     @torch.enable_grad()
     def _fit_to_mean(self, pilot: PilotRun) -> None:
         time = self.frame.clock.grid(_TRAVEL_TIMES)
-        path = self.frame.encode(time, pilot.frame.at(time)[0][:, None])[:, 0]
+        path = self.path_of_mean(pilot, time)
         rows = functional.pad(path - path[0], (1, self.dimension * (self.dimension + 1) // 2))
         tau, wanted = self.frame.clock.tau(time), rows.repeat_interleave(self.components, 1)
         adam = torch.optim.Adam(self.network.parameters(), fused=True)

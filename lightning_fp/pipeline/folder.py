@@ -63,8 +63,10 @@ class RunFolder:
         kept: PlainDict = {}
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
             held = yaml.safe_load((self.path / CONFIG_FILE).read_text(encoding="utf-8"))
-            by_recipe = held["error"]["model"]["class_path"].endswith(".DirectError")
-            if "accuracy" not in held or (by_recipe and "marching" not in held):
+            if "accuracy" not in held or (
+                "marching" not in held
+                and held["error"]["model"]["class_path"].endswith(".DirectError")
+            ):
                 return {name: held[name] for name in _TRAINING_SECTIONS if name in held}
             encoder = held["density"]["model"]["init_args"]["encoder"]
             if "marching" not in held:

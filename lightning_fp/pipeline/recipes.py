@@ -10,32 +10,31 @@ from lightning_fp.storage.configs import config_folder, read_config, shipped_cas
 
 # What each adds to PINN-GMM as the paper prints it.
 RECIPES = {
-    "paper": ["scripts"],
+    "paper": [],
     "paper-printed": [],
     "paper-uniform": ["uniform"],
     "paper-no-encoder": ["no_encoder"],
-    "paper-mlp": ["uniform", "mlp", "scripts"],
+    "paper-mlp": ["uniform", "mlp"],
 }
+_WITH_SCRIPTS = "paper", "paper-mlp"
 # In their few steps, the scripts' settings do these more harm than good.
 _AS_PRINTED = "ou_1d", "cubic_1d"
 
 
-def recipe_files(recipe: str, case: object, paper_batches: bool) -> list[Path]:
-    """With the paper's settings for the case, if it is a shipped one."""
+def recipe_files(
+    recipe: str, case: object, paper_batches: bool, scripts: bool = True
+) -> list[Path]:
+    """With the paper's settings for a shipped case, and those of the scripts if wanted."""
     if not isinstance(recipe, str) or recipe not in RECIPES:
         raise InputError(f"the recipe {brief(recipe)} is not one of {', '.join(RECIPES)}")
     own = [f"cases/{case}"] * (isinstance(case, str) and case in shipped_cases())
     names = ["density", "error", *["slices"] * (not paper_batches), *own, *RECIPES[recipe]]
-    files = [config_folder() / "paper" / f"{name}.yaml" for name in names]
-    if own and case in _AS_PRINTED:
-        return [path for path in files if not is_from_scripts(path)]
-    if own:
-        files += (config_folder() / "paper" / "scripts").glob(f"{case}-{recipe}.yaml")
+    folder = config_folder() / "paper"
+    files = [folder / f"{name}.yaml" for name in names]
+    if scripts and recipe in _WITH_SCRIPTS and case not in _AS_PRINTED:
+        files.append(folder / "scripts.yaml")
+        files += folder.glob(f"scripts/{case}-{recipe}.yaml") if own else []
     return files
-
-
-def is_from_scripts(path: Path) -> bool:
-    return "scripts" in (path.stem, path.parent.name)
 
 
 def run_sections(path: str | Path) -> PlainDict:

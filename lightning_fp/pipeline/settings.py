@@ -18,7 +18,7 @@ from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.pipeline.budget import STEPS, fixed_budget, is_a, settle_budget
 from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.pipeline.plan import Plan
-from lightning_fp.pipeline.recipes import is_from_scripts, recipe_files, run_sections
+from lightning_fp.pipeline.recipes import recipe_files, run_sections
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.problem import Problem
 from lightning_fp.storage.configs import read_config, shipped_cases
@@ -143,9 +143,10 @@ class Settings:
         if paper_batches and recipe is None:
             raise InputError("the paper's batches are for a recipe: give --recipe (recipe=) too")
         self._earlier = earlier
-        self._recipe = [] if recipe is None else recipe_files(recipe, source, paper_batches)
-        if earlier and "error" in earlier:
-            self._recipe = [path for path in self._recipe if not is_from_scripts(path)]
+        scripts = "error" not in (earlier or {})
+        self._recipe = (
+            [] if recipe is None else recipe_files(recipe, source, paper_batches, scripts)
+        )
         self._overlays, layers = overlays, (source, sections or {}, flags)
         problem = source if isinstance(source, Problem) else None
         self._parser, self._defaults = _parser_with(defaults := _defaults_for(problem))
