@@ -17,7 +17,7 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.cartesian import CartesianDensity
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.coefficients import at
-from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.problems.densities import Density, GaussianMixture, tensors_of
 from lightning_fp.tensors import Matrix, Particles, Scalar, Vector
 
 # The chance that the numerical error of P̂ is larger than stated.
@@ -81,7 +81,7 @@ def _convex_replicates(mixture: GaussianMixture, event: ConvexEvent, seed: int) 
     mapped = GaussianMixture.from_roots(
         mixture.weights, mixture.means @ matrix.T + shift, matrix @ mixture.factors
     )
-    weights, means, factors = map(torch.from_numpy, (mapped.weights, mapped.means, mapped.factors))
+    weights, means, factors = tensors_of(mapped)
 
     def estimate(points: Particles) -> Scalar:
         white = means.new_zeros(len(weights), len(points), mapped.dimension)
@@ -125,7 +125,7 @@ def replicates(
             return _convex_replicates(mixture, event, seed)
     sizes = np.ceil(mixture.weights * size).astype(int)
     weights = torch.from_numpy(np.repeat(mixture.weights / sizes.clip(1), sizes))
-    parts = [*zip(*map(torch.from_numpy, (mixture.means, mixture.factors)), strict=True)]
+    parts = [*zip(*tensors_of(mixture)[1:], strict=True)]
     for points in scrambled_points(mixture.dimension, int(sizes.sum()), seed):
         white = torch.special.ndtri(points).split(sizes.tolist())
         x = torch.cat([mean + z @ factor.T for z, (mean, factor) in zip(white, parts, strict=True)])

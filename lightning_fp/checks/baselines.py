@@ -195,7 +195,7 @@ def baselines_for(pilot: PilotRun, times: Times) -> dict[str, Callable[[], LogDe
         in_x = make()
 
         def log_density(time: Times, z: SliceStates) -> SliceValues:
-            t = time[:, None].expand(z.shape[:-1])
+            t = at(z, time)
             return in_x(time, chart.inverse(z, t)) + chart.log_jacobian(z, t)
 
         return log_density

@@ -93,7 +93,7 @@ class GuidedReference(ReversedPaths):
         x = y.view(-1, groups, 2, y.shape[1]).transpose(0, 1).flatten(1, 2)
         if groups > 1:
             x = frame.decode(times, frame.encode(times.mean().expand(groups), x))
-        terms = self.problem.sde.make_flow().coefficients(x, times[:, None].expand(x.shape[:2]))
+        terms = self.problem.sde.make_flow().coefficients(x, at(x, times))
         latent = frame.encode_slices(Slices(times, x, *terms))
         residual = self.model.residual(latent.to(torch.float32))[1]
         residual = residual / frame.clock.rate(frame.clock.tau(times))[:, None]

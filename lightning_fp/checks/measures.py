@@ -11,6 +11,7 @@ from lightning_fp.checks.reference import Reference
 from lightning_fp.checks.worst_error import worst_errors
 from lightning_fp.models.mlp_density import MLPDensity, NetworkDensity
 from lightning_fp.numerics.randomness import stream
+from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.flows import LogDensity
 from lightning_fp.runtime.progress import track
 from lightning_fp.simulation.pilot_run import PilotRun
@@ -72,7 +73,7 @@ class ReferenceSample:
         self.log_volumes = torch.zeros_like(self.time)
         if pilot.coordinates:
             z = self.samples[:, :_POINTS_PER_SWEEP]
-            t = self.time[:, None].expand(z.shape[:-1])
+            t = at(z, self.time)
             self.log_volumes = pilot.coordinates.chart.log_jacobian(z, t).mean(1)
         # Paths are shared out so that a costly reference takes about as long as a cheap one.
         cost = max(reference.cost, 2)

@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
+from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.flows import Field
 from lightning_fp.tensors import SliceStates, SliceValues, Times
 
@@ -46,5 +47,5 @@ class ExactReference(Reference):
     def pdf(
         self, time: Times, x: SliceStates, generator: torch.Generator, effort: int = 1
     ) -> tuple[SliceValues, SliceValues]:
-        values = self.density(x, time[:, None].expand(x.shape[:-1]))
+        values = self.density(x, at(x, time))
         return values, torch.zeros_like(values)

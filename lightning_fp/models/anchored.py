@@ -12,7 +12,8 @@ from lightning_fp.models.mixture import MixtureDensity, inverted
 from lightning_fp.models.networks import MLP, Network
 from lightning_fp.models.placement import grouped_moments
 from lightning_fp.numerics.splines import fit_pieces, values_of
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.numerics.whitening import lower_root
+from lightning_fp.problems.densities import GaussianMixture, tensors_of
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.tensors import (
@@ -95,9 +96,7 @@ class AnchoredMixture(MixtureDensity):
 
     def _raw_of(self, time: Times, weights: Matrix, means: Matrices, roots: Matrices) -> Matrix:
         """The outputs (M, ·) for weights (M, K), and means and roots in the problem's units."""
-        roots = torch.linalg.solve(self.frame.at(time)[1][:, None], roots)
-        roots = torch.linalg.qr(roots.mT, mode="r").R.mT
-        roots = roots * roots.diagonal(dim1=2, dim2=3).sign()[:, :, None]
+        roots = lower_root(torch.linalg.solve(self.frame.at(time)[1][:, None], roots).mT)
         shapes = self._raw(roots.flatten(0, 1)).unflatten(0, roots.shape[:2])
         logs = weights.clamp_min(1e-30).log()[..., None]
         return torch.cat([logs, self.frame.encode(time, means), shapes], 2).mT.flatten(1)
@@ -127,10 +126,7 @@ class AnchoredMixture(MixtureDensity):
             frame, like.encoder, len(mixtures(torch.zeros(1).double())[0].weights)
         )
         found = mixtures(time := frame.clock.time(tau))
-        parts = (
-            torch.stack([torch.tensor(getattr(one, name)) for one in found])
-            for name in ("weights", "means", "factors")
-        )
+        parts = map(torch.stack, zip(*map(tensors_of, found), strict=True))
         model.anchors = fit_pieces(tau, model._raw_of(time, *parts), pieces, frame.clock.marks)
         return model
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 
 from lightning_fp.numerics.randomness import normal, stream
-from lightning_fp.numerics.whitening import whitening_factor
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.numerics.whitening import whiteners, whitening_factor
+from lightning_fp.problems.densities import GaussianMixture, mixture_of, tensors_of
 from lightning_fp.tensors import Matrices, Matrix, Particles, States, Vector, Vectors
 
 _MOST_PARTS = 4096  # A budget. A mixture of more is slow to evaluate, and to give to a filter.
@@ -37,7 +37,7 @@ def _exact_normals(pairs: int, dimension: int) -> Particles:
     """Points with a mean of 0 and the unit covariance, exactly."""
     half = normal((pairs, dimension), stream(0, "splitting"))
     points = torch.cat([half, -half])
-    return points @ whitening_factor(points).inverse().T
+    return points @ whiteners(points).T
 
 
 def _doubled(loss: Callable[[list[int]], float], dimension: int, most: int) -> list[int]:
@@ -90,14 +90,11 @@ def split_through(latent: GaussianMixture, axes: Matrix, function: Map) -> Gauss
     """About the density of function(z). `axes` whiten z, the most stretched direction first."""
     n, parts = latent.dimension, []
     points = _exact_normals(2 * n + 4, n)
-    for weight, mean, factor in zip(
-        latent.weights, *map(torch.from_numpy, (latent.means, latent.factors)), strict=True
-    ):
+    for weight, mean, factor in zip(*tensors_of(latent), strict=True):
         # The root whose first column alone moves z along the first axis.
         root = factor @ torch.linalg.qr(factor.T @ axes).Q
-        weights, nodes, widths = zip(
-            *map(_split, _grid(mean, root, function, int(weight * _MOST_PARTS))), strict=True
-        )
+        sizes = _grid(mean, root, function, int(weight * _MOST_PARTS))
+        weights, nodes, widths = zip(*map(_split, sizes), strict=True)
         shares, w = (torch.cartesian_prod(*one).reshape(-1, n) for one in (weights, nodes))
         y = function(mean + (w[:, None] + points * mean.new_tensor(widths)) @ root.T)
         offsets = y - y.mean(1, keepdim=True)
@@ -105,4 +102,4 @@ def split_through(latent: GaussianMixture, axes: Matrix, function: Map) -> Gauss
         kept = roots.isfinite().all((1, 2))
         parts.append((weight * shares.prod(1)[kept], y.mean(1)[kept], roots[kept]))
     shares, means, roots = (torch.cat(one) for one in zip(*parts, strict=True))
-    return GaussianMixture.from_roots((shares / shares.sum()).numpy(), means.numpy(), roots.numpy())
+    return mixture_of(shares / shares.sum(), means, roots)

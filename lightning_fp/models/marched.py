@@ -11,7 +11,7 @@ from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.quadratic import Components
 from lightning_fp.numerics.gaussian_sums import Table, log_volumes, unpacked
 from lightning_fp.numerics.splines import evaluate
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.densities import GaussianMixture, mixture_of
 from lightning_fp.tensors import (
     Matrices,
     Matrix,
@@ -137,5 +137,4 @@ class MarchedMixture(MixtureDensity):
 
     def mixture(self, time: float) -> GaussianMixture:
         peaks, means, whiten = unpacked(self._tables(self.edges.new_tensor([time]))[0][0].cpu())
-        parts = (peaks + log_volumes(whiten)).exp(), means, whiten.inverse()
-        return GaussianMixture.from_roots(*(part.contiguous().numpy() for part in parts))
+        return mixture_of((peaks + log_volumes(whiten)).exp(), means, whiten.inverse())

@@ -16,6 +16,7 @@ from lightning_fp.models.networks import MLP, Network
 from lightning_fp.models.quadratic import Components
 from lightning_fp.models.splitting import split_components
 from lightning_fp.numerics.randomness import normal
+from lightning_fp.numerics.whitening import lower_inverse, lower_root
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices
@@ -44,8 +45,7 @@ _TRAVEL_TIMES, _TRAVEL_STEPS, _TRAVEL_RATE = 64, 2000, 5e-3
 
 def inverted(triangles: Matrices) -> Matrices:
     """Lower-triangular matrices (M, n, n, K) → their inverses (M, K, n, n)."""
-    identity = torch.eye(triangles.shape[1], dtype=triangles.dtype, device=triangles.device)
-    return torch.linalg.solve_triangular(triangles.movedim(3, 1), identity, upper=False)
+    return lower_inverse(triangles.movedim(3, 1))
 
 
 def _drawn(
@@ -119,9 +119,7 @@ class MixtureDensity(DensityModel):
         spread = 0.0 if self.exact_start else self.spread
         weights, means, factors = split_components(initial, self.components, spread)
         zero = self.start.new_zeros(1)
-        factors = torch.linalg.solve(self.frame.at(zero)[1], factors)
-        factors = torch.linalg.qr(factors.mT, mode="r").R.mT
-        factors = factors * factors.diagonal(dim1=1, dim2=2).sign()[:, None]
+        factors = lower_root(torch.linalg.solve(self.frame.at(zero)[1], factors).mT)
         means = self.frame.encode(zero, means[None])
         rows = torch.cat([weights.log()[:, None], means[0], self._raw(factors)], 1)
         self.start.copy_(rows.T.flatten())

@@ -15,7 +15,7 @@ from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.networks import MLP, Network
 from lightning_fp.numerics.randomness import normal, uniform
 from lightning_fp.plain import PlainDict
-from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.problems.densities import Density, GaussianMixture, gaussian_of, widened
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.tensors import (
@@ -118,7 +118,7 @@ class MLPDensity(DensityModel):
     def outline(self, time: float) -> GaussianMixture:
         """The Gaussian of the pilot run's particles."""
         centre, scale = self.pilot_frame.at(self.domain.new_tensor([time]))
-        return GaussianMixture.from_roots(np.ones(1), centre.numpy(), scale.numpy())
+        return gaussian_of(centre[0], scale[0])
 
 
 class NetworkDensity(Density):
@@ -149,9 +149,7 @@ class NetworkDensity(Density):
         Uniform ones would miss the peak, so half come from about the particles.
         """
         lower, upper = torch.from_numpy(box.lower), torch.from_numpy(box.upper)
-        near = GaussianMixture.from_roots(
-            np.ones(1), self.outline.means, _WIDENING * self.outline.factors
-        )
+        near = widened(self.outline, _WIDENING)
         anywhere = lower.lerp(upper, uniform((size // 2, len(lower)), generator))
         x = torch.cat([anywhere, near.draw(size // 2, generator)])
         drawn = (near.log_prob(x).exp() + 1 / box.volume) * (size // 2)

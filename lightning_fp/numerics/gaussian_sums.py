@@ -17,6 +17,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from lightning_fp.numerics.randomness import stream
+from lightning_fp.numerics.whitening import lower_inverse
 from lightning_fp.tensors import Indices, Mask, Matrices, Matrix, Particles, Vector
 
 Table = Float[Tensor, "*times K parameters"]
@@ -76,7 +77,7 @@ class GaussianSum:
     @classmethod
     def of(cls, weights: Vector, means: Matrix, factors: Matrices) -> "GaussianSum":
         """From the Cholesky factors of the covariances."""
-        whiten = _inverted(factors)
+        whiten = lower_inverse(factors)
         return cls(packed(weights.clamp_min(1e-30).log() - log_volumes(whiten), means, whiten))
 
     def __len__(self) -> int:
@@ -84,7 +85,7 @@ class GaussianSum:
 
     @cached_property
     def roots(self) -> Matrices:
-        return _inverted(self.whiten)
+        return lower_inverse(self.whiten)
 
     @cached_property
     def log_weights(self) -> Vector:
@@ -143,7 +144,7 @@ class GaussianSum:
         spreads = (u * (loads[parents] * errors.abs())[:, None]) @ u.mT
         along = _PARTING * torch.linalg.eigh(spreads).eigenvectors[..., -1:]
         narrowed = torch.eye(self.dimension) - along * along.mT
-        whiten = _inverted(torch.linalg.cholesky(narrowed)) @ self.whiten[parents]
+        whiten = lower_inverse(torch.linalg.cholesky(narrowed)) @ self.whiten[parents]
         shifts = (self.roots[parents] @ along)[..., 0]
         higher = shifts.new_full((number,), -math.log(1 - _PARTING**2) / 2)
         shape = packed(higher, 0 * shifts, whiten - self.whiten[parents])
@@ -180,8 +181,3 @@ class Split:
 def sobol_points(dimension: int, seed: int) -> torch.quasirandom.SobolEngine:
     own = int(torch.randint(2**31, (), generator=stream(seed, "Gauss–Newton")))
     return torch.quasirandom.SobolEngine(dimension, scramble=True, seed=own)
-
-
-def _inverted(triangles: Matrices) -> Matrices:
-    identity = torch.eye(triangles.shape[-1], dtype=triangles.dtype)
-    return torch.linalg.solve_triangular(triangles, identity, upper=False)

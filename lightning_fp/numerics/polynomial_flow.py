@@ -14,7 +14,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.numerics.whitening import whiteners
 from lightning_fp.tensors import Indices, Particles
 
 Starts = Float[Tensor, "*batch paths n"]
@@ -158,15 +158,12 @@ class PolynomialFlow:
         A regression on the `probes` is improved by Levenberg–Marquardt steps that prefer a small w.
         """
         cloud, identity = self(probes), torch.eye(x.shape[1], dtype=x.dtype)
-        whiten = whitening_factor(cloud).inverse().T
+        whiten = whiteners(cloud).T
         slopes = ((cloud - cloud.mean(0)) @ whiten).T @ probes / len(probes)
         w, rows = (x - cloud.mean(0)) @ whiten @ slopes + probes.mean(0), torch.arange(len(x))
         for _ in range(_DAMPED_STEPS):
             features = self.basis(own := w[rows])
-            gaps, jacobian = (
-                (x[rows] - self.at(features)) @ whiten,
-                self.jacobian(features),
-            )
+            gaps, jacobian = ((x[rows] - self.at(features)) @ whiten, self.jacobian(features))
             jacobian, damping = (
                 whiten.T @ jacobian,
                 (_DAMPING * gaps.norm(dim=1)[:, None, None]) ** 2,

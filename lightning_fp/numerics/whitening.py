@@ -1,17 +1,41 @@
-"""Distances in standard deviations of a cloud of states."""
+"""Triangular roots of covariances, and distances in standard deviations of a cloud of states."""
 
 import torch
 
-from lightning_fp.tensors import Matrix, Particles
+from lightning_fp.tensors import Matrices, Particles, Values
 
 
-def whitening_factor(x: Particles) -> Matrix:
-    """The Cholesky factor of the covariance of x (N, n), by QR so that a thin cloud keeps it."""
-    triangle = torch.linalg.qr(x - x.mean(0), mode="r").R
-    return triangle.T * triangle.diagonal().sign() / len(x) ** 0.5
+def lower_root(rows: Matrices) -> Matrices:
+    """The Cholesky factor of rowsᵀ rows, by QR so that thin directions survive."""
+    lower = torch.linalg.qr(rows, mode="r").R.mT
+    return lower * lower.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
+
+
+def lower_inverse(triangles: Matrices) -> Matrices:
+    identity = torch.eye(triangles.shape[-1], dtype=triangles.dtype, device=triangles.device)
+    return torch.linalg.solve_triangular(triangles, identity, upper=False)
+
+
+def whitening_factor(x: Matrices) -> Matrices:
+    """The Cholesky factor of the covariance of each cloud (..., N, n)."""
+    return lower_root(x - x.mean(-2, keepdim=True)) / x.shape[-2] ** 0.5
+
+
+def whiteners(x: Matrices) -> Matrices:
+    """Its inverse, which gives columns of the cloud the unit covariance. NaN if one is flat."""
+    return lower_inverse(whitening_factor(x))
+
+
+def in_deviations(offsets: Matrices, cloud: Matrices) -> Matrices:
+    """Rows of offsets, in the units in which the cloud has the unit covariance."""
+    return torch.linalg.solve_triangular(whitening_factor(cloud), offsets.mT, upper=False).mT
+
+
+def log_spread(x: Matrices) -> Values:
+    """Half the log determinant of the covariance of each cloud."""
+    return whitening_factor(x).diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
 
 def gap_in_deviations(x: Particles, true: Particles) -> float:
     """The mean distance between paired samples (N, n), in standard deviations of the true ones."""
-    white = torch.linalg.solve_triangular(whitening_factor(true), (x - true).T, upper=False)
-    return float(white.norm(dim=0).mean())
+    return float(in_deviations(x - true, true).norm(dim=1).mean())

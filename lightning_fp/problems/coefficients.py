@@ -42,9 +42,11 @@ def noise_matrix(sde: Dynamics, x: States, t: Values) -> Vectors:
     return noise.expand(*x.shape, noise.shape[-1])
 
 
-def at(x: States, time: float) -> Values:
-    """`time` in the shape that an SDE expects beside `x`."""
-    return x.new_full(x.shape[:-1], time)
+def at(x: States, time: float | Tensor) -> Values:
+    """`time` in the shape that an SDE expects beside `x`. Slices (M, P, n) may have one each."""
+    if isinstance(time, Tensor) and time.ndim:
+        return time[:, None].expand(x.shape[:-1])
+    return x.new_full(x.shape[:-1], float(time))
 
 
 def noise_terms(

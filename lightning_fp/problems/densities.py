@@ -17,7 +17,8 @@ from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import as_array, as_coordinates, as_points, count, point_chunks
 from lightning_fp.numerics.covariances import cholesky, flat_root, mean_and_covariance, triangular
 from lightning_fp.numerics.randomness import normal, stream
-from lightning_fp.tensors import Matrices, Particles, States, Values, Vector
+from lightning_fp.numerics.whitening import lower_inverse
+from lightning_fp.tensors import Matrices, Matrix, Particles, States, Values, Vector
 
 # What stays in the cache; and a share, 1e-26, that changes no sum in float64.
 _ELEMENTS_PER_CHUNK, _LEAST_LOG_SHARE = 2**17, -60.0
@@ -155,9 +156,9 @@ class GaussianMixture(Density):
         """The inverses of `factors`, and the log of each weighted component at its mean."""
         with torch.inference_mode(False):
             n, factors = self.dimension, torch.from_numpy(self.factors)
-            whiten = torch.linalg.solve_triangular(factors, torch.eye(n).to(factors), upper=False)
             log_peaks = torch.from_numpy(self.weights).log() - n / 2 * math.log(2 * math.pi)
-            return whiten.contiguous(), log_peaks - factors.diagonal(dim1=1, dim2=2).log().sum(1)
+            log_peaks = log_peaks - factors.diagonal(dim1=1, dim2=2).log().sum(1)
+            return lower_inverse(factors).contiguous(), log_peaks
 
     def marginal(self, coordinates: ArrayLike) -> "GaussianMixture":
         """The density of the chosen coordinates, in the order given."""
@@ -257,3 +258,27 @@ class Gaussian(GaussianMixture):
         if self.is_smooth:
             return super().from_normals(z, generator)
         return torch.from_numpy(self.mean) + z @ torch.from_numpy(self._roots[0]).T
+
+
+def mixture_of(weights: Vector, means: Matrix, roots: Matrices) -> GaussianMixture:
+    """`GaussianMixture.from_roots`, from tensors."""
+    parts = (part.detach().contiguous().numpy() for part in (weights, means, roots))
+    return GaussianMixture.from_roots(*parts)
+
+
+def tensors_of(mixture: GaussianMixture) -> tuple[Vector, Matrix, Matrices]:
+    """Its weights, means and Cholesky factors."""
+    weights, means, factors = map(
+        torch.from_numpy, (mixture.weights, mixture.means, mixture.factors)
+    )
+    return weights, means, factors
+
+
+def gaussian_of(mean: ArrayLike | Tensor, root: ArrayLike | Tensor) -> GaussianMixture:
+    """N(mean, root rootᵀ), unchecked."""
+    return GaussianMixture.from_roots(np.ones(1), np.asarray(mean)[None], np.asarray(root)[None])
+
+
+def widened(mixture: GaussianMixture, factor: float) -> GaussianMixture:
+    """With each component's standard deviations multiplied by the factor."""
+    return GaussianMixture.from_roots(mixture.weights, mixture.means, factor * mixture.factors)

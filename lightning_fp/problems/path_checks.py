@@ -13,7 +13,8 @@ from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.randomness import normal, stream, uniform
-from lightning_fp.problems.coefficients import divergence, gradient, noise_matrix
+from lightning_fp.numerics.whitening import whiteners
+from lightning_fp.problems.coefficients import at, divergence, gradient, noise_matrix
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import called, place
 from lightning_fp.problems.whitened_coefficients import (
@@ -22,7 +23,6 @@ from lightning_fp.problems.whitened_coefficients import (
     matters,
     white_drift,
     white_spreading,
-    whiteners,
 )
 from lightning_fp.tensors import Indices, Matrices, SliceStates, SliceValues, Times, Vector
 
@@ -92,7 +92,7 @@ class _Probe:
         )
         self.x = clouds[rows, torch.cat([clouds.argmin(1), clouds.argmax(1), others], 1)]
         self.partners = clouds[rows, self._picks(clouds.shape[1])]
-        self.t = times[:, None].expand(self.x.shape[:-1]).contiguous()
+        self.t = at(self.x, times).contiguous()
         direction = self.partners - clouds.mean(1, keepdim=True)
         self.direction = direction / (direction @ self.whiten.mT).norm(dim=-1, keepdim=True)
         jitter = (uniform((_STENCIL,), self.generator) - 0.5) / _STENCIL

@@ -2,7 +2,6 @@
 
 import torch
 
-from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.sde import SDE
 from lightning_fp.tensors import Mask, Matrices, SliceStates, SliceValues, Vectors
@@ -11,12 +10,6 @@ from lightning_fp.tensors import Mask, Matrices, SliceStates, SliceValues, Vecto
 NEGLIGIBLE = 1e-4
 # The shares of a value below which a change may be rounding, in float32 and in float64.
 _COARSE, _FINE = 1e-5, 1e-12
-
-
-def whiteners(clouds: SliceStates) -> Matrices:
-    """(M, n, n) matrices that give the clouds (M, P, n) unit covariance. NaN if one is flat."""
-    roots = torch.stack([whitening_factor(cloud) for cloud in clouds])
-    return torch.linalg.solve_triangular(roots, torch.eye(roots.shape[1]).to(roots), upper=False)
 
 
 def white_drift(sde: SDE, x: SliceStates, t: SliceValues, whiten: Matrices) -> SliceStates:

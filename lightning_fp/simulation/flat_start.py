@@ -10,8 +10,8 @@ from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.randomness import normal, stream
-from lightning_fp.numerics.whitening import whitening_factor
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.numerics.whitening import in_deviations
+from lightning_fp.problems.densities import GaussianMixture, gaussian_of
 from lightning_fp.problems.sde import SDE
 from lightning_fp.simulation.paths import Shocks, independent_shocks, simulate
 from lightning_fp.tensors import Matrix, Particles, Vector
@@ -64,8 +64,7 @@ def _fitted(
     true = _last(sde, first(opposite(None, n)), times, opposite)
     draws, mean = torch.cat(drawn, 1), true.mean(0)
     slopes = torch.linalg.solve(draws.T @ draws, draws.T @ (true - mean))
-    gaussian = GaussianMixture.from_roots(np.ones(1), mean[None].numpy(), slopes.T[None].numpy())
-    return true, mean + draws @ slopes, gaussian
+    return true, mean + draws @ slopes, gaussian_of(mean, slopes.T)
 
 
 def opening(
@@ -83,10 +82,7 @@ def opening(
             _last(sde, x, times, independent_shocks(stream(0, "flat start", "on")))
             for x in (true, linear)
         )
-        white = torch.linalg.solve_triangular(
-            whitening_factor(true), (linear - true).T, upper=False
-        )
-        gap = float(white.square().sum(0).mean().sqrt())
+        gap = float(in_deviations(linear - true, true).square().sum(1).mean().sqrt())
         # The steps' own error is a third of what half as many change. A share of a variance is
         # under a quarter as much total variation, and fades as the variance grows.
         rough = _fitted(sde, first, len(names), start, delay, _STEPS // 2)[2]

@@ -5,14 +5,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.randomness import normal, stratified, stream
-from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.numerics.whitening import in_deviations, whitening_factor
 from lightning_fp.problems.coefficients import gradient, noise_matrix, tracked
-from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.problems.densities import Density, gaussian_of
 from lightning_fp.problems.flows import Flow
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE, Gap
@@ -151,8 +150,7 @@ def _strength(start: Density, first: Particles, clouds: SliceStates) -> float:
 
 def _distances(z: SliceStates, true: SliceStates, usual: int) -> Matrix:
     """(M, N), in the σ of the first `usual` true paths. A path that is lost is endlessly far."""
-    whiten = torch.stack([whitening_factor(one[:usual]).inverse().T for one in true])
-    return ((z - true) @ whiten).norm(dim=2).nan_to_num(math.inf, math.inf)
+    return in_deviations(z - true, true[:, :usual]).norm(dim=2).nan_to_num(math.inf, math.inf)
 
 
 def _under_noise(
@@ -172,9 +170,7 @@ def _under_noise(
         raise _Unsuited(f"under this noise the flow does not straighten the density: {bend}")
     # The steps must serve all that noise reaches.
     wide, last = copy.copy(problem), clouds[-1]
-    wide.initial = GaussianMixture.from_roots(
-        np.ones(1), last.mean(0, True).numpy(), whitening_factor(last)[None].numpy()
-    )
+    wide.initial = gaussian_of(last.mean(0), whitening_factor(last))
     trial = FlowTrial(wide)
     integrated, flow = _settled(trial, tolerance), trial.flow
     widths = torch.tensor([1.0] * _USUAL_PATHS + [_FAR_WIDTH] * _FAR_PATHS)

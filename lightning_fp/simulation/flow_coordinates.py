@@ -14,7 +14,7 @@ import torch
 
 from lightning_fp.events.convex import Box
 from lightning_fp.numerics.randomness import stream
-from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.numerics.whitening import log_spread, whiteners
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density, GaussianMixture
@@ -168,7 +168,7 @@ class _Rest(Flow):
 
     def _check(self, _: Stepping, nodes: Times, times: Times, clouds: SliceStates) -> None:
         original, z = self.sde.original, clouds[:, :_CHECKED_PATHS]
-        x = self.sde.coordinates.chart.inverse(z, times[:, None].expand(z.shape[:-1]))
+        x = self.sde.coordinates.chart.inverse(z, at(z, times))
         check_along_paths(original.sde, times, x, original.horizon)
 
 
@@ -272,13 +272,11 @@ class _Diffusion(_Rest):
         paths = self.sde.noise.paths(
             problem.initial.draw(_CHECKED_PATHS, generator), nodes, generator
         )
-        growth = 2 * torch.stack([whitening_factor(z).diagonal().log().sum() for z in paths])
+        growth = 2 * log_spread(torch.stack([*paths]))
         growth = (growth - growth[0]).cummax(0).values
         middles = ((nodes[1:] + nodes[:-1]) / 2)[:, None].expand(-1, _CHECKED_PATHS)
         z = problem.initial.draw(_CHECKED_PATHS, generator)
-        white = whitening_factor(z).inverse() @ self.sde.diffusion(
-            z.expand(len(middles), -1, -1), middles
-        )
+        white = whiteners(z) @ self.sde.diffusion(z.expand(len(middles), -1, -1), middles)
         # Sampling noise hides a growth of under a tenth, which the start's own spread gives.
         plain = float(white.square().sum((2, 3)).mean(1) @ nodes.diff())
         strength = plain if plain < 1 else max(float(growth[-1]), 1.0)

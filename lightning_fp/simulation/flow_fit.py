@@ -14,7 +14,7 @@ from lightning_fp.events.convex import Box
 from lightning_fp.numerics.piecewise import SHARES, interpolating
 from lightning_fp.numerics.polynomial_flow import PolynomialFlow, graded_monomials
 from lightning_fp.numerics.randomness import stream
-from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.numerics.whitening import log_spread, whitening_factor
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density
 from lightning_fp.problems.problem import Problem
@@ -106,12 +106,12 @@ class FlowTrial:
         self.times = self.flow.nodes
         wide = widened_starts(self.initial, _STEERING_PATHS, _STEERING_WIDTH)
         paths = torch.stack([*carried(self.flow, wide, self.times)])
-        rates = sde.drift_and_divergence(paths, self.times[:, None].expand(paths.shape[:2]))[1]
+        rates = sde.drift_and_divergence(paths, at(paths, self.times))[1]
         if (rates - rates.mean()).abs().max() * problem.horizon < _SAME_DIVERGENCE:
             self.flow = replace(self.flow, divergence=float(rates.mean()))
         self._fly()
         # A linear flow has this volume of the covariance. What the true one has more is its bend.
-        sizes = torch.stack([whitening_factor(x).diagonal().log().sum() for x in self.paths])
+        sizes = log_spread(self.paths)
         self.bend = float((sizes - sizes[0] - self.log_volumes.mean(1)).max())
         slopes = ((self.starts - self.centre) @ whiten).T @ (self.paths @ whiten)
         stretches = torch.linalg.svd(slopes.transpose(0, 1).reshape(n, -1), full_matrices=False).U

@@ -166,7 +166,7 @@ class NoisyPaths:
         self.states = torch.stack(kept)
 
     def in_chart(self, chart: FlowChart) -> SliceStates:
-        return chart.forward(self.states, self.times[:, None].expand(self.states.shape[:2]))
+        return chart.forward(self.states, at(self.states, self.times))
 
     def repeated(self, noise: PolynomialNoise) -> SliceStates:
         z, kept = self.first, []

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_fp.numerics.integrators import gauss_rule, just_inside
 from lightning_fp.numerics.randomness import stream, uniform
+from lightning_fp.numerics.whitening import whiteners
 from lightning_fp.problems.problem import MAX_BREAKPOINTS, Problem
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.whitened_coefficients import (
@@ -17,7 +18,6 @@ from lightning_fp.problems.whitened_coefficients import (
     matters,
     white_drift,
     white_spreading,
-    whiteners,
 )
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.pulses import spike_edges

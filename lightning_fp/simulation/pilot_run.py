@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_fp.errors import InputError, ModelWarning
 from lightning_fp.events.convex import Box
 from lightning_fp.numerics.randomness import stratified, stream, uniform
-from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.numerics.whitening import in_deviations, whitening_factor
 from lightning_fp.problems.fingerprint import Fingerprint
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.reduction import Reduction
@@ -143,6 +143,5 @@ class PilotRun:
 def _matched(x: Particles, problem: Problem) -> Particles:
     """The samples, moved slightly to have the initial density's own mean and covariance."""
     mixture = problem.initial.as_mixture()
-    white = torch.linalg.solve_triangular(whitening_factor(x), (x - x.mean(0)).T, upper=False)
     factor = torch.linalg.cholesky(torch.from_numpy(mixture.covariance))
-    return torch.from_numpy(mixture.mean) + (factor @ white).T
+    return torch.from_numpy(mixture.mean) + in_deviations(x - x.mean(0), x) @ factor.T

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from lightning_fp.numerics.whitening import whiteners
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.whitened_coefficients import (
@@ -13,7 +14,6 @@ from lightning_fp.problems.whitened_coefficients import (
     known,
     white_drift,
     white_spreading,
-    whiteners,
 )
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.tensors import SliceStates, Times

@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import require_finite
 from lightning_fp.tensors import Indices, Matrices, Matrix, SliceStates, SliceValues, Times, Vectors
@@ -85,9 +86,7 @@ class Slices(Points):
 
 def slices_anywhere(sde: SDE, time: Times, points: SliceStates) -> Slices:
     """Where a point or a coefficient is not finite, no mass survives: the decay is infinite."""
-    velocity, noise, decay = sde.make_flow().coefficients(
-        points, time[:, None].expand(points.shape[:-1])
-    )
+    velocity, noise, decay = sde.make_flow().coefficients(points, at(points, time))
     defined = ((points + velocity + noise.sum(-1)).sum(-1) + decay).isfinite()
     finite = (field.nan_to_num(0.0, 0.0, 0.0) for field in (points, velocity, noise))
     return Slices(time, next(finite), next(finite), next(finite), decay.where(defined, torch.inf))
@@ -95,7 +94,7 @@ def slices_anywhere(sde: SDE, time: Times, points: SliceStates) -> Slices:
 
 def slices_at(sde: SDE, time: Times, points: SliceStates) -> Slices:
     """For points that the SDE's own paths reach, where it must be defined."""
-    times = time[:, None].expand(points.shape[:-1])
+    times = at(points, time)
     velocity, noise, decay = sde.make_flow().coefficients(points, times)
     require_finite(noise, "diffusion", points, times)
     require_finite(velocity, "drift", points, times)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.numerics.whitening import whitening_factor
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.densities import GaussianMixture, mixture_of
 from lightning_fp.tensors import Matrices, Matrix, Particles, Vector
 
 Draw = Callable[[int, torch.Generator], Tensor]
@@ -43,8 +43,7 @@ class _Fit:
         return torch.linalg.solve_triangular(self.scale, (x - self.centre).T, upper=False).T
 
     def mixture(self, weights: Vector, means: Matrix, roots: Matrices) -> GaussianMixture:
-        parts = weights, self.centre + means @ self.scale.T, self.scale @ roots
-        return GaussianMixture.from_roots(*(part.detach().contiguous().numpy() for part in parts))
+        return mixture_of(weights, self.centre + means @ self.scale.T, self.scale @ roots)
 
     def by_em(self, size: int) -> tuple[tuple[Vector, Matrix, Matrices], float]:
         """The parameters, and their Bayesian information criterion."""

@@ -8,11 +8,11 @@ import torch
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.numerics.randomness import stream
-from lightning_fp.numerics.whitening import gap_in_deviations, whitening_factor
+from lightning_fp.numerics.whitening import gap_in_deviations, whiteners, whitening_factor
 from lightning_fp.problems import path_checks
 from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.problem import Problem
-from lightning_fp.problems.whitened_coefficients import known, white_drift, whiteners
+from lightning_fp.problems.whitened_coefficients import known, white_drift
 from lightning_fp.simulation.forcing import Forcing, fine_rule, step_times
 from lightning_fp.simulation.paths import independent_shocks, kick, simulate
 from lightning_fp.simulation.stepping import Stepping

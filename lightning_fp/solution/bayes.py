@@ -12,7 +12,7 @@ from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.covariances import triangular
 from lightning_fp.numerics.randomness import stream
-from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.problems.densities import Density, GaussianMixture, widened
 from lightning_fp.simulation.start_mixture import from_samples
 from lightning_fp.tails.student_t import effective_size
 from lightning_fp.tensors import Particles, ParticleValues
@@ -62,8 +62,7 @@ def tempered_samples(prior: Density, log_likelihood: LogLikelihood) -> Particles
         x = x[torch.multinomial(weights, 4 * _EFFECTIVE, True, generator=generator)]
         if power >= 1:
             return x
-        near = from_samples(x, _EFFECTIVE)
-        near = GaussianMixture.from_roots(near.weights, near.means, _WIDENING * near.factors)
+        near = widened(from_samples(x, _EFFECTIVE), _WIDENING)
         x = near.draw(_DRAWS, generator)
         base = prior.log_prob(x) - near.log_prob(x)
     raise InputError("no state that the start can take explains the measurement: check y and h")

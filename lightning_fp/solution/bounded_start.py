@@ -23,7 +23,13 @@ from lightning_fp.numerics.mixture_fit import fitted
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.problems.coefficients import at
-from lightning_fp.problems.densities import Density, Gaussian, GaussianMixture
+from lightning_fp.problems.densities import (
+    Density,
+    Gaussian,
+    GaussianMixture,
+    mixture_of,
+    tensors_of,
+)
 from lightning_fp.problems.starts import InheritedStart
 from lightning_fp.simulation.start_mixture import LogPdf, from_samples
 from lightning_fp.solution.bayes import evidence_of, kalman, misfit_of, tempered_samples
@@ -159,14 +165,12 @@ class BoundedStart(InheritedStart):
     def _fitted(self, samples: Particles, log_density: LogPdf, bound: float) -> GaussianMixture:
         first = from_samples(samples, _CLOUD // 4)
         most = min(max(_MOST_PARAMETERS // parameters_in(first.dimension), 8), _MOST_COMPONENTS)
-        parts = map(torch.from_numpy, (first.weights, first.means, first.factors))
         tolerance = max(_FIT_SHARE * min(bound, 0.1), _CLOSE_ENOUGH)
         try:
-            found = fitted(GaussianSum.of(*parts), log_density, tolerance, most)
+            found = fitted(GaussianSum.of(*tensors_of(first)), log_density, tolerance, most)
         except torch.linalg.LinAlgError:
             return first
-        numbers = found.log_weights.softmax(0), found.means, found.roots
-        return GaussianMixture.from_roots(*(one.contiguous().numpy() for one in numbers))
+        return mixture_of(found.log_weights.softmax(0), found.means, found.roots)
 
     @cached_property
     def _stand_in(self) -> tuple[GaussianMixture, float]:

@@ -22,7 +22,7 @@ from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.coefficients import at
-from lightning_fp.problems.densities import Gaussian, GaussianMixture
+from lightning_fp.problems.densities import Gaussian, GaussianMixture, gaussian_of
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import Gap
 from lightning_fp.simulation.flow_charts import FlowChart, PolynomialChart
@@ -129,11 +129,7 @@ class CurvedSolution(CurvedQueries, Solution):
             lambda form: Choice(on_integrator(form.solved, coordinates)),
         )
         curved = self._curved(time)
-        outline = GaussianMixture.from_roots(
-            np.ones(1),
-            curved.mean[None],
-            whitening_factor(torch.from_numpy(curved.points)).numpy()[None],
-        )
+        outline = gaussian_of(curved.mean, whitening_factor(torch.from_numpy(curved.points)))
         return pilot, Target(event, time, outline, chart)
 
     def linear_program(self, event: ConvexEvent, t: float, **options: Any) -> LinearProgram:

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import InputError, brief, cause_of
 from lightning_fp.numerics.randomness import stream
-from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.numerics.whitening import whiteners, whitening_factor
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.tensors import Matrices, Matrix, Particles
 
@@ -59,13 +59,10 @@ class UserMap:
 
     def affine_on(self, mixture: GaussianMixture) -> tuple[MatrixArray, VectorArray] | None:
         """A and b, if f(x) = A x + b far into the tails of every component."""
-        even = GaussianMixture.from_roots(
-            np.full_like(mixture.weights, 1 / len(mixture.weights)),
-            mixture.means,
-            3 * mixture.factors,
-        )
+        weights = np.full_like(mixture.weights, 1 / len(mixture.weights))
+        even = GaussianMixture.from_roots(weights, mixture.means, 3 * mixture.factors)
         x = even.draw(len(self.cloud), stream(0, "affine"))
-        y, centre, whiten = self(x), x.mean(0), whitening_factor(x).inverse().T
+        y, centre, whiten = self(x), x.mean(0), whiteners(x).T
         white = (x - centre) @ whiten
         slopes = white.T @ (y - y.mean(0)) / len(x)
         allowed = _STRAIGHT * y.std(0) + _ROUNDING * (

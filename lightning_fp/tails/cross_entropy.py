@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import torch
 
-from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.numerics.whitening import whiteners, whitening_factor
 from lightning_fp.runtime.deadline import OutOfTime, check_deadline, time_limit
 from lightning_fp.simulation.paths import advance
 from lightning_fp.simulation.stepping import Stepping
@@ -89,7 +89,7 @@ def _keep_together(first: Particles, felt: Matrices, elite: Mask) -> bool:
     """Paths that make for one likeliest point spread no more than all do. Two routes part them."""
     draws = torch.cat([first, felt.movedim(1, 0).flatten(1)], 1)
     draws = draws[:, draws.std(0) > 0]
-    white = (draws @ whitening_factor(draws).inverse().T)[elite]
+    white = (draws @ whiteners(draws).T)[elite]
     # The largest eigenvalue that sampling alone gives, by Marchenko and Pastur's law.
     by_chance = (1 + math.sqrt(white.shape[1] / len(white))) ** 2
     return float(torch.linalg.matrix_norm(whitening_factor(white), 2)) ** 2 < _PARTED * by_chance

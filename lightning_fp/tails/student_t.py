@@ -9,7 +9,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from lightning_fp.numerics.randomness import normal
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.numerics.whitening import lower_inverse
+from lightning_fp.problems.densities import GaussianMixture, tensors_of
 from lightning_fp.tensors import (
     Indices,
     Matrices,
@@ -76,9 +77,8 @@ class StudentTMixture:
     @classmethod
     def heavy(cls, mixture: GaussianMixture, widening: float = 1.0) -> "StudentTMixture":
         """The mixture with polynomial tails, and with its light components favoured."""
-        weights = torch.from_numpy(mixture.weights).sqrt()
-        means, roots = torch.from_numpy(mixture.means), torch.from_numpy(mixture.factors)
-        return cls(weights / weights.sum(), means, widening * roots, _HEAVY)
+        weights, means, roots = tensors_of(mixture)
+        return cls(weights.sqrt() / weights.sqrt().sum(), means, widening * roots, _HEAVY)
 
     @classmethod
     def about(cls, x: Particles, generator: torch.Generator) -> "StudentTMixture":
@@ -94,8 +94,7 @@ class StudentTMixture:
 
     @cached_property
     def _whiten(self) -> Matrices:
-        identity = torch.eye(self.means.shape[1]).to(self.roots)
-        return torch.linalg.solve_triangular(self.roots, identity, upper=False)
+        return lower_inverse(self.roots)
 
     def log_parts(self, x: Particles) -> Matrix:
         """The log of each weighted component, (K, N)."""

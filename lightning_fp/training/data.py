@@ -157,9 +157,7 @@ class CollocationDataModule(LightningDataModule):
         with torch.inference_mode(False), torch.no_grad():
             states = Cloud.forward(pilot, 1024, generator).draw(times, self.shape.points, generator)
         if pilot.coordinates:
-            states = pilot.coordinates.chart.inverse(
-                states, times[:, None].expand(states.shape[:2])
-            )
+            states = pilot.coordinates.chart.inverse(states, at(states, times))
         states = Logarithms(pilot.reduction.positive).inverse(states)
         pairs = [
             (x, at(x, float(t) + pilot.reduction.offset))

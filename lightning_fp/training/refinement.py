@@ -39,7 +39,7 @@ def is_linear(pilot: PilotRun) -> bool:
     generator = stream(0, "linearity")
     time = pilot.clock.time(stratified(1, _SLICES, generator)[0])
     z = 2 * normal((_SLICES, _POINTS // 8, pilot.problem.dimension), generator)
-    drift = pilot.problem.sde.drift(pilot.frame.decode(time, z), time[:, None].expand(z.shape[:2]))
+    drift = pilot.problem.sde.drift(pilot.frame.decode(time, z), at(z, time))
     left = drift - PolynomialFlow.fitted(monomials(z.shape[-1], 1), z, drift)(z)
     white = torch.linalg.solve(pilot.frame.at(time)[1], left.mT)
     return bool(white.norm(dim=1).mean() * pilot.problem.horizon < _NEARLY_LINEAR)

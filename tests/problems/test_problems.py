@@ -2,12 +2,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from systems import (
-    Formulas,
-    Pendulum,
-    doubles,
-    random_mixture,
-)
+from systems import Formulas, Pendulum, doubles, random_mixture
 
 import lightning_fp as lfp
 from lightning_fp.simulation.pilot_run import PilotRun

@@ -3,12 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from systems import (
-    awkward_problem,
-    doubles,
-    ou_density,
-    pilot_of,
-)
+from systems import awkward_problem, doubles, ou_density, pilot_of
 
 import lightning_fp as lfp
 from lightning_fp.simulation.clock import Clock

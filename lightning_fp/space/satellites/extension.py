@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.plain import PlainDict
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.densities import GaussianMixture, gaussian_of
 from lightning_fp.problems.extension import Extension
 from lightning_fp.problems.flows import LogDensity
 from lightning_fp.problems.outputs import Outputs
@@ -43,7 +43,7 @@ class SatelliteExtension(Extension):
 
     def linearised_mixtures(self) -> Callable[[Tensor], list[GaussianMixture]]:
         return lambda times: [
-            GaussianMixture.from_roots(np.ones(1), np.zeros((1, len(root))), root[None])
+            gaussian_of(np.zeros(len(root)), root)
             for root in linear_roots(self.problem, times.numpy())
         ]
 

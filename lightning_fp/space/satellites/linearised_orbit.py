@@ -7,7 +7,7 @@ import torch
 
 from lightning_fp.problems.chart import linearised
 from lightning_fp.problems.coefficients import at, noise_matrix
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.densities import gaussian_of, tensors_of
 from lightning_fp.problems.outputs import JointChart
 from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.space.satellites.first_order import SatelliteProblem, linear_roots
@@ -25,9 +25,7 @@ class LinearisedOrbit:
 
     def __init__(self, problem: SatelliteProblem, sde: Satellite, times: Times) -> None:
         self.chart = sde.chart
-        mean, root = (
-            torch.from_numpy(part[0]) for part in (problem.gaussian.means, problem.gaussian.factors)
-        )
+        _, (mean,), (root,) = tensors_of(problem.gaussian)
         sizes = DIFFERENCE_STEP * units_of(mean)
         steps, self.gaussians = times, {0.0: problem.gaussian}
         if not sde.is_deterministic:
@@ -47,20 +45,18 @@ class LinearisedOrbit:
             moved = sde.make_flow().of_elements(near, start, end)[0]
             mean, transition = moved[0], (moved[1:7] - moved[7:]).T / (2 * sizes)
             root = with_noise(transition @ root, end, (end - start) / 2)
-            self.gaussians[end] = GaussianMixture.from_roots(
-                np.ones(1), mean[None].numpy(), root[None].numpy()
-            )
+            self.gaussians[end] = gaussian_of(mean, root)
 
     def in_elements(self, time: Times, z: SliceStates) -> SliceValues:
         """The log density (M, P) of the states z (M, P, 6)."""
-        nominal_orbit, now = self.chart.nominal_orbit, time[:, None].expand(z.shape[:-1])
+        nominal_orbit, now = self.chart.nominal_orbit, at(z, time)
         pairs = zip(time.tolist(), nominal_orbit.inverse(z, now), strict=True)
         return torch.stack(
             [self.gaussians[t].log_prob(x) for t, x in pairs]
         ) + nominal_orbit.log_jacobian(z, now)
 
     def in_cartesian(self, time: Times, z: SliceStates) -> SliceValues:
-        now, elements = time[:, None].expand(z.shape[:-1]), self.chart.elements
+        now, elements = at(z, time), self.chart.elements
         logs = [
             linearised(self.gaussians[t], lambda x: elements.inverse(x, at(x, 0.0))).log_prob(x)
             for t, x in zip(time.tolist(), self.chart.inverse(z, now), strict=True)
@@ -72,14 +68,12 @@ class LinearisedExpansion:
     """The same for a `RealOrbitProblem`, jointly with its parameters."""
 
     def __init__(self, problem: SatelliteProblem, sde: RealSatellite, times: Times) -> None:
-        self.sde, mean = sde, np.zeros((1, problem.dimension))
-        self.gaussians = {
-            time: GaussianMixture.from_roots(np.ones(1), mean, root[None])
-            for time, root in zip(times.tolist(), linear_roots(problem, times.numpy()), strict=True)
-        }
+        self.sde, roots = sde, linear_roots(problem, times.numpy())
+        gaussians = (gaussian_of(np.zeros(problem.dimension), root) for root in roots)
+        self.gaussians = dict(zip(times.tolist(), gaussians, strict=True))
 
     def _in(self, chart: JointChart, time: Times, z: SliceStates) -> SliceValues:
-        now = time[:, None].expand(z.shape[:-1])
+        now = at(z, time)
         logs = [
             linearised(self.gaussians[t], lambda u, t=t: chart.inverse(u, at(u, t))).log_prob(x)  # type: ignore[misc]
             for t, x in zip(time.tolist(), chart.inverse(z, now), strict=True)

@@ -13,7 +13,7 @@ from lightning_fp.inputs.arguments import as_array
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.chart import Chart, jacobian
 from lightning_fp.problems.coefficients import at
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.densities import GaussianMixture, gaussian_of
 from lightning_fp.problems.problem import MAX_BREAKPOINTS, MAX_DIMENSION, Problem
 from lightning_fp.space.forces.basic import Force
 from lightning_fp.space.forces.real_force import RealForce
@@ -113,6 +113,4 @@ def _joined(
     slopes = jacobian(lambda x: elements.forward(x, at(x, 0.0)), x).numpy()
     root = block_diag(slopes, np.eye(given.dimension - 6)) @ given.factors[0]
     root = block_diag(root, np.eye(6 + parameters - len(root)))
-    return GaussianMixture.from_roots(
-        np.ones(1), np.pad(own.means, ((0, 0), (0, parameters))), root[None]
-    )
+    return gaussian_of(np.pad(own.means[0], (0, parameters)), root)

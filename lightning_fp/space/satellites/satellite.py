@@ -69,7 +69,7 @@ def check_forces(
     problem, users_part, z = stepping.problem, CartesianSDE(added, []), clouds[:, :_CHECKED_PATHS]
     written = problem.sde.as_written()
     assert written.step is not None
-    x = written.from_state(z, nodes[:, None].expand(z.shape[:-1]))
+    x = written.from_state(z, at(z, nodes))
     check_along_paths(users_part, times, x, problem.horizon)
     if (time := first_unresolved(users_part, stepping.clock, nodes, x, written.step)) is not None:
         raise InputError(
