@@ -14,6 +14,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from lightning_fp.numerics.newton import iterated, newton_step
 from lightning_fp.numerics.whitening import whiteners
 from lightning_fp.tensors import Indices, Particles
 
@@ -146,7 +147,7 @@ class PolynomialFlow:
             if not (unsettled := near & (sizes > tolerance)).any():
                 break
             if not (worst := float(sizes[unsettled].max())) < min(_SLIGHT, before / _QUICK_FALL):
-                change = torch.linalg.solve_ex(self.jacobian(features), gaps[..., None])[0][..., 0]
+                change = newton_step(self.jacobian(features), gaps)
             w, before = w + change, worst
         if (failed := unsettled | ~near).any():
             return w.masked_fill(failed, torch.nan), features.masked_fill(failed, torch.nan)
@@ -160,34 +161,27 @@ class PolynomialFlow:
         cloud, identity = self(probes), torch.eye(x.shape[1], dtype=x.dtype)
         whiten = whiteners(cloud).T
         slopes = ((cloud - cloud.mean(0)) @ whiten).T @ probes / len(probes)
-        w, rows = (x - cloud.mean(0)) @ whiten @ slopes + probes.mean(0), torch.arange(len(x))
-        for _ in range(_DAMPED_STEPS):
-            features = self.basis(own := w[rows])
-            gaps, jacobian = ((x[rows] - self.at(features)) @ whiten, self.jacobian(features))
-            jacobian, damping = (
-                whiten.T @ jacobian,
-                (_DAMPING * gaps.norm(dim=1)[:, None, None]) ** 2,
-            )
-            pull = jacobian.mT @ gaps[..., None] - damping * own[..., None]
-            change = torch.linalg.solve_ex(jacobian.mT @ jacobian + damping * identity, pull)[0][
-                ..., 0
-            ]
-            size = change.norm(dim=1, keepdim=True)
-            w[rows] = own + change / size.clamp_min(1.0)
-            if not len(rows := rows[size[:, 0] > _SLIGHT / 10]):
-                break
-        return w
+
+        def damped(w: Particles, rows: Indices) -> Particles:
+            gaps = (x[rows] - self.at(features := self.basis(w))) @ whiten
+            jacobian = whiten.T @ self.jacobian(features)
+            damping = (_DAMPING * gaps.norm(dim=1)[:, None, None]) ** 2
+            pull = jacobian.mT @ gaps[..., None] - damping * w[..., None]
+            return newton_step(jacobian.mT @ jacobian + damping * identity, pull[..., 0])
+
+        first = (x - cloud.mean(0)) @ whiten @ slopes + probes.mean(0)
+        return iterated(damped, first, _SLIGHT / 10, _DAMPED_STEPS, longest=1.0)[0]
 
     def root(self, x: Particles, guess: Particles, tolerance: float, reach: float) -> Particles:
         """As `inverse` from a guess, with each point's own Jacobian throughout."""
-        w, rows = guess.clone(), torch.arange(len(x))
-        for _ in range(_MOST_ITERATIONS):
-            features = self.basis(w[rows])
-            gaps = (x[rows] - self.at(features))[..., None]
-            w[rows] += (change := torch.linalg.solve_ex(self.jacobian(features), gaps)[0][..., 0])
-            if not len(rows := rows[change.norm(dim=1) > tolerance]):
-                break
-        w[rows] = torch.nan
+
+        def step(w: Particles, rows: Indices) -> Particles:
+            return newton_step(
+                self.jacobian(features := self.basis(w)), x[rows] - self.at(features)
+            )
+
+        w, unsettled = iterated(step, guess, tolerance, _MOST_ITERATIONS)
+        w[unsettled] = torch.nan
         return w.where(w.norm(dim=1, keepdim=True) < reach, torch.nan)
 
     def drift_and_divergence(

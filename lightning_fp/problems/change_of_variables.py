@@ -42,15 +42,8 @@ class MappedSDE(SDE):
         return torch.stack(columns, -1) if columns else super().diffusion(x, t)
 
     def as_written(self) -> Written:
-        inner, chart = self.sde.as_written(), self.chart
-        return Written(
-            inner.sde,
-            lambda z, t: inner.from_state(chart.inverse(z, t), t),
-            lambda x, t, near: chart.forward_near(
-                inner.to_state(x, t, chart.inverse(near, t)), t, near
-            ),
-            inner.step,
-        )
+        inner = self.sde.as_written()
+        return inner.behind(self.chart, inner.step)
 
     def _push(self, original: Vectors, t: Vectors, column: Vectors) -> Vectors:
         return slope(lambda point: self.chart.forward(point, t.clone()), original, column)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.coefficients import divergence
 from lightning_fp.problems.extension import Extension
 from lightning_fp.problems.flows import Flow
@@ -75,6 +76,16 @@ class Written:
     # Set where the SDE that is solved only stands for this one, whose values have no slopes. From
     # times, a number of paths and a generator, it gives the witness's paths.
     own_paths: Callable[..., "OwnPaths"] | None = None
+
+    def behind(self, chart: Chart, step: float | None) -> "Written":
+        """For a solution in the coordinates that the chart maps this one's to."""
+
+        def to_state(x: States, t: Values, near: States) -> States:
+            return chart.forward_near(self.to_state(x, t, chart.inverse(near, t)), t, near)
+
+        return Written(
+            self.sde, lambda z, t: self.from_state(chart.inverse(z, t), t), to_state, step
+        )
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ safe or fails, this process does the work itself when it asks for the result.
 """
 
 import contextlib
+import math
 import multiprocessing
 import os
 import pickle
@@ -28,10 +29,10 @@ from lightning_fp.runtime.progress import showing_progress
 _HARMLESS_THREADS = "tensorboard.", "tqdm."
 # Those that have the second core. It is free again once their last job is done.
 _running: list["Worker"] = []
-# In a process of a pool, the work that it was forked with.
+# In a process of a pool, the work that it was started with.
 _inherited: list[Callable[[Any], object]] = []
 # Fewer items are done before a pool has started, and more processes would need too much memory.
-_FEWEST_ITEMS, _MOST_PROCESSES = 4, 8
+_FEWEST_ITEMS, _MOST_PROCESSES = {"fork": 4, "spawn": 8}, 8
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -188,26 +189,34 @@ def _do_inherited(item: object) -> bytes:
 
 def _inherit(work: Callable[[Any], object]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    torch.set_num_threads(1)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     _inherited.append(work)
 
 
-def in_processes(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """`map`, on all cores. If the processes cannot start or break, this one does the rest."""
+def in_processes(
+    work: Callable[[Item], Result], items: Sequence[Item], picklable: bool = False
+) -> Iterator[Result]:
+    """`map`, on all cores. If the processes cannot start or break, this one does the rest.
+
+    Work that is `picklable` also gets the cores where no process can be forked.
+    """
     done, threads = 0, torch.get_num_threads()
-    if len(items) >= _FEWEST_ITEMS and can_fork():
+    spawns = picklable and cores() > 1 and can_start_processes()
+    method = "fork" if can_fork() else "spawn" if spawns else ""
+    if len(items) >= _FEWEST_ITEMS.get(method, math.inf):
         torch.set_num_threads(1)
-        pool = ProcessPoolExecutor(
-            min(cores(), _MOST_PROCESSES), multiprocessing.get_context("fork"), _inherit, (work,)
-        )
-        try:
-            with contextlib.suppress(BrokenProcessPool, OSError):
-                with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-                    results = pool.map(_do_inherited, items)
-                for result in results:
-                    done += 1
-                    yield pickle.loads(result)
-        finally:
-            pool.shutdown(cancel_futures=True)
-            torch.set_num_threads(threads)
+        with contextlib.ExitStack() as stack:
+            stack.callback(torch.set_num_threads, threads)
+            stack.enter_context(
+                contextlib.suppress(BrokenProcessPool, OSError, NotImplementedError)
+            )
+            context = multiprocessing.get_context(method)
+            pool = ProcessPoolExecutor(min(cores(), _MOST_PROCESSES), context, _inherit, (work,))
+            stack.callback(pool.shutdown, cancel_futures=True)
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                results = pool.map(_do_inherited, items)
+            for result in results:
+                done += 1
+                yield pickle.loads(result)
     yield from map(work, items[done:])

@@ -1,13 +1,12 @@
 """Coordinates that measure the deviation from a reference trajectory."""
 
-from itertools import pairwise
-
 import torch
 
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.splines import evaluate, fit_pieces
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.problem import Problem
+from lightning_fp.simulation.paths import carried
 from lightning_fp.simulation.step_size import stepping_of
 from lightning_fp.tensors import States, Values, Vectors
 
@@ -34,10 +33,9 @@ class Deviation(Chart):
         states = [torch.from_numpy(problem.initial.as_mixture().mean)[None]]
         for step in range(steps):
             start, end = (self.horizon * tau[step : step + 2]).tolist()
-            x = states[-1]
-            for span in pairwise([start, *(time for time in stops if start < time < end), end]):
-                x = problem.sde.make_flow().carry(x, *span)
-            states.append(x)
+            nodes = tau.new_tensor([start, *(time for time in stops if start < time < end), end])
+            *_, last = carried(problem.sde.make_flow().carry, states[-1], nodes)
+            states.append(last)
         self._pieces = fit_pieces(tau, torch.cat(states), steps // 4)
 
     def reference(self, t: Values) -> Vectors:

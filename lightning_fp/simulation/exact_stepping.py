@@ -1,7 +1,6 @@
 """Steps for a `Flow` that sees to the drift over any span, so that only noise asks for any."""
 
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
 
 import torch
 
@@ -11,6 +10,7 @@ from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
+from lightning_fp.simulation.paths import flown
 from lightning_fp.simulation.step_size import MAX_STEPS, STEPS_PER_CELL, StepTrial
 from lightning_fp.simulation.stepping import Along, PathCheck, Stepping
 from lightning_fp.tensors import Matrices, Matrix, Particles, Times, Vector
@@ -92,12 +92,16 @@ class ExactStepping(Stepping):
     ) -> Iterator[Vector]:
         """ρ = d log p̂/dt + ∇·f along a path, so ∫ρ needs no sum that oscillations would alias."""
         flow, times = self.problem.sde.make_flow(), self.weight_times
-        x = self.problem.initial.draw(size, generator)
-        carried = -self.problem.initial.log_prob(x)
-        yield (before := log_density(times[0], x) + carried)
-        for start, end in pairwise(times):
-            x, expansion = flow.carry_with_volume(x, float(start), float(end))
-            carried += expansion
-            after = log_density(end, x) + carried
-            yield before.minimum(after)
-            before = after
+        log_start = self.problem.initial.log_prob(
+            first := self.problem.initial.draw(size, generator)
+        )
+        paths = zip(times, flown(flow.carry_with_volume, first, times), strict=True)
+        return least_at_ends(log_density(t, x) + (volume - log_start) for t, (x, volume) in paths)
+
+
+def least_at_ends(log_weights: Iterable[Vector]) -> Iterator[Vector]:
+    """The first, and then the lesser of each and the one before it."""
+    before = None
+    for after in log_weights:
+        yield after if before is None else after.minimum(before)
+        before = after

@@ -11,6 +11,7 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, cast
 
 import torch
+from torch import Tensor
 
 from lightning_fp.events.convex import Box
 from lightning_fp.numerics.randomness import stream
@@ -25,12 +26,13 @@ from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.projection import Projection
 from lightning_fp.problems.sde import SDE, Gap, Written
 from lightning_fp.simulation.clock import Clock
-from lightning_fp.simulation.exact_stepping import BoundedStepping, ExactStepping
+from lightning_fp.simulation.exact_stepping import BoundedStepping, ExactStepping, least_at_ends
 from lightning_fp.simulation.flow_charts import FlowChart, IntegratedChart, PolynomialChart
-from lightning_fp.simulation.flow_fit import Misfit, carried, flown
+from lightning_fp.simulation.flow_fit import Misfit
 from lightning_fp.simulation.flow_noise import PolynomialNoise
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
+from lightning_fp.simulation.paths import carried, flown
 from lightning_fp.simulation.step_size import STEPS_PER_CELL
 from lightning_fp.simulation.stepping import Along, Stepping, subdivided
 from lightning_fp.tensors import (
@@ -142,13 +144,8 @@ class AtRest(SDE):
         return _AtRestExtension(self)
 
     def as_written(self) -> Written:
-        inner, chart = self.original.sde.as_written(), self.coordinates.chart
-        return Written(
-            inner.sde,
-            lambda z, t: inner.from_state(chart.inverse(z, t), t),
-            lambda x, t, near: chart.forward(inner.to_state(x, t, chart.inverse(near, t)), t),
-            _WITNESS_STEP * self.coordinates.short_step,
-        )
+        step = _WITNESS_STEP * self.coordinates.short_step
+        return self.original.sde.as_written().behind(self.coordinates.chart, step)
 
 
 class _Rest(Flow):
@@ -196,7 +193,7 @@ class _TruePaths(ExactStepping):
 
     def paths(self, size: int, times: Times, generator: torch.Generator) -> Iterator[Particles]:
         chart, first = self._coordinates.chart, self.problem.initial.draw(size, generator)
-        true = carried(self._coordinates.flow.refined(), first, times)
+        true = carried(self._coordinates.flow.refined().carry, first, times)
         for time, x in zip(times.tolist(), true, strict=True):
             z = chart.forward_from(x, at(x, time), first)
             # The measures have no place for a path that is lost. ε(t) counts it in full.
@@ -212,15 +209,17 @@ class _TruePaths(ExactStepping):
     ) -> Iterator[Vector]:
         """W = p̂/p in x, where Liouville's formula gives p. It is 0 where T has no inverse."""
         chart, times = self._coordinates.chart, self.weight_times
-        first, before = self.problem.initial.draw(size, generator), None
+        first = self.problem.initial.draw(size, generator)
         log_start, true = self.problem.initial.log_prob(first), self._coordinates.flow.refined()
-        for time, (x, log_volume) in zip(times, flown(true, first, times), strict=True):
-            z = chart.forward(x, t := at(x, float(time)))
+
+        def log_weight(time: Tensor, x: Particles, log_volume: ParticleValues) -> Vector:
+            z = chart.forward(x, t := at(x, time))
             z = z.where((found := z.isfinite().all(1))[:, None], first)
-            after = log_density(time, z) - chart.log_jacobian(z, t) + log_volume - log_start
-            after = after.where(found & ~after.isnan(), -torch.inf)
-            yield after if before is None else after.minimum(before)
-            before = after
+            logs = log_density(time, z) - chart.log_jacobian(z, t) + log_volume - log_start
+            return logs.where(found & ~logs.isnan(), -torch.inf)
+
+        paths = zip(times, flown(true.carry_with_volume, first, times), strict=True)
+        return least_at_ends(log_weight(time, *path) for time, path in paths)
 
 
 class Diffusing(AtRest):

@@ -1,9 +1,7 @@
 """Finds the flow of a problem's drift: its steps, how it bends, and a polynomial for it."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 import torch
@@ -11,6 +9,7 @@ import torch
 from lightning_fp.arrays import VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box
+from lightning_fp.numerics.newton import newton_step
 from lightning_fp.numerics.piecewise import SHARES, interpolating
 from lightning_fp.numerics.polynomial_flow import PolynomialFlow, graded_monomials
 from lightning_fp.numerics.randomness import stream
@@ -22,15 +21,8 @@ from lightning_fp.problems.sde import Gap
 from lightning_fp.simulation.adaptive_ode import solve_in_spans
 from lightning_fp.simulation.flow_charts import FlowChart, IntegratedChart, PolynomialChart
 from lightning_fp.simulation.forcing import Forcing
-from lightning_fp.tensors import (
-    Indices,
-    Particles,
-    ParticleValues,
-    SliceStates,
-    SliceValues,
-    Times,
-    Vector,
-)
+from lightning_fp.simulation.paths import carried, flown
+from lightning_fp.tensors import Indices, Particles, SliceStates, SliceValues, Vector
 
 # Budgets: paths that choose the steps, that measure the bend and the errors, and that are fitted.
 _STEERING_PATHS, _MEASURED_PATHS, _FITTED_PATHS = 48, 1024, 4096
@@ -54,23 +46,6 @@ def widened_starts(initial: Density, size: int, width: float) -> Particles:
     engine = torch.quasirandom.SobolEngine(initial.dimension, scramble=True, seed=size)
     z = torch.special.ndtri(engine.draw(size, dtype=torch.float64).clamp(1e-9, 1 - 1e-9))
     return initial.from_normals(width * z, stream(0, "flow"))
-
-
-def flown(
-    flow: IntegratedChart, x: Particles, times: Times
-) -> Iterator[tuple[Particles, ParticleValues]]:
-    """The paths from x at each of the times, which start at 0, and their log change of volume."""
-    yield x, (log_volume := at(x, 0.0))
-    for start, end in pairwise(times.tolist()):
-        x, gain = flow.carry_with_volume(x, start, end)
-        yield x, (log_volume := log_volume + gain)
-
-
-def carried(flow: IntegratedChart, x: Particles, times: Times) -> Iterator[Particles]:
-    """As `flown`, without the volumes, which may cost more than the paths."""
-    yield x
-    for start, end in pairwise(times.tolist()):
-        yield (x := flow.carry(x, start, end))
 
 
 def integrator_gap(flow: IntegratedChart, start: Density, time: float) -> Gap:
@@ -105,7 +80,7 @@ class FlowTrial:
         self.flow = IntegratedChart(sde, _nodes(problem, forcing), None, whiten)
         self.times = self.flow.nodes
         wide = widened_starts(self.initial, _STEERING_PATHS, _STEERING_WIDTH)
-        paths = torch.stack([*carried(self.flow, wide, self.times)])
+        paths = torch.stack([*carried(self.flow.carry, wide, self.times)])
         rates = sde.drift_and_divergence(paths, at(paths, self.times))[1]
         if (rates - rates.mean()).abs().max() * problem.horizon < _SAME_DIVERGENCE:
             self.flow = replace(self.flow, divergence=float(rates.mean()))
@@ -118,7 +93,9 @@ class FlowTrial:
         self.flow = replace(self.flow, axes=whiten @ stretches)
 
     def _fly(self) -> None:
-        parts = zip(*flown(self.flow.refined(), self.starts, self.times), strict=True)
+        parts = zip(
+            *flown(self.flow.refined().carry_with_volume, self.starts, self.times), strict=True
+        )
         self.paths, self.log_volumes = map(torch.stack, parts)
         if not (self.paths.isfinite().all() and self.log_volumes.isfinite().all()):
             raise InputError("some paths become NaN or infinite")
@@ -157,7 +134,7 @@ class FlowTrial:
         n, rows, axes = len(self.centre), self._rows(_TRIED_TIMES), self.flow.axes
         first = widened_starts(self.initial, _FITTED_PATHS, _FITTED_WIDTH)
         stops = torch.cat([self.times[:1], self.times[rows]])
-        paths = torch.stack([*carried(self.flow, first, stops)])[1:]
+        paths = torch.stack([*carried(self.flow.carry, first, stops)])[1:]
         w, pieces = (self.starts - self.centre) @ axes, len(self.times) / _STEPS_PER_PIECE
         most = min(_FITTED_PATHS / _PATHS_PER_TERM, _MOST_NUMBERS / (pieces * len(SHARES) * n))
         sizes = {one: _terms(n, *one) for one in _DEGREES if _terms(n, *one) <= most}
@@ -168,8 +145,7 @@ class FlowTrial:
                 basis, (first[:size] - self.centre) @ axes, paths[:, :size]
             )
             jacobians = flow.jacobian(basis(w))
-            moves = torch.linalg.solve_ex(jacobians, (self.paths[rows] - flow(w))[..., None])[0]
-            z = self.starts + moves[..., 0] @ axes.inverse()
+            z = self.starts + newton_step(jacobians, self.paths[rows] - flow(w)) @ axes.inverse()
             volumes = torch.linalg.slogdet(jacobians @ axes.T).logabsdet
             if self._misfit(z, volumes, rows).total_variation < tolerance:
                 return degrees
@@ -184,7 +160,7 @@ class FlowTrial:
         edges = torch.cat([self.times[::_STEPS_PER_PIECE], self.times[-1:], self.stops]).unique()
         times = edges[:-1, None].lerp(edges[1:, None], SHARES)
         basis = graded_monomials(len(self.centre), along, across)
-        x = torch.stack([*carried(self.flow, first, times.flatten())], 1)
+        x = torch.stack([*carried(self.flow.carry, first, times.flatten())], 1)
         # Offsets from one path keep the digits of a thin cloud.
         fit = PolynomialFlow.fitted(basis, w, (x - x[0]).flatten(1))
         values = fit.coefficients.unflatten(1, x.shape[1:])

@@ -1,18 +1,14 @@
 """A noiseless flow as a cubic in its start, wherever that is as good as integrating."""
 
 from bisect import bisect_right
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from lightning_fp.numerics.polynomial_flow import PolynomialFlow, monomials
 from lightning_fp.numerics.randomness import normal, stream
+from lightning_fp.simulation.paths import CarryWithVolume
 from lightning_fp.tensors import Matrix, Particles, ParticleValues, Vector
-
-# States (N, n), a start and an end → the states then, and the log of the factor on volumes.
-Integrator = Callable[[Tensor, float, float], tuple[Tensor, Tensor]]
 
 # Paths that fit the cubic, which has 84 terms in six dimensions, and that test it.
 _FITTED, _HELD_OUT = 224, 32
@@ -32,7 +28,9 @@ class _Fit:
 class FlowMap:
     """`centre` (n,) and `root` (n, n) whiten the states at t = 0."""
 
-    def __init__(self, integrate: Integrator, centre: Vector, root: Matrix, horizon: float) -> None:
+    def __init__(
+        self, integrate: CarryWithVolume, centre: Vector, root: Matrix, horizon: float
+    ) -> None:
         directions = normal((_FITTED + _HELD_OUT, len(centre)), stream(0, "flow map"))
         radii = _REACH * torch.linspace(0, 1, 32).sqrt().repeat(len(directions) // 32)
         white = directions * (radii / directions.norm(dim=1))[:, None]

@@ -13,10 +13,13 @@ from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.flows import Flow
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import STAY_POSITIVE, require_finite
-from lightning_fp.tensors import Matrix, Particles, ParticleValues, Vector
+from lightning_fp.tensors import Matrix, Particles, ParticleValues, Times, Vector
 
 # Standard normal draws (N, m) for the states (N, n) and a number of noise columns m.
 Shocks = Callable[[Tensor, int], Tensor]
+# States (N, n), a start and an end → the states then, and the log of the factor on volumes.
+Carry = Callable[[Tensor, float, float], Tensor]
+CarryWithVolume = Callable[[Tensor, float, float], tuple[Tensor, Tensor]]
 
 
 def kick(sde: SDE, x: Particles, time: float, duration: float, shocks: Shocks) -> Particles:
@@ -66,6 +69,23 @@ def advance_with_volume(
     (first, last), half = just_inside(start, end), abs(end - start) / 2
     x, log_growth = flow.carry_with_volume(kick(sde, x, first, half, shocks), start, end)
     return kick(sde, x, last, half, shocks), log_growth
+
+
+def carried(carry: Carry, x: Particles, times: Times) -> Iterator[Particles]:
+    """The paths from x under the drift alone, at each of the times, which may rise or fall."""
+    yield x
+    for start, end in pairwise(times.tolist()):
+        yield (x := carry(x, start, end))
+
+
+def flown(
+    carry: CarryWithVolume, x: Particles, times: Times
+) -> Iterator[tuple[Particles, ParticleValues]]:
+    """As `carried`, with the log change of volume so far."""
+    yield x, (log_volume := at(x, 0.0))
+    for start, end in pairwise(times.tolist()):
+        x, gain = carry(x, start, end)
+        yield x, (log_volume := log_volume + gain)
 
 
 def simulate(sde: SDE, x: Particles, times: Vector, shocks: Shocks) -> Iterator[Particles]:

@@ -17,7 +17,7 @@ from lightning_fp.problems.sde import SDE
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
-from lightning_fp.simulation.paths import independent_shocks, simulate
+from lightning_fp.simulation.paths import carried, independent_shocks, simulate
 from lightning_fp.tensors import (
     Matrices,
     Matrix,
@@ -156,13 +156,7 @@ class Stepping:
     def flown(self, frame: Frame, x: Particles, times: Vector) -> Matrices:
         """Latent snapshots of the noiseless paths from x, along `times` in either order."""
 
-        def walk(x: Particles) -> Iterator[Particles]:
-            yield x
-            for start, end in pairwise(times.tolist()):
-                yield (x := flow.carry(x, start, end))
-
-        flow = self.problem.sde.make_flow()
-        return self._snapshots(frame, times, walk(x))
+        return self._snapshots(frame, times, carried(self.problem.sde.make_flow().carry, x, times))
 
     @property
     def weight_times(self) -> Vector:
@@ -207,9 +201,8 @@ class Stepping:
         # A call costs as much as thousands of points, so few paths are taken many steps at once.
         for steps in torch.arange(len(inside)).split(max(_POINTS_AT_ONCE // size, 1)):
             ends = torch.stack([*islice(states, len(steps))])
-            for step, x, after in zip(
-                steps.tolist(), ends, residual(inside[steps, 1], ends), strict=True
-            ):
+            rates = residual(inside[steps, 1], ends)
+            for step, x, after in zip(steps.tolist(), ends, rates, strict=True):
                 if float(times[step]) in fresh_starts:
                     before = residual(inside[step, :1], last[None])[0]
                 duration, last = taus[step + 1] - taus[step], x

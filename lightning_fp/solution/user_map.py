@@ -8,10 +8,11 @@ from torch import Tensor
 
 from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import InputError, brief, cause_of
+from lightning_fp.numerics.newton import iterated, newton_step
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.numerics.whitening import whiteners, whitening_factor
 from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.tensors import Matrices, Matrix, Particles
+from lightning_fp.tensors import Indices, Matrices, Matrix, Particles
 
 # Of a coordinate's σ, and at least of its size: the step of a central difference, good to 1e-6.
 _STEP, _LEAST_STEP = 1e-3, 1e-7
@@ -78,16 +79,12 @@ class UserMap:
 
     def _roots(self, y: Particles) -> Particles:
         centre, whiten = self.image.mean(0), whitening_factor(self.image).inverse().T
-        nearest = torch.cdist(
-            (y - centre) @ whiten, (self.image[:_GUESSES] - centre) @ whiten
-        ).argmin(1)
-        x, rows, units = self.cloud[nearest], torch.arange(len(y)), self._steps / _STEP
-        for _ in range(_MOST_ITERATIONS):
-            gaps = (y[rows] - self(x[rows]))[..., None]
-            change = torch.linalg.solve_ex(self.jacobian(x[rows]), gaps)[0][..., 0]
-            sizes = (change / units).norm(dim=1)
-            x[rows] += change / sizes.clamp_min(1)[:, None]
-            if not len(rows := rows[sizes > _SETTLED]):
-                break
-        x[rows] = torch.nan
+        known = (self.image[:_GUESSES] - centre) @ whiten
+        guess = self.cloud[torch.cdist((y - centre) @ whiten, known).argmin(1)]
+
+        def step(x: Particles, rows: Indices) -> Particles:
+            return newton_step(self.jacobian(x), y[rows] - self(x))
+
+        x, unsettled = iterated(step, guess, _SETTLED, _MOST_ITERATIONS, 1.0, self._steps / _STEP)
+        x[unsettled] = torch.nan
         return x

@@ -1,7 +1,5 @@
 """The models on the way to an accuracy: the linearised Gaussian, and ever more components."""
 
-from itertools import pairwise
-
 import torch
 
 from lightning_fp.checks.baselines import linearised_mixtures
@@ -13,6 +11,7 @@ from lightning_fp.numerics.randomness import normal, stratified, stream
 from lightning_fp.problems.coefficients import at
 from lightning_fp.runtime.deadline import time_limit
 from lightning_fp.simulation.cloud import Cloud
+from lightning_fp.simulation.paths import flown
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.tensors import Indices, Matrices, Matrix, SliceStates, Times
 
@@ -83,11 +82,8 @@ def baseline_error(pilot: PilotRun, generator: torch.Generator) -> float:
     problem, times = pilot.problem, pilot.times[[0, -1]]
     if pilot.stepping.noise_columns or not (baselines := problem.extension.baselines(times)):
         return 1.0
-    x = first = problem.initial.draw(_POINTS, generator)
-    stops, flow, log_growth = (pilot.stepping.through(times), problem.sde.make_flow(), at(x, 0.0))
-    for start, end in pairwise(stops.tolist()):
-        x, gain = flow.carry_with_volume(x, start, end)
-        log_growth = gain + log_growth
+    first, flow = problem.initial.draw(_POINTS, generator), problem.sde.make_flow()
+    *_, (x, log_growth) = flown(flow.carry_with_volume, first, pilot.stepping.through(times))
     log_weights = next(iter(baselines.values()))()(times[1:], x[None])[0]
     log_weights += log_growth - problem.initial.log_prob(first)
     return float((-log_weights.expm1()).clamp_min(0).nan_to_num(1.0).mean())

@@ -1,30 +1,21 @@
 """Many CDMs at once, grouped by event."""
 
-import contextlib
-import multiprocessing
-import pickle
-import signal
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import torch
-
 from lightning_fp.errors import InputError, cause_of
 from lightning_fp.runtime.progress import track
-from lightning_fp.runtime.worker import can_start_processes, cores
+from lightning_fp.runtime.worker import in_processes
 from lightning_fp.space.conjunctions.collision import Collision
 from lightning_fp.space.messages.conjunction import count_of
 from lightning_fp.space.messages.epochs import Epoch
 
 # In seconds. Updates move an event's time by less, and the next pass comes much later.
 _SAME_EVENT = 900.0
-# Fewer files are done before another process has started.
-_FEWEST_FOR_A_POOL, _MOST_WORKERS = 8, 8
+
 # A file, and the number of one of its messages if it has several.
 Entry = tuple[Path, int | None]
 
@@ -49,37 +40,14 @@ def files_in(paths: Sequence[str]) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def _row(assess: Callable[..., Collision], entry: Entry) -> bytes:
-    """Pickled here, since a pool would hold a file descriptor open for every tensor."""
+def _row(assess: Callable[..., Collision], entry: Entry) -> Row:
     path, select = entry
     name = str(path) if select is None else f"{path} #{select}"
     try:
         with warnings.catch_warnings(action="ignore"):
-            row = Row(name, assess(path, select=select))
+            return Row(name, assess(path, select=select))
     except Exception as error:
-        row = Row(name, error=cause_of(error).removeprefix(f"{path}: "))
-    return pickle.dumps(row)
-
-
-def _prepare_worker() -> None:
-    torch.set_num_threads(1)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def _rows(assess: Callable[..., Collision], files: list[Entry]) -> Iterator[bytes]:
-    workers, done = min(cores(), _MOST_WORKERS), 0
-    if workers > 1 and len(files) >= _FEWEST_FOR_A_POOL and can_start_processes():
-        # If the pool cannot start or breaks, this process does the rest.
-        with contextlib.suppress(BrokenProcessPool, OSError, NotImplementedError):
-            context = multiprocessing.get_context("spawn")
-            pool = ProcessPoolExecutor(workers, context, _prepare_worker)
-            try:
-                for row in pool.map(partial(_row, assess), files):
-                    done += 1
-                    yield row
-            finally:
-                pool.shutdown(cancel_futures=True)
-    yield from map(partial(_row, assess), files[done:])
+        return Row(name, error=cause_of(error).removeprefix(f"{path}: "))
 
 
 def screen(assess: Callable[..., Collision], files: list[Path]) -> list[list[Row]]:
@@ -88,14 +56,12 @@ def screen(assess: Callable[..., Collision], files: list[Path]) -> list[list[Row
     for path in files:
         size = count_of(path)
         entries += [(path, number if size > 1 else None) for number in range(1, size + 1)]
-    rows: list[Row] = [
-        pickle.loads(row) for row in track(_rows(assess, entries), "Messages", len(entries))
-    ]
+    assessed = in_processes(partial(_row, assess), entries, picklable=True)
+    rows = list(track(assessed, "Messages", len(entries)))
+    solved = [(row.result, row) for row in rows if row.result]
     events: list[list[tuple[Collision, Row]]] = []
     latest: dict[frozenset[str], tuple[Epoch, int]] = {}
-    for result, row in sorted(
-        ((row.result, row) for row in rows if row.result), key=lambda one: one[0].tca
-    ):
+    for result, row in sorted(solved, key=lambda one: one[0].tca):
         known = zip(result.identifiers, result.names, strict=True)
         key = frozenset(name if one == "UNKNOWN" else one.lstrip("0") for one, name in known)
         when = Epoch.parse(result.tca, "UTC")
@@ -103,9 +69,7 @@ def screen(assess: Callable[..., Collision], files: list[Path]) -> list[list[Row
         latest[key] = when, latest[key][1] if same else len(events)
         events += [[]] * (not same)
         events[latest[key][1]].append((result, row))
-    ordered = (
-        sorted(event, key=lambda one: one[0].created or "", reverse=True) for event in events
-    )
-    return [[row for _, row in event] for event in ordered] + [
-        [row] for row in rows if not row.result
-    ]
+    for event in events:
+        event.sort(key=lambda one: one[0].created or "", reverse=True)
+    failed = [[row] for row in rows if not row.result]
+    return [[row for _, row in event] for event in events] + failed

@@ -2,7 +2,6 @@
 
 import math
 from functools import lru_cache
-from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +13,7 @@ from lightning_fp.arrays import MatrixArray, StackedArray, VectorArray
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.chart import jacobian
 from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.simulation.paths import carried
 from lightning_fp.space.satellites.real_satellite import RealSatellite
 from lightning_fp.space.satellites.satellite import Satellite
 
@@ -52,12 +52,11 @@ def transitions(problem: SatelliteProblem) -> CubicSpline:
         return CubicSpline([0, problem.horizon], [np.eye(problem.dimension)] * 2)
     pace = float(problem.gaussian.mean[0])
     sizes = _DIFFERENCE_STEP * torch.tensor([pace, 1, 1, 1, 1, 1 / pace], dtype=torch.float64)
-    times, z = (
+    times, first = (
         np.linspace(0, problem.horizon, _SPANS + 1),
-        [torch.cat([sizes.diag(), -sizes.diag()])],
+        torch.cat([sizes.diag(), -sizes.diag()]),
     )
-    for start, end in pairwise(times.tolist()):
-        z.append(problem.sde.make_flow().carry(z[-1], start, end))
+    z = [*carried(problem.sde.make_flow().carry, first, torch.from_numpy(times))]
     ahead, behind = torch.stack(z).mT.chunk(2, -1)
     return CubicSpline(times, ((ahead - behind) / (2 * sizes)).numpy())
 

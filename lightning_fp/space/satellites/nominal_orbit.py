@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_fp.moved import former_name
+from lightning_fp.numerics.newton import newton_step
 from lightning_fp.numerics.piecewise import piecewise_product
 from lightning_fp.problems.chart import Chart
 from lightning_fp.space.forces.basic import Force
@@ -114,7 +115,7 @@ class NominalOrbit(Chart):
     def forward(self, x: States, t: Values) -> States:
         def step(z: States) -> States:
             reached, slopes = self.linearised(z, t)
-            return _solve(slopes, (x - reached)[..., None])[..., 0]
+            return newton_step(slopes, x - reached)
 
         with torch.no_grad():
             passing, pace = self.passing(x[..., 5])
@@ -188,8 +189,7 @@ class NominalOffsets(OrbitChart):
 
     def drift(self, z: States, t: Values, forces: Sequence[Force]) -> States:
         x, slopes = self.nominal_orbit.linearised(z, t)
-        beyond = self.elements.drift(x, t, forces) - slopes[..., 5]
-        return _solve(slopes, beyond[..., None])[..., 0]
+        return newton_step(slopes, self.elements.drift(x, t, forces) - slopes[..., 5])
 
     def response(self, z: States, t: Values) -> Vectors:
         """ż for a unit acceleration along each of the R, T and N axes, (..., 6, 3)."""

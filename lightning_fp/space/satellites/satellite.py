@@ -16,8 +16,9 @@ from lightning_fp.problems.path_checks import check_along_paths
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import Written
 from lightning_fp.simulation.exact_stepping import BoundedStepping, ExactStepping
-from lightning_fp.simulation.flow_map import FlowMap, Integrator
+from lightning_fp.simulation.flow_map import FlowMap
 from lightning_fp.simulation.forcing import first_unresolved
+from lightning_fp.simulation.paths import CarryWithVolume
 from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.space.forces.basic import J2, Force, Thrust, TwoBody
 from lightning_fp.space.forces.drag import Drag
@@ -164,7 +165,7 @@ class SatelliteFlow(Flow):
         self.of_elements = ElementFlow.suited_to(sde.chart, sde.forces, first, horizon)
         # Noise takes many short steps. Those up to this length take one evaluation of the drift.
         self._short_step = 0.0
-        self._far: Integrator = self._integrated
+        self._far: CarryWithVolume = self._integrated
         noisy = not sde.is_deterministic
         if noisy and self._error_of_short_steps(samples, horizon) < _SHORT_STEP_ERROR:
             self._short_step = sde.longest_step
