@@ -58,15 +58,11 @@ class Cells:
         """Cuts each chosen cell in two. A part's bounds are never looser than the whole's."""
         on_axis = torch.nn.functional.one_hot(axes, self.lower.shape[1]).bool()
         lower, upper = self.lower[rows], self.upper[rows]
-        lower, upper = (
-            torch.cat([lower, torch.where(on_axis, cuts[:, None], lower)]),
-            torch.cat([torch.where(on_axis, cuts[:, None], upper), upper]),
-        )
+        lower = torch.cat([lower, torch.where(on_axis, cuts[:, None], lower)])
+        upper = torch.cat([torch.where(on_axis, cuts[:, None], upper), upper])
         least, most = density_range(density, lower, upper)
-        least, most = (
-            least.maximum(self.least[rows].repeat(2)),
-            most.minimum(self.most[rows].repeat(2)),
-        )
+        least = least.maximum(self.least[rows].repeat(2))
+        most = most.minimum(self.most[rows].repeat(2))
         kept = torch.ones(len(self), dtype=torch.bool).index_fill(0, rows, False)
         pairs = zip(vars(self).values(), (lower, upper, least, most), strict=True)
         return Cells(*(torch.cat([old[kept], new]) for old, new in pairs))

@@ -96,10 +96,8 @@ def linear_program(
             priority = gaps * torch.where(touching, 1.0, _FAR_PRIORITY)
             rows = priority.argsort(descending=True, stable=True)[: len(grid) // 2 + 1]
         else:
-            rows, steepness = (
-                torch.arange(len(grid)),
-                torch.from_numpy(1 / (domain.upper - domain.lower)),
-            )
+            rows = torch.arange(len(grid))
+            steepness = torch.from_numpy(1 / (domain.upper - domain.lower))
         rows = rows[: budget - len(grid)]
         axes = ((grid.upper - grid.lower)[rows] * steepness).argmax(1)
         grid = grid.split(density, rows, axes, (grid.lower + grid.upper)[rows, axes] / 2)

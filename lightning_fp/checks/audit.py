@@ -122,11 +122,9 @@ def _at_random_times(
 ) -> tuple[list[float], list[float], list[float]]:
     """The times, the largest error found at each, and its standard error."""
     pilot, reference, generator = truth.pilot, truth.reference, truth.generator
-    cloud, errors, doubts = (
-        Cloud.forward(pilot, 1024 // pilot.problem.sde.make_flow().cost, generator),
-        [],
-        [],
-    )
+    cloud = Cloud.forward(pilot, 1024 // pilot.problem.sde.make_flow().cost, generator)
+    errors = []
+    doubts = []
     first = pilot.reduction.earliest and pilot.clock.tau_of(pilot.reduction.earliest)
     times = pilot.clock.time(first + (1 - first) * stratified(1, size, generator)[0])
     for time in track(times.split(_TIMES_AT_ONCE), "Audit"):

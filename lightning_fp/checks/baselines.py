@@ -49,11 +49,9 @@ class MomentPropagation(Propagation):
     def __init__(self, problem: Problem) -> None:
         standard_form = in_standard_form(problem)
         problem, self.reduction = standard_form.solved, standard_form.reduction
-        self.sde, self.chart, start = (
-            problem.sde,
-            problem.extension.cartesian_chart,
-            self._start(problem),
-        )
+        self.sde = problem.sde
+        self.chart = problem.extension.cartesian_chart
+        start = self._start(problem)
         self.weights = start.weights
         self._first = np.concatenate([start.means[..., None], start.factors], -1)
         self._units = np.sqrt(np.diag(start.covariance))[:, None]

@@ -37,8 +37,7 @@ def fit_mixture(
     # Whitened first, since k-means and the fit's regulariser depend on units.
     centre, scale = samples.mean(0), whitening_factor(torch.from_numpy(samples)).numpy()
     white = np.linalg.solve(scale, (samples - centre).T).T
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         # The default tolerance stops next to the k-means start, which leaves a hole at the peak.
         options = {"random_state": seed, "tol": 1e-5, "max_iter": 300}
         fits = [mixture.GaussianMixture(k, **options).fit(white) for k in candidates]

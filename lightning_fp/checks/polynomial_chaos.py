@@ -31,10 +31,8 @@ class PolynomialChaos(CurvedQueries):
     def __init__(self, problem: Problem, degree: int = 2) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"expected a Problem, not {brief(problem)}")
-        self.degree, form = (
-            count(degree, "degree", maximum=_HIGHEST_DEGREE),
-            in_standard_form(problem),
-        )
+        self.degree = count(degree, "degree", maximum=_HIGHEST_DEGREE)
+        form = in_standard_form(problem)
         if form.reduction.positive:
             raise InputError("PolynomialChaos takes no `positive` coordinates: leave that out")
         if has_noise(form.solved):

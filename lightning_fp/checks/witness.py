@@ -226,10 +226,8 @@ class _Simulation:
     def _batch(
         self, flight: WitnessPaths, size: int, mixture_at: Callable[[float], GaussianMixture]
     ) -> Iterator[tuple[float, Matrix]]:
-        start, normals = (
-            self.standard_form.first_time,
-            normal((size, self.problem.dimension), self.generator),
-        )
+        start = self.standard_form.first_time
+        normals = normal((size, self.problem.dimension), self.generator)
         z = self.standard_form.first_states(normals, self.generator)
         if not start:
             yield 0.0, z

@@ -63,9 +63,8 @@ def probability(options: Namespace) -> None:
         # By its public name, since reading a config loads Lightning and no other query should.
         effort["problem"] = lightning_fp.load_problem(options.problem)
     effort = {key: value for key, value in effort.items() if value is not None}
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(action="ignore", category=BoundWarning):
         # The answer says it.
-        warnings.simplefilter("ignore", BoundWarning)
         if options.ever is None:
             results = solution.probabilities(
                 event,

@@ -121,10 +121,8 @@ class Predicate(Event):
     def margin(self, x: States, spread: Vector) -> Values | None:
         if self._margin is None:
             return None
-        values, inside = (
-            _answers(self._margin, x, "a margin", "numbers", "fiu").double(),
-            self.contains(x),
-        )
+        values = _answers(self._margin, x, "a margin", "numbers", "fiu").double()
+        inside = self.contains(x)
         if ((values < 0) & ~inside).any() or ((values > 0) & inside).any():
             raise InputError(
                 "a margin must be negative where its predicate is true, and only there"

@@ -150,10 +150,8 @@ class AnchoredMixture(MixtureDensity):
         shapes = model._raw(
             torch.linalg.cholesky(torch.eye(n) - shifts[:, :, None] * shifts[:, None])
         )
-        halved, start = (
-            shifts.new_full((len(shifts), 1), 0.5).log(),
-            model.start.view(-1, model.components),
-        )
+        halved = shifts.new_full((len(shifts), 1), 0.5).log()
+        start = model.start.view(-1, model.components)
         start[:, parents] = torch.cat([halved, shifts, shapes], 1).T
         start[:, kept:] = torch.cat([halved, -shifts, shapes], 1).T
         return model

@@ -92,10 +92,8 @@ class MarchedMixture(MixtureDensity):
     def _tables(self, time: Times, whole: bool = False) -> tuple[Matrices, Matrices]:
         """With a mass of 1, and their rates in t. They have `components` rows only if `whole`."""
         piece = torch.bucketize(time.contiguous(), self.edges[1:-1])
-        first, sizes = (
-            self.offsets[piece, None],
-            (self.offsets[piece + 1] - self.offsets[piece])[:, None],
-        )
+        first = self.offsets[piece, None]
+        sizes = (self.offsets[piece + 1] - self.offsets[piece])[:, None]
         places = torch.arange(self.components if whole else int(sizes.max()), device=time.device)
         rows, length = first + places % sizes, self.edges[piece + 1] - self.edges[piece]
         share = ((time - self.edges[piece]) / length)[:, None, None]
@@ -114,10 +112,8 @@ class MarchedMixture(MixtureDensity):
 
     def _in_frame(self, tau: Times, whole: bool = False) -> tuple[Components, Components]:
         tau, clock = tau.to(self.edges), self.frame.clock
-        (table, rates), (columns, motion) = (
-            self._tables(clock.time(tau), whole),
-            evaluate(self.frame.pieces, tau),
-        )
+        (table, rates) = self._tables(clock.time(tau), whole)
+        (columns, motion) = evaluate(self.frame.pieces, tau)
         rates = rates * clock.rate(tau)[:, None, None]
         return in_frame(table, rates, columns[..., 0], columns[..., 1:], motion)
 

@@ -245,10 +245,8 @@ class MixtureDensity(DensityModel):
     ) -> tuple[Matrices, Matrix]:
         """Latent samples of a wider p̂ that favours light components, and their log density."""
         log_weights, means, whiten = (part.cpu() for part in self.latent_parameters(tau))
-        log_weights, whiten = (
-            (log_weights / 2).log_softmax(1),
-            whiten / (1 + _WIDENING / self.dimension),
-        )
+        log_weights = (log_weights / 2).log_softmax(1)
+        whiten = whiten / (1 + _WIDENING / self.dimension)
         z = _drawn(log_weights, means, whiten, size, generator)
         return z, quadratic.log_density(quadratic.components(log_weights, means, whiten), z.float())
 

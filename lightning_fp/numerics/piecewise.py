@@ -20,10 +20,8 @@ SHARES = lobatto(DEGREE)
 
 def interpolating(values: Matrices) -> Matrices:
     """The polynomials (pieces, powers, ...) on [−1, 1] through values at `lobatto`'s shares."""
-    inverse, first = (
-        torch.linalg.vander(2 * lobatto(values.shape[1] - 1) - 1).inverse(),
-        values[:, :1],
-    )
+    inverse = torch.linalg.vander(2 * lobatto(values.shape[1] - 1) - 1).inverse()
+    first = values[:, :1]
     powers = (inverse @ (values - first).flatten(2)).view(values.shape)
     powers[:, :1] += first
     return powers

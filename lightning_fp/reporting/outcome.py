@@ -37,9 +37,8 @@ class Outcome:
         self.solution, self.event = solution, main_event(solution)
 
     def _at(self, times: list[float], **effort: int) -> list[Probability]:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(action="ignore", category=BoundWarning):
             # Whatever shows these shows the verdict first.
-            warnings.simplefilter("ignore", BoundWarning)
             return self.solution.probabilities(self.event, times, simulate=False, **effort)
 
     @cached_property

@@ -139,10 +139,8 @@ def _about_condition(findings: Findings) -> list[str]:
 def _about_tv_bound(findings: Findings) -> list[str]:
     if (bound := findings.tv_bound) is None:
         return ["There is no ε(t), so event intervals do without it."]
-    points, confidence = (
-        f"{100 * max(bound.values):.3g}",
-        f"{100 * bound.confidence:g} % confidence",
-    )
+    points = f"{100 * max(bound.values):.3g}"
+    confidence = f"{100 * bound.confidence:g} % confidence"
     if findings.all_held:
         line = (
             f"No event's probability is off by more than {points} percentage points at any time, "

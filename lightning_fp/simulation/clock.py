@@ -68,10 +68,8 @@ class Clock:
     def paced(cls, times: Times, progress: Vector, stops: Sequence[float]) -> "Clock":
         """τ follows a progress that rises with the times. The stops are among its breakpoints."""
         edges = np.interp([0.0, *stops, float(times[-1])], times, progress)
-        cells, parts = (
-            max(_FEWEST_CELLS, 2 ** math.ceil(math.log2(2 * len(stops) + 2))),
-            np.ones(len(stops) + 1),
-        )
+        cells = max(_FEWEST_CELLS, 2 ** math.ceil(math.log2(2 * len(stops) + 2)))
+        parts = np.ones(len(stops) + 1)
         while parts.sum() < cells:
             parts[(np.diff(edges) / parts).argmax()] += 1
         inner = [

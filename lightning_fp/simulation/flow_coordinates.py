@@ -348,10 +348,8 @@ class _IntegratedFlow(Flow):
 
     def __init__(self, sde: SDE, coordinates: FlowCoordinates) -> None:
         super().__init__(sde)
-        self._flow, self.longest_step = (
-            coordinates.flow,
-            2 * _CROSSING_STEP * coordinates.short_step,
-        )
+        self._flow = coordinates.flow
+        self.longest_step = 2 * _CROSSING_STEP * coordinates.short_step
 
     def carry(self, x: Particles, start: float, end: float) -> Particles:
         return self._flow.carry(x, start, end)

@@ -32,11 +32,9 @@ def kalman(
     """The posterior for y = matrix @ x + root @ noise, and the log evidence. Both are exact."""
     size, n, m = len(prior.weights), prior.dimension, len(y)
     joint = np.zeros((size, m + n, m + n))
-    joint[:, :m, :m], joint[:, :m, m:], joint[:, m:, m:] = (
-        root,
-        matrix @ prior.factors,
-        prior.factors,
-    )
+    joint[:, :m, :m] = root
+    joint[:, :m, m:] = matrix @ prior.factors
+    joint[:, m:, m:] = prior.factors
     joint = triangular(joint)
     white = np.linalg.solve(joint[:, :m, :m], (y - prior.means @ matrix.T)[..., None])
     logs = stats.norm.logpdf(white).sum((1, 2)) - np.log(joint.diagonal(0, 1, 2)[:, :m]).sum(1)

@@ -43,10 +43,8 @@ _FIT_SHARE, _CLOSE_ENOUGH = 0.1, 2e-5
 # Budgets: a fit's parameters and components, and the fresh samples that bound its error.
 _MOST_PARAMETERS, _MOST_COMPONENTS, _SAMPLES = 900, 48, (2**15, 2**18)
 _USELESS = 0.5  # From this bound on, no interval tells a likely event from an unlikely one.
-_SAME_ROOT, _SINGULAR = (
-    1e-4,
-    1e-7,
-)  # In σ, and a ratio of singular values. Differences resolve both.
+_SAME_ROOT = 1e-4
+_SINGULAR = 1e-7
 
 
 class _Pushed(Density):

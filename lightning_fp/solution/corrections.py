@@ -144,10 +144,8 @@ def with_correction(plain: Probability, correction: Correction, wanted: float) -
     # Of two intervals that contradict each other, nothing tells which is the wrong one.
     sound = {name: intervals[name] for name in [CORRECTED, *(clashes or intervals)]}
     lowest, highest = (min, max) if clashes else (max, min)
-    by_lower, by_upper = (
-        lowest(sound, key=lambda n: sound[n][0]),
-        highest(sound, key=lambda n: sound[n][1]),
-    )
+    by_lower = lowest(sound, key=lambda n: sound[n][0])
+    by_upper = highest(sound, key=lambda n: sound[n][1])
     if clashes:
         notes.insert(
             0,
@@ -176,10 +174,8 @@ def with_correction(plain: Probability, correction: Correction, wanted: float) -
 def by_count(plain: Probability, count: Correction, wanted: float | None) -> Probability:
     """The count's interval stands alone, so that it keeps its confidence. The others check it."""
     assert count.estimate is not None
-    joined, (value, lower, upper) = (
-        with_correction(plain, count, wanted or 1),
-        astuple(count.estimate)[:3],
-    )
+    joined = with_correction(plain, count, wanted or 1)
+    (value, lower, upper) = astuple(count.estimate)[:3]
     if any(note.startswith("CONTRADICTION") for note in joined.notes):
         return joined
     # Programs that ask for a relative error find its interval under that name.

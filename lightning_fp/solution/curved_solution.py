@@ -110,10 +110,8 @@ class CurvedSolution(CurvedQueries, Solution):
             if from_true_start
             else self.reduction
         )
-        own, noise = (
-            integrator_gap(coordinates.flow, start, self._solvers_time(time)),
-            coordinates.gap,
-        )
+        own = integrator_gap(coordinates.flow, start, self._solvers_time(time))
+        noise = coordinates.gap
         # First passage takes the true noise, unless it is faint.
         if not (from_true_start and coordinates.noise):
             own = Gap(own.paths, own.usual + noise.usual, own.far + noise.far)

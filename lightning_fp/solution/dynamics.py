@@ -69,9 +69,8 @@ class RunDynamics:
             # Every query of an integrated flow asks, and the comparison has been made.
             return pilot
         if pilot is None or problem not in (None, pilot.standard_form.given):
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(action="ignore", category=ModelWarning):
                 # The run has kept its cautions.
-                warnings.simplefilter("ignore", ModelWarning)
                 pilot = PilotRun(problem or self._rebuilt(metadata), partial(_as_saved, metadata))
         if change := density.change_in(pilot, metadata.fingerprint):
             raise InputError(f"the problem is not the one that this run solved: {change}")

@@ -41,10 +41,8 @@ class _CrossEntropySampler:
         plain = problem.initial.draw(_PATHS, self.generator)
         x = first = plain + self.start
         logs = problem.initial.log_prob(first) - problem.initial.log_prob(plain)
-        felt, lengths = (
-            x.new_zeros(_BLOCKS, _PATHS, self.controls.shape[1]),
-            x.new_zeros(_BLOCKS, 1, 1),
-        )
+        felt = x.new_zeros(_BLOCKS, _PATHS, self.controls.shape[1])
+        lengths = x.new_zeros(_BLOCKS, 1, 1)
         for start, end in pairwise(grid.tolist()):
             check_deadline()
             block = int(_BLOCKS * clock.tau_of((start + end) / 2) / clock.tau_of(self.target.time))
@@ -102,10 +100,8 @@ def shifted_forward(
 
     Its upper end counts only if it is as narrow as `wanted`.
     """
-    sampler, grids = (
-        _CrossEntropySampler(stepping, target, generator),
-        stepping.nested_grids(target.time, 1),
-    )
+    sampler = _CrossEntropySampler(stepping, target, generator)
+    grids = stepping.nested_grids(target.time, 1)
     batches, found = [], None
     with contextlib.suppress(OutOfTime), time_limit(seconds):
         if not (stepping.noise_is_additive and sampler.reaches_the_event(grids[0])):

@@ -30,11 +30,9 @@ def _hits(
     """(2, size), on a coarse and a fine grid. Both take the same starts and the same noise."""
     sde, (coarse, fine) = stepping.problem.sde, (grid.tolist() for grid in grids)
     x = y = stepping.problem.initial.draw(size, generator)
-    parts, fresh, drawn = (
-        (len(fine) - 1) // max(len(coarse) - 1, 1),
-        independent_shocks(generator),
-        [],
-    )
+    parts = (len(fine) - 1) // max(len(coarse) - 1, 1)
+    fresh = independent_shocks(generator)
+    drawn = []
 
     def recorded(x: Particles, columns: int) -> Matrix:
         drawn.append(fresh(x, columns))

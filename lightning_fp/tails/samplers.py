@@ -64,10 +64,8 @@ class Sampler(ABC):
         self, stepping: Stepping, target: Target, inside: Particles, generator: torch.Generator
     ) -> None:
         self.problem, self.target, self.generator = stepping.problem, target, generator
-        self.flow, self.wide = (
-            stepping.problem.sde.make_flow(),
-            StudentTMixture.heavy(target.mixture),
-        )
+        self.flow = stepping.problem.sde.make_flow()
+        self.wide = StudentTMixture.heavy(target.mixture)
         self.ends = self.first_ends = StudentTMixture.about(inside, generator)
         self.emphasis: Emphasis = lambda _, log_weights: log_weights
 

@@ -96,10 +96,8 @@ class Target:
             z, y, margins = z[picks], y[picks], margins[picks]
             for move in range(_MOVES * (1 if level else 3)):
                 new_z, new_y, gain = self._proposed(z, y, bool(move % 2), generator)
-                gain, new_margins = (
-                    gain + guide.log_prob(new_z) - guide.log_prob(z),
-                    cast(Tensor, self.margins(new_y, spread)),
-                )
+                gain = gain + guide.log_prob(new_z) - guide.log_prob(z)
+                new_margins = cast(Tensor, self.margins(new_y, spread))
                 taken = (new_margins <= level) & (uniform((len(z),), generator).log() < gain)
                 z[taken], y[taken], margins[taken] = new_z[taken], new_y[taken], new_margins[taken]
             if not level:

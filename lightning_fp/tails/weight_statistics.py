@@ -110,10 +110,8 @@ def estimate(
     terms = fine + change
     value, spread = float(terms.mean()) + known[0] / unit, float(terms.std())
     error = math.hypot(spread / math.sqrt(draws), known[1] / unit)
-    bias, bias_error = (
-        max(abs(float(change.mean())), least_bias / unit),
-        float(change.std()) / math.sqrt(draws),
-    )
+    bias = max(abs(float(change.mean())), least_bias / unit)
+    bias_error = float(change.std()) / math.sqrt(draws)
     skew = float(((terms - terms.mean()) / max(spread, 1e-300)).pow(3).mean())
     # The first term of the Cornish–Fisher series, on the side where it widens the interval.
     lean = skew * (2 * _DEVIATIONS**2 + 1) / 6 * spread / draws

@@ -238,10 +238,8 @@ class AccuracyCallback(Callback):
                 least, before = min(self._judged(module, model).limit, least), least
                 if self._is_met():
                     return "met"
-                parameters, cost = (
-                    int(_GROWTH * parameters),
-                    _GROWTH**3 * (time.monotonic() - began),
-                )
+                parameters = int(_GROWTH * parameters)
+                cost = _GROWTH**3 * (time.monotonic() - began)
                 gains = march.is_limited and least < 0.9 * before and parameters < _MOST_PARAMETERS
                 if not (self.max_time and gains and time.monotonic() + cost < end):
                     break

@@ -221,10 +221,8 @@ class TVBoundCallback(AfterTraining):
         self, paths: int = 65_536, confidence: float = 0.999, *, accuracy: float | None = None
     ) -> None:
         self.accuracy = accuracy and fraction(accuracy, "accuracy")
-        self.paths, self.confidence = (
-            count(paths, "paths", 16, MOST_PATHS),
-            fraction(confidence, "confidence"),
-        )
+        self.paths = count(paths, "paths", 16, MOST_PATHS)
+        self.confidence = fraction(confidence, "confidence")
 
     def early_work(self, module: PINN) -> TVBound | None:
         if not isinstance(module.density, MixtureDensity):

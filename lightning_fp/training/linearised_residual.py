@@ -65,10 +65,8 @@ class LinearisedResidual:
             flow.addcmul_(push, along[:, None])
             own += (push.square().sum(1) - along.square()) / 2
             curvature = curvature + push[:, rows] * push[:, columns]
-        found, leading = (
-            u.new_empty(*rates[felt].shape, len(points)),
-            (turned + flow).addcmul_(own[:, None], u),
-        )
+        found = u.new_empty(*rates[felt].shape, len(points))
+        leading = (turned + flow).addcmul_(own[:, None], u)
         found[:, 0], found[:, 1 : 1 + n] = own, leading.baddbmm(turning.mT, u)
         shape = found[:, 1 + n :].copy_(curvature)
         for i in range(n):

@@ -118,10 +118,8 @@ def losses(solution: Solution) -> Figure:
 
     >>> figure = lfp.figures.losses(lfp.load("runs/cubic"))
     """
-    figure, histories = (
-        new_figure(),
-        {stage: one for stage, one in solution.findings.losses.items() if one},
-    )
+    figure = new_figure()
+    histories = {stage: one for stage, one in solution.findings.losses.items() if one}
     panels = figure.subplots(1, max(len(histories), 1), squeeze=False)[0]
     for axes, (stage, history) in zip(panels, histories.items(), strict=False):
         steps, values = np.array(history).T

@@ -184,10 +184,8 @@ def collision_probability(
         pair, why = _ephemerides(first, second, fly or bool(for_two))
         if pair:
             length = None if span[0] is None else seconds_in(span[0], "duration")
-            assess, one = (
-                partial(of_message, question=question, shared=False),
-                bool(question.window),
-            )
+            assess = partial(of_message, question=question, shared=False)
+            one = bool(question.window)
             result = followed(
                 pair, assess, question.radius, repair_covariance, length, span[1], one
             )
@@ -424,10 +422,8 @@ def _of_two(satellites: TwoSatellites, question: Question) -> Collision:
     times, distances = closest_approaches(satellites.nominal)
     near = (times - integral.peak.t).abs() < pair.period / 4
     t = times[distances.where(near | ~near.any(), torch.inf).argmin()][None]
-    state, slopes = (
-        satellites.nominal.nominal(t)[0].numpy(),
-        pair.linearised(t.new_zeros(1, 12), t)[1][0, :3].numpy(),
-    )
+    state = satellites.nominal.nominal(t)[0].numpy()
+    slopes = pair.linearised(t.new_zeros(1, 12), t)[1][0, :3].numpy()
     labels = [one.labels for one in satellites.origins]
     facts = {
         **_geometry(state, plane := Plane.of(state, slopes @ slopes.T), pair.radius),
@@ -445,11 +441,9 @@ def _of_two(satellites: TwoSatellites, question: Question) -> Collision:
 
 
 def _with_gap(integral: Integral, factor: float, wanted: float) -> Integral:
-    value, lower, upper = (
-        integral.estimate,
-        integral.lower / factor,
-        min(integral.upper * factor, 1),
-    )
+    value = integral.estimate
+    lower = integral.lower / factor
+    upper = min(integral.upper * factor, 1)
     reached = max(upper - value, value - lower) <= wanted * value or upper < NEGLIGIBLE
     trouble = f"the expansion of the real forces widens the interval by a factor of {factor:.4g}"
     troubles = integral.troubles + [trouble] * (not reached)

@@ -114,10 +114,8 @@ def covariance_at(
     trajectory: Trajectory, time: float, repair: bool
 ) -> tuple[MatrixArray, list[str]]:
     """In EME2000, with notes. It is all zeros if the ephemeris has none that reaches that time."""
-    own, span = (
-        trajectory.arc_at(time),
-        next(one for one in trajectory.spans if time < one[1] + SAME_TIME),
-    )
+    own = trajectory.arc_at(time)
+    span = next(one for one in trajectory.spans if time < one[1] + SAME_TIME)
     joined = [arc for arc in trajectory.arcs if span[0] <= arc.start and arc.stop <= span[1]]
     # A burn's error is only in the covariances after it, so those of two arcs are never blended.
     for arc in sorted(joined, key=lambda arc: (arc.start > own.start, abs(arc.start - own.start))):

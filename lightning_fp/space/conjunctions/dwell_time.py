@@ -33,10 +33,8 @@ def _nearest(cubics: Matrices) -> Vector:
     s = places[torch.stack([_squared(cubics, place) for place in places], 1).argmin(1)]
     for _ in range(4):
         x = ((cubics[3] * s + cubics[2]) * s + cubics[1]) * s + cubics[0]
-        v, a = (
-            (3 * cubics[3] * s + 2 * cubics[2]) * s + cubics[1],
-            6 * cubics[3] * s + 2 * cubics[2],
-        )
+        v = (3 * cubics[3] * s + 2 * cubics[2]) * s + cubics[1]
+        a = 6 * cubics[3] * s + 2 * cubics[2]
         step = (_dot(x, v) / (_dot(v, v) + _dot(x, a).clamp_min(0))).nan_to_num()
         s = (s - step.clamp(-1 / _PARTS, 1 / _PARTS)).clamp(0, 1)
     return s
@@ -97,12 +95,10 @@ def dwell_times(
         (scanned[:, None] & ~whole & (_dot(foot, foot).sqrt() - bulge < radii)).nonzero().T
     )
     if len(rows):
-        first, last, start, end = (
-            first[:, cells, rows],
-            last[:, cells, rows],
-            times[cells],
-            times[cells + 1],
-        )
+        first = first[:, cells, rows]
+        last = last[:, cells, rows]
+        start = times[cells]
+        end = times[cells + 1]
         # The cubic is exact near a true state, so a cell is split at its nearest point.
         split = start.lerp(end, _nearest(_cubics(first, last, end - start)))
         middle = follow(split, rows).T

@@ -99,11 +99,9 @@ def followed(
         raise InputError(f"the objects have no time in common: their ephemerides span {ends}")
     start, last = spans[0][0], spans[0][0] + (duration or math.inf)
     spans = [(first, min(end, last)) for first, end in spans if first < last]
-    found, chords, distance = (
-        list[Approach](),
-        [Chords.of([one]) for one in pair],
-        radius + _reach(pair, spans, repair),
-    )
+    found = list[Approach]()
+    chords = [Chords.of([one]) for one in pair]
+    distance = radius + _reach(pair, spans, repair)
     if tca is not None:
         is_date = isinstance(tca, str) and ":" in tca
         centre = Epoch.parse(str(tca), "UTC").seconds if is_date else start + seconds_in(tca, "tca")

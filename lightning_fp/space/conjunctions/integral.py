@@ -118,10 +118,8 @@ class _WeightStatistics:
         )
 
     def histograms(self, total: float) -> list[tuple[VectorArray, VectorArray]]:
-        entries, weights = (
-            self.entries.flatten().numpy(),
-            self.weights.nan_to_num().flatten().numpy(),
-        )
+        entries = self.entries.flatten().numpy()
+        weights = self.weights.nan_to_num().flatten().numpy()
         weights, found = weights * (total / weights.sum()), []
         later = entries > self.rates.pair.window[0]
         for start, end in self.rates.spans:

@@ -63,10 +63,8 @@ class PropagatedBody(Body):
         self.problem, self.age, self.window = problem, age, window
         self.rotation, sde, end = torch.as_tensor(rotation), problem.sde, age + window[1]
         self.period = 2 * math.pi / float(problem.gaussian.mean[0])
-        self._transitions, self._root = (
-            transitions(problem),
-            problem.initial.as_mixture().factors[0],
-        )
+        self._transitions = transitions(problem)
+        self._root = problem.initial.as_mixture().factors[0]
         wanted = max(math.ceil(end / min(kick_time, sde.longest_step / 2)), _FEWEST_KICKS)
         kicks = 0 if sde.is_deterministic else min(wanted, _MOST_KICKS)
         self.kick_time = end / max(kicks, 1)

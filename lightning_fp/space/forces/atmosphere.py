@@ -86,10 +86,8 @@ class AtmosphericDrag(RealForce):
         return whole - erfa.DJM0 + fraction
 
     def cautions(self, horizon: float) -> list[str]:
-        table, (first, last) = (
-            _weather(self.space_weather, self._modified),
-            self._days([0, horizon]),
-        )
+        table = _weather(self.space_weather, self._modified)
+        (first, last) = self._days([0, horizon])
         if first < table.mjd_min() + _HISTORY or last > table.mjd_max() + 1:
             known = f"from {_date(table.mjd_min() + _HISTORY)} to {_date(table.mjd_max())}"
             raise InputError(f"the space weather is known only {known}: {_NEWER}")

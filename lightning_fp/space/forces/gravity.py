@@ -53,11 +53,9 @@ class Geopotential(RealForce):
     def values(
         self, position: StackedArray, velocity: StackedArray, t: VectorArray
     ) -> StackedArray:
-        turn, harmonics, n = (
-            self.sky.at(t).to_earth,
-            _field().compute_spherical_harmonics,
-            self.degree,
-        )
+        turn = self.sky.at(t).to_earth
+        harmonics = _field().compute_spherical_harmonics
+        n = self.degree
         found = np.array([harmonics(r, n, n) for r in (position @ turn.mT).reshape(-1, 3)])
         return found.reshape(position.shape) @ turn + FIELD_MU * _pull(position)
 

@@ -85,10 +85,8 @@ def to_eme2000(frame: str, times: VectorArray, states: MatrixArray) -> MatrixArr
     found = np.zeros_like(states)
     for knot in np.union1d(used, used + 1):
         epoch, near = ORIGIN.later(knots[knot]), (used == knot) | (used == knot - 1)
-        delays, turned = (
-            times[near] - knots[knot],
-            states[near] @ conversion(frame, "EME2000", epoch).T,
-        )
+        delays = times[near] - knots[knot]
+        turned = states[near] @ conversion(frame, "EME2000", epoch).T
         if frame in ("ITRF", "TDR"):
             pole = conversion("TDR", "EME2000", epoch)[:3, 2]
             spin = Rotation.from_rotvec(np.outer(EARTH_ROTATION * delays, pole))

@@ -63,10 +63,8 @@ class Message:
         number = self.segment.number
         if key in self.segment or "OBJECT" in self.segment:
             return number(key, "m**2/kg")
-        area, mass = (
-            number(f"{parts}_COEFF", "") * number(f"{parts}_AREA", "m**2"),
-            number("MASS", "kg"),
-        )
+        area = number(f"{parts}_COEFF", "") * number(f"{parts}_AREA", "m**2")
+        mass = number("MASS", "kg")
         return area / mass if mass else 0.0
 
     def ballistic_coefficient(self) -> float:

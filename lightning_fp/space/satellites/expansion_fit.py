@@ -168,11 +168,9 @@ def expand(
     horizon: float,
     noise: list[float],
 ) -> tuple[Design, Expansion]:
-    mean, root, n = (
-        torch.tensor(gaussian.mean[:6]),
-        torch.tensor(gaussian.factors[0]),
-        gaussian.dimension,
-    )
+    mean = torch.tensor(gaussian.mean[:6])
+    root = torch.tensor(gaussian.factors[0])
+    n = gaussian.dimension
     state = elements.inverse(mean, at(mean, 0.0)).numpy()
     lead = _largest_lead(model, gaussian, horizon, max(noise))
     plain = nominal_orbit_of(

@@ -35,10 +35,8 @@ def _windows(clock: Clock, t: Times) -> tuple[Vector, Vector]:
     """Times before and after each, on the same side of any burn's start or end."""
     tau, marks = clock.tau(t), t.new_tensor([0.0, *clock.marks, 1.0])
     span = torch.bucketize(tau, marks[1:-1], right=True)
-    early, late = (
-        (tau - _SMOOTHING).maximum(marks[span]),
-        (tau + _SMOOTHING).minimum(marks[span + 1]),
-    )
+    early = (tau - _SMOOTHING).maximum(marks[span])
+    late = (tau + _SMOOTHING).minimum(marks[span + 1])
     return clock.time(early), clock.time(late)
 
 

@@ -31,10 +31,8 @@ class SatelliteExtension(Extension):
     def __init__(self, problem: SatelliteProblem) -> None:
         self.problem, self.labels, sde = problem, problem.ephemeris, problem.sde
         if isinstance(sde, RealSatellite):
-            self.cartesian_chart, self.outputs = (
-                sde.offsets,
-                Outputs(sde.output_chart, NAMES, UNITS),
-            )
+            self.cartesian_chart = sde.offsets
+            self.outputs = Outputs(sde.output_chart, NAMES, UNITS)
         else:
             self.cartesian_chart = sde.chart
 

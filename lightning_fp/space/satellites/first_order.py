@@ -52,10 +52,8 @@ def transitions(problem: SatelliteProblem) -> CubicSpline:
         return CubicSpline([0, problem.horizon], [np.eye(problem.dimension)] * 2)
     pace = float(problem.gaussian.mean[0])
     sizes = _DIFFERENCE_STEP * torch.tensor([pace, 1, 1, 1, 1, 1 / pace], dtype=torch.float64)
-    times, first = (
-        np.linspace(0, problem.horizon, _SPANS + 1),
-        torch.cat([sizes.diag(), -sizes.diag()]),
-    )
+    times = np.linspace(0, problem.horizon, _SPANS + 1)
+    first = torch.cat([sizes.diag(), -sizes.diag()])
     z = [*carried(problem.sde.make_flow().carry, first, torch.from_numpy(times))]
     ahead, behind = torch.stack(z).mT.chunk(2, -1)
     return CubicSpline(times, ((ahead - behind) / (2 * sizes)).numpy())

@@ -228,10 +228,8 @@ class ForceModel:
             burn.realised(theta[:, first:last])
             for burn, (first, last) in zip(self.burns, pairwise(self._columns), strict=True)
         ]
-        states, accelerations = (
-            np.empty((len(edges), *x.shape)),
-            np.empty((*times.shape, len(x), 3)),
-        )
+        states = np.empty((len(edges), *x.shape))
+        accelerations = np.empty((*times.shape, len(x), 3))
         for done, (start, end) in enumerate(pairwise(edges.tolist())):
             states[done] = x = kick(done, x) if kick else x
             piece = _Piece(self, x, start, end, nodes, changes)
@@ -280,10 +278,8 @@ class _Piece:
                 pace = burn.pace((self.t - first) / (last - first))[:, None, None]
                 self.thrusts.append((burn.frame, pace * change / (last - first)))
         self.accelerations = np.repeat(model._gravity(x[None, :, :3]), nodes, 0)
-        self.position, self.lowest = (
-            self.coasting + _applied(self.twice, self.accelerations),
-            math.inf,
-        )
+        self.position = self.coasting + _applied(self.twice, self.accelerations)
+        self.lowest = math.inf
 
     @property
     def velocity(self) -> StackedArray:
@@ -294,10 +290,8 @@ class _Piece:
             accelerations, before = self.model._gravity(self.position[:-1]) + others, self.position
             for frame, thrust in self.thrusts:
                 accelerations += in_inertial_axes(frame, thrust, before[:-1], self.velocity[:-1])
-            self.accelerations, self.position = (
-                accelerations,
-                self.coasting + _applied(self.twice, accelerations),
-            )
+            self.accelerations = accelerations
+            self.position = self.coasting + _applied(self.twice, accelerations)
             # An impulse hardly moves a path, and still turns its own axes.
             if np.abs(self.position - before).max() < within and done >= 6 * bool(self.thrusts):
                 return

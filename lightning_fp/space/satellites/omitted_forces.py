@@ -54,10 +54,8 @@ def left_out(request: Request, problem: OrbitProblem) -> str:
     axes = np.stack([local_axes("RTN", state)[:3, :3] for state in ours])
     # As arcs, since a chord along the track also points inward.
     radius, theirs = np.linalg.norm(ours[:, :3], axis=1), (track.at(t)[:, :1, :3] @ axes)[:, 0]
-    up, along = (
-        np.linalg.norm(theirs, axis=1) - radius,
-        radius * np.arctan2(theirs[:, 1], theirs[:, 0]),
-    )
+    up = np.linalg.norm(theirs, axis=1) - radius
+    along = radius * np.arctan2(theirs[:, 1], theirs[:, 0])
     moves = np.abs([up, along, theirs[:, 2]]).max(1)
     last = axes[-1].T @ linear_covariances(problem, t[-1:])[0, :3, :3] @ axes[-1]
     return (

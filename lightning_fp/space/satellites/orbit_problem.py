@@ -67,10 +67,8 @@ class OrbitProblem(Problem):
         horizon = self._take(state, covariance, horizon, forces, noise, ephemeris)
         # p₀, in the elements themselves.
         elements, self.gaussian = gaussian_in_elements(self.state, self.covariance, self.forces)
-        mean, spread = (
-            torch.from_numpy(self.gaussian.mean),
-            self.gaussian.covariance.diagonal() ** 0.5,
-        )
+        mean = torch.from_numpy(self.gaussian.mean)
+        spread = self.gaussian.covariance.diagonal() ** 0.5
         speed = float(elements.mu * mean[0]) ** (1 / 3)
         drifting = spread[0] / mean[0] + 3 * max(self.noise) * horizon**0.5 / speed
         lead = _DEVIATIONS * float(spread[5] / mean[0] + drifting * horizon) + horizon / 100

@@ -37,10 +37,8 @@ class RealSatellite(SDE):
     def __init__(self, design: Design, expansion: Expansion, noise: list[float]) -> None:
         self.design, self.expansion, self.noise = design, expansion, noise
         self.output_chart, self.offsets = expansion.output_chart, design.offsets
-        self.joint, self.longest_step = (
-            JointChart(self.offsets, self.output_chart),
-            design.longest_step,
-        )
+        self.joint = JointChart(self.offsets, self.output_chart)
+        self.longest_step = design.longest_step
         self._driven = [axis for axis, strength in enumerate(noise) if strength]
 
     @property
