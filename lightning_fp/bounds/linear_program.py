@@ -9,7 +9,7 @@ import torch
 from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.bounds.cells import Cells, Snapshot
 from lightning_fp.errors import InputError
-from lightning_fp.events.convex import Box, ConvexEvent
+from lightning_fp.events.convex import Box, ConvexEvent, outline_of
 from lightning_fp.inputs.arguments import count
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.tensors import Mask
@@ -78,7 +78,7 @@ def linear_program(
     """
     n = density.dimension
     budget, chosen = checked_budget(cells, n, partition), event.coordinates_in(n)
-    outline = event.bounding_box.in_state(chosen, n)
+    outline = outline_of(event, n)
     contained = domain.encloses(outline)
     shape = density if isinstance(density, GaussianMixture) else density.outline
     steepness = (torch.from_numpy(shape.weights) @ shape.whitening[0].square().sum(1)).sqrt()
@@ -87,9 +87,8 @@ def linear_program(
         grid = _cut_around(grid, density, outline, budget)
     while True:
         inside, touching = event.classify(grid.lower[:, chosen], grid.upper[:, chosen])
-        gaps = grid.volumes * torch.where(
-            touching & ~inside, grid.most + bound, grid.most - grid.least
-        )
+        heights = torch.where(touching & ~inside, grid.most + bound, grid.most - grid.least)
+        gaps = grid.volumes * heights
         if len(grid) >= budget or (tolerance and float(gaps[touching].sum()) <= tolerance):
             return solve_cells(grid, bound, inside, touching, contained)
         if partition == "guided":

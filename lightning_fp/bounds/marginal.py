@@ -60,9 +60,8 @@ def marginal_bound(
             states = states[:places]
             x, weights = fibres_through(projection, density, float(time), states, size, generator)
             z = frame.encode(time, x.flatten(0, 1)[None]).float()
-            peak = max(
-                peak, float((density(tau, z).exp().view_as(weights) * weights).mean(1).max())
-            )
+            heights = (density(tau, z).exp().view_as(weights) * weights).mean(1)
+            peak = max(peak, float(heights.max()))
             totals = (error(density, tau, z).abs().view_as(weights) * weights).mean(1) / volume
             states = states[totals.argsort(descending=True)]
         maxima.append(totals.max())

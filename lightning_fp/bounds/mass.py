@@ -9,7 +9,7 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
-from lightning_fp.events.convex import Box, ConvexEvent
+from lightning_fp.events.convex import Box, ConvexEvent, outline_of
 from lightning_fp.events.event import Complement, Event
 from lightning_fp.models.curved import CurvedDensity
 from lightning_fp.models.mlp_density import NetworkDensity
@@ -88,9 +88,8 @@ def _convex_replicates(mixture: GaussianMixture, event: ConvexEvent, seed: int) 
         known, share = torch.zeros_like(white), means.new_ones(())
         for i in range(mapped.dimension):
             centre = means[:, i, None] + (white[..., :i] @ factors[:, i, :i, None])[..., 0]
-            low, high = (
-                (side - centre) / factors[:, i, i, None] for side in limits(known[..., :i])
-            )
+            sides = limits(known[..., :i])
+            low, high = ((side - centre) / factors[:, i, i, None] for side in sides)
             # The lower tail keeps its digits, so a range in the upper one is mirrored.
             sign = torch.where(low > 0, -1.0, 1.0).to(low)
             first, last = _normal_tail(sign * low), _normal_tail(sign * high)
@@ -172,7 +171,7 @@ def mass_outside(mixture: GaussianMixture, box: Box) -> float:
 def network_mass(density: NetworkDensity, event: Event, samples: int, seed: int) -> Mass:
     chosen, box = event.coordinates_in(density.dimension), density.domain
     if isinstance(event, ConvexEvent):
-        box = event.bounding_box.in_state(chosen, density.dimension).clipped_to(box)
+        box = outline_of(event, density.dimension).clipped_to(box)
     if not box.volume:
         return Mass(0.0, 0.0, 0.0)
     generator, values = stream(seed, "event"), []

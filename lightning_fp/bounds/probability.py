@@ -17,7 +17,7 @@ from lightning_fp.bounds.mass import (
     sampled_mass,
 )
 from lightning_fp.errors import InputError
-from lightning_fp.events.convex import Box, ConvexEvent
+from lightning_fp.events.convex import Box, ConvexEvent, outline_of
 from lightning_fp.events.event import Complement, Event
 from lightning_fp.models.curved import CurvedDensity
 from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE, NetworkDensity
@@ -158,10 +158,8 @@ def probability(
     lower = min(intervals[by_lower][0], mass.estimate)
     upper = max(intervals[by_upper][1], mass.estimate)
     error = max(mass.upper - mass.estimate, mass.estimate - mass.lower)
-    ends = mass.estimate, lower, upper
-    return Probability(
-        *ends, known.time, by_lower, by_upper, intervals, error, known.notes, known.void
-    )
+    found = mass.estimate, lower, upper, known.time, by_lower, by_upper
+    return Probability(*found, intervals, error, known.notes, known.void)
 
 
 def _mass(known: BoundedDensity, event: Event, effort: Effort, chart: Chart | None) -> Mass:
@@ -190,7 +188,7 @@ def _marginal_width(known: BoundedDensity, event: ConvexEvent, cartesian: bool) 
     """The least of bound × the volume of the event's shadow on that bound's coordinates."""
     n, widths = known.mixture.dimension, [math.inf]
     chosen = event.coordinates_in(n)
-    outline = event.bounding_box.in_state(chosen, n)
+    outline = outline_of(event, n)
     for coordinates, in_cartesian, bound in known.marginal_bounds:
         if in_cartesian == cartesian:
             shadow = Box(outline.lower[coordinates], outline.upper[coordinates])
@@ -202,9 +200,7 @@ def _from_error_bound(
     known: BoundedDensity, bound: float, event: ConvexEvent, mass: Mass, effort: Effort
 ) -> dict[str, tuple[float, float]]:
     mixture, domain = known.mixture, known.domain
-    outline = event.bounding_box.in_state(
-        event.coordinates_in(mixture.dimension), mixture.dimension
-    )
+    outline = outline_of(event, mixture.dimension)
     if domain.encloses(outline):
         band = mass.lower - bound * event.volume, mass.upper + bound * event.volume
     elif isinstance(mixture, CurvedDensity):

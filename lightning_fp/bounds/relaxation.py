@@ -4,6 +4,7 @@ Each unit is an affine form in the box's coordinates and in one symbol for each 
 """
 
 import torch
+from torch.nn.functional import pad
 
 from lightning_fp.errors import InputError
 from lightning_fp.models.mlp_density import NetworkDensity
@@ -69,7 +70,7 @@ def network_range(density: NetworkDensity, lower: Matrix, upper: Matrix) -> tupl
     z = model.frame.encode(time, ((lower + upper) / 2)[None])[0]
     centres = torch.cat([(2 * model.frame.clock.tau(time) - 1).expand(len(z), 1), z], 1)
     halves = ((upper - lower) / 2)[..., None] * torch.linalg.inv(model.frame.at(time)[1]).mT
-    symbols = torch.nn.functional.pad(halves, (1, 0))
+    symbols = pad(halves, (1, 0))
     size = max(_NUMBERS_AT_ONCE // (network.depth * network.width**2), 1)
     pairs = zip(centres.split(size), symbols.split(size), strict=True)
     ends = zip(*(_output_range(network, *pair) for pair in pairs), strict=True)

@@ -44,9 +44,8 @@ def maximise(
         x = frame.decode(time, z).clamp(lower, upper)
         return field(tau, frame.encode(time, x).float()).double(), x
 
-    starts, factors = density.spread_points(
-        tau, max(_CANDIDATES, 8 * density.components), generator
-    )
+    size = max(_CANDIDATES, 8 * density.components)
+    starts, factors = density.spread_points(tau, size, generator)
     with torch.no_grad():
         best = values(starts)[0].topk(_STARTS).indices
     starts, factors = starts[rows[:, None], best], factors[rows[:, None], best]
@@ -82,10 +81,9 @@ def sup_norm_bound(
     times, generator = density.frame.clock.grid(intervals), stream(seed, "sup norm")
     errors, peaks = [], []
     for time in track(times.split(_TIMES_AT_ONCE), "Error bound B(t)"):
-        errors.append(
-            maximise(lambda *at: error(density, *at).abs(), density, domain, time, generator)
-        )
-        peaks.append(maximise(lambda *at: density(*at).exp(), density, domain, time, generator)[0])
+        search = density, domain, time, generator
+        errors.append(maximise(lambda tau, z: error(density, tau, z).abs(), *search))
+        peaks.append(maximise(lambda tau, z: density(tau, z).exp(), *search)[0])
     maxima, states = (torch.cat(parts) for parts in zip(*errors, strict=True))
     peak = torch.cat(peaks).clamp_min(1e-300)
     values = bound_from_maxima(maxima, peak)

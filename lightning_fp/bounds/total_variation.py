@@ -117,9 +117,8 @@ def forecast(
         spread, mean = map(torch.stack, zip(*moments, strict=True))
         doubt = spread / math.sqrt(size)
         for paths in paths_for(accuracy, cost):
-            margin = (spread * math.sqrt(2 * _PRICE / paths)).hypot(
-                spread.new_tensor(_PRICE / paths)
-            )
+            price = spread.new_tensor(_PRICE / paths)
+            margin = (spread * math.sqrt(2 * _PRICE / paths)).hypot(price)
             if (value := float((mean + margin + doubt).max())) <= accuracy:
                 break
         if density.is_marched and mean.max() > accuracy:
@@ -153,10 +152,7 @@ def tv_bound(
             means.append(float(shortfalls.mean()))
         bound = TVBound(times.tolist(), values, confidence, paths)
         # More paths can take off only the margin, and not all of that.
-        if (
-            accuracy is None
-            or not (max(values) + 2 * max(means)) / 3 < accuracy < max(values)
-            or (paths := 3 * paths) > MOST_PATHS
-        ):
+        can_meet = accuracy and (max(values) + 2 * max(means)) / 3 < accuracy < max(values)
+        if not can_meet or (paths := 3 * paths) > MOST_PATHS:
             break
     return bound

@@ -83,24 +83,20 @@ def audit(
     own = copy(truth)
     own.generator = stream(int(torch.randint(2**31, (), generator=truth.generator)), "audit")
     with Worker({"random": partial(_at_random_times, density, bound, own, extra_times)}) as worker:
-        marginals_held = [
-            _marginal_held(cast(MixtureDensity, density), marginal, truth) for marginal in marginals
-        ]
+        mixture = cast(MixtureDensity, density)
+        marginals_held = [_marginal_held(mixture, marginal, truth) for marginal in marginals]
         more = worker.result("random")
     known = measures.times, measures.errors, measures.error_doubts
     times, errors, doubts = (first + second for first, second in zip(known, more, strict=True))
     order = np.argsort(times).tolist()
     limits = [-math.inf if bound is None else bound(time) for time in times]
     held = [errors[i] + STANDARD_ERRORS * doubts[i] <= limits[i] for i in order]
+    rows = zip(measures.times, measures.tv, measures.tv_standard_errors, strict=True)
     tv_held = tv_bound is None or all(
-        tv - STANDARD_ERRORS * doubt <= tv_bound(time)
-        for time, tv, doubt in zip(
-            measures.times, measures.tv, measures.tv_standard_errors, strict=True
-        )
+        tv - STANDARD_ERRORS * doubt <= tv_bound(time) for time, tv, doubt in rows
     )
-    return Audit(
-        [times[i] for i in order], [errors[i] for i in order], held, tv_held, marginals_held
-    )
+    times, errors = ([values[i] for i in order] for values in (times, errors))
+    return Audit(times, errors, held, tv_held, marginals_held)
 
 
 @torch.no_grad()

@@ -15,7 +15,7 @@ from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import positive
 from lightning_fp.models.queries import Propagation
 from lightning_fp.problems.chart import jacobian
-from lightning_fp.problems.coefficients import at, noise_matrix
+from lightning_fp.problems.coefficients import at, at_time, noise_matrix
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.flows import LogDensity
 from lightning_fp.problems.problem import Problem
@@ -108,7 +108,7 @@ class GaussianApproximation(MomentPropagation):
     def _linearised(
         self, mean: Matrix, root: Matrices, time: float
     ) -> tuple[Matrix, Matrices, Matrices]:
-        slopes = jacobian(lambda x: self.sde.drift(x, at(x, time)), mean).to(mean)
+        slopes = jacobian(at_time(self.sde.drift, time), mean).to(mean)
         return self.sde.drift(mean, at(mean, time)), slopes @ root, self._spreading(mean, time)
 
 
@@ -177,9 +177,7 @@ def linearised_mixtures(pilot: PilotRun) -> Callable[[Tensor], list[GaussianMixt
     if own := problem.extension.linearised_mixtures():
         return own
     moved = _EachComponent._with_forcing(problem, pilot.stepping.forcing)
-    return lambda times: [
-        moved.solved_mixture(time) for time in times.clamp(0, problem.horizon).tolist()
-    ]
+    return lambda times: [*map(moved.solved_mixture, times.clamp(0, problem.horizon).tolist())]
 
 
 def baselines_for(pilot: PilotRun, times: Times) -> dict[str, Callable[[], LogDensity]]:

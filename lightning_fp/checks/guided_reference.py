@@ -72,9 +72,8 @@ class GuidedReference(ReversedPaths):
         parts, inverse = self.model.parts_and_rates(tau)[0], scale[0].inverse()
 
         def score_at(y: Particles) -> Particles:
-            return (
-                quadratic.score(parts, ((y - centre) @ inverse.T)[None].float())[0].to(y) @ inverse
-            )
+            z = (y - centre) @ inverse.T
+            return quadratic.score(parts, z[None].float())[0].to(y) @ inverse
 
         before = flow.carry(y, start, middle)
         after = _reversed_kick(sde, score_at, before, middle, start - end, shocks)

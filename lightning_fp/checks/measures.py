@@ -60,9 +60,8 @@ class ReferenceSample:
     ) -> None:
         self.pilot, self.reference, self.reference_error = pilot, reference, reference_error
         self.generator = stream(seed, "truth")
-        self.time = torch.linspace(
-            pilot.reduction.earliest, pilot.problem.horizon, times, dtype=torch.float64
-        )
+        span = pilot.reduction.earliest, pilot.problem.horizon
+        self.time = torch.linspace(*span, times, dtype=torch.float64)
         if pilot.coordinates:
             # Each point takes two flights, and a flow's error is smooth enough for fewer.
             points = max(points // 4, 16)
@@ -114,20 +113,15 @@ class ReferenceSample:
             tv.append(float(TotalVariation(mass, **_ALONE)(paired, log_true)))
             shortfalls = (1 - (paired - log_true).exp()).clamp_min(0).nan_to_num(0.0)
             spread.append(float(shortfalls.std()) / len(paired) ** 0.5)
-            rd.append(
-                float(RelativeDivergence(mass, **_ALONE)(log_model[row] - self.log_volumes[row]))
-            )
+            in_x = log_model[row] - self.log_volumes[row]
+            rd.append(float(RelativeDivergence(mass, **_ALONE)(in_x)))
             extremes = WorstNormalisedError(**_ALONE)
             extremes.update(worst.model_values[row].log(), worst.true_values[row].log())
             wne.append(float(extremes.compute()))
-        errors = (
-            worst.errors.tolist(),
-            worst.standard_errors.tolist(),
-            worst.true_values[:, -1].tolist(),
-        )
-        return Measures(
-            time.tolist(), tv, spread, wne, rd, *errors, self.reference.name, self.reference_error
-        )
+        errors = worst.errors.tolist(), worst.standard_errors.tolist()
+        peaks = worst.true_values[:, -1].tolist()
+        reference = self.reference.name, self.reference_error
+        return Measures(time.tolist(), tv, spread, wne, rd, *errors, peaks, *reference)
 
 
 def masses_in_domain(density: MLPDensity, truth: ReferenceSample) -> Vector:

@@ -76,9 +76,8 @@ class MonteCarloReference(Reference):
         x, now = self.problem.initial.draw(self.paths, generator), 0.0
         shocks = independent_shocks(generator)
         stops = Forcing.at_the_start(self.problem).clock.breakpoints
-        grid = sorted(
-            {*Clock(self.problem.horizon).through(stops).grid(self.steps).tolist(), *stops}
-        )
+        clock = Clock(self.problem.horizon).through(stops)
+        grid = sorted({*clock.grid(self.steps).tolist(), *stops})
         for end in times:
             for start, stop in pairwise([now, *(one for one in grid if now < one < end), end]):
                 time, step = just_inside(start, stop)[0], stop - start

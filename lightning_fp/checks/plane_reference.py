@@ -57,9 +57,8 @@ class PlaneReference(Reference):
             with torch.inference_mode(False), torch.enable_grad():
                 x = mixture.draw(512, generator).requires_grad_()
                 information.append(gradient(mixture.log_prob(x), x).square().mean(0))
-        visited = torch.cat(
-            [*pilot.paths(_PATHS, pilot.times, generator)][:: max(len(pilot.times) // 256, 1)]
-        )
+        stride = max(len(pilot.times) // 256, 1)
+        visited = torch.cat([*pilot.paths(_PATHS, pilot.times, generator)][::stride])
         widths = _CELL / torch.stack(information).amax(0).sqrt().numpy()
         # A simple density is also an accurate one, which a coarse grid would wrongly refute.
         finer = (cls(pilot, visited.numpy(), widths)._work / _LITTLE_WORK) ** (1 / 4)
@@ -108,22 +107,17 @@ class PlaneReference(Reference):
         drift, noise = sde.drift(x, at(x, time)).to(x), noise_matrix(sde, x, at(x, time))
         speeds = drift.hypot(drift.abs().nanmedian(0).values / 2)
         spread = (noise @ noise.mT).flatten(1)[:, [0, 3, 1]]
-        return (
-            torch.cat([drift, speeds, spread], 1).T.nan_to_num(0.0, 0.0, 0.0).contiguous().numpy()
-        )
+        fields = torch.cat([drift, speeds, spread], 1).T
+        return fields.nan_to_num(0.0, 0.0, 0.0).contiguous().numpy()
 
     @cached_property
     def _steady(self) -> sparse.csr_array | None:
         """The whole operator, if it does not change in time."""
         clock = self.pilot.clock
-        first, *later = map(
-            self._fields, clock.time(stratified(1, 32, stream(0, "grid"))[0]).tolist()
-        )
-        if (
-            clock.breakpoints
-            or self.pilot.stepping.forcing.pieces
-            or any((one != first).any() for one in later)
-        ):
+        times = clock.time(stratified(1, 32, stream(0, "grid"))[0])
+        first, *later = map(self._fields, times.tolist())
+        forced = clock.breakpoints or self.pilot.stepping.forcing.pieces
+        if forced or any((one != first).any() for one in later):
             return None
         return self._differences @ sparse.vstack([sparse.diags_array(one) for one in first], "csr")
 
@@ -133,13 +127,9 @@ class PlaneReference(Reference):
         return self._differences @ (self._fields(time) * p).ravel()
 
     def _steps(self, start: float, end: float) -> int:
-        fields = np.max(
-            [self._fields(time) for time in np.linspace(*just_inside(start, end), 3)], 0
-        )
-        rates = (
-            _FASTEST * (1 / self.widths) @ fields[2:4]
-            + _STIFFEST / 2 * self.widths**-2 @ fields[4:6]
-        )
+        times = np.linspace(*just_inside(start, end), 3)
+        speeds, spreads = np.split(np.max([self._fields(time) for time in times], 0)[2:6], 2)
+        rates = _FASTEST * (1 / self.widths) @ speeds + _STIFFEST / 2 * self.widths**-2 @ spreads
         least = -(-self.pilot.stepping.steps // _SNAPSHOTS)
         return max(math.ceil((end - start) * rates.max() / _STABLE), least)
 
@@ -150,9 +140,8 @@ class PlaneReference(Reference):
             first = self._rate(p, first_time)
             second = self._rate(p + step / 2 * first, early + step / 2)
             third = self._rate(p + step / 2 * second, early + step / 2)
-            p = p + step / 6 * (
-                first + 2 * (second + third) + self._rate(p + step * third, last_time)
-            )
+            fourth = self._rate(p + step * third, last_time)
+            p = p + step / 6 * (first + 2 * (second + third) + fourth)
         return p
 
     @cached_property
@@ -195,7 +184,6 @@ class PlaneReference(Reference):
         for row, now in enumerate(time.tolist()):
             places = ((x[row].numpy() - self._corner) / self.widths).T
             spline = self._spline_at(now, *self._snapshots)
-            values[row] = torch.from_numpy(
-                ndimage.map_coordinates(spline, places, order=5, prefilter=False)
-            )
+            found = ndimage.map_coordinates(spline, places, order=5, prefilter=False)
+            values[row] = torch.from_numpy(found)
         return values.clamp_min(0), torch.zeros_like(values)

@@ -65,14 +65,9 @@ def _candidates(pilot: PilotRun, density: DensityModel | None) -> Iterator[Refer
         if flat := bool(pilot.reduction.earliest):
             # A flat start's steps follow its growth, which the guide has taken out.
             steps = max(steps // 8, stepping.clock.cells * 4)
-        for factor in (1, 2, 4)[: 1 if flat else 3]:
-            yield GuidedReference(
-                problem,
-                pilot.clock,
-                factor * max(steps // 2, _FEWEST_GUIDED_STEPS, least),
-                32,
-                density,
-            )
+        steps = max(steps // 2, _FEWEST_GUIDED_STEPS, least)
+        for factor in (1,) if flat else (1, 2, 4):
+            yield GuidedReference(problem, pilot.clock, factor * steps, 32, density)
     elif noise >= _STRONG_NOISE:
         yield PointwiseReference(problem, pilot.clock, steps, 256)
 
@@ -92,9 +87,8 @@ def choose_reference(
     x = Cloud.forward(pilot, 256, generator).draw(time, _PILOT_POINTS, generator)
     tried = []
     for reference in _candidates(pilot, density):
-        (coarse, doubt), (fine, _) = (
-            one.pdf(time, x, generator) for one in (reference, reference.refined())
-        )
+        coarse, doubt = reference.pdf(time, x, generator)
+        fine = reference.refined().pdf(time, x, generator)[0]
         peak = fine.amax(1, keepdim=True)
         if not math.isfinite(own := float(((coarse - fine).abs() / peak).max())):
             continue

@@ -166,21 +166,19 @@ def witness(
             for time, x in simulated.states.items()
             for count in counts_at(time, x, risk, simulated.generator)
         ]
-        return Witness(
-            len(next(iter(simulated.states.values()))), simulated.steps, counts, gap=simulated.gap
-        )
+        paths = len(next(iter(simulated.states.values())))
+        return Witness(paths, simulated.steps, counts, gap=simulated.gap)
 
-    simulated = (
-        simulated_states(mixture_at, pilot, given, seed) if isinstance(given, Budget) else given
-    )
-    first = compared(simulated)
+    if isinstance(given, Budget):
+        given = simulated_states(mixture_at, pilot, given, seed)
+    first = compared(given)
     if (count := first.contradiction) is None:
         return first
     # A wide gap shows on few paths. Their sampling error is to be under half of it.
     excess = abs(count.simulated - count.modelled) - count.allowed
     needed = math.ceil(first.paths * (2.5 * first.resolution / excess) ** 2)
     budget = Budget(0, paths=min(max(needed, FEWEST_PATHS), 2 * first.paths))
-    return compared(simulated_states(mixture_at, pilot, budget, seed, 2, simulated.alone))
+    return compared(simulated_states(mixture_at, pilot, budget, seed, 2, given.alone))
 
 
 class _Simulation:
@@ -190,22 +188,18 @@ class _Simulation:
         if self.written.step is None:
             self.tableau = THREE_EIGHTHS
             steps = fineness * max(3 * pilot.stepping.steps // 2 + 1, _FEWEST_STEPS)
-            nodes = clock.time(
-                (torch.arange(1, steps) + (uniform((steps - 1,), generator) - 0.5) / 3) / steps
-            )
+            jitter = (uniform((steps - 1,), generator) - 0.5) / 3
+            nodes = clock.time((torch.arange(1, steps) + jitter) / steps)
         else:
             self.tableau, steps = DORMAND_PRINCE, fineness * math.ceil(horizon / self.written.step)
             nodes = horizon * torch.arange(1, steps).double() / steps
         self.standard_form, earliest = pilot.standard_form, pilot.reduction.earliest
         times = earliest + (horizon - earliest) * stratified(1, _TIMES - 2, generator)[0]
         self.times = [*[earliest] * bool(earliest), *times.tolist(), horizon]
-        stops = nodes.new_tensor(
-            [self.standard_form.first_time, 0.0, *self.times, *clock.breakpoints]
-        )
+        first = self.standard_form.first_time
+        stops = nodes.new_tensor([first, 0.0, *self.times, *clock.breakpoints])
         # From a flat start to the solver's own, where the density has its thinnest directions.
-        opening = torch.linspace(
-            self.standard_form.first_time, 0, _OPENING_STEPS, dtype=torch.float64
-        )
+        opening = torch.linspace(first, 0, _OPENING_STEPS, dtype=torch.float64)
         self.nodes = torch.cat([opening, nodes, stops]).unique()
         self.stops = torch.isin(self.nodes, stops)
 
@@ -240,6 +234,12 @@ class _Simulation:
                 yield time, z
 
 
+def _gaps(first: tuple[float, float], second: tuple[float, float]) -> tuple[float, float]:
+    """The least and the most by which values in the two intervals differ."""
+    (low, high), (least, most) = first, second
+    return max(low - most, least - high, 0.0), max(high - least, most - low)
+
+
 def _counts(
     time: float,
     simulated: Matrix,
@@ -249,9 +249,8 @@ def _counts(
     generator: torch.Generator,
 ) -> Iterator[Count]:
     split = len(simulated) // _CHOOSING
-    modelled = mixture.draw(
-        split + min(8 * len(simulated), max(len(simulated), _SAMPLES)), generator
-    )
+    size = min(8 * len(simulated), max(len(simulated), _SAMPLES))
+    modelled = mixture.draw(split + size, generator)
     for claim in claims:
         allowed, samples = claim.value(time), (simulated, modelled)
         ours, theirs = (x if claim.mapping is None else claim.mapping(x, time) for x in samples)
@@ -264,10 +263,9 @@ def _counts(
         else:
             continue
         counts = [(region.count(x[split:]), len(x) - split) for x in (ours, theirs)]
-        (low, high), (least, most) = (clopper_pearson(*statistics, risk) for statistics in counts)
-        shares = (hits / size for hits, size in counts)
-        gaps = max(low - most, least - high, 0.0), max(high - least, most - low)
-        yield Count(time, claim.name, region.kind, next(shares), next(shares), *gaps, allowed)
+        simulated_share, modelled_share = (hits / size for hits, size in counts)
+        gaps = _gaps(*(clopper_pearson(hits, size, risk) for hits, size in counts))
+        yield Count(time, claim.name, region.kind, simulated_share, modelled_share, *gaps, allowed)
 
 
 def _counts_in_boxes(
@@ -286,13 +284,7 @@ def _counts_in_boxes(
         for centre, size in zip(centres, _BOX_SIZES, strict=False):
             box = Box(centre - size * spread, centre + size * spread).clipped_to(density.domain)
             hits = int(box.contains(counted).sum())
-            low, high = clopper_pearson(hits, len(counted), risk)
             mass = network_mass(density, box, _SAMPLES_IN_A_BOX, generator.initial_seed())
-            gaps = (
-                max(low - mass.upper, mass.lower - high, 0.0),
-                max(high - mass.lower, mass.upper - low),
-            )
-            allowed = claim.value(time) * box.volume
-            yield Count(
-                time, claim.name, "a box", hits / len(counted), mass.estimate, *gaps, allowed
-            )
+            gaps = _gaps(clopper_pearson(hits, len(counted), risk), (mass.lower, mass.upper))
+            share, allowed = hits / len(counted), claim.value(time) * box.volume
+            yield Count(time, claim.name, "a box", share, mass.estimate, *gaps, allowed)

@@ -73,9 +73,8 @@ class WitnessPaths:
         reach = _JITTER * torch.minimum(gaps, gaps.roll(-1)) * ~stops[1:]
         # The noise of half a step waits for the next step's half, unless a stop lies between.
         owed, noisy = torch.zeros_like(now), bool(self._fields[1](x, now).shape[-1])
-        for step, (node, room, stop) in enumerate(
-            zip(nodes[1:].tolist(), reach.tolist(), stops[1:].tolist(), strict=True)
-        ):
+        steps = zip(nodes[1:].tolist(), reach.tolist(), stops[1:].tolist(), strict=True)
+        for step, (node, room, stop) in enumerate(steps):
             then = node + room * (2 * torch.rand(len(x), generator=self.generator).double() - 1)
             length = then - now
             inside = (_INSIDE * length).clamp_min(2 * math.ulp(node))

@@ -54,9 +54,8 @@ def worst_errors(
     found, peaks = gaps(x, true), true.amax(1)
     for radius in _RADII if search and reference.cost <= 8 else ():
         leaders = x[rows, found.topk(_LEADERS).indices].repeat(1, _TRIALS, 1)
-        trials = (
-            leaders + radius * normal(tuple(leaders.shape), generator) @ pilot.frame.at(time)[1].mT
-        )
+        moves = radius * normal(tuple(leaders.shape), generator)
+        trials = leaders + moves @ pilot.frame.at(time)[1].mT
         there = reference.pdf(time, trials, generator)[0]
         x, found = torch.cat([x, trials], 1), torch.cat([found, gaps(trials, there)], 1)
         peaks = peaks.maximum(there.amax(1))
@@ -72,9 +71,8 @@ def worst_errors(
         limits = time.new_tensor([bound(now) for now in time.tolist()])  # type: ignore[misc]
         doubts = STANDARD_ERRORS * standard_errors[rows, where][:, 0]
         if (open_ := (errors[:, 0] - limits).abs() < doubts).any():
-            true[open_], standard_errors[open_] = reference.pdf(
-                time[open_], leaders[open_], generator, effort
-            )
+            again = reference.pdf(time[open_], leaders[open_], generator, effort)
+            true[open_], standard_errors[open_] = again
     errors, where = gaps(leaders, true).max(1, keepdim=True)
     model = log_density(time, leaders).exp().where(pilot.domain.contains(leaders), true)
     values = (torch.cat([part, peaks[:, None]], 1) for part in (true, model))

@@ -94,11 +94,7 @@ class Box(ConvexEvent):
     def sections(self) -> tuple[MatrixArray, VectorArray, Limits]:
         low, high = torch.from_numpy(self.lower), torch.from_numpy(self.upper)
         identity = np.eye(self.dimension)
-        return (
-            identity,
-            0 * identity[0],
-            lambda known: (low[known.shape[-1]], high[known.shape[-1]]),
-        )
+        return identity, 0 * identity[0], lambda known: (low[(i := known.shape[-1])], high[i])
 
     def in_state(self, coordinates: list[int], dimension: int) -> "Box":
         """This box on the given coordinates of a larger state, and open on the others."""
@@ -119,3 +115,8 @@ def _side(value: object, name: str, unbounded: float) -> VectorArray:
     if isinstance(value, list | tuple):
         value = [unbounded if item is None else item for item in value]
     return np.atleast_1d(as_array(value, name, allow_infinite=True))
+
+
+def outline_of(event: ConvexEvent, dimension: int) -> Box:
+    """The event's bounding box, open on the coordinates of the state that it is not about."""
+    return event.bounding_box.in_state(event.coordinates_in(dimension), dimension)

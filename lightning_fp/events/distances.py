@@ -1,6 +1,7 @@
 """The range of a Mahalanobis distance over boxes."""
 
 import torch
+from torch.nn.functional import pad
 
 from lightning_fp.tensors import Matrices, Matrix
 
@@ -47,7 +48,7 @@ def _furthest(offset: Matrices, edges: Matrices) -> Matrix:
     if n > _MOST_ENUMERATED:
         return (offset.abs() + edges.abs().sum(0)).square().sum(0).sqrt()
     signs = torch.cartesian_prod(*[torch.tensor([-1.0, 1.0]).to(edges)] * n).reshape(-1, n)
-    signs = torch.nn.functional.pad(signs, (1, 0), value=1.0)
+    signs = pad(signs, (1, 0), value=1.0)
     vectors = torch.cat([offset[None], edges]).flatten(2)
     rows, columns = torch.triu_indices(n + 1, n + 1)
     gram = torch.cat([(vectors[i] * vectors[i:]).sum(1) for i in range(n + 1)])

@@ -199,9 +199,8 @@ class Polytope(ConvexEvent):
             for face, level in zip(faces, levels, strict=True):
                 if face[i] and not face[i + 1 :].any():
                     edge = (level - known @ face[:i]) / face[i]
-                    low, high = (
-                        (low, high.minimum(edge)) if face[i] > 0 else (low.maximum(edge), high)
-                    )
+                    low = low if face[i] > 0 else low.maximum(edge)
+                    high = high.minimum(edge) if face[i] > 0 else high
             return low, high
 
         return matrix, shift, limits

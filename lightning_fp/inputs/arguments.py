@@ -54,9 +54,8 @@ def as_points(value: object, dimension: int) -> Array:
 def point_chunks(points: Array) -> Iterator[Array]:
     """Float64 copies (·, n) of a few of the states at a time."""
     rows = points.reshape(-1, points.shape[-1])
-    return (
-        as_array(rows[i : i + POINTS_AT_ONCE], "x") for i in range(0, len(rows), POINTS_AT_ONCE)
-    )
+    for first in range(0, len(rows), POINTS_AT_ONCE):
+        yield as_array(rows[first : first + POINTS_AT_ONCE], "x")
 
 
 def as_coordinates(value: object, dimension: int | None = None) -> list[int]:

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_fp.models import quadratic
 from lightning_fp.models.encoders import Encoder
@@ -77,22 +78,18 @@ class AnchoredMixture(MixtureDensity):
         sde, snapshots = pilot.problem.sde, min(len(pilot.times), 257)
         # Noise makes a group's moments rough in time, and the network would have to undo that.
         each = _PARTICLES_EACH * (4 if pilot.stepping.noise_strength > _STRONG_NOISE else 1)
-        size = max(
-            min(each * self.components, int(_MOST_NUMBERS / snapshots / self.dimension)),
-            _FEWEST_PARTICLES,
-        )
+        most = int(_MOST_NUMBERS / snapshots / self.dimension)
+        size = max(min(each * self.components, most), _FEWEST_PARTICLES)
         size //= sde.make_flow().cost if pilot.stepping.noise_strength else 1
         cloud = pilot.stepping.cloud(pilot.frame, size, generator)
         weights, means, covariances = grouped_moments(cloud, self.components, generator)
         tau = torch.linspace(0, 1, len(cloud), dtype=torch.float64)
         time = pilot.clock.time(tau)
         roots = pilot.frame.at(time)[1][:, None] @ torch.linalg.cholesky(covariances)
-        raw = self._raw_of(
-            time, weights.expand(len(tau), -1), pilot.frame.decode(time, means), roots
-        )
-        self.anchors = fit_pieces(
-            tau, raw, min(max(len(self.frame.pieces), _FEWEST_PIECES), len(tau) // 2)
-        )
+        means = pilot.frame.decode(time, means)
+        raw = self._raw_of(time, weights.expand(len(tau), -1), means, roots)
+        pieces = min(max(len(self.frame.pieces), _FEWEST_PIECES), len(tau) // 2)
+        self.anchors = fit_pieces(tau, raw, pieces)
 
     def _raw_of(self, time: Times, weights: Matrix, means: Matrices, roots: Matrices) -> Matrix:
         """The outputs (M, ·) for weights (M, K), and means and roots in the problem's units."""
@@ -110,21 +107,16 @@ class AnchoredMixture(MixtureDensity):
         for weights in [*model.network.parameters()][-2:]:
             weights.detach().zero_()
         pieces = len(frame.pieces) * -(-max(_EXACT_PIECES, frame.clock.cells) // len(frame.pieces))
-        return (
-            model,
-            torch.linspace(0, 1, _SAMPLES_PER_PIECE * pieces + 1, dtype=torch.float64),
-            pieces,
-        )
+        tau = torch.linspace(0, 1, _SAMPLES_PER_PIECE * pieces + 1, dtype=torch.float64)
+        return model, tau, pieces
 
     @classmethod
     def following(
         cls, mixtures: Callable[[Tensor], list[GaussianMixture]], like: MixtureDensity
     ) -> Self:
         """In the frame of `like`, the model of the mixtures that there are at any times (M,)."""
-        frame = like.frame
-        model, tau, pieces = cls._on(
-            frame, like.encoder, len(mixtures(torch.zeros(1).double())[0].weights)
-        )
+        frame, (first,) = like.frame, mixtures(torch.zeros(1).double())
+        model, tau, pieces = cls._on(frame, like.encoder, len(first.weights))
         found = mixtures(time := frame.clock.time(tau))
         parts = map(torch.stack, zip(*map(tensors_of, found), strict=True))
         model.anchors = fit_pieces(tau, model._raw_of(time, *parts), pieces, frame.clock.marks)
@@ -141,15 +133,13 @@ class AnchoredMixture(MixtureDensity):
         model, tau, pieces = cls._on(old.frame, old.encoder, kept + len(parents))
         logs, means, whiten = (part.cpu() for part in old.latent_parameters(tau))
         diagonal, (rows, columns) = whiten.diagonal(dim1=1, dim2=2).mT, torch.tril_indices(n, n, -1)
-        raw = torch.cat(
-            [logs[:, None], means, diagonal.log(), whiten[:, rows, columns] / diagonal[:, rows]], 1
-        )
+        below = whiten[:, rows, columns] / diagonal[:, rows]
+        raw = torch.cat([logs[:, None], means, diagonal.log(), below], 1)
         raw = torch.cat([raw, raw[..., parents]], 2).flatten(1)
         model.anchors = fit_pieces(tau, raw, pieces, old.frame.clock.marks)
         shifts = _PARTING * directions.double()
-        shapes = model._raw(
-            torch.linalg.cholesky(torch.eye(n) - shifts[:, :, None] * shifts[:, None])
-        )
+        narrowed = torch.eye(n) - shifts[:, :, None] * shifts[:, None]
+        shapes = model._raw(torch.linalg.cholesky(narrowed))
         halved = shifts.new_full((len(shifts), 1), 0.5).log()
         start = model.start.view(-1, model.components)
         start[:, parents] = torch.cat([halved, shifts, shapes], 1).T
@@ -171,8 +161,6 @@ class AnchoredMixture(MixtureDensity):
     def _parts(self, tau: Times) -> quadratic.Components:
         log_weights, centres, outer, moves, inner = self._both(tau)
         anchor = quadratic.components(log_weights, centres, outer)
-        affine = anchor.affine - torch.nn.functional.pad(
-            moves[:, :, None], (0, 0, 0, self.dimension)
-        )
+        affine = anchor.affine - pad(moves[:, :, None], (0, 0, 0, self.dimension))
         stretch = inner.diagonal(dim1=1, dim2=2).log().sum(-1)
         return quadratic.Components(anchor.log_peaks + stretch, quadratic.product(inner, affine))

@@ -84,9 +84,8 @@ class CurvedDensity(Density):
     def inverse_volume(self) -> float:
         """The largest 1/|det ∂T/∂z| where there is any mass, which takes a bound from z to x."""
         z = widened_starts(self.latent, _VOLUME_POINTS, _VOLUME_WIDTH)
-        return float(
-            (-self.chart.log_jacobian(z, at(z, self.time))).nan_to_num(math.inf).max().exp()
-        )
+        logs = -self.chart.log_jacobian(z, at(z, self.time))
+        return float(logs.nan_to_num(math.inf).max().exp())
 
 
 class CurvedQueries(Propagation):

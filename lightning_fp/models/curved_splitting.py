@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 
 from lightning_fp.numerics.randomness import normal, stream
-from lightning_fp.numerics.whitening import whiteners, whitening_factor
+from lightning_fp.numerics.whitening import lower_root, whiteners, whitening_factor
 from lightning_fp.problems.densities import GaussianMixture, mixture_of, tensors_of
 from lightning_fp.tensors import Matrices, Matrix, Particles, States, Vector, Vectors
 
@@ -63,17 +63,14 @@ def _grid(mean: Vector, root: Matrix, function: Map, most: int) -> list[int]:
     def parts(sizes: list[int]) -> tuple[Matrices, Matrices]:
         """Of some parts: the offsets of their points, and the slopes that explain those best."""
         widths = mean.new_tensor([_split(size)[2] for size in sizes])
-        y = function(
-            mean + ((centres * (1 - widths**2).sqrt())[:, None] + points * widths) @ root.T
-        )
+        w = (centres * (1 - widths**2).sqrt())[:, None] + points * widths
+        y = function(mean + w @ root.T)
         y = (y - y.mean(1, keepdim=True)) @ whiten
         return y, points.T @ y / len(points)
 
     def nats(sizes: list[int]) -> float:
         y, slopes = parts(sizes)
-        whole, linear = (
-            torch.linalg.qr(one, mode="r").R for one in (y / len(points) ** 0.5, slopes)
-        )
+        whole, linear = lower_root(y / len(points) ** 0.5), lower_root(slopes)
         return float((whole / linear).diagonal(dim1=1, dim2=2).abs().log().sum(1).nanmean())
 
     def unexplained(sizes: list[int]) -> float:

@@ -84,9 +84,8 @@ class DensityModel(nn.Module, ABC):
         if own.pieces.shape[2:] != due.pieces.shape[2:] or own.clock.horizon != due.clock.horizon:
             return "it has another dimension or horizon"
         if fingerprint is not None:
-            then = Fingerprint(
-                **{name: part.cpu() for name, part in fingerprint.items() if part is not None}
-            )
+            parts = {name: part.cpu() for name, part in fingerprint.items() if part is not None}
+            then = Fingerprint(**parts)
             if change := then.change_in(pilot.problem.sde.as_written().sde):
                 return change
             if not then.has_start(pilot.problem.initial):

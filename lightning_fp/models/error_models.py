@@ -119,9 +119,8 @@ class RelativeError(ErrorModel):
         """For h = exp(log_ratio) − 1."""
         features, log_p = self._features(density, at.time, at.points)
         found = importance > 0
-        weight = (log_p / 2 + importance.log()).where(found, -torch.inf).softmax(
-            1
-        ).nan_to_num() * log_p.shape[1]
+        logs = (log_p / 2 + importance.log()).where(found, -torch.inf)
+        weight = logs.softmax(1).nan_to_num() * log_p.shape[1]
         value = log_ratio.nan_to_num(-torch.inf).clamp_max(_LARGEST_LOG_RATIO).expm1()
         return Targets(at.time, features.where(found[..., None], 0.0), value, weight)
 
@@ -139,9 +138,8 @@ class RelativeError(ErrorModel):
         gathered = integral_along_paths(paths, slices.time.view(len(start), -1))
         # A path that escaped on its way back came from nowhere, and p/p̂ is 0 along it.
         log_ratio = first.value.log1p()[:, None, : paths.shape[-1]] - gathered
-        return first, self.targets(
-            density, slices, log_ratio.flatten(0, 1), residual.isfinite().float()
-        )
+        found = residual.isfinite().float()
+        return first, self.targets(density, slices, log_ratio.flatten(0, 1), found)
 
     def loads(
         self,

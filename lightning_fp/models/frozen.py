@@ -39,9 +39,7 @@ class FrozenMixture:
         self._activation = _ACTIVATIONS[density.network.activation]
         self._clock, self._n = density.frame.clock, density.dimension
         self._pieces = density.frame.pieces.flatten(2).numpy()
-        self._anchors = (
-            density.anchors.cpu().numpy() if isinstance(density, AnchoredMixture) else None
-        )
+        self._anchors = density.anchors.cpu().numpy() if type(density) is AnchoredMixture else None
 
     def __call__(self, time: float) -> GaussianMixture:
         n, tau = self._n, self._clock.tau_of(time)
@@ -61,9 +59,8 @@ class FrozenMixture:
             logits = logits + anchors[0]
         _unwhiten(roots, rows)
         weights = np.exp(logits - logits.max())
-        return GaussianMixture.from_roots(
-            weights / weights.sum(), means + columns[:, 0], roots.T.copy()
-        )
+        weights /= weights.sum()
+        return GaussianMixture.from_roots(weights, means + columns[:, 0], roots.T.copy())
 
 
 def _spline(pieces: StackedArray, tau: float) -> VectorArray:

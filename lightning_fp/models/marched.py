@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.mixture import MixtureDensity
@@ -31,16 +32,13 @@ def in_frame(
     (peaks, means, whiten), (growth, drift, change) = unpacked(table), unpacked(rates)
     offsets = (centre[:, None] - means)[..., None]
     columns = torch.cat([offsets, scale[:, None].expand(whiten.shape)], -1)
-    moving = torch.nn.functional.pad(-drift[..., None], (0, scale.shape[-1]))
+    moving = pad(-drift[..., None], (0, scale.shape[-1]))
     if motion is not None:
         moving = moving + motion[:, None]
         growth = growth + torch.linalg.solve(scale, motion[..., 1:]).diagonal(0, 1, 2).sum(1, True)
-    return (
-        Components(
-            peaks + torch.linalg.slogdet(scale)[1][:, None], (whiten @ columns).movedim(1, 3)
-        ),
-        Components(growth, (change @ columns + whiten @ moving).movedim(1, 3)),
-    )
+    peaks = peaks + torch.linalg.slogdet(scale)[1][:, None]
+    affine, rates = whiten @ columns, change @ columns + whiten @ moving
+    return Components(peaks, affine.movedim(1, 3)), Components(growth, rates.movedim(1, 3))
 
 
 class MarchedMixture(MixtureDensity):

@@ -32,9 +32,8 @@ def _bends(first: Particles, later: Matrix) -> tuple[Matrix, Vector]:
 def _centres(y: Particles, groups: int, dimension: float, generator: torch.Generator) -> Matrix:
     """By k-means. Rare particles count for more, since most of the error is in the tails."""
     room = torch.cdist(y, y[:_LANDMARKS]).kthvalue(4).values.double() ** (_TO_THE_TAILS * dimension)
-    weights = (
-        (room / room.median()).clamp(1e-3, float((room / room.median()).quantile(0.9995))).float()
-    )
+    room = room / room.median()
+    weights = room.clamp(1e-3, float(room.quantile(0.9995))).float()
     centres = y[torch.multinomial(weights, groups, generator=generator)]
     for _ in range(_LLOYD_STEPS):
         owners = torch.cdist(y, centres).argmin(1)

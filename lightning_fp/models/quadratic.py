@@ -28,9 +28,8 @@ def components(log_weights: Matrix, means: Matrices, whiten: Matrices) -> Compon
     """From log w (M, K), μ (M, n, K) and triangular U (M, n, n, K) with Σ⁻¹ = UᵀU."""
     shift = -(whiten * means[:, None]).sum(2, keepdim=True)
     log_peaks = log_weights + whiten.diagonal(dim1=1, dim2=2).log().sum(-1)
-    return Components(
-        log_peaks - means.shape[1] / 2 * math.log(2 * math.pi), torch.cat([shift, whiten], 2)
-    )
+    log_peaks = log_peaks - means.shape[1] / 2 * math.log(2 * math.pi)
+    return Components(log_peaks, torch.cat([shift, whiten], 2))
 
 
 def _forms(log_peaks: Matrix, affine: Matrices) -> Matrices:

@@ -15,6 +15,7 @@ from functools import cache, cached_property
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.numerics.whitening import lower_inverse
@@ -117,7 +118,7 @@ class GaussianSum:
     def distances(self, x: Particles) -> Matrix:
         """|u|² (K, N), in float32."""
         centre = self.log_weights.softmax(0) @ self.means
-        y = torch.nn.functional.pad(x - centre, (1, 0), value=1.0).T
+        y = pad(x - centre, (1, 0), value=1.0).T
         affine = torch.cat([self.whiten @ (centre - self.means)[..., None], self.whiten], 2)
         return ((affine.mT @ affine).flatten(1) @ (y[:, None] * y).flatten(0, 1)).float()
 

@@ -23,9 +23,8 @@ _NUDGE = 1e-7
 
 
 def just_inside(start: float, end: float) -> tuple[float, float]:
-    nudge = math.copysign(
-        max(_NUDGE * abs(end - start), 4 * math.ulp(max(start, end))), end - start
-    )
+    size = max(_NUDGE * abs(end - start), 4 * math.ulp(max(start, end)))
+    nudge = math.copysign(size, end - start)
     return (start + nudge, end - nudge) if abs(2 * nudge) < abs(end - start) else (start, end)
 
 

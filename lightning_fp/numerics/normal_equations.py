@@ -18,17 +18,16 @@ _BAND = 128  # Rows of one product. Only the lower triangle is needed.
 _ROUNDING = 1e-5  # Of float32 sums over some thousand points.
 
 
+def _along_widest(x: Matrix) -> Indices:
+    return x[:, x.var(0).argmax()].argsort()
+
+
 def _blocks(mixture: GaussianSum, sample: Sample) -> list[Indices]:
     """Neighbouring points, by halving along the axis that spans most of a usual component's σ."""
     scaled = sample.x * mixture.whiten.norm(dim=1).median(0).values
     blocks = [torch.arange(len(scaled))]
     while len(blocks[0]) > _BLOCK:
-        orders = (scaled[rows, scaled[rows].var(0).argmax()].argsort() for rows in blocks)
-        blocks = [
-            half
-            for rows, order in zip(blocks, orders, strict=True)
-            for half in rows[order].chunk(2)
-        ]
+        blocks = [half for rows in blocks for half in rows[_along_widest(scaled[rows])].chunk(2)]
     return blocks
 
 
@@ -67,9 +66,8 @@ class NormalEquations:
         for felt, points, rows in self._parts:
             gradient.index_add_(0, felt, (rows @ weighted[points]).view(-1, pull.shape[1]))
         half = torch.linalg.solve_triangular(self._factor, gradient.view(-1, 1), upper=False)
-        return (
-            -torch.linalg.solve_triangular(self._factor.T, half, upper=True).view_as(pull).double()
-        )
+        step = torch.linalg.solve_triangular(self._factor.T, half, upper=True)
+        return -step.view_as(pull).double()
 
     def cost_of_removal(self) -> Vector:
         """For each component, what the sum would gain if it went and the others made up for it."""

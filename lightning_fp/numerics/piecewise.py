@@ -55,16 +55,14 @@ class PiecewisePolynomial:
             waves = waves.roll(1, 1) * torch.arange(waves.shape[1]) * (2 / length[:, None])
         if len(t) <= _FEW_TIMES:
             return torch.einsum("mk,mkij->mij", waves, self.powers[piece])
-        return piecewise_product(waves, piece, self.powers.flatten(2)).unflatten(
-            1, self.powers.shape[2:]
-        )
+        flat = piecewise_product(waves, piece, self.powers.flatten(2))
+        return flat.unflatten(1, self.powers.shape[2:])
 
 
 def in_slices(x: States, t: Values) -> tuple[Vector, Matrices]:
     """Times (M,) and states (M, P, n), with as few times as the order of the points allows."""
-    times, sizes = (
-        t.detach().expand(x.shape[:-1]).reshape(-1).unique_consecutive(return_counts=True)
-    )
+    each = t.detach().expand(x.shape[:-1]).reshape(-1)
+    times, sizes = each.unique_consecutive(return_counts=True)
     if len(times) and (sizes == sizes[0]).all():
         return times, x.reshape(len(times), -1, x.shape[-1])
     return times.repeat_interleave(sizes), x.reshape(-1, 1, x.shape[-1])

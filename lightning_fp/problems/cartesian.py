@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from lightning_fp.problems.chart import Chart, linearised
-from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.coefficients import at, at_time
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.tensors import Particles, States, Values
 
@@ -40,6 +40,4 @@ class CartesianDensity(Density):
         return torch.cat([self.chart.inverse(z, at(z, self.time)) for z in chunks]).contiguous()
 
     def as_mixture(self) -> GaussianMixture:
-        return linearised(
-            self.mixture.as_mixture(), lambda z: self.chart.inverse(z, at(z, self.time))
-        )
+        return linearised(self.mixture.as_mixture(), at_time(self.chart.inverse, self.time))

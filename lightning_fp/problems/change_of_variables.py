@@ -96,10 +96,7 @@ class MappedDensity(Density):
         return self.chart.forward_near(original, at(original, 0.0), self._centre)
 
     def as_mixture(self) -> GaussianMixture:
-        return linearised(
-            self.density.as_mixture(),
-            lambda x: self.chart.forward_near(x, at(x, 0.0), self._centre),
-        )
+        return linearised(self.density.as_mixture(), self._mapped)
 
 
 def in_chart(problem: Problem, chart: Chart, domain: Box | None = None) -> Problem:

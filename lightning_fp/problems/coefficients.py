@@ -30,10 +30,8 @@ def gradient(value: Values, x: Vectors, *, create_graph: bool = False) -> Vector
 
 def divergence(field: States, x: States, *, create_graph: bool = False) -> Values:
     """Σᵢ ∂fieldᵢ/∂xᵢ, of shape (...), for a field of shape (..., n)."""
-    terms = [
-        gradient(field[..., i], x, create_graph=create_graph)[..., i] for i in range(x.shape[-1])
-    ]
-    return torch.stack(terms).sum(0)
+    rows = (gradient(row, x, create_graph=create_graph) for row in field.unbind(-1))
+    return torch.stack([row[..., i] for i, row in enumerate(rows)]).sum(0)
 
 
 def noise_matrix(sde: Dynamics, x: States, t: Values) -> Vectors:
@@ -47,6 +45,11 @@ def at(x: States, time: float | Tensor) -> Values:
     if isinstance(time, Tensor) and time.ndim:
         return time[:, None].expand(x.shape[:-1])
     return x.new_full(x.shape[:-1], float(time))
+
+
+def at_time(field: Callable[[Tensor, Tensor], Tensor], time: float) -> Callable[[Tensor], Tensor]:
+    """A function of states and times, as one of the states alone."""
+    return lambda x: field(x, at(x, time))
 
 
 def noise_terms(

@@ -220,12 +220,11 @@ class GaussianMixture(Density):
         samples = z.clone()
         if not len(z):
             return samples
-        labels = torch.multinomial(
-            torch.from_numpy(self.weights), len(z), True, generator=generator
-        )
-        for k, (mean, factor) in enumerate(zip(self.means, self.factors, strict=True)):
+        weights, means, factors = tensors_of(self)
+        labels = torch.multinomial(weights, len(z), True, generator=generator)
+        for k, (mean, factor) in enumerate(zip(means, factors, strict=True)):
             chosen = labels == k
-            samples[chosen] = torch.from_numpy(mean) + samples[chosen] @ torch.from_numpy(factor).T
+            samples[chosen] = mean + samples[chosen] @ factor.T
         return samples
 
 

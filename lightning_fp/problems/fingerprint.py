@@ -40,9 +40,8 @@ class Fingerprint:
     def has_start(self, initial: Density) -> bool:
         if self.initial is None:
             return True
-        return bool(
-            (initial.log_prob(self.initial[:, :-1]) - self.initial[:, -1]).abs().max() < 1e-4
-        )
+        gaps = initial.log_prob(self.initial[:, :-1]) - self.initial[:, -1]
+        return bool(gaps.abs().max() < 1e-4)
 
     def change_in(self, sde: SDE) -> str | None:
         """Which of its functions is not what it was, and where. None if both are."""

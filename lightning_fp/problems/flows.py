@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_fp.numerics.integrators import runge_kutta
 from lightning_fp.problems.coefficients import Dynamics, at, noise_terms
@@ -53,7 +54,7 @@ class Flow:
             velocity, _, decay = self.coefficients(state[:, :-1], at(state, time))
             return torch.cat([velocity, decay[:, None]], 1)
 
-        state = runge_kutta(rate, torch.nn.functional.pad(x, (0, 1)), start, end)
+        state = runge_kutta(rate, pad(x, (0, 1)), start, end)
         return state[:, :-1], state[:, -1]
 
     def noise_terms(self, x: States, t: Values) -> tuple[Vectors, States | float, Values | float]:

@@ -57,10 +57,8 @@ class Logarithms(Chart):
     def box(self, box: Box, dimension: int) -> Box:
         """The same set in z. Where it holds no positive value, it is flat."""
         own = self.among(box.coordinates_in(dimension))
-        lower, upper = (
-            own.forward(own.clamped(torch.from_numpy(side))).numpy()
-            for side in (box.lower, box.upper)
-        )
+        sides = torch.from_numpy(np.stack([box.lower, box.upper]))
+        lower, upper = own.forward(own.clamped(sides)).numpy()
         empty = upper == -math.inf
         return Box(np.where(empty, 0.0, lower), np.where(empty, 0.0, upper), box.coordinates)
 
@@ -91,11 +89,8 @@ class LogMixture(Density):
         logged, spreads = np.isin(range(self.dimension), self.positive), self.logs.covariances
         raised = np.exp((self.logs.means + spreads.diagonal(0, 1, 2) / 2) * logged)
         spreads = np.where((both := np.outer(logged, logged)), np.expm1(spreads * both), spreads)
-        return GaussianMixture(
-            self.weights,
-            np.where(logged, raised, self.logs.means),
-            spreads * raised[:, :, None] * raised[:, None],
-        )
+        means = np.where(logged, raised, self.logs.means)
+        return GaussianMixture(self.weights, means, spreads * raised[:, :, None] * raised[:, None])
 
     @property
     def weights(self) -> VectorArray:
@@ -124,10 +119,8 @@ class LogMixture(Density):
         return np.exp(values) if coordinate in self.positive else values
 
     def distribution(self) -> distributions.Distribution:
-        parts = [
-            distributions.ExpTransform() if i in self.positive else distributions.identity_transform
-            for i in range(self.dimension)
-        ]
+        exp, same = distributions.ExpTransform(), distributions.identity_transform
+        parts = [exp if i in self.positive else same for i in range(self.dimension)]
         return _WithMoments(self, distributions.CatTransform(parts, -1, [1] * self.dimension))
 
 

@@ -88,10 +88,8 @@ class JointChart(Chart):
         self.leading, self.linear = leading, linear
 
     def inverse(self, z: States, t: Values) -> States:
-        y = self.linear.inverse(z, t)
-        return torch.cat(
-            [self.leading.inverse(y[..., : self.linear.size], t), y[..., self.linear.size :]], -1
-        )
+        y, parameters = self.linear.inverse(z, t).tensor_split([self.linear.size], -1)
+        return torch.cat([self.leading.inverse(y, t), parameters], -1)
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         return self.forward_near(x, t, torch.zeros_like(x))

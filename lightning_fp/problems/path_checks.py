@@ -85,11 +85,8 @@ class _Probe:
         self.times, self.clouds, self.whiten = times, clouds, whiteners(clouds)
         rows, size = torch.arange(len(times))[:, None], _CHORDS_IN_ALL // len(times)
         # The outermost particles, and some others.
-        others = torch.randint(
-            clouds.shape[1],
-            (len(times), min(max(size, _LEAST_CHORDS), _MOST_CHORDS)),
-            generator=self.generator,
-        )
+        shape = len(times), min(max(size, _LEAST_CHORDS), _MOST_CHORDS)
+        others = torch.randint(clouds.shape[1], shape, generator=self.generator)
         self.x = clouds[rows, torch.cat([clouds.argmin(1), clouds.argmax(1), others], 1)]
         self.partners = clouds[rows, self._picks(clouds.shape[1])]
         self.t = at(self.x, times).contiguous()
@@ -126,21 +123,15 @@ class _Probe:
 
         def compare(others: Matrices, row: slice, column: slice, complaint: str) -> None:
             own = whole[row, column]
-            changed = matters(
-                known(others - own).abs(), own.norm(dim=-1, keepdim=True), grain, self.horizon
-            )
-            if (changed := changed.any(-1)).any():
+            gaps, sizes = known(others - own).abs(), own.norm(dim=-1, keepdim=True)
+            if (changed := matters(gaps, sizes, grain, self.horizon).any(-1)).any():
                 x, t = self.x[row, column][changed][0], self.t[row, column][changed][0]
                 raise InputError(complaint.format(name=name, place=place(x, t)))
 
         everything = slice(None)
         compare(field(self.x, self.t, self.whiten), everything, everything, _UNSTEADY)
-        compare(
-            field(self.x.flip(0, 1), self.t.flip(0, 1), self.whiten.flip(0)).flip(0, 1),
-            everything,
-            everything,
-            _COUPLED,
-        )
+        flipped = field(self.x.flip(0, 1), self.t.flip(0, 1), self.whiten.flip(0))
+        compare(flipped.flip(0, 1), everything, everything, _COUPLED)
         for turn in range(max(_POINTS_ALONE, rows)):
             row, column = slice(turn % rows, turn % rows + 1), slice(turn % size, turn % size + 1)
             alone = field(self.x[row, column], self.t[row, column], self.whiten[row])
@@ -159,11 +150,10 @@ class _Probe:
         history = start.new_zeros(len(start), 0)
         for zoom in range(_ZOOMS + 1):
             x = start[:, None] + cuts * (end - start)[:, None]
-            values = field(x, self.times[rows, None].expand(x.shape[:-1]), self.whiten[rows])
+            values = field(x, at(x, self.times[rows]), self.whiten[rows])
             odd, cell = known(values.diff(3, 1)).abs().amax(2).div(2).max(1)
-            odd = odd * matters(
-                odd, known(values).abs().amax((1, 2)), self._grain(field), self.horizon
-            )
+            sizes = known(values).abs().amax((1, 2))
+            odd = odd * matters(odd, sizes, self._grain(field), self.horizon)
             # Later zooms are cheap, and a jump's chord leads only once curvature has faded.
             kept = odd.topk(min(len(odd), _FOLLOWED) if zoom else len(odd)).indices
             if not len(kept := kept[odd[kept] > 0]):

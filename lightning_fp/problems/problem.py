@@ -73,9 +73,8 @@ class Problem:
         self.start, self.horizon = _span(horizon)
         self._described = {"horizon": [self.start, self.horizon]} if self.start else {}
         self.dimension = n = count(self.initial.dimension, "the dimension", maximum=MAX_DIMENSION)
-        self.positive = (
-            as_coordinates(positive, n) if positive is not None and np.size(positive) else None
-        )
+        named = positive is not None and np.size(positive)
+        self.positive = as_coordinates(positive, n) if named else None
         self.domain = domain
         self.names = _labels(names, "names", ["x"] if n == 1 else [f"x{i}" for i in range(n)])
         self.units = _labels(units, "units", [""] * n)

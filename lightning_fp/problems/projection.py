@@ -7,7 +7,7 @@ import torch
 
 from lightning_fp.numerics.randomness import normal, uniform
 from lightning_fp.problems.chart import Chart, jacobian
-from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.coefficients import at, at_time
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.tensors import (
     Matrices,
@@ -44,7 +44,7 @@ class Projection:
         offsets = (whiten @ (anchors[:, None] - torch.from_numpy(mixture.means))[..., None]).mT
         slopes = whiten[None]
         if chart is not None:
-            slopes = whiten @ jacobian(lambda x: chart.forward(x, at(x, time)), x)[:, None]
+            slopes = whiten @ jacobian(at_time(chart.forward, time), x)[:, None]
         moves = (y - x[:, None, self.coordinates])[:, None]
         offsets = offsets + moves @ slopes[..., self.coordinates].mT
         basis, roots = torch.linalg.qr(slopes[..., free])

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from lightning_fp.plain import PlainDict
+
 
 @dataclass(frozen=True)
 class Reduction:
@@ -25,6 +27,11 @@ class Reduction:
     @classmethod
     def plain(cls, horizon: float) -> "Reduction":
         return cls(0.0, horizon, 0.0, 0.0)
+
+    @classmethod
+    def restored(cls, saved: PlainDict | None, horizon: float) -> "Reduction":
+        """From its fields, which a plain problem does not save."""
+        return cls(**saved) if saved else cls.plain(horizon)
 
     @property
     def earliest(self) -> float:

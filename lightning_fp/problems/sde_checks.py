@@ -65,11 +65,10 @@ def check_sde(sde: SDE, x: SliceStates, t: SliceValues) -> None:
 
     noise = called(sde.diffusion, "diffusion", x, t)
     if noise.shape[:-1] not in (x.shape, (n,), (1, 1, n)):
+        remedy = _NOISE_REMEDY if noise.shape in (x.shape, (n,), ()) else ""
         raise InputError(
             f"diffusion must return shape (..., {n}, m) or ({n}, m), with one axis more than x, "
-            f"not {tuple(noise.shape)} for x of shape {tuple(x.shape)}"
-            + _NOISE_REMEDY
-            * (noise.shape in (x.shape, (n,), ()))
+            f"not {tuple(noise.shape)} for x of shape {tuple(x.shape)}{remedy}"
         )
     drift = called(sde.drift, "drift", x, t)
     if drift.shape != x.shape:
@@ -101,11 +100,10 @@ def called(field: Field, name: str, x: States, t: Values) -> Vectors:
         if "numpy" in str(error).lower() or "python scalars" in str(error).lower():
             # Torch's own advice is to detach, which loses the slope.
             raise InputError(f"{name} leaves torch for NumPy or math. {_USE_TORCH}") from error
+        remedy = _USE_WHERE if "Boolean value of Tensor" in str(error) else ""
         raise InputError(
             f"{name} failed on float64 x of shape {tuple(x.shape)} and t of shape "
-            f"{tuple(t.shape)}: {cause_of(error)}"
-            + _USE_WHERE
-            * ("Boolean value of Tensor" in str(error))
+            f"{tuple(t.shape)}: {cause_of(error)}{remedy}"
         ) from error
     if not isinstance(value, Tensor):
         remedy = _REMEDIES.get(type(value).__name__, _USE_TORCH)

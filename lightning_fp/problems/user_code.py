@@ -53,12 +53,11 @@ def require_agreement(
     for dtype in (torch.float64, torch.float32):
         try:
             with torch.inference_mode(False), torch.enable_grad():
-                own, again, *nudged = (
-                    original(*((one.detach() * factor).to(dtype) for one in (t, x)))
-                    .detach()
-                    .clone()
-                    for factor in (1, 1, 1 + _NUDGE, 1 - _NUDGE)
+                factors = 1, 1, 1 + _NUDGE, 1 - _NUDGE
+                points = (
+                    [(one.detach() * factor).to(dtype) for one in (t, x)] for factor in factors
                 )
+                own, again, *nudged = (original(*point).detach().clone() for point in points)
         except (RuntimeError, TypeError):
             continue
         # A function that is random is refused by the checks along paths, in better words.

@@ -72,14 +72,11 @@ class Clock:
         parts = np.ones(len(stops) + 1)
         while parts.sum() < cells:
             parts[(np.diff(edges) / parts).argmax()] += 1
-        inner = [
-            np.linspace(*span, int(size) + 1)[1:-1]
-            for span, size in zip(pairwise(edges), parts, strict=True)
-        ]
+        spans = zip(pairwise(edges), parts, strict=True)
+        inner = [np.linspace(*span, int(size) + 1)[1:-1] for span, size in spans]
         breakpoints = sorted([*stops, *np.interp(np.concatenate(inner), progress, times).tolist()])
-        return cls(
-            float(times[-1]), 0.0, tuple(breakpoints), tuple(i / cells for i in range(1, cells))
-        )
+        marks = tuple(i / cells for i in range(1, cells))
+        return cls(float(times[-1]), 0.0, tuple(breakpoints), marks)
 
     def through(self, breakpoints: Sequence[float]) -> "Clock":
         """Each span between the times gets a whole number of `cells`: one, and more by length."""

@@ -11,6 +11,7 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_fp.numerics.integrators import Rates, dormand_prince
 from lightning_fp.numerics.piecewise import PiecewisePolynomial, in_slices
@@ -94,7 +95,7 @@ class IntegratedChart(FlowChart):
     ) -> tuple[States, Values]:
         if self.divergence is not None:
             return self.carry(x, start, end), at(x, self.divergence) * (end - start)
-        state = self.carry_by(self._with_volume, torch.nn.functional.pad(x, (0, 1)), start, end)
+        state = self.carry_by(self._with_volume, pad(x, (0, 1)), start, end)
         return state[..., :-1], state[..., -1]
 
     def inverse(self, z: States, t: Values) -> States:
@@ -137,10 +138,9 @@ class PolynomialChart(FlowChart):
             return x
         basis, found = graded_monomials(len(self.centre), *self.degrees), []
         times, points = in_slices(x.detach(), t)
+        over_time = PiecewisePolynomial(self.edges, self.powers)
         for time, own in zip(times, points, strict=True):
-            flow = PolynomialFlow(
-                basis, PiecewisePolynomial(self.edges, self.powers)(time[None])[0]
-            )
+            flow = PolynomialFlow(basis, over_time(time[None])[0])
             found += [work(flow, part) for part in own.split(_PATHS_AT_ONCE // 4)]
         return torch.cat(found).reshape(*x.shape[:-1], -1)
 
@@ -149,16 +149,14 @@ class PolynomialChart(FlowChart):
 
     def log_jacobian(self, z: States, t: Values) -> Values:
         def log_volume(flow: PolynomialFlow, w: Matrix) -> Matrix:
-            return torch.linalg.slogdet(flow.jacobian(flow.basis(w)) @ self.axes.T).logabsdet[
-                :, None
-            ]
+            slopes = flow.jacobian(flow.basis(w)) @ self.axes.T
+            return torch.linalg.slogdet(slopes).logabsdet[:, None]
 
         return self._in_slices(log_volume, (z - self.centre) @ self.axes, t)[..., 0]
 
     def _solved(self, flow: PolynomialFlow, x: Matrix, guess: Matrix) -> Matrix:
-        rounding = float(
-            (x.abs().nan_to_num(0.0, 0.0).median(0).values @ flow.whitening.abs()).max()
-        )
+        usual = x.abs().nan_to_num(0.0, 0.0).median(0).values
+        rounding = float((usual @ flow.whitening.abs()).max())
         return flow.root(x, guess, max(_SETTLED, 10 * math.ulp(1.0) * rounding), self.reach)
 
     def forward(self, x: States, t: Values) -> States:

@@ -21,7 +21,7 @@ from lightning_fp.simulation.flow_fit import FlowTrial, Misfit, box_around
 from lightning_fp.simulation.flow_noise import NoisyPaths, polynomial_noises
 from lightning_fp.simulation.standard_form import StandardForm
 from lightning_fp.simulation.start_mixture import gain_over_gaussian
-from lightning_fp.tensors import Matrix, Particles, SliceStates
+from lightning_fp.tensors import Matrix, Particles, ParticleValues, SliceStates
 
 # In total variation: what the integrator is to reach, which is under the least ε that paths can
 # show, and what is still taken where rounding allows no better.
@@ -51,12 +51,15 @@ class _Unsuited(Exception):
     """The flow cannot serve this problem."""
 
 
-def has_noise(problem: Problem) -> bool:
-    """At the start's states, over the horizon. A g of zeros is no noise."""
+def _probes(problem: Problem) -> tuple[Particles, ParticleValues]:
+    """The start's states, at times over the horizon."""
     x = problem.initial.draw(_PROBES, generator := stream(0, "pilot"))
-    return bool(
-        noise_matrix(problem.sde, x, problem.horizon * stratified(1, _PROBES, generator)[0]).any()
-    )
+    return x, problem.horizon * stratified(1, _PROBES, generator)[0]
+
+
+def has_noise(problem: Problem) -> bool:
+    """A g of zeros is no noise."""
+    return bool(noise_matrix(problem.sde, *_probes(problem)).any())
 
 
 def _meets_noise(sde: SDE, trial: FlowTrial) -> bool:
@@ -132,11 +135,8 @@ def _settled(trial: FlowTrial, tolerance: float) -> Misfit:
 
 def _forgets_its_start(problem: Problem) -> bool:
     """Where the drift contracts, noise in z grows by as much."""
-    x = problem.initial.draw(_PROBES, generator := stream(0, "pilot"))
-    times = problem.horizon * stratified(1, _PROBES, generator)[0]
-    return (
-        -problem.horizon * float(problem.sde.drift_and_divergence(x, times)[1].mean()) > _SHRINKING
-    )
+    divergence = problem.sde.drift_and_divergence(*_probes(problem))[1]
+    return -problem.horizon * float(divergence.mean()) > _SHRINKING
 
 
 def _strength(start: Density, first: Particles, clouds: SliceStates) -> float:
@@ -163,9 +163,8 @@ def _under_noise(
     if not clouds.isfinite().all():
         raise _Unsuited("noise takes paths to where the drift alone comes from nowhere")
     in_x, in_z = (max(map(gain_over_gaussian, part[1::2])) for part in (paths.states, clouds))
-    bend = (
-        f"a Gaussian would lose {max(in_x, 0):.2g} nats without it and {max(in_z, 0):.2g} with it"
-    )
+    losses = f"{max(in_x, 0):.2g} nats without it and {max(in_z, 0):.2g} with it"
+    bend = f"a Gaussian would lose {losses}"
     if least_bend is not None and in_z > in_x - least_bend:
         raise _Unsuited(f"under this noise the flow does not straighten the density: {bend}")
     # The steps must serve all that noise reaches.

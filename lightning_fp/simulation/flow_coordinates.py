@@ -81,10 +81,9 @@ class FlowCoordinates:
 
     def export(self) -> PlainDict:
         """Tensors and plain values. With the SDE, `restored` makes the coordinates from them."""
+        chart = self.chart
         return {
-            "polynomial": _fields_of(self.chart)
-            if isinstance(self.chart, PolynomialChart)
-            else None,
+            "polynomial": _fields_of(chart) if isinstance(chart, PolynomialChart) else None,
             "integrator": _fields_of(self.flow),
             "misfit": vars(self.misfit),
             "breakpoints": self.breakpoints,
@@ -268,14 +267,12 @@ class _Diffusion(_Rest):
     def stepping(self, problem: Problem) -> Stepping:
         """The clock is shared evenly by the integrator's steps and the growth of the variance."""
         nodes, generator = subdivided(self.sde.coordinates.flow.nodes, 4), stream(0, "pilot")
-        paths = self.sde.noise.paths(
-            problem.initial.draw(_CHECKED_PATHS, generator), nodes, generator
-        )
-        growth = 2 * log_spread(torch.stack([*paths]))
+        first = problem.initial.draw(_CHECKED_PATHS, generator)
+        growth = 2 * log_spread(torch.stack([*self.sde.noise.paths(first, nodes, generator)]))
         growth = (growth - growth[0]).cummax(0).values
-        middles = ((nodes[1:] + nodes[:-1]) / 2)[:, None].expand(-1, _CHECKED_PATHS)
         z = problem.initial.draw(_CHECKED_PATHS, generator)
-        white = whiteners(z) @ self.sde.diffusion(z.expand(len(middles), -1, -1), middles)
+        held = z.expand(len(nodes) - 1, -1, -1)
+        white = whiteners(z) @ self.sde.diffusion(held, at(held, (nodes[1:] + nodes[:-1]) / 2))
         # Sampling noise hides a growth of under a tenth, which the start's own spread gives.
         plain = float(white.square().sum((2, 3)).mean(1) @ nodes.diff())
         strength = plain if plain < 1 else max(float(growth[-1]), 1.0)

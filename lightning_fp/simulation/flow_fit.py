@@ -141,9 +141,8 @@ class FlowTrial:
         for degrees in sorted(sizes, key=sizes.__getitem__) * bool(paths.isfinite().all()):
             basis = graded_monomials(n, *degrees)
             size = _fitted_paths(sizes[degrees])
-            flow = PolynomialFlow.fitted(
-                basis, (first[:size] - self.centre) @ axes, paths[:, :size]
-            )
+            fitting = (first[:size] - self.centre) @ axes
+            flow = PolynomialFlow.fitted(basis, fitting, paths[:, :size])
             jacobians = flow.jacobian(basis(w))
             z = self.starts + newton_step(jacobians, self.paths[rows] - flow(w)) @ axes.inverse()
             volumes = torch.linalg.slogdet(jacobians @ axes.T).logabsdet
@@ -182,14 +181,11 @@ def _fitted_paths(terms: int) -> int:
 
 
 def _terms(dimension: int, along: int, across: int) -> int:
-    return (
-        sum(
-            math.comb(dimension + degree - 2, degree) * (along * (across - degree) // across + 1)
-            for degree in range(across + 1)
-        )
-        if dimension > 1
-        else along + 1
-    )
+    """Those of `graded_monomials`, which would take long to list where they are too many."""
+    if dimension == 1:
+        return along + 1
+    powers = (along * (across - degree) // across + 1 for degree in range(across + 1))
+    return sum(math.comb(dimension + degree - 2, degree) * one for degree, one in enumerate(powers))
 
 
 def _nodes(problem: Problem, forcing: Forcing) -> Vector:

@@ -4,6 +4,7 @@ from bisect import bisect_right
 from dataclasses import dataclass
 
 import torch
+from torch.nn.functional import pad
 
 from lightning_fp.numerics.polynomial_flow import PolynomialFlow, monomials
 from lightning_fp.numerics.randomness import normal, stream
@@ -37,7 +38,7 @@ class FlowMap:
         self._integrate, self._white, self._basis = integrate, white, monomials(len(centre), 3)
         # Paths always go by these times, so that no answer depends on earlier questions.
         self._stages = (horizon * torch.linspace(0, 1, _STAGES + 1).double()).tolist()
-        self._fits = {0.0: self._fitted(torch.nn.functional.pad(centre + white @ root.T, (0, 1)))}
+        self._fits = {0.0: self._fitted(pad(centre + white @ root.T, (0, 1)))}
 
     def _fitted(self, paths: Particles) -> _Fit | None:
         cubic = PolynomialFlow.fitted(self._basis, self._white[:_FITTED], paths[:_FITTED])

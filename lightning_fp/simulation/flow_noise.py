@@ -14,6 +14,7 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_fp.numerics.integrators import just_inside, runge_kutta
 from lightning_fp.numerics.piecewise import PiecewisePolynomial, in_slices, interpolating, lobatto
@@ -62,7 +63,7 @@ def stratonovich_columns(sde: SDE, x: Particles, time: float) -> Matrices:
 def increments(size: int, columns: int, duration: float, generator: torch.Generator) -> Matrices:
     """(size, columns + 1, 1): ΔW and Δt."""
     shocks = torch.randn(size, columns, 1, generator=generator).double() * math.sqrt(duration)
-    return torch.nn.functional.pad(shocks, (0, 0, 0, 1), value=duration)
+    return pad(shocks, (0, 0, 0, 1), value=duration)
 
 
 def _kicked(columns: Columns, x: Particles, moves: Matrices) -> Particles:

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_fp.numerics.integrators import gauss_rule, just_inside
 from lightning_fp.numerics.randomness import stream, uniform
@@ -140,9 +141,8 @@ class _Scan:
         clouds = clouds[ends.clamp_max(len(times) - 1)]
         self._known_errors: dict[int, tuple[Tensor, Tensor]] = {}
         self.whiten, states = whiteners(clouds), clouds[:, :_TRIED_STATES]
-        self.times, self.weights = (
-            part.view(_BLOCKS, -1) for part in fine_rule(clock.grid(2 * _FINEST), _PARTS)
-        )
+        rule = fine_rule(clock.grid(2 * _FINEST), _PARTS)
+        self.times, self.weights = (part.view(_BLOCKS, -1) for part in rule)
         # The states take turns, which finds those that feel most at the cost of one.
         turns = states.repeat(1, self.times.shape[1] // _TRIED_STATES, 1)
         values = self._values(turns, self.times, self.whiten).unflatten(1, (-1, _TRIED_STATES))
@@ -183,10 +183,8 @@ class _Scan:
         times, changes = self._padded(), self.values.diff(dim=2)
         widths = times.diff()[:, None, :, None]
         rates = changes / widths
-        odd = known(
-            changes[:, :, 1:-1] - widths[:, :, 1:-1] * (rates[:, :, :-2] + rates[:, :, 2:]) / 2
-        )
-        sizes, columns = odd.abs_().max(-1)
+        expected = widths[:, :, 1:-1] * (rates[:, :, :-2] + rates[:, :, 2:]) / 2
+        sizes, columns = known(changes[:, :, 1:-1] - expected).abs_().max(-1)
         sizes, states = sizes.max(1)
         grain = float(sizes.quantile(0.75))
         sizes, places = sizes.flatten().topk(8 * MAX_BREAKPOINTS)
@@ -229,10 +227,8 @@ class _Scan:
             reach = (self.clock.grid(2 * pieces)[1::2] - edges[:-1]) / edges.diff()
             shares = torch.linalg.vander(reach, N=4)[:, 1:] @ reach.new_tensor(_PARABOLA)
             first = (shares.view(_BLOCKS, 1, -1, 3, 1) * looks).sum(3) - halves[:, :, :, 0]
-            whole, first = (
-                (known(part) * self.defined).transpose(1, 2).flatten(0, 1)
-                for part in (whole, first)
-            )
+            kept = (known(part) * self.defined for part in (whole, first))
+            whole, first = (part.transpose(1, 2).flatten(0, 1) for part in kept)
             self._known_errors[pieces] = whole, first
         return self._known_errors[pieces]
 
@@ -258,16 +254,15 @@ class _Scan:
         pieces = max(_BRISK, self.clock.cells)
         bad = self._errors(pieces)[0].abs().amax((1, 2)) > NEGLIGIBLE / _MOST_PULSES
         fenced = torch.nn.functional.max_pool1d(bad.double()[None], 3, 1, 1)[0]
-        changes = torch.nn.functional.pad(fenced, (1, 1)).diff().nonzero().view(-1, 2)
+        changes = pad(fenced, (1, 1)).diff().nonzero().view(-1, 2)
         if fenced.mean() > 0.25 or len(changes) > _MOST_PULSES:
             return []
         edges, found = self.clock.grid(2 * _FINEST), []
         rates = self.integrals.transpose(1, 2).flatten(0, 1).flatten(1) / edges.diff()[:, None]
         for start, end in (changes * (2 * _FINEST // pieces)).tolist():
             # The fences close in for as long as the values stay on the line between their ends.
-            line = rates[start].lerp(
-                rates[end - 1], torch.linspace(0, 1, end - start).double()[:, None]
-            )
+            shares = torch.linspace(0, 1, end - start).double()[:, None]
+            line = rates[start].lerp(rates[end - 1], shares)
             moves = (rates[start:end] - line).abs().amax(1) * edges[start : end + 1].diff()
             if len(felt := (moves > NEGLIGIBLE / 100).nonzero()):
                 found += edges[start + felt[[0, -1], 0] + torch.tensor([0, 1])].tolist()

@@ -62,9 +62,8 @@ class PilotRun:
     def reduction(self) -> Reduction:
         """With what the flow's coordinates cost under noise."""
         own = self.standard_form.reduction
-        return (
-            replace(own, moved=own.moved + self.coordinates.gap.usual) if self.coordinates else own
-        )
+        moved = self.coordinates.gap.usual if self.coordinates else 0.0
+        return replace(own, moved=own.moved + moved)
 
     @property
     def is_at_rest(self) -> bool:
@@ -113,9 +112,8 @@ class PilotRun:
         self.stepping.inspect(t[:, 0], times, clouds)
         x = written.from_state(clouds[:, :_PRINTS_PER_TIME], t[:, :_PRINTS_PER_TIME]).flatten(0, 1)
         times, initial = self.clock.time(stratified(1, len(x), generator)[0]), self.problem.initial
-        self.fingerprint = Fingerprint.of(written.sde, x, times).with_start(
-            initial, initial.draw(_PRINTS_PER_TIME, generator)
-        )
+        samples = initial.draw(_PRINTS_PER_TIME, generator)
+        self.fingerprint = Fingerprint.of(written.sde, x, times).with_start(initial, samples)
 
     def _about_domain(self, outside: list[float]) -> list[str]:
         if max(outside, default=0.0) < _MUCH_OUTSIDE:

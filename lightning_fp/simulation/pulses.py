@@ -60,9 +60,8 @@ def spike_edges(sde: SDE, clock: Clock, times: Times, clouds: SliceStates) -> li
     fenced = ((named[:, None] - x.new_tensor(clock.breakpoints)).abs() < reach[-1]).sum(1) > 1
     if not len(named := named[~fenced]):
         return []
-    nearest, rows = (
-        torch.searchsorted(times, named).clamp_max(len(times) - 1).unique(return_inverse=True)
-    )
+    after = torch.searchsorted(times, named).clamp_max(len(times) - 1)
+    nearest, rows = after.unique(return_inverse=True)
     offsets, whiten = torch.cat([-reach.flip(0), reach]), whiteners(clouds[nearest])[rows]
     x = clouds[nearest, :_STATES][rows].repeat_interleave(len(offsets), 1)
     t = (named[:, None] + offsets).clamp(0, horizon).repeat(1, _STATES)

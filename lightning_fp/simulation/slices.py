@@ -44,12 +44,8 @@ class Points:
 
     def singly(self) -> Self:
         """The same points, each in a slice of its own."""
-        size = self.points.shape[1]
-        return self.map(
-            lambda field: (
-                field.repeat_interleave(size) if field.ndim == 1 else field.flatten(0, 1)[:, None]
-            )
-        )
+        flat = self.map(lambda field: field if field.ndim == 1 else field.flatten(0, 1)[:, None])
+        return replace(flat, time=self.time.repeat_interleave(self.points.shape[1]))
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -79,9 +75,8 @@ class Slices(Points):
     def slowed(self, factor: float) -> Self:
         """With all terms but the time derivative multiplied by the factor."""
         noise = math.sqrt(factor) * self.noise
-        return replace(
-            self, velocity=factor * self.velocity, noise=noise, decay=factor * self.decay
-        )
+        velocity, decay = factor * self.velocity, factor * self.decay
+        return replace(self, velocity=velocity, noise=noise, decay=decay)
 
 
 def slices_anywhere(sde: SDE, time: Times, points: SliceStates) -> Slices:

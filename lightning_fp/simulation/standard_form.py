@@ -52,10 +52,9 @@ class StandardForm:
 
     def cautions(self) -> list[str]:
         start = self.given.initial
-        unknown = (
-            [_UNKNOWN_GAP.format(size=len(start.states))] if isinstance(start, Samples) else []
-        )
-        return self.given.cautions() + unknown
+        if not isinstance(start, Samples):
+            return self.given.cautions()
+        return [*self.given.cautions(), _UNKNOWN_GAP.format(size=len(start.states))]
 
     def about_places(self) -> str:
         """What an error's x and t mean, where they are the solver's."""
@@ -149,16 +148,10 @@ def in_standard_form(problem: Problem) -> StandardForm:
         initial, misfit = _stand_in(start, chart)
         reduction = replace(reduction, misfit=misfit, inherited=_inherited(start))
     assert initial is not None
-    stops = [
-        time - reduction.offset for time in problem.breakpoints or () if time > reduction.offset
-    ]
+    offset = reduction.offset
+    stops = [time - offset for time in problem.breakpoints or () if time > offset]
+    sde = Delayed(sde, offset) if offset else sde
     domain = problem.domain and chart.box(problem.domain, problem.dimension)
     with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        solved = Problem(
-            Delayed(sde, reduction.offset) if reduction.offset else sde,
-            initial,
-            problem.horizon - reduction.offset,
-            domain,
-            breakpoints=stops or None,
-        )
+        solved = Problem(sde, initial, problem.horizon - offset, domain, breakpoints=stops or None)
     return StandardForm(problem, solved, reduction)

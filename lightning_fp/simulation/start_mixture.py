@@ -101,9 +101,8 @@ def from_samples(x: Particles, most: int = _MOST_SAMPLES) -> GaussianMixture:
 def gain_over_gaussian(x: Particles) -> float:
     """In nats for each sample, what a mixture gains, less what it would gain by chance."""
     fit, size, n = _Fit(x), 8, x.shape[1]
-    one, many = (
-        float(_log_parts(fit.white, *fit.by_em(k)[0]).logsumexp(0).mean()) for k in (1, size)
-    )
+    parts = (_log_parts(fit.white, *fit.by_em(k)[0]) for k in (1, size))
+    one, many = (float(logs.logsumexp(0).mean()) for logs in parts)
     return many - one - (size - 1) * (n + 1) * (n + 2) / (2 * len(x))
 
 

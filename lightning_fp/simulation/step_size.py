@@ -154,8 +154,7 @@ class StepTrial:
         whiten = whiteners(self.states[1 :: self.stride]).repeat_interleave(self.stride, 0)
         times = torch.cat([times, step_times(self.times)], 1)
         weights = torch.cat([weights, widths * widths.new_tensor([1, 4, 1]) / -6], 1)
-        x = path[:-1, None].lerp(
-            path[1:, None], ((times - self.times[:-1, None]) / widths)[..., None]
-        )
+        shares = (times - self.times[:-1, None]) / widths
+        x = path[:-1, None].lerp(path[1:, None], shares[..., None])
         drift = white_drift(self.sde, x, times, whiten[: self.steps])
         return float(known((drift * weights[..., None]).sum(1)).abs().max())

@@ -43,8 +43,8 @@ _FIT_SHARE, _CLOSE_ENOUGH = 0.1, 2e-5
 # Budgets: a fit's parameters and components, and the fresh samples that bound its error.
 _MOST_PARAMETERS, _MOST_COMPONENTS, _SAMPLES = 900, 48, (2**15, 2**18)
 _USELESS = 0.5  # From this bound on, no interval tells a likely event from an unlikely one.
-_SAME_ROOT = 1e-4
-_SINGULAR = 1e-7
+# In σ, and a ratio of singular values. Differences resolve both.
+_SAME_ROOT, _SINGULAR = 1e-4, 1e-7
 
 
 class _Pushed(Density):
@@ -119,12 +119,9 @@ def _with_noise(
     mixture: GaussianMixture, matrix: MatrixArray, shift: VectorArray, root: MatrixArray
 ) -> GaussianMixture:
     """Of matrix @ x + shift + root @ noise."""
-    roots = np.concatenate(
-        [matrix @ mixture.factors, root[None].repeat(len(mixture.weights), 0)], 2
-    )
-    return GaussianMixture.from_roots(
-        mixture.weights, mixture.means @ matrix.T + shift, triangular(roots)
-    )
+    added = root[None].repeat(len(mixture.weights), 0)
+    roots = triangular(np.concatenate([matrix @ mixture.factors, added], 2))
+    return GaussianMixture.from_roots(mixture.weights, mixture.means @ matrix.T + shift, roots)
 
 
 def _has_full_rank(rows: Matrix) -> bool:
@@ -210,9 +207,8 @@ class BoundedStart(InheritedStart):
         if not square:
             density, function = self._completed(function, root, joint, spread)
         pushed = _Pushed(density, function)
-        moved = BoundedStart(
-            pushed, min(self.tv_bound + pushed.lost(min(self._samples, 2 * _SAMPLES[0])), 1.0)
-        )
+        lost = pushed.lost(min(self._samples, 2 * _SAMPLES[0]))
+        moved = BoundedStart(pushed, min(self.tv_bound + lost, 1.0))
         if square and not root.size:
             return moved
         (mixture, bound), kept = moved.stand_in(), np.eye(size, density.dimension)
@@ -228,9 +224,8 @@ class BoundedStart(InheritedStart):
         unseen = unseen @ torch.block_diag(spread.inverse(), torch.eye(rank))
 
         def whole(x: Particles) -> Particles:
-            return torch.cat(
-                [function(x[:, :n]) + x[:, n:] @ torch.from_numpy(root).T, x @ unseen.T], 1
-            )
+            values = function(x[:, :n]) + x[:, n:] @ torch.from_numpy(root).T
+            return torch.cat([values, x @ unseen.T], 1)
 
         return density, UserMap(whole, "f", _cloud_of(density))
 

@@ -7,7 +7,7 @@ from dataclasses import astuple, dataclass, replace
 
 from lightning_fp.bounds.probability import CORRECTED, FORWARD, PASSAGE, Probability
 from lightning_fp.errors import BoundWarning, InputError
-from lightning_fp.events.convex import Box
+from lightning_fp.events.convex import Box, outline_of
 from lightning_fp.events.event import Event
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stream
@@ -53,14 +53,13 @@ class Gaps:
         # Away from zero, slowed paths are only late.
         clear = False
         if isinstance(event, Box):
-            lower = event.in_state(event.coordinates_in(mixture.dimension), mixture.dimension).lower
+            lower = outline_of(event, mixture.dimension).lower
             usual = mixture.mean - 2 * mixture.covariance.diagonal() ** 0.5
             clear = bool((lower > usual)[reduction.positive].all())
         moved = reduction.moved + reduction.slowed * clear
         cause = "the problem that was solved is no closer to the one that was given"
-        return cls(
-            Gap(0, moved, moved), (reduction.misfit or 0.0) + reduction.slowed * (not clear), cause
-        )
+        absolute = (reduction.misfit or 0.0) + reduction.slowed * (not clear)
+        return cls(Gap(0, moved, moved), absolute, cause)
 
     def room(self, wanted: float, estimate: float) -> float:
         """The part of the relative error that is left for sampling."""
@@ -80,9 +79,8 @@ class Gaps:
 def of_passage(correction: Correction, moments: list[Probability], wanted: float) -> Probability:
     """`moments` are the event's probabilities at times of the span. Each is a lower bound."""
     floor, found = max(moments, key=lambda one: one.lower), correction.estimate
-    value, lower, upper = (
-        (0.0, 0.0, 1.0) if found is None else (min(one, 1.0) for one in astuple(found)[:3])
-    )
+    ends = (0.0, 0.0, 1.0) if found is None else astuple(found)[:3]
+    value, lower, upper = (min(one, 1.0) for one in ends)
     notes = [note for note in moments[-1].notes if note != UNCORRECTED]
     intervals = {"trivial": (0.0, 1.0), PASSAGE: (lower, upper)}
     intervals[by_lower := floor.lower_bound_by] = floor.lower, 1.0
@@ -105,21 +103,8 @@ def of_passage(correction: Correction, moments: list[Probability], wanted: float
         lower, upper, by_lower, by_upper, reached = 0.0, 1.0, "trivial", "trivial", False
     value, time = max(value, lower), moments[-1].time
     error = max(upper - value, value - lower)
-    return Probability(
-        value,
-        lower,
-        upper,
-        time,
-        by_lower,
-        by_upper,
-        intervals,
-        error,
-        notes,
-        floor.void,
-        None,
-        reached,
-        "shifted forward paths",
-    )
+    result = Probability(value, lower, upper, time, by_lower, by_upper, intervals, error, notes)
+    return replace(result, void=floor.void, reached=reached, estimator="shifted forward paths")
 
 
 def with_correction(plain: Probability, correction: Correction, wanted: float) -> Probability:
@@ -137,10 +122,8 @@ def with_correction(plain: Probability, correction: Correction, wanted: float) -
         )
     elif not correction.reached:
         notes.append(f"{missed}: {correction.trouble}, at {found.relative_error:.2g}")
-    clashes = [
-        name for name, (low, high) in plain.intervals.items() if low > found.upper or high < lower
-    ]
-    clashes = [name for name in clashes if name != "trivial"]
+    others = {name: ends for name, ends in plain.intervals.items() if name != "trivial"}
+    clashes = [name for name, (low, high) in others.items() if low > found.upper or high < lower]
     # Of two intervals that contradict each other, nothing tells which is the wrong one.
     sound = {name: intervals[name] for name in [CORRECTED, *(clashes or intervals)]}
     lowest, highest = (min, max) if clashes else (max, min)
@@ -171,12 +154,20 @@ def with_correction(plain: Probability, correction: Correction, wanted: float) -
     )
 
 
+def _width(result: Probability) -> float:
+    return result.upper - result.lower
+
+
+def _is_contradicted(result: Probability) -> bool:
+    return any(note.startswith("CONTRADICTION") for note in result.notes)
+
+
 def by_count(plain: Probability, count: Correction, wanted: float | None) -> Probability:
     """The count's interval stands alone, so that it keeps its confidence. The others check it."""
     assert count.estimate is not None
     joined = with_correction(plain, count, wanted or 1)
     (value, lower, upper) = astuple(count.estimate)[:3]
-    if any(note.startswith("CONTRADICTION") for note in joined.notes):
+    if _is_contradicted(joined):
         return joined
     # Programs that ask for a relative error find its interval under that name.
     intervals = (joined if wanted else plain).intervals | {FORWARD: (lower, min(upper, 1.0))}
@@ -225,19 +216,14 @@ class Estimators:
         most = _WORTH_ADAPTING // self.stepping.problem.sde.make_flow().cost
         with contextlib.suppress(InputError, OutOfTime), time_limit(seconds / 2):
             # A count needs at least this many paths.
-            if (
-                16 * (1 - plain.upper) < most * plain.upper * wanted**2
-                and plain.estimate > 1 / most
-            ):
+            may_suffice = 16 * (1 - plain.upper) < most * plain.upper * wanted**2
+            if may_suffice and plain.estimate > 1 / most:
                 count = self._count()
                 paths = count.paths_for(self.gaps.room(wanted, count.share) * count.share)
-                if (
-                    paths <= most
-                    and (
-                        found := self._counted(count, max(paths, 2048), seconds / 2, wanted)
-                    ).reached
-                ):
-                    return by_count(plain, found, wanted)
+                if paths <= most:
+                    found = self._counted(count, max(paths, 2048), seconds / 2, wanted)
+                    if found.reached:
+                        return by_count(plain, found, wanted)
         return self._weighted(plain, wanted, seconds)
 
     def narrowed(self, plain: Probability, seconds: float) -> Probability:
@@ -245,18 +231,13 @@ class Estimators:
         count = self._count()
         paths = max(count.paths_for(WIDE / 4), _FEWEST_COUNTED)
         found = by_count(plain, self._counted(count, paths, seconds, 1.0), None)
-        if (
-            found.upper - found.lower > plain.upper - plain.lower
-            and found.upper_bound_by == FORWARD
-        ):
+        if _width(found) > _width(plain) and found.upper_bound_by == FORWARD:
             return plain
         if found.informative or self.gaps.absolute > found.upper / 2:
             return found
         alone = replace(found, intervals={FORWARD: (found.lower, found.upper)})
         rare = self._weighted(alone, _ROUGH, seconds)
-        if rare.upper - rare.lower >= found.upper - found.lower and "CONTRADICTION" not in str(
-            rare.notes
-        ):
+        if _width(rare) >= _width(found) and not _is_contradicted(rare):
             return found
         notes = [note for note in rare.notes if "NOT reached" not in note]
         intervals = found.intervals | rare.intervals

@@ -1,6 +1,5 @@
 """A solution whose encoder is the drift's flow."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +12,7 @@ from lightning_fp.bounds.confidence import clopper_pearson, upper_mean_bound
 from lightning_fp.bounds.linear_program import LinearProgram, linear_program, solve_cells
 from lightning_fp.bounds.mass import RISK
 from lightning_fp.errors import InputError
-from lightning_fp.events.convex import ConvexEvent
+from lightning_fp.events.convex import ConvexEvent, outline_of
 from lightning_fp.events.event import Event
 from lightning_fp.inputs.arguments import count
 from lightning_fp.models.curved import CurvedDensity, CurvedQueries
@@ -105,17 +104,13 @@ class CurvedSolution(CurvedQueries, Solution):
 
     def _gaps(self, event: Event, time: float, from_true_start: bool = False) -> Gaps:
         coordinates, start = self._coordinates(), self._mixture_at(0.0)
-        reduction = (
-            replace(self.reduction, misfit=self.reduction.inherited)
-            if from_true_start
-            else self.reduction
-        )
+        misfit = self.reduction.inherited if from_true_start else self.reduction.misfit
         own = integrator_gap(coordinates.flow, start, self._solvers_time(time))
         noise = coordinates.gap
         # First passage takes the true noise, unless it is faint.
         if not (from_true_start and coordinates.noise):
             own = Gap(own.paths, own.usual + noise.usual, own.far + noise.far)
-        return Gaps(own, reduction.misfit or 0.0, "the flow is no more accurate there")
+        return Gaps(own, misfit or 0.0, "the flow is no more accurate there")
 
     def _passage(
         self, event: Event, time: float, chart: Chart | None, problem: Problem | None
@@ -139,18 +134,15 @@ class CurvedSolution(CurvedQueries, Solution):
         shape = linear_program(spread, bound, self.domain, event, **options)
         lower, upper = map(torch.from_numpy, (shape.cell_lower, shape.cell_upper))
         x = curved.draw(_CELL_SAMPLES, stream(0, "cells"))
-        sides = zip(
-            lower[:, None].split(_CELLS_AT_ONCE), upper[:, None].split(_CELLS_AT_ONCE), strict=True
-        )
+        chunks = (side[:, None].split(_CELLS_AT_ONCE) for side in (lower, upper))
+        sides = zip(*chunks, strict=True)
         hits = torch.cat([((x >= low) & (x < high)).all(2).sum(1) for low, high in sides])
         # The cells' intervals share the risk.
         masses = [clopper_pearson(int(one), len(x), RISK / (2 * len(hits))) for one in hits]
         cells = Cells(lower, upper, *(lower.new_tensor(masses).T / (upper - lower).prod(1)))
-        outline = event.bounding_box.in_state(event.coordinates_in(self.dimension), self.dimension)
         inside, touching = map(torch.from_numpy, (shape.inside, shape.touching))
-        return self._with_misfit(
-            solve_cells(cells, bound, inside, touching, self.domain.encloses(outline))
-        )
+        contained = self.domain.encloses(outline_of(event, self.dimension))
+        return self._with_misfit(solve_cells(cells, bound, inside, touching, contained))
 
 
 class _After(Chart):

@@ -95,9 +95,8 @@ class Findings:
 
     @property
     def error_bound_held(self) -> bool:
-        return bool(
-            self.error_bound and self.audit and self.audit.error_bound_held and not self.void
-        )
+        audited = self.audit is not None and self.audit.error_bound_held
+        return bool(self.error_bound and audited and not self.void)
 
     @property
     def tv_bound_held(self) -> bool:

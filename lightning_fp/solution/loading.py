@@ -31,21 +31,15 @@ def load(folder: str | Path, problem: Problem | None = None) -> Solution:
     """
     path = Path(folder) if Path(folder).is_file() else Path(folder) / SOLUTION_FILE
     if not path.is_file():
-        reason = (
-            "the run is unfinished"
-            if (path.parent / "config.yaml").exists()
-            else "it is no run folder"
-        )
+        begun = (path.parent / "config.yaml").exists()
+        reason = "the run is unfinished" if begun else "it is no run folder"
         raise InputError(f"there is no solution in {folder}: {reason}")
     saved = check_format(read_tensors(path), str(path))
     if "findings" not in saved:
         raise InputError(f"{path} is not a solution")
     density = restore(saved["density"]).requires_grad_(False)
-    solution = solution_from(
-        density,
-        Metadata(**from_file(saved["setting"])),
-        Findings.from_dict(from_file(saved["findings"])),
-    )
+    metadata, findings = (from_file(saved[name]) for name in ("setting", "findings"))
+    solution = solution_from(density, Metadata(**metadata), Findings.from_dict(findings))
     solution.dynamics = RunDynamics(config=path.absolute().with_name("config.yaml"))
     if problem is not None:
         solution.dynamics.pilot(density, solution.metadata, problem)

@@ -10,7 +10,7 @@ from typing import cast
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.problems.chart import Chart, linearised
-from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.coefficients import at_time
 from lightning_fp.solution.findings import Findings
 
 
@@ -31,7 +31,7 @@ def widen_error_bounds(
         for time in marginal.times:
             turned = cast(MixtureDensity, density).mixture(time)
             if marginal.cartesian and chart is not None:
-                turned = linearised(turned, lambda u, t=time: chart.inverse(u, at(u, t)))  # type: ignore[misc]
+                turned = linearised(turned, at_time(chart.inverse, time))
             shown = turned.marginal(marginal.coordinates)
             peaks.append(float(shown.pdf([shown.mean, *shown.means]).max()))
         pairs = zip(marginal.values, _spanning(peaks), strict=True)

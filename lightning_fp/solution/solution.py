@@ -80,9 +80,7 @@ class Solution(Propagation):
     def __init__(self, density: Any, setting: Metadata, findings: Findings) -> None:
         self.density, self.metadata, self.findings = density, (metadata := setting), findings
         self.dimension, horizon = len(metadata.names), density.frame.clock.horizon
-        self.reduction = (
-            Reduction(**metadata.reduction) if metadata.reduction else Reduction.plain(horizon)
-        )
+        self.reduction = Reduction.restored(metadata.reduction, horizon)
         self._logs, self._solved_domain = Logarithms(self.reduction.positive), Box(*metadata.domain)
         linear = metadata.outputs
         self.outputs = LinearChart(**linear, size=self.dimension) if linear else None
@@ -107,10 +105,8 @@ class Solution(Propagation):
         whole = self._mixture_at(time)
         if self.outputs is None:
             return whole
-        centre, matrix = (
-            part[0, : self.dimension].numpy()
-            for part in self.outputs.at(self.outputs.edges.new_tensor([time]))
-        )
+        chart = self.outputs.at(self.outputs.edges.new_tensor([time]))
+        centre, matrix = (part[0, : self.dimension].numpy() for part in chart)
         means, roots = centre + whole.means @ matrix.T, triangular(matrix @ whole.factors)
         return GaussianMixture.from_roots(whole.weights, means, roots)
 
@@ -256,9 +252,7 @@ class Solution(Propagation):
             raise InputError(f"tolerance must not be negative, not {brief(tolerance)}")
         cells = checked_budget(cells, self.dimension, partition)
         samples, seed = count(samples, "samples", 1, MAX_SAMPLES), count(seed, "seed", 0)
-        wanted = (
-            relative_error if relative_error is None else fraction(relative_error, "relative_error")
-        )
+        wanted = None if relative_error is None else fraction(relative_error, "relative_error")
         if wanted is not None and not self.has_mixture:
             raise InputError(NEEDS_A_MIXTURE)
         max_time, known = positive(max_time, "max_time"), self._bounded_density(t)
@@ -296,11 +290,9 @@ class Solution(Propagation):
         return Estimators(stepping, self.density, target, self._gaps(event, time), seed)
 
     def _gaps(self, event: Event, time: float, from_true_start: bool = False) -> Gaps:
-        reduction = (
-            replace(self.reduction, moved=0.0, misfit=self.reduction.inherited)
-            if from_true_start
-            else self.reduction
-        )
+        reduction = self.reduction
+        if from_true_start:
+            reduction = replace(reduction, moved=0.0, misfit=reduction.inherited)
         expansion = self.findings.witness.gap if self.findings.witness else None
         return Gaps.of(reduction, expansion, event, self.solved_mixture(time))
 
@@ -368,19 +360,14 @@ class Solution(Propagation):
             raise InputError(
                 "with `positive` coordinates its cells are logarithms: use probability"
             )
-        known = (
-            cast(Snapshot, self._snapshot(t)),
-            self.error_bound(self.checked_time(t)),
-            self.domain,
-        )
-        return self._with_misfit(linear_program(*known, event, **options))
+        density, bound = cast(Snapshot, self._snapshot(t)), self.error_bound(self.checked_time(t))
+        return self._with_misfit(linear_program(density, bound, self.domain, event, **options))
 
     def _with_misfit(self, program: LinearProgram) -> LinearProgram:
         """B(t) is about the mixture that stands in for the start."""
         misfit = self.reduction.misfit or 0.0
-        return replace(
-            program, lower=max(program.lower - misfit, 0.0), upper=min(program.upper + misfit, 1.0)
-        )
+        lower, upper = max(program.lower - misfit, 0.0), min(program.upper + misfit, 1.0)
+        return replace(program, lower=lower, upper=upper)
 
     def at(self, t: float) -> BoundedStart:
         """The density at t with its bound ε(t), as the start of another `Problem`.

@@ -66,9 +66,8 @@ class UserMap:
         y, centre, whiten = self(x), x.mean(0), whiteners(x).T
         white = (x - centre) @ whiten
         slopes = white.T @ (y - y.mean(0)) / len(x)
-        allowed = _STRAIGHT * y.std(0) + _ROUNDING * (
-            y.abs() + x.abs() @ (whiten @ slopes).abs()
-        ).amax(0)
+        sizes = (y.abs() + x.abs() @ (whiten @ slopes).abs()).amax(0)
+        allowed = _STRAIGHT * y.std(0) + _ROUNDING * sizes
         if not ((y - y.mean(0) - white @ slopes).abs() <= allowed).all():
             return None
         return (whiten @ slopes).T.numpy(), (y.mean(0) - centre @ whiten @ slopes).numpy()

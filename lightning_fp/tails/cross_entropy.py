@@ -59,12 +59,8 @@ class _CrossEntropySampler:
                 return moved
 
             x = advance(problem.sde, x, start, end, shocks)
-        return (
-            self.target.point(x),
-            logs.nan_to_num(-math.inf),
-            first,
-            felt / lengths.clamp_min(1e-300),
-        )
+        felt /= lengths.clamp_min(1e-300)
+        return self.target.point(x), logs.nan_to_num(-math.inf), first, felt
 
     def reaches_the_event(self, grid: Vector) -> bool:
         """Moves the shift towards the event, one level of its margin after another."""

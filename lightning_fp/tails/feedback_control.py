@@ -100,9 +100,8 @@ class FeedbackControl:
         columns = stepping.noise_columns
         self._one_varying_column = columns == 1 and not stepping.noise_is_additive
         unknowns = columns * (_BUMPS + stepping.problem.dimension + 4 * columns + 1)
-        self._blocks_per_tau = min(
-            _BLOCKS, max(_MOST_UNKNOWNS // unknowns, 1)
-        ) / stepping.clock.tau_of(time)
+        blocks = min(_BLOCKS, max(_MOST_UNKNOWNS // unknowns, 1))
+        self._blocks_per_tau = blocks / stepping.clock.tau_of(time)
         self.blocks: dict[int, _Block] = {}
         # Until something is learned: whether the tail is steered as if the SDE were reversible.
         self.reversible = False
@@ -144,13 +143,8 @@ class FeedbackControl:
         twins = min(size, max(_MOST_TRACED // len(times), 1024) // 2) * traced
         x, trace = torch.cat([x[:twins], x]), _Trace(twins)
         (centres, scales), nodes, logs = self.frame.at(times), times.tolist(), at(x, 0.0)
-        stops = zip(
-            centres,
-            torch.linalg.inv(scales),
-            self.guide.along(times),
-            self._kicks(nodes),
-            strict=True,
-        )
+        inverses, guides = torch.linalg.inv(scales), self.guide.along(times)
+        stops = zip(centres, inverses, guides, self._kicks(nodes), strict=True)
         for i, (centre, inverse, local, kicks) in enumerate(stops):
             check_deadline()
             if i:
@@ -197,12 +191,9 @@ class FeedbackControl:
             learned, reach = correction(look := seen(x, z, level, push)), _PROBE * root
             for j in range(len(push)):
                 # The correction's own slope, from a look a little further along this column.
-                there = (
-                    x + reach * noise[:, j].T,
-                    z + reach * columns[:, j],
-                    level + reach * push[j],
-                )
-                bend[j] -= (correction(seen(*there, push - reach * bend[j])) - learned) / reach
+                further = x + reach * noise[:, j].T, z + reach * columns[:, j]
+                there = seen(*further, level + reach * push[j], push - reach * bend[j])
+                bend[j] -= (correction(there) - learned) / reach
             push, third = push + learned, third * (1 - look.hints[-1])
             trace.add(block, look, learned, root * shocks * alive, h * alive)
         moves, gain = _drawn(shocks, root * push, h * bend, h * root * third, kick.later)
@@ -254,9 +245,8 @@ class FeedbackControl:
         change = torch.linalg.solve(normal, design @ (gaps - middle) / size)[: len(gram)]
         if not change.isfinite().all():
             return
-        change *= min(
-            1.0, math.sqrt(2 * _LARGEST_CHANGE / max(float(change @ gram @ change), 1e-30))
-        )
+        divergence = max(float(change @ gram @ change), 1e-30) / 2
+        change *= min(1.0, math.sqrt(_LARGEST_CHANGE / divergence))
         for block, part in zip(fresh.values(), change.float().chunk(len(fresh)), strict=True):
             assert block.weights is not None
             block.weights += part.view_as(block.weights)

@@ -78,12 +78,8 @@ class _PathSampler:
         # An exact flow takes any span, but its margin may oscillate.
         longest = min((end - self.opens) / 16, self.sde.make_flow().longest_step / 2)
         nodes = torch.cat([nodes[nodes < end], nodes.new_tensor([first, self.opens, end])]).unique()
-        parts = [
-            subdivided(
-                pair, math.ceil(float(pair.diff()) / longest) if pair[0] >= self.opens else 1
-            )
-            for pair in nodes.unfold(0, 2, 1)
-        ]
+        sizes = (nodes.diff() / longest).ceil().where(nodes[:-1] >= self.opens, 1).tolist()
+        parts = [subdivided(nodes[i : i + 2], int(size)) for i, size in enumerate(sizes)]
         nodes = subdivided(torch.cat(parts).unique(), 2**refinement)
         self.steps = [(a, b, a >= self.opens) for a, b in pairwise(nodes.tolist())]
         if stepping.fewest_steps == 2:
@@ -136,12 +132,8 @@ class _PathSampler:
                 moves[:, block] += move
                 times[block] += length
                 rows = (margins < least) & (least > 0)
-                least[rows], kept[0][rows], kept[1][rows] = (
-                    margins[rows],
-                    log_ratios[rows],
-                    moves[rows],
-                )
-                kept[2][rows] = times
+                least[rows], kept[0][rows] = margins[rows], log_ratios[rows]
+                kept[1][rows], kept[2][rows] = moves[rows], times
         return _Batch(weights, least, kept[0], z, kept[1], kept[2])
 
 
@@ -195,9 +187,8 @@ def _adapted(
         if level:
             # Coming this near is likelier than entering.
             near = batch.log_ratios.exp().where(elite, 0.0).maximum(batch.weights[0])
-            found = replace(
-                _estimated(near.expand(2, -1), fewest=_FEWEST_NEAR), value=0.0, lower=0.0
-            )
+            found = _estimated(near.expand(2, -1), fewest=_FEWEST_NEAR)
+            found = replace(found, value=0.0, lower=0.0)
             keep(Correction(found, False, "too few paths entered, so only its upper end is known"))
             if found.upper < _NEGLIGIBLE:
                 return None

@@ -58,9 +58,8 @@ def _estimate(hits: Mask) -> Estimate:
     doubt = math.sqrt(int((hits[0] != hits[1]).sum())) / 3 / size
     bias = 2 * abs(fine - coarse) / 3 / size + _DEVIATIONS * doubt
     low, high = clopper_pearson(fine, size, RISK / 4)
-    return Estimate(
-        fine / size, max(low - bias, 0.0), min(high + bias, 1.0), bias, doubt, fine, 0.0, 1.0
-    )
+    lower, upper = max(low - bias, 0.0), min(high + bias, 1.0)
+    return Estimate(fine / size, lower, upper, bias, doubt, fine, 0.0, 1.0)
 
 
 class ForwardCount:

@@ -88,18 +88,16 @@ class LineGuide:
         """One that spans the paths and their `ends`, if a grid can resolve the density there."""
         if density.dimension != 1:
             return None
-        centres, scales = (
-            part.flatten() for part in density.frame.at(stepping.nested_grids(time, 0)[0])
-        )
+        times = stepping.nested_grids(time, 0)[0]
+        centres, scales = (part.flatten() for part in density.frame.at(times))
         near, reach = ends.flatten().quantile(ends.new_tensor([0.02, 0.98])), _REACH * scales.abs()
         reached = torch.cat([centres - reach, centres + reach, near])
         low, high = float(reached.min()), float(reached.max())
         growth, guide = [(high - low) / 8] * 2, None
         for _ in range(_MOST_WIDENINGS):
             low, high = low - growth[0], high + growth[1]
-            cells = max(
-                int(_CELLS_PER_DEVIATION * (high - low) / scales.abs().min()), _FEWEST_CELLS
-            )
+            wanted = int(_CELLS_PER_DEVIATION * (high - low) / scales.abs().min())
+            cells = max(wanted, _FEWEST_CELLS)
             if cells > 4 * _MOST_CELLS:
                 break
             x = torch.linspace(low, high, min(cells, _MOST_CELLS), dtype=torch.float64)
@@ -118,12 +116,10 @@ class LineGuide:
         noise = noise_matrix(sde, x, at(x, time)).square().sum((1, 2)) / 2
         push, spread = (part.nan_to_num(0.0, 0.0, 0.0).numpy() for part in (drift, noise))
         speed = (push[1:] + push[:-1]) / 2 - np.diff(spread) / self.width
-        spread = np.maximum(
-            (spread[1:] + spread[:-1]) / 2, np.abs(speed) * self.width / 500 + 1e-300
-        )
-        up, down = (
-            step * spread / self.width**2 / exprel(s * speed * self.width / spread) for s in (-1, 1)
-        )
+        least = np.abs(speed) * self.width / 500 + 1e-300
+        spread = np.maximum((spread[1:] + spread[:-1]) / 2, least)
+        rate, peclet = step * spread / self.width**2, speed * self.width / spread
+        up, down = rate / exprel(-peclet), rate / exprel(peclet)
         return -up, 1 + np.append(up, 0) + np.append(0, down), -down
 
     def row(self, time: float) -> Vector:

@@ -71,12 +71,10 @@ def batch_size(stepping: Stepping) -> int:
 
 
 def pooled(batches: list[Batch]) -> Batch:
-    points = torch.cat([batch.points for batch in batches])
-    logs = (
-        torch.cat([vars(one)[name] for one in batches], 1)
-        for name in ("log_weights", "log_modelled")
-    )
-    return Batch(sum(batch.draws for batch in batches), points, *logs)
+    points = torch.cat([one.points for one in batches])
+    log_weights = torch.cat([one.log_weights for one in batches], 1)
+    log_modelled = torch.cat([one.log_modelled for one in batches], 1)
+    return Batch(sum(one.draws for one in batches), points, log_weights, log_modelled)
 
 
 class _ModelMass:
@@ -87,9 +85,8 @@ class _ModelMass:
 
     def refine(self) -> None:
         target, seed = self.target, self.seed + len(self.values)
-        more = replicates(
-            target.mixture, target.event, seed, target.point if target.chart else None
-        )
+        point = target.point if target.chart else None
+        more = replicates(target.mixture, target.event, seed, point)
         self.values = torch.cat([self.values, more])
 
     def within(self, error: float, until: float) -> tuple[float, float] | None:
@@ -103,11 +100,8 @@ class _ModelMass:
             if not self.values.all() or own > 30 * error:
                 return None
             # Fewer replicates would not give the standard error well enough.
-            if (
-                (own <= error and len(self.values) >= 32)
-                or own < error / 4
-                or time.monotonic() > until
-            ):
+            known = (own <= error and len(self.values) >= 32) or own < error / 4
+            if known or time.monotonic() > until:
                 return float(self.values.mean()), own
             self.refine()
         return float(self.values[0]), 0.0
@@ -135,9 +129,8 @@ def _estimates(
     while True:
         began, grids = time.monotonic(), stepping.nested_grids(sampler.target.time, refinement)
         latest = sampler.batch(draws, grids[bool(settled_bias) :])
-        latest.log_weights, latest.log_modelled = (
-            logs.expand(2, -1) for logs in (latest.log_weights, latest.log_modelled)
-        )
+        latest.log_weights = latest.log_weights.expand(2, -1)
+        latest.log_modelled = latest.log_modelled.expand(2, -1)
         pace, whole = (time.monotonic() - began) / draws, pooled(batches := [*batches, latest])
         # Early batches are dropped once the latest alone is worth more than all together.
         sizes = [float(effective_size(one.log_weights[1].softmax(0))) for one in (latest, whole)]

@@ -68,11 +68,8 @@ class Controls:
         starts = starts.moved(z, weights, 2 * z.shape[1] + 10)
         masses = members @ log_weights.softmax(0)
         shares = (1 - _PLAIN_SHARE) * (_EVEN_SHARE / len(masses) + (1 - _EVEN_SHARE) * masses)
-        return cls(
-            StudentTMixture(
-                torch.cat([_PLAIN_SHARE * plain.starts.weights, shares]),
-                torch.cat([plain.starts.means, starts.means]),
-                torch.cat([plain.starts.roots, _WIDENING * starts.roots]),
-            ),
-            torch.cat([plain.drifts, torch.stack(drifts[1:], 1)]),
-        )
+        shares = torch.cat([_PLAIN_SHARE * plain.starts.weights, shares])
+        means = torch.cat([plain.starts.means, starts.means])
+        roots = torch.cat([plain.starts.roots, _WIDENING * starts.roots])
+        controls = torch.cat([plain.drifts, torch.stack(drifts[1:], 1)])
+        return cls(StudentTMixture(shares, means, roots), controls)

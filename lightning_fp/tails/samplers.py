@@ -87,15 +87,16 @@ class Sampler(ABC):
             return old
         return old.refitted(x[found], self.emphasis(y[found], log_weights[found]))
 
+    def _binomial(self, size: int, share: float) -> int:
+        return int((uniform((size,), self.generator) < share).sum())
+
     def _draw_ends(self, size: int) -> tuple[Matrix, Matrix]:
         """Those states, and their points, that are in the event."""
-        fixed = int((uniform((size,), self.generator) < _FIXED_SHARE).sum())
-        wide = int((uniform((fixed,), self.generator) < 0.5).sum())
-        parts = (
-            self.ends.draw(size - fixed, self.generator),
-            self.first_ends.draw(fixed - wide, self.generator),
-        )
-        y, z = torch.cat(parts), self.wide.draw(wide, self.generator)
+        fixed = self._binomial(size, _FIXED_SHARE)
+        wide = self._binomial(fixed, 0.5)
+        adapted = self.ends.draw(size - fixed, self.generator)
+        y = torch.cat([adapted, self.first_ends.draw(fixed - wide, self.generator)])
+        z = self.wide.draw(wide, self.generator)
         y = y[self.target.contains(y)]
         z, y = torch.cat([self.target.state(y), z]), torch.cat([y, self.target.point(z)])
         kept = self.target.contains(y) & z.isfinite().all(1)
@@ -149,12 +150,8 @@ class TwoEndedSampler(Sampler):
         return own.logaddexp(math.log(_FIXED_SHARE) + wide)
 
     def batch(self, size: int, grids: Sequence[Vector]) -> Batch:
-        forward = int((uniform((size,), self.generator) < self.forward_share).sum())
-        wide = (
-            int((uniform((forward,), self.generator) < _FIXED_SHARE).sum())
-            if self.starts
-            else forward
-        )
+        forward = self._binomial(size, self.forward_share)
+        wide = self._binomial(forward, _FIXED_SHARE) if self.starts else forward
         first = self.wide_starts.draw(wide, self.generator)
         if self.starts is not None:
             first = torch.cat([first, self.starts.draw(forward - wide, self.generator)])
@@ -180,9 +177,9 @@ class TwoEndedSampler(Sampler):
         starts, y, logs, forward = starts[found], y[found], logs[found], forward[found]
         self.ends = self._refitted(self.ends, y, y, logs)
         if self.starts is None:
-            weights = tempered(self.emphasis(y, logs), torch.ones_like(logs)[None], len(logs) / 8)[
-                0
-            ]
+            (weights,) = tempered(
+                self.emphasis(y, logs), torch.ones_like(logs)[None], len(logs) / 8
+            )
             picks = torch.multinomial(weights, 1024, True, generator=self.generator)
             self.starts = StudentTMixture.about(starts[picks], self.generator)
             return
@@ -210,9 +207,8 @@ class ControlledSampler(Sampler):
             shares = (self.line.table[-1, within] / 2).softmax(0)
             picks = torch.multinomial(shares, len(inside), True, generator=generator)
             jitter = self.line.width * (uniform((len(picks),), generator) - 0.5)
-            self.ends = StudentTMixture.about(
-                (self.line.x[within][picks] + jitter)[:, None], generator
-            )
+            ends = self.line.x[within][picks] + jitter
+            self.ends = StudentTMixture.about(ends[:, None], generator)
         self.control = FeedbackControl(stepping, density.frame, guide, target.time, generator)
 
     def _log_guess(self, z: Particles) -> ParticleValues:

@@ -123,9 +123,8 @@ class StudentTMixture:
     def moved(self, x: Particles, weights: Matrix, memory: float) -> "StudentTMixture":
         """To the moments under each row of weights. The old ones count as `memory` samples."""
         kept = (memory / (memory + effective_size(weights)))[:, None]
-        means = kept * self.means + (1 - kept) * (
-            self.means + weights @ x - weights.sum(1, True) * self.means
-        )
+        means = self.means + weights @ x - weights.sum(1, True) * self.means
+        means = kept * self.means + (1 - kept) * means
         offsets = (x - means[:, None]) * (weights * (1 - kept)).sqrt()[..., None]
         rows = torch.cat([offsets, self.roots.mT * kept.sqrt()[..., None]], 1)
         return replace(self, means=means, roots=_root(rows))

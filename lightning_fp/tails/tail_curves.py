@@ -14,7 +14,7 @@ from lightning_fp.events.convex import Box
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.chart import Chart, linearised
-from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.coefficients import at_time
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.runtime.deadline import OutOfTime, time_limit
 from lightning_fp.simulation.stepping import Stepping
@@ -60,7 +60,7 @@ def tail_curves(
     """
     shown = mixture = density.mixture(time)
     if chart is not None and marginal is None:
-        shown = linearised(mixture, lambda z: chart.inverse(z, at(z, time)))
+        shown = linearised(mixture, at_time(chart.inverse, time))
     marginal = marginal or shown.marginal([coordinate])
     low, high = np.quantile(marginal.sample(4096, 0), [0.2, 0.8])
 

@@ -119,9 +119,8 @@ class Target:
     def _by_luck(self, generator: torch.Generator) -> Tensor | None:
         hits: list[Tensor] = []
         for widening in _BLIND_WIDENINGS:
-            y = self.point(
-                StudentTMixture.heavy(self.mixture, widening).draw(_BLIND_DRAWS, generator)
-            )
+            guide = StudentTMixture.heavy(self.mixture, widening)
+            y = self.point(guide.draw(_BLIND_DRAWS, generator))
             hits.append(y[self.contains(y)])
             if sum(map(len, hits)) >= _PARTICLES // 4:
                 break

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy import special, stats
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_fp.arrays import VectorArray
 from lightning_fp.bounds.confidence import upper_mean_bound
@@ -70,9 +71,8 @@ def _unseen(terms: Vector, draws: int) -> tuple[float, float]:
     shape, scale = _pareto_fit(np.sort(excess / unit))
     chances = np.geomspace(1 / _EXTRAPOLATION, 1, 32)
     heights = top[-1] + unit * stats.genpareto.isf(chances / size, shape, scale=scale)
-    return float(shape), max(
-        float(np.trapezoid(heights, chances)) - float(terms.sum()) / draws, 0
-    ) / draws
+    unseen = float(np.trapezoid(heights, chances)) - float(terms.sum()) / draws
+    return float(shape), max(unseen, 0) / draws
 
 
 def _is_harmless(shape: float, unseen: float, value: float) -> bool:
@@ -103,7 +103,7 @@ def estimate(
     unit = max(float(weights.max()) if weights.numel() else 0.0, 1e-300)
 
     def padded(values: Vectors) -> Vectors:
-        return torch.nn.functional.pad(values / unit, (0, draws - values.shape[-1]))
+        return pad(values / unit, (0, draws - values.shape[-1]))
 
     coarse, fine = padded(weights if modelled is None else weights - modelled)
     change = (fine - coarse) / 3

@@ -172,7 +172,7 @@ class PINN(LightningModule):
         if not (isinstance(batch, list | tuple) and len(batch) == 2):
             raise InputError("a batch to predict on must be a pair (x, t), of shapes (N, n), (N,)")
         horizon = self.density.frame.clock.horizon
-        reduction = Reduction(**self.reduction) if self.reduction else Reduction.plain(horizon)
+        reduction = Reduction.restored(self.reduction, horizon)
         x = torch.from_numpy(as_array(as_points(batch[0], self.density.dimension), "x"))
         t = torch.from_numpy(as_array(batch[1], "t")).reshape(-1)
         slack = 2e-7 * max(abs(reduction.start), abs(reduction.end))

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_fp.space.conjunctions.ball import log_mass_in_ball, tilt_for
 from lightning_fp.space.conjunctions.encounters import (
@@ -137,7 +138,7 @@ class Rates:
         self._first, last = logs.maximum(logs.amax(0) - _STEEPEST)
         self._rise = (last - self._first).where((last - self._first).abs() > 1e-6, 1e-6)
         masses = self.lengths * self._first.exp() * self._rise.expm1() / self._rise
-        self._edges, self._mass = torch.nn.functional.pad(masses.cumsum(0), (1, 0)), masses.sum()
+        self._edges, self._mass = pad(masses.cumsum(0), (1, 0)), masses.sum()
 
     def draw(self, u: Vector) -> tuple[Vector, Vector, Indices, Matrix]:
         """For uniform numbers: times, their log density, the nearest nodes, and a first z."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
 from lightning_fp.arrays import MatrixArray, StackedArray, VectorArray
 from lightning_fp.errors import InputError
@@ -155,7 +156,7 @@ def _spread_by_noise(
     t, x = torch.from_numpy(guide.edges[1:]), torch.from_numpy(guide.states[1:, 0])
     kicks = elements.response(elements.forward(x, t)) * x.new_tensor(noise)
     kicks[:, 5] -= t[:, None] * kicks[:, 0]
-    kicks = torch.nn.functional.pad(kicks, (0, 0, 0, len(root) - 6))
+    kicks = pad(kicks, (0, 0, 0, len(root) - 6))
     back = torch.linalg.solve(root, kicks) * t.diff(prepend=t.new_zeros(1)).sqrt()[:, None, None]
     return torch.linalg.cholesky(torch.eye(len(root)) + (back @ back.mT).sum(0))
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from lightning_fp.problems.chart import linearised
-from lightning_fp.problems.coefficients import at, noise_matrix
+from lightning_fp.problems.coefficients import at, at_time, noise_matrix
 from lightning_fp.problems.densities import gaussian_of, tensors_of
 from lightning_fp.problems.outputs import JointChart
 from lightning_fp.runtime.deadline import check_deadline
@@ -58,7 +58,7 @@ class LinearisedOrbit:
     def in_cartesian(self, time: Times, z: SliceStates) -> SliceValues:
         now, elements = at(z, time), self.chart.elements
         logs = [
-            linearised(self.gaussians[t], lambda x: elements.inverse(x, at(x, 0.0))).log_prob(x)
+            linearised(self.gaussians[t], at_time(elements.inverse, 0.0)).log_prob(x)
             for t, x in zip(time.tolist(), self.chart.inverse(z, now), strict=True)
         ]
         return torch.stack(logs) + self.chart.log_jacobian(z, now)
@@ -75,7 +75,7 @@ class LinearisedExpansion:
     def _in(self, chart: JointChart, time: Times, z: SliceStates) -> SliceValues:
         now = at(z, time)
         logs = [
-            linearised(self.gaussians[t], lambda u, t=t: chart.inverse(u, at(u, t))).log_prob(x)  # type: ignore[misc]
+            linearised(self.gaussians[t], at_time(chart.inverse, t)).log_prob(x)
             for t, x in zip(time.tolist(), chart.inverse(z, now), strict=True)
         ]
         return torch.stack(logs) + chart.log_jacobian(z, now)

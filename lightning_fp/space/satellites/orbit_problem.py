@@ -14,7 +14,7 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.change_of_variables import MappedDensity
 from lightning_fp.problems.chart import linearised
-from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.coefficients import at_time
 from lightning_fp.problems.densities import Gaussian, GaussianMixture
 from lightning_fp.problems.problem import Problem
 from lightning_fp.space.forces.basic import J2, Force, TwoBody
@@ -133,9 +133,7 @@ def gaussian_in_elements(
 ) -> tuple[GeneralisedEquinoctial, GaussianMixture]:
     """The elements that suit the orbit, and the covariance mapped linearly into them."""
     elements = _elements_for(state, forces)
-    gaussian = linearised(
-        definite_gaussian(state, covariance), lambda x: elements.forward(x, at(x, 0.0))
-    )
+    gaussian = linearised(definite_gaussian(state, covariance), at_time(elements.forward, 0.0))
     _check_closed(torch.from_numpy(gaussian.mean), gaussian.covariance.diagonal() ** 0.5)
     return elements, gaussian
 

@@ -12,7 +12,7 @@ from lightning_fp.events.convex import Box
 from lightning_fp.inputs.arguments import as_array
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.chart import Chart, jacobian
-from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.coefficients import at_time
 from lightning_fp.problems.densities import GaussianMixture, gaussian_of
 from lightning_fp.problems.problem import MAX_BREAKPOINTS, MAX_DIMENSION, Problem
 from lightning_fp.space.forces.basic import Force
@@ -110,7 +110,7 @@ def _joined(
 ) -> GaussianMixture:
     """The Gaussian in the elements and θ. `own` is that in the elements alone."""
     x = torch.tensor(given.mean[:6])
-    slopes = jacobian(lambda x: elements.forward(x, at(x, 0.0)), x).numpy()
+    slopes = jacobian(at_time(elements.forward, 0.0), x).numpy()
     root = block_diag(slopes, np.eye(given.dimension - 6)) @ given.factors[0]
     root = block_diag(root, np.eye(6 + parameters - len(root)))
     return gaussian_of(np.pad(own.means[0], (0, parameters)), root)
