@@ -49,11 +49,8 @@ def probability(options: Namespace) -> None:
     event = event_from({**spec, "complement": options.complement})
     solution, times = load(options.run), _numbers(options.time, "time")
     if options.times is not None:
-        times = np.linspace(
-            solution.reduction.sound_from,
-            solution.horizon,
-            count(options.times, "--times", 2, _MOST_TIMES),
-        )
+        size = count(options.times, "--times", 2, _MOST_TIMES)
+        times = np.linspace(solution.reduction.sound_from, solution.horizon, size)
     since: float | None = None
     names = "cells", "tolerance", "partition", "samples", "relative_error"
     effort = {key: getattr(options, key) for key in names}
@@ -66,13 +63,8 @@ def probability(options: Namespace) -> None:
     with warnings.catch_warnings(action="ignore", category=BoundWarning):
         # The answer says it.
         if options.ever is None:
-            results = solution.probabilities(
-                event,
-                times,
-                cartesian=options.cartesian,
-                simulate=not options.no_simulation,
-                **effort,
-            )
+            effort["simulate"] = not options.no_simulation
+            results = solution.probabilities(event, times, cartesian=options.cartesian, **effort)
         else:
             if unused := [key for key in names[:-1] if key in effort]:
                 raise InputError(f"--{unused[0]} is for one time, not for --ever")
@@ -92,13 +84,9 @@ def probability(options: Namespace) -> None:
 
 def _print(results: list[Probability], void: str | None, since: float | None) -> None:
     assumed = (f"Assumes that {text}." for one in results for text in one.assumptions)
-    notes = (
-        f"Note: {note}." for one in results for note in one.notes if note not in (void, UNCORRECTED)
-    )
-    lines = [
-        *(describe_probability(one, since) for one in results),
-        *dict.fromkeys([*assumed, *notes]),
-    ]
+    notes = (note for one in results for note in one.notes if note not in (void, UNCORRECTED))
+    remarks = dict.fromkeys([*assumed, *(f"Note: {note}." for note in notes)])
+    lines = [*(describe_probability(one, since) for one in results), *remarks]
     print(*[f"{void}."] * bool(void), *lines, sep="\n")
 
 

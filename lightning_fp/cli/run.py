@@ -34,14 +34,11 @@ def carry_out(source: "str | Callable[[], PilotRun]", options: Namespace) -> Non
 
     pilot = source() if callable(source) else None
     budget = {"accuracy": options.accuracy, "max_time": options.max_time}
-    flags = [
-        *options.overrides,
-        *(f"--{key}={value}" for key, value in budget.items() if value is not None),
-    ]
+    flags = [f"--{key}={value}" for key, value in budget.items() if value is not None]
     earlier = RunFolder(options.out).earlier_training() if options.resume and options.out else None
     settings = Settings(
         pilot.problem if pilot else str(source),
-        flags=flags,
+        flags=[*options.overrides, *flags],
         overlays=options.config,
         earlier=earlier,
         recipe=getattr(options, "recipe", None),

@@ -66,16 +66,12 @@ def settle_budget(
     now["accuracy"] = _USUAL_ACCURACY if now["accuracy"] is None else now["accuracy"]
     if now["max_time"] is not None:
         now["max_time"] = seconds_in(now["max_time"], "max_time")
-    untouched = (
-        key
-        for key in _FOR_ANCHORS
-        if _filled(describe(values[key])) == _filled(describe(defaults[key]))
-    )
-    # Where a problem has batches of its own size, its points are costly.
-    chosen = (
-        key for key in untouched if not (key.startswith(("data.", "density.loss")) and key in steps)
-    )
-    parts = {key: describe(_FOR_ANCHORS[key]) for key in chosen}
+    parts = {}
+    for key, part in _FOR_ANCHORS.items():
+        untouched = _filled(describe(values[key])) == _filled(describe(defaults[key]))
+        # Where a problem has batches of its own size, its points are costly.
+        if untouched and not (key.startswith(("data.", "density.loss")) and key in steps):
+            parts[key] = describe(part)
     if model := parts.get("density.model"):
         model["init_args"]["encoder"] = describe(values.density.model)["init_args"]["encoder"]
     return now | parts

@@ -29,10 +29,8 @@ def _differs(before: object, now: object, is_problem: bool) -> bool:
     if is_problem and any(value for key, value in now.items() if key not in before):
         return True
     # An encoder that the run chose for itself is in its checkpoint, which is compared too.
-    kept = (
-        before.keys() - _FREE_SETTINGS - ({"encoder"} if before.get("encoder") is None else set())
-    )
-    return any(_differs(before[key], now.get(key), is_problem) for key in kept)
+    free = _FREE_SETTINGS | ({"encoder"} if before.get("encoder") is None else set())
+    return any(_differs(before[key], now.get(key), is_problem) for key in before.keys() - free)
 
 
 class RunFolder:
@@ -90,11 +88,9 @@ class RunFolder:
         else:
             texts = held.read_text(encoding="utf-8"), config
             before, now = (describe(yaml.safe_load(text)) for text in texts)
+            fixed = (key for key in before if key not in _FREE_SECTIONS)
             changed = [
-                key
-                for key in before
-                if key not in _FREE_SECTIONS
-                and _differs(before[key], now.get(key), key == "problem")
+                key for key in fixed if _differs(before[key], now.get(key), key == "problem")
             ]
             if changed:
                 raise InputError(

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_fp.checks.witness import FEWEST_PATHS
@@ -53,9 +53,7 @@ class Run:
         self.folder = None if out is None else RunFolder(out)
         self.seconds: dict[str, float] = {}
         with quiet_lightning():
-            self.trainer = stage_trainer(
-                plan.trainers["density"], self.folder, "density", plan.stopping["density"]
-            )
+            self.trainer = self._trainer("density")
         check_hardware(self.trainer)
         self.leads = self.trainer.is_global_zero and not getattr(rank_zero_only, "rank", 0)
         if self.folder is not None and self.leads:
@@ -68,6 +66,10 @@ class Run:
             yield
         finally:
             self.seconds[name] = time.perf_counter() - start
+
+    def _trainer(self, stage: str, *callbacks: Callback) -> Trainer:
+        listed = [*callbacks, *self.plan.stopping[stage]]
+        return stage_trainer(self.plan.trainers[stage], self.folder, stage, listed)
 
     def _fit(self, trainer: Trainer, make: Callable[[], PINN], stage: str) -> PINN:
         path = self.folder.checkpoint(stage) if self.folder and self.resume else None
@@ -83,13 +85,12 @@ class Run:
 
     def _finished(self, folder: RunFolder) -> Solution:
         solution = load(folder.path)
-        if change := solution.density.change_in(
-            self.plan.data.pilot, solution.metadata.fingerprint
-        ):
+        pilot = self.plan.data.pilot
+        if change := solution.density.change_in(pilot, solution.metadata.fingerprint):
             raise InputError(
                 f"{folder.path} holds a run of other dynamics: {change}. Choose another folder"
             )
-        solution.dynamics = RunDynamics(self.plan.data.pilot)
+        solution.dynamics = RunDynamics(pilot)
         return solution
 
     def _given_up(self, module: PINN) -> PINN:
@@ -107,12 +108,7 @@ class Run:
         if convergence and convergence.ending == "hopeless":
             return self._given_up(self.plan.density)
         callbacks = [*self.plan.after_training.values()]
-        trainer = stage_trainer(
-            self.plan.trainers["error"],
-            self.folder,
-            "error",
-            callbacks + self.plan.stopping["error"],
-        )
+        trainer = self._trainer("error", *callbacks)
         try:
             module = self._fit(
                 trainer, lambda: ErrorPINN(self.plan.density, **self.plan.error), "error"

@@ -160,10 +160,9 @@ class Settings:
             if problem is None and (defaults := _defaults_for(self.problem)):
                 self._parser, self._defaults = _parser_with(defaults)
                 self.values = self._layered(*layers)
-            steps = {
-                "density.steps": DensityPINN().steps,
-                "error.steps": ErrorPINN().steps,
-            } | defaults
+            steps = (
+                dict(zip(STEPS, (DensityPINN().steps, ErrorPINN().steps), strict=True)) | defaults
+            )
             plain = is_a(self.values.density.model, "MLPDensity")
             if plain or recipe:
                 settled = fixed_budget(self.values, steps, plain)
@@ -199,17 +198,12 @@ class Settings:
 
     def section(self, name: str) -> Any:
         """A section with its parts made anew."""
+        own = Namespace({name: copy.deepcopy(self.values[name])})
         with clear_errors():
-            made = self._parser.instantiate(Namespace({name: copy.deepcopy(self.values[name])}))[
-                name
-            ]
+            made = self._parser.instantiate(own)[name]
         if not isinstance(made, Namespace):
             return made
-        return {
-            key: value
-            for key, value in vars(made).items()
-            if (key, value is None) != ("steps", True)
-        }
+        return {key: one for key, one in vars(made).items() if key != "steps" or one is not None}
 
     def make(self, name: str, **filled_in: object) -> Any:
         with clear_errors():
@@ -237,28 +231,15 @@ class Settings:
         if self.values.marching and accuracy is None:
             raise InputError("marching fits to an accuracy: leave out density.steps and any recipe")
         if accuracy is not None:
-            stopping["density"] = [
-                AccuracyCallback(
-                    accuracy, max_time, self.values.density.steps, self.values.marching
-                )
-            ]
+            limits = max_time, self.values.density.steps
+            stopping["density"] = [AccuracyCallback(accuracy, *limits, self.values.marching)]
             stopping["error"] = [SettledBoundCallback(max_time)] * (self.values.error.steps is None)
         filled_in = {"tv_bound": {"accuracy": accuracy}}
         after = {name: self.make(name, **filled_in.get(name, {})) for name in _AFTER_TRAINING}
         after["error_bound"].projections(problem)
         trainers = {stage: self.section("trainer") for stage in ("density", "error")}
-        return Plan(
-            problem,
-            self.seed,
-            event,
-            data,
-            density,
-            error,
-            after,
-            stopping,
-            trainers,
-            self.as_yaml(),
-        )
+        parts = data, density, error, after, stopping, trainers
+        return Plan(problem, self.seed, event, *parts, self.as_yaml())
 
     def as_yaml(self) -> str:
         """Every setting, resolved. `lightning-fp run` takes this text again."""

@@ -132,14 +132,8 @@ def stage_trainer(
             )
         if given["enable_checkpointing"] is not False:
             path = folder.checkpoint(stage)
-            callbacks.append(
-                LastCheckpoint(
-                    path.parent,
-                    path.stem,
-                    enable_version_counter=False,
-                    save_on_train_epoch_end=True,
-                )
-            )
+            when: PlainDict = {"enable_version_counter": False, "save_on_train_epoch_end": True}
+            callbacks.append(LastCheckpoint(path.parent, path.stem, **when))
             own["enable_checkpointing"] = True
         own |= {
             # Under SLURM, Lightning resumes from whatever it saved there before a requeue.

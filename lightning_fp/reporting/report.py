@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from html import escape
+from itertools import chain
 from pathlib import Path
 from typing import cast
 
@@ -31,90 +32,74 @@ _ASSUMED = [
     "applies only inside the domain.",
     "ε(t) is statistical, and holds up to the error of the path integrator.",
 ]
+# Of each figure, by the name of its function.
+_CAPTIONS = {
+    "worst_error": "The largest error of the density (WNE) beside its bound. GA is the linearised "
+    "Gaussian, and {other}. They are left out where they are exact.",
+    "total_variation": "Total variation (TV): the most by which any probability is off.",
+    "divergence": "Relative divergence (RD) on Monte Carlo samples. Lower is better.",
+    "losses": "The loss of each stage on fixed validation points. Under noise, the error's has an "
+    "unknown constant left out and can be negative.",
+    "intervals": "The event's probability under the density, and its interval.",
+    "cell_bounds": "The linear program on a coarse partition: its extreme densities in the event.",
+    "tails": "The tails of one coordinate. The mixture's may be off by orders of magnitude, and "
+    "relative_error corrects any event in the same way. Levels that these few paths do not resolve "
+    "are left out.",
+    "integrated_marginals": "Each coordinate's density, by integration over the others, and Monte "
+    "Carlo samples.",
+    "corner": "Marginals at the horizon, over Monte Carlo samples.{lines}",
+    "evolution": "{over_time}",
+}
 _COLUMNS = {"TV %": "tv", "WNE %": "wne", "B % of peak": "error_bound_over_peak", "ε %": "tv_bound"}
 
 
-def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
-    solution = outcome.solution
+def _wording(solution: Solution) -> dict[str, str]:
+    """What fills the gaps in the captions."""
+    other, lines, over_time = "UT the unscented transform", "", "The density over time."
+    if "Cartesian GA" in solution.findings.baselines:
+        other = "Cartesian GA the same in position and velocity, not in the elements"
+    if solution.dimension > 1 and solution.metadata.flow:
+        lines = " The density is drawn by its own samples."
+        over_time = "Samples of the first two coordinates over time."
+    elif solution.dimension > 1:
+        lines = " Lines enclose 50, 90 and 99 % of the mass."
+        over_time = "The first two coordinates over time. Lines enclose 50 and 90 % of the mass."
+    if solution.chart:
+        over_time = "Samples of the density in the x–y plane."
+    return {"other": other, "lines": lines, "over_time": over_time}
 
-    def picture(
-        caption: str, draw: Callable[..., Figure], *more: object, wide: bool = False
-    ) -> Picture:
+
+def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
+    solution, event, findings = outcome.solution, outcome.event, outcome.solution.findings
+
+    def picture(draw: Callable[..., Figure], *more: object, wide: bool = False) -> Picture:
+        caption = _CAPTIONS[draw.__name__].format(**_wording(solution))
         return caption, partial(draw, solution, *more), wide
 
     def intervals(_: Solution) -> Figure:
         return intervals_over_time(solution, outcome.over_time())
 
-    event, accuracy = outcome.event, []
-    other = "UT the unscented transform"
-    if "Cartesian GA" in solution.findings.baselines:
-        other = "Cartesian GA the same in position and velocity, not in the elements"
+    accuracy, events = [picture(losses)], [picture(intervals)]
     # The reference shares the solver's equation, so where that is wrong it measures nothing.
-    if solution.findings.measures is not None and not solution.findings.void:
-        accuracy = [
-            picture(
-                "The largest error of the density (WNE) beside its bound. GA is the linearised "
-                f"Gaussian, and {other}. They are left out where they are exact.",
-                worst_error,
-            ),
-            picture(
-                "Total variation (TV): the most by which any probability is off.", total_variation
-            ),
-            picture(
-                "Relative divergence (RD) on Monte Carlo samples. Lower is better.", divergence
-            ),
-        ]
-    accuracy.append(
-        picture(
-            "The loss of each stage on fixed validation points. Under noise, the error's "
-            "has an unknown constant left out and can be negative.",
-            losses,
-        )
-    )
-    events = [picture("The event's probability under the density, and its interval.", intervals)]
+    if findings.measures is not None and not findings.void:
+        accuracy[:0] = map(picture, (worst_error, total_variation, divergence))
     restated = solution.reduction.positive or solution.reduction.misfit
     drawable = solution.dimension == 1 and isinstance(event, ConvexEvent) and not restated
     if drawable and solution.error_bound_held:
-        caption = "The linear program on a coarse partition: its extreme densities in the event."
-        events.append(picture(caption, cell_bounds, event))
+        events.append(picture(cell_bounds, event))
     if not solution.has_mixture:
-        caption = (
-            "Each coordinate's density, by integration over the others, and Monte Carlo samples."
-        )
-        density = [picture(caption, integrated_marginals, wide=solution.dimension > 1)]
+        density = [picture(integrated_marginals, wide=solution.dimension > 1)]
         return {"Accuracy": accuracy, "Density": density, "Event": events}
-    curved = bool(solution.metadata.flow)
     # The tails of a curved density would take as long as its whole run.
-    if solution.dynamics.are_at_hand(solution.metadata) and not (solution.findings.void or curved):
-        caption = (
-            "The tails of one coordinate. The mixture's may be off by orders of magnitude, and "
-            "relative_error corrects any event in the same way. Levels that these few paths do not "
-            "resolve are left out."
-        )
+    if not (findings.void or solution.metadata.flow) and solution.dynamics.are_at_hand(
+        solution.metadata
+    ):
         # A real satellite's widest and most bent coordinate is its last.
-        coordinate = -(solution.metadata.labels is not None) % solution.dimension
+        coordinate = 0 if solution.metadata.labels is None else solution.dimension - 1
         # A point's paths take many steps.
         seconds = _TAIL_SECONDS * (4 if solution.reduction.earliest else 1)
-        events.append(picture(caption, tails, coordinate, None, seconds))
-    lines = "" if solution.dimension == 1 else " Lines enclose 50, 90 and 99 % of the mass."
-    over_time = (
-        "Samples of the density in the x–y plane." if solution.chart else "The density over time."
-    )
-    if solution.dimension > 1 and not solution.chart:
-        over_time = "The first two coordinates over time. Lines enclose 50 and 90 % of the mass."
-    if curved and solution.dimension > 1:
-        lines = " The density is drawn by its own samples."
-        over_time = (
-            over_time if solution.chart else "Samples of the first two coordinates over time."
-        )
-    density = [
-        picture(
-            f"Marginals at the horizon, over Monte Carlo samples.{lines}",
-            corner,
-            wide=solution.dimension > 2,
-        ),
-        picture(over_time, evolution),
-    ]
+        events.append(picture(tails, coordinate, None, seconds))
+    density = [picture(corner, wide=solution.dimension > 2), picture(evolution)]
     return {"Accuracy": accuracy, "Density": density, "Event": events}
 
 
@@ -162,11 +147,8 @@ def _name(picture: Picture) -> str:
 
 def images_of(outcome: Outcome, meanwhile: Callable[[], object] = list) -> dict[str, bytes | str]:
     """The page's figures as `drawn` gives them, by the names of their functions."""
-    jobs = {
-        _name(one): partial(drawn, one[1])
-        for listed in _pictures(outcome).values()
-        for one in listed
-    }
+    pictures = chain.from_iterable(_pictures(outcome).values())
+    jobs = {_name(one): partial(drawn, one[1]) for one in pictures}
     with Worker({name: jobs.pop(name) for name in _ON_THE_SECOND_CORE if name in jobs}) as worker:
         meanwhile()
         jobs |= {name: partial(worker.result, name) for name in worker.names}

@@ -22,27 +22,15 @@ def rows_over_time(solution: Solution) -> list[PlainDict]:
     measures, audit = findings.measures, findings.audit
     if measures is None or audit is None:
         return []
-    rows, before = [], -math.inf
+    rows, before, audited = [], -math.inf, [*zip(audit.times, audit.held, strict=True)]
     for i, time in enumerate(measures.times):
-        verdicts = [
-            ok for at, ok in zip(audit.times, audit.held, strict=True) if before < at <= time
-        ]
+        verdicts = [ok for at, ok in audited if before < at <= time]
         bound = math.inf if findings.error_bound is None else findings.error_bound(time)
-        rows.append(
-            {
-                "t": time,
-                "tv": measures.tv[i],
-                "wne": measures.wne[i],
-                "rd": measures.rd[i],
-                "error": measures.errors[i],
-                "error_bound": bound,
-                "error_bound_over_peak": bound / measures.peaks[i]
-                if measures.peaks[i]
-                else math.inf,
-                "tv_bound": 1.0 if findings.tv_bound is None else findings.tv_bound(time),
-                "held": all(verdicts) and not findings.void,
-            }
-        )
+        row = {"t": time, "tv": measures.tv[i], "wne": measures.wne[i], "rd": measures.rd[i]}
+        row |= {"error": measures.errors[i], "error_bound": bound}
+        row["error_bound_over_peak"] = bound / measures.peaks[i] if measures.peaks[i] else math.inf
+        row["tv_bound"] = 1.0 if findings.tv_bound is None else findings.tv_bound(time)
+        rows.append(row | {"held": all(verdicts) and not findings.void})
         before = time
     return rows
 

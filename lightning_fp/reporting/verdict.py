@@ -180,11 +180,8 @@ def warn_of_failure(solution: Solution) -> None:
     findings = solution.findings
     # A baseline is only a comparison, so its note is enough.
     missing = any(not note.startswith(BASELINE) for note in findings.skipped)
-    if (
-        missing
-        or findings.missed_accuracy
-        or not (findings.error_bound_held and (findings.tv_bound_held or not solution.has_mixture))
-    ):
+    held = findings.error_bound_held and (findings.tv_bound_held or not solution.has_mixture)
+    if missing or findings.missed_accuracy or not held:
         warnings.warn(" ".join(verdict(solution)), BoundWarning, 3)
 
 

@@ -11,7 +11,18 @@ from torch import Tensor
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import require_finite
-from lightning_fp.tensors import Indices, Matrices, Matrix, SliceStates, SliceValues, Times, Vectors
+from lightning_fp.tensors import (
+    Indices,
+    Mask,
+    Matrices,
+    Matrix,
+    SliceStates,
+    SliceValues,
+    Times,
+    Vectors,
+)
+
+_LARGEST = 1e8  # A coefficient beyond this would overflow float32 once it is squared.
 
 
 @dataclass
@@ -71,6 +82,18 @@ class Slices(Points):
     velocity: SliceStates  # v, (M, P, n)
     noise: Matrices  # g, (M, P, n, m)
     decay: SliceValues  # c, (M, P)
+
+    def usable(self) -> Mask:
+        """(M, P): where the SDE is defined, and its coefficients do not overflow float32."""
+        sizes = self.decay.abs() + self.velocity.abs().sum(-1) + self.noise.abs().sum((2, 3))
+        return sizes < _LARGEST
+
+    def usable_part(self) -> Self:
+        """With zeros for the coefficients of the other points."""
+        usable = self.usable()
+        velocity = self.velocity.where(usable[..., None], 0.0)
+        noise = self.noise.where(usable[..., None, None], 0.0)
+        return replace(self, velocity=velocity, noise=noise, decay=self.decay.where(usable, 0.0))
 
     def slowed(self, factor: float) -> Self:
         """With all terms but the time derivative multiplied by the factor."""

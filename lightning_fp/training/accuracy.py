@@ -138,22 +138,15 @@ class AccuracyCallback(Callback):
             self._advance(trainer, pl_module)
         elif self.max_time and not trainer.global_step % 10:
             # A round that will not fit is cut, which also lowers its learning rate in time.
-            fitting = (
-                trainer.global_step + max(self._affordable(pl_module), 1)
-                if done >= 10
-                else math.inf
-            )
-            self.span = trainer.strategy.broadcast((self.span[0], int(min(self.span[1], fitting))))
+            affordable = max(self._affordable(pl_module), 1) if done >= 10 else math.inf
+            end = int(min(self.span[1], trainer.global_step + affordable))
+            self.span = trainer.strategy.broadcast((self.span[0], end))
         self._show(pl_module)
 
     def _show(self, module: DensityPINN) -> None:
         module.span = self.span
-        module.findings.convergence = Convergence(
-            self.accuracy + module.data.pilot.reduction.inherited,
-            self.rounds,
-            self.ending,
-            self.paths,
-        )
+        target = self.accuracy + module.data.pilot.reduction.inherited
+        module.findings.convergence = Convergence(target, self.rounds, self.ending, self.paths)
 
     def _advance(self, trainer: Trainer, module: DensityPINN) -> None:
         step, decision = trainer.global_step, None
@@ -161,9 +154,8 @@ class AccuracyCallback(Callback):
             with torch.random.fork_rng(devices=[]):
                 torch.manual_seed(stream(module.data.seed, "round", step).initial_seed())
                 decision = asdict(self._first(module) if self.span is None else self._next(module))
-        shared, self.rounds, self.paths = trainer.strategy.broadcast(
-            (decision, self.rounds, self.paths)
-        )
+        known = decision, self.rounds, self.paths
+        shared, self.rounds, self.paths = trainer.strategy.broadcast(known)
         assert shared is not None
         self.span, self.ending = (step, step + shared["steps"]), shared["ending"]
         _replace_model(trainer, module, restore(shared["model"]))
@@ -205,11 +197,8 @@ class AccuracyCallback(Callback):
             return _Decision(self.best, ending=ending)
         # How many times the error must fall, in powers of two.
         distance = max(math.log2(value / self._wanted), 1.0)
-        steps = min(
-            max(int(14 * distance**2), _SHORTEST_ROUND),
-            _LONGEST_FIRST_ROUND,
-            self.max_steps or _LONGEST_FIRST_ROUND,
-        )
+        steps = min(max(int(14 * distance**2), _SHORTEST_ROUND), _LONGEST_FIRST_ROUND)
+        steps = min(steps, self.max_steps or steps)
         if isinstance(model, AnchoredMixture):
             wanted = 2 ** (2 + distance / 2) / (3 if model.dimension == 1 else 1)
             size = min(max(4 * round(wanted / 4), 4), model.components)
@@ -353,9 +342,8 @@ class SettledBoundCallback(Callback):
             # An envelope is smooth, and its targets are at hand.
             first = 2 * self._EVERY
         settled = step >= first and bool((bound < self._RISE * earlier).all())
-        late = time.monotonic() - pl_module.data.pilot.began > _ERROR_SHARE * (
-            self.max_time or math.inf
-        )
+        elapsed = time.monotonic() - pl_module.data.pilot.began
+        late = elapsed > _ERROR_SHARE * (self.max_time or math.inf)
         if trainer.strategy.broadcast(settled or (late and step >= self._FIRST)):
             self.end = min(int(self._COOLING * step), pl_module.steps)
             pl_module.span = 0, self.end

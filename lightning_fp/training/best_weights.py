@@ -57,9 +57,8 @@ class KeepBestWeights(Callback):
 
     def _trace(self, module: "PINN") -> None:
         if not self.curve or self.curve[-1][0] < module.global_step:
-            self.curve.append(
-                [module.global_step, float(self._losses(module, _CURVE_BATCHES).mean())]
-            )
+            loss = float(self._losses(module, _CURVE_BATCHES).mean())
+            self.curve.append([module.global_step, loss])
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: "PINN", *_: object) -> None:
         step = pl_module.global_step
@@ -109,18 +108,15 @@ class KeepBestWeights(Callback):
         if not self.history or self.history[-1][0] != pl_module.global_step:
             self._judge(pl_module, self._losses(pl_module))
         # A start that is exact already has a loss near zero, which any step makes worse.
-        if (best := min(loss for _, loss in self.history)) > _DIVERGED * (
-            self.untrained or 0.0
-        ) + 1:
+        best = min(loss for _, loss in self.history)
+        if best > _DIVERGED * (self.untrained or 0.0) + 1:
             raise self._diverged(pl_module, best)
         pl_module.model.load_state_dict(self.weights)
         pl_module.findings.losses[pl_module.stage] = self.curve
 
     def state_dict(self) -> PlainDict:
-        return {
-            name: getattr(self, name)
-            for name in ("untrained", "least", "weights", "history", "curve")
-        }
+        names = "untrained", "least", "weights", "history", "curve"
+        return {name: getattr(self, name) for name in names}
 
     def load_state_dict(self, state_dict: PlainDict) -> None:
         vars(self).update(state_dict)

@@ -17,7 +17,7 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from lightning_fp.bounds.marginal import marginal_bound
+from lightning_fp.bounds.marginal import MarginalBound, marginal_bound
 from lightning_fp.bounds.sup_norm import sup_norm_bound
 from lightning_fp.bounds.total_variation import MOST_PATHS, TVBound, left_for_training, tv_bound
 from lightning_fp.checks.audit import audit, error_of_error, suspects
@@ -90,10 +90,9 @@ class AfterTraining(Callback, ABC):
             if (pilot := pl_module.data.pilot).coordinates or pl_module.density.is_marched:
                 # The error trains only briefly, so this core has the time for ε(t).
                 early = [one for one in early if not isinstance(one, TVBoundCallback)]
-            self._started = Worker(
-                {str(id(one)): partial(one.early_work, pl_module) for one in early},
-                [pilot, pilot.problem, pilot.problem.sde, pl_module.density],
-            )
+            jobs = {str(id(one)): partial(one.early_work, pl_module) for one in early}
+            shared = [pilot, pilot.problem, pilot.problem.sde, pl_module.density]
+            self._started = Worker(jobs, shared)
             for one in early:
                 one._worker = self._started
 
@@ -183,20 +182,19 @@ class ErrorBoundCallback(AfterTraining):
         data, findings = module.data, module.findings
         density = cast(MixtureDensity, module.density)
         projections = self.projections(data.pilot.problem) * isinstance(density, MixtureDensity)
-        jobs = {
-            "marginals": lambda: [
-                marginal_bound(density, module.model, one, data.seed) for one in projections
-            ]
-        }
-        with Worker(jobs if projections else {}) as worker:
-            bound = findings.error_bound = sup_norm_bound(
-                module.density, module.model, data.pilot.domain, self.intervals, data.seed
+
+        def marginals() -> list[MarginalBound]:
+            return [marginal_bound(density, module.model, one, data.seed) for one in projections]
+
+        with Worker({"marginals": marginals} if projections else {}) as worker:
+            bound = sup_norm_bound(
+                density, module.model, data.pilot.domain, self.intervals, data.seed
             )
+            findings.error_bound = bound
             findings.marginal_bounds = worker.result("marginals") if projections else []
         if oscillation := data.pilot.stepping.oscillation:
-            widen_error_bounds(
-                findings, oscillation, density, data.pilot.problem.extension.marginal_chart
-            )
+            chart = data.pilot.problem.extension.marginal_chart
+            widen_error_bounds(findings, oscillation, density, chart)
         shares = [value / peak for value, peak in zip(bound.values, bound.peaks, strict=True)]
         _log_curves(module, bound.times, {"error_bound": shares})
 
@@ -304,9 +302,8 @@ class MeasuresCallback(AfterTraining):
                 ratios = error_of_error(density, module.model, bound, truth)
                 findings.audit = replace(findings.audit, error_of_error=ratios)
         findings.measures, findings.samples = measures, truth.samples[:, :_FIGURE_SAMPLES].clone()
-        _log_curves(
-            module, measures.times, {"tv": measures.tv, "wne": measures.wne, "rd": measures.rd}
-        )
+        curves = {"tv": measures.tv, "wne": measures.wne, "rd": measures.rd}
+        _log_curves(module, measures.times, curves)
 
 
 class WitnessCallback(AfterTraining):
@@ -328,17 +325,11 @@ class WitnessCallback(AfterTraining):
     def early_work(self, module: PINN) -> SimulatedStates:
         pilot, density = module.data.pilot, module.density
         # Where paths take many steps, the rest of the run has taken longer too.
-        steps = (
-            module.findings.steps("density")
-            + _ERROR_STEPS // pilot.standard_form.solved.sde.make_flow().cost
-            + pilot.stepping.steps
-        )
+        cost = pilot.standard_form.solved.sde.make_flow().cost
+        steps = module.findings.steps("density") + _ERROR_STEPS // cost + pilot.stepping.steps
         seconds = max(_WITNESS_SHARE * (time.monotonic() - pilot.began), _WITNESS_SECONDS)
-        budget = Budget(
-            _EVALUATIONS_PER_STEP * steps / density.dimension,
-            math.inf if self.paths else seconds,
-            self.paths,
-        )
+        evaluations = _EVALUATIONS_PER_STEP * steps / density.dimension
+        budget = Budget(evaluations, math.inf if self.paths else seconds, self.paths)
         return simulated_states(_mixtures_of(density), pilot, budget, module.data.seed)
 
     def run(self, module: PINN) -> None:
@@ -361,11 +352,9 @@ class WitnessCallback(AfterTraining):
 
 
 def _mixtures_of(density: DensityModel) -> Callable[[float], GaussianMixture]:
-    return (
-        density.outline
-        if isinstance(density, MLPDensity)
-        else cast(MixtureDensity, density).mixture
-    )
+    if isinstance(density, MLPDensity):
+        return density.outline
+    return cast(MixtureDensity, density).mixture
 
 
 def solution_of(module: PINN, metadata: Metadata | None = None) -> Solution:

@@ -159,10 +159,7 @@ class CollocationDataModule(LightningDataModule):
         if pilot.coordinates:
             states = pilot.coordinates.chart.inverse(states, at(states, times))
         states = Logarithms(pilot.reduction.positive).inverse(states)
-        pairs = [
-            (x, at(x, float(t) + pilot.reduction.offset))
-            for x, t in zip(states, times, strict=True)
-        ]
+        pairs = [(x, at(x, t + pilot.reduction.offset)) for x, t in zip(states, times, strict=True)]
         return DataLoader(cast(Dataset, pairs), batch_size=None)
 
     def _arguments(self) -> PlainDict:

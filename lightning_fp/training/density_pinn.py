@@ -100,9 +100,8 @@ class DensityPINN(PINN):
         if not (self.loss.probe_slices and isinstance(self.model, MixtureDensity)):
             return None
         tau = stratified(batches, self.loss.probe_slices, generator).flatten()
-        return draw_probes(self.model, self.data.pilot, tau, size, generator).to(
-            self.device, torch.float32
-        )
+        probes = draw_probes(self.model, self.data.pilot, tau, size, generator)
+        return probes.to(self.device, torch.float32)
 
     def export(self) -> PlainDict:
         return {"density": self.model.export()}

@@ -64,19 +64,14 @@ class ErrorPINN(PINN):
         path_slices: int = 40,
         batch_share: float = 1.0,
     ) -> None:
-        super().__init__(
-            steps, as_part(optimisation, Optimisation, Optimisation("soap", clip=100.0))
-        )
+        usual = Optimisation("soap", clip=100.0)
+        super().__init__(steps, as_part(optimisation, Optimisation, usual))
         self.model = as_part(model, ErrorModel, RelativeError())
         self.path_slices = count(path_slices, "path_slices", 2, 4096)
         self.batch_share, self._scaled = positive(batch_share, "batch_share"), False
         parts = {"model": self.model, "optimisation": self.optimisation}
-        self.save_hyperparameters(
-            describe(
-                {**parts, "steps": steps, "path_slices": path_slices, "batch_share": batch_share}
-            ),
-            logger=False,
-        )
+        sizes = {"steps": steps, "path_slices": path_slices, "batch_share": batch_share}
+        self.save_hyperparameters(describe({**parts, **sizes}), logger=False)
         self._earlier = density.findings if isinstance(density, DensityPINN) else None
         if density is not None:
             exported, self.fingerprint = _exported(density)

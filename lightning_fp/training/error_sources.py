@@ -88,14 +88,10 @@ class SignedParticles:
                 z = density.frame.encode(times[step, None], x[None, :size])[0].float()
                 self.snapshots.append(z.nan_to_num(_LOST).clamp(-_LOST, _LOST))
             if step + 1 < len(times):
-                x[:size] = advance(
-                    pilot.problem.sde, x[:size], float(times[step]), float(times[step + 1]), shocks
-                )
+                sde, end = pilot.problem.sde, float(times[step + 1])
+                x[:size] = advance(sde, x[:size], float(times[step]), end, shocks)
                 if len(born := x[size : alive[step + 1]]):
-                    middle = float(self._middles[step])
-                    born[:] = advance(
-                        pilot.problem.sde, born, middle, float(times[step + 1]), shocks
-                    )
+                    born[:] = advance(sde, born, float(self._middles[step]), end, shocks)
 
     def _candidates(self, total: int, generator: torch.Generator) -> tuple[Matrix, Vector, Indices]:
         """States, their signed masses and the steps at which they are born, in that order."""
@@ -111,9 +107,8 @@ class SignedParticles:
             middle, width = (tau[step] + tau[step - 1]) / 2, tau[step] - tau[step - 1]
             probes = draw_probes(density, self.pilot, middle, size, generator)
             log_density, residual = density.residual(probes)
-            masses.append(
-                -(probes.weights(log_density) * residual * width[:, None]).flatten() / size
-            )
+            sources = probes.weights(log_density) * residual * width[:, None]
+            masses.append(-sources.flatten() / size)
             states.append(frame.decode(self._middles[step - 1], probes.points).flatten(0, 1))
         later = torch.arange(1, len(times)).repeat_interleave(size)
         births = torch.cat([later.new_zeros(z.shape[1]), later])
@@ -135,9 +130,8 @@ class SignedParticles:
         tau, probes = frame.clock.tau(self.times[nearest]), max(size // 2, 1)
         alive = torch.tensor([len(snapshot) for snapshot in self.snapshots])[nearest, None]
         picks = (uniform((len(tau), max(size - probes, 1)), generator) * alive).long()
-        particles = torch.stack(
-            [self.snapshots[i][row] for i, row in zip(nearest, picks, strict=True)]
-        )
+        rows = zip(nearest, picks, strict=True)
+        particles = torch.stack([self.snapshots[i][row] for i, row in rows])
         z, log_drawn = density.draw_broadly(tau, probes, generator)
         parts = tau, z, log_drawn, particles, self.masses[picks] * alive
         loads = self.model.loads(density, *(part.to(device, torch.float32) for part in parts))
@@ -171,9 +165,8 @@ class WeightedPaths:
         logs = (kept + (sizes - kept).mean(1, True)).log1p()
         whole = Targets(tau, z, logs, torch.ones_like(logs)).to(model.scale.device, torch.float32)
         parts = (whole[rows] for rows in torch.arange(len(tau)).split(8))
-        self._all = Targets.join(
-            [model.targets(density, one, one.value, one.weight) for one in parts]
-        )
+        targets = [model.targets(density, one, one.value, one.weight) for one in parts]
+        self._all = Targets.join(targets)
 
     def _targets(self, rows: Indices, size: int, generator: torch.Generator) -> Targets:
         picks = rows[:, None], torch.randint(_WEIGHTED, (len(rows), size), generator=generator)
@@ -184,9 +177,8 @@ class WeightedPaths:
         self, groups: int, slices: int, size: int, starts: int, generator: torch.Generator
     ) -> tuple[Targets, Targets]:
         rows = (stratified(groups, slices, generator).flatten() * len(self._all)).long()
-        return self._targets(rows.new_zeros(groups), starts, generator), self._targets(
-            rows, size, generator
-        )
+        start = self._targets(rows.new_zeros(groups), starts, generator)
+        return start, self._targets(rows, size, generator)
 
 
 Kind = TypeVar("Kind", bound=Points)
@@ -198,12 +190,10 @@ def with_shared_times(supply: Supply) -> Supply:
     def dealt(points: Kind, drawn: int, wanted: int) -> Kind:
         def deal(field: Vectors) -> Vectors:
             field = field.unflatten(0, (drawn, -1))
-            shared = field[..., None].expand(-1, -1, _SHARING) if field.ndim == 2 else None
-            hands = (
-                field.unflatten(2, (-1, _SHARING)).movedim(3, 0)
-                if shared is None
-                else shared.movedim(2, 0)
-            )
+            if field.ndim == 2:
+                hands = field.expand(_SHARING, -1, -1)
+            else:
+                hands = field.unflatten(2, (-1, _SHARING)).movedim(3, 0)
             return hands.flatten(0, 1)[:wanted].flatten(0, 1)
 
         return points.map(deal)

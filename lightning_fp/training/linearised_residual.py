@@ -9,8 +9,6 @@ from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices, slices_anywhere
 from lightning_fp.tensors import Indices, Matrices, Matrix, Particles, Vector
 
-_LARGEST = 1e8  # A coefficient beyond this would overflow float32 once it is squared.
-
 
 class LinearisedResidual:
     """At the states x. `usable` marks those at which the SDE is defined."""
@@ -23,11 +21,8 @@ class LinearisedResidual:
         inverse = self._scale[0].inverse()
         z, velocity = (raw.points - self._centre) @ inverse.T, raw.velocity @ inverse.T
         noise = torch.einsum("ij,mpjk->mpik", inverse, raw.noise)
-        sizes = raw.decay.abs() + velocity.abs().sum(-1) + noise.abs().sum((2, 3))
-        self.usable = (sizes < _LARGEST)[0]
-        self._slices = Slices(now, z, velocity, noise, raw.decay).to(torch.float32)
-        for field in (self._slices.velocity, self._slices.noise, self._slices.decay):
-            field[0, ~self.usable] = 0.0
+        whitened = Slices(now, z, velocity, noise, raw.decay)
+        self.usable, self._slices = whitened.usable()[0], whitened.usable_part().to(torch.float32)
         self._is_additive = bool((noise == noise[:, :1]).all())
 
     def __call__(self, table: Matrix, rates: Matrix) -> Vector:
@@ -50,10 +45,8 @@ class LinearisedResidual:
         def mapped(vectors: Particles) -> Matrices:
             return (linear.flatten(0, 1) @ vectors.T).view(len(felt), n, len(vectors))
 
-        u = (
-            mapped(at.points[0, points])
-            + (whiten @ (self._centre - mixture.means[felt])[..., None]).float()
-        )
+        shifts = (whiten @ (self._centre - mixture.means[felt])[..., None]).float()
+        u = mapped(at.points[0, points]) + shifts
         flow = mapped(at.velocity[0, points]) - (whiten @ drift[..., None]).float()
         turned = turning @ u
         own = (gain + growth).float()[:, None] + at.decay[0, points] - (u * (turned + flow)).sum(1)

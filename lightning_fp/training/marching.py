@@ -162,9 +162,8 @@ class March:
     def _runs_away(self, window: _Window) -> bool:
         if len(self.edges) - self._restarted < _USUAL_WINDOWS // 3:
             return False
-        return window.size > _SPIKE * max(
-            float(np.median(self._sizes[-_USUAL_WINDOWS:])), self._aim
-        )
+        usual = float(np.median(self._sizes[-_USUAL_WINDOWS:]))
+        return window.size > _SPIKE * max(usual, self._aim)
 
     def _path_step(self) -> float:
         tau = torch.tensor([self.pilot.clock.tau_of(self.edges[-1]) + 1e-9], dtype=torch.float64)
@@ -204,10 +203,9 @@ class March:
         pull = heft * (acceleration * stiff * bend + speed * gain * mixture.step_of(own))
         damping = heft * ((_JERK + acceleration) * stiff + speed * gain**2)
         damping[fading, 0] = stiff[fading, 0]
+        slopes = partial(residual.slopes, mixture, rates, gain)
         try:
-            equations = NormalEquations(
-                mixture, sample, partial(residual.slopes, mixture, rates, gain), damping
-            )
+            equations = NormalEquations(mixture, sample, slopes, damping)
         except torch.linalg.LinAlgError:
             return None
         step, first = torch.zeros_like(guess), residual(guess, rates)
@@ -252,9 +250,8 @@ class March:
     def _memory(self, mixture: GaussianSum) -> float:
         """The time for which a path feels the same residual, until noise takes it elsewhere."""
         # The residual is of the third degree or more in a component, and fades that much faster.
-        return 1 / (
-            3 * float(mixture.log_weights.exp() @ self._spreading(mixture)) + 2 / self._pace()
-        )
+        spreading = float(mixture.log_weights.exp() @ self._spreading(mixture))
+        return 1 / (3 * spreading + 2 / self._pace())
 
     def _pace(self) -> float:
         return self._path_step() * self.pilot.stepping.steps

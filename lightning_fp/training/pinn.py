@@ -100,9 +100,8 @@ class PINN(LightningModule):
             start = Targets(zeros, frame.encode(zeros, first), log_p0, found)
             slices = pilot.training_slices(frame, time, later, anywhere=proposal.strays)
             # The frame needs float64. From there on float32 is enough.
-            return self.prepare(
-                start.to(self.device, torch.float32), slices.to(self.device, torch.float32)
-            )
+            kind = self.device, torch.float32
+            return self.prepare(start.to(*kind), slices.to(*kind))
 
         return draw
 
@@ -237,12 +236,11 @@ class PINN(LightningModule):
 
     def progress(self) -> float:
         """From 0 to 1, by steps or by the trainer's `max_time`, whichever is further along."""
-        done = self._steps_in_round / max(
-            self.planned_steps - self.global_step + self._steps_in_round, 1
-        )
+        left = self.planned_steps - self.global_step
+        done = self._steps_in_round / max(self._steps_in_round + left, 1)
         for timer in self._timers:
-            if (left := timer.time_remaining()) is not None:
-                done = max(done, 1 - left / (left + timer.time_elapsed()))
+            if (seconds := timer.time_remaining()) is not None:
+                done = max(done, 1 - seconds / (seconds + timer.time_elapsed()))
         return done
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

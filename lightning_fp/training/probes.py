@@ -36,14 +36,6 @@ def draw_probes(
     z, log_drawn = model.draw_broadly(tau, size, generator)
     slices = pilot.training_slices(frame, time, frame.decode(time, z), anywhere=True)
     # Far out, the SDE may be undefined or overflow float32. Such a probe gets no weight.
-    usable = (
-        slices.decay.abs() + slices.velocity.abs().sum(-1) + slices.noise.abs().sum((2, 3))
-    ) < 1e8
-    slices = slices.map(
-        lambda field: (
-            field
-            if field.ndim == 1
-            else field.where(usable.view(*usable.shape, *[1] * (field.ndim - 2)), 0.0)
-        )
-    )
+    usable, slices = slices.usable(), slices.usable_part()
+    slices.points = slices.points.where(usable[..., None], 0.0)
     return Probes(**vars(slices), log_drawn=log_drawn.where(usable, torch.inf))

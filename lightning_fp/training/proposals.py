@@ -77,9 +77,8 @@ class MixedProposal(Proposal):
 
     def following(self, density: DensityModel) -> Proposal:
         own = MixedProposal(self.from_density)
-        own._density = (
-            density if self.from_density and isinstance(density, MixtureDensity) else None
-        )
+        if self.from_density and isinstance(density, MixtureDensity):
+            own._density = density
         return own
 
     def fixed(self) -> Proposal:

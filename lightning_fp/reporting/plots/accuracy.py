@@ -29,15 +29,8 @@ def _curves(
     axes: Axes, solution: Solution, name: str, factor: float, floor: float = -np.inf
 ) -> None:
     own = _measures(solution)
-    axes.plot(
-        own.times,
-        factor * np.array(getattr(own, name)),
-        "o-",
-        c=OURS,
-        ms=4,
-        label="lightning-fp",
-        zorder=3,
-    )
+    values = factor * np.array(getattr(own, name))
+    axes.plot(own.times, values, "o-", c=OURS, ms=4, label="lightning-fp", zorder=3)
     for label, other in solution.findings.baselines.items():
         colour, marker = BASELINES[label]
         values = factor * np.array(getattr(other, name))
@@ -82,9 +75,8 @@ def worst_error(solution: Solution) -> Figure:
     if bound and audit and not audit.error_bound_held:
         failed = ~np.array(audit.held)
         errors = 100 * np.divide(audit.errors, np.interp(audit.times, bound.times, peaks))
-        axes.plot(
-            np.array(audit.times)[failed], errors[failed], "x", c=ALARM, label="B failed", zorder=4
-        )
+        when = np.array(audit.times)[failed]
+        axes.plot(when, errors[failed], "x", c=ALARM, label="B failed", zorder=4)
     finish(axes, time_label(solution), "largest error [% of the peak]", ncols=5)
     return figure
 

@@ -67,9 +67,8 @@ def _contours(axes: Axes, pair: Mixture, masses: VectorArray, **style: Any) -> N
     lines = [np.linspace(row.min() - 0.5, row.max() + 0.5, 160) for row in white]
     grid = solved.mean + np.stack(np.meshgrid(*lines), -1) @ root.T
     grid[..., positive] = np.exp(grid[..., positive])
-    axes.contour(
-        grid[..., 0], grid[..., 1], pair.log_pdf(grid), levels, linestyles="solid", **style
-    )
+    logs = pair.log_pdf(grid)
+    axes.contour(grid[..., 0], grid[..., 1], logs, levels, linestyles="solid", **style)
 
 
 def corner(
@@ -99,14 +98,8 @@ def corner(
         if column == row:
             x = np.linspace(span[across, 0], span[across, 1], 400)
             if truth is not None:
-                axes.hist(
-                    truth[:, across],
-                    45,
-                    range=tuple(span[across]),
-                    density=True,
-                    color=TRUTH,
-                    alpha=0.35,
-                )
+                bins = np.linspace(x[0], x[-1], 46).tolist()
+                axes.hist(truth[:, across], bins, density=True, color=TRUTH, alpha=0.35)
             if curved is None:
                 axes.plot(x, mixture.marginal([across]).pdf(x), c=OURS)
             else:
@@ -147,9 +140,8 @@ def evolution(solution: Solution) -> Figure:
     # A point's spike would flatten every other curve.
     times = np.linspace(*span, _SNAPSHOTS)[int(solution.reduction.sound_from > solution.start) :]
     colours = ScalarMappable(Normalize(*span), colormaps["viridis"])
-    dotted = solution.chart is not None or (
-        isinstance(solution, CurvedSolution) and solution.dimension > 1
-    )
+    is_sheet = isinstance(solution, CurvedSolution) and solution.dimension > 1
+    dotted = solution.chart is not None or is_sheet
     if not dotted:
         spans = np.stack([_span(solution._shape(time)) for time in times])
         low, high = spans[..., 0].min(0), spans[..., 1].max(0)
@@ -162,9 +154,8 @@ def evolution(solution: Solution) -> Figure:
             x = np.linspace(low[0], high[0], 800)
             axes.plot(x, solution.pdf(x, time), c=colour)
         else:
-            _contours(
-                axes, solution.marginal([0, 1], time), _MASSES[1:], colors=[colour], linewidths=1.2
-            )
+            pair = solution.marginal([0, 1], time)
+            _contours(axes, pair, _MASSES[1:], colors=[colour], linewidths=1.2)
     if solution.chart is not None:
         axes.set_aspect("equal", "datalim")
         axes.locator_params(nbins=5)

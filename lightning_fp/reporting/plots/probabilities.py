@@ -34,18 +34,15 @@ def event_probability(
 
     >>> figure = lfp.figures.event_probability(lfp.load("runs/cubic"), lfp.Box([0], [2]), [1, 3, 5])
     """
-    times = (
-        np.linspace(solution.reduction.sound_from, solution.horizon, 11) if times is None else times
-    )
-    return intervals_over_time(
-        solution, solution.probabilities(event, times, **{"simulate": False} | options)
-    )
+    if times is None:
+        times = np.linspace(solution.reduction.sound_from, solution.horizon, 11)
+    results = solution.probabilities(event, times, **{"simulate": False} | options)
+    return intervals_over_time(solution, results)
 
 
 def intervals_over_time(solution: Solution, results: list[Probability]) -> Figure:
-    time, estimate, lower, upper = np.array(
-        [(p.time, p.estimate, p.lower, p.upper) for p in results]
-    ).T
+    rows = [(one.time, one.estimate, one.lower, one.upper) for one in results]
+    time, estimate, lower, upper = np.array(rows).T
     figure = new_figure(6.4, 4.8)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
     top.fill_between(time, lower, upper, color=BAND, label="interval")

@@ -42,8 +42,5 @@ def finish(axes: Axes, x: str, y: str, legend: bool = True, **placement: Any) ->
     axes.grid(alpha=0.25)
     axes.set_axisbelow(True)
     if legend:
-        axes.legend(
-            **{"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4, **placement},
-            frameon=False,
-            fontsize=9,
-        )
+        above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4}
+        axes.legend(**above | placement, frameon=False, fontsize=9)
