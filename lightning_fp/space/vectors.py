@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lightning_fp.tensors import States, Values, Vectors
+from lightning_fp.tensors import Matrices, States, Values, Vectors
 
 
 def vector(*components: Tensor) -> Vectors:
@@ -33,3 +33,8 @@ def halves(state: States) -> tuple[Vectors, Vectors]:
 
 def joined(position: States, velocity: States) -> Vectors:
     return vector(*position.unbind(-1), *velocity.unbind(-1))
+
+
+def applied(matrices: Matrices, vectors: Vectors) -> Vectors:
+    """Each matrix times its vector. For matrices this small it is quicker than `@`."""
+    return (matrices * vectors[..., None, :]).sum(-1)

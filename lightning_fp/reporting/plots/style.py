@@ -5,6 +5,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lightning_fp.plain import PlainDict
 from lightning_fp.solution.solution import Solution
 
 OURS, BAND, TRUTH, ALARM = "#0b5cad", "#bcd8f3", "#6b7280", "#c81e1e"
@@ -42,5 +43,5 @@ def finish(axes: Axes, x: str, y: str, legend: bool = True, **placement: Any) ->
     axes.grid(alpha=0.25)
     axes.set_axisbelow(True)
     if legend:
-        above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4}
+        above: PlainDict = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4}
         axes.legend(**above | placement, frameon=False, fontsize=9)

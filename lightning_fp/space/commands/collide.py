@@ -27,18 +27,15 @@ _COEFFICIENTS = "ballistic_coefficient", "radiation_coefficient"
 _FOR_TWO = "fly", "duration", "tca", "forces", "noise", "degree", "space_weather", "density_error"
 
 
+def _kind(path: Path) -> str | None:
+    with contextlib.suppress(InputError):
+        return kind_of(path)
+    return None
+
+
 def _is_one_object(path: Path) -> bool:
-    if path.name == SOLUTION_FILE or (path / SOLUTION_FILE).is_file():
-        return True
-    with contextlib.suppress(InputError):
-        return kind_of(path) in ("OPM", "OEM")
-    return False
-
-
-def _is_conjunction(path: Path) -> bool:
-    with contextlib.suppress(InputError):
-        return kind_of(path) == "CDM"
-    return False
+    is_run = path.name == SOLUTION_FILE or (path / SOLUTION_FILE).is_file()
+    return is_run or _kind(path) in ("OPM", "OEM")
 
 
 def _refuse_flags_for_two(options: Namespace) -> None:
@@ -83,9 +80,7 @@ def _sweep(options: Namespace) -> None:
 def _events(options: Namespace) -> tuple[Events, bool]:
     """And whether one pair alone was asked about."""
     paths, asked = list(map(Path, options.inputs)), {key: getattr(options, key) for key in _ASKED}
-    two = (
-        len(paths) == 2 and any(map(_is_one_object, paths)) and not any(map(_is_conjunction, paths))
-    )
+    two = len(paths) == 2 and any(map(_is_one_object, paths)) and "CDM" not in map(_kind, paths)
     if len(paths) == 1 and _is_one_object(paths[0]):
         raise InputError(f"{paths[0]} holds one object: give the other too, or a CDM")
     one_file = len(paths) == 1 and not paths[0].is_dir()
@@ -111,9 +106,8 @@ def _events(options: Namespace) -> tuple[Events, bool]:
     if options.select is not None:
         raise InputError("--select is for one file: give it alone")
     flags = {"repair": options.repair_covariance, "shared_atmosphere": options.shared_atmosphere}
-    return screen(
-        partial(of_file, question=Question.of(**asked), **flags), files_in(options.inputs)
-    ), False
+    assess = partial(of_file, question=Question.of(**asked), **flags)
+    return screen(assess, files_in(options.inputs)), False
 
 
 def collide(options: Namespace) -> None:
@@ -138,7 +132,6 @@ def collide(options: Namespace) -> None:
             write_text(Path(options.out) / "report.html", render(events))
     if first is None:
         raise InputError("none of the files gave a result")
-    if options.strict and not all(
-        row.result and row.result.reached for rows in events for row in rows
-    ):
+    reached = all(row.result and row.result.reached for rows in events for row in rows)
+    if options.strict and not reached:
         raise BoundFailure("--strict: a file gave no result, or not the relative error")

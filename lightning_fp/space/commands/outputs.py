@@ -12,9 +12,8 @@ def check_outputs(options: Namespace) -> None:
     if options.json not in (None, "-") and not options.json.lower().endswith(".json"):
         # In `--json event.cdm` the file is an input.
         options.inputs, options.json = [options.json, *options.inputs], "-"
-    outputs = [
-        Path(one) for one in (options.csv, options.json, options.out) if one not in (None, "-")
-    ]
+    names = options.csv, options.json, options.out
+    outputs = [Path(name) for name in names if name not in (None, "-")]
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise InputError("two outputs have the same name")
     for path in outputs:

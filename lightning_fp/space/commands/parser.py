@@ -95,12 +95,8 @@ def _add_outputs(parser: Flags, written: str) -> None:
 
 
 def _add_collide(verbs: Verbs) -> None:
-    parser = add_verb(
-        verbs,
-        "collide",
-        "space.commands.collide:collide",
-        "the probability that two objects collide",
-    )
+    summary = "the probability that two objects collide"
+    parser = add_verb(verbs, "collide", "space.commands.collide:collide", summary)
     add = parser.add_argument
     add(
         "inputs",

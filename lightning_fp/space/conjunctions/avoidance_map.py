@@ -66,12 +66,11 @@ class AvoidanceMap:
         return f"The smallest burn that will do: {self.smallest!r}. After it, {self.after}."
 
     def as_dict(self) -> PlainDict:
+        estimates = self.estimates.tolist()
         return {
             "times": self.times.tolist(),
             "sizes": self.sizes.tolist(),
-            "estimates": [
-                [None if math.isnan(p) else p for p in row] for row in self.estimates.tolist()
-            ],
+            "estimates": [[None if math.isnan(p) else p for p in row] for row in estimates],
             "uppers": self.uppers.tolist(),
             "before": self.before.as_dict(),
             "smallest": self.smallest and vars(self.smallest),
@@ -110,10 +109,9 @@ class _Trials:
         brackets = []
         for time, row in zip(times, uppers, strict=True):
             for sign in (-1, 1):
-                if len(
-                    safe := (sign * sizes)[(sign * sizes > 0) & (row < self.question.threshold)]
-                ):
-                    low = (sign * sizes)[sign * sizes < safe.min()].max(initial=0.0)
+                along = sign * sizes
+                if len(safe := along[(along > 0) & (row < self.question.threshold)]):
+                    low = along[along < safe.min()].max(initial=0.0)
                     brackets.append((safe.min(), low, sign, time))
         best, least = None, math.inf
         for high, low, sign, time in sorted(brackets):

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from lightning_fp.arrays import MatrixArray, VectorArray
+from lightning_fp.problems.chart import jacobian
+from lightning_fp.problems.coefficients import at_time
 from lightning_fp.space.forces.basic import TwoBody
 from lightning_fp.space.satellites.orbit_problem import gaussian_in_elements
 from lightning_fp.tensors import (
@@ -71,8 +73,5 @@ class KeplerBody(Body):
 
     def whitened(self, offset: VectorArray) -> Vector:
         """The z that moves the state at t = 0 by this much, to first order."""
-        zero = torch.zeros(6, dtype=torch.float64)
-        slopes = torch.autograd.functional.jacobian(
-            lambda x: self.elements.inverse(x, zero[0]), self.mean
-        )
+        slopes = jacobian(at_time(self.elements.inverse, 0.0), self.mean)
         return torch.linalg.solve(slopes @ self.root, torch.as_tensor(offset))

@@ -70,14 +70,8 @@ class Chords:
             velocities = np.diff(r, axis=0) / lengths.clip(1e-3)
             middles = r[:-1] + velocities * (CELL * (cells + 0.5) - ends[:-1])[:, None]
             points = np.column_stack([middles, _CELLS_APART * cells])
-            parts.append(
-                (
-                    points,
-                    velocities,
-                    np.full(len(cells), margin_of(arc)),
-                    np.full(len(cells), owner),
-                )
-            )
+            labels = np.full(len(cells), margin_of(arc)), np.full(len(cells), owner)
+            parts.append((points, velocities, *labels))
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     @cached_property
@@ -93,18 +87,15 @@ class Chords:
         self, other: "Chords", distance: float, before: float = math.inf
     ) -> dict[int, IndexArray]:
         """For each of our owners under `before`, the cells in which `other` may come that close."""
-        lists = self.tree.query_ball_point(
-            other.points, distance + self.reach + other.reach, return_sorted=False
-        )
+        reach = distance + self.reach + other.reach
+        lists = self.tree.query_ball_point(other.points, reach, return_sorted=False)
         theirs = np.arange(len(lists)).repeat(np.fromiter(map(len, lists), int, len(lists)))
         ours = np.fromiter(chain.from_iterable(lists), int, len(theirs))
         ours, theirs = ours[wanted := self.owners[ours] < before], theirs[wanted]
         gaps = (other.points[theirs] - self.points[ours])[:, :3]
         rates = other.velocities[theirs] - self.velocities[ours]
-        when = (-(gaps * rates).sum(1) / np.square(rates).sum(1).clip(1e-30)).clip(
-            -CELL / 2, CELL / 2
-        )
-        least = np.linalg.norm(gaps + rates * when[:, None], axis=1)
+        when = -(gaps * rates).sum(1) / np.square(rates).sum(1).clip(1e-30)
+        least = np.linalg.norm(gaps + rates * when.clip(-CELL / 2, CELL / 2)[:, None], axis=1)
         ours = ours[least <= distance + self.margins[ours] + other.margins[theirs]]
         cells, owners = np.rint(self.points[ours, 3] / _CELLS_APART).astype(int), self.owners[ours]
         return {int(owner): np.unique(cells[owners == owner]) for owner in np.unique(owners)}

@@ -13,8 +13,8 @@ import numpy as np
 
 from lightning_fp.arrays import MatrixArray
 from lightning_fp.errors import InputError
-from lightning_fp.space.earth import EARTH_J2, EARTH_MU, EARTH_RADIUS
-from lightning_fp.space.messages.blocks import AXES, Block, triangle_keys
+from lightning_fp.space.earth import EARTH_MU, J2_STRENGTH, energies, gravity_at
+from lightning_fp.space.messages.blocks import AXES, Block, is_zero
 from lightning_fp.space.messages.covariance import read_covariance
 from lightning_fp.space.messages.epochs import seconds_of
 from lightning_fp.space.messages.frames import LOCAL_FRAMES, frame_named, local_axes
@@ -31,21 +31,9 @@ _STEP_ANGLE = 0.01  # In rad of the orbit. Runge–Kutta steps then err by 1e-12
 _NUDGE = 1e-5  # Of the distance, for the gradient of gravity. It leaves an error of 1e-10.
 
 
-def _gravity(r: MatrixArray, oblate: bool) -> MatrixArray:
-    squared = np.square(r).sum(-1, keepdims=True)
-    flattening = 1.5 * EARTH_J2 * EARTH_RADIUS**2 / squared * oblate
-    factors = 1 + flattening * (np.array([1, 1, 3]) - 5 * r[..., 2:] ** 2 / squared)
-    return -EARTH_MU * r * factors / squared**1.5
-
-
 def _is_oblate(arc: Arc) -> bool:
     """Whether the path feels J2. With another gravity, a long covariance would leave the path."""
-    r, speeds = np.linalg.norm(arc.records[:, :3], axis=1), np.square(arc.records[:, 3:]).sum(1)
-    plain = speeds / 2 - EARTH_MU / r
-    bulge = EARTH_J2 * (EARTH_RADIUS / r) ** 2 * (3 * (arc.records[:, 2] / r) ** 2 - 1) / 2
-    without, with_it = (
-        np.median(np.abs(np.diff(one))) for one in (plain, plain + EARTH_MU / r * bulge)
-    )
+    without, with_it = np.median(np.abs(np.diff(energies(arc.records), axis=0)), 0)
     return bool(with_it <= without)
 
 
@@ -57,9 +45,10 @@ def transition(trajectory: Trajectory, start: float, end: float) -> MatrixArray:
     nudges, oblate = _NUDGE * lowest * np.eye(3), _is_oblate(trajectory.arc_at(end))
     slopes = np.zeros((len(r), 6, 6))
     slopes[:, :3, 3:] = np.eye(3)
-    slopes[:, 3:, :3] = (_gravity(r + nudges, oblate) - _gravity(r - nudges, oblate)) / (
-        2 * nudges[0, 0]
+    ahead, behind = (
+        gravity_at(r + side * nudges, EARTH_MU, J2_STRENGTH * oblate) for side in (1, -1)
     )
+    slopes[:, 3:, :3] = (ahead - behind) / (2 * nudges[0, 0])
     slopes *= (end - start) / steps
     first, middle, last = slopes[:-1:2], slopes[1::2], slopes[2::2]
     second = middle + middle @ first / 2
@@ -99,14 +88,7 @@ def _neighbours(trajectory: Trajectory, arc: Arc, time: float) -> list[_Listed]:
     found: list[_Listed] = []
     for side in (rows[times[rows] <= time][::-1], rows[times[rows] > time]):
         listed = (_Listed(times[row], listing.covariance(row), listing.meta) for row in side)
-        found += islice(
-            (
-                one
-                for one in listed
-                if any(one.block.number(key, "") for key in triangle_keys(AXES))
-            ),
-            1,
-        )
+        found += islice((one for one in listed if not is_zero(one.block, AXES)), 1)
     return found
 
 
@@ -125,10 +107,8 @@ def covariance_at(
         return np.zeros((6, 6)), []
     shares = [1.0]
     if len(near) == 2:
-        shares = [
-            (near[1].time - time) / (gap := near[1].time - near[0].time),
-            (time - near[0].time) / gap,
-        ]
+        early, late = (one.time for one in near)
+        shares = [(late - time) / (late - early), (time - early) / (late - early)]
     blend, notes = np.zeros((6, 6)), list[str]()
     for share, one in zip(shares, near, strict=True):
         matrix, note = one.in_eme2000(trajectory, arc, repair)

@@ -36,11 +36,8 @@ def worst_case(pair: Pair, peak: Meetings, max_time: float) -> tuple[float, floa
         scaled = replace(pair, scale=start * math.exp(_LOG_STEP * missing[0]))
         if (value_there := rough_probability(scaled, deadline - time.monotonic())) is None:
             return None
-        if (
-            plane
-            and not logs
-            and abs(plane.probability(pair.radius, start) - value_there) < _AGREEMENT * value_there
-        ):
+        flat = plane.probability(pair.radius, start) if plane and not logs else math.inf
+        if abs(flat - value_there) < _AGREEMENT * value_there:
             # The 2D formula holds about the meeting, so its best scale does too.
             return value_there, start
         logs[missing[0]] = math.log(max(value_there, 1e-300))

@@ -16,6 +16,7 @@ from lightning_fp.space.conjunctions.ball import draw_in_ball, log_normal
 from lightning_fp.space.conjunctions.dwell_time import dwell_times
 from lightning_fp.space.conjunctions.pair import DIFFERENCE_STEP, Paths
 from lightning_fp.space.conjunctions.rates import Rates
+from lightning_fp.space.vectors import applied
 from lightning_fp.tensors import Indices, Mask, Matrices, Matrix, Particles, Vector
 
 # Uniform numbers for a draw: the time, the point of the ball, and z.
@@ -50,13 +51,11 @@ class Batch:
         z = self._moved(z, gap / nodes.deviations[near], self.rows)
         position = self._positions(self.paths, z, self.rows)
         self.whitening = torch.linalg.inv_ex(self._slopes(self.paths, z, self.rows)).inverse
-        at_centre = self._along(z) - (self.whitening * position[:, None]).sum(2)
+        at_centre = self._along(z) - applied(self.whitening, position)
         self.points, log_point = draw_in_ball(
             self.whitening, at_centre, nodes.tilt[near], radius, u[:, 1:4]
         )
-        self.z = self._moved(
-            z, (self.whitening * (self.points - position)[:, None]).sum(2), self.rows
-        )
+        self.z = self._moved(z, applied(self.whitening, self.points - position), self.rows)
         self.log_drawn = log_time + log_point
 
     def _along(self, z: Particles) -> Matrix:
@@ -85,10 +84,9 @@ class Batch:
             if not len(rows := rows[going]):
                 break
             if done and not done % _CHORD_STEPS:
-                self.whitening[rows] = torch.linalg.inv_ex(
-                    self._slopes(paths, self.z[rows], rows)
-                ).inverse
-            moves = (self.whitening[rows] * gap[going, None]).sum(2)
+                slopes = self._slopes(paths, self.z[rows], rows)
+                self.whitening[rows] = torch.linalg.inv_ex(slopes).inverse
+            moves = applied(self.whitening[rows], gap[going])
             self.z[rows] = self._moved(self.z[rows], moves.clamp(-3, 3), rows)
         return solved
 

@@ -91,9 +91,8 @@ def dwell_times(
     whole = scanned[:, None] & (distances[1:].maximum(distances[:-1]) + bulge < radii)
     total = (whole * lengths).sum(0) + 0 * distances.sum(0)
     entry = times[:, None].where(distances < radii, torch.inf).amin(0)
-    cells, rows = (
-        (scanned[:, None] & ~whole & (_dot(foot, foot).sqrt() - bulge < radii)).nonzero().T
-    )
+    grazing = scanned[:, None] & ~whole & (_dot(foot, foot).sqrt() - bulge < radii)
+    cells, rows = grazing.nonzero().T
     if len(rows):
         first = first[:, cells, rows]
         last = last[:, cells, rows]
@@ -102,10 +101,8 @@ def dwell_times(
         # The cubic is exact near a true state, so a cell is split at its nearest point.
         split = start.lerp(end, _nearest(_cubics(first, last, end - start)))
         middle = follow(split, rows).T
-        for early, late, opens, closes in (
-            (first, middle, start, split),
-            (middle, last, split, end),
-        ):
+        halves = (first, middle, start, split), (middle, last, split, end)
+        for early, late, opens, closes in halves:
             share, place = _inside(_cubics(early, late, closes - opens), radii[rows].square())
             total.index_add_(0, rows, share * (closes - opens))
             entered = (opens + place * (closes - opens)).nan_to_num(torch.inf, torch.inf)

@@ -45,9 +45,8 @@ class Plane:
             if len(used) > _NODES // 2:
                 break
             low, high = max(used[0] - step, low), min(used[-1] + step, high)
-        return min(
-            float(special.logsumexp(logs)) + math.log(step / thin / math.sqrt(2 * math.pi)), 0.0
-        )
+        factor = step / thin / math.sqrt(2 * math.pi)
+        return min(float(special.logsumexp(logs)) + math.log(factor), 0.0)
 
     def probability(self, radius: float, scale: float = 1.0) -> float:
         return math.exp(self.log_probability(radius, scale))

@@ -23,9 +23,8 @@ def closest_points(pair: Pair, peak: Meetings, axes: Matrix) -> tuple[Matrix, Ve
     toward = peak.z[0] * min(_FARTHEST_SHIFT / (float(peak.z.norm()) + 1e-9), 1.2)
     shifts = torch.linspace(0, 1, _SHIFTS).double()[:, None] * toward
     z = normal((_SAMPLES, 12), stream(0, "passes")) + shifts.repeat(_SAMPLES // _SHIFTS, 1)
-    log_weights = math.log(_SHIFTS / _SAMPLES) - (
-        z @ shifts.T - shifts.square().sum(1) / 2
-    ).logsumexp(1)
+    log_ratios = z @ shifts.T - shifts.square().sum(1) / 2
+    log_weights = math.log(_SHIFTS / _SAMPLES) - log_ratios.logsumexp(1)
     step = pair.period / 20
     times = (peak.t + step * torch.arange(-4, 5)).clamp(*pair.window).unique()
     distances = [pair.relative(z, time.expand(_SAMPLES))[:, :3].norm(dim=1) for time in times]

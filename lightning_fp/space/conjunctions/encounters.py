@@ -108,9 +108,8 @@ def closest_approaches(pair: Pair) -> tuple[Vector, Vector]:
         low, at_low = middle.where(rate < 0, low), rate.where(rate < 0, at_low)
         high, at_high = high.where(rate < 0, middle), at_high.where(rate < 0, rate)
     # The middle comes first, so that it wins where the distance never changes.
-    times = torch.cat(
-        [t[[0, -1]].mean()[None], (low * at_high - high * at_low) / (at_high - at_low), t[[0, -1]]]
-    )
+    turning = (low * at_high - high * at_low) / (at_high - at_low)
+    times = torch.cat([t[[0, -1]].mean()[None], turning, t[[0, -1]]])
     return times, pair.nominal(times)[:, :3].norm(dim=1)
 
 
@@ -140,8 +139,6 @@ def search(pair: Pair) -> Meetings:
     if slow.any():
         found = found[~slow].joined(meetings(pair, found.t[slow], found.z[slow]))
     found = found[found.cost(pair.radius).where(found.settled, torch.inf).argsort()]
-    same = (
-        (found.t[:, None] - found.t).abs()
-        < found.durations(pair.radius).clamp_max(pair.period / 50)
-    ) & (torch.cdist(found.z, found.z) < 1)
+    widths = found.durations(pair.radius).clamp_max(pair.period / 50)
+    same = ((found.t[:, None] - found.t).abs() < widths) & (torch.cdist(found.z, found.z) < 1)
     return found[~same.tril(-1).any(1)]

@@ -38,9 +38,9 @@ _REACH = 8.0
 
 
 def _message(trajectory: Trajectory, time: float, repair: bool | None) -> Message:
-    covariance, notes = (
-        covariance_at(trajectory, time, repair) if repair is not None else (np.zeros((6, 6)), [])
-    )
+    covariance, notes = np.zeros((6, 6)), list[str]()
+    if repair is not None:
+        covariance, notes = covariance_at(trajectory, time, repair)
     if (doubt := trajectory.arc_at(time).doubt(time)) > _NOTABLE_DOUBT:
         notes.append(f"Its interpolation may err by {doubt:.2g} m there, which no interval counts.")
     return Message(

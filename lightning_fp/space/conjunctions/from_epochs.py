@@ -29,7 +29,7 @@ from lightning_fp.space.messages.segments import last_epoch, listed_state
 from lightning_fp.space.satellites.from_request import problem_of
 from lightning_fp.space.satellites.orbit_problem import OrbitProblem
 from lightning_fp.space.satellites.real_problem import RealOrbitProblem
-from lightning_fp.tensors import Matrix, Particles, ParticleValues
+from lightning_fp.tensors import Matrix, Particles, ParticleValues, Times
 
 Source = str | Path | Solution | OrbitProblem
 # An OPM has no end. This is the usual span of a screening.
@@ -58,12 +58,9 @@ class Origin:
             if "OBJECT" in message.segment:
                 raise InputError(f"{source} is a CDM, which holds both objects: give it alone")
             end = last_epoch(message.later)
-            span = (
-                end.seconds_after(Epoch.parse(message.epoch, message.time_system))
-                if end
-                else math.inf
+            return cls(
+                vars(message), end.seconds_after(message.start) if end else math.inf, message
             )
-            return cls(vars(message), span, message)
         problem: Any = source
         if isinstance(source, Solution) and source.metadata.chart is not None:
             problem = source.dynamics.problem(source.metadata)
@@ -159,9 +156,8 @@ class TwoSatellites:
             times, distances = closest_approaches(self.nominal)
             centre = float(times[distances.argmin()]) if centre is None else centre
             half = window or self.nominal.period / 4
-            self.nominal = replace(
-                self.nominal, window=(max(centre - half, 0.0), min(centre + half, end))
-            )
+            span = max(centre - half, 0.0), min(centre + half, end)
+            self.nominal = replace(self.nominal, window=span)
 
     def _seconds_to(self, tca: Span) -> float:
         if isinstance(tca, str) and ":" in tca and self.start:
@@ -190,30 +186,10 @@ class TwoSatellites:
         notes = []
         t = torch.tensor([time], dtype=torch.float64)
         spreads = pair.linearised(t.new_zeros(1, 12), t)[1][0, :3].chunk(2, 1)
-        for number, (one, body, root) in enumerate(
-            zip(self.origins, self._nominals, spreads, strict=True), 1
-        ):
+        for number, parts in enumerate(zip(self.origins, self._nominals, spreads, strict=True), 1):
+            origin, body, root = parts
             own = [*(body.problem.ephemeris or {}).get("notes", []), *body.problem.cautions()]
-            if (
-                one.message
-                and one.epoch
-                and (
-                    listed := listed_state(
-                        one.message.later, one.epoch.later(time + body.age), one.message.frame
-                    )
-                )
-                is not None
-            ):
-                gap = (
-                    body.rotation[:3, :3] @ torch.from_numpy(listed[:3])
-                    - body.states(t.new_zeros(1, 6), t)[0, :3]
-                )
-                if (off := float((root.pinverse() @ gap).norm())) > 0.1:
-                    own.append(
-                        f"Under these forces it is {float(gap.norm()):.3g} m, or {off:.2g}σ, "
-                        "from its OEM's own state at closest approach. The probability is not "
-                        "about the OEM's orbit."
-                    )
+            own += _off_its_ephemeris(origin.message, body, root, t) if origin.message else []
             notes += [f"Object {number}: {note}" for note in own]
         return notes
 
@@ -221,6 +197,20 @@ class TwoSatellites:
     def model(self) -> str:
         lines = [problem.sde.forces_in_words() for problem in self.problems]
         return "from their epochs, under " + "; and under ".join(dict.fromkeys(lines))
+
+
+def _off_its_ephemeris(message: Message, body: _Nominal, root: Matrix, t: Times) -> list[str]:
+    """`root` is that of the position's covariance at the pair's time t."""
+    listed = listed_state(message.later, message.start.later(float(t) + body.age), message.frame)
+    if listed is None:
+        return []
+    gap = (body.rotation @ torch.from_numpy(listed) - body.states(t.new_zeros(1, 6), t)[0])[:3]
+    if not (off := float((root.pinverse() @ gap).norm())) > 0.1:
+        return []
+    return [
+        f"Under these forces it is {float(gap.norm()):.3g} m, or {off:.2g}σ, from its OEM's own "
+        "state at closest approach. The probability is not about the OEM's orbit."
+    ]
 
 
 def _later_epoch(origins: list[Origin]) -> Epoch | None:

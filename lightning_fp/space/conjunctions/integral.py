@@ -99,11 +99,8 @@ class _WeightStatistics:
 
     @property
     def failed_share(self) -> float:
-        return sum(
-            float(one.isnan().double().mean())
-            for one in (self.weights, self.changes)
-            if one.numel()
-        )
+        parts = (one for one in (self.weights, self.changes) if one.numel())
+        return sum(float(one.isnan().double().mean()) for one in parts)
 
     def interval(self) -> tuple[float, float, float]:
         weights, half = self.weights.nan_to_num(), math.hypot(*self.widths)
@@ -111,11 +108,8 @@ class _WeightStatistics:
         # A draw that failed may have been as heavy as any.
         lost = self.failed_share * float(weights.max())
         excess = tail_excess(weights.flatten())
-        return (
-            value,
-            value - half - lost * bool(self.changes.isnan().any()),
-            value + half + lost + excess + _UNSEEN,
-        )
+        lower = value - half - lost * bool(self.changes.isnan().any())
+        return value, lower, value + half + lost + excess + _UNSEEN
 
     def histograms(self, total: float) -> list[tuple[VectorArray, VectorArray]]:
         entries = self.entries.flatten().numpy()
@@ -125,12 +119,9 @@ class _WeightStatistics:
         for start, end in self.rates.spans:
             own = later & (entries >= start) & (entries <= end) & (weights > 0)
             if own.sum() > 1 and np.ptp(entries[own]):
-                limits = np.quantile(
-                    entries[own], [1e-4, 1 - 1e-4], weights=weights[own], method="inverted_cdf"
-                )
-                masses, edges = np.histogram(
-                    entries[own].clip(*limits), _BINS, weights=weights[own]
-                )
+                when, heavy = entries[own], weights[own]
+                limits = np.quantile(when, [1e-4, 1 - 1e-4], weights=heavy, method="inverted_cdf")
+                masses, edges = np.histogram(when.clip(*limits), _BINS, weights=heavy)
                 found.append((edges, masses))
         return found
 
@@ -164,9 +155,8 @@ def integrate(pair: Pair, relative_error: float, max_time: float, seed: int) -> 
         for when in lost[:1]
     ]
     if rates.nodes.cost(pair.radius).min() > _FARTHEST_COST or rates.log_total < -_FARTHEST_COST:
-        return Integral(
-            0.0, 0.0, 1.0 if troubles else _UNSEEN, not troubles, peak, troubles=troubles
-        )
+        upper = 1.0 if troubles else _UNSEEN
+        return Integral(0.0, 0.0, upper, not troubles, peak, troubles=troubles)
     statistics = _WeightStatistics(rates, seed)
     with long_work("collision probability") as show:
         statistics.draw(_FIRST_DRAWS, deadline)
@@ -181,9 +171,8 @@ def integrate(pair: Pair, relative_error: float, max_time: float, seed: int) -> 
             wanted, (drawn, flown) = relative_error * value, statistics.widths
             worst, size = max(min(upper, 1) - value, value - lower), statistics.weights.shape[1]
             reached = worst <= wanted or upper < NEGLIGIBLE
-            hopeless = statistics.failed_share * statistics.weights.nan_to_num().max() > max(
-                wanted, 3 * drawn
-            )
+            at_stake = statistics.failed_share * statistics.weights.nan_to_num().max()
+            hopeless = at_stake > max(wanted, 3 * drawn)
             if reached or hopeless or size >= _MOST_DRAWS or time.monotonic() > deadline:
                 break
             show(max((wanted / worst) ** 2, 1 - (deadline - time.monotonic()) / max_time))
@@ -203,9 +192,7 @@ def integrate(pair: Pair, relative_error: float, max_time: float, seed: int) -> 
     if lost:
         upper, reached = 1.0, False
     value, lower, upper = (min(max(one, 0.0), 1.0) for one in (value, lower, upper))
-    at_start = (
-        statistics.weights[statistics.entries <= pair.window[0]].nansum()
-        / statistics.weights.nansum()
-    )
+    weights = statistics.weights
+    at_start = weights[statistics.entries <= pair.window[0]].nansum() / weights.nansum()
     details = value * float(at_start), rates.open_ends, statistics.histograms(value), troubles
     return Integral(value, lower, upper, reached, peak, statistics.weights.numel(), *details)

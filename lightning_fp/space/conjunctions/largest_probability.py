@@ -27,9 +27,8 @@ def largest_probability(conjunction: Conjunction, radius: float) -> tuple[float,
     bound = special.ndtr((radius - miss) / deviation) - special.ndtr((-radius - miss) / deviation)
     if known.any():
         # More variance raises the density at m > 1 of its σ to e^(−½)/m of the peak at most.
-        nearest = max(
-            float(np.linalg.norm(plane.mean / plane.deviations)) - radius / plane.deviations[1], 0
-        )
+        distance = float(np.linalg.norm(plane.mean / plane.deviations))
+        nearest = max(distance - radius / plane.deviations[1], 0)
         height = math.exp(-(min(nearest, 1) ** 2) / 2) / max(nearest, 1)
         bound = min(bound, radius**2 * height / (2 * plane.deviations.prod()))
     return float(bound), assumed

@@ -20,6 +20,7 @@ from lightning_fp.space.conjunctions.bodies import Body, Tracks
 from lightning_fp.space.satellites.first_order import transitions
 from lightning_fp.space.satellites.orbit_problem import OrbitProblem
 from lightning_fp.space.satellites.real_problem import RealOrbitProblem
+from lightning_fp.space.vectors import applied
 from lightning_fp.tensors import (
     Indices,
     Matrices,
@@ -29,7 +30,6 @@ from lightning_fp.tensors import (
     SliceStates,
     Times,
     Vector,
-    Vectors,
 )
 
 # The fit over the encounter's window: paths, times, and the degree in time.
@@ -38,10 +38,6 @@ _FITTED_PATHS, _FITTED_TIMES, _DEGREE_IN_TIME = 192, 24, 5
 _WIDENING = 2.0
 # The noise is applied in so many impulses. The upper limit is a budget.
 _FEWEST_KICKS, _MOST_KICKS = 64, 2048
-
-
-def _applied(matrices: Matrices, vectors: Vectors) -> Vectors:
-    return (matrices * vectors[..., None, :]).sum(-1)
 
 
 class PropagatedBody(Body):
@@ -122,7 +118,7 @@ class PropagatedBody(Body):
         for stop, index in zip(stops.tolist(), order.tolist(), strict=True):
             y, now = flow.carry(y, now, stop) if stop > now else y, stop
             if index >= len(times):
-                kick = _applied(sde.diffusion(y, at(y, now)), shocks[:, index - len(times)])
+                kick = applied(sde.diffusion(y, at(y, now)), shocks[:, index - len(times)])
                 y = y + kick * math.sqrt(self.kick_time)
                 continue
             found.append(y)
@@ -140,7 +136,7 @@ class PropagatedBody(Body):
         if not y.isfinite().all():
             raise LightningFPError("some of an object's paths re-enter or escape in the window")
         w = self.carried_back(first, shocks)[:, kicks]
-        z, left = _applied(self.whitenings[kicks], w), y - _applied(self._linear(times), w)
+        z, left = applied(self.whitenings[kicks], w), y - applied(self._linear(times), w)
         each = PolynomialFlow.fitted(monomials(6, 2), z.transpose(0, 1), left.transpose(0, 1))
         # Its first axis is now the powers of time.
         over_time = torch.linalg.lstsq(
@@ -150,9 +146,9 @@ class PropagatedBody(Body):
 
     def offsets(self, w: Particles, t: ParticleValues) -> Particles:
         """The fitted offsets (N, 6)."""
-        z = _applied(self.whitenings[self.kicks_by(t)], w) if len(self.kick_times) else w
+        z = applied(self.whitenings[self.kicks_by(t)], w) if len(self.kick_times) else w
         assert self._bends is not None
-        return _applied(self._linear(t), w) + (self._bends(z) * self._powers(t).T[..., None]).sum(0)
+        return applied(self._linear(t), w) + (self._bends(z) * self._powers(t).T[..., None]).sum(0)
 
     def cartesian(self, y: Particles, t: ParticleValues) -> Matrix:
         return self.problem.sde.cartesian(y, t + self.age) @ self.rotation.T
@@ -160,7 +156,7 @@ class PropagatedBody(Body):
     def states(self, z: Particles, t: ParticleValues) -> Particles:
         w, t = z.reshape(-1, 6), t.reshape(-1)
         if not self.is_fixed_by_z:
-            w = _applied(self.covariances[self.kicks_by(t)], _applied(self.pinning(t).mT, w))
+            w = applied(self.covariances[self.kicks_by(t)], applied(self.pinning(t).mT, w))
         return self.cartesian(self.offsets(w, t), t).reshape(z.shape)
 
     def tracks(self, t: Times, scale: float, generator: torch.Generator) -> Tracks:
@@ -184,9 +180,8 @@ class ExpandedBody(PropagatedBody):
             return super().pinning(t)
         kicks, shown = self.kicks_by(t), self.problem.sde.output_chart.at(t + self.age)[1][:, :6]
         axes, triangle = torch.linalg.qr((shown @ self.roots[kicks]).mT)
-        return (axes * triangle.diagonal(dim1=1, dim2=2).sign()[:, None]).mT @ self.whitenings[
-            kicks
-        ]
+        axes = axes * triangle.diagonal(dim1=1, dim2=2).sign()[:, None]
+        return axes.mT @ self.whitenings[kicks]
 
     def _start(self, first: Tensor) -> Tensor:
         return self.problem.sde.expansion.state_of(first, 0.0)[0]
@@ -213,24 +208,22 @@ class _PropagatedTracks(Tracks):
 
     def _pull(self, z: Particles, rows: Indices) -> Matrix:
         pinning = self.pinning[rows]
-        return _applied(pinning.mT, z - _applied(pinning, self.free[rows, self.own_kicks[rows]]))
+        return applied(pinning.mT, z - applied(pinning, self.free[rows, self.own_kicks[rows]]))
 
     def _fitted(self, z: Particles, s: ParticleValues, rows: Indices) -> Matrix:
         body = self.body
         if body.is_fixed_by_z:
             return body.offsets(z, s)
         shared = body.covariances[(kicks := body.kicks_by(s)).minimum(self.own_kicks[rows])]
-        return body.offsets(self.free[rows, kicks] + _applied(shared, self._pull(z, rows)), s)
+        return body.offsets(self.free[rows, kicks] + applied(shared, self._pull(z, rows)), s)
 
     def states(self, z: Particles, s: ParticleValues, rows: Indices, moves: Matrix) -> Particles:
         y = self._fitted(z, s, rows)
         if self.times is not None and self.errors is not None:
             after = torch.searchsorted(self.times, s.contiguous()).clamp(1, len(self.times) - 1)
             share = (s - self.times[after - 1]) / (self.times[after] - self.times[after - 1])
-            errors = self.errors[rows, after - 1].lerp(
-                self.errors[rows, after], share[:, None, None]
-            )
-            y = y + _applied(errors, pad(moves, (1, 0), value=1.0))
+            early, late = self.errors[rows, after - 1], self.errors[rows, after]
+            y = y + applied(early.lerp(late, share[:, None, None]), pad(moves, (1, 0), value=1.0))
         return self.body.cartesian(y, s)
 
     def flown(self, z: SliceStates, times: Vector) -> Tracks:

@@ -101,9 +101,8 @@ def _refined(pair: Pair, nodes: Nodes) -> tuple[Nodes, Mask]:
         # Between two branches of solutions, or beside a lost one, the mean is no start.
         better = left.z.where((left.log_rate > right.log_rate)[:, None], right.z)
         apart = ((left.z - right.z).norm(dim=1) > 4) | ~(left.settled & right.settled)
-        middle = _nodes(
-            pair, (left.t + right.t) / 2, better.where(apart[:, None], (left.z + right.z) / 2)
-        )
+        guess = better.where(apart[:, None], (left.z + right.z) / 2)
+        middle = _nodes(pair, (left.t + right.t) / 2, guess)
         bent = (middle.log_rate - (left.log_rate + right.log_rate) / 2).abs() > _LOG_TOLERANCE
         turned = torch.linalg.det(left.basis.mT @ right.basis).abs() < _LEAST_ALIGNMENT**2
         rough[cells] = bent | turned | apart
@@ -158,9 +157,8 @@ class Rates:
     def spans(self) -> list[tuple[float, float]]:
         """The stretches of time that are drawn from."""
         spans: list[tuple[float, float]] = []
-        for start, end in sorted(
-            zip(*(self.nodes.t[i].tolist() for i in (self.left, self.right)), strict=True)
-        ):
+        starts, ends = self.nodes.t[self.left].tolist(), self.nodes.t[self.right].tolist()
+        for start, end in sorted(zip(starts, ends, strict=True)):
             if spans and start <= spans[-1][1]:
                 start, end = spans[-1][0], max(end, spans.pop()[1])
             spans.append((start, end))

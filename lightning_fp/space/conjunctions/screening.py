@@ -110,10 +110,10 @@ class _Screen:
             part.failures[str(job)] = others
             return part
         for other in others:
-            name, rivals = str(other.path), (one for one in self.ours if one is not other)
+            name, rest = str(other.path), (one for one in self.ours if one is not other)
             try:
                 if isinstance(job, Path) or len(self.ours) > 1:
-                    _require_common_time(other, rivals, isinstance(job, Path))
+                    _require_common_time(other, rest, isinstance(job, Path))
                 with warnings.catch_warnings(action="ignore"):
                     part += self.against(other, job if isinstance(job, int) else math.inf)
             except Exception as error:
@@ -134,11 +134,8 @@ def _require_common_time(one: Trajectory, ours: Iterable[Trajectory], strictly: 
 
 def _files(paths: Paths, name: str) -> list[Path]:
     listed = [paths] if isinstance(paths, str | Path) else paths
-    if not (
-        isinstance(listed, Sequence)
-        and listed
-        and all(isinstance(one, str | Path) for one in listed)
-    ):
+    is_list = isinstance(listed, Sequence) and len(listed) > 0
+    if not (is_list and all(isinstance(one, str | Path) for one in listed)):
         raise InputError(f"{name} must be a file, a folder or a list of them, not {brief(paths)}")
     for missing in (one for one in listed if not Path(one).exists()):
         raise InputError(f"there is no file or folder {missing}")
@@ -186,11 +183,8 @@ def screen(
     question = Question.of(size, None, relative_error, threshold, max_time, seed)
     found, own, trajectories = Screening(sides.tolist()), _files(ours, "ours"), []
     taken = {path.resolve() for path in own}
-    rest = (
-        []
-        if others is None
-        else [path for path in _files(others, "others") if path.resolve() not in taken]
-    )
+    theirs = [] if others is None else _files(others, "others")
+    rest = [path for path in theirs if path.resolve() not in taken]
     for path, read in zip(own, track(in_processes(_read, own), "Reading", len(own)), strict=True):
         if isinstance(read, str):
             found.failures[str(path)] = read
@@ -213,8 +207,7 @@ def screen(
         found.objects += part.objects
     found.sort(key=lambda one: (-one.upper if one.upper > NEGLIGIBLE else 0.0, one.miss_distance))
     for name, cause in islice(found.failures.items(), 1):
-        more = f" So were {len(found.failures) - 1} more: see `.failures`." * (
-            len(found.failures) > 1
-        )
+        left = len(found.failures) - 1
+        more = f" So were {left} more: see `.failures`." if left else ""
         warnings.warn(f"{name} was left out: {cause}.{more}", ModelWarning, 2)
     return found

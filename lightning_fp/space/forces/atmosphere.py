@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from lightning_fp.arrays import StackedArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import positive
-from lightning_fp.space.earth import EARTH_ROTATION
-from lightning_fp.space.forces.real_force import RealForce, inner, library
+from lightning_fp.space.earth import EARTH_ROTATION, inner
+from lightning_fp.space.forces.real_force import RealForce, library
 from lightning_fp.storage.files import read_text
 
 # CelesTrak's whole table is about a tenth of this limit.
@@ -121,9 +121,8 @@ class AtmosphericDrag(RealForce):
         self, position: StackedArray, velocity: StackedArray, t: VectorArray
     ) -> StackedArray:
         wind = velocity - np.cross(EARTH_ROTATION * self.sky.at(t).to_earth[:, None, 2], position)
-        return wind * (
-            -self.coefficient / 2 * self.densities(position, t) * np.sqrt(inner(wind, wind))
-        )
+        braking = -self.coefficient / 2 * self.densities(position, t) * np.sqrt(inner(wind, wind))
+        return wind * braking
 
 
 @cache

@@ -8,8 +8,8 @@ import numpy as np
 
 from lightning_fp.arrays import StackedArray, VectorArray
 from lightning_fp.inputs.arguments import count
-from lightning_fp.space.earth import EARTH_MU, EARTH_RADIUS
-from lightning_fp.space.forces.real_force import RealForce, inner, library
+from lightning_fp.space.earth import EARTH_MU, EARTH_RADIUS, inner
+from lightning_fp.space.forces.real_force import RealForce, library
 
 # In m³/s². The Earth's is that of EGM2008, and the others are from JPL's DE430.
 FIELD_MU, SUN_MU, MOON_MU = 3.986004415e14, 1.32712440042e20, 4.902800066e12
@@ -108,9 +108,8 @@ class SolidTides(RealForce):
         for mu, body in (SUN_MU, scene.sun[:, None]), (MOON_MU, scene.moon[:, None]):
             distance = np.sqrt(inner(body, body))
             height = inner(position, axis := body / distance)
-            total += (
-                mu / distance**3 * ((3 - 15 * height**2 / squared) * position + 6 * height * axis)
-            )
+            shape = (3 - 15 * height**2 / squared) * position + 6 * height * axis
+            total += mu / distance**3 * shape
         return total * (_LOVE_NUMBER / 2 * EARTH_RADIUS**5 / squared**2.5)
 
 
@@ -127,6 +126,5 @@ class Relativity(RealForce):
     ) -> StackedArray:
         r = np.sqrt(inner(position, position))
         outward = (4 * EARTH_MU / r - inner(velocity, velocity)) * position
-        return (outward + 4 * inner(position, velocity) * velocity) * (
-            EARTH_MU / erfa.CMPS**2 / r**3
-        )
+        onward = 4 * inner(position, velocity) * velocity
+        return (outward + onward) * (EARTH_MU / erfa.CMPS**2 / r**3)

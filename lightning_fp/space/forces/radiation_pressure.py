@@ -5,8 +5,8 @@ import numpy as np
 
 from lightning_fp.arrays import StackedArray, VectorArray
 from lightning_fp.inputs.arguments import positive
-from lightning_fp.space.earth import EARTH_RADIUS
-from lightning_fp.space.forces.real_force import RealForce, inner
+from lightning_fp.space.earth import EARTH_RADIUS, inner
+from lightning_fp.space.forces.real_force import RealForce
 
 # In N/m² at one astronomical unit, and in m.
 _PRESSURE, _SUN_RADIUS = 4.56e-6, 6.957e8

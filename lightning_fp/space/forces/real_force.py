@@ -23,11 +23,6 @@ def library(needed_by: str) -> ModuleType:
     return brahe
 
 
-def inner(first: Array, second: Array) -> Array:
-    """(..., 3) → (..., 1)."""
-    return np.einsum("...i,...i->...", first, second)[..., None]
-
-
 class RealForce(Force):
     """It has values and no slopes, so it needs a `RealOrbitProblem`.
 

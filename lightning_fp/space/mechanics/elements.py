@@ -43,10 +43,8 @@ class PlaneMotion(NamedTuple):
         first, second = plane_axes(self.q1, self.q2)
         cos, sin = self.cos[..., None], self.sin[..., None]
         outward, onward = first * cos + second * sin, second * cos - first * sin
-        velocity = (
-            outward * self.radial_speed[..., None] + onward * (self.momentum / self.r)[..., None]
-        )
-        return joined(outward * self.r[..., None], velocity)
+        climb, across = self.radial_speed[..., None], (self.momentum / self.r)[..., None]
+        return joined(outward * self.r[..., None], outward * climb + onward * across)
 
     def eccentricity(self, mu: float) -> tuple[Values, Values]:
         """P₁ and P₂."""

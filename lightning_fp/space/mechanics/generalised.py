@@ -122,9 +122,8 @@ class GeneralisedEquinoctial(OrbitChart):
         speed = (motion.momentum.square() - self._excess(motion)[0]).sqrt() / motion.r
         radial, along, normal = torch.eye(3).to(z).view(3, 3, *[1] * a.ndim)
         power = radial * motion.radial_speed + along * speed
-        return vector(*self._changes(z, a, motion, power, radial, normal / speed, 0.0)).movedim(
-            0, -1
-        )
+        changes = self._changes(z, a, motion, power, radial, normal / speed, 0.0)
+        return vector(*changes).movedim(0, -1)
 
     def _changes(
         self,

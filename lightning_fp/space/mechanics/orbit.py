@@ -52,9 +52,7 @@ class Orbit(SDE):
         return not any(self.state_noise or [])
 
     def summary(self) -> list[str]:
-        forces = [repr(force) for force in self.forces] + ["white noise"] * (
-            not self.is_deterministic
-        )
+        forces = [*map(repr, self.forces), *([] if self.is_deterministic else ["white noise"])]
         return [f"Forces: {', '.join(forces)}", f"Coordinates: {type(self.chart).__name__}"]
 
     def make_extension(self) -> Extension:

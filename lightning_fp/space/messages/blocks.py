@@ -80,3 +80,7 @@ class Block:
         if tag and unit and _unit(tag) != _unit(unit):
             raise InputError(f"{key} is tagged {shown(tag)}, but the standard gives it in {unit}")
         return value
+
+
+def is_zero(covariance: Block, axes: list[str]) -> bool:
+    return not any(covariance.number(key, "") for key in triangle_keys(axes))

@@ -6,23 +6,18 @@ from dataclasses import dataclass
 from lightning_fp.errors import InputError
 from lightning_fp.space.messages.blocks import NUMBER, Block, shown
 
-# Each spelling, in capitals and with underscores for spaces, and the quantity that it names.
-QUANTITIES = {
-    **dict.fromkeys(["HBR", "HARD_BODY_RADIUS"], "HBR"),
-    **dict.fromkeys(["EFFECTIVE_HBR", "COMBINED_HBR", "COMBINED_HARD_BODY_RADIUS"], "COMBINED_HBR"),
-    **dict.fromkeys(["OPERATOR_HARD_BODY_RADIUS", "OPERATOR_HBR"], "OPERATOR_HBR"),
-    **dict.fromkeys(["EXCLUSION_VOLUME_RADIUS", "EXCL_VOL"], "EXCLUSION_RADIUS"),
-    **dict.fromkeys(["COVARIANCE_SCALE_FACTOR", "CSCALE_FACTOR"], "COVARIANCE_SCALE"),
-    **dict.fromkeys(
-        ["DENSITY_FORECAST_UNCERTAINTY", "DCP_DENSITY_FORECAST_UNCERTAINTY"], "DCP_DENSITY"
-    ),
-    **dict.fromkeys(
-        ["DCP_SENSITIVITY_VECTOR_POSITION", "DCP_SENSITIVITY_VECTOR_RTN_POS"], "DCP_POSITION"
-    ),
-    **dict.fromkeys(
-        ["DCP_SENSITIVITY_VECTOR_VELOCITY", "DCP_SENSITIVITY_VECTOR_RTN_VEL"], "DCP_VELOCITY"
-    ),
+# Each quantity's spellings, in capitals and with underscores for spaces.
+_SPELLINGS = {
+    "HBR": "HBR HARD_BODY_RADIUS",
+    "COMBINED_HBR": "EFFECTIVE_HBR COMBINED_HBR COMBINED_HARD_BODY_RADIUS",
+    "OPERATOR_HBR": "OPERATOR_HARD_BODY_RADIUS OPERATOR_HBR",
+    "EXCLUSION_RADIUS": "EXCLUSION_VOLUME_RADIUS EXCL_VOL",
+    "COVARIANCE_SCALE": "COVARIANCE_SCALE_FACTOR CSCALE_FACTOR",
+    "DCP_DENSITY": "DENSITY_FORECAST_UNCERTAINTY DCP_DENSITY_FORECAST_UNCERTAINTY",
+    "DCP_POSITION": "DCP_SENSITIVITY_VECTOR_POSITION DCP_SENSITIVITY_VECTOR_RTN_POS",
+    "DCP_VELOCITY": "DCP_SENSITIVITY_VECTOR_VELOCITY DCP_SENSITIVITY_VECTOR_RTN_VEL",
 }
+QUANTITIES = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
 _METRES = {"": 1.0, "m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3}  # In each unit.
 _METRES |= dict.fromkeys(["meter", "meters", "metre", "metres"], 1.0)
 # Numbers, then a length or a speed, with or without brackets.

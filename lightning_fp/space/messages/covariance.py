@@ -6,7 +6,7 @@ import numpy as np
 
 from lightning_fp.arrays import MatrixArray
 from lightning_fp.errors import InputError
-from lightning_fp.space.messages.blocks import Block, triangle_keys
+from lightning_fp.space.messages.blocks import Block, is_zero, triangle_keys
 
 # Eigenvalues of the correlation matrix. Covariances often pass through single precision, however
 # many digits are printed.
@@ -16,10 +16,9 @@ _FEWEST_DIGITS = 4
 
 
 def is_of_position_only(block: Block, axes: list[str]) -> bool:
-    keys = triangle_keys(axes)
-    return all(
-        block.text(key, "NAN") == "NAN" or not block.number(key, "") for key in keys[6:]
-    ) and any(block.number(key, "") for key in keys[:6])
+    rest = triangle_keys(axes)[6:]
+    unknown = all(block.text(key, "NAN") == "NAN" or not block.number(key, "") for key in rest)
+    return unknown and not is_zero(block, axes[:3])
 
 
 def read_covariance(

@@ -13,6 +13,7 @@ import numpy as np
 from lightning_fp.arrays import Array, MatrixArray, StackedArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.space.messages.epochs import Epoch
+from lightning_fp.space.messages.interpolation import Rule
 
 MAX_RECORDS = 50_000  # Beyond this, a step is taken as a slip.
 # How the comment starts by which an OEM of moments is known when it is read again.
@@ -40,12 +41,8 @@ def kvn_name(text: str) -> str:
 
 def interpolation_error(times: VectorArray, states_at: Callable[[Array], Array]) -> float:
     """In m, the most by which the polynomial through the nearest records misses between two."""
-    size, middles = min(_DEGREE + 1, len(times)), (times[:-1] + times[1:]) / 2
-    starts = np.clip(np.arange(len(middles)) + 1 - size // 2, 0, len(times) - size)
-    near = starts[:, None] + np.arange(size)
-    offsets = (times[near] - middles[:, None]) / np.diff(times).max()
-    weights = np.linalg.inv(offsets[..., None] ** np.arange(size))[:, :1]
-    gaps = (weights @ states_at(times)[near])[:, 0] - states_at(middles)
+    middles = (times[:-1] + times[1:]) / 2
+    gaps = Rule(False, _DEGREE + 1)(times, states_at(times), middles) - states_at(middles)
     return float(np.linalg.norm(gaps[:, :3], axis=1).max())
 
 
@@ -101,9 +98,8 @@ class Ephemeris:
             ]
             if len(inside) < _DEGREE:
                 inside = np.linspace(start, end, _DEGREE + 2)[1:-1]
-            found += [np.array([start, *inside, end])] * bool(
-                end - start > (_DEGREE + 1) * _SHORTEST_STEP
-            )
+            if end - start > (_DEGREE + 1) * _SHORTEST_STEP:
+                found.append(np.array([start, *inside, end]))
         return found
 
     def text(

@@ -101,9 +101,8 @@ class Epoch:
                 f"{shown(text)} is not a date such as 2026-03-01T12:00:00"
                 + leap * ("23:59:60" in text and system == "UTC")
             ) from None
-        return cls(
-            float(julian[0]), float(julian[1] - _ahead_of_tai(system, *julian) / erfa.DAYSEC)
-        )
+        ahead = _ahead_of_tai(system, *julian) / erfa.DAYSEC
+        return cls(float(julian[0]), float(julian[1] - ahead))
 
     def seconds_after(self, other: "Epoch") -> float:
         return ((self.day - other.day) + (self.fraction - other.fraction)) * erfa.DAYSEC
@@ -178,9 +177,8 @@ def _calendar(dates: Sequence[str]) -> list[Array] | None:
         number(*first.span(group)).astype(int) if first[group] else None for group in range(1, 7)
     )
     start, end = first.span(7)
-    seconds = number(start, start + 2) + number(min(start + 3, end), end) / 10.0 ** (
-        end - start - 3
-    )
+    decimals = number(min(start + 3, end), end) / 10.0 ** (end - start - 3)
+    seconds = number(start, start + 2) + decimals
     if of_year is not None:
         same_year, month, day, _ = erfa.jd2cal(erfa.DJM0, erfa.cal2jd(year, 1, 1)[1] + of_year - 1)
         if (same_year != year).any():

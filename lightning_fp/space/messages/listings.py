@@ -94,25 +94,15 @@ def _plain_segment(text: str) -> Listing:
 def _in_bulk(text: str) -> list[Listing]:
     if text.lstrip("\ufeff \t\r\n").startswith("CCSDS_OEM_VERS") and text.count("_VERS") == 1:
         header, *segments = text.split("META_START")
-        if (
-            not _checked(*parse_kvn("OEM", header))
-            and "Epoch" not in text
-            and "epoch =" not in text
-        ):
+        in_capitals = "Epoch" not in text and "epoch =" not in text
+        if not _checked(*parse_kvn("OEM", header)) and in_capitals:
             return [_plain_segment(one) for one in segments]
     elif is_starlink(text) and "_VERS" not in text[:2000].upper():
         meta, axes, dates, words = starlink_records(text)
         states = 1e3 * np.array([words[i::WORDS] for i in range(1, 7)], dtype=float).T
         if np.isfinite(states).all():
-            return [
-                Listing(
-                    meta,
-                    dates,
-                    states,
-                    lambda: dates,
-                    partial(starlink_covariance, axes, dates, words),
-                )
-            ]
+            covariance = partial(starlink_covariance, axes, dates, words)
+            return [Listing(meta, dates, states, lambda: dates, covariance)]
     return []
 
 

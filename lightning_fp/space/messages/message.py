@@ -10,7 +10,7 @@ import numpy as np
 
 from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import CovarianceWarning, InputError, ModelWarning
-from lightning_fp.space.messages.blocks import AXES, Block, shown, triangle_keys
+from lightning_fp.space.messages.blocks import AXES, Block, is_zero, shown
 from lightning_fp.space.messages.burns import Burn, listed_burn
 from lightning_fp.space.messages.contents import parse
 from lightning_fp.space.messages.covariance import is_of_position_only, read_covariance
@@ -173,9 +173,8 @@ def _own_segments(kind: str, blocks: list[Block], number: int, notes: list[str])
         has = {1: "one object", 2: "objects 1 and 2"}.get(most, f"objects 1 to {most}")
         raise InputError(f"this {kind} has {has}, so there is no object {number!r}")
     if kind == "CDM":
-        found = [
-            one for one in found if one.meta.text("OBJECT").replace(" ", "") == f"OBJECT{number}"
-        ]
+        wanted = f"OBJECT{number}"
+        found = [one for one in found if one.meta.text("OBJECT").replace(" ", "") == wanted]
     if len(objects) > 1:
         found = [one for one in found if one.identity == objects[number - 1]]
         notes.append(
@@ -204,7 +203,7 @@ def message_in(
         raise InputError("its covariance is only of the ALT_COV_TYPE, and that in RTN is needed")
     size = 3 if position_will_do and is_of_position_only(holder, axes) else 6
     unknown = position_will_do and (NO_COVARIANCE, "") in segment.fields.get("COMMENT", [])
-    if unknown and not any(holder.number(key, "") for key in triangle_keys(axes)):
+    if unknown and is_zero(holder, axes):
         size, covariance, note = 6, np.zeros((6, 6)), ""
     else:
         covariance, note = read_covariance(holder, axes[:size], unit, repair)

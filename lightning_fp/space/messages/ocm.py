@@ -48,9 +48,8 @@ def _kvn_sections(text: str) -> list[Block]:
             sections += [Block(name)] * (is_open := not is_open)
         elif is_open or (len(sections) == 1 and key):
             # A list of units is a value in brackets.
-            sections[-1].add(
-                key, *((unit, "") if key.endswith("_UNITS") and unit else (value, unit))
-            )
+            is_list = key.endswith("_UNITS") and unit
+            sections[-1].add(key, *((unit, "") if is_list else (value, unit)))
         elif value.strip("\x1a\0"):
             raise InputError(f"{shown(key or value)} lies outside every section")
     if is_open:
@@ -152,9 +151,8 @@ class _Reader:
         for key in ("INTERPOLATION", "INTERPOLATION_DEGREE"):
             meta.add(key, section.text(key, ""))
         for physical in self.of_kind("PHYS"):
-            meta.fields |= {
-                new: physical.fields[old] for old, new in _PHYSICAL.items() if old in physical
-            }
+            given = physical.fields
+            meta.fields |= {new: given[old] for old, new in _PHYSICAL.items() if old in given}
         rows = self.rows(section, self.size(section))
         return [meta, *(Block.of("STATEVECTOR", ["EPOCH", *AXES], [t, *x[:6]]) for t, x in rows)]
 

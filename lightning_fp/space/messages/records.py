@@ -111,11 +111,9 @@ def parse_record(record: Record) -> Parsed:
         elif name.startswith("COMMENT"):
             block.add("COMMENT", value)
         else:
-            block.add(
-                name,
-                _with_fraction(value, values.get("TCA_FRACTION", "")) if key == "TCA" else value,
-                unit,
-            )
+            if key == "TCA":
+                value = _with_fraction(value, values.get("TCA_FRACTION", ""))
+            block.add(name, value, unit)
     for place in (1, 2):
         if "OBJECT" not in blocks[place]:
             blocks[place].add("OBJECT", f"OBJECT{place}")

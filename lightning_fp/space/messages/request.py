@@ -20,12 +20,7 @@ from lightning_fp.space.messages.uncertainty import joint_covariance
 
 FULL = ("geopotential", "sun", "moon", "tides", "relativity", "radiation", "nrlmsise")
 FORCE_NAMES = ("two-body", "j2", "drag", "thrust", "noise", "full", *FULL)
-_ALIASES = {
-    "srp": "radiation",
-    "msis": "nrlmsise",
-    "nrlmsise00": "nrlmsise",
-    "nrlmsise-00": "nrlmsise",
-}
+_ALIASES = {"srp": "radiation"} | dict.fromkeys(["msis", "nrlmsise00", "nrlmsise-00"], "nrlmsise")
 MAX_HORIZON = 30 * 86400.0  # The limit that the manual states.
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from lightning_fp.arrays import VectorArray
 from lightning_fp.errors import InputError
-from lightning_fp.space.earth import EARTH_J2, EARTH_MU, EARTH_RADIUS
-from lightning_fp.space.messages.blocks import AXES, Block, triangle_keys
+from lightning_fp.space.earth import energies
+from lightning_fp.space.messages.blocks import AXES, Block, is_zero
 from lightning_fp.space.messages.epochs import Epoch, checked_system
 from lightning_fp.space.messages.frames import conversion, frame_named
 
@@ -93,7 +93,7 @@ def first_covariance(segments: list[Segment]) -> tuple[Segment, Block, int]:
         for block in segment.blocks("COVARIANCEMATRIX"):
             if not segment.is_useable(segment.epoch(block.text("EPOCH"))):
                 padding = True
-            elif any(block.number(key, "") for key in triangle_keys(AXES)):
+            elif not is_zero(block, AXES):
                 return segment, block, zeros
             else:
                 zeros += 1
@@ -156,13 +156,6 @@ class _Record:
     rounding: float
     segment: Segment
 
-    @property
-    def energies(self) -> VectorArray:
-        """Without J2 and with it. Whichever the file's model keeps steady, a burn changes both."""
-        r = np.linalg.norm(self.state[:3])
-        oblate = EARTH_J2 * (EARTH_RADIUS / r) ** 2 * (3 * (self.state[2] / r) ** 2 - 1) / 2
-        return self.state[3:] @ self.state[3:] / 2 - EARTH_MU / r * np.array([1, 1 - oblate])
-
 
 def _flown(segments: list[Segment], start: Epoch, horizon: float) -> Iterator[_Record]:
     """The useable records from the start up to the first one past the horizon."""
@@ -193,7 +186,8 @@ def hints(segments: list[Segment], start: Epoch, horizon: float) -> Iterator[Hin
                 yield Hint(before.delay, f"a new segment starts {span}", False)
             elif 0 < gap < _LONGEST_GAP:
                 speed = np.linalg.norm(record.state[3:])
-                change = np.abs(record.energies - before.energies).min() / speed
+                # Whichever energy the file's model keeps steady, a burn changes both.
+                change = np.abs(energies(record.state) - energies(before.state)).min() / speed
                 if change > _LEAST_HIDDEN_BURN + rounding:
                     sign = f"the energy changes as by a burn of {change:.2g} m/s {span}"
                     yield Hint(before.delay, sign, False)

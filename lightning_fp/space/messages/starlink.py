@@ -13,14 +13,8 @@ from lightning_fp.space.messages.syntax import Parsed
 _DATE = re.compile(r"(\d{4})(\d{3})(\d\d)(\d\d)(\d\d(?:\.\d*)?)", re.ASCII)
 _FIRST_RECORD = re.compile(r"(?<![^\r\n])[ \t]*\d{13}(\.\d*)?([ \t]+[-+.\deEdD]+){6}", re.ASCII)
 _STOP = re.compile(r"(?i)ephemeris_stop:\s*(\S+[ T]\d\d:\d\d:[\d.]+)")
-_FRAMES = {
-    "UVW": "RTN",
-    "RTN": "RTN",
-    "RSW": "RTN",
-    "RIC": "RTN",
-    "EME2000": "EME2000",
-    "J2000": "EME2000",
-}
+_FRAMES = dict.fromkeys(["UVW", "RTN", "RSW", "RIC"], "RTN")
+_FRAMES |= dict.fromkeys(["EME2000", "J2000"], "EME2000")
 WORDS = 1 + 6 + 21  # A record is an epoch, a state and the lower triangle of a covariance.
 
 
@@ -53,9 +47,8 @@ def starlink_records(text: str) -> tuple[Block, str, list[str], list[str]]:
 
 def starlink_covariance(axes: str, dates: list[str], words: list[str], row: int) -> Block:
     keys = ["EPOCH", "COV_REF_FRAME", *triangle_keys(AXES)]
-    return Block.of(
-        "COVARIANCEMATRIX", keys, [dates[row], axes, *words[WORDS * row + 7 : WORDS * (row + 1)]]
-    )
+    numbers = words[WORDS * row + 7 : WORDS * (row + 1)]
+    return Block.of("COVARIANCEMATRIX", keys, [dates[row], axes, *numbers])
 
 
 def parse_starlink(text: str) -> Parsed:

@@ -45,13 +45,10 @@ class Arc:
 
     def doubt(self, time: float) -> float:
         """In m, how far the file's rule is from one of a higher order."""
-        other = Rule(
-            True, self.rule.size + 1 if self.rule.is_hermite else max(self.rule.size // 2 + 1, 3)
-        )
+        size = self.rule.size + 1 if self.rule.is_hermite else max(self.rule.size // 2 + 1, 3)
         when = np.array([time])
-        return float(
-            np.linalg.norm((other(self.times, self.records, when) - self.states(when))[0, :3])
-        )
+        gap = Rule(True, size)(self.times, self.records, when) - self.states(when)
+        return float(np.linalg.norm(gap[0, :3]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,11 +155,8 @@ def _trajectory(path: Path, listings: dict[int, Listing], notes: list[str]) -> T
         key = "USEABLE_STOP_TIME" if "USEABLE_STOP_TIME" in listing.meta else "STOP_TIME"
         with contextlib.suppress(InputError):
             due = Epoch.parse(listing.meta.text(key), listing.meta.text("TIME_SYSTEM")).seconds
-            if (
-                own
-                and own[-1] is arcs[-1]
-                and due - own[-1].stop > 2 * np.diff(own[-1].times).max()
-            ):
+            is_last = own and own[-1] is arcs[-1]
+            if is_last and due - own[-1].stop > 2 * np.diff(own[-1].times).max():
                 notes.append(
                     f"It may be cut short: it ends at {date_of(own[-1].stop)}, before its {key}."
                 )

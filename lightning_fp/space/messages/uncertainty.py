@@ -1,5 +1,7 @@
 """A message's covariance, with rows for the relative errors of drag and radiation pressure."""
 
+import math
+
 import numpy as np
 
 from lightning_fp.arrays import MatrixArray, VectorArray
@@ -23,18 +25,16 @@ def _from_rows(message: Message, coefficients: dict[str, float]) -> tuple[Matrix
             raise InputError(f"{key} is negative")
         if variance:
             own[i, i] = variance / coefficients[name] ** 2
-            cross[:, i] = [
-                block.number(f"C{row}_{axis}", "") / coefficients[name] for axis in RTN_AXES
-            ]
+            numbers = [block.number(f"C{row}_{axis}", "") for axis in RTN_AXES]
+            cross[:, i] = np.divide(numbers, coefficients[name])
     if not own.any():
         raise InputError(
             "--uncertain-coefficients needs a CDM's CDRG_DRG or CSRP_SRP above 0, and that force. "
             "--density-error makes drag uncertain without them"
         )
     if own.diagonal().all():
-        own[0, 1] = own[1, 0] = block.number("CSRP_DRG", "m**4/kg**2") / np.prod(
-            [*coefficients.values()]
-        )
+        both = math.prod(coefficients.values())
+        own[0, 1] = own[1, 0] = block.number("CSRP_DRG", "m**4/kg**2") / both
     return local_axes("RTN", message.state) @ cross, own
 
 

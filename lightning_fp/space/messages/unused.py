@@ -56,10 +56,8 @@ def doubts(header: Block, objects: Sequence[Message]) -> Iterator[str]:
             yield f"{shown(line)} looks like a size, and is not used: --radius sets the radius."
     for number, one in enumerate(objects, 1):
         with contextlib.suppress(InputError):
-            if (scale := stated(one.segment, "COVARIANCE_SCALE")) and scale.numbers[0] not in (
-                0,
-                1,
-            ):
+            scale = stated(one.segment, "COVARIANCE_SCALE")
+            if scale and scale.numbers[0] not in (0, 1):
                 yield (
                     f"Object {number}: {scale.source} = {scale.numbers[0]:g} is not used. The "
                     "covariance is taken as it is printed."

@@ -34,17 +34,11 @@ def _pictures(results: list[Collision]) -> Iterator[Picture]:
         False,
     )
     if latest.encounters:
-        yield (
-            "When collisions begin, and their sum so far.",
-            partial(figures.collision_rate, latest),
-            False,
-        )
+        caption = "When collisions begin, and their sum so far."
+        yield caption, partial(figures.collision_rate, latest), False
     if len(results) > 1:
-        yield (
-            "The probability from message to message.",
-            partial(figures.collision_trend, results),
-            False,
-        )
+        caption = "The probability from message to message."
+        yield caption, partial(figures.collision_trend, results), False
 
 
 def _section(results: list[Collision], title: str) -> str:
@@ -73,23 +67,18 @@ def render(events: Events) -> str:
     rows = list(cells(events))
     body = table(HEADER, [row for row in rows if len(row) == len(HEADER)])
     body += tagged("p", [": ".join(row) for row in rows if len(row) < len(HEADER)])
-    for number, (results, name) in track(
-        list(enumerate(zip(solved, names, strict=True), 1)), "Report"
-    ):
+    sections = [*zip(solved, names, strict=True)]
+    for number, (results, name) in enumerate(track(sections, "Report"), 1):
         body += _section(results, f"Event {number}: {name}")
     return page("Conjunctions", "Each event's details are from its latest message", body)
 
 
 def render_screening(found: Screening) -> str:
     verdicts = {one.verdict for one in found}
-    tone = (
-        " failed"
-        if "above" in verdicts
-        else " doubted" * bool("undecided" in verdicts or found.failures)
-    )
-    body = (
-        f'<section class="verdict{tone}">{tagged("p", [screening_text.summary(found)])}</section>'
-    )
+    doubted = "undecided" in verdicts or found.failures
+    tone = _TONES["above" if "above" in verdicts else "undecided" if doubted else "below"]
+    summary = tagged("p", [screening_text.summary(found)])
+    body = f'<section class="verdict{tone}">{summary}</section>'
     # The page scrolls sideways, so the names come early.
     header, *rows = (
         [row[0], row[-2], *row[1:-2], row[-1]]

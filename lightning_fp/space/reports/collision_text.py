@@ -19,19 +19,8 @@ _CSV_COLUMNS = (
     "window_start window_end rate_died_out notes error disagreement unused"
 )
 HEADER = [
-    "Event",
-    "Verdict",
-    "P",
-    "Lower",
-    "Upper",
-    "2D",
-    "Message's P",
-    "Objects",
-    "TCA",
-    "Created",
-    "Miss m",
-    "Notes",
-    "File",
+    *("Event", "Verdict", "P", "Lower", "Upper", "2D", "Message's P"),
+    *("Objects", "TCA", "Created", "Miss m", "Notes", "File"),
 ]
 
 
@@ -53,10 +42,8 @@ def headline(result: Collision) -> str:
 
 
 def facts(result: Collision) -> Iterator[tuple[str, str]]:
-    yield (
-        "Closest approach",
-        f"{result.tca}, {result.miss_distance:.5g} m apart at {result.relative_speed:.5g} m/s",
-    )
+    passing = f"{result.miss_distance:.5g} m apart at {result.relative_speed:.5g} m/s"
+    yield "Closest approach", f"{result.tca}, {passing}"
     if result.miss_rtn:
         yield "Miss along R, T and N", ", ".join(f"{one:z.1f} m" for one in result.miss_rtn)
     yield "Combined radius", f"{result.radius:.4g} m, from {result.radius_source}"
@@ -72,22 +59,16 @@ def facts(result: Collision) -> Iterator[tuple[str, str]]:
         each = (
             f"{one['probability']:.2g} near {(one['start'] + one['end']) / 2:+.0f} s" for one in top
         )
-        yield (
-            f"{len(result.encounters)} encounters",
-            ", ".join(each) + ", …" * (len(result.encounters) > 4),
-        )
-    yield (
-        "2D formula",
-        _number(result.probability_2d) + ", which does not apply" * (result.applies_2d is False),
-    )
+        more = ", …" if len(result.encounters) > 4 else ""
+        yield f"{len(result.encounters)} encounters", ", ".join(each) + more
+    fails = ", which does not apply" if result.applies_2d is False else ""
+    yield "2D formula", _number(result.probability_2d) + fails
     if result.created or result.message_probability is not None:
         yield "The message's value", _number(result.message_probability)
     if result.max_probability is not None:
         diluted = ": DILUTED, so better tracking could raise P" * bool(result.diluted)
-        yield (
-            "Largest over scalings",
-            f"{result.max_probability:.2g}, with each σ × {result.max_scale:.2g}{diluted}",
-        )
+        largest = f"{result.max_probability:.2g}, with each σ × {result.max_scale:.2g}"
+        yield "Largest over scalings", largest + diluted
     if result.shared_atmosphere:
         yield "Shared atmosphere", "counted"
     elif (shared := result.atmosphere_probability) is not None:
@@ -109,11 +90,8 @@ def as_text(result: Collision) -> str:
 
 
 def _numbered(events: Events) -> Iterator[tuple[int | None, Row]]:
-    return (
-        (number if row.result else None, row)
-        for number, rows in enumerate(events, 1)
-        for row in rows
-    )
+    for number, rows in enumerate(events, 1):
+        yield from ((number if row.result else None, row) for row in rows)
 
 
 def flags_of(one: Collision) -> str:
@@ -168,15 +146,11 @@ def as_table(events: Events) -> str:
 
 
 def _records(events: Events) -> list[PlainDict]:
-    return [
-        {
-            "event": number,
-            "file": row.file,
-            **(row.result.as_dict() if row.result else {}),
-            "error": row.error,
-        }
-        for number, row in _numbered(events)
-    ]
+    records = []
+    for number, row in _numbered(events):
+        found = row.result.as_dict() if row.result else {}
+        records.append({"event": number, "file": row.file, **found, "error": row.error})
+    return records
 
 
 def as_json(events: Events, alone: bool) -> str:

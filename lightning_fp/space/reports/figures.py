@@ -24,17 +24,10 @@ _FLAT, _BINS, _DECADES = "#d9770a", 220, 7
 
 def _density(axes: Axes, workings: Workings, radius: float) -> None:
     assert workings.pair is not None and workings.integral is not None
-    across = (
-        workings.plane.axes
-        if workings.plane
-        else np.linalg.svd(workings.integral.peak.slopes[0, :3])[0].T[:2]
-    )
-    points, weights = (
-        part.numpy()
-        for part in closest_points(
-            workings.pair, workings.integral.peak, torch.tensor(across.copy())
-        )
-    )
+    peak, plane = workings.integral.peak, workings.plane
+    across = plane.axes if plane else np.linalg.svd(peak.slopes[0, :3])[0].T[:2]
+    passes = closest_points(workings.pair, peak, torch.tensor(across.copy()))
+    points, weights = (part.numpy() for part in passes)
     low, high = np.quantile(points, [5e-4, 1 - 5e-4], axis=0)
     low, high = np.minimum(low, -1.5 * radius), np.maximum(high, 1.5 * radius)
     limits = np.stack([low, high], 1) + 0.08 * np.outer(high - low, [-1, 1])
@@ -59,11 +52,8 @@ def encounter_plane(result: Collision) -> Figure:
     if plane := workings.plane:
         for size, label in ((1, "2D formula"), (3, None)):
             width, height = 2 * size * plane.deviations
-            axes.add_patch(
-                Ellipse(
-                    tuple(plane.mean), width, height, fill=False, color=_FLAT, ls="--", label=label
-                )
-            )
+            ellipse = Ellipse(tuple(plane.mean), width, height, fill=False, color=_FLAT, ls="--")
+            axes.add_patch(ellipse).set_label(label)
         axes.plot(*plane.mean, "o", color=_FLAT, ms=4, label="nominal miss")
     axes.add_patch(Circle((0, 0), result.radius, color=ALARM, alpha=0.5))
     axes.plot(0, 0, "+", color=ALARM, ms=11, label=f"hard body, {result.radius:.3g} m")
@@ -124,11 +114,8 @@ def collision_trend(results: Sequence[Collision]) -> Figure:
     axes.plot(days, values("max_probability"), "^", color=TRUTH, label="largest over scalings")
     axes.axhline(dated[-1][1].threshold, color=ALARM, ls="--", lw=1, label="threshold")
     axes.set_yscale("log")
-    finish(
-        axes,
-        "days from closest approach",
-        "probability" + f", at least {floor:g}" * bool(values("estimate").min() <= floor),
-    )
+    clipped = f", at least {floor:g}" if values("estimate").min() <= floor else ""
+    finish(axes, "days from closest approach", f"probability{clipped}")
     return figure
 
 
@@ -140,36 +127,19 @@ def burn_map(found: AvoidanceMap) -> Figure:
     """
     level = math.log10(found.before.threshold)
     axes = (figure := new_figure(7.2, 3.8)).subplots()
-    shades = axes.imshow(
-        np.log10(found.uppers),
-        cmap="RdBu_r",
-        norm=TwoSlopeNorm(level, level - 5, min(level + 2, 0)),
-        aspect="auto",
-    )
-    stride = -(-len(found.sizes) // 20), -(-len(found.times) // 12)
-    axes.set_xticks(
-        range(0, len(found.sizes), stride[0]),
-        [f"{1e3 * size:.3g}" for size in found.sizes[:: stride[0]]],
-        rotation=60,
-    )
-    axes.set_yticks(
-        range(0, len(found.times), stride[1]),
-        [f"{time / 3600:.3g}" for time in found.times[:: stride[1]]],
-    )
+    scale = TwoSlopeNorm(level, level - 5, min(level + 2, 0))
+    shades = axes.imshow(np.log10(found.uppers), cmap="RdBu_r", norm=scale, aspect="auto")
+    across = range(0, len(found.sizes), -(-len(found.sizes) // 20))
+    axes.set_xticks(across, [f"{1e3 * found.sizes[i]:.3g}" for i in across], rotation=60)
+    down = range(0, len(found.times), -(-len(found.times) // 12))
+    axes.set_yticks(down, [f"{found.times[i] / 3600:.3g}" for i in down])
     rows, columns = np.nonzero(found.uppers >= found.before.threshold)
     axes.plot(columns, rows, "x", c="k", ms=5, label="not under the threshold")
     if burn := found.smallest:
         column = np.interp(burn.delta_v[1], found.sizes, range(len(found.sizes)))
         row = np.abs(found.times - burn.span[0]).argmin()
-        axes.plot(
-            column,
-            row,
-            "*",
-            c="gold",
-            mec="k",
-            ms=15,
-            label=f"smallest: {1e3 * burn.delta_v[1]:.3g} mm/s",
-        )
+        label = f"smallest: {1e3 * burn.delta_v[1]:.3g} mm/s"
+        axes.plot(column, row, "*", c="gold", mec="k", ms=15, label=label)
     finish(axes, "burn along the track [mm/s]", "time from closest approach [h]")
     axes.grid(False)
     figure.colorbar(shades, ax=axes, extend="both", label="log₁₀ of the upper bound")

@@ -23,18 +23,17 @@ _CSV_COLUMNS = (
 def summary(found: Screening) -> str:
     volume = " × ".join(f"{side:g}" for side in found.volume)
     counts = Counter(one.verdict for one in found)
-    lines = [
-        f"{found.objects:,} objects were screened. Approaches within {volume} m: {len(found):,}."
-    ]
+    screened = f"{found.objects:,} objects were screened."
+    lines = [screened, f"Approaches within {volume} m: {len(found):,}."]
     for one in found[:1]:
         lines.append(
             f"Of those, {counts['above']} above the threshold of {one.threshold:g} and "
             f"{counts['undecided']} undecided, for a radius of {one.radius:g} m from "
             f"{one.radius_source}."
         )
-    return " ".join(
-        [*lines, *[f"Files NOT screened: {len(found.failures):,}."] * bool(found.failures)]
-    )
+    if found.failures:
+        lines.append(f"Files NOT screened: {len(found.failures):,}.")
+    return " ".join(lines)
 
 
 def cells(found: Screening) -> Iterator[list[str]]:

@@ -82,10 +82,8 @@ class Expansion:
         """w (N, n) for the states u, and log det ∂u/∂w."""
         flow = self._flow(self.bends(u.new_tensor([time]))[0])
         parts = (flow.inverse(part, _SETTLED) for part in u.split(_POINTS_AT_ONCE))
-        starts, volumes = zip(
-            *((w, flow.jacobian(found).logdet()) for w, found in parts), strict=True
-        )
-        return torch.cat(starts), torch.cat(volumes)
+        found = [(w, flow.jacobian(features).logdet()) for w, features in parts]
+        return torch.cat([w for w, _ in found]), torch.cat([volume for _, volume in found])
 
     @torch.no_grad()
     def state_of(self, w: Particles, time: float) -> tuple[Particles, ParticleValues]:

@@ -63,25 +63,20 @@ def crosscheck(
         edges = np.insert(edges, range(1, len(edges)), (edges[:-1] + edges[1:]) / 2)
     x, theta = design.starts(w[paired])
     first = torch.from_numpy(np.hstack([x, theta]))
-    track = design.model.fly(
-        x,
-        edges,
-        theta,
-        design.guide,
-        design.tolerance / 2,
-        _NOISY_NODES if noisy else _NODES,
-        lambda done, x: _kicked(x, kicks[done // 2, paired]) if noisy and done % 2 else x,
-    )
+
+    def kick(done: int, x: MatrixArray) -> MatrixArray:
+        return _kicked(x, kicks[done // 2, paired]) if noisy and done % 2 else x
+
+    nodes = _NOISY_NODES if noisy else _NODES
+    track = design.model.fly(x, edges, theta, design.guide, design.tolerance / 2, nodes, kick)
     wanted = {int(np.abs(edges - time).argmin()): time for time in times}
     compared = {*wanted, *range(0, len(edges), math.ceil(len(edges) / _MOST_COMPARISONS))}
     states, gaps = {0.0: expansion.state_of(w[far:], 0.0)[0]}, []
     for done, time in enumerate(edges.tolist()):
         if noisy and done % 2:
             u = expansion.state_of(w, time)[0]
-            moved = torch.from_numpy(
-                _kicked(joint.inverse(u, at(u, time)).numpy(), kicks[done // 2])
-            )
-            w = expansion.start_of(joint.forward_near(moved, at(u, time), u), time)[0]
+            x = _kicked(joint.inverse(u, t := at(u, time)).numpy(), kicks[done // 2])
+            w = expansion.start_of(joint.forward_near(torch.from_numpy(x), t, u), time)[0]
         if done not in compared:
             continue
         u = expansion.state_of(w if done in wanted else w[paired], time)[0]
@@ -95,6 +90,5 @@ def crosscheck(
         if done in wanted:
             states[wanted[done]] = torch.cat([true[far:], u[far + real :]])
     outer, usual = torch.stack(gaps).tensor_split([far], 1)
-    return OwnPaths(
-        states, len(edges) - 1, Gap(real, _size(usual), max(_size(outer), _size(usual)))
-    )
+    gap = Gap(real, _size(usual), max(_size(outer), _size(usual)))
+    return OwnPaths(states, len(edges) - 1, gap)

@@ -17,7 +17,7 @@ from lightning_fp.space.earth import EARTH_RADIUS
 from lightning_fp.space.mechanics.generalised import GeneralisedEquinoctial
 from lightning_fp.space.satellites.expansion import Expansion, expansion_basis
 from lightning_fp.space.satellites.force_model import ForceModel, Reentry, Track
-from lightning_fp.space.satellites.nominal_integration import nominal_orbit_of
+from lightning_fp.space.satellites.nominal_integration import largest_lead, nominal_orbit_of
 from lightning_fp.space.satellites.nominal_orbit import NominalOffsets, NominalOrbit
 from lightning_fp.tensors import Matrices, Matrix, Particles, Scalar, Values
 
@@ -31,8 +31,7 @@ _LONGEST_PIECE, _HARMONIC_ANGLE = 0.6, 14.0
 _FADED = 1e-4
 # In seconds: the forces are evaluated again if they move a node by this times the thinnest σ of v.
 _PATIENCE = 1500.0
-# How many σ along the track the forces' tables reach, and a limit on memory.
-_DEVIATIONS, _PIECES_AT_ONCE = 8, 8
+_PIECES_AT_ONCE = 8  # A limit on memory.
 
 
 _ESCAPE = "the object escapes from the Earth: shorten the duration or the burn"
@@ -138,17 +137,6 @@ def _real_nominal(
     return NominalOrbit.extended(float(starts[0]), length, table, float(table[0, 0, 0, 5]))
 
 
-def _largest_lead(
-    model: ForceModel, gaussian: GaussianMixture, horizon: float, noise: float
-) -> float:
-    pace, spread = gaussian.mean[0], gaussian.covariance.diagonal() ** 0.5
-    speed = (model.mu * pace) ** (1 / 3)
-    drifting = spread[0] / pace + 3 * noise * horizon**0.5 / speed
-    lead = _DEVIATIONS * (spread[5] / pace + drifting * horizon) + horizon / 100
-    burning = sum(6 * burn.size / speed * horizon for burn in model.burns)
-    return float(min(lead, 20 / pace) + min(burning, horizon))
-
-
 def _spread_by_noise(
     elements: GeneralisedEquinoctial, root: Matrix, guide: Track, noise: list[float]
 ) -> Matrix:
@@ -173,10 +161,11 @@ def expand(
     root = torch.tensor(gaussian.factors[0])
     n = gaussian.dimension
     state = elements.inverse(mean, at(mean, 0.0)).numpy()
-    lead = _largest_lead(model, gaussian, horizon, max(noise))
-    plain = nominal_orbit_of(
-        elements, model.shape, mean, 0.0 if model.burns else horizon, lead, horizon
-    )
+    speed = (model.mu * gaussian.mean[0]) ** (1 / 3)
+    burning = min(sum(6 * burn.size / speed * horizon for burn in model.burns), horizon)
+    lead = largest_lead(model.mu, gaussian, horizon, max(noise)) + float(burning)
+    needed = 0.0 if model.burns else horizon
+    plain = nominal_orbit_of(elements, model.shape, mean, needed, lead, horizon)
     ends = plain.start + plain.length * np.array([1, len(plain.table) - 1])
     coasting = ForceModel(model.forces)
     tracks = [_as_far_as_it_goes(coasting, state, end) for end in ends]
@@ -193,10 +182,9 @@ def expand(
     half = _WIDENING * torch.linalg.qr(half).Q * len(half) ** 0.5
     spread = _spread_by_noise(elements, root, guide, noise)
     leading = (root[5] + horizon * root[0]) @ spread
-    half[: len(_FAR_OUT)] /= _WIDENING
-    half[: len(_FAR_OUT)] += (leading := leading / leading.norm()) * (
-        half.new_tensor(_FAR_OUT) - half[: len(_FAR_OUT)] @ leading
-    )[:, None]
+    far, leading = half[: len(_FAR_OUT)], leading / leading.norm()
+    far /= _WIDENING
+    far += leading * (half.new_tensor(_FAR_OUT) - far @ leading)[:, None]
     w = torch.cat([0 * half[:1], half, -half]) @ spread.T
     x, theta = design.starts(w)
     track = model.fly(x, design.edges(horizon), theta, guide, design.tolerance)

@@ -78,8 +78,7 @@ def linear_roots(problem: SatelliteProblem, times: VectorArray) -> StackedArray:
 def linear_covariances(problem: SatelliteProblem, times: VectorArray) -> StackedArray:
     """(M, 6, 6) in m and m/s."""
     t = torch.from_numpy(times)
-    to_cartesian = jacobian(
-        lambda z: problem.sde.cartesian(z, t), t.new_zeros(len(t), problem.dimension)
-    )
+    nominal = t.new_zeros(len(t), problem.dimension)
+    to_cartesian = jacobian(lambda z: problem.sde.cartesian(z, t), nominal)
     roots = to_cartesian.numpy() @ linear_roots(problem, times)
     return roots @ roots.mT

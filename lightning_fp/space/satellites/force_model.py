@@ -18,12 +18,13 @@ from numpy.polynomial import legendre
 from lightning_fp.arrays import Array, IndexArray, MatrixArray, StackedArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.integrators import collocation_weights, gauss_nodes
+from lightning_fp.space.earth import gravity_at, inner
 from lightning_fp.space.forces.atmosphere import AtmosphericDrag
 from lightning_fp.space.forces.basic import J2, Force, TwoBody
 from lightning_fp.space.forces.drag import LOWEST_ALTITUDE, Drag, altitude
 from lightning_fp.space.forces.gravity import Geopotential
 from lightning_fp.space.forces.radiation_pressure import RadiationPressure
-from lightning_fp.space.forces.real_force import RealForce, inner
+from lightning_fp.space.forces.real_force import RealForce
 from lightning_fp.space.messages.burns import Burn
 
 # The forces that a relative error in the state can scale.
@@ -66,9 +67,8 @@ def in_inertial_axes(frame: str, parts: Array, position: Array, velocity: Array)
         return parts
     first, normal = position if frame == "RTN" else velocity, _cross(position, velocity)
     first, normal = (axis / np.sqrt(inner(axis, axis)) for axis in (first, normal))
-    return (
-        parts[..., :1] * first + parts[..., 1:2] * _cross(normal, first) + parts[..., 2:] * normal
-    )
+    second = _cross(normal, first)
+    return parts[..., :1] * first + parts[..., 1:2] * second + parts[..., 2:] * normal
 
 
 @dataclass(frozen=True)
@@ -83,12 +83,9 @@ class Track:
         """The states (P, M, N, 6) at the shares (M,) or (P, M) of the pieces (P,)."""
         lengths = np.diff(self.edges)[pieces, None, None, None]
         accelerations, start = self.accelerations[pieces], self.states[pieces, None]
-        once, twice = (
-            (weights @ accelerations.reshape(*accelerations.shape[:2], -1)).reshape(
-                len(pieces), -1, *accelerations.shape[2:]
-            )
-            for weights in collocation_weights(accelerations.shape[1], shares)
-        )
+        flat, shape = accelerations.reshape(*accelerations.shape[:2], -1), accelerations.shape[2:]
+        rules = collocation_weights(accelerations.shape[1], shares)
+        once, twice = ((weights @ flat).reshape(len(pieces), -1, *shape) for weights in rules)
         moves = lengths * (shares[..., None, None] * start[..., 3:] + lengths * twice)
         return start + np.concatenate([moves, lengths * once], -1)
 
@@ -114,13 +111,11 @@ class ForceModel:
         if self._has_field and oblate:
             raise InputError("a Geopotential holds J2 already: leave the J2 force out")
         # The forces that give the orbit its shape, and those that are added to them.
-        self.shape: list[Force] = [
-            TwoBody(self.mu),
-            *(oblate[:1] or [J2(self.mu)] * self._has_field),
-        ]
+        flattening = oblate[:1] or [J2(self.mu)] * self._has_field
+        self.shape: list[Force] = [TwoBody(self.mu), *flattening]
         self._strength = sum(getattr(force, "strength", 0.0) for force in self.shape)
         self._others = [
-            one for one in forces if not isinstance(one, TwoBody) and one not in oblate[:1]
+            one for one in forces if not (isinstance(one, TwoBody) or one in flattening)
         ]
         for name in uncertain:
             if not any(isinstance(force, UNCERTAIN.get(name, ())) for force in forces):
@@ -130,17 +125,8 @@ class ForceModel:
         self._columns = np.cumsum([len(uncertain), *(burn.unknowns for burn in burns)])
         self.parameters = int(self._columns[-1])
 
-    def _oblateness(self, position: StackedArray, squared: StackedArray) -> StackedArray:
-        scale = -3 * self._strength / (squared * squared * np.sqrt(squared))
-        push = position * (scale * (1 - 5 * position[..., 2:] ** 2 / squared))
-        push[..., 2:] += 2 * scale * position[..., 2:]
-        return push
-
     def _gravity(self, position: StackedArray) -> StackedArray:
-        squared = inner(position, position)
-        return self._oblateness(position, squared) - position * (
-            self.mu / (squared * np.sqrt(squared))
-        )
+        return gravity_at(position, self.mu, self._strength)
 
     def others(
         self,
@@ -153,7 +139,7 @@ class ForceModel:
         """All but the shape and the burns, (M, N, 3). `lit` gives a force's share of sunlight."""
         total = np.zeros_like(position)
         if self._has_field:
-            total -= self._oblateness(position, inner(position, position))
+            total -= gravity_at(position, 0.0, self._strength)
         for force in self._others:
             if isinstance(force, RadiationPressure) and lit:
                 push = force.unshaded(position, t) * lit(force)
@@ -161,15 +147,11 @@ class ForceModel:
                 push = force.values(position, velocity, t)
             else:
                 times = torch.tensor(t)[:, None].repeat(1, position.shape[1])
-                push = force.acceleration(
-                    torch.tensor(position), torch.tensor(velocity), times
-                ).numpy()
+                state = torch.tensor(position), torch.tensor(velocity)
+                push = force.acceleration(*state, times).numpy()
             for column, name in enumerate(self.uncertain):
-                push = (
-                    push * (1 + theta[:, column, None])
-                    if isinstance(force, UNCERTAIN[name])
-                    else push
-                )
+                if isinstance(force, UNCERTAIN[name]):
+                    push = push * (1 + theta[:, column, None])
             total += push
         return total
 
@@ -197,9 +179,8 @@ class ForceModel:
             positions = guide.within(np.arange(len(guide.edges) - 1), shares)[:, :, :1, :3]
             for margin in force.margins(positions.reshape(-1, 1, 3), t)[:, 0].T:
                 i = np.nonzero(margin[:-1] * margin[1:] < 0)[0]
-                found += (
-                    t[i] + (t[i + 1] - t[i]) * margin[i] / (margin[i] - margin[i + 1])
-                ).tolist()
+                crossings = t[i] + (t[i + 1] - t[i]) * margin[i] / (margin[i] - margin[i + 1])
+                found += crossings.tolist()
         return found
 
     def fly(

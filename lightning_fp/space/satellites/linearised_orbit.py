@@ -29,9 +29,8 @@ class LinearisedOrbit:
         sizes = DIFFERENCE_STEP * units_of(mean)
         steps, self.gaussians = times, {0.0: problem.gaussian}
         if not sde.is_deterministic:
-            steps = torch.cat(
-                [times, torch.arange(0, problem.horizon, sde.longest_step / 2).double()]
-            ).unique()
+            kicks = torch.arange(0, problem.horizon, sde.longest_step / 2).double()
+            steps = torch.cat([times, kicks]).unique()
 
         def with_noise(root: Matrix, time: float, duration: float) -> Matrix:
             z = self.chart.nominal_orbit.forward(mean, now := at(mean, time))
@@ -51,9 +50,8 @@ class LinearisedOrbit:
         """The log density (M, P) of the states z (M, P, 6)."""
         nominal_orbit, now = self.chart.nominal_orbit, at(z, time)
         pairs = zip(time.tolist(), nominal_orbit.inverse(z, now), strict=True)
-        return torch.stack(
-            [self.gaussians[t].log_prob(x) for t, x in pairs]
-        ) + nominal_orbit.log_jacobian(z, now)
+        logs = [self.gaussians[t].log_prob(x) for t, x in pairs]
+        return torch.stack(logs) + nominal_orbit.log_jacobian(z, now)
 
     def in_cartesian(self, time: Times, z: SliceStates) -> SliceValues:
         now, elements = at(z, time), self.chart.elements

@@ -9,12 +9,13 @@ from torch.nn.functional import pad
 
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.integrators import Collocation, gauss_rule
+from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.space.earth import EARTH_RADIUS
 from lightning_fp.space.forces.basic import Force
 from lightning_fp.space.forces.drag import LOWEST_ALTITUDE, altitude
 from lightning_fp.space.mechanics.generalised import GeneralisedEquinoctial
 from lightning_fp.space.satellites.nominal_orbit import NominalOrbit
-from lightning_fp.tensors import Matrices, Matrix, Particles, Vector
+from lightning_fp.tensors import Matrices, Matrix, Vector
 
 _NODES = 10  # Gauss collocation of order 20.
 # The angle that a piece spans at perigee, in rad, and the finer ones that may be tried.
@@ -25,22 +26,12 @@ _RESOLVED = 3e-9
 DIFFERENCE_STEP, _SETTLED = 1e-7, 1e-10
 # A cubic in time follows the drift of the elements, and leaves their oscillation.
 _SECULAR_DEGREE = 3
+DEVIATIONS = 8  # The σ that the nominal orbit serves. A Gaussian has 1e-15 of its mass beyond.
 
 
 def units_of(x: Vector) -> Vector:
     """The size of each element that matters as much as one radian."""
     return pad(x[:1], (0, 5), value=1.0)
-
-
-def stepper(
-    chart: GeneralisedEquinoctial,
-    forces: Sequence[Force],
-    x: Particles,
-    time: float,
-    nodes: int,
-    tolerances: Vector,
-) -> Collocation:
-    return Collocation(partial(chart.drift, forces=forces), x, time, nodes, tolerances)
 
 
 def _walk(
@@ -58,7 +49,8 @@ def _walk(
     steps = DIFFERENCE_STEP * units_of(x)[:5]
     offsets = pad(steps.diag(), (0, 1))
     first = torch.cat([x + offsets, x - offsets, x[None]])
-    walker, pieces = stepper(chart, forces, first, 0.0, _NODES, _SETTLED * units_of(x)), []
+    drift, pieces = partial(chart.drift, forces=forces), []
+    walker = Collocation(drift, first, 0.0, _NODES, _SETTLED * units_of(x))
     while abs(now := walker.time) < wanted:
         before = walker.x[-1]
         times, states, rates = walker.step(length)
@@ -88,9 +80,8 @@ def _ending(last: Vector, first: Vector, heights: Vector, time: float) -> InputE
 def _fitted(rates: Matrices) -> Matrices:
     """The polynomials (pieces, powers, ...) on [−1, 1] through values at the nodes."""
     powers = torch.linalg.vander(2 * gauss_rule(_NODES)[0] - 1)
-    return torch.linalg.solve(powers, (rates - rates[:, :1]).flatten(2)).view_as(rates) + pad(
-        rates[:, :1], (0, 0) * (rates.ndim - 2) + (0, _NODES - 1)
-    )
+    changes = torch.linalg.solve(powers, (rates - rates[:, :1]).flatten(2)).view_as(rates)
+    return changes + pad(rates[:, :1], (0, 0) * (rates.ndim - 2) + (0, _NODES - 1))
 
 
 def _at_nodes(polynomials: Matrices) -> Matrices:
@@ -122,9 +113,8 @@ def _table(rates: Matrices, length: float, origin: int, x: Vector) -> Matrices:
     powers = torch.linalg.vander(share, N=_SECULAR_DEGREE + 1)
     trend = torch.linalg.lstsq(powers.flatten(0, 1), leads.flatten(0, 1)).solution
     lead = (powers @ trend)[:, :, None]
-    lead_rate = (
-        powers[..., :-1] @ (trend[1:] * degrees[:_SECULAR_DEGREE, 0]) / (len(rates) * length)
-    )
+    slopes = trend[1:] * degrees[:_SECULAR_DEGREE, 0]
+    lead_rate = powers[..., :-1] @ slopes / (len(rates) * length)
     rates = rates - pad(acceleration * lead + velocity * lead_rate[:, :, None], (0, 1))
     at_origin = (fitted[origin] * (-1) ** torch.arange(_NODES)[:, None, None]).sum(0)
     return _integrated(rates, length, origin, first - pad(at_origin * trend[0], (0, 1)))
@@ -155,3 +145,11 @@ def nominal_orbit_of(
     earlier = _walk(chart, forces, x, -length, 0.0, lead).flip(0, 1)
     table = _table(torch.cat([earlier, later]), length, len(earlier), x)
     return NominalOrbit.extended(-len(earlier) * length, length, table, nu)
+
+
+def largest_lead(mu: float, gaussian: GaussianMixture, horizon: float, noise: float) -> float:
+    """In seconds, how far along the track the nominal orbit must reach for these elements."""
+    pace, spread = gaussian.mean[0], gaussian.covariance.diagonal() ** 0.5
+    drifting = spread[0] / pace + 3 * noise * horizon**0.5 / (mu * pace) ** (1 / 3)
+    lead = DEVIATIONS * (spread[5] / pace + drifting * horizon) + horizon / 100
+    return float(min(lead, 20 / pace))

@@ -170,10 +170,8 @@ class NominalOffsets(OrbitChart):
 
     def preimages(self, x: Particles, t: ParticleValues, centre: Vector, reach: Vector) -> Matrices:
         elements = self._elements_near(x, t, centre)
-        most = round(
-            float(reach[5] * self.nominal_orbit.table[0, 1, 5, 5])
-            / (math.pi * self.nominal_orbit.length)
-        )
+        pace = 2 * self.nominal_orbit.table[0, 1, 5, 5] / self.nominal_orbit.length
+        most = round(float(reach[5] * pace) / (2 * math.pi))
         turns = pad(2 * math.pi * torch.arange(-most, most + 1).to(x)[:, None, None], (5, 0))
         return self.nominal_orbit.forward(elements + turns, t.expand(len(turns), -1))
 

@@ -42,9 +42,8 @@ def oem_text(problem: SatelliteProblem, solution: Solution) -> str:
     assert problem.ephemeris is not None
     ephemeris, void = Ephemeris(**problem.ephemeris), solution.findings.void
     orbit, segments = partial(nominal_states, problem), []
-    for times in ephemeris.arcs(
-        solution.horizon, [burn.span for burn in getattr(problem, "burns", [])]
-    ):
+    burning = [burn.span for burn in getattr(problem, "burns", [])]
+    for times in ephemeris.arcs(solution.horizon, burning):
         if ephemeris.moments:
             states, covariances = _moments(solution, times)
         else:

@@ -58,11 +58,10 @@ def left_out(request: Request, problem: OrbitProblem) -> str:
     along = radius * np.arctan2(theirs[:, 1], theirs[:, 0])
     moves = np.abs([up, along, theirs[:, 2]]).max(1)
     last = axes[-1].T @ linear_covariances(problem, t[-1:])[0, :3, :3] @ axes[-1]
+    uncounted = f" That does not count {', nor '.join(lacking)}." if lacking else ""
     return (
         f"The forces left out would move this object by up to {_metres(moves)} along R, T and N, "
-        f"beside a final σ of {_metres(last.diagonal() ** 0.5)}: --forces full has them."
-        + f" That does not count {', nor '.join(lacking)}."
-        * bool(lacking)
+        f"beside a final σ of {_metres(last.diagonal() ** 0.5)}: --forces full has them.{uncounted}"
     )
 
 

@@ -15,7 +15,7 @@ from lightning_fp.plain import PlainDict
 from lightning_fp.problems.change_of_variables import MappedDensity
 from lightning_fp.problems.chart import linearised
 from lightning_fp.problems.coefficients import at_time
-from lightning_fp.problems.densities import Gaussian, GaussianMixture
+from lightning_fp.problems.densities import Gaussian, GaussianMixture, tensors_of
 from lightning_fp.problems.problem import Problem
 from lightning_fp.space.forces.basic import J2, Force, TwoBody
 from lightning_fp.space.forces.drag import LOWEST_ALTITUDE, altitude
@@ -24,7 +24,11 @@ from lightning_fp.space.messages.ephemeris import Ephemeris
 from lightning_fp.space.messages.request import checked_horizon
 from lightning_fp.space.satellites.default_settings import nonlinearity
 from lightning_fp.space.satellites.extension import NAMES, UNITS, SatelliteExtension
-from lightning_fp.space.satellites.nominal_integration import nominal_orbit_of
+from lightning_fp.space.satellites.nominal_integration import (
+    DEVIATIONS,
+    largest_lead,
+    nominal_orbit_of,
+)
 from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
 from lightning_fp.space.satellites.satellite import Satellite
 from lightning_fp.tensors import Vector
@@ -33,8 +37,7 @@ from lightning_fp.tensors import Vector
 MAX_NOISE = 1e-4
 # The elements are singular at an inclination of 180°, so past 150° the orbit is turned over.
 _RETROGRADE_COSINE = math.cos(math.radians(150))
-# How many σ along the track the nominal orbit reaches, and the paths that try the integrator.
-_DEVIATIONS, _TRIAL_PATHS = 8, 32
+_TRIAL_PATHS = 32  # A budget: the paths that try the integrator.
 
 
 class OrbitProblem(Problem):
@@ -68,23 +71,15 @@ class OrbitProblem(Problem):
         # p₀, in the elements themselves.
         elements, self.gaussian = gaussian_in_elements(self.state, self.covariance, self.forces)
         mean = torch.from_numpy(self.gaussian.mean)
-        spread = self.gaussian.covariance.diagonal() ** 0.5
-        speed = float(elements.mu * mean[0]) ** (1 / 3)
-        drifting = spread[0] / mean[0] + 3 * max(self.noise) * horizon**0.5 / speed
-        lead = _DEVIATIONS * float(spread[5] / mean[0] + drifting * horizon) + horizon / 100
-        nominal_orbit = nominal_orbit_of(
-            elements, self.forces, mean, horizon, min(lead, 20 / float(mean[0])), horizon
-        )
+        lead = largest_lead(elements.mu, self.gaussian, horizon, max(self.noise))
+        nominal_orbit = nominal_orbit_of(elements, self.forces, mean, horizon, lead, horizon)
         initial = MappedDensity(self.gaussian, nominal_orbit)
         samples = initial.draw(_TRIAL_PATHS, stream(0, "integrator"))
-        sde = Satellite(
-            self.forces, NominalOffsets(elements, nominal_orbit), self.noise, samples, horizon
-        )
+        offsets = NominalOffsets(elements, nominal_orbit)
+        sde = Satellite(self.forces, offsets, self.noise, samples, horizon)
         if sde.is_deterministic:
-            start = initial.as_mixture()
-            sde.make_flow().map_about(
-                torch.tensor(start.mean), torch.tensor(start.factors[0]), horizon
-            )
+            _, (centre,), (root,) = tensors_of(initial.as_mixture())
+            sde.make_flow().map_about(centre, root, horizon)
         super().__init__(sde, initial, horizon, None, NAMES, UNITS, "s")
         self.extension = SatelliteExtension(self)
 
@@ -159,10 +154,10 @@ def _elements_for(state: VectorArray, forces: list[Force]) -> GeneralisedEquinoc
 
 
 def _check_closed(mean: Vector, spread: VectorArray) -> None:
-    eccentricity = mean[1:3].norm() + _DEVIATIONS * max(spread[1:3])
-    if not (mean[0] > _DEVIATIONS * spread[0] and eccentricity < 1):
+    eccentricity = mean[1:3].norm() + DEVIATIONS * max(spread[1:3])
+    if not (mean[0] > DEVIATIONS * spread[0] and eccentricity < 1):
         raise InputError(
-            f"the covariance is too wide: within {_DEVIATIONS} standard deviations the object "
+            f"the covariance is too wide: within {DEVIATIONS} standard deviations the object "
             "escapes or re-enters"
         )
 

@@ -79,16 +79,11 @@ class RealOrbitProblem(OrbitProblem):
         self.gaussian = _joined(own, given, elements, model.parameters)
         design, expansion = expand(model, elements, self.gaussian, horizon, self.noise)
         stops = [time for burn in self.burns for time in burn.span if 0 < time < horizon]
-        Problem.__init__(
-            self,
-            RealSatellite(design, expansion, self.noise),
-            ExpandedStart(expansion),
-            horizon,
-            # B(t) is to hold everywhere, since no box in u is one in the offsets.
-            Box([-_EVERYWHERE] * expansion.dimension, [_EVERYWHERE] * expansion.dimension),
-            time_unit="s",
-            breakpoints=stops[:MAX_BREAKPOINTS] or None,
-        )
+        sde, start = RealSatellite(design, expansion, self.noise), ExpandedStart(expansion)
+        # B(t) is to hold everywhere, since no box in u is one in the offsets.
+        domain = Box([-_EVERYWHERE] * expansion.dimension, [_EVERYWHERE] * expansion.dimension)
+        kept = stops[:MAX_BREAKPOINTS] or None
+        Problem.__init__(self, sde, start, horizon, domain, time_unit="s", breakpoints=kept)
         self.extension = SatelliteExtension(self)
 
     def cautions(self) -> list[str]:

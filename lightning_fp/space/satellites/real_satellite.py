@@ -66,9 +66,8 @@ class RealSatellite(SDE):
     def diffusion(self, x: States, t: Values) -> Matrices:
         if not self._driven:
             return super().diffusion(x, t)
-        kicks = self.offsets.response(self.output_chart.inverse(x, t)[..., :6], t) * x.new_tensor(
-            self.noise
-        )
+        offsets = self.output_chart.inverse(x, t)[..., :6]
+        kicks = self.offsets.response(offsets, t) * x.new_tensor(self.noise)
         times, points = in_slices(x, t)
         back = self.output_chart.at(times)[1].inverse()[:, None, :, :6]
         noise = back @ kicks[..., self._driven].reshape(*points.shape[:2], 6, -1)

@@ -124,9 +124,8 @@ class Satellite(Orbit):
 
     def as_written(self) -> Written:
         step = _CARTESIAN_STEP * self.chart.nominal_orbit.length
-        return Written(
-            CartesianSDE(self.forces, self.noise), self.chart.inverse, self.chart.forward_near, step
-        )
+        cartesian = CartesianSDE(self.forces, self.noise)
+        return Written(cartesian, self.chart.inverse, self.chart.forward_near, step)
 
     def diffusion(self, x: States, t: Values) -> Matrices:
         if not self._driven:
@@ -138,9 +137,8 @@ class Satellite(Orbit):
     ) -> tuple[Particles, ParticleValues]:
         """By Liouville: the Cartesian divergence, less the rates of both charts' log Jacobians."""
         chart = self.chart.elements
-        x, rates, drift, growth = self.chart.nominal_orbit.carried(
-            z, t, lambda x: chart.drift(x, t, self.forces)
-        )
+        rates_of = partial(chart.drift, t=t, forces=self.forces)
+        x, rates, drift, growth = self.chart.nominal_orbit.carried(z, t, rates_of)
         cartesian = chart.cartesian_divergence(x, t, self.forces)
         return drift, cartesian - growth - chart.log_jacobian_rate(x, t, rates)
 
