@@ -1,4 +1,5 @@
 import contextlib
+import operator
 import os
 import resource
 import signal
@@ -102,3 +103,22 @@ def test_no_fork_copies_the_lock_that_another_thread_holds():
         done.set()
         thread.join()
         assert work.result("lock")
+
+
+def test_a_pool_keeps_the_order_and_this_process_does_what_it_loses():
+    here = os.getpid()
+
+    def work(item):
+        return os._exit(1) if item == 5 and os.getpid() != here else (item, os.getpid())
+
+    items, pids = zip(*worker.in_processes(work, range(5)), strict=True)
+    assert items == tuple(range(5)) and here not in pids
+    items, pids = zip(*worker.in_processes(work, range(8)), strict=True)
+    assert items == tuple(range(8)) and pids[5] == here
+
+
+def test_where_nothing_can_be_forked_only_picklable_work_gets_other_processes(monkeypatch):
+    monkeypatch.setattr(worker, "can_fork", lambda: False)
+    jobs = [os.getpid] * 8
+    assert set(worker.in_processes(operator.call, jobs)) == {os.getpid()}
+    assert os.getpid() not in [*worker.in_processes(operator.call, jobs, picklable=True)]

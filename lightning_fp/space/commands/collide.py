@@ -13,9 +13,11 @@ from lightning_fp.runtime.progress import showing_progress
 from lightning_fp.solution.solution import SOLUTION_FILE
 from lightning_fp.space.commands.flags import dynamics, numbers
 from lightning_fp.space.commands.outputs import check_outputs, put
-from lightning_fp.space.conjunctions.assessment import Question, collision_probability, of_file
+from lightning_fp.space.conjunctions.assessment import collision_probability
 from lightning_fp.space.conjunctions.avoidance_map import avoidance_map
 from lightning_fp.space.conjunctions.many_messages import Row, files_in, screen
+from lightning_fp.space.conjunctions.message_assessment import of_file
+from lightning_fp.space.conjunctions.question import Question
 from lightning_fp.space.messages.conjunction import count_of, kind_of
 from lightning_fp.space.messages.leap_seconds import use_table
 from lightning_fp.space.reports.avoidance_text import map_as_csv, map_as_text

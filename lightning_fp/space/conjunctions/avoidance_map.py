@@ -18,10 +18,11 @@ from lightning_fp.plain import PlainDict
 from lightning_fp.runtime.progress import track
 from lightning_fp.runtime.worker import Worker
 from lightning_fp.space.conjunctions import from_message
-from lightning_fp.space.conjunctions.assessment import Question, of_message, radius_of
 from lightning_fp.space.conjunctions.avoidance import ASSUMED, after_burns
 from lightning_fp.space.conjunctions.bodies import KeplerBody
 from lightning_fp.space.conjunctions.collision import Collision
+from lightning_fp.space.conjunctions.message_assessment import of_message
+from lightning_fp.space.conjunctions.question import Question, radius_of
 from lightning_fp.space.messages.burns import Burn, offset_of
 from lightning_fp.space.messages.conjunction import Conjunction, read_conjunction
 from lightning_fp.space.messages.epochs import Epoch

@@ -15,7 +15,6 @@ from lightning_fp.inputs.arguments import as_array
 from lightning_fp.inputs.durations import Span
 from lightning_fp.runtime.progress import track
 from lightning_fp.runtime.worker import in_processes
-from lightning_fp.space.conjunctions.assessment import Question, of_message
 from lightning_fp.space.conjunctions.close_approaches import (
     Approach,
     Chords,
@@ -26,6 +25,8 @@ from lightning_fp.space.conjunctions.collision import Collision
 from lightning_fp.space.conjunctions.from_ephemerides import assessed
 from lightning_fp.space.conjunctions.integral import NEGLIGIBLE
 from lightning_fp.space.conjunctions.many_messages import files_in
+from lightning_fp.space.conjunctions.message_assessment import of_message
+from lightning_fp.space.conjunctions.question import Question
 from lightning_fp.space.messages.frames import local_axes
 from lightning_fp.space.messages.trajectory import Trajectory, date_of, read_trajectories
 
