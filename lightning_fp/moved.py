@@ -126,7 +126,7 @@ MODULES = {
 }
 _NAMES = {"Beside": "Worker", "Pursuit": "Convergence", "Setting": "Metadata"}
 _NAMES |= {"Survey": "PilotRun", "Terms": "Reduction", "Tube": "NominalOrbit"}
-# Classes that are public, and in files, under an earlier name.
+# Classes that files know by an earlier public name.
 PUBLIC_NAMES = {"NominalOrbit": "Tube"}
 # The fields of a solution and of a checkpoint, and their keys in every format.
 _KEYS = {"baseline": "rival", "convergence": "pursuit", "labels": "ephemeris"}

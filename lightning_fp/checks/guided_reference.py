@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import torch
 
 from lightning_fp.checks.pointwise_reference import ReversedPaths
-from lightning_fp.models import quadratic
+from lightning_fp.models import closed_form, quadratic
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.models.quadratic import Components
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.sde import SDE
 from lightning_fp.simulation.paths import Shocks
@@ -69,7 +70,7 @@ class GuidedReference(ReversedPaths):
         sde, middle = self.problem.sde, (start + end) / 2
         flow, frame, now = sde.make_flow(), self.model.frame, y.new_full((1,), middle)
         tau, (centre, scale) = frame.clock.tau(now), frame.at(now)
-        parts, inverse = self.model.parts_and_rates(tau)[0], scale[0].inverse()
+        (parts, rates), inverse = self.model.parts_and_rates(tau), scale[0].inverse()
 
         def score_at(y: Particles) -> Particles:
             z = (y - centre) @ inverse.T
@@ -79,10 +80,13 @@ class GuidedReference(ReversedPaths):
         after = _reversed_kick(sde, score_at, before, middle, start - end, shocks)
         # ρ is taken at either end of the kick at random, so that neither side's spread biases it.
         y = before.where(shocks(before, 1) > 0, after)
-        return flow.carry(after, middle, end), (end - start) * self._residual(y, start, end)
+        residual = self._residual(y, start, end, (parts, rates))
+        return flow.carry(after, middle, end), (end - start) * residual
 
-    def _residual(self, y: Particles, start: float, end: float) -> ParticleValues:
-        """ρ over a step, for paths that are at y in its middle.
+    def _residual(
+        self, y: Particles, start: float, end: float, middle: tuple[Components, Components]
+    ) -> ParticleValues:
+        """ρ over a step, for paths that are at y in its middle. p̂ then has the parts `middle`.
 
         A marched density's changes from window to window, so one time would bias it. There the
         pairs of paths share the step among them, and each keeps its place in the frame.
@@ -94,6 +98,7 @@ class GuidedReference(ReversedPaths):
             x = frame.decode(times, frame.encode(times.mean().expand(groups), x))
         terms = self.problem.sde.make_flow().coefficients(x, at(x, times))
         latent = frame.encode_slices(Slices(times, x, *terms))
-        residual = self.model.residual(latent.to(torch.float32))[1]
+        parts = self.model.parts_and_rates(latent.time) if groups > 1 else middle
+        residual = closed_form.residual(*parts, latent.to(torch.float32))[1]
         residual = residual / frame.clock.rate(frame.clock.tau(times))[:, None]
         return residual.view(groups, -1, 2).transpose(0, 1).flatten()

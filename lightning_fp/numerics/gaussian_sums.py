@@ -98,7 +98,7 @@ class GaussianSum:
         return GaussianSum(table)
 
     @property
-    def heft(self) -> Matrix:
+    def penalty_weights(self) -> Matrix:
         """(K, 1): what a step of each component counts for in a penalty."""
         return (self.log_weights.softmax(0) + _LIGHT / len(self))[:, None]
 

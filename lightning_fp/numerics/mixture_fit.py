@@ -51,7 +51,9 @@ def fitted(
             number = min(math.ceil(_ADDED * len(mixture)), most - len(mixture))
             mixture = GaussianSum(mixture.split(sample, errors, number).applied(mixture.table))
             continue
-        damping = mixture.heft.expand_as(mixture.table) * max(_DAMPING * misfit, _LEAST_DAMPING)
+        damping = mixture.penalty_weights.expand_as(mixture.table) * max(
+            _DAMPING * misfit, _LEAST_DAMPING
+        )
         equations = NormalEquations(mixture, sample, partial(_slopes, mixture, sample), damping)
         move = equations.solve(errors, 0 * damping)
         move /= (move.abs().amax(1, keepdim=True) / _LONGEST_STEP).clamp_min(1)

@@ -10,7 +10,7 @@ from lightning_fp.space.mechanics.elements import Equinoctial, ModifiedEquinocti
 from lightning_fp.space.mechanics.generalised import GeneralisedEquinoctial
 from lightning_fp.space.mechanics.orbit import Orbit
 from lightning_fp.space.mechanics.three_body import ThreeBody
-from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
+from lightning_fp.space.satellites.nominal_orbit import NominalOffsets, NominalOrbit
 from lightning_fp.space.satellites.nominal_orbit import NominalOrbit as Tube
 from lightning_fp.space.satellites.orbit_problem import OrbitProblem
 from lightning_fp.space.satellites.real_problem import RealOrbitProblem
@@ -27,6 +27,7 @@ __all__ = [
     "ModifiedEquinoctial",
     "Moon",
     "NominalOffsets",
+    "NominalOrbit",
     "Orbit",
     "OrbitChart",
     "OrbitProblem",

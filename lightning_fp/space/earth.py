@@ -10,7 +10,7 @@ EARTH_J2 = 1.08262668e-3  # From EGM96.
 EARTH_ROTATION = 7.292115146707e-5  # In rad/s: the rate of the IERS's Earth rotation angle.
 
 
-J2_STRENGTH = EARTH_MU * EARTH_J2 * EARTH_RADIUS**2 / 2
+J2_STRENGTH = EARTH_MU * EARTH_J2 * EARTH_RADIUS**2 / 2  # In m⁵/s².
 
 
 def inner(first: Array, second: Array) -> Array:

@@ -18,7 +18,7 @@ from lightning_fp.tails.weight_statistics import Estimate
 from lightning_fp.tensors import Mask, Matrix, Particles, Vector
 
 RISK = 1e-4  # With the 9e-4 of weighted paths, which may be tried as well, that makes 0.001.
-_DEVIATIONS = float(-special.ndtri(RISK / 4))
+_DEVIATIONS = float(-special.ndtri(RISK / 4))  # Each end, of the count and of its bias.
 # Budgets: paths that plan the count and are then discarded, and that are flown at once.
 _PILOT_PATHS, _PATHS_AT_ONCE = 2048, 2**14
 _MOST_REFINEMENTS = 3  # Each halves the steps, and leaves a quarter of their bias.

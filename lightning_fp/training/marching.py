@@ -56,6 +56,7 @@ _EXTRAPOLATION = 8.0
 _SETTLING, _ADDED = 3, 0.1
 # A fading component loses this many nats more in each window, and is dropped at this weight.
 _FADING, _DROPPED = 0.15, 1e-8
+# The share of the components that may fade at once, and the windows that say what is usual.
 _MOST_FADING, _USUAL_WINDOWS = 0.06, 30
 # The scatter of log W that the windows aim at, as a share of the target for ε; and that at which
 # they give up.
@@ -192,7 +193,7 @@ class March:
         sample.weights.mul_(residual.usable)
 
         weights, n = mixture.log_weights.softmax(0), mixture.dimension
-        heft, own = mixture.heft, rates.clone()
+        penalties, own = mixture.penalty_weights, rates.clone()
         own[:, 1 : 1 + n] -= weights @ rates[:, 1 : 1 + n]
         speed = torch.full_like(guess, _SPEED)
         speed[:, 0] = _GROWTH
@@ -200,8 +201,8 @@ class March:
         # Where noise is quicker than the window, it sets how much a step does to the residual.
         stiff = (gain + self._spreading(mixture)[:, None] / 2) ** 2
         acceleration = _ACCELERATION * (_STIFF_BRAKE + (1 - _STIFF_BRAKE) * gain**2 / stiff)
-        pull = heft * (acceleration * stiff * bend + speed * gain * mixture.step_of(own))
-        damping = heft * ((_JERK + acceleration) * stiff + speed * gain**2)
+        pull = penalties * (acceleration * stiff * bend + speed * gain * mixture.step_of(own))
+        damping = penalties * ((_JERK + acceleration) * stiff + speed * gain**2)
         damping[fading, 0] = stiff[fading, 0]
         slopes = partial(residual.slopes, mixture, rates, gain)
         try:
@@ -217,7 +218,7 @@ class March:
             residuals = residual(table, past + gain * table)
         before, after = (float(sample.weights @ one.abs()) for one in (first, residuals))
         excess = max(
-            float((heft * step.square()).sum().sqrt()) / _MOVE,
+            float((penalties * step.square()).sum().sqrt()) / _MOVE,
             float(step.abs().max()) / _LARGEST_MOVE,
             # This only stops the windows from growing, since the fits' noise rises as they shrink.
             min(before / (_EXTRAPOLATION * max(after, self._aim, 1e-30)), 1.0) * (len(times) > 2),

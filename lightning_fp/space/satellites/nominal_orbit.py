@@ -45,10 +45,10 @@ def _solve(matrix: Matrices, columns: Vectors) -> Vectors:
 class NominalOrbit(Chart):
     """From the elements x to z = (y, lead), with the lead in seconds.
 
-    `orbits.Tube` is its public name.
+    `orbits.Tube` is the same class, and saved runs know it by that name.
 
     >>> problem = lfp.orbits.OrbitProblem([7e6, 0, 0, 0, 7546, 0], np.eye(6) / 100, 600)
-    >>> isinstance(problem.sde.chart.tube, lfp.orbits.Tube)
+    >>> isinstance(problem.sde.chart.nominal_orbit, lfp.orbits.NominalOrbit)
     True
 
     Args:
