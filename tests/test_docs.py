@@ -26,6 +26,9 @@ lightning_fp.solve = lambda problem, load=lightning_fp.load, solve=lightning_fp.
     load({str(SAVED_RUNS)!r} + "/" + problem)
     if isinstance(problem, str) else solve(problem, **{TINY!r})
 )
+lightning_fp.figures.tails = lambda *given, tails=lightning_fp.figures.tails, **options: (
+    tails(*given, max_time=4, **options)
+)
 """
 
 
@@ -55,9 +58,13 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     # Given steps would keep the flow from being chosen, and the tutorial draws its audit.
     budgets = {"bending.md": UNAUDITED | {"density": {}}, "sde.md": TINY}
     budget = budgets.get(page.name, UNAUDITED)
-    monkeypatch.setattr(
-        lfp, "solve", lambda problem, out=None, **more: solve(problem, out, **budget | more)
-    )
+
+    def small_solve(problem, out=None, **more):
+        # A fine accuracy takes many paths for ε(t), however short the training.
+        coarser = {"accuracy": max(more["accuracy"], 0.002)} if "accuracy" in more else {}
+        return solve(problem, out, **budget | more | coarser)
+
+    monkeypatch.setattr(lfp, "solve", small_solve)
     monkeypatch.setattr(
         lfp, "propagate", lambda path, _, out, **more: propagate(path, 600, **UNAUDITED, **more)
     )
