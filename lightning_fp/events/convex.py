@@ -94,7 +94,8 @@ class Box(ConvexEvent):
     def sections(self) -> tuple[MatrixArray, VectorArray, Limits]:
         low, high = torch.from_numpy(self.lower), torch.from_numpy(self.upper)
         identity = np.eye(self.dimension)
-        return identity, 0 * identity[0], lambda known: (low[(i := known.shape[-1])], high[i])
+        origin = np.zeros(self.dimension)
+        return identity, origin, lambda known: (low[known.shape[-1]], high[known.shape[-1]])
 
     def in_state(self, coordinates: list[int], dimension: int) -> "Box":
         """This box on the given coordinates of a larger state, and open on the others."""

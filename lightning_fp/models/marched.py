@@ -110,8 +110,8 @@ class MarchedMixture(MixtureDensity):
 
     def _in_frame(self, tau: Times, whole: bool = False) -> tuple[Components, Components]:
         tau, clock = tau.to(self.edges), self.frame.clock
-        (table, rates) = self._tables(clock.time(tau), whole)
-        (columns, motion) = evaluate(self.frame.pieces, tau)
+        table, rates = self._tables(clock.time(tau), whole)
+        columns, motion = evaluate(self.frame.pieces, tau)
         rates = rates * clock.rate(tau)[:, None, None]
         return in_frame(table, rates, columns[..., 0], columns[..., 1:], motion)
 

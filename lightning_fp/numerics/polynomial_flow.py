@@ -176,9 +176,8 @@ class PolynomialFlow:
         """As `inverse` from a guess, with each point's own Jacobian throughout."""
 
         def step(w: Particles, rows: Indices) -> Particles:
-            return newton_step(
-                self.jacobian(features := self.basis(w)), x[rows] - self.at(features)
-            )
+            features = self.basis(w)
+            return newton_step(self.jacobian(features), x[rows] - self.at(features))
 
         w, unsettled = iterated(step, guess, tolerance, _MOST_ITERATIONS)
         w[unsettled] = torch.nan

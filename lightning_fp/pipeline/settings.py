@@ -160,9 +160,8 @@ class Settings:
             if problem is None and (defaults := _defaults_for(self.problem)):
                 self._parser, self._defaults = _parser_with(defaults)
                 self.values = self._layered(*layers)
-            steps = (
-                dict(zip(STEPS, (DensityPINN().steps, ErrorPINN().steps), strict=True)) | defaults
-            )
+            steps = {"density.steps": DensityPINN().steps, "error.steps": ErrorPINN().steps}
+            steps |= defaults
             plain = is_a(self.values.density.model, "MLPDensity")
             if plain or recipe:
                 settled = fixed_budget(self.values, steps, plain)
@@ -231,8 +230,8 @@ class Settings:
         if self.values.marching and accuracy is None:
             raise InputError("marching fits to an accuracy: leave out density.steps and any recipe")
         if accuracy is not None:
-            limits = max_time, self.values.density.steps
-            stopping["density"] = [AccuracyCallback(accuracy, *limits, self.values.marching)]
+            steps, marching = self.values.density.steps, self.values.marching
+            stopping["density"] = [AccuracyCallback(accuracy, max_time, steps, marching)]
             stopping["error"] = [SettledBoundCallback(max_time)] * (self.values.error.steps is None)
         filled_in = {"tv_bound": {"accuracy": accuracy}}
         after = {name: self.make(name, **filled_in.get(name, {})) for name in _AFTER_TRAINING}

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from lightning_fp.numerics.piecewise import PiecewisePolynomial, in_slices
 from lightning_fp.problems.chart import Chart
-from lightning_fp.problems.coefficients import at
 from lightning_fp.tensors import (
     Matrices,
     Matrix,
@@ -49,7 +48,7 @@ class LinearChart(Chart):
     def log_jacobian(self, z: States, t: Values) -> Values:
         times, u = in_slices(z, t)
         logs = torch.linalg.slogdet(self.at(times)[1]).logabsdet
-        return at(u, logs).reshape(z.shape[:-1])
+        return logs[:, None].expand(u.shape[:-1]).reshape(z.shape[:-1])
 
     def volume(self, time: float) -> float:
         """A density of y is this many times lower than that of `AlignedChart`'s coordinates."""

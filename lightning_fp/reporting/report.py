@@ -71,9 +71,10 @@ def _wording(solution: Solution) -> dict[str, str]:
 
 def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
     solution, event, findings = outcome.solution, outcome.event, outcome.solution.findings
+    wording = _wording(solution)
 
     def picture(draw: Callable[..., Figure], *more: object, wide: bool = False) -> Picture:
-        caption = _CAPTIONS[draw.__name__].format(**_wording(solution))
+        caption = _CAPTIONS[draw.__name__].format(**wording)
         return caption, partial(draw, solution, *more), wide
 
     def intervals(_: Solution) -> Figure:
@@ -91,9 +92,8 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
         density = [picture(integrated_marginals, wide=solution.dimension > 1)]
         return {"Accuracy": accuracy, "Density": density, "Event": events}
     # The tails of a curved density would take as long as its whole run.
-    if not (findings.void or solution.metadata.flow) and solution.dynamics.are_at_hand(
-        solution.metadata
-    ):
+    with_tails = not (findings.void or solution.metadata.flow)
+    if with_tails and solution.dynamics.are_at_hand(solution.metadata):
         # A real satellite's widest and most bent coordinate is its last.
         coordinate = 0 if solution.metadata.labels is None else solution.dimension - 1
         # A point's paths take many steps.

@@ -5,7 +5,6 @@ safe or fails, this process does the work itself when it asks for the result.
 """
 
 import contextlib
-import math
 import multiprocessing
 import os
 import pickle
@@ -32,7 +31,8 @@ _running: list["Worker"] = []
 # In a process of a pool, the work that it was started with.
 _inherited: list[Callable[[Any], object]] = []
 # Fewer items are done before a pool has started, and more processes would need too much memory.
-_FEWEST_ITEMS, _MOST_PROCESSES = {"fork": 4, "spawn": 8}, 8
+_FEWEST_ITEMS = {"fork": 4, "spawn": 8}
+_MOST_PROCESSES = 8
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -194,6 +194,12 @@ def _inherit(work: Callable[[Any], object]) -> None:
     _inherited.append(work)
 
 
+def _start_method(picklable: bool) -> str | None:
+    if can_fork():
+        return "fork"
+    return "spawn" if picklable and cores() > 1 and can_start_processes() else None
+
+
 def in_processes(
     work: Callable[[Item], Result], items: Sequence[Item], picklable: bool = False
 ) -> Iterator[Result]:
@@ -202,9 +208,8 @@ def in_processes(
     Work that is `picklable` also gets the cores where no process can be forked.
     """
     done, threads = 0, torch.get_num_threads()
-    spawns = picklable and cores() > 1 and can_start_processes()
-    method = "fork" if can_fork() else "spawn" if spawns else ""
-    if len(items) >= _FEWEST_ITEMS.get(method, math.inf):
+    method = _start_method(picklable)
+    if method and len(items) >= _FEWEST_ITEMS[method]:
         torch.set_num_threads(1)
         with contextlib.ExitStack() as stack:
             stack.callback(torch.set_num_threads, threads)

@@ -92,9 +92,8 @@ class ExactStepping(Stepping):
     ) -> Iterator[Vector]:
         """ρ = d log p̂/dt + ∇·f along a path, so ∫ρ needs no sum that oscillations would alias."""
         flow, times = self.problem.sde.make_flow(), self.weight_times
-        log_start = self.problem.initial.log_prob(
-            first := self.problem.initial.draw(size, generator)
-        )
+        first = self.problem.initial.draw(size, generator)
+        log_start = self.problem.initial.log_prob(first)
         paths = zip(times, flown(flow.carry_with_volume, first, times), strict=True)
         return least_at_ends(log_density(t, x) + (volume - log_start) for t, (x, volume) in paths)
 

@@ -17,8 +17,9 @@ from lightning_fp.tensors import Matrix, Particles, ParticleValues, Times, Vecto
 
 # Standard normal draws (N, m) for the states (N, n) and a number of noise columns m.
 Shocks = Callable[[Tensor, int], Tensor]
-# States (N, n), a start and an end → the states then, and the log of the factor on volumes.
+# States (N, n), a start and an end → the states then.
 Carry = Callable[[Tensor, float, float], Tensor]
+# The same, with the log of the factor on volumes.
 CarryWithVolume = Callable[[Tensor, float, float], tuple[Tensor, Tensor]]
 
 
@@ -82,7 +83,7 @@ def flown(
     carry: CarryWithVolume, x: Particles, times: Times
 ) -> Iterator[tuple[Particles, ParticleValues]]:
     """As `carried`, with the log change of volume so far."""
-    yield x, (log_volume := at(x, 0.0))
+    yield x, (log_volume := x.new_zeros(x.shape[:-1]))
     for start, end in pairwise(times.tolist()):
         x, gain = carry(x, start, end)
         yield x, (log_volume := log_volume + gain)

@@ -88,9 +88,8 @@ class Slices(Points):
         sizes = self.decay.abs() + self.velocity.abs().sum(-1) + self.noise.abs().sum((2, 3))
         return sizes < _LARGEST
 
-    def usable_part(self) -> Self:
+    def only_at(self, usable: Mask) -> Self:
         """With zeros for the coefficients of the other points."""
-        usable = self.usable()
         velocity = self.velocity.where(usable[..., None], 0.0)
         noise = self.noise.where(usable[..., None, None], 0.0)
         return replace(self, velocity=velocity, noise=noise, decay=self.decay.where(usable, 0.0))

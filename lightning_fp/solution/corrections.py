@@ -166,7 +166,7 @@ def by_count(plain: Probability, count: Correction, wanted: float | None) -> Pro
     """The count's interval stands alone, so that it keeps its confidence. The others check it."""
     assert count.estimate is not None
     joined = with_correction(plain, count, wanted or 1)
-    (value, lower, upper) = astuple(count.estimate)[:3]
+    value, lower, upper = astuple(count.estimate)[:3]
     if _is_contradicted(joined):
         return joined
     # Programs that ask for a relative error find its interval under that name.

@@ -323,7 +323,7 @@ class Solution(Propagation):
             raise InputError(f"span must be (t0, t1) with t0 < t1, not {brief(span)}")
         wanted, seed = fraction(relative_error, "relative_error"), count(seed, "seed", 0)
         max_time = positive(max_time, "max_time")
-        (own, chart) = self._in_solvers_terms(event, cartesian)
+        own, chart = self._in_solvers_terms(event, cartesian)
         first, last = (time - self.reduction.offset for time in ends)
         pilot, target = self._passage(own, max(last, 0.0), chart, problem)
         gaps = self._gaps(own, ends[1], True)

@@ -143,7 +143,7 @@ class LineGuide:
     def _shape(
         self, rows: Matrix, centre: float, scale: float, z: Matrix, columns: Matrices
     ) -> Shape:
-        (level, first, second, third) = self.read(rows, centre + scale * z[0].double())
+        level, first, second, third = self.read(rows, centre + scale * z[0].double())
         g = columns[0]
         return Shape(level, first * g, -second * g * g[:, None], third * g**3)
 

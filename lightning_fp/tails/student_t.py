@@ -78,7 +78,8 @@ class StudentTMixture:
     def heavy(cls, mixture: GaussianMixture, widening: float = 1.0) -> "StudentTMixture":
         """The mixture with polynomial tails, and with its light components favoured."""
         weights, means, roots = tensors_of(mixture)
-        return cls(weights.sqrt() / weights.sqrt().sum(), means, widening * roots, _HEAVY)
+        shares = weights.sqrt()
+        return cls(shares / shares.sum(), means, widening * roots, _HEAVY)
 
     @classmethod
     def about(cls, x: Particles, generator: torch.Generator) -> "StudentTMixture":

@@ -22,7 +22,8 @@ class LinearisedResidual:
         z, velocity = (raw.points - self._centre) @ inverse.T, raw.velocity @ inverse.T
         noise = torch.einsum("ij,mpjk->mpik", inverse, raw.noise)
         whitened = Slices(now, z, velocity, noise, raw.decay)
-        self.usable, self._slices = whitened.usable()[0], whitened.usable_part().to(torch.float32)
+        usable = whitened.usable()
+        self.usable, self._slices = usable[0], whitened.only_at(usable).to(torch.float32)
         self._is_additive = bool((noise == noise[:, :1]).all())
 
     def __call__(self, table: Matrix, rates: Matrix) -> Vector:

@@ -36,6 +36,7 @@ def draw_probes(
     z, log_drawn = model.draw_broadly(tau, size, generator)
     slices = pilot.training_slices(frame, time, frame.decode(time, z), anywhere=True)
     # Far out, the SDE may be undefined or overflow float32. Such a probe gets no weight.
-    usable, slices = slices.usable(), slices.usable_part()
+    usable = slices.usable()
+    slices = slices.only_at(usable)
     slices.points = slices.points.where(usable[..., None], 0.0)
     return Probes(**vars(slices), log_drawn=log_drawn.where(usable, torch.inf))

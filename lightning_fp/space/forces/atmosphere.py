@@ -87,7 +87,7 @@ class AtmosphericDrag(RealForce):
 
     def cautions(self, horizon: float) -> list[str]:
         table = _weather(self.space_weather, self._modified)
-        (first, last) = self._days([0, horizon])
+        first, last = self._days([0, horizon])
         if first < table.mjd_min() + _HISTORY or last > table.mjd_max() + 1:
             known = f"from {_date(table.mjd_min() + _HISTORY)} to {_date(table.mjd_max())}"
             raise InputError(f"the space weather is known only {known}: {_NEWER}")

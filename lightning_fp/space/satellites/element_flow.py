@@ -2,15 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch.nn.functional import pad
 
-from lightning_fp.numerics.integrators import Collocation, gauss_rule
+from lightning_fp.numerics.integrators import gauss_rule
 from lightning_fp.numerics.whitening import gap_in_deviations
 from lightning_fp.space.forces.basic import Force
-from lightning_fp.space.satellites.nominal_integration import units_of
+from lightning_fp.space.satellites.nominal_integration import stepper, units_of
 from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
 from lightning_fp.tensors import Matrices, Particles, ParticleValues, Vector
 
@@ -51,8 +50,7 @@ class ElementFlow:
         # A short step needs fewer nodes for the same accuracy.
         nodes = _MOST_NODES - int(4 * (1 - share / steps))
         tolerances = self.settled * units_of(nominal_orbit.table[0, 0, :, 5])
-        drift = partial(self.chart.elements.drift, forces=self.forces)
-        walker = Collocation(drift, x, start, nodes, tolerances)
+        walker = stepper(self.chart.elements, self.forces, x, start, nodes, tolerances)
         length, log_growth = (end - start) / steps, x.new_zeros(len(x))
         places, weights, _ = gauss_rule(nodes)
         for _ in range(steps):

@@ -15,7 +15,7 @@ from lightning_fp.space.forces.basic import Force
 from lightning_fp.space.forces.drag import LOWEST_ALTITUDE, altitude
 from lightning_fp.space.mechanics.generalised import GeneralisedEquinoctial
 from lightning_fp.space.satellites.nominal_orbit import NominalOrbit
-from lightning_fp.tensors import Matrices, Matrix, Vector
+from lightning_fp.tensors import Matrices, Matrix, Particles, Vector
 
 _NODES = 10  # Gauss collocation of order 20.
 # The angle that a piece spans at perigee, in rad, and the finer ones that may be tried.
@@ -34,6 +34,17 @@ def units_of(x: Vector) -> Vector:
     return pad(x[:1], (0, 5), value=1.0)
 
 
+def stepper(
+    chart: GeneralisedEquinoctial,
+    forces: Sequence[Force],
+    x: Particles,
+    time: float,
+    nodes: int,
+    tolerances: Vector,
+) -> Collocation:
+    return Collocation(partial(chart.drift, forces=forces), x, time, nodes, tolerances)
+
+
 def _walk(
     chart: GeneralisedEquinoctial,
     forces: Sequence[Force],
@@ -49,8 +60,7 @@ def _walk(
     steps = DIFFERENCE_STEP * units_of(x)[:5]
     offsets = pad(steps.diag(), (0, 1))
     first = torch.cat([x + offsets, x - offsets, x[None]])
-    drift, pieces = partial(chart.drift, forces=forces), []
-    walker = Collocation(drift, first, 0.0, _NODES, _SETTLED * units_of(x))
+    walker, pieces = stepper(chart, forces, first, 0.0, _NODES, _SETTLED * units_of(x)), []
     while abs(now := walker.time) < wanted:
         before = walker.x[-1]
         times, states, rates = walker.step(length)
