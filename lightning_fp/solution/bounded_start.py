@@ -6,7 +6,7 @@ Neither an SDE nor a map raises a total variation, so the bounds of a chain of s
 import math
 import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lightning_fp.arrays import MatrixArray, VectorArray
-from lightning_fp.bounds.confidence import clopper_pearson, upper_mean_bound
+from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.errors import BoundWarning, InputError
 from lightning_fp.inputs.arguments import as_array
 from lightning_fp.numerics.covariances import triangular
@@ -33,6 +33,7 @@ from lightning_fp.problems.densities import (
 from lightning_fp.problems.starts import InheritedStart
 from lightning_fp.simulation.start_mixture import LogPdf, from_samples
 from lightning_fp.solution.bayes import evidence_of, kalman, misfit_of, tempered_samples
+from lightning_fp.solution.start_moments import WeightedStates
 from lightning_fp.solution.user_map import UserMap
 from lightning_fp.tensors import Matrix, Particles, ParticleValues, States, Values
 
@@ -43,8 +44,13 @@ _FIT_SHARE, _CLOSE_ENOUGH = 0.1, 2e-5
 # Budgets: a fit's parameters and components, and the fresh samples that bound its error.
 _MOST_PARAMETERS, _MOST_COMPONENTS, _SAMPLES = 900, 48, (2**15, 2**18)
 _USELESS = 0.5  # From this bound on, no interval tells a likely event from an unlikely one.
+_LOST_BEFORE = "It was lost in an earlier step, and never comes back"
+_SHARP = 100  # A measurement that multiplies the bound by this would lose it alone.
 # In σ, and a ratio of singular values. Differences resolve both.
 _SAME_ROOT, _SINGULAR = 1e-4, 1e-7
+_FINER = 1 / 16  # The share of a difference's step that checks it, still far above rounding.
+_TRIED_SLOPES = 64  # A budget: the states among which one is sought where f is not flat.
+_FOLDED = 0.005  # A map that loses this much is worth a second fit. A smooth one loses 0.0002.
 
 
 class _Pushed(Density):
@@ -58,6 +64,7 @@ class _Pushed(Density):
         return self.inner.dimension
 
     def log_prob(self, x: States) -> Values:
+        self.function.check_unchanged()
         roots = self.function.inverse(x.reshape(-1, self.dimension))
         found, logs = roots.isfinite().all(1), at(roots, -math.inf)
         if found.any():
@@ -66,16 +73,22 @@ class _Pushed(Density):
         return logs.nan_to_num(-math.inf, -math.inf, -math.inf).reshape(x.shape[:-1])
 
     def draw(self, size: int, generator: torch.Generator) -> Particles:
+        self.function.check_unchanged()
         return self.function(self.inner.draw(size, generator))
 
     def as_mixture(self) -> GaussianMixture:
         return from_samples(self.function.image)
 
     def lost(self, size: int) -> float:
-        """A bound on the mass that `log_prob` lacks."""
-        x = self.inner.draw(size, stream(0, "roots"))
-        gaps = (self.function.inverse(self.function(x)) - x) / self.function.cloud.std(0)
-        return clopper_pearson(int((~(gaps.norm(dim=1) < _SAME_ROOT)).sum()), size, _RISK)[1]
+        """A bound on the mass that `log_prob` lacks, or misstates by its Jacobian."""
+        x, function = self.inner.draw(size, stream(0, "roots")), self.function
+        gaps = (function.inverse(function(x)) - x) / function.cloud.std(0)
+        # Differences that straddle a kink or a jump change with their step.
+        usual, fine = (
+            torch.linalg.slogdet(function.jacobian(x, share)).logabsdet for share in (1.0, _FINER)
+        )
+        misstated = (fine - usual).expm1().abs().nan_to_num(1.0).clamp_max(1)
+        return upper_mean_bound(misstated.where(gaps.norm(dim=1) < _SAME_ROOT, 1.0), _RISK)
 
 
 class _WithShocks(Density):
@@ -129,10 +142,17 @@ def _has_full_rank(rows: Matrix) -> bool:
     return len(values) == len(rows) and bool(values[-1] > _SINGULAR)
 
 
+def _slopes_of(function: UserMap, spread: Matrix) -> Matrix:
+    """For each σ of the state, where they have full rank if that can be found."""
+    tried = function.jacobian(function.cloud[:_TRIED_SLOPES]).nan_to_num(0.0, 0.0, 0.0) @ spread
+    return next(filter(_has_full_rank, tried), tried[0])
+
+
 class BoundedStart(InheritedStart):
     """A density that is within `tv_bound` of the true one. `Solution.at` gives one.
 
-    It starts any `Problem`, whose ε(t) and intervals then include that bound.
+    It starts any `Problem`, whose ε(t) and intervals then include that bound. Each measurement
+    multiplies the bound, so a filter loses it after a handful of them, and then warns.
 
     >>> start = lfp.BoundedStart(lfp.Gaussian([0], [1]), tv_bound=0.001)
     >>> after = start.map(lambda x: x + 2).update([3], lambda x: x, [1])
@@ -146,6 +166,37 @@ class BoundedStart(InheritedStart):
 
     # After `update`: the log of ∫ L p̂, which is the density of the measurement before it was seen.
     log_evidence: float | None = None
+    # After a step that was fitted: states that took the steps themselves, for the moments.
+    _states: WeightedStates | None = None
+
+    def __repr__(self) -> str:
+        about = f"BoundedStart about {self._moments.mean}"
+        if self.tv_bound > _USELESS:
+            return f"<{about}, with NO USEFUL BOUND: it may be off by {100 * self.tv_bound:.3g} %>"
+        return f"<{about}, within {100 * self.tv_bound:.3g} %>"
+
+    @cached_property
+    def _moments(self) -> GaussianMixture:
+        if self._states is None:
+            return super()._moments
+        own = self.density
+        is_right = isinstance(own, GaussianMixture) and self._states.agrees_with(own)
+        return own.as_mixture() if is_right else self._states.moments
+
+    def _checked_moments(self) -> GaussianMixture:
+        if self._states is not None and (doubt := self._states.doubt):
+            warnings.warn(doubt, BoundWarning, 3)
+        return self._moments
+
+    @property
+    def mean(self) -> VectorArray:
+        """Exact after affine steps, and else sampled. It warns if the samples do not settle it."""
+        return self._checked_moments().mean
+
+    @property
+    def covariance(self) -> MatrixArray:
+        """Exact after affine steps, and else sampled. It warns if the samples do not settle it."""
+        return self._checked_moments().covariance
 
     @property
     def evidence(self) -> float | None:
@@ -193,33 +244,62 @@ class BoundedStart(InheritedStart):
         function = UserMap(f, "f", _cloud_of(self.density))
         size, spread = function.image.shape[1], whitening_factor(function.cloud)
         root = _noise_root(0.0 if covariance is None else covariance, size, "f")
-        slopes = function.jacobian(function.cloud[:1])[0] @ spread
-        if not _has_full_rank(joint := torch.cat([slopes, torch.from_numpy(root)], 1)):
+        slopes = _slopes_of(function, spread)
+        if not _has_full_rank(torch.cat([slopes, torch.from_numpy(root)], 1)):
             raise InputError(
                 "f leaves the state no spread in some direction, so the result has no density: "
                 "give a `covariance` for the error of execution in that direction"
             )
-        if isinstance(self.density, GaussianMixture) and (
-            affine := function.affine_on(self.density)
-        ):
-            return BoundedStart(_with_noise(self.density, *affine, root), self.tv_bound)
-        density, square = self.density, size == self.dimension and _has_full_rank(slopes)
-        if not square:
-            density, function = self._completed(function, root, joint, spread)
+        density, states = self.density, self._states
+        if isinstance(density, GaussianMixture) and (affine := function.affine_on(density, _RISK)):
+            moved = _with_noise(density, affine.matrix, affine.shift, root)
+            after = BoundedStart(moved, min(self.tv_bound + affine.doubt, 1.0))
+        else:
+            after = self._pushed(function, root, slopes, spread)
+            states = states or WeightedStates.of(density)
+        after._states = states and states.mapped(function, root)
+        if after.tv_bound > _USELESS:
+            cause = "The map folds, saturates or bends too much of the density"
+            _warn_of_lost_bound(after, cause if self.tv_bound <= _USELESS else _LOST_BEFORE)
+        return after
+
+    def _pushed(
+        self, function: UserMap, root: MatrixArray, slopes: Matrix, spread: Matrix
+    ) -> "BoundedStart":
+        """After a map that is not affine."""
+        size = len(root)
+        if size == self.dimension and _has_full_rank(slopes):
+            moved = self._through(self.density, function)
+            if not root.size:
+                return moved
+            found = [moved._first_values(root)]
+        else:
+            moved = self._through(*self._completed(function, root, slopes, spread))
+            found = [moved._first_values(0 * root)]
+        if moved.tv_bound - self.tv_bound > _FOLDED and root.shape[1] == size:
+            # With the old state beside it, the noisy new one can be inverted however f folds.
+            beside = self._through(*self._completed(function, root, 0 * slopes, spread))
+            found.append(beside._first_values(0 * root))
+        return min(found, key=lambda one: one.tv_bound)
+
+    def _through(self, density: Density, function: UserMap) -> "BoundedStart":
         pushed = _Pushed(density, function)
         lost = pushed.lost(min(self._samples, 2 * _SAMPLES[0]))
-        moved = BoundedStart(pushed, min(self.tv_bound + lost, 1.0))
-        if square and not root.size:
-            return moved
-        (mixture, bound), kept = moved.stand_in(), np.eye(size, density.dimension)
-        return BoundedStart(_with_noise(mixture, kept, np.zeros(size), root * square), bound)
+        return BoundedStart(pushed, min(self.tv_bound + lost, 1.0))
+
+    def _first_values(self, root: MatrixArray) -> "BoundedStart":
+        """A mixture for as many coordinates as the root has rows, with that noise added."""
+        mixture, bound = self.stand_in()
+        kept = np.eye(len(root), self.dimension)
+        return BoundedStart(_with_noise(mixture, kept, np.zeros(len(root)), root), bound)
 
     def _completed(
-        self, function: UserMap, root: MatrixArray, joint: Matrix, spread: Matrix
+        self, function: UserMap, root: MatrixArray, slopes: Matrix, spread: Matrix
     ) -> tuple[Density, UserMap]:
         """An invertible map of the state and the shocks, whose first values are f's."""
         n, rank = self.dimension, root.shape[1]
         density = _WithShocks(self.density, rank) if rank else self.density
+        joint = torch.cat([slopes, torch.from_numpy(root)], 1)
         unseen = torch.linalg.svd(joint / joint.norm(dim=1, keepdim=True)).Vh[len(joint) :]
         unseen = unseen @ torch.block_diag(spread.inverse(), torch.eye(rank))
 
@@ -234,8 +314,8 @@ class BoundedStart(InheritedStart):
     ) -> "BoundedStart":
         """Bayes' rule for the measurement y = h(x) + noise. The result has an `.evidence`.
 
-        With the likelihood L, the bound grows by the factor sup L ÷ ∫ L p̂. If that leaves it of no
-        use, there is a `BoundWarning`.
+        With the likelihood L, the bound grows by the factor sup L ÷ ∫ L p̂, and it never shrinks.
+        Once it is of no use, which takes only a few measurements, there is a `BoundWarning`.
 
         Args:
             y: The measured values, (m,).
@@ -251,30 +331,51 @@ class BoundedStart(InheritedStart):
         noise, whiten = Gaussian(values, root @ root.T), torch.from_numpy(root).inverse().T
         log_top = noise.log_pdf(values).item()
 
-        def log_likelihood(x: Particles) -> ParticleValues:
+        def log_likelihood(x: Particles, undefined: float = -math.inf) -> ParticleValues:
             white = (function(x) - torch.from_numpy(values)) @ whiten
-            return (-white.square().sum(1) / 2).nan_to_num(-math.inf, neginf=-math.inf)
+            return (-white.square().sum(1) / 2).nan_to_num(undefined, neginf=-math.inf)
 
-        if isinstance(prior, GaussianMixture) and (affine := function.affine_on(prior)):
-            posterior, log_evidence = kalman(prior, affine[0], values - affine[1], root)
+        states = self._states
+        if isinstance(prior, GaussianMixture) and (affine := function.affine_on(prior, _RISK)):
+            posterior, log_evidence = kalman(prior, affine.matrix, values - affine.shift, root)
             found = least = log_evidence - log_top
-            misfit = 0.0
+            misfit = affine.doubt
         else:
             samples = tempered_samples(prior, log_likelihood)
             posterior = self._fitted(
                 samples, lambda x: prior.log_prob(x) + log_likelihood(x), self.tv_bound
             )
             found, least = evidence_of(prior, log_likelihood, posterior, _SAMPLES[0], _RISK)
-            misfit = misfit_of(prior, log_likelihood, posterior, least, self._samples, _RISK)
+            # A state at which h fails might have explained the measurement as well as any.
+            at_most = partial(log_likelihood, undefined=0.0)
+            misfit = misfit_of(prior, at_most, posterior, least, self._samples, _RISK)
+            states = states or WeightedStates.of(prior)
         factor = math.exp(min(-least, 700))
         after = BoundedStart(posterior, min((self.tv_bound + misfit) * factor, 1.0))
         after.log_evidence = found + log_top
+        after._states = states and states.updated(log_likelihood, prior, posterior)
         if after.tv_bound > _USELESS:
-            warnings.warn(
-                "the measurement is too surprising or too sharp for a useful bound: it multiplies "
-                f"the start's {100 * (self.tv_bound + misfit):.2g} % by {factor:.3g}. The "
-                "estimate may still be good. A finer accuracy in earlier runs would give a bound",
-                BoundWarning,
-                2,
-            )
+            cause = _growth(self.tv_bound + misfit, factor)
+            _warn_of_lost_bound(after, cause if self.tv_bound <= _USELESS else _LOST_BEFORE)
         return after
+
+
+def _growth(before: float, factor: float) -> str:
+    """Why a measurement has lost the bound."""
+    growth = f"multiplies a bound of {100 * before:.2g} % by {factor:.3g}"
+    if factor > _SHARP:
+        return f"The measurement is too surprising or too sharp for one: it {growth}"
+    return (
+        f"This measurement {growth}. Every measurement does the like, so a filter's bound "
+        "reaches 100 % after a handful of them, and a finer accuracy only delays that"
+    )
+
+
+def _warn_of_lost_bound(start: BoundedStart, cause: str) -> None:
+    warnings.warn(
+        f"there is no useful bound: the total variation may be {100 * start.tv_bound:.3g} %. "
+        f"{cause}. The density and its moments may still be good, but nothing vouches for them "
+        "or for any run that starts from them",
+        BoundWarning,
+        3,
+    )

@@ -68,6 +68,112 @@ def test_a_nonlinear_reset_and_a_lost_coordinate_have_their_closed_forms():
     assert error < one.tv_bound - 0.001 < 0.01
 
 
+def written_in_place(x):
+    out = torch.zeros(len(x), 2, dtype=x.dtype)
+    out[:, 0] = x[:, 1] / 2
+    out[:, 1] -= x @ torch.ones(2).double()
+    return out
+
+
+def clamped_through_a_view(x):
+    out = torch.zeros_like(x)
+    view = out[:, 0]
+    out += x
+    view.clamp_(max=1e6)
+    return out
+
+
+@pytest.mark.parametrize(
+    ("f", "is_proved"),
+    [
+        (written_in_place, True),
+        (lambda x: torch.stack([1 - x[:, 1], 3 * x.sum(1)], 1), True),
+        (clamped_through_a_view, False),
+        (lambda x: x + (x > 1e6), False),
+        (lambda x: x if x.max() < 1e6 else 0 * x, False),
+        (lambda x: x + 1e-30 * x * x, False),
+        (lambda x: np.minimum(x.numpy(), 1e6), False),
+        (lambda x: x + torch.from_numpy(np.asarray(x) > 1e6), False),
+    ],
+)
+def test_only_a_function_that_is_proved_affine_adds_nothing_to_the_bound(f, is_proved):
+    start = lfp.BoundedStart(PAIR)
+    for after in (start.map(f), start.update([1, 1], f, 4.0)):
+        assert (after.tv_bound == 0) == is_proved and after.tv_bound < 1e-4
+
+
+def test_a_deadband_near_the_mean_is_seen_by_a_map_and_by_a_measurement():
+    def kicked(x):
+        return x[:, :1] + 20 * (x.norm(dim=1, keepdim=True) > stats.chi.ppf(0.05, 6))
+
+    start = lfp.BoundedStart(lfp.Gaussian(np.zeros(6), np.ones(6)), 1e-4)
+    after = start.map(lambda x: torch.cat([kicked(x), x[:, 1:]], 1))
+    assert (after.sample(50_000, seed=0)[:, 0] < 10).mean() == pytest.approx(0.05, abs=0.004)
+    assert after.mean[0] == pytest.approx(19, abs=0.04) and after.tv_bound < 0.02
+    # Only the states inside the deadband can explain this.
+    seen = start.update(0.0, kicked, 4.0)
+    inside = 0.05 * stats.norm.pdf(0, 0, 2)
+    assert seen.evidence == pytest.approx(inside, rel=0.1) and abs(seen.mean[0]) < 0.05
+
+
+@pytest.mark.parametrize("f", [torch.square, lambda x: x.clamp(-1, 1)])
+def test_a_fold_or_a_saturation_with_noise_has_a_small_bound_that_holds(f):
+    after = lfp.BoundedStart(lfp.Gaussian([0.5], [1]), 1e-3).map(f, 0.04)
+    x = np.linspace(-6, 7, 4001)
+    image = f(torch.from_numpy(x)).numpy()
+
+    def true(y):
+        return stats.norm.pdf(y, image, 0.2) @ stats.norm.pdf(x, 0.5)
+
+    assert distance(after, true, [(-2.5, 25)]) < after.tv_bound - 1e-3 < 0.02
+
+
+def test_a_kink_that_differences_blur_counts_in_the_bound():
+    after = lfp.BoundedStart(lfp.Gaussian([0], [1])).map(lambda x: x.where(x < 0, 100 * x))
+    y = np.linspace(0, 0.2, 2001)
+    blurred = np.abs(after.pdf(y[:, None]) - stats.norm.pdf(y, 0, 100)).mean() * 0.2
+    assert 1e-4 < blurred < after.tv_bound < 0.003
+
+
+def test_the_moments_after_a_noisy_map_and_later_steps_are_the_true_ones():
+    start = stats.norm(0.5)
+    mean, variance = start.moment(3), start.moment(6) - start.moment(3) ** 2 + 0.01
+    cubed = lfp.BoundedStart(lfp.Gaussian([0.5], [1]), 1e-4).map(lambda x: x**3, 0.01)
+    assert (*cubed.mean, *cubed.covariance[0]) == pytest.approx((mean, variance), rel=0.03)
+    assert cubed.map(lambda x: 2 * x, 1).covariance == pytest.approx(4 * variance + 1, rel=0.03)
+    x = np.linspace(-7, 8, 3001)
+    weights = special.softmax(start.logpdf(x) + stats.norm.logpdf(0, x**3, 100))
+    seen = cubed.update(0, lambda x: x, 1e4)
+    variance = weights @ x**6 - (weights @ x**3) ** 2
+    assert seen.covariance == pytest.approx(variance, rel=0.03)
+
+
+def test_moments_that_rare_states_decide_say_so():
+    after = lfp.BoundedStart(lfp.Gaussian([0], [1]), 0.01).map(lambda x: x + 1e3 * (x > 3.8))
+    with pytest.warns(lfp.BoundWarning, match="not reliable"):
+        assert after.covariance > 10
+
+
+def test_a_map_whose_function_changes_later_is_refused():
+    gain = [1.0]
+    after = lfp.BoundedStart(PAIR, 0.01).map(lambda x: gain[0] * x.exp())
+    gain[0] = 2.0
+    with pytest.raises(lfp.InputError, match="other values"):
+        after.sample(5)
+
+
+def test_a_filter_says_when_it_has_lost_its_bound():
+    start = lfp.BoundedStart(lfp.Gaussian([0], [1]), 0.001)
+    for _ in range(5):
+        start = start.map(lambda x: x, 1.0).update(0, lambda x: x, 0.12)
+    assert "within" in repr(start)
+    with pytest.warns(lfp.BoundWarning, match="no useful bound.*Every measurement"):
+        start = start.map(lambda x: x, 1.0).update(0, lambda x: x, 0.12)
+    assert "NO USEFUL BOUND" in repr(start) and start.tv_bound == 1
+    with pytest.warns(lfp.BoundWarning, match="earlier step"):
+        start.map(lambda x: x + 1)
+
+
 @pytest.mark.parametrize("y", [0.6, 2.0])
 def test_an_update_finds_both_modes_and_its_bound_covers_a_wrong_prior(y):
     prior, true = lfp.Gaussian([0.2], [1]), stats.norm(0.205, 1)
