@@ -16,7 +16,7 @@ from lightning_fp.space.commands.outputs import check_outputs, put
 from lightning_fp.space.conjunctions.assessment import collision_probability
 from lightning_fp.space.conjunctions.avoidance_map import avoidance_map
 from lightning_fp.space.conjunctions.many_messages import Row, files_in, screen
-from lightning_fp.space.conjunctions.message_assessment import of_file
+from lightning_fp.space.conjunctions.path_errors import of_cdm
 from lightning_fp.space.conjunctions.question import Question
 from lightning_fp.space.messages.conjunction import count_of, kind_of
 from lightning_fp.space.messages.leap_seconds import use_table
@@ -108,7 +108,7 @@ def _events(options: Namespace) -> tuple[Events, bool]:
     if options.select is not None:
         raise InputError("--select is for one file: give it alone")
     flags = {"repair": options.repair_covariance, "shared_atmosphere": options.shared_atmosphere}
-    assess = partial(of_file, question=Question.of(**asked), **flags)
+    assess = partial(of_cdm, question=Question.of(**asked), **flags)
     return screen(assess, files_in(options.inputs)), False
 
 
@@ -134,6 +134,8 @@ def collide(options: Namespace) -> None:
             write_text(Path(options.out) / "report.html", render(events))
     if first is None:
         raise InputError("none of the files gave a result")
+    if options.strict and first.unscreened:
+        raise BoundFailure("--strict: an object, or a part of the time, was not screened")
     reached = all(row.result and row.result.reached for rows in events for row in rows)
     if options.strict and not reached:
         raise BoundFailure("--strict: a file gave no result, or not the relative error")

@@ -117,7 +117,7 @@ def _add_collide(verbs: Verbs) -> None:
     add(
         "--strict",
         action="store_true",
-        help="exit with 3 if a file fails or misses the relative error",
+        help="exit with 3 if a file fails, lacks a part of the time or misses the relative error",
     )
     two = parser.add_argument_group("two objects from their epochs")
     two.add_argument(

@@ -9,6 +9,7 @@ from lightning_fp.runtime.progress import showing_progress
 from lightning_fp.space.commands.flags import numbers
 from lightning_fp.space.commands.outputs import check_outputs, put
 from lightning_fp.space.conjunctions import screening
+from lightning_fp.space.conjunctions.from_ephemerides import cdm_remarks
 from lightning_fp.space.messages.cdm_output import cdm_text
 from lightning_fp.space.messages.leap_seconds import use_table
 from lightning_fp.space.reports.screening_text import as_csv, as_json, as_table
@@ -25,8 +26,11 @@ def _write(found: screening.Screening, folder: Path, as_xml: bool) -> None:
     write_text(folder / "conjunctions.csv", as_csv(found))
     for number, one in enumerate(found, 1):
         assert one.objects is not None
+        # Programs that read only this number must not take a doubtful row for a cleared one.
+        probability = one.upper if one.verdict == "undecided" else one.estimate
         # Only the row's number names a file, and nothing that an ephemeris says.
-        text = cdm_text(one.objects, one.radius, one.estimate, one.method, f"{number:04}", as_xml)
+        given = one.objects, one.radius, probability, one.method, f"{number:04}"
+        text = cdm_text(*given, as_xml, cdm_remarks(one))
         write_text(folder / "cdm" / f"{number:04}.{'xml' if as_xml else 'cdm'}", text)
     write_text(folder / "report.html", render_screening(found))
 
@@ -54,5 +58,7 @@ def screen(options: Namespace) -> None:
             _write(found, Path(options.out), options.cdm == "xml")
     if found.objects < 2:
         raise InputError("no two objects could be screened")
-    if options.strict and (found.failures or any(one.verdict != "below" for one in found)):
-        raise BoundFailure("--strict: a file was not screened, or a verdict is not `below`")
+    if options.strict and not found.complete:
+        raise BoundFailure("--strict: a file, or a part of the time, was not screened")
+    if options.strict and any(one.verdict != "below" for one in found):
+        raise BoundFailure("--strict: a verdict is not `below`")

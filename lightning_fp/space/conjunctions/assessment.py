@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import torch
@@ -19,7 +18,8 @@ from lightning_fp.space.conjunctions.from_ephemerides import followed
 from lightning_fp.space.conjunctions.from_epochs import Origin, Source, TwoSatellites
 from lightning_fp.space.conjunctions.from_integral import collision_from, geometry_of
 from lightning_fp.space.conjunctions.integral import NEGLIGIBLE, Integral
-from lightning_fp.space.conjunctions.message_assessment import of_file, of_message
+from lightning_fp.space.conjunctions.issues import are_one_object
+from lightning_fp.space.conjunctions.path_errors import of_cdm
 from lightning_fp.space.conjunctions.question import Question
 from lightning_fp.space.messages.burns import Burn, as_burns
 from lightning_fp.space.messages.conjunction import is_ephemeris
@@ -102,7 +102,7 @@ def collision_probability(
                 f"{next(iter(for_two))} is for two objects from their epochs, not for a CDM"
             )
         planned = checked_burns(burns, burn_error)
-        result = of_file(first, question, repair_covariance, shared_atmosphere, planned, select)
+        result = of_cdm(first, question, repair_covariance, shared_atmosphere, planned, select)
     else:
         if select is not None:
             raise InputError("select is for a file of CDMs, not for two objects")
@@ -114,25 +114,26 @@ def collision_probability(
         pair, why = _ephemerides(first, second, fly or bool(for_two))
         if pair:
             length = None if span[0] is None else seconds_in(span[0], "duration")
-            assess = partial(of_message, question=question, shared=False)
-            one = bool(question.window)
-            result = followed(
-                pair, assess, question.radius, repair_covariance, length, span[1], one
-            )
+            result = followed(pair, question, repair_covariance, length, span[1])
+            result.unscreened.extend(why)
         else:
             origins = [Origin.of(source, repair_covariance) for source in (first, second)]
             satellites = TwoSatellites(origins, question.radius, question.window, *span, for_two)
             result = _of_two(satellites, question)
             result.notes.extend(why)
+    if result.unscreened:
+        warnings.warn(" ".join(result.unscreened), ModelWarning, 2)
     if result.disagreement:
         warnings.warn(result.disagreement, ModelWarning, 2)
     if not result.reached:
-        warnings.warn(result.notes[bool(result.disagreement)], BoundWarning, 2)
+        warnings.warn(
+            next(note for note in result.notes if note != result.disagreement), BoundWarning, 2
+        )
     return result
 
 
 def _ephemerides(first: Source, second: Source, fly: bool) -> tuple[list[Trajectory], list[str]]:
-    """Both, if they are to be followed. Or else a note on why an ephemeris among them is flown."""
+    """Both, if they are to be followed, with what that leaves out. Or else why one is flown."""
     paths = [
         Path(one) for one in (first, second) if isinstance(one, str | Path) and is_ephemeris(one)
     ]
@@ -143,11 +144,17 @@ def _ephemerides(first: Source, second: Source, fly: bool) -> tuple[list[Traject
         except TooSparse as error:
             why = str(error)
         else:
-            for own in (own for own in found if len(own) > 1):
-                own[0].notes.append(
-                    f"Its file holds {len(own)} objects, and only the first is used."
+            if are_one_object(found[0][0], found[1][0]):
+                raise InputError(
+                    f"both ephemerides are of {found[0][0].name}, and an object cannot meet "
+                    "itself. If they are two objects, give each its own OBJECT_ID"
                 )
-            return [own[0] for own in found], []
+            return [own[0] for own in found], [
+                f"NOT SCREENED: {own[0].path} holds {len(own)} objects or issues, and only the "
+                "first is used. `screen` takes them all."
+                for own in found
+                if len(own) > 1
+            ]
     note = f"An ephemeris was flown from its first covariance, and not followed, since {why}."
     return [], [note] if paths else []
 

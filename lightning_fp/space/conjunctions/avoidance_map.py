@@ -21,14 +21,19 @@ from lightning_fp.space.conjunctions import from_message
 from lightning_fp.space.conjunctions.avoidance import ASSUMED, after_burns
 from lightning_fp.space.conjunctions.bodies import KeplerBody
 from lightning_fp.space.conjunctions.collision import Collision
+from lightning_fp.space.conjunctions.integral import Integral
 from lightning_fp.space.conjunctions.message_assessment import of_message
-from lightning_fp.space.conjunctions.question import Question, radius_of
+from lightning_fp.space.conjunctions.path_errors import stated_error, with_stated_error
+from lightning_fp.space.conjunctions.question import Question, checked_radius, radius_of
 from lightning_fp.space.messages.burns import Burn, offset_of
+from lightning_fp.space.messages.cdm_output import EPHEMERIS_START, commented
 from lightning_fp.space.messages.conjunction import Conjunction, read_conjunction
 from lightning_fp.space.messages.epochs import Epoch
 
 # A burn along the track separates the orbits most after an odd number of half revolutions.
 _REVOLUTIONS = 7.5, 4.5, 2.5, 1.5, 0.5
+# Of the time that is left, where that is under half a revolution.
+_SHARES_LEFT = 0.9, 0.6, 0.3
 # Of the burn that raises the far side of the orbit by the radius and one σ.
 _MULTIPLES = 2.0 ** np.arange(-3, 5)
 # A cell's relative error, the ratio that ends the search for a burn, and a limit on time.
@@ -62,9 +67,12 @@ class AvoidanceMap:
     def __str__(self) -> str:
         if self.before.verdict == "below":
             return f"No burn is needed: {self.before}."
+        failed = int(np.isnan(self.estimates).sum())
+        doubt = f"{failed} of {self.estimates.size} burns could NOT be assessed. " * bool(failed)
         if self.smallest is None:
-            return "No burn on the map brings the upper bound under the threshold: try larger ones."
-        return f"The smallest burn that will do: {self.smallest!r}. After it, {self.after}."
+            advice = ": try larger ones" * (not failed)
+            return f"{doubt}No burn on the map brings the upper bound under the threshold{advice}."
+        return f"{doubt}The smallest burn that will do: {self.smallest!r}. After it, {self.after}."
 
     def as_dict(self) -> PlainDict:
         estimates = self.estimates.tolist()
@@ -95,11 +103,18 @@ class _Trials:
         with contextlib.suppress(LightningFPError):
             moved, earliest = after_burns(self.conjunction, [self.burn(time, size)])
             radius = radius_of(moved, question)[0]
-            pair = from_message.pair_of(moved, radius, question.window, earliest)[0]
-            if self.shared and (shifts := moved.atmosphere()):
-                pair = from_message.with_atmosphere(pair, shifts)
-            found = question.integral(pair)
-            return found.estimate, found.upper
+
+            def integral(size: float) -> Integral:
+                pair = from_message.pair_of(moved, size, question.window, earliest)[0]
+                if self.shared and (shifts := moved.atmosphere()):
+                    pair = from_message.with_atmosphere(pair, shifts)
+                return question.integral(pair)
+
+            # A path that may be wrong by a length collides no more often than a body larger by it.
+            slack = stated_error(self.conjunction)
+            found = integral(checked_radius(radius + slack))
+            is_slight = slack < error * radius / 10
+            return (found if is_slight else integral(radius)).estimate, found.upper
         return math.nan, 1.0
 
     def rows(self, cells: MatrixArray) -> list[tuple[float, float]]:
@@ -125,17 +140,39 @@ class _Trials:
         return best
 
 
+def _ephemeris_start(conjunction: Conjunction) -> float:
+    """In seconds from closest approach, where a CDM of ours says so."""
+    date = commented(conjunction.header, EPHEMERIS_START)
+    start = conjunction.objects[0].start
+    return Epoch.parse(date, "UTC").seconds_after(start) if date else -math.inf
+
+
+def _usual_times(conjunction: Conjunction, period: float) -> VectorArray:
+    """After the ephemeris starts, and after the message was written if that was in time."""
+    earliest, times = _ephemeris_start(conjunction), np.round(-period * np.array(_REVOLUTIONS))
+    if conjunction.created:
+        written = Epoch.parse(conjunction.created, "UTC").seconds_after(
+            conjunction.objects[0].start
+        )
+        if written < -1:
+            earliest = max(earliest, written)
+        elif earliest == -math.inf:
+            return times[-1:]
+    if earliest >= -1:
+        raise InputError("the ephemeris starts at closest approach, so there is no time for a burn")
+    if times[-1] > earliest:
+        return times[times > earliest]
+    return np.unique(np.ceil(earliest * np.array(_SHARES_LEFT)).clip(max=-1))
+
+
 def _usual_grid(conjunction: Conjunction, before: Collision) -> tuple[VectorArray, VectorArray]:
     first, second = conjunction.objects
     period = KeplerBody(first.state, first.covariance).period
-    times, up = -period * np.array(_REVOLUTIONS), first.state[:3] / np.linalg.norm(first.state[:3])
-    if conjunction.created:
-        written = Epoch.parse(conjunction.created, "UTC").seconds_after(first.start)
-        times = times[(times > written) | (times == times[-1])]
+    up = first.state[:3] / np.linalg.norm(first.state[:3])
     radial = float(up @ (first.covariance + second.covariance)[:3, :3] @ up) ** 0.5
     unit = (before.radius + radial) * math.pi / 2 / period
     sizes = np.array([float(f"{unit * multiple:.2g}") for multiple in _MULTIPLES])
-    return times.round(), np.concatenate([-sizes[::-1], sizes])
+    return _usual_times(conjunction, period), np.concatenate([-sizes[::-1], sizes])
 
 
 def avoidance_map(
@@ -161,7 +198,8 @@ def avoidance_map(
 
     Args:
         times: UTC dates, or times from closest approach such as "-3h". By default up to five odd
-            numbers of half revolutions before it, after the message was written.
+            numbers of half revolutions before it, after the message was written. No time may
+            lie before the start of the ephemeris that a CDM of `screen` came from.
         sizes: In m/s, of either sign. By default sixteen that suit the covariances.
 
     The others are those of `collision_probability`.
@@ -169,7 +207,12 @@ def avoidance_map(
     question = Question.of(radius, window, relative_error, threshold, max_time, seed)
     conjunction = read_conjunction(cdm, repair_covariance, select)
     trials = _Trials(conjunction, question, burn_error, shared_atmosphere)
-    before = of_message(conjunction, question, shared_atmosphere)
+
+    def after(*burns: Burn) -> Collision:
+        result = of_message(conjunction, question, shared_atmosphere, burns)
+        return with_stated_error(result, conjunction, question, burns)
+
+    before = after()
     after_burns(conjunction, [trials.burn(-1.0, 0.0)])
     when, how_much = _usual_grid(conjunction, before)
     if times is not None:
@@ -177,13 +220,24 @@ def avoidance_map(
     how_much = how_much if sizes is None else np.unique(as_array(sizes, "sizes"))
     if not 0 < len(when) * len(how_much) <= _MOST_CELLS:
         raise InputError(f"a sweep takes from 1 to {_MOST_CELLS:,} pairs of a time and a size")
+    if when[0] < (start := _ephemeris_start(conjunction)):
+        raise InputError(
+            f"a burn at {when[0]:.6g} s is before the ephemeris starts: give times after "
+            f"{start:.6g} s from closest approach"
+        )
     for time in when[[0, -1]]:
         after_burns(conjunction, [trials.burn(time, 0.0)])
     cells = np.stack(np.meshgrid(when, how_much, indexing="ij"), -1).reshape(-1, 2)
     found = np.empty_like(cells)
     with Worker({"odd": partial(trials.rows, cells[1::2])}) as worker:
-        found[::2], found[1::2] = trials.rows(cells[::2]), np.reshape(worker.result("odd"), (-1, 2))
+        found[::2], found[1::2] = trials.rows(cells[::2]), (math.nan, 1.0)
+        with contextlib.suppress(Exception):
+            found[1::2] = np.reshape(worker.result("odd"), (-1, 2))
+    # What failed in the worker may be that process's fault, so this one tries too.
+    for row in 1 + 2 * np.flatnonzero(np.isnan(found[1::2, 0])):
+        found[row] = trials.bounds(cells[row, 0], cells[row, 1], _MAP_ERROR)
     estimates, uppers = found.T.reshape(2, len(when), -1)
     burn = None if before.verdict == "below" else trials.smallest(when, how_much, uppers)
-    after = of_message(conjunction, question, shared_atmosphere, [burn]) if burn else None
-    return AvoidanceMap(when, how_much, estimates, uppers, before, burn, after)
+    return AvoidanceMap(
+        when, how_much, estimates, uppers, before, burn, after(burn) if burn else None
+    )

@@ -31,6 +31,8 @@ class Body(ABC):
     is_exact = True
     # The longest time over which a path is smooth.
     smooth_time = math.inf
+    # The times at which a path has a kink.
+    kinks: tuple[float, ...] = ()
     period: float
 
     @abstractmethod

@@ -18,37 +18,19 @@ from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
 from lightning_fp.arrays import IndexArray, MatrixArray, VectorArray
-from lightning_fp.space.earth import EARTH_MU
 from lightning_fp.space.messages.trajectory import SAME_TIME, Arc, Trajectory
 
 CELL = 60.0  # In seconds. The margin is then 4 km in a low orbit.
 # In seconds, between looks at the range rate. Two orbits' distance turns round over minutes.
 _LOOKS = 5.0
-# An interpolant rings about a kink, which raises its acceleration by up to this factor.
-_RINGING = 4.0
 # Two minima are one approach if the distance between them rises by fewer m, as rounding can do.
 _PROMINENCE = 0.05
 _CELLS_APART = 1e11  # In m. As a fourth coordinate, it keeps each cell's chords from all others.
 
 
 def margin_of(arc: Arc) -> float:
-    """In m, the most by which its path departs from a cell's chord."""
-    r, steps = arc.records[:, :3], np.diff(arc.times)[:, None]
-    gravity = -EARTH_MU * r / np.linalg.norm(r, axis=1, keepdims=True) ** 3
-    chords, middles = np.diff(r, axis=0) / steps, (gravity[1:] + gravity[:-1]) / 2
-    velocities = arc.records[:, 3:]
-    # What gravity does not explain: in the positions, in the velocities, and between the two.
-    others = [
-        2 * np.diff(chords, axis=0) / (steps[1:] + steps[:-1]) - gravity[1:-1],
-        np.diff(velocities, axis=0) / steps - middles,
-        6 * (chords - (velocities[1:] + velocities[:-1]) / 2) / steps
-        + np.diff(gravity, axis=0) / 2,
-    ]
-    largest = np.linalg.norm(gravity, axis=1).max()
-    largest += _RINGING * np.linalg.norm(np.vstack(others), axis=1).max()
-    # A rule of low order gathers a whole step's change of velocity in one kink.
-    kinked = not arc.rule.is_hermite and min(arc.rule.size, len(r)) < 4
-    return float(largest * CELL * (CELL + 2 * steps.max() * kinked) / 8)
+    """In m, the most by which the object departs from a cell's chord."""
+    return float(arc.largest_acceleration * CELL**2 / 8 + arc.roughness + arc.errors.max())
 
 
 @dataclass(frozen=True)
@@ -66,7 +48,7 @@ class Chords:
         for owner, arc in ((i, arc) for i, one in enumerate(trajectories) for arc in one.arcs):
             cells = np.arange(math.floor(arc.start / CELL), math.ceil(arc.stop / CELL))
             ends = (CELL * np.append(cells, cells[-1] + 1)).clip(arc.start, arc.stop)
-            r, lengths = arc.states(ends)[:, :3], np.diff(ends)[:, None]
+            r, lengths = arc.rough_positions(ends), np.diff(ends)[:, None]
             velocities = np.diff(r, axis=0) / lengths.clip(1e-3)
             middles = r[:-1] + velocities * (CELL * (cells + 0.5) - ends[:-1])[:, None]
             points = np.column_stack([middles, _CELLS_APART * cells])
@@ -113,6 +95,8 @@ class Approach:
     time: float
     distance: float
     is_at_edge: bool
+    # In m, the most by which the interpolation of the two may have moved the distance.
+    error: float
 
 
 def _minima(
@@ -152,7 +136,7 @@ def approaches_in(
     distance: float,
     spans: list[tuple[float, float]] | None = None,
 ) -> Iterator[Approach]:
-    """Those within the distance, in the cells that `Chords.near` gave."""
+    """Those that may be within the distance, in the cells that `Chords.near` gave."""
     for run in np.split(cells, np.flatnonzero(np.diff(cells) > 1) + 1):
         for span in spans or common_spans(first, second):
             # A look beyond each end brackets a minimum that lies on it.
@@ -160,5 +144,7 @@ def approaches_in(
             if (end := min(CELL * (run[-1] + 1) + _LOOKS, span[1])) <= start:
                 continue
             for time, least in _minima(first, second, start, end):
-                if least <= distance:
-                    yield Approach(time, least, min(time - span[0], span[1] - time) < SAME_TIME)
+                error = sum(one.error(time - _LOOKS, time + _LOOKS) for one in (first, second))
+                if least <= distance + error:
+                    is_at_edge = min(time - span[0], span[1] - time) < SAME_TIME
+                    yield Approach(time, least, is_at_edge, error)

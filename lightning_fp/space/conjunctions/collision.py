@@ -40,6 +40,11 @@ class Collision:
         unused: What the message holds that could change the probability, and is not used.
         miss_rtn: Where the second object is from the first: radially, along its track and across.
         files: The two ephemerides, if they were followed.
+        unscreened: Sentences on the time, or the objects, that two ephemerides left out. The
+            interval does not count those, and the verdict is then never "below".
+        path_error: The most by which the relative path may be wrong, as from the interpolation of
+            ephemerides. The interval allows for it.
+        current: False if a newer ephemeris of one of the objects covers this time.
     """
 
     estimate: float
@@ -77,13 +82,16 @@ class Collision:
     files: tuple[str, str] | None = None
     # For a CDM.
     objects: tuple[Message, Message] | None = field(default=None, repr=False, compare=False)
+    unscreened: list[str] = field(default_factory=list)
+    path_error: float = 0.0
+    current: bool = True
 
     @property
     def verdict(self) -> str:
         """Where the interval lies: "above" or "below" the threshold, or "undecided"."""
         if self.lower > self.threshold:
             return "above"
-        return "below" if self.upper < self.threshold else "undecided"
+        return "below" if self.upper < self.threshold and not self.unscreened else "undecided"
 
     @property
     def diluted(self) -> bool | None:
@@ -93,11 +101,12 @@ class Collision:
     def __str__(self) -> str:
         interval = f"[{self.lower:.4g}, {self.upper:.4g}]"
         found = f"P = {self.estimate:.4g} in {interval}: {self.verdict}, against {self.threshold:g}"
-        return f"{self.disagreement} {found}" if self.disagreement else found
+        return " ".join(filter(None, [*self.unscreened, self.disagreement, found]))
 
     def as_dict(self) -> PlainDict:
         plain = {part.name: getattr(self, part.name) for part in fields(self) if part.repr}
-        return {**plain, "verdict": self.verdict, "diluted": self.diluted}
+        first = {"unscreened": self.unscreened} if self.unscreened else {}
+        return {**first, **plain, "verdict": self.verdict, "diluted": self.diluted}
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,16 @@ The two neighbours are carried there by the transition matrix along the file's o
 propagations"). Interpolating entry by entry would not keep a long, turning covariance thin.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 
-from lightning_fp.arrays import MatrixArray
+from lightning_fp.arrays import MatrixArray, StackedArray, VectorArray
 from lightning_fp.errors import InputError
-from lightning_fp.space.earth import EARTH_MU, J2_STRENGTH, energies, gravity_at
+from lightning_fp.space.earth import EARTH_MU, J2_STRENGTH, gravity_at
 from lightning_fp.space.messages.blocks import AXES, Block, is_zero
 from lightning_fp.space.messages.covariance import read_covariance
 from lightning_fp.space.messages.epochs import seconds_of
@@ -22,38 +23,46 @@ from lightning_fp.space.messages.trajectory import (
     SAME_TIME,
     Arc,
     Trajectory,
+    contents_of,
     date_of,
     frame_of,
-    listings_of,
 )
 
 _STEP_ANGLE = 0.01  # In rad of the orbit. Runge–Kutta steps then err by 1e-12 each.
 _NUDGE = 1e-5  # Of the distance, for the gradient of gravity. It leaves an error of 1e-10.
+_SPREAD_LOOKS = 3  # At each segment's covariances. They mostly grow from its start to its end.
 
 
-def _is_oblate(arc: Arc) -> bool:
-    """Whether the path feels J2. With another gravity, a long covariance would leave the path."""
-    without, with_it = np.median(np.abs(np.diff(energies(arc.records), axis=0)), 0)
-    return bool(with_it <= without)
-
-
-def transition(trajectory: Trajectory, start: float, end: float) -> MatrixArray:
-    """(6, 6), from the variational equations along the interpolated states."""
-    lowest = min(np.linalg.norm(arc.records[:, :3], axis=1).min() for arc in trajectory.arcs)
-    steps = math.ceil(abs(end - start) * math.sqrt(EARTH_MU / lowest**3) / _STEP_ANGLE) + 1
-    r = trajectory.states(np.linspace(start, end, 2 * steps + 1))[:, None, :3]
-    nudges, oblate = _NUDGE * lowest * np.eye(3), _is_oblate(trajectory.arc_at(end))
+def transitions(trajectory: Trajectory, times: VectorArray) -> StackedArray:
+    """(N - 1, 6, 6), over each of the short steps between the times, along the file's own path."""
+    both = np.insert(times, np.arange(1, len(times)), (times[1:] + times[:-1]) / 2)
+    r = trajectory.states(both)[:, None, :3]
+    nudges = _NUDGE * np.linalg.norm(r, axis=2).min() * np.eye(3)
+    # With another gravity than the path's, a long covariance would leave the path.
+    oblate = trajectory.arc_at(times[-1]).is_oblate
     slopes = np.zeros((len(r), 6, 6))
     slopes[:, :3, 3:] = np.eye(3)
     ahead, behind = (
         gravity_at(r + side * nudges, EARTH_MU, J2_STRENGTH * oblate) for side in (1, -1)
     )
     slopes[:, 3:, :3] = (ahead - behind) / (2 * nudges[0, 0])
-    slopes *= (end - start) / steps
-    first, middle, last = slopes[:-1:2], slopes[1::2], slopes[2::2]
+    steps = np.diff(times)[:, None, None]
+    first, middle, last = steps * slopes[:-1:2], steps * slopes[1::2], steps * slopes[2::2]
     second = middle + middle @ first / 2
     third = middle + middle @ second / 2
-    each = np.eye(6) + (first + 2 * (second + third) + last + last @ third) / 6
+    return np.eye(6) + (first + 2 * (second + third) + last + last @ third) / 6
+
+
+def short_steps(trajectory: Trajectory, start: float, end: float) -> VectorArray:
+    """Times from `start` to `end` that are close enough for `transitions`."""
+    lowest = min(np.linalg.norm(arc.records[:, :3], axis=1).min() for arc in trajectory.arcs)
+    steps = math.ceil(abs(end - start) * math.sqrt(EARTH_MU / lowest**3) / _STEP_ANGLE) + 1
+    return np.linspace(start, end, steps + 1)
+
+
+def transition(trajectory: Trajectory, start: float, end: float) -> MatrixArray:
+    """(6, 6), from the variational equations along the interpolated states."""
+    each = transitions(trajectory, short_steps(trajectory, start, end))
     while len(each) > 1:
         even = len(each) // 2 * 2
         each = np.concatenate([each[1:even:2] @ each[:even:2], each[even:]])
@@ -81,7 +90,7 @@ class _Listed:
 
 def _neighbours(trajectory: Trajectory, arc: Arc, time: float) -> list[_Listed]:
     """The arc's nearest on either side. One of zeros is none."""
-    listing = listings_of(trajectory.path)[0][arc.segment]
+    listing = contents_of(trajectory.path).listings[arc.segment]
     times = seconds_of(listing.covariance_dates(), listing.meta.text("TIME_SYSTEM"))
     rows = np.argsort(times, kind="stable")
     rows = rows[(times[rows] > arc.start - SAME_TIME) & (times[rows] < arc.stop + SAME_TIME)]
@@ -90,6 +99,28 @@ def _neighbours(trajectory: Trajectory, arc: Arc, time: float) -> list[_Listed]:
         listed = (_Listed(times[row], listing.covariance(row), listing.meta) for row in side)
         found += islice((one for one in listed if not is_zero(one.block, AXES)), 1)
     return found
+
+
+def largest_spread(trajectory: Trajectory) -> float:
+    """In m, the largest root mean square error of position among a few covariances of each segment.
+
+    One that cannot be read counts as none, and is named where an approach needs it.
+    """
+    spreads = [0.0]
+    for segment in {arc.segment for arc in trajectory.arcs}:
+        listing = contents_of(trajectory.path).listings[segment]
+        with contextlib.suppress(InputError):
+            size = len(listing.covariance_dates())
+            for row in np.unique(np.linspace(0, size - 1, min(size, _SPREAD_LOOKS)).astype(int)):
+                block = listing.covariance(row)
+                variance = sum(block.number(f"C{axis}_{axis}", "") for axis in AXES[:3])
+                spreads.append(1e3 * math.sqrt(max(variance, 0.0)))
+    with contextlib.suppress(InputError):
+        if any(spreads):
+            # The last one listed may lie long before the end.
+            last = covariance_at(trajectory, trajectory.arcs[-1].stop, True)[0]
+            spreads.append(math.sqrt(np.trace(last[:3, :3])))
+    return max(spreads)
 
 
 def covariance_at(

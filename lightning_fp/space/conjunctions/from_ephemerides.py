@@ -1,10 +1,11 @@
 """The conjunctions of two objects that follow their own ephemerides.
 
-At a closest approach the two files give what a CDM holds, and it is assessed as one.
+At a fast crossing the two files give what a CDM holds, and it is assessed as one. A slow encounter
+is followed throughout. Either way, the interval allows for the error of the interpolation.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,37 +13,57 @@ import numpy as np
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.durations import Span, seconds_in
 from lightning_fp.runtime.progress import track
+from lightning_fp.space.conjunctions import slow_encounters
 from lightning_fp.space.conjunctions.close_approaches import (
     Approach,
     Chords,
     approaches_in,
     common_spans,
 )
-from lightning_fp.space.conjunctions.collision import Collision
-from lightning_fp.space.conjunctions.covariance_blending import covariance_at
+from lightning_fp.space.conjunctions.collision import Collision, Workings
+from lightning_fp.space.conjunctions.covariance_blending import covariance_at, short_steps
+from lightning_fp.space.conjunctions.coverage import hull, lacking, uncovered
+from lightning_fp.space.conjunctions.encounter_plane import Plane
+from lightning_fp.space.conjunctions.from_integral import collision_from
+from lightning_fp.space.conjunctions.message_assessment import of_message
+from lightning_fp.space.conjunctions.path_errors import widened
+from lightning_fp.space.conjunctions.question import Question
+from lightning_fp.space.conjunctions.slow_encounters import SlowEncounter, joins
+from lightning_fp.space.conjunctions.two_paths import Encounter, TwoPaths
+from lightning_fp.space.earth import J2_STRENGTH
 from lightning_fp.space.messages.blocks import Block
+from lightning_fp.space.messages.cdm_output import EPHEMERIS_START, PATH_ERROR
 from lightning_fp.space.messages.conjunction import Conjunction
 from lightning_fp.space.messages.epochs import Epoch
+from lightning_fp.space.messages.identity import is_placeholder, plain
 from lightning_fp.space.messages.message import Message
-from lightning_fp.space.messages.trajectory import SAME_TIME, Trajectory, date_of
+from lightning_fp.space.messages.trajectory import SAME_TIME, Interval, Trajectory, date_of
 
-Assess = Callable[[Conjunction], Collision]
 FOLLOWED = "the ephemerides were followed to closest approach; from there, "
 AT_EDGE = (
-    "This is at an edge of their common time, and they come closer beyond it. The probability "
-    "carries both on from there by two-body motion."
+    "This is at an edge of their common time, and they come closer beyond it. A fast crossing is "
+    "carried on from there by two-body motion, and a slow encounter counts only up to the edge."
 )
-_NOTABLE_DOUBT = 1.0  # In m. An interpolation that errs by less is small beside any hard body.
-# An approach that is further than so many of the largest σ adds under 1e-15.
-_REACH = 8.0
+_INTERPOLATED = "since the records of the ephemerides leave that much open"
+# J2's acceleration, and its gradient, are at most these times its strength over r⁴ and over r⁵.
+_J2_PULL, _J2_GRADIENT = 6.0, 24.0
+_SPREAD_LOOKS = 5  # At the covariances over a span, for how far the search must reach.
+# What a slow encounter's answer takes from the one that ignores the covariances.
+_SHARED_FACTS = (
+    "miss_distance relative_speed radius threshold names identifiers tca created radius_source "
+    "message_probability miss_rtn"
+)
 
 
 def _message(trajectory: Trajectory, time: float, repair: bool | None) -> Message:
     covariance, notes = np.zeros((6, 6)), list[str]()
     if repair is not None:
         covariance, notes = covariance_at(trajectory, time, repair)
-    if (doubt := trajectory.arc_at(time).doubt(time)) > _NOTABLE_DOUBT:
-        notes.append(f"Its interpolation may err by {doubt:.2g} m there, which no interval counts.")
+    labels = {
+        "EPHEMERIS_NAME": trajectory.path.name,
+        "OBJECT_DESIGNATOR": trajectory.identifier,
+        EPHEMERIS_START: date_of(trajectory.spans[0][0]),
+    }
     return Message(
         trajectory.name,
         trajectory.identifier,
@@ -52,56 +73,156 @@ def _message(trajectory: Trajectory, time: float, repair: bool | None) -> Messag
         trajectory.states(np.array([time]))[0],
         covariance,
         [*trajectory.notes, *notes],
-        Block.of("SEGMENT", ["EPHEMERIS_NAME"], [trajectory.path.name]),
+        Block.of("SEGMENT", labels, labels.values()),
         [],
     )
 
 
-def assessed(
-    pair: Sequence[Trajectory], approach: Approach, assess: Assess, repair: bool | None
+def _conjunction(paths: TwoPaths, time: float) -> Conjunction:
+    first, second = (_message(one, time, paths.repair) for one in paths.pair)
+    return Conjunction((first, second), Block("HEADER"))
+
+
+def _crossing_error(paths: TwoPaths, approach: Approach, conjunction: Conjunction) -> float:
+    """In m, how far two-body motion from the approach may be from the paths while they pass."""
+    first, second = conjunction.objects
+    time, half = approach.time, paths.half_period(approach.time)
+    speed = max(float(np.linalg.norm((second.state - first.state)[3:])), 1e-9)
+    # Five deviations hold all but a millionth of the collisions.
+    spread = math.sqrt(np.trace((first.covariance + second.covariance)[:3, :3]))
+    passing = min((paths.radius + 5 * spread) / speed, half)
+    error = max(
+        approach.error, sum(one.error(time - passing, time + passing) for one in paths.pair)
+    )
+    for one in paths.pair:
+        for early, late in zip(one.arcs, one.arcs[1:], strict=False):
+            # A jump of the position can itself be the closest approach.
+            if (
+                left := passing + SAME_TIME - abs(late.start - time)
+            ) > 0 and late.start - early.stop < SAME_TIME:
+                jump = late.states(np.array([late.start])) - early.states(np.array([late.start]))
+                error += float(np.linalg.norm(jump.reshape(2, 3), axis=1) @ [1, left])
+    if approach.is_at_edge:
+        height = float(np.linalg.norm(first.state[:3]))
+        pull = (
+            min(2 * _J2_PULL, _J2_GRADIENT * approach.distance / height) * J2_STRENGTH / height**4
+        )
+        error += pull * min(approach.distance / speed, half) ** 2 / 2
+    return error
+
+
+def _as_message(
+    paths: TwoPaths, approach: Approach, conjunction: Conjunction, question: Question
 ) -> Collision:
-    """With None for `repair`, the covariances are left out."""
+    def bounds(asked: Question) -> tuple[float, float]:
+        found = of_message(conjunction, asked, False)
+        return found.lower, found.upper
+
+    result = of_message(conjunction, question, False)
+    cause = "since it is carried beyond the records" if approach.is_at_edge else _INTERPOLATED
+    result = widened(result, _crossing_error(paths, approach, conjunction), cause, question, bounds)
+    return replace(result, model=FOLLOWED + result.model, objects=conjunction.objects)
+
+
+def _throughout(
+    paths: TwoPaths, encounter: Encounter, time: float, conjunction: Conjunction, question: Question
+) -> Collision:
+    window = paths.lasting(encounter)
+    if half := question.window:
+        window = max(encounter.window[0], time - half), min(encounter.window[1], time + half)
+    slow = SlowEncounter(paths.pair, window, time, bool(paths.repair))
+
+    def bounds(asked: Question) -> tuple[float, float]:
+        found = slow.integral(asked)
+        return found.lower, found.upper
+
+    first, second = conjunction.objects
+    plane = Plane.of(second.state - first.state, (first.covariance + second.covariance)[:3, :3])
+    bare = of_message(_conjunction(replace(paths, repair=None), time), question, False)
+    facts = {name: getattr(bare, name) for name in _SHARED_FACTS.split()}
+    facts["probability_2d"] = plane and plane.probability(paths.radius)
+    facts |= {"model": slow_encounters.MODEL, "notes": conjunction.notes}
+    workings = Workings(plane, slow.pair(paths.radius, window, time), slow.integral(question))
+    result = collision_from(workings, question, facts)
+    # Errors count only while the two are within reach.
+    times = short_steps(paths.pair[0], *window)
+    reach = max(paths.reach(one) for one in (window[0], time, window[1]))
+    worst = sum(one.error(*window) for one in paths.pair)
+    near = np.append(times[paths.distances(times) < reach + worst], time)
+    step = times[1] - times[0]
+    error = sum(one.error(near.min() - step, near.max() + step) for one in paths.pair)
+    result = widened(result, error, _INTERPOLATED, question, bounds)
+    first.segment.add(PATH_ERROR, repr(error + slow.two_body_error(near)))
+    return replace(result, objects=conjunction.objects)
+
+
+def assessed(paths: TwoPaths, encounter: Encounter, question: Question) -> Collision:
+    approach = encounter.approach
     # A message holds its time to a microsecond.
     time = approach.time if approach.is_at_edge else round(approach.time, 6)
-    first, second = (_message(one, time, repair) for one in pair)
-    result = assess(Conjunction((first, second), Block("HEADER")))
+    conjunction = _conjunction(paths, time)
+    if encounter.is_slow and not conjunction.position_only:
+        result = _throughout(paths, encounter, time, conjunction, question)
+    else:
+        result = _as_message(paths, approach, conjunction, question)
     if approach.is_at_edge:
-        result.notes.insert(0, AT_EDGE)
-    if (first.name, first.identifier) == (second.name, second.identifier):
-        result.notes.append("Both files name the same object.")
-    files = str(pair[0].path), str(pair[1].path)
-    return replace(result, model=FOLLOWED + result.model, files=files, objects=(first, second))
+        result.notes.insert(not result.reached and bool(result.notes), AT_EDGE)
+    first, second = paths.pair
+    if plain(first.identifier) == plain(second.identifier) and not is_placeholder(first.identifier):
+        result.notes.append("Both files have the same identifier, and may be of one object.")
+    return replace(result, files=(str(first.path), str(second.path)))
 
 
-def _reach(pair: Sequence[Trajectory], spans: list[tuple[float, float]], repair: bool) -> float:
-    """The distance beyond which an approach does not count."""
-    spreads = (
-        sum(np.trace(covariance_at(one, time, repair)[0][:3, :3]) for one in pair)
-        for time in np.concatenate([np.linspace(*span, 5) for span in spans])
-    )
-    return _REACH * math.sqrt(max(spreads))
+def cdm_remarks(result: Collision) -> list[str]:
+    """The comments by which a CDM of this result keeps its doubts."""
+    assert result.objects is not None
+    about = result.objects[0].segment
+    # A CDM's model is not that of a slow encounter, so it errs by more.
+    error = about.number(PATH_ERROR, "") if PATH_ERROR in about else result.path_error
+    return [
+        f"{EPHEMERIS_START} = {about.label(EPHEMERIS_START)}",
+        f"{PATH_ERROR} = {error!r} [m]",
+        f"The probability lies in ({result.lower:.4e}, {result.upper:.4e}), which is "
+        f"{result.verdict} at a threshold of {result.threshold:g}.",
+        *["A newer ephemeris supersedes one of these."] * (not result.current),
+    ]
+
+
+def _unscreened(pair: Sequence[Trajectory], wanted: Interval) -> list[str]:
+    return [
+        f"NOT SCREENED: {one.path} has {lacking(gaps, wanted)}."
+        for one in pair
+        if (gaps := uncovered(wanted, one.spans))
+    ]
 
 
 def followed(
     pair: Sequence[Trajectory],
-    assess: Assess,
-    radius: float,
+    question: Question,
     repair: bool,
     duration: float | None,
     tca: Span | None,
-    only_one: bool,
 ) -> Collision:
-    """Of all their approaches together, or of the closest, or of the one nearest to `tca`."""
+    """Of all their encounters together, or of the closest, or of the one nearest to `tca`."""
     if not (spans := common_spans(*pair)):
         ends = " and ".join(
             f"{date_of(one.spans[0][0])} to {date_of(one.spans[-1][1])}" for one in pair
         )
         raise InputError(f"the objects have no time in common: their ephemerides span {ends}")
+    assert question.radius is not None
     start, last = spans[0][0], spans[0][0] + (duration or math.inf)
+    wanted = (start, last) if duration else hull(one.extent for one in pair)
     spans = [(first, min(end, last)) for first, end in spans if first < last]
-    found = list[Approach]()
+    paths, found = TwoPaths(pair, question.radius, repair), list[Approach]()
     chords = [Chords.of([one]) for one in pair]
-    distance = radius + _reach(pair, spans, repair)
+    # A covariance may jump where an arc starts.
+    looks = [
+        time for span in spans for time in (*np.linspace(*span, _SPREAD_LOOKS), *joins(pair, *span))
+    ]
+    distance = max(map(paths.reach, looks))
+    if not all(all(paths.spreads(time)) for time in looks):
+        # Without a covariance, an approach at the distance d may have a probability of R/2d.
+        distance = max(distance, question.radius / 2 / question.threshold)
     if tca is not None:
         is_date = isinstance(tca, str) and ":" in tca
         centre = Epoch.parse(str(tca), "UTC").seconds if is_date else start + seconds_in(tca, "tca")
@@ -116,10 +237,15 @@ def followed(
         distance *= 4
     if tca is not None:
         found = [min(found, key=lambda one: abs(one.time - centre))]
-    elif only_one:
+        # Only this encounter is asked about, and it is whole unless a file ends in it.
+        half = question.window or paths.half_period(found[0].time) * found[0].is_at_edge
+        wanted = found[0].time - half, found[0].time + half
+    elif question.window:
         found = [min(found, key=lambda one: one.distance)]
-    results = [assessed(pair, one, assess, repair) for one in track(found, "Approaches")]
-    return _together(results, [one.time for one in found])
+    encounters = paths.encounters(found, spans)
+    results = [assessed(paths, one, question) for one in track(encounters, "Approaches")]
+    result = _together(results, [one.approach.time for one in encounters])
+    return replace(result, unscreened=_unscreened(pair, wanted))
 
 
 def _together(results: list[Collision], times: list[float]) -> Collision:
@@ -140,6 +266,7 @@ def _together(results: list[Collision], times: list[float]) -> Collision:
         estimate=total,
         lower=lower,
         upper=upper,
+        path_error=max(one.path_error for one in results),
         reached=all(one.reached for one in results),
         window=(delays[0] + results[0].window[0], delays[-1] + results[-1].window[1]),
         encounters=[

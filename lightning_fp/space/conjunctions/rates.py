@@ -168,7 +168,11 @@ class Rates:
     def scan(self) -> tuple[Vector, Mask]:
         """Times over the spans, between which a path is cubic, and which cells lie in a span."""
         longest = min(body.smooth_time for body in self.pair.bodies)
-        grids = [self.pair.grid(*span, _SCAN_ANGLE, longest).unique() for span in self.spans]
+        kinks = self.nodes.t.new_tensor([time for body in self.pair.bodies for time in body.kinks])
+        grids = [
+            torch.cat([self.pair.grid(*span, _SCAN_ANGLE, longest), kinks.clamp(*span)]).unique()
+            for span in self.spans
+        ]
         inside = np.concatenate([np.arange(len(grid)) > 0 for grid in grids])[1:]
         return torch.cat(grids), torch.from_numpy(inside)
 

@@ -2,15 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from itertools import islice
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from scipy import special
 
-from lightning_fp.errors import InputError, LightningFPError, ModelWarning, brief, cause_of
+from lightning_fp.errors import InputError, ModelWarning, brief, cause_of
 from lightning_fp.inputs.arguments import as_array
 from lightning_fp.inputs.durations import Span
 from lightning_fp.runtime.progress import track
@@ -22,13 +23,16 @@ from lightning_fp.space.conjunctions.close_approaches import (
     common_spans,
 )
 from lightning_fp.space.conjunctions.collision import Collision
+from lightning_fp.space.conjunctions.covariance_blending import largest_spread
+from lightning_fp.space.conjunctions.coverage import hull, lacking, uncovered
 from lightning_fp.space.conjunctions.from_ephemerides import assessed
 from lightning_fp.space.conjunctions.integral import NEGLIGIBLE
+from lightning_fp.space.conjunctions.issues import Issue, are_one_object, marked
 from lightning_fp.space.conjunctions.many_messages import files_in
-from lightning_fp.space.conjunctions.message_assessment import of_message
 from lightning_fp.space.conjunctions.question import Question
+from lightning_fp.space.conjunctions.two_paths import Encounter, TwoPaths
 from lightning_fp.space.messages.frames import local_axes
-from lightning_fp.space.messages.trajectory import Trajectory, date_of, read_trajectories
+from lightning_fp.space.messages.trajectory import Interval, Trajectory, date_of, read_trajectories
 
 Paths = str | Path | Sequence[str | Path]
 # In m. The radius suits a large satellite beside a small one.
@@ -36,10 +40,14 @@ USUAL_RADIUS, USUAL_VOLUME = 20.0, 10_000.0
 _LARGEST_VOLUME = 1e6  # Beyond this, a volume is taken as a slip.
 # What a figure needs takes up to a megabyte, so it is kept only from this probability on.
 _WORTH_A_FIGURE = 1e-8
+OUTSIDE = "This approach is outside the volume, and is listed since it cannot be cleared."
+FAILED = "The assessment FAILED"
 
 
 class Screening(list[Collision]):
     """A list of the conjunctions, with the largest upper end of the probability first.
+
+    Those of superseded ephemerides come last. An empty list clears nothing unless `complete` is true.
 
     >>> found = lfp.screen("examples/fleet/ours.oem", "examples/fleet/others", volume=500)
     >>> found[0].verdict, found.failures
@@ -47,15 +55,32 @@ class Screening(list[Collision]):
 
     Attributes:
         failures: For each file that was not screened, the cause.
-        cautions: For each file that was screened with a reservation, such as a gap, the sentences.
+        unscreened: For each file that lacks a part of our ephemerides' time, which part.
+        cautions: For each file that was screened with a reservation, the sentences.
         objects: How many were screened.
         volume: A radius, or the half-sides along R, T and N, in m.
     """
 
     def __init__(self, volume: list[float]) -> None:
         self.failures: dict[str, str] = {}
+        self.unscreened: dict[str, str] = {}
         self.cautions: dict[str, list[str]] = {}
         self.objects, self.volume = 0, volume
+
+    @property
+    def complete(self) -> bool:
+        """Whether every object was screened over all the time of our ephemerides."""
+        return not (self.failures or self.unscreened)
+
+    def __repr__(self) -> str:
+        return " ".join([*omissions(self), super().__repr__()])
+
+
+def omissions(found: Screening) -> list[str]:
+    """A sentence for each file that was not screened, or not for all the time."""
+    return [f"NOT SCREENED: {name}: ERROR: {cause}." for name, cause in found.failures.items()] + [
+        f"NOT SCREENED: {name}: {cause}." for name, cause in found.unscreened.items()
+    ]
 
 
 def _read(path: Path) -> list[Trajectory] | str:
@@ -63,6 +88,27 @@ def _read(path: Path) -> list[Trajectory] | str:
         return read_trajectories(path)
     except Exception as error:
         return cause_of(error).removeprefix(f"{path}: ")
+
+
+@dataclass(frozen=True)
+class _Row:
+    result: Collision
+    time: float
+    # The place of the first object among ours.
+    owner: int
+
+
+@dataclass
+class _Outcome:
+    """For one object, or for a file that could not be read."""
+
+    file: str
+    issue: Issue | None = None
+    rows: list[_Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    failure: str | None = None
+    # Whether the failure is none of the file's, so that another process may succeed.
+    is_unexpected: bool = False
 
 
 @dataclass(frozen=True)
@@ -76,61 +122,131 @@ class _Screen:
     def chords(self) -> Chords:
         return Chords.of(self.ours)
 
-    def _is_inside(self, pair: list[Trajectory], time: float, both_ours: bool) -> bool:
-        first, second = (one.states(np.array([time]))[0] for one in pair)
+    @cached_property
+    def spreads(self) -> list[float]:
+        return [largest_spread(one) for one in self.ours]
+
+    @property
+    def radius(self) -> float:
+        assert self.question.radius is not None
+        return self.question.radius
+
+    def _is_inside(self, pair: Sequence[Trajectory], approach: Approach, both_ours: bool) -> bool:
+        first, second = (one.states(np.array([approach.time]))[0] for one in pair)
+        sides = np.maximum(self.volume, self.radius) + approach.error
+        if len(sides) == 1:
+            return bool(approach.distance <= sides[0])
         misses = (
             local_axes("RTN", own).T @ (second - first) for own in (first, second)[: 1 + both_ours]
         )
-        return any((np.abs(miss[:3]) <= self.volume).all() for miss in misses)
+        return any((np.abs(miss[:3]) <= sides).all() for miss in misses)
 
-    def _assessed(self, pair: list[Trajectory], approach: Approach) -> Collision:
-        assess = partial(of_message, question=self.question, shared=False)
+    def _assessed(self, paths: TwoPaths, encounter: Encounter, outcome: _Outcome) -> Collision:
+        """Whatever fails, the approach stays in the table."""
         try:
-            result = assessed(pair, approach, assess, self.repair)
-        except LightningFPError as error:
-            # The approach stays in the table.
-            result = assessed(pair, approach, assess, None)
+            result = assessed(paths, encounter, self.question)
+        except InputError as error:
+            result = assessed(replace(paths, repair=None), encounter, self.question)
             result.notes.insert(0, f"The covariances could not be used: {error}.")
+        except Exception as error:
+            outcome.is_unexpected = True
+            result = assessed(replace(paths, repair=None), encounter, self.question)
+            notes = [f"{FAILED}, so nothing is known of the probability: {cause_of(error)}."]
+            result = replace(result, estimate=1.0, upper=1.0, max_probability=None, notes=notes)
         return result if result.estimate >= _WORTH_A_FIGURE else replace(result, workings=None)
 
-    def against(self, other: Trajectory, before: float = math.inf) -> list[Collision]:
+    def _beyond(self, spread: float) -> float:
+        """The distance from which a Gaussian with no larger σ stays under the threshold."""
+        threshold = self.question.threshold
+        # No Gaussian puts more than R/2d into a slab of the half-width R at the distance d.
+        return self.radius + min(-special.ndtri(threshold) * spread, self.radius / 2 / threshold)
+
+    def _rows(self, other: Trajectory, before: float, outcome: _Outcome) -> Iterator[_Row]:
         """With those of ours whose place is under `before`."""
-        distance, found = float(np.linalg.norm(self.volume)), []
-        for owner, cells in self.chords.near(Chords.of([other]), distance, before).items():
-            pair = [self.ours[owner], other]
-            for approach in approaches_in(pair[0], other, cells, distance):
-                if self._is_inside(pair, approach.time, before < math.inf):
-                    found.append(self._assessed(pair, approach))
-        return found
-
-    def __call__(self, job: int | Path) -> Screening:
-        """For one of ours, by its place, or for another file."""
-        part = Screening(self.volume)
-        others = [self.ours[job]] if isinstance(job, int) else _read(job)
-        if isinstance(others, str):
-            part.failures[str(job)] = others
-            return part
-        for other in others:
-            name, rest = str(other.path), (one for one in self.ours if one is not other)
-            try:
-                if isinstance(job, Path) or len(self.ours) > 1:
-                    _require_common_time(other, rest, isinstance(job, Path))
-                with warnings.catch_warnings(action="ignore"):
-                    part += self.against(other, job if isinstance(job, int) else math.inf)
-            except Exception as error:
-                part.failures[name] = cause_of(error)
+        spread, theirs = largest_spread(other), Chords.of([other])
+        corner = float(np.linalg.norm(np.maximum(self.volume, self.radius)))
+        widest = max(corner, self._beyond(math.hypot(spread, max(self.spreads))))
+        for owner, cells in self.chords.near(theirs, widest, before).items():
+            if are_one_object(own := self.ours[owner], other):
                 continue
-            part.objects += 1
-            part.cautions |= {name: other.notes} if other.notes else {}
-        return part
+            distance = max(corner, self._beyond(math.hypot(spread, self.spreads[owner])))
+            paths = TwoPaths([own, other], self.radius, self.repair)
+            approaches = list(approaches_in(own, other, cells, distance))
+            inside = [
+                one for one in approaches if self._is_inside(paths.pair, one, before < math.inf)
+            ]
+            for encounter in paths.encounters(approaches, common_spans(own, other)):
+                time = encounter.approach.time
+                start, end = encounter.window
+                if any(start <= one.time <= end for one in inside):
+                    yield _Row(self._assessed(paths, encounter, outcome), time, owner)
+                elif paths.may_reach(encounter, self.question.threshold):
+                    result = self._assessed(paths, encounter, outcome)
+                    if result.verdict != "below":
+                        yield _Row(replace(result, notes=[*result.notes, OUTSIDE]), time, owner)
+
+    def _outcome(self, other: Trajectory, before: float) -> _Outcome:
+        outcome = _Outcome(str(other.path), Issue.of(other), notes=[*other.notes])
+        try:
+            twins = [one for one in self.ours if one is not other and are_one_object(one, other)]
+            outcome.notes += [
+                f"It is of the same object as {Issue.of(one)}, so the two are not screened against "
+                "each other."
+                + " It is the NEWER of them."
+                * Issue.of(other).is_newer_than(Issue.of(one))
+                for one in twins
+            ]
+            if before == math.inf and not (
+                twins or any(common_spans(one, other) for one in self.ours)
+            ):
+                span = f"from {date_of(other.spans[0][0])} to {date_of(other.spans[-1][1])}"
+                raise InputError(f"it has no time in common with ours: it runs {span}")
+            with warnings.catch_warnings(action="ignore"):
+                outcome.rows.extend(self._rows(other, before, outcome))
+        except Exception as error:
+            outcome.failure = cause_of(error)
+            outcome.is_unexpected |= not isinstance(error, InputError)
+        return outcome
+
+    def __call__(self, job: int | Path) -> list[_Outcome]:
+        """For one of ours, by its place, or for another file."""
+        if isinstance(job, int):
+            return [self._outcome(self.ours[job], job)]
+        if isinstance(others := _read(job), str):
+            return [_Outcome(str(job), failure=others)]
+        return [self._outcome(other, math.inf) for other in others]
 
 
-def _require_common_time(one: Trajectory, ours: Iterable[Trajectory], strictly: bool) -> None:
-    if not any(common_spans(one, other) for other in ours):
-        span = f"from {date_of(one.spans[0][0])} to {date_of(one.spans[-1][1])}"
-        if strictly:
-            raise InputError(f"it has no time in common with ours: it runs {span}")
-        one.notes.append(f"It has no time in common with the rest of ours: it runs {span}.")
+def _gathered(found: Screening, outcomes: list[_Outcome], ours: list[Trajectory]) -> None:
+    """Fills in `found`. The outcomes of ours come first, in their order."""
+    objects: dict[object, list[Issue]] = defaultdict(list)
+    for outcome in outcomes:
+        if outcome.failure is not None:
+            found.failures[outcome.file] = outcome.failure
+        elif outcome.issue:
+            found.objects += 1
+            objects[outcome.issue.identity or id(outcome)].append(outcome.issue)
+        if outcome.notes:
+            known = found.cautions.get(outcome.file, [])
+            found.cautions[outcome.file] = [*dict.fromkeys(known + outcome.notes)]
+    for outcome in outcomes:
+        for row in outcome.rows:
+            result = row.result
+            for issue in (outcomes[row.owner].issue, outcome.issue):
+                assert issue is not None
+                result = marked(result, row.time, issue, objects.get(issue.identity, []))
+            found.append(result)
+    wanted = hull(one.extent for one in ours)
+    own = {id(outcome.issue) for outcome in outcomes[: len(ours)]}
+    for issues in objects.values():
+        # An issue of ours among the others meets none of them, so it fills no gap.
+        screened = [one for one in issues if id(one) in own] or issues
+        spans: list[Interval] = [span for one in screened for span in one.spans]
+        if gaps := uncovered(wanted, spans):
+            last = max(screened, key=lambda one: one.spans[-1][1])
+            earlier = found.unscreened.get(last.file)
+            clause = f"{last.name} has {lacking(gaps, wanted)}"
+            found.unscreened[last.file] = f"{earlier}; {clause}" if earlier else clause
 
 
 def _files(paths: Paths, name: str) -> list[Path]:
@@ -157,7 +273,8 @@ def screen(
 ) -> Screening:
     """Every close approach of our ephemerides with the others and with each other, by risk.
 
-    A file that cannot be screened stops nothing. It is in `.failures`, and gives a `ModelWarning`.
+    A file that cannot be screened is in `.failures`, and one that lacks a part of our time is in
+    `.unscreened`. They stop nothing, but give a `ModelWarning`, and `.complete` is then false.
 
     >>> found = lfp.screen("examples/fleet/ours.oem", "examples/fleet/others", volume=500)
     >>> [one.names[1] for one in found]
@@ -168,7 +285,8 @@ def screen(
         others: The same. Without them, all of ours are screened against each other.
         radius: The combined hard-body radius of each pair in m, 20 by default.
         volume: An approach counts if it misses by less than this, in m. Three numbers are the
-            half-sides of a box along our object's radial, transverse and normal axes.
+            half-sides of a box along our object's radial, transverse and normal axes. One outside it
+            counts too if the covariances are so wide that it cannot be cleared.
         threshold: What each verdict is against.
         relative_error: Of each interval, at 99.9 % confidence.
         repair_covariance: Accepts a covariance that is indefinite by more than rounding.
@@ -197,18 +315,21 @@ def screen(
         raise InputError("there is only one object: give the others too")
     work = _Screen(trajectories, found.volume, question, repair_covariance)
     # Built once, before the processes part.
-    work.chords.tree, work.chords.reach  # noqa: B018
+    work.chords.tree, work.chords.reach, work.spreads  # noqa: B018
     jobs: list[int | Path] = [*range(len(trajectories)), *rest]
-    for part in track(in_processes(work, jobs), "Screening", len(jobs)):
-        found += (
-            replace(one, radius_source="the default") if radius is None else one for one in part
-        )
-        found.failures |= part.failures
-        found.cautions |= part.cautions
-        found.objects += part.objects
-    found.sort(key=lambda one: (-one.upper if one.upper > NEGLIGIBLE else 0.0, one.miss_distance))
-    for name, cause in islice(found.failures.items(), 1):
-        left = len(found.failures) - 1
-        more = f" So were {left} more: see `.failures`." if left else ""
-        warnings.warn(f"{name} was left out: {cause}.{more}", ModelWarning, 2)
+    outcomes = []
+    for job, part in zip(
+        jobs, track(in_processes(work, jobs), "Screening", len(jobs)), strict=True
+    ):
+        # What failed in a worker may be that process's fault, so this one tries too.
+        outcomes += work(job) if any(one.is_unexpected for one in part) else part
+    _gathered(found, outcomes, trajectories)
+    if radius is None:
+        found[:] = (replace(one, radius_source="the default") for one in found)
+    found.sort(
+        key=lambda one: (not one.current, -one.upper * (one.upper > NEGLIGIBLE), one.miss_distance)
+    )
+    if left_out := omissions(found):
+        more = f" See `.failures` and `.unscreened` for {len(left_out) - 1} more."
+        warnings.warn(left_out[0] + more * (len(left_out) > 1), ModelWarning, 2)
     return found

@@ -2,19 +2,29 @@
 
 import datetime
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lightning_fp.space.messages.blocks import AXES, printable, triangle_keys
+from lightning_fp.space.messages.blocks import AXES, Block, printable, triangle_keys
+from lightning_fp.space.messages.conventions import split_comment
 from lightning_fp.space.messages.ephemeris import kvn_name
 from lightning_fp.space.messages.frames import local_axes
 from lightning_fp.space.messages.message import NO_COVARIANCE, RTN_AXES, Message
 
+# Our comments: where the first object's ephemeris starts, and the most by which two-body motion
+# from the message's states may miss the relative path.
+EPHEMERIS_START, PATH_ERROR = "EPHEMERIS_START", "PATH_ERROR"
 # A key with its value and unit, or an XML element's name with what it holds.
 Entry = tuple[str, str, str] | tuple[str, list["Entry"]]
+
+
+def commented(block: Block, name: str) -> str | None:
+    """The value of a comment NAME = VALUE."""
+    comments = (split_comment(text) for text, _ in block.fields.get("COMMENT", []))
+    return next((value for key, value in comments if key == name), None)
 
 
 def _texts(values: dict[str, str]) -> list[Entry]:
@@ -61,6 +71,7 @@ def _entries(
     probability: float,
     method: str,
     serial: str,
+    remarks: Sequence[str],
     clean: Callable[[str], str],
 ) -> list[Entry]:
     first, second = objects
@@ -71,6 +82,7 @@ def _entries(
     sizes = np.linalg.norm(relative.reshape(2, 3), axis=1)
     shared: list[Entry] = [
         ("COMMENT", f"HBR = {radius!r} [m]", ""),
+        *(("COMMENT", remark, "") for remark in remarks),
         ("TCA", first.epoch, ""),
         *_numbers(["MISS_DISTANCE", "RELATIVE_SPEED"], sizes, ["m", "m/s"]),
         ("relativeStateVector", _numbers(keys, relative, ["m"] * 3 + ["m/s"] * 3)),
@@ -108,9 +120,10 @@ def cdm_text(
     method: str,
     serial: str,
     as_xml: bool = False,
+    remarks: Sequence[str] = (),
 ) -> str:
     """`serial` tells it from others that are written in the same second."""
-    given = objects, radius, probability, method, serial
+    given = objects, radius, probability, method, serial, remarks
     if not as_xml:
         return "\n".join([f"{'CCSDS_CDM_VERS':<28} = 1.0", *_lines(_entries(*given, kvn_name)), ""])
     entries = _entries(*given, lambda text: printable(text).strip() or "UNKNOWN")

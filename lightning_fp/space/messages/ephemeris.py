@@ -13,7 +13,7 @@ import numpy as np
 from lightning_fp.arrays import Array, MatrixArray, StackedArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.space.messages.epochs import Epoch
-from lightning_fp.space.messages.interpolation import Rule
+from lightning_fp.space.messages.interpolation import lagrange
 
 MAX_RECORDS = 50_000  # Beyond this, a step is taken as a slip.
 # How the comment starts by which an OEM of moments is known when it is read again.
@@ -42,7 +42,7 @@ def kvn_name(text: str) -> str:
 def interpolation_error(times: VectorArray, states_at: Callable[[Array], Array]) -> float:
     """In m, the most by which the polynomial through the nearest records misses between two."""
     middles = (times[:-1] + times[1:]) / 2
-    gaps = Rule(False, _DEGREE + 1)(times, states_at(times), middles) - states_at(middles)
+    gaps = lagrange(times, states_at(times), middles, _DEGREE + 1) - states_at(middles)
     return float(np.linalg.norm(gaps[:, :3], axis=1).max())
 
 

@@ -13,6 +13,7 @@ from lightning_fp.space.earth import energies
 from lightning_fp.space.messages.blocks import AXES, Block, is_zero
 from lightning_fp.space.messages.epochs import Epoch, checked_system
 from lightning_fp.space.messages.frames import conversion, frame_named
+from lightning_fp.space.messages.identity import is_placeholder
 
 # States that are interpolated, and how closely one fewer must agree, in m and m/s.
 _NEIGHBOURS, _INTERPOLATED = 9, np.repeat([0.1, 1e-4], 3)
@@ -42,7 +43,7 @@ class Segment:
     def identity(self) -> str:
         """Its identifier, or its name if that says nothing."""
         named = self.meta.label("OBJECT_ID")
-        return (self.meta.label("OBJECT_NAME") if named.upper() == "UNKNOWN" else named).upper()
+        return (self.meta.label("OBJECT_NAME") if is_placeholder(named) else named).upper()
 
     def epoch(self, text: str) -> Epoch:
         return Epoch.parse(text, checked_system(self.meta.text("TIME_SYSTEM")))

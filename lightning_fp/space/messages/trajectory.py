@@ -1,6 +1,7 @@
 """One object's path as its ephemeris gives it. Times are seconds after `ORIGIN`, in EME2000."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -8,6 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+from scipy.interpolate import CubicHermiteSpline, make_interp_spline
 
 from lightning_fp.arrays import IndexArray, MatrixArray, VectorArray
 from lightning_fp.errors import InputError
@@ -16,7 +18,8 @@ from lightning_fp.space.messages.blocks import Block, shown
 from lightning_fp.space.messages.ephemeris import MOMENTS_MARK
 from lightning_fp.space.messages.epochs import ORIGIN, Epoch, checked_system, seconds_of
 from lightning_fp.space.messages.frames import conversion, frame_named, to_eme2000
-from lightning_fp.space.messages.interpolation import Rule
+from lightning_fp.space.messages.identity import identity_of, is_placeholder, labels_in_name, plain
+from lightning_fp.space.messages.interpolation import Steps, feels_oblateness, rounding_of
 from lightning_fp.space.messages.leap_seconds import past_the_table
 from lightning_fp.space.messages.listings import Listing, listings_in
 from lightning_fp.space.messages.message import check_centre, reading
@@ -26,6 +29,13 @@ SAME_TIME = 2e-6  # In seconds. Epochs are printed to a microsecond at best.
 # In rad of the orbit, about 15 minutes in a low one. No rule bridges a longer step.
 _LONGEST_STEP = 1.0
 _LOWEST, _HIGHEST = 0.9 * EARTH_RADIUS, 2e9  # In m. Beyond these, the unit is not km.
+# In m. Where the typical step errs by more, the listed velocities may be the cause.
+_COARSE = 0.05
+_SPLINE_DEGREE = 7  # For velocities from positions. It is the degree that most files name.
+_SAME_PLACE = 1.0  # In m. Two segments that agree so well where they overlap are of one path.
+_CREATED = re.compile(r"(?i)(?:CREATION_DATE\s*[=>]|created:)\s*(\d{4}-[\d-]+)[ T]([\d:.]+)")
+
+Interval = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,19 +46,52 @@ class Arc:
     records: MatrixArray
     start: float
     stop: float
-    rule: Rule
     # The place of its segment in the file.
     segment: int
+    is_oblate: bool
+    # In m, for each step between records: an estimate of the most by which `states` errs.
+    errors: VectorArray
+    largest_acceleration: float
+    # In m, the most by which `rough_positions` leave `states`.
+    roughness: float
+
+    @classmethod
+    def through(
+        cls, times: VectorArray, records: MatrixArray, ends: Interval, segment: int, rounding: float
+    ) -> "Arc":
+        """With the listed velocities, unless those of the positions fit gravity far better."""
+
+        def fitted(states: MatrixArray) -> "Arc":
+            is_oblate = feels_oblateness(states)
+            steps = Steps.after(np.arange(len(times) - 1), times, states, is_oblate)
+            errors = steps.errors() + rounding
+            limits = steps.largest_acceleration, steps.largest_bend
+            return cls(times, states, *ends, segment, is_oblate, errors, *limits)
+
+        arc = fitted(records)
+        if len(times) > _SPLINE_DEGREE and np.median(arc.errors) > _COARSE + rounding:
+            spline = make_interp_spline(times - times[0], records[:, :3], _SPLINE_DEGREE)
+            other = fitted(np.hstack([records[:, :3], spline(times - times[0], 1)]))
+            arc = other if 2 * other.errors.mean() < arc.errors.mean() else arc
+        if not np.isfinite(arc.errors).all():
+            raise InputError(f"its records from {date_of(times[0])} on lie on no orbit")
+        return arc
+
+    def _steps_at(self, times: VectorArray) -> IndexArray:
+        return np.searchsorted(self.times[1:-1], times, "right")
 
     def states(self, times: VectorArray) -> MatrixArray:
-        return self.rule(self.times, self.records, times)
+        rows, places = np.unique(self._steps_at(times), return_inverse=True)
+        steps = Steps.after(rows, self.times, self.records, self.is_oblate)
+        return steps.states(places, times - self.times[rows][places])
 
-    def doubt(self, time: float) -> float:
-        """In m, how far the file's rule is from one of a higher order."""
-        size = self.rule.size + 1 if self.rule.is_hermite else max(self.rule.size // 2 + 1, 3)
-        when = np.array([time])
-        gap = Rule(True, size)(self.times, self.records, when) - self.states(when)
-        return float(np.linalg.norm(gap[0, :3]))
+    def rough_positions(self, times: VectorArray) -> MatrixArray:
+        """By cubics, which are quicker for a whole file."""
+        return CubicHermiteSpline(self.times, self.records[:, :3], self.records[:, 3:])(times)
+
+    def error(self, start: float, end: float) -> float:
+        first, last = self._steps_at(np.array([max(start, self.start), min(end, self.stop)]))
+        return float(self.errors[min(first, last) : last + 1].max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +103,24 @@ class Trajectory:
     identifier: str
     arcs: list[Arc]
     notes: list[str]
+    # The time that the file sets out to cover, whether or not it has useable states then.
+    extent: Interval
+    # When the file was written, if it says so.
+    created: float | None
+
+    @property
+    def identity(self) -> tuple[str, str] | None:
+        labels = labels_in_name(self.path) if self.name == self.path.stem else None
+        return identity_of(*(labels or (self.identifier, self.name)))
+
+    def error(self, start: float, end: float) -> float:
+        """In m, an estimate of the most by which `states` errs between those times."""
+        own = (
+            arc
+            for arc in self.arcs
+            if arc.start - SAME_TIME <= end and start <= arc.stop + SAME_TIME
+        )
+        return max((arc.error(start, end) for arc in own), default=0.0)
 
     @cached_property
     def spans(self) -> list[tuple[float, float]]:
@@ -95,6 +156,18 @@ def frame_of(name: str, meta: Block, time: float) -> MatrixArray:
     return conversion(name, "EME2000", ORIGIN.later(time))
 
 
+def _useable(meta: Block, first: float, last: float) -> Interval:
+    """The part of that time in which a segment may be used."""
+
+    def limit(key: str, default: float) -> float:
+        system = meta.text("TIME_SYSTEM")
+        return Epoch.parse(meta.text(key), system).seconds if key in meta else default
+
+    return max(limit("USEABLE_START_TIME", first), first), min(
+        limit("USEABLE_STOP_TIME", last), last
+    )
+
+
 def _arcs(listing: Listing, segment: int) -> Iterator[Arc]:
     meta, system = listing.meta, checked_system(listing.meta.text("TIME_SYSTEM"))
     check_centre(meta, False)
@@ -104,10 +177,7 @@ def _arcs(listing: Listing, segment: int) -> Iterator[Arc]:
     if len(back := np.flatnonzero(np.diff(times) < -SAME_TIME)):
         raise InputError(f"its records go back in time at {shown(listing.dates[back[0] + 1])}")
 
-    def limit(key: str, default: float) -> float:
-        return Epoch.parse(meta.text(key), system).seconds if key in meta else default
-
-    start, stop = limit("USEABLE_START_TIME", times[0]), limit("USEABLE_STOP_TIME", times[-1])
+    start, stop = _useable(meta, times[0], times[-1])
     if frame in ("TOD", "TEME") and "REF_FRAME_EPOCH" in meta:
         states = listing.states @ frame_of(frame, meta, 0.0).T
     else:
@@ -122,15 +192,55 @@ def _arcs(listing: Listing, segment: int) -> Iterator[Arc]:
     # A time that is listed twice marks a burn.
     steps, paces = np.diff(times), np.sqrt(EARTH_MU / distances**3)
     cuts = (steps < SAME_TIME) | (steps * np.maximum(paces[1:], paces[:-1]) > _LONGEST_STEP)
+    rounding = rounding_of(listing.states[:, :3])
     for rows in np.split(np.arange(len(times)), np.flatnonzero(cuts) + 1):
         ends = max(start, times[rows[0]]), min(stop, times[rows[-1]])
         if ends[1] - ends[0] > SAME_TIME:
-            yield Arc(times[rows], states[rows], *ends, Rule.named_in(meta), segment)
+            yield Arc.through(times[rows], states[rows], ends, segment, rounding)
 
 
-def _trajectory(path: Path, listings: dict[int, Listing], notes: list[str]) -> Trajectory:
+def _extent(listing: Listing) -> Interval:
+    ends = seconds_of([listing.dates[0], listing.dates[-1]], listing.meta.text("TIME_SYSTEM"))
+    return _useable(listing.meta, *ends)
+
+
+def _clash(first: Arc, second: Arc, is_one_object: bool) -> bool:
+    """Whether they give two paths at one time. An object's later segment may take over."""
+    start, stop = max(first.start, second.start), min(first.stop, second.stop)
+    early, late = sorted([first, second], key=lambda arc: arc.start)
+    takes_over = early.start + SAME_TIME < late.start and early.stop < late.stop
+    if stop - start < SAME_TIME or (is_one_object and takes_over):
+        return False
+    times = np.array([start]) if takes_over else np.linspace(start, stop, len(late.times))
+    gaps = (first.states(times) - second.states(times))[:, :3]
+    return bool(np.linalg.norm(gaps, axis=1).max() > _SAME_PLACE)
+
+
+def _objects(listings: list[Listing]) -> list[dict[int, list[Arc]]]:
+    """Each one's arcs by their segments. Segments that clash are never of one object."""
+    objects: list[dict[int, list[Arc]]] = []
+
+    def belongs(segment: int, arcs: list[Arc], known: dict[int, list[Arc]]) -> bool:
+        meta, other = listings[segment].meta, listings[next(iter(known))].meta
+        if Segment(meta).identity != Segment(other).identity:
+            return False
+        same_name = plain(meta.label("OBJECT_NAME")) == plain(other.label("OBJECT_NAME"))
+        certain = same_name and not is_placeholder(meta.label("OBJECT_ID"))
+        earlier = (one for own in known.values() for one in own)
+        return not any(_clash(one, arc, certain) for one in earlier for arc in arcs)
+
+    for segment, listing in enumerate(listings):
+        arcs = list(_arcs(listing, segment))
+        if (own := next((one for one in objects if belongs(segment, arcs, one)), None)) is None:
+            objects.append(own := {})
+        own[segment] = arcs
+    return objects
+
+
+def _trajectory(path: Path, segments: dict[int, list[Arc]], file: "_File") -> Trajectory:
     arcs: list[Arc] = []
-    found = (arc for segment, one in listings.items() for arc in _arcs(one, segment))
+    notes, listings = [*file.notes], {segment: file.listings[segment] for segment in segments}
+    found = (arc for own in segments.values() for arc in own)
     for arc in sorted(found, key=lambda arc: arc.start):
         if arcs and (arc.stop <= arcs[-1].stop or arc.start - arcs[-1].start < SAME_TIME):
             notes.append(
@@ -143,7 +253,10 @@ def _trajectory(path: Path, listings: dict[int, Listing], notes: list[str]) -> T
         raise TooSparse("it has no two useable states that are close enough to interpolate")
     meta = next(iter(listings.values())).meta
     name = meta.label("OBJECT_NAME") if "OBJECT_NAME" in meta else path.stem
-    whole = Trajectory(path, name, meta.label("OBJECT_ID"), arcs, notes)
+    labels = None if "OBJECT_ID" in meta else labels_in_name(path)
+    identifier = labels[0] if labels else meta.label("OBJECT_ID")
+    starts, stops = zip(*(_extent(one) for one in listings.values() if one.dates), strict=True)
+    whole = Trajectory(path, name, identifier, arcs, notes, (min(starts), max(stops)), file.created)
     gaps = [(date_of(before[1]), date_of(after[0])) for before, after in pairwise(whole.spans)]
     for start, end in gaps[:1]:
         more = f", and in {len(gaps) - 1} more gaps" * (len(gaps) > 1)
@@ -157,6 +270,7 @@ def _trajectory(path: Path, listings: dict[int, Listing], notes: list[str]) -> T
             due = Epoch.parse(listing.meta.text(key), listing.meta.text("TIME_SYSTEM")).seconds
             is_last = own and own[-1] is arcs[-1]
             if is_last and due - own[-1].stop > 2 * np.diff(own[-1].times).max():
+                whole = replace(whole, extent=(whole.extent[0], max(due, whole.extent[1])))
                 notes.append(
                     f"It may be cut short: it ends at {date_of(own[-1].stop)}, before its {key}."
                 )
@@ -168,15 +282,30 @@ class TooSparse(InputError):
     """An ephemeris that can only be flown."""
 
 
+@dataclass(frozen=True)
+class _File:
+    listings: list[Listing]
+    notes: list[str]
+    created: float | None
+
+
+def _created(text: str) -> float | None:
+    if found := _CREATED.search(text):
+        with contextlib.suppress(InputError):
+            return Epoch.parse(f"{found[1]}T{found[2]}", "UTC").seconds
+    return None
+
+
 @lru_cache(maxsize=4)
-def _listed(path: Path, _version: tuple[int, int]) -> tuple[list[Listing], list[str]]:
+def _listed(path: Path, _version: tuple[int, int]) -> _File:
     with reading(path) as text:
         listings, notes = listings_in(text)
     moments = "It holds the moments of a density, which lie inside the orbit."
-    return listings, notes + [moments] * (MOMENTS_MARK in text[:5000])
+    head = text[:5000]
+    return _File(listings, notes + [moments] * (MOMENTS_MARK in head), _created(head))
 
 
-def listings_of(path: Path) -> tuple[list[Listing], list[str]]:
+def contents_of(path: Path) -> _File:
     """The last few files are kept, for as long as they do not change."""
     known = path.stat() if path.is_file() else None
     return _listed(path, (known.st_mtime_ns, known.st_size) if known else (0, 0))
@@ -184,13 +313,11 @@ def listings_of(path: Path) -> tuple[list[Listing], list[str]]:
 
 def read_trajectories(path: str | Path) -> list[Trajectory]:
     """One for each object of an OEM, an OCM or Starlink's ephemeris."""
-    (listings, notes), objects = listings_of(path := Path(path)), dict[str, dict[int, Listing]]()
+    file = contents_of(path := Path(path))
     try:
-        for segment, listing in enumerate(listings):
-            objects.setdefault(Segment(listing.meta).identity, {})[segment] = listing
-        if not objects:
+        if not file.listings:
             raise InputError("it has no segment")
-        with np.errstate(over="ignore", invalid="ignore"):
-            return [_trajectory(path, own, [*notes]) for own in objects.values()]
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            return [_trajectory(path, own, file) for own in _objects(file.listings)]
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None

@@ -9,7 +9,7 @@ from lightning_fp.runtime.progress import track
 from lightning_fp.space.conjunctions.avoidance import ASSUMED
 from lightning_fp.space.conjunctions.avoidance_map import AvoidanceMap
 from lightning_fp.space.conjunctions.collision import Collision
-from lightning_fp.space.conjunctions.screening import Screening
+from lightning_fp.space.conjunctions.screening import Screening, omissions
 from lightning_fp.space.reports import figures, screening_text
 from lightning_fp.space.reports.collision_text import (
     HEADER,
@@ -49,7 +49,7 @@ def _section(results: list[Collision], title: str) -> str:
     )
     first = "".join(
         f'<p class="headline">{escape(text)}</p>'
-        for text in filter(None, [latest.disagreement, headline(latest)])
+        for text in filter(None, [*latest.unscreened, latest.disagreement, headline(latest)])
     )
     tone = _TONES[latest.verdict] or " doubted" * bool(latest.disagreement)
     return (
@@ -74,10 +74,10 @@ def render(events: Events) -> str:
 
 
 def render_screening(found: Screening) -> str:
-    verdicts = {one.verdict for one in found}
-    doubted = "undecided" in verdicts or found.failures
+    verdicts = {one.verdict for one in found if one.current}
+    doubted = not found.complete or any(one.verdict != "below" for one in found)
     tone = _TONES["above" if "above" in verdicts else "undecided" if doubted else "below"]
-    summary = tagged("p", [screening_text.summary(found)])
+    summary = tagged("p", [*omissions(found), screening_text.summary(found)])
     body = f'<section class="verdict{tone}">{summary}</section>'
     # The page scrolls sideways, so the names come early.
     header, *rows = (

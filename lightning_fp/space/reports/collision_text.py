@@ -8,7 +8,10 @@ from collections.abc import Iterable, Iterator
 from lightning_fp.plain import PlainDict
 from lightning_fp.space.conjunctions.collision import Collision
 from lightning_fp.space.conjunctions.from_ephemerides import AT_EDGE
+from lightning_fp.space.conjunctions.issues import SEVERAL_ISSUES
 from lightning_fp.space.conjunctions.many_messages import Row
+from lightning_fp.space.conjunctions.path_errors import PATH_MAY_ERR
+from lightning_fp.space.conjunctions.screening import FAILED, OUTSIDE
 from lightning_fp.space.messages.blocks import printable
 
 Events = list[list[Row]]
@@ -16,7 +19,7 @@ _CSV_COLUMNS = (
     "event file object1 object2 id1 id2 tca created estimate lower upper verdict threshold reached "
     "method probability_2d applies_2d message_probability max_probability max_scale diluted "
     "shared_atmosphere atmosphere_probability miss_distance relative_speed radius radius_source "
-    "window_start window_end rate_died_out notes error disagreement unused"
+    "window_start window_end rate_died_out notes error disagreement unused unscreened path_error"
 )
 HEADER = [
     *("Event", "Verdict", "P", "Lower", "Upper", "2D", "Message's P"),
@@ -28,9 +31,17 @@ def _number(value: float | None) -> str:
     return "none" if value is None else f"{value:.4g}"
 
 
+def _has_note(result: Collision, start: str) -> bool:
+    return any(note.startswith(start) for note in result.notes)
+
+
 def headline(result: Collision) -> str:
     place = "undecided against" if result.verdict == "undecided" else result.verdict
     verdict = f"{place.upper()} the threshold of {result.threshold:g}."
+    if result.unscreened:
+        verdict = f"That counts only what was screened. {verdict}"
+    if _has_note(result, FAILED):
+        return f"P is not known. {verdict}"
     if result.method == "maximum":
         return f"P is at most {result.upper:.2g}, since a covariance is missing. {verdict}"
     if not result.estimate:
@@ -46,6 +57,8 @@ def facts(result: Collision) -> Iterator[tuple[str, str]]:
     yield "Closest approach", f"{result.tca}, {passing}"
     if result.miss_rtn:
         yield "Miss along R, T and N", ", ".join(f"{one:z.1f} m" for one in result.miss_rtn)
+    if result.path_error:
+        yield "Error of the path", f"up to {result.path_error:.2g} m, which the interval allows for"
     yield "Combined radius", f"{result.radius:.4g} m, from {result.radius_source}"
     if result.method == "maximum":
         yield "Model", result.model
@@ -84,7 +97,8 @@ def other_notes(result: Collision) -> list[str]:
 
 
 def as_text(result: Collision) -> str:
-    lines = [*filter(None, [result.disagreement]), " and ".join(result.names), headline(result)]
+    lines = [*result.unscreened, *filter(None, [result.disagreement])]
+    lines += [" and ".join(result.names), headline(result)]
     lines += [f"  {name + ':':<23}{value}" for name, value in facts(result)]
     return "\n".join(map(printable, [*lines, *(f"Note: {note}" for note in other_notes(result))]))
 
@@ -95,8 +109,17 @@ def _numbered(events: Events) -> Iterator[tuple[int | None, Row]]:
 
 
 def flags_of(one: Collision) -> str:
+    failed = _has_note(one, FAILED)
     flags = {
-        "NO COVARIANCE: P is the largest possible": one.method == "maximum",
+        "FAILED": failed,
+        "SUPERSEDED": not one.current,
+        "current": one.current and any(note.endswith("is the current one.") for note in one.notes),
+        "several issues": any(
+            note.startswith(SEVERAL_ISSUES) and note.endswith("do not say.") for note in one.notes
+        ),
+        "NO COVARIANCE: P is the largest possible": one.method == "maximum" and not failed,
+        f"path ±{one.path_error:.3g} m": _has_note(one, PATH_MAY_ERR),
+        "outside the volume": OUTSIDE in one.notes,
         "NOT REACHED": not one.reached and one.method != "maximum",
         "2D only": one.method == "2D",
         "2D fails": one.applies_2d is False,
@@ -183,6 +206,7 @@ def records_as_csv(records: list[PlainDict], names: str) -> str:
         for key, columns in split.items():
             record.update(zip(columns, record.get(key) or (), strict=False))
         record["notes"] = " ".join(record.get("notes", []))
+        record["unscreened"] = " ".join(record.get("unscreened", []))
         record["unused"] = "; ".join(record.get("unused", []))
         writer.writerow({key: _inert(value) for key, value in record.items()})
     return text.getvalue()

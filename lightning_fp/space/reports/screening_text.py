@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from lightning_fp.plain import PlainDict
-from lightning_fp.space.conjunctions.screening import Screening
+from lightning_fp.space.conjunctions.screening import OUTSIDE, Screening, omissions
 from lightning_fp.space.messages.blocks import printable
 from lightning_fp.space.reports.collision_text import aligned, flags_of, records_as_csv
 
@@ -16,15 +16,19 @@ HEADER = [
 _CSV_COLUMNS = (
     "number object1 object2 id1 id2 file1 file2 tca miss_distance miss_r miss_t miss_n "
     "relative_speed estimate lower upper verdict threshold reached method probability_2d "
-    "applies_2d max_probability diluted radius radius_source notes error"
+    "applies_2d max_probability diluted radius radius_source notes error path_error current"
 )
 
 
 def summary(found: Screening) -> str:
     volume = " × ".join(f"{side:g}" for side in found.volume)
-    counts = Counter(one.verdict for one in found)
-    screened = f"{found.objects:,} objects were screened."
-    lines = [screened, f"Approaches within {volume} m: {len(found):,}."]
+    counts = Counter(one.verdict for one in found if one.current)
+    outside = sum(OUTSIDE in one.notes for one in found)
+    lines = [f"{found.objects:,} objects were screened."]
+    lines.append(f"Approaches within {volume} m: {len(found) - outside:,}.")
+    lines += [f"Outside that, and not cleared: {outside:,}."] * bool(outside)
+    if superseded := sum(not one.current for one in found):
+        lines.append(f"From superseded ephemerides, and not counted next: {superseded:,}.")
     for one in found[:1]:
         lines.append(
             f"Of those, {counts['above']} above the threshold of {one.threshold:g} and "
@@ -33,6 +37,8 @@ def summary(found: Screening) -> str:
         )
     if found.failures:
         lines.append(f"Files NOT screened: {len(found.failures):,}.")
+    if found.unscreened:
+        lines.append(f"Files NOT screened for all of our time: {len(found.unscreened):,}.")
     return " ".join(lines)
 
 
@@ -51,11 +57,10 @@ def cells(found: Screening) -> Iterator[list[str]]:
 
 
 def remarks(found: Screening) -> list[str]:
-    failures = [f"{name}: ERROR: {cause}" for name, cause in found.failures.items()]
     alike: dict[str, list[str]] = {}
     for name, notes in found.cautions.items():
         alike.setdefault(" ".join(notes), []).append(name)
-    return failures + [
+    return [
         f"{names[0]}{f' and {len(names) - 1:,} more' * (len(names) > 1)}: {note}"
         for note, names in alike.items()
     ]
@@ -63,14 +68,19 @@ def remarks(found: Screening) -> list[str]:
 
 def as_table(found: Screening) -> str:
     table = [aligned(HEADER, cells(found))] * bool(found)
-    return "\n".join([*table, *map(printable, remarks(found)), summary(found)])
+    return "\n".join(
+        [*map(printable, omissions(found)), *table, *map(printable, remarks(found)), summary(found)]
+    )
 
 
 def _records(found: Screening) -> list[PlainDict]:
     rows = [{"number": i, **one.as_dict(), "error": None} for i, one in enumerate(found, 1)]
-    return rows + [
-        {"number": None, "files": [name], "error": cause} for name, cause in found.failures.items()
-    ]
+    # What was not screened comes first, so that nobody takes the rows for the whole.
+    left_out = [*found.failures.items(), *found.unscreened.items()]
+    return [
+        {"number": None, "files": [name], "verdict": "undecided", "error": f"NOT SCREENED: {cause}"}
+        for name, cause in left_out
+    ] + rows
 
 
 def as_json(found: Screening) -> str:
