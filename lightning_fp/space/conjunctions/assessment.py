@@ -12,9 +12,10 @@ from lightning_fp.errors import BoundWarning, InputError, ModelWarning
 from lightning_fp.inputs.durations import Span, seconds_in
 from lightning_fp.plain import PlainDict
 from lightning_fp.space.conjunctions.collision import Collision, Workings
+from lightning_fp.space.conjunctions.coverage import hull, unscreened_time
 from lightning_fp.space.conjunctions.encounter_plane import Plane
 from lightning_fp.space.conjunctions.encounters import closest_approaches
-from lightning_fp.space.conjunctions.from_ephemerides import followed
+from lightning_fp.space.conjunctions.from_ephemerides import AT_EDGE, followed
 from lightning_fp.space.conjunctions.from_epochs import Origin, Source, TwoSatellites
 from lightning_fp.space.conjunctions.from_integral import collision_from, geometry_of
 from lightning_fp.space.conjunctions.integral import NEGLIGIBLE, Integral
@@ -23,7 +24,12 @@ from lightning_fp.space.conjunctions.path_errors import of_cdm
 from lightning_fp.space.conjunctions.question import Question
 from lightning_fp.space.messages.burns import Burn, as_burns
 from lightning_fp.space.messages.conjunction import is_ephemeris
-from lightning_fp.space.messages.trajectory import TooSparse, Trajectory, read_trajectories
+from lightning_fp.space.messages.trajectory import (
+    TooSparse,
+    Trajectory,
+    extent_of,
+    read_trajectories,
+)
 
 
 def collision_probability(
@@ -121,14 +127,15 @@ def collision_probability(
             satellites = TwoSatellites(origins, question.radius, question.window, *span, for_two)
             result = _of_two(satellites, question)
             result.notes.extend(why)
+            if span == (None, None):
+                result.unscreened.extend(_not_flown(first, second))
     if result.unscreened:
         warnings.warn(" ".join(result.unscreened), ModelWarning, 2)
     if result.disagreement:
         warnings.warn(result.disagreement, ModelWarning, 2)
     if not result.reached:
-        warnings.warn(
-            next(note for note in result.notes if note != result.disagreement), BoundWarning, 2
-        )
+        causes = (note for note in result.notes if note not in (result.disagreement, AT_EDGE))
+        warnings.warn(next(causes), BoundWarning, 2)
     return result
 
 
@@ -157,6 +164,16 @@ def _ephemerides(first: Source, second: Source, fly: bool) -> tuple[list[Traject
             ]
     note = f"An ephemeris was flown from its first covariance, and not followed, since {why}."
     return [], [note] if paths else []
+
+
+def _not_flown(first: Source, second: Source) -> list[str]:
+    """Two ephemerides are flown only as far as the shorter one goes."""
+    paths = [one for one in (first, second) if isinstance(one, str | Path) and is_ephemeris(one)]
+    if len(paths) < 2:
+        return []
+    extents = {str(path): extent_of(path) for path in paths}
+    wanted = hull(extents.values())
+    return unscreened_time({name: [extent] for name, extent in extents.items()}, wanted)
 
 
 def checked_burns(burns: object, errors: ArrayLike | None) -> list[Burn]:

@@ -123,10 +123,26 @@ def largest_spread(trajectory: Trajectory) -> float:
     return max(spreads)
 
 
+@dataclass(frozen=True)
+class Carried:
+    """A listed covariance, carried to another time, and its share in the blend there."""
+
+    matrix: MatrixArray
+    share: float
+    notes: list[str]
+
+
 def covariance_at(
     trajectory: Trajectory, time: float, repair: bool
 ) -> tuple[MatrixArray, list[str]]:
     """In EME2000, with notes. It is all zeros if the ephemeris has none that reaches that time."""
+    near = carried_neighbours(trajectory, time, repair)
+    blend = sum((one.share * one.matrix for one in near), np.zeros((6, 6)))
+    return (blend + blend.T) / 2, next((one.notes for one in near[::-1] if one.notes), [])
+
+
+def carried_neighbours(trajectory: Trajectory, time: float, repair: bool) -> list[Carried]:
+    """The nearest covariance on either side of that time, as far as there is one."""
     own = trajectory.arc_at(time)
     span = next(one for one in trajectory.spans if time < one[1] + SAME_TIME)
     joined = [arc for arc in trajectory.arcs if span[0] <= arc.start and arc.stop <= span[1]]
@@ -135,19 +151,19 @@ def covariance_at(
         if near := _neighbours(trajectory, arc, time):
             break
     else:
-        return np.zeros((6, 6)), []
+        return []
     shares = [1.0]
     if len(near) == 2:
         early, late = (one.time for one in near)
         shares = [(late - time) / (late - early), (time - early) / (late - early)]
-    blend, notes = np.zeros((6, 6)), list[str]()
+    found = []
     for share, one in zip(shares, near, strict=True):
         matrix, note = one.in_eme2000(trajectory, arc, repair)
         carry = transition(trajectory, one.time, time)
-        blend, notes = blend + share * carry @ matrix @ carry.T, [note] if note else notes
+        found.append(Carried(carry @ matrix @ carry.T, share, [note] if note else []))
     if len(near) == 1 and abs(time - near[0].time) > 1:
-        notes.append(
+        found[0].notes.append(
             f"Its covariance is that of {date_of(near[0].time)}, carried along the file's own "
             "path. That adds no noise and no error of a burn."
         )
-    return (blend + blend.T) / 2, notes
+    return found

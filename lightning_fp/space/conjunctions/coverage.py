@@ -1,6 +1,6 @@
 """The time for which ephemerides give no answer."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from lightning_fp.space.messages.trajectory import Interval, date_of
 
@@ -33,3 +33,12 @@ def lacking(gaps: Sequence[Interval], wanted: Interval) -> str:
         f"no useable states for {minutes:.5g} of {(wanted[1] - wanted[0]) / 60:.5g} minutes, "
         + " and ".join(named + more)
     )
+
+
+def unscreened_time(spans: Mapping[str, list[Interval]], wanted: Interval) -> list[str]:
+    """A sentence for each file whose spans lack a part of the wanted time."""
+    return [
+        f"NOT SCREENED: {file} has {lacking(gaps, wanted)}."
+        for file, own in spans.items()
+        if (gaps := uncovered(wanted, own))
+    ]

@@ -4,13 +4,16 @@ At a fast crossing the two files give what a CDM holds, and it is assessed as on
 is followed throughout. Either way, the interval allows for the error of the interpolation.
 """
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise, product
 
 import numpy as np
 
-from lightning_fp.errors import InputError
+from lightning_fp.arrays import VectorArray
+from lightning_fp.errors import InputError, LightningFPError
 from lightning_fp.inputs.durations import Span, seconds_in
 from lightning_fp.runtime.progress import track
 from lightning_fp.space.conjunctions import slow_encounters
@@ -21,13 +24,17 @@ from lightning_fp.space.conjunctions.close_approaches import (
     common_spans,
 )
 from lightning_fp.space.conjunctions.collision import Collision, Workings
-from lightning_fp.space.conjunctions.covariance_blending import covariance_at, short_steps
-from lightning_fp.space.conjunctions.coverage import hull, lacking, uncovered
+from lightning_fp.space.conjunctions.covariance_blending import (
+    carried_neighbours,
+    covariance_at,
+    short_steps,
+)
+from lightning_fp.space.conjunctions.coverage import hull, unscreened_time
 from lightning_fp.space.conjunctions.encounter_plane import Plane
 from lightning_fp.space.conjunctions.from_integral import collision_from
 from lightning_fp.space.conjunctions.message_assessment import of_message
-from lightning_fp.space.conjunctions.path_errors import widened
-from lightning_fp.space.conjunctions.question import Question
+from lightning_fp.space.conjunctions.path_errors import PATH_MAY_ERR, widened, with_interval
+from lightning_fp.space.conjunctions.question import Question, checked_radius
 from lightning_fp.space.conjunctions.slow_encounters import SlowEncounter, joins
 from lightning_fp.space.conjunctions.two_paths import Encounter, TwoPaths
 from lightning_fp.space.earth import J2_STRENGTH
@@ -37,7 +44,7 @@ from lightning_fp.space.messages.conjunction import Conjunction
 from lightning_fp.space.messages.epochs import Epoch
 from lightning_fp.space.messages.identity import is_placeholder, plain
 from lightning_fp.space.messages.message import Message
-from lightning_fp.space.messages.trajectory import SAME_TIME, Interval, Trajectory, date_of
+from lightning_fp.space.messages.trajectory import SAME_TIME, Trajectory, date_of
 
 FOLLOWED = "the ephemerides were followed to closest approach; from there, "
 AT_EDGE = (
@@ -47,6 +54,10 @@ AT_EDGE = (
 _INTERPOLATED = "since the records of the ephemerides leave that much open"
 # J2's acceleration, and its gradient, are at most these times its strength over r⁴ and over r⁵.
 _J2_PULL, _J2_GRADIENT = 6.0, 24.0
+# How a CDM's note on the next pass starts. Here that pass is an approach of its own.
+_NEXT_PASS = "The two may also meet"
+_EVERYWHERE = 1e10  # In m. No two objects of the Earth are further apart.
+_ROUGH = 0.1  # The relative error of integrals that only widen an interval.
 _SPREAD_LOOKS = 5  # At the covariances over a span, for how far the search must reach.
 # What a slow encounter's answer takes from the one that ignores the covariances.
 _SHARED_FACTS = (
@@ -95,13 +106,8 @@ def _crossing_error(paths: TwoPaths, approach: Approach, conjunction: Conjunctio
         approach.error, sum(one.error(time - passing, time + passing) for one in paths.pair)
     )
     for one in paths.pair:
-        for early, late in zip(one.arcs, one.arcs[1:], strict=False):
-            # A jump of the position can itself be the closest approach.
-            if (
-                left := passing + SAME_TIME - abs(late.start - time)
-            ) > 0 and late.start - early.stop < SAME_TIME:
-                jump = late.states(np.array([late.start])) - early.states(np.array([late.start]))
-                error += float(np.linalg.norm(jump.reshape(2, 3), axis=1) @ [1, left])
+        for when, jump in one.jumps.items():
+            error += float(np.linalg.norm(jump[3:])) * max(passing - abs(when - time), 0.0)
     if approach.is_at_edge:
         height = float(np.linalg.norm(first.state[:3]))
         pull = (
@@ -109,6 +115,31 @@ def _crossing_error(paths: TwoPaths, approach: Approach, conjunction: Conjunctio
         )
         error += pull * min(approach.distance / speed, half) ** 2 / 2
     return error
+
+
+def _with_either_covariance(
+    result: Collision, paths: TwoPaths, time: float, conjunction: Conjunction, question: Question
+) -> Collision:
+    """A blend of two covariances decides nothing if one of them alone would decide otherwise."""
+    if result.method == "maximum" or result.verdict == "undecided":
+        return result
+    first, second = conjunction.objects
+    sides = [
+        [one.matrix for one in carried_neighbours(path, time, bool(paths.repair)) if one.share]
+        for path in paths.pair
+    ]
+    choices = [*product(*sides)]
+    planes = [Plane.of(second.state - first.state, (a + b)[:3, :3]) for a, b in choices]
+    flat = [plane.probability(paths.radius) for plane in planes if plane]
+    if len(flat) < 2 or not min(flat) < question.threshold < max(flat):
+        return result
+    others = []
+    for ours, theirs in (choices[np.argmin(flat)], choices[np.argmax(flat)]):
+        objects = replace(first, covariance=ours), replace(second, covariance=theirs)
+        others.append(of_message(replace(conjunction, objects=objects), question, False))
+    cause = "The covariances before and after it differ, and the files do not say which holds."
+    lower, upper = min(one.lower for one in others), max(one.upper for one in others)
+    return with_interval(result, lower, upper, cause, question)
 
 
 def _as_message(
@@ -121,7 +152,41 @@ def _as_message(
     result = of_message(conjunction, question, False)
     cause = "since it is carried beyond the records" if approach.is_at_edge else _INTERPOLATED
     result = widened(result, _crossing_error(paths, approach, conjunction), cause, question, bounds)
-    return replace(result, model=FOLLOWED + result.model, objects=conjunction.objects)
+    result = _with_either_covariance(result, paths, approach.time, conjunction, question)
+    notes = [note for note in result.notes if not note.startswith(_NEXT_PASS)]
+    return replace(result, model=FOLLOWED + result.model, notes=notes, objects=conjunction.objects)
+
+
+def _with_errors_along(
+    result: Collision, slow: SlowEncounter, times: VectorArray, question: Question
+) -> Collision:
+    """Widened for the interpolation between the times.
+
+    Where it errs most for only a short while, as about a burn between two records, only the
+    collisions of that while are in doubt.
+    """
+
+    def bounds(asked: Question) -> tuple[float, float]:
+        found = slow.integral(asked)
+        return found.lower, found.upper
+
+    steps = pairwise(times)
+    errors = np.array([sum(one.error(*step) for one in slow.trajectories) for step in steps])
+    bad = np.flatnonzero(errors > question.relative_error * result.radius)
+    if not len(bad) or np.ptp(bad) + 1 > len(errors) / 4:
+        return widened(result, float(errors.max()), _INTERPOLATED, question, bounds)
+    elsewhere = np.delete(errors, np.arange(bad[0], bad[-1] + 1)).max()
+    result = widened(result, float(elsewhere), _INTERPOLATED, question, bounds)
+    meanwhile = replace(slow, window=(times[bad[0]], times[bad[-1] + 1]))
+    worst, uppers = float(errors.max()), [1.0, 1.0]
+    with contextlib.suppress(LightningFPError):
+        for i, radius in enumerate([result.radius, result.radius + worst]):
+            asked = replace(question, radius=checked_radius(radius), relative_error=_ROUGH)
+            uppers[i] = meanwhile.integral(asked).upper
+    start, end = map(date_of, meanwhile.window)
+    cause = f"{PATH_MAY_ERR} {worst:.3g} m from {start[:19]} to {end[:19]}, {_INTERPOLATED}."
+    lower, upper = result.lower - uppers[0], result.upper + uppers[1]
+    return with_interval(replace(result, path_error=worst), lower, upper, cause, question)
 
 
 def _throughout(
@@ -131,11 +196,6 @@ def _throughout(
     if half := question.window:
         window = max(encounter.window[0], time - half), min(encounter.window[1], time + half)
     slow = SlowEncounter(paths.pair, window, time, bool(paths.repair))
-
-    def bounds(asked: Question) -> tuple[float, float]:
-        found = slow.integral(asked)
-        return found.lower, found.upper
-
     first, second = conjunction.objects
     plane = Plane.of(second.state - first.state, (first.covariance + second.covariance)[:3, :3])
     bare = of_message(_conjunction(replace(paths, repair=None), time), question, False)
@@ -148,11 +208,11 @@ def _throughout(
     times = short_steps(paths.pair[0], *window)
     reach = max(paths.reach(one) for one in (window[0], time, window[1]))
     worst = sum(one.error(*window) for one in paths.pair)
-    near = np.append(times[paths.distances(times) < reach + worst], time)
     step = times[1] - times[0]
-    error = sum(one.error(near.min() - step, near.max() + step) for one in paths.pair)
-    result = widened(result, error, _INTERPOLATED, question, bounds)
-    first.segment.add(PATH_ERROR, repr(error + slow.two_body_error(near)))
+    near = np.append(times[paths.distances(times) < reach + worst], time)
+    near = times[(times > near.min() - 2 * step) & (times < near.max() + 2 * step)]
+    result = _with_errors_along(result, slow, near, question)
+    first.segment.add(PATH_ERROR, repr(result.path_error + slow.two_body_error(near)))
     return replace(result, objects=conjunction.objects)
 
 
@@ -166,7 +226,7 @@ def assessed(paths: TwoPaths, encounter: Encounter, question: Question) -> Colli
     else:
         result = _as_message(paths, approach, conjunction, question)
     if approach.is_at_edge:
-        result.notes.insert(not result.reached and bool(result.notes), AT_EDGE)
+        result.notes.insert(0, AT_EDGE)
     first, second = paths.pair
     if plain(first.identifier) == plain(second.identifier) and not is_placeholder(first.identifier):
         result.notes.append("Both files have the same identifier, and may be of one object.")
@@ -185,14 +245,6 @@ def cdm_remarks(result: Collision) -> list[str]:
         f"The probability lies in ({result.lower:.4e}, {result.upper:.4e}), which is "
         f"{result.verdict} at a threshold of {result.threshold:g}.",
         *["A newer ephemeris supersedes one of these."] * (not result.current),
-    ]
-
-
-def _unscreened(pair: Sequence[Trajectory], wanted: Interval) -> list[str]:
-    return [
-        f"NOT SCREENED: {one.path} has {lacking(gaps, wanted)}."
-        for one in pair
-        if (gaps := uncovered(wanted, one.spans))
     ]
 
 
@@ -230,22 +282,33 @@ def followed(
             raise InputError(
                 f"tca is {date_of(centre)}, outside the common time of the ephemerides"
             )
-        distance = 1e10
+    searched = distance if tca is None else _EVERYWHERE
     while not found:
-        for cells in chords[0].near(chords[1], distance).values():
-            found += approaches_in(pair[0], pair[1], cells, distance, spans)
-        distance *= 4
-    if tca is not None:
-        found = [min(found, key=lambda one: abs(one.time - centre))]
-        # Only this encounter is asked about, and it is whole unless a file ends in it.
-        half = question.window or paths.half_period(found[0].time) * found[0].is_at_edge
-        wanted = found[0].time - half, found[0].time + half
-    elif question.window:
-        found = [min(found, key=lambda one: one.distance)]
+        for cells in chords[0].near(chords[1], searched).values():
+            found += approaches_in(pair[0], pair[1], cells, searched, spans)
+        searched *= 4
+    if tca is not None or question.window:
+        chosen = min(found, key=lambda one: one.distance if tca is None else abs(one.time - centre))
+        half = paths.half_period(chosen.time)
+        if tca is not None:
+            # Only this encounter is asked about, and it is whole unless a file ends in it.
+            lasts = question.window or half * chosen.is_at_edge
+            wanted = chosen.time - lasts, chosen.time + lasts
+        if (window := question.window or 0.0) > half / 2:
+            # Two-body motion would not hold for so long, so the other passes come from the files.
+            near = (one for one in found if one is chosen or one.distance <= distance + one.error)
+            found = [one for one in near if abs(one.time - chosen.time) <= window]
+            cut = ((max(a, chosen.time - window), min(b, chosen.time + window)) for a, b in spans)
+            spans = [(a, b) for a, b in cut if a < b]
+            question = replace(question, window=None)
+        else:
+            found = [chosen]
     encounters = paths.encounters(found, spans)
     results = [assessed(paths, one, question) for one in track(encounters, "Approaches")]
     result = _together(results, [one.approach.time for one in encounters])
-    return replace(result, unscreened=_unscreened(pair, wanted))
+    return replace(
+        result, unscreened=unscreened_time({str(one.path): one.spans for one in pair}, wanted)
+    )
 
 
 def _together(results: list[Collision], times: list[float]) -> Collision:

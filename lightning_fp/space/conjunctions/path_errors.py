@@ -32,9 +32,7 @@ def _least_deviation(result: Collision) -> float:
     """Across the path where the 2D formula holds, and else in any direction. 0 if not known."""
     if (workings := result.workings) is None:
         return 0.0
-    if workings.plane and (
-        result.applies_2d or (result.method == "2D" and result.applies_2d is None)
-    ):
+    if workings.plane and result.applies_2d is not False:
         return float(workings.plane.deviations[1])
     if workings.integral is None:
         return 0.0
@@ -46,20 +44,37 @@ def is_narrow(estimate: float, lower: float, upper: float, question: Question) -
     return width <= question.relative_error * estimate or upper < NEGLIGIBLE
 
 
-def widened_interval(
-    interval: tuple[float, float], error: float, question: Question, bounds: Bounds
-) -> tuple[float, float]:
-    """The part of `interval` that the two other radii leave. One that fails leaves all of it."""
+def _by_other_radii(error: float, question: Question, bounds: Bounds) -> tuple[float, float]:
+    """An end whose radius is out of range, or whose integral fails, says nothing."""
     assert question.radius is not None
-    lower, upper = interval
+    lower, upper = 0.0, 1.0
     with contextlib.suppress(LightningFPError):
-        larger = replace(question, radius=checked_radius(question.radius + error))
-        upper = min(upper, bounds(larger)[1])
+        upper = bounds(replace(question, radius=checked_radius(question.radius + error)))[1]
     with contextlib.suppress(LightningFPError):
         if upper > NEGLIGIBLE:
-            smaller = replace(question, radius=checked_radius(question.radius - error))
-            lower = max(lower, bounds(smaller)[0])
+            lower = bounds(replace(question, radius=checked_radius(question.radius - error)))[0]
     return lower, upper
+
+
+def _is_slight(result: Collision, lower: float, upper: float, question: Question) -> bool:
+    added = max(upper - result.upper, result.lower - lower)
+    is_small = added <= question.relative_error * result.estimate or upper < NEGLIGIBLE
+    return is_small and replace(result, lower=lower, upper=upper).verdict == result.verdict
+
+
+def with_interval(
+    result: Collision, lower: float, upper: float, cause: str, question: Question
+) -> Collision:
+    """With a wider interval. The sentence `cause` becomes a note, unless the change is slight."""
+    lower, upper = min(max(lower, 0.0), result.lower), max(min(upper, 1.0), result.upper)
+    changed = replace(result, lower=lower, upper=upper)
+    if result.method == "maximum":
+        changed = replace(changed, estimate=upper, max_probability=upper)
+    if _is_slight(result, lower, upper, question):
+        return changed
+    note = f"{cause} That widens the interval from [{result.lower:.3g}, {result.upper:.3g}]."
+    reached = result.reached and is_narrow(result.estimate, lower, upper, question)
+    return replace(changed, reached=reached, notes=[note, *result.notes])
 
 
 def widened(
@@ -73,26 +88,11 @@ def widened(
         shift = error / deviation
         lower = float(special.ndtr(special.ndtri(result.lower) - shift))
         upper = float(special.ndtr(special.ndtri(result.upper) + shift))
-
-    def is_slight() -> bool:
-        added = max(upper - result.upper, result.lower - lower)
-        return added <= question.relative_error * result.estimate or upper < NEGLIGIBLE
-
-    if not is_slight():
-        asked = replace(question, radius=result.radius)
-        lower, upper = widened_interval((lower, upper), error, asked, bounds)
-        lower, upper = min(lower, result.lower), max(upper, result.upper)
-    changed = replace(result, lower=lower, upper=upper, path_error=error)
-    if result.method == "maximum":
-        changed = replace(changed, estimate=upper, max_probability=upper)
-    if is_slight() and changed.verdict == result.verdict:
-        return changed
-    note = (
-        f"{PATH_MAY_ERR} {error:.3g} m, {cause}. That widens the interval from "
-        f"[{result.lower:.3g}, {result.upper:.3g}]."
-    )
-    reached = result.reached and is_narrow(result.estimate, lower, upper, question)
-    return replace(changed, reached=reached, notes=[note, *result.notes])
+    if not _is_slight(result, lower, upper, question):
+        least, most = _by_other_radii(error, replace(question, radius=result.radius), bounds)
+        lower, upper = max(lower, least), min(upper, most)
+    note = f"{PATH_MAY_ERR} {error:.3g} m, {cause}."
+    return with_interval(replace(result, path_error=error), lower, upper, note, question)
 
 
 def stated_error(conjunction: Conjunction) -> float:

@@ -31,8 +31,9 @@ from lightning_fp.space.conjunctions.issues import Issue, are_one_object, marked
 from lightning_fp.space.conjunctions.many_messages import files_in
 from lightning_fp.space.conjunctions.question import Question
 from lightning_fp.space.conjunctions.two_paths import Encounter, TwoPaths
+from lightning_fp.space.messages.conjunction import is_ephemeris
 from lightning_fp.space.messages.frames import local_axes
-from lightning_fp.space.messages.trajectory import Interval, Trajectory, date_of, read_trajectories
+from lightning_fp.space.messages.trajectory import Trajectory, date_of, read_trajectories
 
 Paths = str | Path | Sequence[str | Path]
 # In m. The radius suits a large satellite beside a small one.
@@ -47,7 +48,7 @@ FAILED = "The assessment FAILED"
 class Screening(list[Collision]):
     """A list of the conjunctions, with the largest upper end of the probability first.
 
-    Those of superseded ephemerides come last. An empty list clears nothing unless `complete` is true.
+    Those of superseded ephemerides come last. Nothing is cleared unless `complete` is true.
 
     >>> found = lfp.screen("examples/fleet/ours.oem", "examples/fleet/others", volume=500)
     >>> found[0].verdict, found.failures
@@ -217,36 +218,54 @@ class _Screen:
         return [self._outcome(other, math.inf) for other in others]
 
 
-def _gathered(found: Screening, outcomes: list[_Outcome], ours: list[Trajectory]) -> None:
+def _by_object(issues: list[Issue]) -> list[list[Issue]]:
+    groups: dict[object, list[list[Issue]]] = defaultdict(list)
+    for issue in issues:
+        alike = groups[issue.identity or issue]
+        if (own := next((one for one in alike if one[0].has_orbit_of(issue)), None)) is None:
+            alike.append(own := [])
+        own.append(issue)
+    return [own for alike in groups.values() for own in alike]
+
+
+def _gather(found: Screening, outcomes: list[_Outcome], ours: list[Trajectory]) -> None:
     """Fills in `found`. The outcomes of ours come first, in their order."""
-    objects: dict[object, list[Issue]] = defaultdict(list)
     for outcome in outcomes:
         if outcome.failure is not None:
             found.failures[outcome.file] = outcome.failure
-        elif outcome.issue:
-            found.objects += 1
-            objects[outcome.issue.identity or id(outcome)].append(outcome.issue)
         if outcome.notes:
             known = found.cautions.get(outcome.file, [])
             found.cautions[outcome.file] = [*dict.fromkeys(known + outcome.notes)]
-    for outcome in outcomes:
-        for row in outcome.rows:
-            result = row.result
-            for issue in (outcomes[row.owner].issue, outcome.issue):
-                assert issue is not None
-                result = marked(result, row.time, issue, objects.get(issue.identity, []))
-            found.append(result)
-    wanted = hull(one.extent for one in ours)
-    own = {id(outcome.issue) for outcome in outcomes[: len(ours)]}
-    for issues in objects.values():
-        # An issue of ours among the others meets none of them, so it fills no gap.
-        screened = [one for one in issues if id(one) in own] or issues
-        spans: list[Interval] = [span for one in screened for span in one.spans]
-        if gaps := uncovered(wanted, spans):
+    issues = [one.issue for one in outcomes if one.issue and one.failure is None]
+    found.objects = len(issues)
+    wanted, own = hull(one.extent for one in ours), {one.issue for one in outcomes[: len(ours)]}
+    rivals: dict[Issue, list[Issue]] = {}
+    for group in _by_object(issues):
+        # An issue of ours among the others meets none of them, so it stands in for nothing.
+        screened = [one for one in group if one in own] or group
+        rivals |= {one: screened if one in own else group for one in group}
+        if gaps := uncovered(wanted, (span for one in screened for span in one.spans)):
             last = max(screened, key=lambda one: one.spans[-1][1])
             earlier = found.unscreened.get(last.file)
             clause = f"{last.name} has {lacking(gaps, wanted)}"
             found.unscreened[last.file] = f"{earlier}; {clause}" if earlier else clause
+    for outcome in outcomes:
+        for row in outcome.rows:
+            result = row.result
+            for issue in filter(None, (outcomes[row.owner].issue, outcome.issue)):
+                result = marked(result, row.time, issue, rivals.get(issue, []))
+            found.append(result)
+
+
+def _folders_left_out(files: list[Path], *given: Paths | None) -> Iterator[Path]:
+    """Those inside the given folders that hold an ephemeris which is not among the files."""
+    taken = {path.resolve() for path in files}
+    for paths in filter(None, given):
+        for path in [paths] if isinstance(paths, str | Path) else paths:
+            for inner in sorted(Path(path).glob("[!.]*/")):
+                rest = (one for one in inner.rglob("[!.]*") if one.resolve() not in taken)
+                if any(map(is_ephemeris, rest)):
+                    yield inner
 
 
 def _files(paths: Paths, name: str) -> list[Path]:
@@ -285,8 +304,8 @@ def screen(
         others: The same. Without them, all of ours are screened against each other.
         radius: The combined hard-body radius of each pair in m, 20 by default.
         volume: An approach counts if it misses by less than this, in m. Three numbers are the
-            half-sides of a box along our object's radial, transverse and normal axes. One outside it
-            counts too if the covariances are so wide that it cannot be cleared.
+            half-sides of a box along our object's radial, transverse and normal axes. One outside
+            it counts too if the covariances are so wide that it cannot be cleared.
         threshold: What each verdict is against.
         relative_error: Of each interval, at 99.9 % confidence.
         repair_covariance: Accepts a covariance that is indefinite by more than rounding.
@@ -323,7 +342,9 @@ def screen(
     ):
         # What failed in a worker may be that process's fault, so this one tries too.
         outcomes += work(job) if any(one.is_unexpected for one in part) else part
-    _gathered(found, outcomes, trajectories)
+    _gather(found, outcomes, trajectories)
+    for folder in _folders_left_out(own + rest, ours, others):
+        found.failures[str(folder)] = "a folder inside a folder is not read: give it too"
     if radius is None:
         found[:] = (replace(one, radius_source="the default") for one in found)
     found.sort(

@@ -131,7 +131,7 @@ class SlowEncounter:
         return float(np.abs(np.sqrt(ratios.clip(0)) - 1).max())
 
     def _piece(self, question: Question, window: Interval) -> Integral:
-        """Where the files' covariances are not one another carried on, it spans each one's answer."""
+        """Where the files' covariances disagree with the motion, it spans each one's answer."""
         assert question.radius is not None
         inner = window[0] + _BESIDE, window[1] - _BESIDE
         anchor = float(np.clip(self.origin, *inner))

@@ -115,12 +115,20 @@ class Trajectory:
 
     def error(self, start: float, end: float) -> float:
         """In m, an estimate of the most by which `states` errs between those times."""
-        own = (
-            arc
-            for arc in self.arcs
-            if arc.start - SAME_TIME <= end and start <= arc.stop + SAME_TIME
-        )
-        return max((arc.error(start, end) for arc in own), default=0.0)
+        start, end = start - SAME_TIME, end + SAME_TIME
+        own = (arc for arc in self.arcs if arc.start <= end and start <= arc.stop)
+        jumps = (jump[:3] for time, jump in self.jumps.items() if start <= time <= end)
+        largest = max((arc.error(start, end) for arc in own), default=0.0)
+        return largest + max((float(np.linalg.norm(jump)) for jump in jumps), default=0.0)
+
+    @cached_property
+    def jumps(self) -> dict[float, VectorArray]:
+        """By their times, the changes of the state where one arc takes over from another."""
+        return {
+            late.start: (late.states(when := np.array([late.start])) - early.states(when))[0]
+            for early, late in pairwise(self.arcs)
+            if late.start - early.stop < SAME_TIME
+        }
 
     @cached_property
     def spans(self) -> list[tuple[float, float]]:
@@ -218,12 +226,10 @@ def _clash(first: Arc, second: Arc, is_one_object: bool) -> bool:
 
 def _objects(listings: list[Listing]) -> list[dict[int, list[Arc]]]:
     """Each one's arcs by their segments. Segments that clash are never of one object."""
-    objects: list[dict[int, list[Arc]]] = []
+    objects: dict[str, list[dict[int, list[Arc]]]] = {}
 
     def belongs(segment: int, arcs: list[Arc], known: dict[int, list[Arc]]) -> bool:
         meta, other = listings[segment].meta, listings[next(iter(known))].meta
-        if Segment(meta).identity != Segment(other).identity:
-            return False
         same_name = plain(meta.label("OBJECT_NAME")) == plain(other.label("OBJECT_NAME"))
         certain = same_name and not is_placeholder(meta.label("OBJECT_ID"))
         earlier = (one for own in known.values() for one in own)
@@ -231,10 +237,11 @@ def _objects(listings: list[Listing]) -> list[dict[int, list[Arc]]]:
 
     for segment, listing in enumerate(listings):
         arcs = list(_arcs(listing, segment))
-        if (own := next((one for one in objects if belongs(segment, arcs, one)), None)) is None:
-            objects.append(own := {})
+        alike = objects.setdefault(Segment(listing.meta).identity, [])
+        if (own := next((one for one in alike if belongs(segment, arcs, one)), None)) is None:
+            alike.append(own := {})
         own[segment] = arcs
-    return objects
+    return [own for alike in objects.values() for own in alike]
 
 
 def _trajectory(path: Path, segments: dict[int, list[Arc]], file: "_File") -> Trajectory:
@@ -309,6 +316,12 @@ def contents_of(path: Path) -> _File:
     """The last few files are kept, for as long as they do not change."""
     known = path.stat() if path.is_file() else None
     return _listed(path, (known.st_mtime_ns, known.st_size) if known else (0, 0))
+
+
+def extent_of(path: str | Path) -> Interval:
+    """From a file's first useable record to its last, however far apart they are."""
+    ends = [end for one in contents_of(Path(path)).listings if one.dates for end in _extent(one)]
+    return min(ends), max(ends)
 
 
 def read_trajectories(path: str | Path) -> list[Trajectory]:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from lightning_fp.plain import PlainDict
 from lightning_fp.space.conjunctions.collision import Collision
 from lightning_fp.space.conjunctions.from_ephemerides import AT_EDGE
-from lightning_fp.space.conjunctions.issues import SEVERAL_ISSUES
+from lightning_fp.space.conjunctions.issues import CURRENT, UNDATED
 from lightning_fp.space.conjunctions.many_messages import Row
 from lightning_fp.space.conjunctions.path_errors import PATH_MAY_ERR
 from lightning_fp.space.conjunctions.screening import FAILED, OUTSIDE
@@ -113,10 +113,8 @@ def flags_of(one: Collision) -> str:
     flags = {
         "FAILED": failed,
         "SUPERSEDED": not one.current,
-        "current": one.current and any(note.endswith("is the current one.") for note in one.notes),
-        "several issues": any(
-            note.startswith(SEVERAL_ISSUES) and note.endswith("do not say.") for note in one.notes
-        ),
+        "current": one.current and any(note.endswith(CURRENT) for note in one.notes),
+        "several issues": any(note.endswith(UNDATED) for note in one.notes),
         "NO COVARIANCE: P is the largest possible": one.method == "maximum" and not failed,
         f"path ±{one.path_error:.3g} m": _has_note(one, PATH_MAY_ERR),
         "outside the volume": OUTSIDE in one.notes,

@@ -73,19 +73,21 @@ def as_table(found: Screening) -> str:
     )
 
 
-def _records(found: Screening) -> list[PlainDict]:
-    rows = [{"number": i, **one.as_dict(), "error": None} for i, one in enumerate(found, 1)]
-    # What was not screened comes first, so that nobody takes the rows for the whole.
-    left_out = [*found.failures.items(), *found.unscreened.items()]
+def _rows(found: Screening) -> list[PlainDict]:
+    return [{"number": i, **one.as_dict(), "error": None} for i, one in enumerate(found, 1)]
+
+
+def _left_out(found: Screening) -> list[PlainDict]:
     return [
         {"number": None, "files": [name], "verdict": "undecided", "error": f"NOT SCREENED: {cause}"}
-        for name, cause in left_out
-    ] + rows
+        for name, cause in (*found.failures.items(), *found.unscreened.items())
+    ]
 
 
 def as_json(found: Screening) -> str:
-    return json.dumps(_records(found), indent=2) + "\n"
+    """What was not screened comes first, so that nobody takes the rows for the whole."""
+    return json.dumps(_left_out(found) + _rows(found), indent=2) + "\n"
 
 
 def as_csv(found: Screening) -> str:
-    return records_as_csv(_records(found), _CSV_COLUMNS)
+    return records_as_csv(_rows(found) + _left_out(found), _CSV_COLUMNS)

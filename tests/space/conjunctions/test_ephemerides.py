@@ -46,23 +46,15 @@ def seconds(date):
 
 
 @pytest.mark.parametrize(
-    ("keys", "least", "most"),
-    [
-        ({}, 0, 1e-3),
-        ({"INTERPOLATION": "LAGRANGE", "INTERPOLATION_DEGREE": 7}, 0, 1e-3),
-        ({"INTERPOLATION": "LAGRANGE", "INTERPOLATION_DEGREE": 3}, 2, 8),
-        ({"INTERPOLATION": "HERMITE", "INTERPOLATION_DEGREE": 3}, 0.1, 0.5),
-        ({"INTERPOLATION": "LINEAR"}, 3000, 4000),
-    ],
+    "keys",
+    [{}, {"INTERPOLATION": "LAGRANGE", "INTERPOLATION_DEGREE": 3}, {"INTERPOLATION": "LINEAR"}],
 )
-def test_a_thinned_ephemeris_gives_back_its_states_by_the_rule_that_it_names(
-    tmp_path, keys, least, most
-):
+def test_a_thinned_ephemeris_gives_back_its_states_whatever_rule_it_names(tmp_path, keys):
     times = np.arange(0, 3600, 5.0)
     dense = newton.flown(STATE[None], times[1:])[:, 0]
     path = read(tmp_path, segment("A", times[1::12], dense[::12], **keys))
     errors = np.linalg.norm(path.states(ZERO + times[49:-60]) - dense[48:-60], axis=1)
-    assert least < errors.max() < most
+    assert errors.max() < 1e-3
     # The coarse filter's margin covers the path's distance from every chord.
     fine = path.states(ZERO + np.arange(600, 3000.5, 1.0))[:, :3]
     offset = round(-(ZERO + 600) % CELL)
@@ -293,7 +285,7 @@ def test_the_command_writes_messages_that_read_back_and_names_stay_text(tmp_path
     ]
     assert main(["screen", str(FLEET / "ours.oem"), str(others), *flags]) == 3
     assert "Files NOT screened: 2" in capsys.readouterr().out
-    *rows, cut, old = json.loads((tmp_path / "out/conjunctions.json").read_text())
+    cut, old, *rows = json.loads((tmp_path / "out/conjunctions.json").read_text())
     assert "cut short" in cut["error"] and "no time in common" in old["error"]
     assert [row["verdict"] for row in rows] == ["above", "below", "below"] and rows[0]["names"][
         1
