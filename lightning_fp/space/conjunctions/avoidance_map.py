@@ -22,8 +22,7 @@ from lightning_fp.space.conjunctions.avoidance import ASSUMED, after_burns
 from lightning_fp.space.conjunctions.bodies import KeplerBody
 from lightning_fp.space.conjunctions.collision import Collision
 from lightning_fp.space.conjunctions.integral import Integral
-from lightning_fp.space.conjunctions.message_assessment import of_message
-from lightning_fp.space.conjunctions.path_errors import stated_error, with_stated_error
+from lightning_fp.space.conjunctions.path_errors import of_cdm, stated_error
 from lightning_fp.space.conjunctions.question import Question, checked_radius, radius_of
 from lightning_fp.space.messages.burns import Burn, offset_of
 from lightning_fp.space.messages.cdm_output import EPHEMERIS_START, commented
@@ -72,6 +71,10 @@ class AvoidanceMap:
         if self.smallest is None:
             advice = ": try larger ones" * (not failed)
             return f"{doubt}No burn on the map brings the upper bound under the threshold{advice}."
+        if self.after and self.after.verdict != "below":
+            return (
+                f"{doubt}The best on the map is {self.smallest!r}, and will NOT do: {self.after}."
+            )
         return f"{doubt}The smallest burn that will do: {self.smallest!r}. After it, {self.after}."
 
     def as_dict(self) -> PlainDict:
@@ -209,8 +212,7 @@ def avoidance_map(
     trials = _Trials(conjunction, question, burn_error, shared_atmosphere)
 
     def after(*burns: Burn) -> Collision:
-        result = of_message(conjunction, question, shared_atmosphere, burns)
-        return with_stated_error(result, conjunction, question, burns)
+        return of_cdm(cdm, question, repair_covariance, shared_atmosphere, burns, select)
 
     before = after()
     after_burns(conjunction, [trials.burn(-1.0, 0.0)])

@@ -104,7 +104,7 @@ def stated_error(conjunction: Conjunction) -> float:
     raise InputError(f"COMMENT {PATH_ERROR} must be a length in m, not {text!r:.60}")
 
 
-def with_stated_error(
+def _with_stated_error(
     result: Collision, conjunction: Conjunction, question: Question, burns: Sequence[Burn] = ()
 ) -> Collision:
     def bounds(asked: Question) -> tuple[float, float]:
@@ -133,4 +133,4 @@ def of_cdm(
 ) -> Collision:
     """The answer for a CDM's file, with the error of the path that it states."""
     result = of_file(path, question, repair, shared_atmosphere, burns, select)
-    return with_stated_error(result, read_conjunction(path, repair, select), question, burns)
+    return _with_stated_error(result, read_conjunction(path, repair, select), question, burns)

@@ -9,17 +9,17 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline, make_interp_spline
 
 from lightning_fp.arrays import IndexArray, MatrixArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.space.earth import EARTH_MU, EARTH_RADIUS
+from lightning_fp.space.messages.arcs import Arc, Interval
 from lightning_fp.space.messages.blocks import Block, shown
 from lightning_fp.space.messages.ephemeris import MOMENTS_MARK
 from lightning_fp.space.messages.epochs import ORIGIN, Epoch, checked_system, seconds_of
 from lightning_fp.space.messages.frames import conversion, frame_named, to_eme2000
 from lightning_fp.space.messages.identity import identity_of, is_placeholder, labels_in_name, plain
-from lightning_fp.space.messages.interpolation import Steps, feels_oblateness, rounding_of
+from lightning_fp.space.messages.interpolation import rounding_of
 from lightning_fp.space.messages.leap_seconds import past_the_table
 from lightning_fp.space.messages.listings import Listing, listings_in
 from lightning_fp.space.messages.message import check_centre, reading
@@ -29,69 +29,8 @@ SAME_TIME = 2e-6  # In seconds. Epochs are printed to a microsecond at best.
 # In rad of the orbit, about 15 minutes in a low one. No rule bridges a longer step.
 _LONGEST_STEP = 1.0
 _LOWEST, _HIGHEST = 0.9 * EARTH_RADIUS, 2e9  # In m. Beyond these, the unit is not km.
-# In m. Where the typical step errs by more, the listed velocities may be the cause.
-_COARSE = 0.05
-_SPLINE_DEGREE = 7  # For velocities from positions. It is the degree that most files name.
 _SAME_PLACE = 1.0  # In m. Two segments that agree so well where they overlap are of one path.
 _CREATED = re.compile(r"(?i)(?:CREATION_DATE\s*[=>]|created:)\s*(\d{4}-[\d-]+)[ T]([\d:.]+)")
-
-Interval = tuple[float, float]
-
-
-@dataclass(frozen=True, eq=False)
-class Arc:
-    """Records that may be interpolated together, from `start` to `stop`."""
-
-    times: VectorArray
-    records: MatrixArray
-    start: float
-    stop: float
-    # The place of its segment in the file.
-    segment: int
-    is_oblate: bool
-    # In m, for each step between records: an estimate of the most by which `states` errs.
-    errors: VectorArray
-    largest_acceleration: float
-    # In m, the most by which `rough_positions` leave `states`.
-    roughness: float
-
-    @classmethod
-    def through(
-        cls, times: VectorArray, records: MatrixArray, ends: Interval, segment: int, rounding: float
-    ) -> "Arc":
-        """With the listed velocities, unless those of the positions fit gravity far better."""
-
-        def fitted(states: MatrixArray) -> "Arc":
-            is_oblate = feels_oblateness(states)
-            steps = Steps.after(np.arange(len(times) - 1), times, states, is_oblate)
-            errors = steps.errors() + rounding
-            limits = steps.largest_acceleration, steps.largest_bend
-            return cls(times, states, *ends, segment, is_oblate, errors, *limits)
-
-        arc = fitted(records)
-        if len(times) > _SPLINE_DEGREE and np.median(arc.errors) > _COARSE + rounding:
-            spline = make_interp_spline(times - times[0], records[:, :3], _SPLINE_DEGREE)
-            other = fitted(np.hstack([records[:, :3], spline(times - times[0], 1)]))
-            arc = other if 2 * other.errors.mean() < arc.errors.mean() else arc
-        if not np.isfinite(arc.errors).all():
-            raise InputError(f"its records from {date_of(times[0])} on lie on no orbit")
-        return arc
-
-    def _steps_at(self, times: VectorArray) -> IndexArray:
-        return np.searchsorted(self.times[1:-1], times, "right")
-
-    def states(self, times: VectorArray) -> MatrixArray:
-        rows, places = np.unique(self._steps_at(times), return_inverse=True)
-        steps = Steps.after(rows, self.times, self.records, self.is_oblate)
-        return steps.states(places, times - self.times[rows][places])
-
-    def rough_positions(self, times: VectorArray) -> MatrixArray:
-        """By cubics, which are quicker for a whole file."""
-        return CubicHermiteSpline(self.times, self.records[:, :3], self.records[:, 3:])(times)
-
-    def error(self, start: float, end: float) -> float:
-        first, last = self._steps_at(np.array([max(start, self.start), min(end, self.stop)]))
-        return float(self.errors[min(first, last) : last + 1].max())
 
 
 @dataclass(frozen=True, eq=False)
