@@ -84,10 +84,14 @@ def render_screening(found: Screening) -> str:
         [row[0], row[-2], *row[1:-2], row[-1]]
         for row in (screening_text.HEADER, *screening_text.cells(found))
     )
+    for row, one in zip(rows, found, strict=True):
+        row[header.index("Verdict")] += ", SUPERSEDED" * (not one.current)
     body += table(header, rows) * bool(found)
     body += tagged("p", screening_text.remarks(found))
     for number, one in track(list(enumerate(found[:_MOST_SECTIONS], 1)), "Report"):
-        body += _section([one], f"{number}: {' and '.join(one.names)}")
+        body += _section(
+            [one], f"{number}: {' and '.join(one.names)}" + ", superseded" * (not one.current)
+        )
     return page(
         "Screening", f"Conjunctions by risk, and the details of up to {_MOST_SECTIONS}", body
     )
