@@ -1,7 +1,8 @@
 """Work on a second core, in a process that `multiprocessing` forks.
 
 A fork needs nothing pickled on the way in, so a user's SDE can be anything. Wherever it is not
-safe or fails, this process does the work itself when it asks for the result.
+safe, this process does the work itself when it asks for the result. It also does again whatever
+failed there, since the cause may be the other process: an error that arrives is the job's own.
 """
 
 import contextlib
@@ -13,9 +14,8 @@ import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import IO, Any, Self, TypeVar
@@ -70,6 +70,18 @@ def _end_with_parent() -> None:
         os._exit(1)
 
 
+def _end_without_autograd() -> None:
+    """Where torch sees a GPU, autograd fails in a fork once the parent has used it.
+
+    The process ends before its first job, since a job might take that error for its own.
+    """
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            torch.ones((), device="cpu", requires_grad=True).neg().backward()
+    except RuntimeError:
+        os._exit(1)
+
+
 class Worker:
     """Starts the jobs, in order. Results may refer to the `shared` objects, uncopied."""
 
@@ -107,6 +119,7 @@ class Worker:
         for stop in (signal.SIGINT, signal.SIGTERM):
             signal.signal(stop, signal.SIG_DFL)
         threading.Thread(target=_end_with_parent, daemon=True).start()
+        _end_without_autograd()
         sys.stdout = sys.stderr = open(os.devnull, "w", encoding="utf-8")  # noqa: PTH123, SIM115
         for name, job in self._jobs.items():
             sender.send(self._stored(job, self._files[name]))
@@ -118,13 +131,10 @@ class Worker:
             def persistent_id(self, obj: object) -> int | None:
                 return id(obj) if id(obj) in shared else None
 
-        with warnings.catch_warnings(record=True) as caught, showing_progress(False):
-            try:
-                outcome: tuple[object, Exception | None] = job(), None
-            except Exception as error:
-                outcome = None, error
         try:
-            Writer(file).dump((*outcome, [one.message for one in caught]))
+            with warnings.catch_warnings(record=True) as caught, showing_progress(False):
+                value = job()
+            Writer(file).dump((value, [one.message for one in caught]))
             file.flush()
         except Exception:
             return False
@@ -134,7 +144,7 @@ class Worker:
         """Notes the jobs that are done, and waits for those up to that place."""
         while self._process and (self._finished <= waiting_for or self._reports.poll()):
             stored = None
-            with contextlib.suppress(EOFError):
+            with contextlib.suppress(EOFError, OSError):
                 stored = self._reports.recv()
             if not stored:
                 self._files.pop(self.names[self._finished]).close()
@@ -156,13 +166,11 @@ class Worker:
         with self._files.pop(name) as file:
             file.seek(0)
             try:
-                value, error, caught = Reader(file).load()
+                value, caught = Reader(file).load()
             except Exception:
                 return self._jobs[name]()
         for warning in caught:
             warnings.warn(warning, stacklevel=2)
-        if error is not None:
-            raise error
         return value
 
     def close(self) -> None:
@@ -181,47 +189,63 @@ class Worker:
         self.close()
 
 
-def _do_inherited(item: object) -> bytes:
+def _do_inherited(item: object) -> bytes | None:
     """Pickled here, since a pool would hold a file descriptor open for every tensor."""
-    with showing_progress(False):
+    with contextlib.suppress(Exception, SystemExit), showing_progress(False):
         return pickle.dumps(_inherited[0](item))
+    return None
 
 
 def _inherit(work: Callable[[Any], object]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     torch.set_num_threads(1)
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    _end_without_autograd()
     _inherited.append(work)
 
 
-def _start_method(picklable: bool) -> str | None:
-    if can_fork():
-        return "fork"
-    return "spawn" if picklable and cores() > 1 and can_start_processes() else None
+def _start_methods(picklable: bool) -> list[str]:
+    """The quickest first."""
+    can_spawn = picklable and cores() > 1 and can_start_processes()
+    return ["fork"] * can_fork() + ["spawn"] * can_spawn
+
+
+def _from_pool(
+    work: Callable[[Item], object], items: Sequence[Item], method: str
+) -> Generator[bytes | None, None, None]:
+    """Each item's pickled result, or None where it failed. It ends early if the pool breaks."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(torch.set_num_threads, torch.get_num_threads())
+        torch.set_num_threads(1)
+        # A broken pool raises kinds of RuntimeError, and what cannot be pickled almost anything.
+        stack.enter_context(contextlib.suppress(Exception))
+        context = multiprocessing.get_context(method)
+        pool = ProcessPoolExecutor(min(cores(), _MOST_PROCESSES), context, _inherit, (work,))
+        stack.callback(pool.shutdown, cancel_futures=True)
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            results = pool.map(_do_inherited, items)
+        yield from results
+
+
+def _loaded_or_done(stored: bytes | None, work: Callable[[Item], Result], item: Item) -> Result:
+    if stored is not None:
+        with contextlib.suppress(Exception):
+            return pickle.loads(stored)
+    return work(item)
 
 
 def in_processes(
     work: Callable[[Item], Result], items: Sequence[Item], picklable: bool = False
 ) -> Iterator[Result]:
-    """`map`, on all cores. If the processes cannot start or break, this one does the rest.
+    """`map`, on all cores. This process does every item that the others do not deliver.
 
     Work that is `picklable` also gets the cores where no process can be forked.
     """
-    done, threads = 0, torch.get_num_threads()
-    method = _start_method(picklable)
-    if method and len(items) >= _FEWEST_ITEMS[method]:
-        torch.set_num_threads(1)
-        with contextlib.ExitStack() as stack:
-            stack.callback(torch.set_num_threads, threads)
-            stack.enter_context(
-                contextlib.suppress(BrokenProcessPool, OSError, NotImplementedError)
-            )
-            context = multiprocessing.get_context(method)
-            pool = ProcessPoolExecutor(min(cores(), _MOST_PROCESSES), context, _inherit, (work,))
-            stack.callback(pool.shutdown, cancel_futures=True)
-            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-                results = pool.map(_do_inherited, items)
-            for result in results:
-                done += 1
-                yield pickle.loads(result)
+    done = 0
+    for method in _start_methods(picklable):
+        if len(items) - done >= _FEWEST_ITEMS[method]:
+            with contextlib.closing(_from_pool(work, items[done:], method)) as results:
+                for stored in results:
+                    yield _loaded_or_done(stored, work, items[done])
+                    done += 1
     yield from map(work, items[done:])

@@ -3,6 +3,8 @@ import operator
 import os
 import resource
 import signal
+import subprocess
+import sys
 import threading
 import warnings
 
@@ -122,3 +124,53 @@ def test_where_nothing_can_be_forked_only_picklable_work_gets_other_processes(mo
     jobs = [os.getpid] * 8
     assert set(worker.in_processes(operator.call, jobs)) == {os.getpid()}
     assert os.getpid() not in [*worker.in_processes(operator.call, jobs, picklable=True)]
+
+
+@pytest.mark.parametrize("mishap", ["error", "kill", "exit", "unpicklable"])
+def test_what_fails_only_in_another_process_is_done_here(mishap):
+    here = os.getpid()
+
+    def work(item=2):
+        if item != 2 or os.getpid() == here:
+            return item
+        if mishap == "error":
+            raise lfp.InputError("only there")
+        if mishap == "kill":
+            os.kill(os.getpid(), signal.SIGKILL)
+        return sys.exit(0) if mishap == "exit" else lambda: None
+
+    with Worker({"job": work}) as other:
+        assert other.result("job") == 2
+    assert list(worker.in_processes(work, range(6))) == list(range(6))
+
+
+def test_a_pool_raises_the_works_own_error():
+    with pytest.raises(ZeroDivisionError):
+        list(worker.in_processes(lambda item: 1 / (item - 3), range(6)))
+
+
+# It needs a process of its own, since torch cannot forget a device.
+WITH_A_DEVICE = """
+import torch
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+from lightning_fp.runtime import worker
+
+def slope(at=3.0):
+    x = torch.tensor(at, requires_grad=True)
+    try:
+        return float(torch.autograd.grad(x**2, x)[0])
+    except RuntimeError:
+        return None
+
+_setup_privateuseone_for_python_backend()
+worker.can_fork = lambda: True
+slope()
+with worker.Worker({"slope": slope}) as other:
+    print(other.result("slope"), *worker.in_processes(slope, [1.0, 2.0, 3.0, 4.0]))
+"""
+
+
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="needs a device that is written in Python")
+def test_work_that_hides_its_errors_has_autograd_where_torch_sees_a_device():
+    printed = subprocess.check_output([sys.executable, "-c", WITH_A_DEVICE], text=True, timeout=120)
+    assert printed.split() == ["6.0", "2.0", "4.0", "6.0", "8.0"]
