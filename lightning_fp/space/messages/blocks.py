@@ -13,6 +13,12 @@ from lightning_fp.errors import InputError
 
 AXES = ["X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT"]
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ED][+-]?\d+)?", re.IGNORECASE | re.ASCII)
+# The minus sign and the dashes that stand for it. The last is Windows' dash, read as Latin-1.
+_MINUS_SIGNS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\uff0d\x96", "-"))
+
+
+def with_plain_minus(text: str) -> str:
+    return text if text.isascii() else text.translate(_MINUS_SIGNS)
 
 
 def triangle_keys(axes: list[str]) -> list[str]:
@@ -74,9 +80,10 @@ class Block:
         return self.fields[key][0][0].upper()
 
     def number(self, key: str, unit: str) -> float:
-        text, tag = self.text(key), self.fields[key][0][1]
+        text, tag = with_plain_minus(self.text(key)), self.fields[key][0][1]
         if not (NUMBER.fullmatch(text) and math.isfinite(value := float(text.replace("D", "E")))):
-            raise InputError(f"{key} must be a number, not {shown(text)}")
+            form = " with a decimal point and no commas" * ("," in text)
+            raise InputError(f"{key} must be a number{form}, not {shown(text)}")
         if tag and unit and _unit(tag) != _unit(unit):
             raise InputError(f"{key} is tagged {shown(tag)}, but the standard gives it in {unit}")
         return value

@@ -7,6 +7,7 @@ from functools import lru_cache, partial
 from lightning_fp.errors import InputError, brief
 from lightning_fp.space.messages import records, syntax
 from lightning_fp.space.messages.ocm import parse_ocm
+from lightning_fp.space.messages.spreadsheets import Sheet
 from lightning_fp.space.messages.starlink import is_starlink, parse_starlink
 from lightning_fp.space.messages.syntax import Parsed
 
@@ -39,7 +40,8 @@ def messages_in(text: str) -> list[Callable[[], Parsed]]:
         ]
     rows = records.json_records(text) if text.startswith(("{", "[")) else records.csv_records(text)
     if rows:
-        return [partial(records.parse_record, row) for row in rows]
+        sheet = Sheet(cell for row in rows for _, cell in row)
+        return [partial(records.parse_record, row, sheet) for row in rows]
     if is_starlink(text):
         return [partial(parse_starlink, text)]
     if _TLE.search(text[:5000]):

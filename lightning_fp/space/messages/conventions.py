@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from lightning_fp.errors import InputError
-from lightning_fp.space.messages.blocks import NUMBER, Block, shown
+from lightning_fp.space.messages.blocks import NUMBER, Block, shown, with_plain_minus
 
 # Each quantity's spellings, in capitals and with underscores for spaces.
 _SPELLINGS = {
@@ -49,7 +49,7 @@ class Stated:
 
 def _numbers(text: str, size: int, source: str) -> tuple[float, ...]:
     # A remark may follow a unit in brackets.
-    value = re.sub(r"(?<=[a-zA-Z]\]).*", "", " ".join(text.split())[:200])
+    value = re.sub(r"(?<=[a-zA-Z]\]).*", "", " ".join(with_plain_minus(text).split())[:200])
     parts = _VALUE.fullmatch(value.lstrip("["))
     words = parts[1].replace(",", " ").split() if parts else []
     unit = _METRES.get((parts[2] or "").lower()) if parts else None

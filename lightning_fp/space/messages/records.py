@@ -1,5 +1,6 @@
 """CDMs as flat records, which is how Space-Track and TraCSS serve them in JSON and CSV."""
 
+import contextlib
 import csv
 import io
 import json
@@ -8,7 +9,8 @@ import re
 from lightning_fp.errors import InputError
 from lightning_fp.space.messages.blocks import NUMBER, Block
 from lightning_fp.space.messages.conventions import QUANTITIES, split_comment
-from lightning_fp.space.messages.syntax import Parsed
+from lightning_fp.space.messages.spreadsheets import Sheet, catalogue_number
+from lightning_fp.space.messages.syntax import PASSED_OVER, Parsed
 
 # Keys with their values, in order and with any repeats.
 Record = list[tuple[str, str]]
@@ -16,6 +18,15 @@ Record = list[tuple[str, str]]
 _OWNER = re.compile(r"SAT([12])_(.+)")
 _HEADINGS = re.compile(r"""(?i)(?:^|[,;\t])["' ]*(SAT_?1_\w+|MEAN_MOTION)["' ]*([,;\t])""")
 _NOTHING = {"", "NULL", "NONE", "N/A"}
+_LABEL = re.compile(r".*(NAME|DESIGNATOR|_ID|_VERS|_UNIT)")
+_COVARIANCE = re.compile(r"SAT[12]_C[RTN](DOT)?_[RTN](DOT)?")
+# The numbers that reach a result. A flaw in any other stops nothing.
+_USED_NUMBER = re.compile(
+    rf"{_COVARIANCE.pattern}|(SAT[12]_)?(COMMENT_)?([XYZ](_DOT)?|MASS|\w*AREA\w*|THRUST_\w+|C(DRG|SRP)_\w+"
+    rf"|{'|'.join(QUANTITIES)})"
+)
+# How a spreadsheet shows, and then saves, a number that it was given with an exponent.
+_THREE_DIGITS = re.compile(r"-?\d\.\d\dE[+-]\d\d")
 
 
 class _Pairs(list[tuple[str, object]]):
@@ -65,14 +76,16 @@ def csv_records(text: str) -> list[Record]:
             names = [name.strip().upper() for name in names]
             while not names[-1]:
                 names.pop()
-            return [_row(names, row) for row in rows]
+            return [_row(names, row, heading[2]) for row in rows]
     return []
 
 
-def _row(names: list[str], row: list[str]) -> Record:
+def _row(names: list[str], row: list[str], delimiter: str) -> Record:
+    splits_cells = delimiter == "," and len(row) > len(names)
     record = list(zip(names, map(str.strip, row), strict=False))
     if len(row) < len(names) or any(map(str.strip, row[len(names) :])):
-        record.append(("", f"its row has {len(row)} cells under {len(names)} headings"))
+        hint = ": a cell with a comma, such as a decimal one, needs quotes" * splits_cells
+        record.append(("", f"its row has {len(row)} cells under {len(names)} headings{hint}"))
     return record
 
 
@@ -86,7 +99,31 @@ def _with_fraction(date: str, milliseconds: str) -> str:
     return f"{whole}.{milliseconds.zfill(3)}"
 
 
-def parse_record(record: Record) -> Parsed:
+def _in_standard_form(key: str, cell: str, sheet: Sheet) -> str:
+    if key.endswith("OBJECT_DESIGNATOR"):
+        return catalogue_number(cell)
+    if _LABEL.fullmatch(key):
+        return cell
+    if key == "TCA":
+        return sheet.date(key, cell, needs_seconds=True)
+    if _USED_NUMBER.fullmatch(key):
+        return sheet.number(key, cell)
+    with contextlib.suppress(InputError):
+        return sheet.number(key, cell)
+    return cell
+
+
+def _rounding_note(record: Record) -> str:
+    entries = [cell for key, cell in record if _COVARIANCE.fullmatch(key) and "E" in cell.upper()]
+    if not (entries and all(map(_THREE_DIGITS.fullmatch, entries))):
+        return ""
+    return (
+        f"The covariance has entries of three digits, such as {entries[0]}, as a spreadsheet "
+        "rounds them. That can change the probability greatly: use the file as it was downloaded."
+    )
+
+
+def parse_record(record: Record, sheet: Sheet) -> Parsed:
     values = {key: value for key, value in record if value.upper() not in _NOTHING}
     if "" in values:
         raise InputError(values[""])
@@ -97,7 +134,9 @@ def parse_record(record: Record) -> Parsed:
             "it is Space-Track's public summary of a conjunction (cdm_public), which has no states "
             "and no covariances: download the whole CDM"
         )
+    record = [(key, _in_standard_form(key, cell, sheet)) for key, cell in record]
     blocks = [Block("HEADER"), Block("SEGMENT"), Block("SEGMENT")]
+    blocks[0].add(PASSED_OVER, _rounding_note(record))
     for key, value in record:
         if value.upper() in _NOTHING or key.endswith("_UNIT"):
             continue
@@ -113,6 +152,11 @@ def parse_record(record: Record) -> Parsed:
         else:
             if key == "TCA":
                 value = _with_fraction(value, values.get("TCA_FRACTION", ""))
+            if key == "CREATION_DATE":
+                try:
+                    value = sheet.date(key, value, needs_seconds=False)
+                except InputError as error:
+                    block.add(PASSED_OVER, f"{error}. Until then it counts as the oldest message.")
             block.add(name, value, unit)
     for place in (1, 2):
         if "OBJECT" not in blocks[place]:
