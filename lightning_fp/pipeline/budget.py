@@ -77,6 +77,16 @@ def settle_budget(
     return now | parts
 
 
+def _as_duration(seconds: float) -> str:
+    """DD:HH:MM:SS, the only text that Lightning's timer takes."""
+    whole = math.ceil(seconds)
+    # Seconds that fit two digits stay seconds: a saved run resumes only with the same text.
+    minutes, rest = divmod(whole, 60) if whole > 99 else (0, whole)
+    hours, minutes = divmod(minutes, 60)
+    days, hours = divmod(hours, 24)
+    return f"{days:02}:{hours:02}:{minutes:02}:{rest:02}"
+
+
 def fixed_budget(values: Namespace, steps: dict[str, int], is_plain: bool) -> PlainDict:
     """For a recipe or a plain network, which add no components. A time only cuts the steps."""
     if values.accuracy is not None:
@@ -87,7 +97,7 @@ def fixed_budget(values: Namespace, steps: dict[str, int], is_plain: bool) -> Pl
     settled: PlainDict = {key: steps[key] for key in STEPS if values[key] is None}
     if values.max_time is not None:
         seconds = _EACH_STAGE * seconds_in(values.max_time, "max_time")
-        settled |= {"max_time": None, "trainer.max_time": f"00:00:00:{math.ceil(seconds)}"}
+        settled |= {"max_time": None, "trainer.max_time": _as_duration(seconds)}
     if is_plain and is_a(values.error.model, "RelativeError"):
         settled["error.model"] = describe(DirectError())
     return settled

@@ -5,7 +5,7 @@ import pytest
 import torch
 import yaml
 from conftest import SAVED_RUNS
-from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.callbacks import LambdaCallback, Timer
 from systems import TINY, as_flags, ou_density, pilot_of, shaken, stock_trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -45,7 +45,11 @@ def test_a_recipe_has_the_papers_settings_and_none_of_the_cases_own():
         for case in shipped_cases().keys() - {"halo"}
     )
     timed = Settings("ou_1d", {"max_time": "10min"}, recipe="paper").plan()
-    assert not timed.stopping["density"] and timed.trainers["error"]["max_time"] == "00:00:00:270"
+    assert not timed.stopping["density"]
+    assert Timer(timed.trainers["error"]["max_time"]).time_remaining() == 270
+    for seconds in (1, 20, 221, 223, 8000, 4e7):
+        given = Settings("ou_1d", {"max_time": seconds}, recipe="paper").values.trainer.max_time
+        assert Timer(given).time_remaining() == pytest.approx(0.45 * seconds, abs=1)
     with pytest.raises(lfp.InputError, match="to no accuracy"):
         lfp.solve("ou_1d", recipe="paper", accuracy=0.01)
     with pytest.raises(lfp.InputError, match="not one of paper, "):
