@@ -19,6 +19,7 @@ from lightning_fp.storage.configs import MAX_CONFIG_BYTES, allow_imports_from, r
 from lightning_fp.storage.files import read_text, write_text
 from lightning_fp.storage.formats import check_format, read_tensors
 from lightning_fp.training.data import CollocationDataModule
+from lightning_fp.training.hardware import usable_accelerator
 from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN
 
 
@@ -87,6 +88,7 @@ class StageCLI(LightningCLI):
         given = listed if isinstance(listed, list) else [listed]
         has_bar = any(isinstance(one, ProgressBar) for one in given)
         wanted = config.get("enable_progress_bar") is not False and not has_bar
+        config["accelerator"] = usable_accelerator(config["accelerator"])
         return super()._instantiate_trainer(config, [*callbacks, *[StageBar()] * wanted])
 
 

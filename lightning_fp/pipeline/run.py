@@ -74,7 +74,7 @@ class Run:
     def _fit(self, trainer: Trainer, make: Callable[[], PINN], stage: str) -> PINN:
         path = self.folder.checkpoint(stage) if self.folder and self.resume else None
         with torch.random.fork_rng(devices=[]), self._timed(stage):
-            torch.manual_seed(self.plan.seed)
+            torch.default_generator.manual_seed(self.plan.seed)
             module = make()
             trainer.fit(module, self.plan.data, ckpt_path=path if path and path.exists() else None)
         if self.folder and trainer.checkpoint_callback and not trainer.global_step:

@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import cast
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -21,6 +20,7 @@ from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.plain import PlainDict
 from lightning_fp.runtime.progress import bar
 from lightning_fp.storage.formats import check_format, read_tensors, write_tensors
+from lightning_fp.training.hardware import usable_accelerator
 from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN
 
 
@@ -122,9 +122,7 @@ def stage_trainer(
     if given["enable_progress_bar"] is not False:
         callbacks.append(StageBar())
     own: PlainDict = {"logger": given["logger"] or False, "enable_checkpointing": False}
-    if given["accelerator"] == "auto" and not torch.cuda.is_available():
-        # Lightning would choose Apple's GPU, which has no float64.
-        own["accelerator"] = "cpu"
+    own["accelerator"] = usable_accelerator(given["accelerator"])
     if folder is not None:
         if given["logger"] in (None, True):
             own["logger"] = TensorBoardLogger(

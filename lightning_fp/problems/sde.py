@@ -20,8 +20,9 @@ _USUAL_DEPTH = 3.0  # In σ: as far out as the usual paths of the check go.
 class SDE(ABC):
     """The Itô equation dx = f(x, t) dt + g(x, t) dW, written in differentiable torch code.
 
-    `x` has shape (..., n) and `t` has shape (...). Both are float64. Set the attribute `sde_type`
-    to "stratonovich" for that form, and `noise_type` to "diagonal" for a g of shape (..., n).
+    `x` has shape (..., n) and `t` has shape (...). Both are float64, on the CPU. Set the attribute
+    `sde_type` to "stratonovich" for that form, and `noise_type` to "diagonal" for a g of shape
+    (..., n).
 
     >>> class Pendulum(lfp.SDE):
     ...     def drift(self, x, t):

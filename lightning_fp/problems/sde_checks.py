@@ -35,6 +35,10 @@ _USE_TORCH = (
 )
 STAY_POSITIVE = "If a coordinate must stay above 0, name it in Problem(..., positive=[...])"
 _USE_WHERE = ". Write torch.where(condition, a, b) in place of if"
+_STAY_ON_THE_CPU = (
+    "An SDE is evaluated on the CPU, whichever device trains. Keep its tensors in attributes of "
+    "the SDE, which are copied there, and make new ones with device=x.device"
+)
 _REMEDIES = {
     **dict.fromkeys(["float", "int"], "Write torch.full_like(x, value)"),
     **dict.fromkeys(["list", "tuple"], "Join the coordinates with torch.stack([...], -1)"),
@@ -101,6 +105,8 @@ def called(field: Field, name: str, x: States, t: Values) -> Vectors:
             # Torch's own advice is to detach, which loses the slope.
             raise InputError(f"{name} leaves torch for NumPy or math. {_USE_TORCH}") from error
         remedy = _USE_WHERE if "Boolean value of Tensor" in str(error) else ""
+        if "device" in str(error).lower():
+            remedy = f". {_STAY_ON_THE_CPU}"
         raise InputError(
             f"{name} failed on float64 x of shape {tuple(x.shape)} and t of shape "
             f"{tuple(t.shape)}: {cause_of(error)}{remedy}"
@@ -108,6 +114,8 @@ def called(field: Field, name: str, x: States, t: Values) -> Vectors:
     if not isinstance(value, Tensor):
         remedy = _REMEDIES.get(type(value).__name__, _USE_TORCH)
         raise InputError(f"{name} must return a torch tensor, not {type(value).__name__}. {remedy}")
+    if not value.is_cpu:
+        raise InputError(f"{name} returns a tensor on {value.device}. {_STAY_ON_THE_CPU}")
     for label, now, before in (("x", probe, x), ("t", time, t)):
         if not torch.equal(now, before):
             raise InputError(f"{name} must not change {label} in place: start from {label}.clone()")

@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map_only
 
 from lightning_fp.errors import InputError, brief
 from lightning_fp.problems.sde import SDE
-from lightning_fp.problems.user_code import in_float64, require_agreement, snapshot
+from lightning_fp.problems.user_code import device_of, in_float64, require_agreement, snapshot
 from lightning_fp.tensors import (
     Matrices,
     Particles,
@@ -102,6 +102,7 @@ class _Function:
     ) -> None:
         self.name, self._names, self._copied, self._original = name, names, copied, original
         self._times, self._promotes, self._calls = _Times.UNUSED, False, 0
+        self._device = device_of(original)
 
     def _of(self, model: object) -> Method:
         method = _method(model, self._names, self.name)
@@ -161,7 +162,7 @@ class _Function:
             for time in distinct[picks]:
                 rows = times == time
                 label, original = f"{self.name}(t, y)", self._of(self._original)
-                require_agreement(label, values[rows], original, time, y[rows])
+                require_agreement(label, values[rows], original, time, y[rows], self._device)
         self._calls += 1
         return values.reshape(*x.shape, *values.shape[2:])
 

@@ -1,4 +1,4 @@
-"""Float64 copies of users' objects, and the check that a copy computes what its original does."""
+"""Float64 copies of users' objects on the CPU, and the check that a copy is faithful."""
 
 import copy
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map
 
 from lightning_fp.errors import InputError
 from lightning_fp.problems.sde import SDE
@@ -17,6 +18,7 @@ Holder = TypeVar("Holder")
 _NUDGE, _ALLOWED_NUDGES = 1e-6, 10
 # And by this share of the values, for the rounding that long sums collect.
 _ROUNDING = 1e-4
+_CPU = torch.device("cpu")
 
 
 def snapshot(holder: Holder) -> Holder:
@@ -27,37 +29,78 @@ def snapshot(holder: Holder) -> Holder:
         return copy.copy(holder)
 
 
+def _attributes(holder: object) -> dict[str, object]:
+    return {**vars(type(holder)), **vars(holder)}
+
+
+def _devices_in(value: object) -> list[torch.device]:
+    """Those beside the CPU, of a tensor or a module, or of a list, tuple or dict of them."""
+    try:
+        leaves = tree_leaves(value)
+    except RecursionError:  # A list that holds itself.
+        return []
+    for module in [leaf for leaf in leaves if isinstance(leaf, nn.Module)]:
+        leaves += [*module.parameters(), *module.buffers(), *vars(module).values()]
+    return [leaf.device for leaf in leaves if isinstance(leaf, Tensor) and not leaf.is_cpu]
+
+
+def device_of(holder: object) -> torch.device:
+    """Where a user's object has its tensors."""
+    return next(iter(_devices_in(_attributes(holder))), _CPU)
+
+
+def _promoted(value: object) -> object:
+    """An attribute as the copy holds it. It is moved first, since a GPU may lack float64."""
+    if isinstance(value, Tensor):
+        return value.detach().cpu().double() if value.is_floating_point() else value.cpu()
+    if isinstance(value, nn.Module):
+        return in_float64(value)
+    if isinstance(value, torch.device):
+        return _CPU
+    return tree_map(_promoted, value) if _devices_in(value) else value
+
+
 def in_float64(holder: Holder) -> Holder:
-    """A copy with its tensors in float64, as `torch.tensor` makes float32 and `@` will not mix."""
+    """A copy with its tensors in float64, as `torch.tensor` makes float32 and `@` will not mix.
+
+    They are on the CPU, where an SDE is evaluated whichever device trains.
+    """
     if isinstance(holder, nn.Module):
-        promoted = copy.deepcopy(holder).double().requires_grad_(False)
+        promoted = copy.deepcopy(holder).cpu().double().requires_grad_(False)
         # `double` passes over tensors that are no parameter or buffer.
         for module in promoted.modules():
             for name, value in vars(module).items():
-                if isinstance(value, Tensor) and value.is_floating_point():
-                    vars(module)[name] = value.double()
+                # Its children have their own turn, and a module kept otherwise may be its parent.
+                if name != "_modules" and not isinstance(value, nn.Module):
+                    vars(module)[name] = _promoted(value)
         return promoted
     copied = copy.copy(holder)
-    for name, value in {**vars(type(holder)), **vars(holder)}.items():
-        if isinstance(value, Tensor) and value.is_floating_point():
-            vars(copied)[name] = value.detach().double()
-        elif isinstance(value, nn.Module):
-            vars(copied)[name] = in_float64(value)
+    for name, value in _attributes(holder).items():
+        if (own := _promoted(value)) is not value:
+            vars(copied)[name] = own
     return copied
 
 
 def require_agreement(
-    name: str, values: Vectors, original: Callable[[Tensor, Tensor], Tensor], t: Values, x: States
+    name: str,
+    values: Vectors,
+    original: Callable[[Tensor, Tensor], Tensor],
+    t: Values,
+    x: States,
+    device: torch.device = _CPU,
 ) -> None:
-    """`values` must be `original(t, x)`, in float64 or else in float32, if it runs in either."""
+    """`values` must be `original(t, x)`, on its device in float64 or else float32, if it runs."""
     for dtype in (torch.float64, torch.float32):
         try:
             with torch.inference_mode(False), torch.enable_grad():
                 factors = 1, 1, 1 + _NUDGE, 1 - _NUDGE
                 points = (
-                    [(one.detach() * factor).to(dtype) for one in (t, x)] for factor in factors
+                    [(one.detach() * factor).to(device, dtype) for one in (t, x)]
+                    for factor in factors
                 )
-                own, again, *nudged = (original(*point).detach().clone() for point in points)
+                own, again, *nudged = (
+                    original(*point).detach().to(_CPU, copy=True) for point in points
+                )
         except (RuntimeError, TypeError):
             continue
         # A function that is random is refused by the checks along paths, in better words.
@@ -80,6 +123,7 @@ def require_agreement(
 def require_faithful_copy(copied: SDE, given: SDE, x: SliceStates, t: SliceValues) -> None:
     """A copy differs where, for one, two attributes shared their memory."""
     original = snapshot(given)
-    require_agreement("drift", copied.drift(x, t), lambda t, x: original.drift(x, t), t, x)
+    device = device_of(original)
+    require_agreement("drift", copied.drift(x, t), lambda t, x: original.drift(x, t), t, x, device)
     if (noise := copied.diffusion(x, t)).numel():
-        require_agreement("diffusion", noise, lambda t, x: original.diffusion(x, t), t, x)
+        require_agreement("diffusion", noise, lambda t, x: original.diffusion(x, t), t, x, device)

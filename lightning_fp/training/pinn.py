@@ -27,11 +27,12 @@ from lightning_fp.tensors import Matrices, Scalar, SliceStates, Times, Vector
 from lightning_fp.training.best_weights import KeepBestWeights
 from lightning_fp.training.continuation import ContinuationCallback
 from lightning_fp.training.data import CollocationDataModule
-from lightning_fp.training.hardware import check_hardware
+from lightning_fp.training.hardware import WithoutTF32, check_hardware
 from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import Proposal
 from lightning_fp.training.sampler import Batch, BatchShape, Supply
+from lightning_fp.training.seeding import SeedEachStep
 
 CHECKPOINT_KEY = "lightning_fp"
 
@@ -274,7 +275,8 @@ class PINN(LightningModule):
 
     def configure_callbacks(self) -> list[Callback]:
         rise = self.optimisation.continuation
-        return [KeepBestWeights(), *([ContinuationCallback(rise)] if rise else [])]
+        continuation = [ContinuationCallback(rise)] if rise else []
+        return [WithoutTF32(), SeedEachStep(), KeepBestWeights(), *continuation]
 
     def on_save_checkpoint(self, checkpoint: PlainDict) -> None:
         checkpoint[CHECKPOINT_KEY] = {

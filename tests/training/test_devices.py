@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -12,6 +13,8 @@ from lightning.pytorch import Callback
 from systems import TINY, Operations, ou_density, pilot_of, stock_trainer
 
 import lightning_fp as lfp
+from lightning_fp.cli import main
+from lightning_fp.pipeline.run import Run
 from lightning_fp.pipeline.settings import Settings
 
 TESTS = Path(__file__).parents[1]
@@ -87,6 +90,99 @@ def test_rounded_matrix_products_are_refused():
             lfp.solve("ou_1d", **TINY)
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+class Draws(Callback):
+    """Notes at each step a global random number, and whether a GPU would round."""
+
+    def __init__(self):
+        self.numbers, self.rounding = {}, set()
+
+    def on_before_backward(self, trainer, module, loss):
+        self.numbers[trainer.global_step] = float(torch.rand(()))
+        self.rounding.add(torch.backends.cuda.matmul.allow_tf32)
+
+
+def fitted(steps, checkpoint=None):
+    problem, proposal = pilot_of("ou_1d").problem, lfp.CloudProposal(64)
+    data = lfp.CollocationDataModule(problem, proposal, points=20, steps_per_epoch=2, seed=0)
+    data.pilot = pilot_of("ou_1d")
+    trainer = stock_trainer(max_steps=steps, callbacks=[draws := Draws()])
+    trainer.fit(lfp.DensityPINN(lfp.MixtureDensity(3)), data, ckpt_path=checkpoint)
+    return trainer, draws
+
+
+def test_a_gpus_tf32_is_off_during_a_training_and_on_again_after_it():
+    """This is the state in which TORCH_ALLOW_TF32_CUBLAS_OVERRIDE=1 starts torch."""
+    torch.backends.cuda.matmul.allow_tf32 = True
+    try:
+        Run(Settings("ou_1d").plan(), None)
+        assert fitted(1)[1].rounding == {False}
+        assert torch.backends.cuda.matmul.allow_tf32
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_a_resumed_training_draws_the_same_numbers_on_the_cpu_and_the_device(tmp_path, monkeypatch):
+    device = mock.Mock(**{"get_rng_state.return_value": "the caller's"})
+    monkeypatch.setattr(torch, "get_device_module", lambda _: device)
+    whole = fitted(4)[1].numbers
+    seeds = device.manual_seed.call_args_list[:]
+    fitted(2)[0].save_checkpoint(tmp_path / "half.ckpt")
+    device.reset_mock()
+    resumed = fitted(4, tmp_path / "half.ckpt")[1].numbers
+    assert resumed == {2: whole[2], 3: whole[3]} and len(set(whole.values())) == 4
+    assert device.manual_seed.call_args_list == seeds[2:] != seeds[:2]
+    device.set_rng_state.assert_called_once_with("the caller's", torch.device("cpu"))
+
+
+def test_fit_takes_the_cpu_on_a_mac(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    for name in ("pytorch", "fabric"):
+        accelerator = f"lightning.{name}.accelerators.MPSAccelerator"
+        monkeypatch.setattr(f"{accelerator}.is_available", staticmethod(lambda: True))
+    config = str(TESTS.parent / "configs/stages/density.yaml")
+    assert main(["fit", "--config", config, "--case=ou_1d", "--trainer.max_steps=1"]) == 0
+
+
+class Elsewhere(torch.Tensor):
+    """Has values, and like a GPU's tensor works with no other until it is moved."""
+
+    is_cpu = False
+
+    def cpu(self):
+        with torch._C.DisableTorchFunctionSubclass():
+            return self.clone()
+
+    @classmethod
+    def __torch_function__(cls, func, types, args=(), kwargs=None):
+        if any(type(one) is torch.Tensor for one in args):
+            raise RuntimeError("Expected all tensors to be on the same device")
+        return super().__torch_function__(func, types, args, kwargs)
+
+    def __deepcopy__(self, memo):
+        return self.clone()
+
+
+def test_an_sdes_tensors_are_copied_to_the_cpu_or_the_error_says_how():
+    rate = torch.tensor([-2.0]).as_subclass(Elsewhere)
+
+    class Holding(lfp.SDE):
+        def __init__(self):
+            self.rate, self.more = rate, {"offsets": [rate]}
+
+        def drift(self, x, t):
+            return x * self.rate + self.more["offsets"][0]
+
+    class Reaching(lfp.SDE):
+        def drift(self, x, t):
+            return x * rate
+
+    start, x = lfp.Gaussian([1], [0.04]), torch.tensor([[3.0]], dtype=torch.float64)
+    assert lfp.Problem(Holding(), start, 1.0).sde.drift(x, x[0]).item() == -8
+    with pytest.raises(lfp.InputError, match="evaluated on the CPU"):
+        lfp.Problem(Reaching(), start, 1.0)
 
 
 def test_the_multi_gpu_config_adds_to_a_case():
