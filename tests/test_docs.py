@@ -8,6 +8,7 @@ from pathlib import Path
 import nbformat
 import pytest
 from conftest import SAVED_RUNS
+from manual_commands import INSTALL, commands_in, run_from_a_shell, write_two_objects
 from nbclient import NotebookClient
 from systems import TINY, UNAUDITED, as_flags
 
@@ -18,7 +19,7 @@ from lightning_fp.space.propagate import propagate
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXAMPLE = re.compile(r"```(python|console|yaml)\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"```(python|console|sh|yaml)\n(.*?)```", re.DOTALL)
 # The saved runs stand in for those of the shipped cases.
 SMALL_BUDGET = f"""
 import lightning_fp
@@ -32,15 +33,42 @@ lightning_fp.figures.tails = lambda *given, tails=lightning_fp.figures.tails, **
 """
 
 
+def commands_of(language):
+    texts = (page.read_text(encoding="utf-8") for page in PAGES)
+    blocks = (code for text in texts for kind, code in BLOCK.findall(text) if kind == language)
+    return list(dict.fromkeys(line for block in blocks for line in commands_in(block)))
+
+
+def is_long(line):
+    """Such a command has a test of its own, and no later example needs what it writes."""
+    return line.startswith(("lightning-fp run halo", "lightning-fp propagate"))
+
+
+LONG = [*commands_of("sh"), *filter(is_long, commands_of("console"))]
+
+
+@pytest.mark.parametrize(
+    "line", [line for line in LONG if line not in INSTALL], ids=lambda line: line[:50]
+)
+def test_a_long_command_gets_under_way_as_it_is_written(line, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for folder in ("configs", "examples"):
+        (tmp_path / folder).symlink_to(ROOT / folder)
+    write_two_objects()
+    run_from_a_shell(line)
+
+
+def test_every_block_is_in_a_language_that_is_run_or_is_output():
+    for page in PAGES:
+        languages = set(re.findall(r"```(\w+)", page.read_text(encoding="utf-8")))
+        assert languages <= {"python", "console", "sh", "yaml", "text", "json"}, page
+
+
 def run_command(line):
-    words = shlex.split(line.removeprefix("$ "), comments=True)
+    words = shlex.split(line, comments=True)
     assert words[0] == "lightning-fp"
-    if words[1] == "run" and Path("runs/j2") == Path(words[-1]):
-        return  # The saved run stands in for this one.
-    if words[2:3] == ["halo"]:
-        words.append("--print_config")  # The benchmarks carry it out.
-    if words[1] == "propagate":
-        words += ["--duration=10min", "--print_config"]  # Other tests carry it out.
+    if is_long(line):
+        return
     budget = {"run": as_flags(UNAUDITED), "fit": ["--trainer.max_steps=5"]}.get(words[1], [])
     if words[1] in ("collide", "screen"):
         budget = ["--relative-error=0.2"]
@@ -74,13 +102,13 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     for file in (SAVED_RUNS / "j2_diffusion").iterdir():
         (tmp_path / "runs/j2" / file.name).symlink_to(file)
     names = {"__name__": "example"}
-    for language, code in EXAMPLE.findall(text):
+    for language, code in BLOCK.findall(text):
         if file := re.match(r"# (\w+\.(?:py|yaml))\n", code):
             Path(file[1]).write_text(code, encoding="utf-8")
         if language == "python":
             exec(code, names)
         elif language == "console":
-            for line in code.replace("\\\n", "").splitlines():
+            for line in commands_in(code):
                 run_command(line)
 
 
