@@ -17,10 +17,11 @@ import pytest
 import torch
 from lightning.fabric.utilities.rank_zero import _get_rank, rank_zero_only
 from message_texts import oem, opm
-from systems import pilot_of
+from systems import TINY, as_flags, pilot_of
 from torch.distributed.run import parse_args as parse_torchrun
 
 from lightning_fp.cli import main
+from lightning_fp.pipeline.settings import Settings
 from lightning_fp.training.data import CollocationDataModule
 from lightning_fp.training.pinn import PINN
 
@@ -28,6 +29,8 @@ ROOT = Path(__file__).parent.parent
 # test_install.py runs these.
 INSTALL = ["python3 -m venv .venv", "source .venv/bin/activate", "pip install ."]
 STEPS = 2
+# For commands of many processes. `make demo` runs their case with its own batches.
+FEW_POINTS = as_flags({"data": TINY["data"] | {"slices": 2, "refresh_every": STEPS}})
 
 
 class UnderWay(BaseException):
@@ -105,6 +108,8 @@ def _run_ranks(arguments, environments):
     pilot = pilot_of(arguments[1])
     # An optimiser imports this, which takes longer than the steps.
     importlib.import_module("torch._dynamo")
+    # So does finding what the flags may name, which each process would do for itself.
+    Settings(arguments[1], flags=FEW_POINTS).plan()
     with socket.create_server(("127.0.0.1", 0)) as free:
         meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free.getsockname()[1]}
 
@@ -113,7 +118,7 @@ def _run_ranks(arguments, environments):
         # Lightning reads the rank when it is imported.
         rank_zero_only.rank = _get_rank() or 0
         CollocationDataModule.pilot = pilot
-        trained = gets_under_way(arguments)
+        trained = gets_under_way([*arguments, *FEW_POINTS])
         together = torch.distributed.get_world_size() == len(environments)
         torch.distributed.barrier()
         sys.exit(not (trained and together))

@@ -1,5 +1,7 @@
 """Keeps a training off the devices and precisions that would spoil the bounds."""
 
+from typing import Any
+
 import torch
 from lightning.pytorch import Callback, Trainer
 
@@ -30,10 +32,8 @@ def check_hardware(trainer: Trainer) -> None:
 
 def _cpu_rounds_products() -> bool:
     """The bounds and all later queries are computed there, where no run can undo the setting."""
-    if hasattr(torch.backends.mkldnn, "matmul"):
-        return torch.backends.mkldnn.matmul.fp32_precision not in ("none", "ieee")
-    # Without a setting of its own, the CPU rounds only at this level.
-    return torch.get_float32_matmul_precision() == "medium"
+    backend: Any = torch.backends.mkldnn
+    return backend.matmul.fp32_precision not in ("none", "ieee")
 
 
 def _has_float64(device: torch.device) -> bool:
@@ -58,10 +58,9 @@ class WithoutTF32(Callback):
 
     def setup(self, *_: object, **__: object) -> None:
         matmul = torch.backends.cuda.matmul
-        # Reading the older flag fails once the newer one has been set.
-        is_on = getattr(matmul, "fp32_precision", None) == "tf32" or matmul.allow_tf32
-        if is_on and not _cpu_rounds_products():
+        if matmul.fp32_precision == "tf32" and not _cpu_rounds_products():
             self._was_on = True
+            # The older flag sets the newer one too, and torch refuses two that differ.
             matmul.allow_tf32 = False
 
     def teardown(self, *_: object, **__: object) -> None:

@@ -41,4 +41,5 @@ class SeedEachStep(Callback):
     def on_train_end(self, *_: object) -> None:
         self._kept.close()
 
-    on_exception = on_train_end
+    def on_exception(self, *_: object) -> None:
+        self._kept.close()

@@ -170,7 +170,6 @@ with worker.Worker({"slope": slope}) as other:
 """
 
 
-@pytest.mark.skipif(torch.__version__ < "2.10", reason="needs a device that is written in Python")
 def test_work_that_hides_its_errors_has_autograd_where_torch_sees_a_device():
     printed = subprocess.check_output([sys.executable, "-c", WITH_A_DEVICE], text=True, timeout=120)
     assert printed.split() == ["6.0", "2.0", "4.0", "6.0", "8.0"]
