@@ -78,14 +78,17 @@ def opening(
             continue
         # Both go on under the same noise, which widens the density while their distance stays.
         times = start + torch.from_numpy(np.geomspace(delay, sound_from, _STEPS))
-        true, linear = (
+        rough = _fitted(sde, first, len(names), start, delay, _STEPS // 2)[2]
+        shifted = linear + torch.from_numpy(rough.mean - gaussian.mean)
+        true, linear, shifted = (
             _last(sde, x, times, independent_shocks(stream(0, "flat start", "on")))
-            for x in (true, linear)
+            for x in (true, linear, shifted)
         )
         gap = float(in_deviations(linear - true, true).square().sum(1).mean().sqrt())
+        # Steps that do not follow the drift, as at a pulse, show in the mean.
+        gap += float(in_deviations(shifted - linear, true).mean(0).norm())
         # The steps' own error is a third of what half as many change. A share of a variance is
         # under a quarter as much total variation, and fades as the variance grows.
-        rough = _fitted(sde, first, len(names), start, delay, _STEPS // 2)[2]
         ratio = np.linalg.solve(gaussian.factors[0], rough.factors[0])
         gap += float(np.linalg.norm(ratio @ ratio.T - np.eye(len(names))) / 12 * delay / sound_from)
         found.append(Opening(gaussian, float(delay), float(sound_from), gap))

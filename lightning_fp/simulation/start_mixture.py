@@ -109,7 +109,9 @@ def gain_over_gaussian(x: Particles) -> float:
 def _misfit(mixture: GaussianMixture, draw: Draw, log_density: LogPdf) -> float:
     """At least TV = E(1 − q/p)₊ but for a small risk, by the empirical Bernstein bound."""
     x = draw(_CHECKED, stream(0, "misfit"))
-    shortfalls = (-(mixture.log_prob(x) - log_density(x)).expm1()).clamp_min(0).nan_to_num(1.0)
+    # A draw at which the density is 0 or undefined is one that it cannot account for.
+    shortfalls = -(mixture.log_prob(x) - log_density(x)).expm1()
+    shortfalls = shortfalls.nan_to_num(1.0, neginf=1.0).clamp_min(0)
     price = math.log(2 / _RISK) / len(x)
     return min(float(shortfalls.mean() + (2 * price * shortfalls.var()).sqrt()) + 7 / 3 * price, 1)
 

@@ -9,6 +9,7 @@ from systems import TINY, UNAUDITED, Formulas, Pendulum
 
 import lightning_fp as lfp
 from lightning_fp.reporting.verdict import verdict
+from lightning_fp.simulation.standard_form import in_standard_form
 
 LIGHT = {key: UNAUDITED[key] for key in ("error_bound", "witness", "trainer", "measures")}
 LIGHT |= {"error": {"steps": 1}}
@@ -212,6 +213,15 @@ def test_a_surprising_measurement_says_so_and_is_still_estimated():
 def test_bad_steps_are_refused(step, cause):
     with pytest.raises(lfp.InputError, match=cause):
         step(lfp.BoundedStart(PAIR))
+
+
+def test_a_pulse_in_the_first_instant_after_a_point_is_not_stepped_over():
+    sde = Formulas(
+        lambda x, t: 0 * x + 1e4 * (t < 1e-5)[..., None], lambda x, t: 0.5 + 0 * x[..., None]
+    )
+    assert in_standard_form(
+        lfp.Problem(sde, lfp.Point([1]), 1.0)
+    ).solved.initial.mean == pytest.approx(1.1, abs=1e-4)
 
 
 def test_on_a_linear_problem_it_is_the_kalman_filter():
