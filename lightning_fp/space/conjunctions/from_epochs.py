@@ -38,6 +38,7 @@ _USUAL_DURATION = 7 * 86400.0
 _KICK_SHARE = 0.03
 # Under real forces, the fresh paths that measure what the expansion costs.
 _CHECKED_PATHS = 24
+_SAME_TIME = 1e-3  # In seconds. Messages round their epochs to this.
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,8 @@ class Origin:
         if own_paths := problem.sde.as_written().own_paths:
             size = _CHECKED_PATHS
             return problem, own_paths([horizon], 4 * size, stream(0, "gap"), size).gap
+        problem.check_own_forces()
+        problem.sde.make_flow().of_elements.check_settled()
         return problem, None
 
 
@@ -224,6 +227,18 @@ def _later_epoch(origins: list[Origin]) -> Epoch | None:
     return first if first.seconds_after(second) > 0 else second
 
 
+def _whole(wanted: float, origins: list[Origin], ages: list[float]) -> float:
+    """All the time that was asked for. A message can be flown on, and a problem cannot."""
+    for number, (one, age) in enumerate(zip(origins, ages, strict=True), 1):
+        if one.problem and wanted > (left := one.span - age) + _SAME_TIME:
+            raise InputError(
+                f"object {number} ends {left:.6g} s after the later epoch, and {wanted:.6g} s are "
+                "asked for: give it a longer horizon, or shorten the duration or the window"
+            )
+    ends = (one.span - age for one, age in zip(origins, ages, strict=True) if one.problem)
+    return min([wanted, *ends])
+
+
 def _common_time(
     origins: list[Origin],
     ages: list[float],
@@ -243,7 +258,8 @@ def _common_time(
         wanted = max(centre, 0) + (window or 6 * 3600.0)
     else:
         wanted = _USUAL_DURATION if common == math.inf else common
-    end = min(wanted, common)
+    is_asked = duration is not None or (centre is not None and window is not None)
+    end = _whole(wanted, origins, ages) if is_asked else min(wanted, common)
     if centre is not None and not 0 <= centre <= end:
         raise InputError(
             f"tca is {centre:.6g} s after the later epoch, outside the common time of {end:.6g} s"

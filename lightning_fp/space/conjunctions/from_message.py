@@ -72,6 +72,13 @@ def _parting(pair: Pair, end: float) -> float:
     return float(t[1:-1][turning][0]) if turning.any() else end
 
 
+def do_part(pair: Pair) -> bool:
+    """Whether their nominal orbits lead them far apart at some time in the window."""
+    t = pair.grid(*pair.window, SEARCH_ANGLE)
+    size = pair.states(t.new_zeros(1, 12), t[:1])[0][0, :3].norm()
+    return bool(pair.nominal(t)[:, :3].norm(dim=1).max() > _PARTED_RADII * size)
+
+
 def with_atmosphere(pair: Pair, shifts: list[VectorArray]) -> Pair:
     """Each covariance holds its own shift already, so only their correlation is added."""
     first, second = (

@@ -6,9 +6,11 @@ import numpy as np
 from scipy import special
 
 from lightning_fp.space.conjunctions.encounter_plane import Plane
-from lightning_fp.space.conjunctions.position_only import SLOW_ANGLE
+from lightning_fp.space.conjunctions.position_only import SLOW_ANGLE, sag
 from lightning_fp.space.earth import EARTH_MU
 from lightning_fp.space.messages.conjunction import Conjunction
+
+_FELT = 6  # In σ. A known error that is larger has a probability under 1e-8.
 
 
 def largest_probability(conjunction: Conjunction, radius: float) -> tuple[float, str]:
@@ -25,10 +27,11 @@ def largest_probability(conjunction: Conjunction, radius: float) -> tuple[float,
     # The disc lies in a slab across the miss vector, whose mass is greatest at this σ.
     deviation = math.sqrt(2 * miss * radius / math.log1p(2 * radius / (miss - radius)))
     bound = special.ndtr((radius - miss) / deviation) - special.ndtr((-radius - miss) / deviation)
-    if known.any():
+    # The known density bends with the orbit, which may bring it nearer or change its very width.
+    if known.any() and (bend := sag(conjunction, _FELT)) < plane.deviations[0]:
         # More variance raises the density at m > 1 of its σ to e^(−½)/m of the peak at most.
         distance = float(np.linalg.norm(plane.mean / plane.deviations))
-        nearest = max(distance - radius / plane.deviations[1], 0)
+        nearest = max(distance - (radius + bend) / plane.deviations[1], 0)
         height = math.exp(-(min(nearest, 1) ** 2) / 2) / max(nearest, 1)
         bound = min(bound, radius**2 * height / (2 * plane.deviations.prod()))
     return float(bound), assumed

@@ -1,5 +1,6 @@
 """Many CDMs at once, grouped by event."""
 
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from lightning_fp.space.messages.epochs import Epoch
 
 # In seconds. Updates move an event's time by less, and the next pass comes much later.
 _SAME_EVENT = 900.0
+# Such as UNKNOWN, TBD, 0 or 99999. A name cannot stand in, since all of a body's debris shares one.
+_PLACEHOLDER = re.compile(r"[^1-9]*|0*9{5,}")
 
 # A file, and the number of one of its messages if it has several.
 Entry = tuple[Path, int | None]
@@ -50,6 +53,13 @@ def _row(assess: Callable[..., Collision], entry: Entry) -> Row:
         return Row(name, error=cause_of(error).removeprefix(f"{path}: "))
 
 
+def _objects_of(result: Collision, row: Row) -> frozenset[str]:
+    """What a message shares with its updates, which hide it. A placeholder identifies nothing."""
+    if any(map(_PLACEHOLDER.fullmatch, result.identifiers)):
+        return frozenset([row.file])
+    return frozenset(one.lstrip("0") for one in result.identifiers)
+
+
 def screen(assess: Callable[..., Collision], files: list[Path]) -> list[list[Row]]:
     """The events by their time, each with its latest message first. Bad files come last."""
     entries: list[Entry] = []
@@ -62,8 +72,7 @@ def screen(assess: Callable[..., Collision], files: list[Path]) -> list[list[Row
     events: list[list[tuple[Collision, Row]]] = []
     latest: dict[frozenset[str], tuple[Epoch, int]] = {}
     for result, row in sorted(solved, key=lambda one: one[0].tca):
-        known = zip(result.identifiers, result.names, strict=True)
-        key = frozenset(name if one == "UNKNOWN" else one.lstrip("0") for one, name in known)
+        key = _objects_of(result, row)
         when = Epoch.parse(result.tca, "UTC")
         same = key in latest and when.seconds_after(latest[key][0]) < _SAME_EVENT
         latest[key] = when, latest[key][1] if same else len(events)

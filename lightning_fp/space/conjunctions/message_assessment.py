@@ -16,6 +16,7 @@ from lightning_fp.space.conjunctions.collision import Collision, Workings
 from lightning_fp.space.conjunctions.disagreement import disagreement
 from lightning_fp.space.conjunctions.encounter_plane import Plane
 from lightning_fp.space.conjunctions.from_integral import agrees, collision_from, geometry_of
+from lightning_fp.space.conjunctions.integral import NEGLIGIBLE
 from lightning_fp.space.conjunctions.largest_probability import largest_probability
 from lightning_fp.space.conjunctions.question import Question, radius_of
 from lightning_fp.space.messages.burns import Burn
@@ -23,6 +24,10 @@ from lightning_fp.space.messages.conjunction import Conjunction, read_conjunctio
 from lightning_fp.space.messages.frames import local_axes
 from lightning_fp.space.messages.hard_body import stated_radii
 from lightning_fp.space.messages.unused import doubts, left_out
+
+_LOOSE = 1.25  # A wider factor about the 2D value is not worth the time that it saves.
+# A budget: the periods on either side over which two objects that never part are followed.
+_PERIODS_TOGETHER = 2
 
 
 def of_file(
@@ -37,9 +42,33 @@ def of_file(
     for note in conjunction.notes:
         warnings.warn(note, CovarianceWarning, 3)
     try:
-        return of_message(conjunction, question, shared_atmosphere, burns)
+        result = of_message(conjunction, question, shared_atmosphere, burns)
+        return _unless_they_meet_later(result, question, bool(burns))
     except LightningFPError as error:
         raise type(error)(f"{path}: {error}") from None
+
+
+def _unless_they_meet_later(result: Collision, question: Question, after_burns: bool) -> Collision:
+    """The default window cuts short the encounter of two objects that stay together."""
+    pair = result.workings and result.workings.pair
+    if question.window or result.verdict != "below" or not pair or from_message.do_part(pair):
+        return result
+    half = _PERIODS_TOGETHER * pair.period
+    start = pair.window[0] if after_burns else -half
+    try:
+        upper = question.integral(replace(pair, window=(start, half))).upper
+    except LightningFPError:
+        upper = 1.0
+    if upper < question.threshold:
+        return result
+    note = (
+        f"The two stay together beyond the window, and within {half:.0f} s of closest approach the "
+        f"probability may reach {upper:.3g}. Give the time that matters with --window (window=)."
+    )
+    # A disagreement stays the first note.
+    notes = list(result.notes)
+    notes.insert(bool(result.disagreement), note)
+    return replace(result, upper=upper, reached=False, notes=notes)
 
 
 def of_message(
@@ -143,11 +172,15 @@ def _in_plane(
         f"This is the 2D value, since {why}. It assumes straight paths, a Gaussian in position "
         "and no doubt about the velocities. "
     )
+    factor = position_only.straight_factor(conjunction, plane, radius)
     if position_only.is_slow(conjunction, radius):
         lower, upper, applies = 0.0, 1.0, False
         note += "It bounds nothing here: the encounter is too slow for that."
-    elif position_only.is_straight(conjunction, plane):
-        note += "The encounter is fast and the density short, so the interval takes it as exact."
+    elif position_only.is_straight(conjunction, plane) and (
+        factor < _LOOSE or value * factor < NEGLIGIBLE
+    ):
+        lower, upper = value / factor, min(upper * factor, 1.0)
+        note += "The encounter is fast and the density short, and the interval allows for the rest."
     elif bent := position_only.if_bent(
         conjunction, radius, facts["shared_atmosphere"], question.integral
     ):
@@ -155,8 +188,9 @@ def _in_plane(
         upper = max(upper, *(one.upper for one in bent))
         applies = all(agrees(value, one) for one in bent)
         note += (
-            "The density is long, so the interval also spans models in which the errors follow "
-            f"the curve of the orbit, exactly or up to {100 * position_only.DEPARTURE:g} % off."
+            "The density or the encounter is long, so the interval also spans models in which the "
+            "errors follow the curve of the orbit, exactly or up to "
+            f"{100 * position_only.DEPARTURE:g} % off."
         )
     else:
         lower, upper, applies = 0.0, 1.0, False

@@ -1,5 +1,6 @@
 """Conjunctions whose covariances lack the velocity: when the 2D formula can answer them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import numpy as np
 from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.errors import LightningFPError
 from lightning_fp.space.conjunctions.encounter_plane import Plane
+from lightning_fp.space.conjunctions.encounters import REACH
 from lightning_fp.space.conjunctions.from_message import pair_of, with_atmosphere
 from lightning_fp.space.conjunctions.integral import Integral
 from lightning_fp.space.conjunctions.pair import Pair
@@ -49,11 +51,37 @@ def is_slow(conjunction: Conjunction, radius: float) -> bool:
     return bool(half_duration(conjunction, radius) * rate > SLOW_ANGLE and not crossing)
 
 
+def sag(conjunction: Conjunction, deviations: float) -> float:
+    """In m: how far the orbit leaves its tangent over so many of the largest deviations."""
+    distance = float(np.linalg.norm(conjunction.objects[0].state[:3]))
+    return (deviations * _spread(conjunction)) ** 2 / (2 * distance)
+
+
 def is_straight(conjunction: Conjunction, plane: Plane) -> bool:
     """Whether the orbit keeps to its tangent over three deviations of the density."""
-    distance = np.linalg.norm(conjunction.objects[0].state[:3])
-    sag = (3 * _spread(conjunction)) ** 2 / (2 * distance)
-    return bool(sag < _STRAIGHT * plane.deviations[1])
+    return bool(sag(conjunction, 3) < _STRAIGHT * plane.deviations[1])
+
+
+def straight_factor(conjunction: Conjunction, plane: Plane, radius: float) -> float:
+    """By which the bend and the errors of the velocities can change the 2D value.
+
+    Those errors are taken as the orbital rate times that of the position, as on any orbit. Together
+    they move a colliding state by s thin deviations, which at kσ changes its density by e^(ks).
+    """
+    first, second = conjunction.objects
+    state, covariance = second.state - first.state, (first.covariance + second.covariance)[:3, :3]
+    speed = float(np.linalg.norm(state[3:]))
+    along = state[3:] / speed
+    rate = math.sqrt(EARTH_MU / np.linalg.norm(first.state[:3]) ** 3)
+    # The directions that the plane leaves free add about one deviation.
+    depth = min(float(np.linalg.norm(plane.mean / plane.deviations)), REACH) + 1
+    # The time from the message's own to a collision.
+    delay = (abs(state[:3] @ along) + depth * (along @ covariance @ along) ** 0.5 + radius) / speed
+    drift = rate * depth * _spread(conjunction) * delay
+    # Gravity's gradient is at most twice the square of the rate.
+    tide = (rate * delay) ** 2 * (np.linalg.norm(state[:3]) + speed * delay)
+    shift = (sag(conjunction, depth) + drift + tide) / plane.deviations[1]
+    return math.exp(min(depth * shift + shift**2 / 2, 700))
 
 
 def _lift(message: Message, departure: VectorArray) -> MatrixArray:

@@ -8,11 +8,12 @@ carried back to the start. That function is fitted, and true paths then correct 
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_fp.errors import LightningFPError
+from lightning_fp.errors import InputError, LightningFPError
 from lightning_fp.numerics.polynomial_flow import PolynomialFlow, monomials
 from lightning_fp.numerics.randomness import normal, stream
 from lightning_fp.problems.coefficients import at
@@ -37,7 +38,33 @@ _FITTED_PATHS, _FITTED_TIMES, _DEGREE_IN_TIME = 192, 24, 5
 # The fit must hold out in the tails, where collisions are.
 _WIDENING = 2.0
 # The noise is applied in so many impulses. The upper limit is a budget.
-_FEWEST_KICKS, _MOST_KICKS = 64, 2048
+_FEWEST_KICKS, _MOST_KICKS = 64, 8192
+# A kick stands for this share of the time before it at most. The variance that noise has added to
+# the position is then off by a quarter of the share's square.
+_KICK_SHARE_OF_AGE = 1 / 32
+# In σ, on paths that are twice as wide as the density. True paths correct the fit only where it
+# finds a meeting, and it calls one beyond 10σ impossible.
+_LARGEST_MISFIT = 1.0
+
+
+def _kick_edges(problem: OrbitProblem, opening: float, end: float, longest: float) -> Vector:
+    """The problem's times between which each kick stands for the noise.
+
+    From `opening` on, they are at most `longest` apart.
+    """
+    thinnest = float(np.linalg.eigvalsh(problem.covariance[:3, :3])[0])
+    # Before this time no encounter counts, or the initial covariance outweighs the noise.
+    early = max(opening, (max(thinnest, 0.0) / max(problem.noise) ** 2) ** (1 / 3))
+    usual, edges = min(problem.sde.longest_step / 2, end / _FEWEST_KICKS), [0.0]
+    while (now := edges[-1]) < end * (1 - 1e-9):
+        length = min(usual, _KICK_SHARE_OF_AGE * max(now, early))
+        edges.append(now + (min(length, longest) if now + length > opening else length))
+        if len(edges) > _MOST_KICKS:
+            raise InputError(
+                f"following the noise over this time takes more than {_MOST_KICKS} steps: shorten "
+                "the duration, or give --tca and --window (tca=, window=)"
+            )
+    return torch.tensor(edges, dtype=torch.float64) * (end / edges[-1])
 
 
 class PropagatedBody(Body):
@@ -61,18 +88,19 @@ class PropagatedBody(Body):
         self.period = 2 * math.pi / float(problem.gaussian.mean[0])
         self._transitions = transitions(problem)
         self._root = problem.initial.as_mixture().factors[0]
-        wanted = max(math.ceil(end / min(kick_time, sde.longest_step / 2)), _FEWEST_KICKS)
-        kicks = 0 if sde.is_deterministic else min(wanted, _MOST_KICKS)
-        self.kick_time = end / max(kicks, 1)
-        self.kick_times = (torch.arange(kicks).double() + 0.5) * self.kick_time - age
+        edges = torch.zeros(1, dtype=torch.float64)
+        if not sde.is_deterministic:
+            edges = _kick_edges(problem, age + window[0], end, kick_time)
+        self._kick_lengths = edges.diff()
+        self.kick_times = edges[:-1] + self._kick_lengths / 2 - age
         # (kicks, n, m): what a standard normal shock adds to w.
         self.size = n = problem.dimension
         self.responses = torch.zeros(0, n, 0, dtype=torch.float64)
-        if kicks:
-            self.smooth_time = 2 * self.kick_time
+        if kicks := len(self.kick_times):
+            self.smooth_time = 2 * float(self._kick_lengths[-1])
             noise = sde.diffusion(self.kick_times.new_zeros(kicks, n), self.kick_times + age)
             self.responses = torch.linalg.solve(self._linear(self.kick_times), noise)
-            self.responses *= math.sqrt(self.kick_time)
+            self.responses *= self._kick_lengths.sqrt()[:, None, None]
         added = pad((self.responses @ self.responses.mT).cumsum(0), (0, 0, 0, 0, 1, 0))
         self.covariances = torch.eye(n) + added
         self.roots = torch.linalg.cholesky(self.covariances)
@@ -119,7 +147,7 @@ class PropagatedBody(Body):
             y, now = flow.carry(y, now, stop) if stop > now else y, stop
             if index >= len(times):
                 kick = applied(sde.diffusion(y, at(y, now)), shocks[:, index - len(times)])
-                y = y + kick * math.sqrt(self.kick_time)
+                y = y + kick * self._kick_lengths[index - len(times)].sqrt()
                 continue
             found.append(y)
             if len(found) == len(times):
@@ -142,6 +170,15 @@ class PropagatedBody(Body):
         over_time = torch.linalg.lstsq(
             self._powers(times), each.coefficients.flatten(1), driver="gels"
         )
+        fitted = (self._powers(times) @ over_time.solution).view_as(each.coefficients)
+        misses = left.transpose(0, 1) - replace(each, coefficients=fitted)(z.transpose(0, 1))
+        white = torch.linalg.solve(self._linear(times) @ self.roots[kicks], misses.mT)
+        misfit = float(white.square().sum(1).mean(1).max().sqrt())
+        if not misfit < _LARGEST_MISFIT:
+            raise LightningFPError(
+                f"an object's density bends too much in the window: its fit is {misfit:.2g}σ off, "
+                "and could overlook a meeting. Shorten the duration, or give --tca and --window"
+            )
         return replace(each, coefficients=over_time.solution.unflatten(1, (-1, 6)))
 
     def offsets(self, w: Particles, t: ParticleValues) -> Particles:

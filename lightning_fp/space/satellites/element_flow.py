@@ -1,11 +1,12 @@
 """Moves elements along their paths, to a small fraction of the density's thinnest direction."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch.nn.functional import pad
 
+from lightning_fp.errors import InputError
 from lightning_fp.numerics.integrators import gauss_rule
 from lightning_fp.numerics.whitening import gap_in_deviations
 from lightning_fp.space.forces.basic import Force
@@ -18,6 +19,8 @@ _MOST_NODES = 8  # Gauss collocation of order 16. Short steps take fewer.
 _EFFORTS = ((4.0, 1e-9), (2.9, 1e-10), (2.0, 1e-11), (1.3, 1e-12))
 # In standard deviations, over the whole horizon.
 _TOLERANCE = 2e-5
+# The same for the two finest efforts, of which the finer has been seen to be ten times closer.
+_LARGEST_GAP = 1e-2
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class ElementFlow:
     forces: list[Force]
     pieces_per_step: float
     settled: float
+    # In σ, from the effort before it, if even the finest did not agree with that.
+    gap: float = 0.0
 
     @classmethod
     def suited_to(
@@ -36,10 +41,18 @@ class ElementFlow:
         ends = flow(x, 0.0, horizon)[0]
         for finer in finer_ones:
             finer_ends = finer(x, 0.0, horizon)[0]
-            if gap_in_deviations(ends, finer_ends) < _TOLERANCE:
-                break
+            if (gap := gap_in_deviations(ends, finer_ends)) < _TOLERANCE:
+                return flow
             flow, ends = finer, finer_ends
-        return flow
+        return replace(flow, gap=gap)
+
+    def check_settled(self) -> None:
+        if self.gap > _LARGEST_GAP:
+            raise InputError(
+                f"the finest steps still move the paths by {self.gap:.2g} standard deviations: "
+                "the covariance is too thin for these forces and this duration. Shorten the "
+                "duration"
+            )
 
     @torch.no_grad()
     def __call__(self, x: Particles, start: float, end: float) -> tuple[Particles, ParticleValues]:

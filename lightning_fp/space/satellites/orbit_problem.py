@@ -14,9 +14,10 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.change_of_variables import MappedDensity
 from lightning_fp.problems.chart import linearised
-from lightning_fp.problems.coefficients import at_time
+from lightning_fp.problems.coefficients import at, at_time
 from lightning_fp.problems.densities import Gaussian, GaussianMixture, tensors_of
 from lightning_fp.problems.problem import Problem
+from lightning_fp.simulation.clock import Clock
 from lightning_fp.space.forces.basic import J2, Force, TwoBody
 from lightning_fp.space.forces.drag import LOWEST_ALTITUDE, altitude
 from lightning_fp.space.mechanics.generalised import GeneralisedEquinoctial
@@ -30,7 +31,7 @@ from lightning_fp.space.satellites.nominal_integration import (
     nominal_orbit_of,
 )
 from lightning_fp.space.satellites.nominal_orbit import NominalOffsets
-from lightning_fp.space.satellites.satellite import Satellite
+from lightning_fp.space.satellites.satellite import Satellite, check_resolved, users_own
 from lightning_fp.tensors import Vector
 
 # The velocity that noise may add, as a share of the orbital speed. See `Satellite`.
@@ -38,6 +39,7 @@ MAX_NOISE = 1e-4
 # The elements are singular at an inclination of 180°, so past 150° the orbit is turned over.
 _RETROGRADE_COSINE = math.cos(math.radians(150))
 _TRIAL_PATHS = 32  # A budget: the paths that try the integrator.
+_TRIAL_TIMES = 17  # A budget: the places along the orbit at which a force is watched in time.
 
 
 class OrbitProblem(Problem):
@@ -107,6 +109,15 @@ class OrbitProblem(Problem):
         # Lines for the summary, from whoever made the problem.
         self.remarks: list[str] = []
         return horizon
+
+    def check_own_forces(self) -> None:
+        """Refuses a user's force with a pulse or a switch that the steps would pass over."""
+        if not (forces := users_own(self.forces)):
+            return
+        nodes = torch.linspace(0, self.horizon, _TRIAL_TIMES, dtype=torch.float64)
+        z = self.initial.draw(_TRIAL_PATHS, stream(0, "integrator"))
+        x = torch.stack([self.sde.cartesian(z, at(z, time)) for time in nodes.tolist()])
+        check_resolved(forces, Clock(self.horizon), nodes, x, self.sde.longest_step / 2)
 
     def nonlinearity(self) -> float:
         """How far p₀ is from a Gaussian, in log density, or the flow from linear, in deviations."""

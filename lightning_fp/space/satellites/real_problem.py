@@ -84,6 +84,7 @@ class RealOrbitProblem(OrbitProblem):
         domain = Box([-_EVERYWHERE] * expansion.dimension, [_EVERYWHERE] * expansion.dimension)
         kept = stops[:MAX_BREAKPOINTS] or None
         Problem.__init__(self, sde, start, horizon, domain, time_unit="s", breakpoints=kept)
+        self.check_own_forces()
         self.extension = SatelliteExtension(self)
 
     def cautions(self) -> list[str]:

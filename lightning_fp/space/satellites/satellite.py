@@ -15,6 +15,7 @@ from lightning_fp.problems.flows import Flow
 from lightning_fp.problems.path_checks import check_along_paths
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import Written
+from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.exact_stepping import BoundedStepping, ExactStepping
 from lightning_fp.simulation.flow_map import FlowMap
 from lightning_fp.simulation.forcing import first_unresolved
@@ -22,6 +23,7 @@ from lightning_fp.simulation.paths import CarryWithVolume
 from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.space.forces.basic import J2, Force, Thrust, TwoBody
 from lightning_fp.space.forces.drag import Drag
+from lightning_fp.space.forces.real_force import RealForce
 from lightning_fp.space.mechanics.orbit import Orbit
 from lightning_fp.space.satellites.cartesian_sde import CartesianSDE
 from lightning_fp.space.satellites.element_flow import ElementFlow
@@ -61,23 +63,37 @@ def model_summary(forces: str) -> list[str]:
     ]
 
 
+def users_own(forces: list[Force]) -> list[Force]:
+    """Those of which it is not known how they change in time."""
+    known = (TwoBody, J2, Drag, Thrust)
+    return [one for one in forces if type(one) not in known and not isinstance(one, RealForce)]
+
+
+def check_resolved(
+    forces: list[Force], clock: Clock, nodes: Vector, x: SliceStates, step: float
+) -> None:
+    """That such steps follow the forces, as the Cartesian states x at the `nodes` feel them."""
+    if (time := first_unresolved(CartesianSDE(forces, []), clock, nodes, x, step)) is not None:
+        raise InputError(
+            f"a force switches or changes too fast near t = {time:.6g} for an OrbitProblem, "
+            "whose steps would pass over it. End the horizon before that, give a manoeuvre as a "
+            "Burn of a RealOrbitProblem, or write the problem as an Orbit in a Problem, which "
+            "takes `breakpoints`"
+        )
+
+
 def check_forces(
     forces: list[Force], stepping: Stepping, nodes: Vector, times: Times, clouds: SliceStates
 ) -> None:
     """A user's own forces are checked alone, so that gravity does not hide their flaws."""
-    if not (added := [force for force in forces if type(force) not in (TwoBody, J2, Drag, Thrust)]):
+    if not (added := users_own(forces)):
         return
     problem, users_part, z = stepping.problem, CartesianSDE(added, []), clouds[:, :_CHECKED_PATHS]
     written = problem.sde.as_written()
     assert written.step is not None
     x = written.from_state(z, at(z, nodes))
     check_along_paths(users_part, times, x, problem.horizon)
-    if (time := first_unresolved(users_part, stepping.clock, nodes, x, written.step)) is not None:
-        raise InputError(
-            f"a force switches or changes too fast near t = {time:.6g} for an OrbitProblem, "
-            "whose steps would pass over it. End the horizon before that, or write the problem "
-            "as an Orbit in a Problem, which takes `breakpoints`"
-        )
+    check_resolved(added, stepping.clock, nodes, x, written.step)
 
 
 class Satellite(Orbit):
@@ -218,4 +234,8 @@ class SatelliteFlow(Flow):
 
     def stepping(self, problem: Problem) -> Stepping:
         kind = ExactStepping if self.sde.is_deterministic else BoundedStepping
-        return kind.of(problem, partial(check_forces, self.sde.forces))
+        return kind.of(problem, self._check)
+
+    def _check(self, stepping: Stepping, nodes: Vector, times: Times, clouds: SliceStates) -> None:
+        check_forces(self.sde.forces, stepping, nodes, times, clouds)
+        self.of_elements.check_settled()

@@ -1,11 +1,13 @@
 """Against `brute_force`, which shares no code with the package, and against SciPy."""
 
 from dataclasses import replace
+from functools import partial
 
 import brute_force
 import newton
 import numpy as np
 import pytest
+import torch
 from conftest import SAVED_RUNS
 from message_texts import COVARIANCE, EXAMPLE, STATE, oem, opm
 from scipy import integrate, stats
@@ -14,6 +16,11 @@ from scipy.spatial.transform import Rotation
 import lightning_fp as lfp
 from lightning_fp.space.conjunctions import draws, encounters
 from lightning_fp.space.conjunctions.encounter_plane import Plane
+from lightning_fp.space.conjunctions.from_epochs import Origin, TwoSatellites
+from lightning_fp.space.conjunctions.largest_probability import largest_probability
+from lightning_fp.space.conjunctions.many_messages import screen
+from lightning_fp.space.conjunctions.propagated_bodies import PropagatedBody
+from lightning_fp.space.messages.conjunction import read_conjunction
 
 PERIOD = 2 * np.pi * (7e6**3 / newton.MU) ** 0.5
 # The relative speed, the miss, the first deviations and their age; the radius and the window.
@@ -114,6 +121,14 @@ def test_the_default_window_is_one_encounter_and_names_the_next(collide):
     assert any("may also meet" in note for note in result.notes)
 
 
+def test_a_pair_that_stays_together_and_meets_after_the_default_window_is_undecided(collide):
+    pair = brute_force.encounter(0, np.array([3, 200, 0]), [2, 2], 500)
+    with pytest.warns(lfp.BoundWarning, match="stay together"):
+        result = collide(pair, relative_error=0.1)
+    later, error = simulated(pair, replace(result, window=(-2 * PERIOD, 2 * PERIOD)), 2000)
+    assert result.verdict == "undecided" and result.upper == pytest.approx(later, abs=4 * error)
+
+
 def test_far_apart_they_get_an_upper_bound(collide):
     result = collide(brute_force.encounter(9000, np.array([5000, 0, 0]), [5, 5], 500))
     assert 0 < result.upper < 1e-10 and result.reached and result.verdict == "below"
@@ -154,6 +169,33 @@ def test_covariances_of_position_get_the_2d_value_and_no_trust_when_slow(collide
             brute_force.encounter(0.03, np.array([8, 20, 5]), [3, 4], 2000), edit=without_velocity
         )
     assert slow.verdict == "undecided"
+
+
+def test_a_short_density_of_position_only_gets_an_interval_that_holds_the_whole_value(collide):
+    pair = brute_force.encounter(150, np.array([200, 0, 0]), [30, 30], 100)
+    whole, flat = collide(pair, relative_error=0.002), collide(pair, edit=without_velocity)
+    assert whole.upper < flat.estimate
+    assert flat.lower < whole.lower and flat.upper < 1.1 * whole.upper
+
+
+def test_the_largest_probability_allows_for_the_bend_of_the_known_density(collide, tmp_path):
+    pair = brute_force.encounter(3000, np.array([-975, 9e4, 0]), [0.03, 60], 3e5)
+    whole = collide(pair, relative_error=0.1)
+    message = read_conjunction(tmp_path / "event.cdm", False, None)
+    first, second = message.objects
+    lacking = replace(message, objects=(replace(first, covariance=0 * first.covariance), second))
+    assert whole.upper < largest_probability(lacking, 20)[0] < 1e-3
+
+
+@pytest.mark.parametrize(("identifier", "events"), [("TBD", 2), ("99999", 2), ("00731", 1)])
+def test_a_placeholder_does_not_make_one_message_an_update_of_another(collide, identifier, events):
+    result = replace(collide(FAST, edit=without_velocity), identifiers=("25544", identifier))
+    files = [EXAMPLE, EXAMPLE.parent / ".." / EXAMPLE.parent.name / EXAMPLE.name]
+    assert len(screen(partial(_given, result), files)) == events
+
+
+def _given(result, path, select):
+    return result
 
 
 def test_a_long_density_of_position_only_gets_an_interval_that_holds_the_curved_value(collide):
@@ -244,6 +286,49 @@ def test_a_noisy_pair_with_two_epochs_agrees_with_brute_force(tmp_path, speed, r
     assert abs(quiet.estimate / result.estimate - 1) > 0.1
 
 
+def test_the_noise_is_right_early_in_a_long_window():
+    covariance, noise, t = np.diag(np.repeat([0.25, 1e-10], 3)), 5e-4, torch.tensor([150.0])
+    problem = lfp.orbits.OrbitProblem([7e6, 0, 0, 0, 7546, 0], covariance, 12000, noise=noise)
+    body = PropagatedBody(problem, 0.0, np.eye(6), (0, 12000), np.inf)
+    x = body.states(torch.cat([torch.zeros(1, 6), torch.eye(6)]).double(), t.double().expand(7))
+    # Across the orbit, an object is a harmonic oscillator.
+    pace = 2 * np.pi / PERIOD
+    added = integrate.quad(lambda s: (noise * np.sin(pace * s) / pace) ** 2, 0, 150)[0]
+    true = 0.25 * np.cos(150 * pace) ** 2 + added
+    assert float((x[1:, 2] - x[0, 2]).square().sum()) == pytest.approx(true, rel=2e-3)
+
+
+def test_a_pulse_of_a_users_force_and_time_past_a_horizon_are_refused():
+    class Pulse(lfp.orbits.Force):
+        def acceleration(self, position, velocity, t):
+            return 3e-5 * velocity * ((t > 300) & (t < 303))[..., None]
+
+    given = [7e6, 0, 0, 0, 7546, 0], np.diag(np.repeat([25, 25e-6], 3)), 1000
+    plain = lfp.orbits.OrbitProblem(*given)
+    for kind in (lfp.orbits.OrbitProblem, lfp.orbits.RealOrbitProblem):
+        with pytest.raises(lfp.InputError, match="too fast near t = 30"):
+            lfp.collision_probability(kind(*given, [*plain.forces, Pulse()]), plain, radius=10)
+    with pytest.raises(lfp.InputError, match="object 1 ends 1000 s"):
+        lfp.collision_probability(plain, plain, radius=10, duration=2000)
+
+
+def test_a_fit_or_an_integrator_that_is_far_off_is_refused(monkeypatch):
+    problem = lfp.orbits.OrbitProblem([7e6, 0, 0, 0, 7546, 0], np.diag([1, 1, 1, *[1e-6] * 3]), 600)
+    linear = PropagatedBody._linear
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            PropagatedBody,
+            "_linear",
+            lambda self, t: (1 + 0.7 * t.sin())[:, None, None] * linear(self, t),
+        )
+        with pytest.raises(lfp.LightningFPError, match="could overlook a meeting"):
+            PropagatedBody(problem, 0.0, np.eye(6), (0, 600), np.inf)
+    too_thin = np.diag(np.repeat([1e-12, 1e-18], 3))
+    problem = lfp.orbits.OrbitProblem(problem.state, too_thin, 20000)
+    with pytest.raises(lfp.InputError, match="finest steps"):
+        lfp.collision_probability(problem, problem, radius=10)
+
+
 def test_true_paths_correct_a_poor_fit(monkeypatch):
     passing = brute_force.encounter(5000, np.array([30, 0, 0]), [1, 1], 100)[0]
     covariance = np.diag(np.repeat([25, 25e-6], 3))
@@ -289,6 +374,8 @@ def test_oems_meet_in_their_common_time_and_say_when_their_orbit_is_another(tmp_
     assert "was flown from its first covariance" in result.notes[-1]
     assert result.window == pytest.approx((-300, 300), abs=0.1) and result.estimate > 0
     assert [note[:8] for note in result.notes if "OEM's own state" in note] == ["Object 2"]
+    longer = TwoSatellites([Origin.of(file, False) for file in files], 20, None, 700, None, {})
+    assert longer.nominal.window == (0, 700)
     (late := tmp_path / "late.opm").write_text(opm(STATE, COVARIANCE, EPOCH="2024-03-02T00:00:00"))
     with pytest.raises(lfp.InputError, match="no time in common"):
         lfp.collision_probability(files[0], late, radius=20)
