@@ -38,6 +38,9 @@ _USUAL_DURATION = 7 * 86400.0
 _KICK_SHARE = 0.03
 # Under real forces, the fresh paths that measure what the expansion costs.
 _CHECKED_PATHS = 24
+# In σ, of a flown orbit from its ephemeris: worth a note, and enough to make it another question.
+_NOTED_DEPARTURE, _LARGEST_DEPARTURE = 0.1, 1.0
+_COMPARED_TIMES = 9  # A budget. A departure grows with time, so few will show it.
 _SAME_TIME = 1e-3  # In seconds. Messages round their epochs to this.
 
 
@@ -126,6 +129,8 @@ class TwoSatellites:
         dynamics: PlainDict,
     ) -> None:
         self.origins, self.start = origins, _later_epoch(origins)
+        ephemerides = sum(bool(one.message) and one.span < math.inf for one in origins)
+        self._is_flown_unasked = ephemerides == 1 and not dynamics
         ages = [
             self.start.seconds_after(one.epoch) if self.start and one.epoch else 0.0
             for one in origins
@@ -179,7 +184,11 @@ class TwoSatellites:
             kick_time = kick_time if speed * kick_time < 10 * radius else math.inf
             kind = ExpandedBody if isinstance(one.problem, RealOrbitProblem) else PropagatedBody
             bodies.append(kind(one.problem, one.age, one.rotation, window, kick_time))
-        return Pair((bodies[0], bodies[1]), radius, window)
+        pair = Pair((bodies[0], bodies[1]), radius, window)
+        if self._is_flown_unasked:
+            evenly = np.linspace(*window, _COMPARED_TIMES).tolist()
+            self._check_on_ephemeris(pair, [float(times[distances.argmin()]), *evenly])
+        return pair
 
     def label(self, time: float) -> str:
         return self.start.texts("UTC", [time])[0] if self.start else f"{time:.6f}"
@@ -187,14 +196,34 @@ class TwoSatellites:
     def notes(self, pair: Pair, time: float) -> list[str]:
         """The messages' own, and where an OEM's orbit is not the one that was flown."""
         notes = []
-        t = torch.tensor([time], dtype=torch.float64)
-        spreads = pair.linearised(t.new_zeros(1, 12), t)[1][0, :3].chunk(2, 1)
-        for number, parts in enumerate(zip(self.origins, self._nominals, spreads, strict=True), 1):
-            origin, body, root = parts
-            own = [*(body.problem.ephemeris or {}).get("notes", []), *body.problem.cautions()]
-            own += _off_its_ephemeris(origin.message, body, root, t) if origin.message else []
+        parts = zip(self.problems, self._departures(pair, time), strict=True)
+        for number, (problem, (metres, off)) in enumerate(parts, 1):
+            own = [*(problem.ephemeris or {}).get("notes", []), *problem.cautions()]
+            if off > _NOTED_DEPARTURE:
+                own.append(
+                    f"Under these forces it is {metres:.3g} m, or {off:.2g}σ, from its OEM's own "
+                    "state at closest approach. The probability is not about the OEM's orbit."
+                )
             notes += [f"Object {number}: {note}" for note in own]
         return notes
+
+    def _departures(self, pair: Pair, time: float) -> list[tuple[float, float]]:
+        t = torch.tensor([time], dtype=torch.float64)
+        spreads = pair.linearised(t.new_zeros(1, 12), t)[1][0, :3].chunk(2, 1)
+        parts = zip(self.origins, self._nominals, spreads, strict=True)
+        return [_departure(origin.message, body, root, t) for origin, body, root in parts]
+
+    def _check_on_ephemeris(self, pair: Pair, times: list[float]) -> None:
+        """Whoever gives an ephemeris and no forces asks about the orbit that it lists."""
+        for time in times:
+            for number, (metres, off) in enumerate(self._departures(pair, time), 1):
+                if off > _LARGEST_DEPARTURE:
+                    raise InputError(
+                        f"object {number}'s ephemeris has to be flown, since the other object has "
+                        f"none, and the default forces take it {metres:.3g} m, or {off:.2g}σ, from "
+                        "its own states. Give two ephemerides, or name the forces with --forces "
+                        "(forces=) to ask about the orbit under those"
+                    )
 
     @property
     def model(self) -> str:
@@ -202,18 +231,17 @@ class TwoSatellites:
         return "from their epochs, under " + "; and under ".join(dict.fromkeys(lines))
 
 
-def _off_its_ephemeris(message: Message, body: _Nominal, root: Matrix, t: Times) -> list[str]:
-    """`root` is that of the position's covariance at the pair's time t."""
+def _departure(
+    message: Message | None, body: _Nominal, root: Matrix, t: Times
+) -> tuple[float, float]:
+    """From the OEM's own position at the pair's time t, in m and in σ. Zero if it lists none."""
+    if message is None:
+        return 0.0, 0.0
     listed = listed_state(message.later, message.start.later(float(t) + body.age), message.frame)
     if listed is None:
-        return []
+        return 0.0, 0.0
     gap = (body.rotation @ torch.from_numpy(listed) - body.states(t.new_zeros(1, 6), t)[0])[:3]
-    if not (off := float((root.pinverse() @ gap).norm())) > 0.1:
-        return []
-    return [
-        f"Under these forces it is {float(gap.norm()):.3g} m, or {off:.2g}σ, from its OEM's own "
-        "state at closest approach. The probability is not about the OEM's orbit."
-    ]
+    return float(gap.norm()), float((root.pinverse() @ gap).norm())
 
 
 def _later_epoch(origins: list[Origin]) -> Epoch | None:

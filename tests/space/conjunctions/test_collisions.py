@@ -376,6 +376,11 @@ def test_oems_meet_in_their_common_time_and_say_when_their_orbit_is_another(tmp_
     assert [note[:8] for note in result.notes if "OEM's own state" in note] == ["Object 2"]
     longer = TwoSatellites([Origin.of(file, False) for file in files], 20, None, 700, None, {})
     assert longer.nominal.window == (0, 700)
+    (alone := tmp_path / "alone.opm").write_text(opm(STATE, COVARIANCE, EPOCH=min(records)))
+    with pytest.raises(lfp.InputError, match="object 2's ephemeris has to be flown"):
+        lfp.collision_probability(alone, files[1], radius=20)
+    origins = [Origin.of(file, False) for file in (alone, files[0])]
+    assert TwoSatellites(origins, 20, None, None, None, {}).pair().window == pytest.approx((0, 600))
     (late := tmp_path / "late.opm").write_text(opm(STATE, COVARIANCE, EPOCH="2024-03-02T00:00:00"))
     with pytest.raises(lfp.InputError, match="no time in common"):
         lfp.collision_probability(files[0], late, radius=20)
