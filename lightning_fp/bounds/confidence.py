@@ -1,43 +1,5 @@
-"""Confidence bounds on the mean of numbers in [0, 1]."""
+"""Confidence bounds, under their released path."""
 
-import math
+from lightning_fp.numerics.confidence import clopper_pearson, upper_mean_bound
 
-import torch
-from scipy.special import betaincinv
-
-from lightning_fp.tensors import Matrix, Vector
-
-# Shares of the wealth to bet, from timid to nearly all. Each gives a valid bound.
-_STAKES = torch.tensor([0.05, 0.25, 0.6, 0.97], dtype=torch.float64)
-_REFINEMENTS = 4  # Newton steps. The result is checked, so too few only loosen the bound.
-
-
-def upper_mean_bound(samples: Vector, risk: float) -> float:
-    """A number that is below the true mean with probability `risk` at most, at any sample size.
-
-    If m is the true mean, Π (1 + λ (m − Xᵢ)) has expectation 1 for any stake λ in [0, 1), so by
-    Markov's inequality its average over a few stakes rarely reaches 1/risk. This returns an m at
-    which it does (Waudby-Smith and Ramdas, "Estimating means of bounded random variables by
-    betting"). For small means it is about twice as tight as the empirical Bernstein bound.
-    """
-    values = samples.double()[None]
-    stakes, needed = _STAKES[:, None], math.log(len(_STAKES) / risk)
-
-    def wealth(mean: Matrix) -> tuple[Matrix, Matrix]:
-        gains = stakes * (mean - values)
-        return gains.log1p().sum(1, keepdim=True), (stakes / (1 + gains)).sum(1, keepdim=True)
-
-    # Newton's method approaches the root of a concave function from below, so aim past it.
-    mean = values.mean().expand_as(stakes)
-    for _ in range(_REFINEMENTS):
-        level, slope = wealth(mean)
-        mean = mean + (needed + 0.01 - level) / slope
-    proved = wealth(mean)[0] >= needed
-    return float(torch.where(proved, mean, 1.0).min().clamp(0, 1))
-
-
-def clopper_pearson(hits: int, size: int, risk: float) -> tuple[float, float]:
-    """Clopper and Pearson's interval. Each end fails with probability `risk` at most."""
-    low = betaincinv(hits, size - hits + 1, risk) if hits else 0.0
-    high = 1 - betaincinv(size - hits, hits + 1, risk) if hits < size else 1.0
-    return float(low), float(high)
+__all__ = ["clopper_pearson", "upper_mean_bound"]

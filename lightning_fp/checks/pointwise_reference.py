@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from lightning_fp.checks.reference import Reference
+from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.problem import Problem
 from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.simulation.clock import Clock
-from lightning_fp.simulation.paths import Shocks, advance_with_volume, independent_shocks
+from lightning_fp.simulation.flow_coordinates import FlowCoordinates
+from lightning_fp.simulation.paths import Shocks, advance_with_volume, independent_shocks, kick
 from lightning_fp.tensors import (
     Matrices,
     Matrix,
@@ -103,3 +105,35 @@ class PointwiseReference(ReversedPaths):
     ) -> tuple[Particles, ParticleValues]:
         flow = (sde := self.problem.sde).make_flow()
         return advance_with_volume(sde, flow.plain() if self.plain else flow, y, start, end, shocks)
+
+
+@dataclass(frozen=True)
+class FaintNoiseReference(ReversedPaths):
+    """For the flow's coordinates, which leave faint noise out: reversed paths in x that keep it.
+
+    `problem` is the one in x, and the points and the densities are those of z.
+    """
+
+    coordinates: FlowCoordinates
+    name = "pointwise"
+
+    def refined(self) -> Self:
+        flow = self.coordinates.flow.refined()
+        return replace(super().refined(), coordinates=replace(self.coordinates, flow=flow))
+
+    def pdf(
+        self, time: Times, x: SliceStates, generator: torch.Generator, effort: int = 1
+    ) -> tuple[SliceValues, SliceValues]:
+        chart, t = self.coordinates.chart, at(x, time)
+        values, doubts = super().pdf(time, chart.inverse(x, t), generator, effort)
+        volumes = chart.log_jacobian(x, t).exp()
+        return (values * volumes).nan_to_num(0.0, 0.0), (doubts * volumes).nan_to_num(0.0, 0.0)
+
+    def _step(
+        self, y: Particles, start: float, end: float, shocks: Shocks
+    ) -> tuple[Particles, ParticleValues]:
+        flow, middle = self.coordinates.flow.exact(), (start + end) / 2
+        y, before = flow.carry_with_volume(y, start, middle)
+        y = kick(self.problem.sde, y, middle, start - end, shocks)
+        y, after = flow.carry_with_volume(y, middle, end)
+        return y, before + after

@@ -9,7 +9,7 @@ from lightning_fp.bounds.total_variation import stepping_for
 from lightning_fp.checks.grid_reference import GridReference
 from lightning_fp.checks.guided_reference import GuidedReference
 from lightning_fp.checks.plane_reference import PlaneReference
-from lightning_fp.checks.pointwise_reference import PointwiseReference
+from lightning_fp.checks.pointwise_reference import FaintNoiseReference, PointwiseReference
 from lightning_fp.checks.reference import ExactReference, Reference
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel
@@ -27,6 +27,8 @@ _LEAST_ERROR, _ROUGH_GRID = 1e-5, 2e-3
 _STRONG_NOISE = 0.02
 _MARCHED_PAIRS = 12  # Their mean then errs by a tenth of an envelope's B(t).
 _FEWEST_GUIDED_STEPS = 32  # A budget. The reference's own error shows what it leaves.
+# Budgets. Faint noise is a small correction, so a rough account of it is enough.
+_FAINT_KICKS, _FAINT_PAIRS = 16, 2
 _PILOT_POINTS = 48  # A budget: the points on which two references are compared.
 # A grid's cells: at least, at most (a budget), and across the narrowest σ.
 _CELLS, _MOST_CELLS, _CELLS_IN_A_DEVIATION = 1500, 12_000, 8
@@ -41,6 +43,10 @@ def _candidates(pilot: PilotRun, density: DensityModel | None) -> Iterator[Refer
     least = 2 * stepping.forcing.pieces
     if exact := problem.extension.exact_density(problem.initial):
         yield ExactReference(exact)
+    if pilot.coordinates and pilot.is_at_rest and pilot.coordinates.has_noise:
+        in_x = pilot.standard_form.solved
+        yield FaintNoiseReference(in_x, pilot.clock, _FAINT_KICKS, _FAINT_PAIRS, pilot.coordinates)
+        return
     if problem.dimension == 1 and noise:
         narrowest = problem.initial.as_mixture().factors.min()
         cells = math.ceil(_CELLS_IN_A_DEVIATION * pilot.reach.volume / narrowest)
@@ -85,6 +91,10 @@ def choose_reference(
         # The density is narrowest there.
         time[0] = earliest
     x = Cloud.forward(pilot, 256, generator).draw(time, _PILOT_POINTS, generator)
+    if density is not None and len(pilot.problem.initial.as_mixture().weights) > 1:
+        # Samples miss a light component, which may have the highest peak and the largest error.
+        z = density.spread_points(density.frame.clock.tau(time), _PILOT_POINTS, generator)[0]
+        x = torch.cat([x, density.frame.decode(time, z)], 1)
     tried = []
     for reference in _candidates(pilot, density):
         coarse, doubt = reference.pdf(time, x, generator)

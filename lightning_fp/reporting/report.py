@@ -10,6 +10,7 @@ from typing import cast
 from matplotlib.figure import Figure
 
 from lightning_fp.events.convex import ConvexEvent
+from lightning_fp.reporting.assumptions import assumptions
 from lightning_fp.reporting.outcome import Outcome
 from lightning_fp.reporting.page import Picture, drawn, embedded, page, table, tagged
 from lightning_fp.reporting.plots.accuracy import divergence, losses, total_variation, worst_error
@@ -26,12 +27,6 @@ REPORT_FILE = "report.html"
 _TAIL_SECONDS = 1.5  # A budget for each coordinate's tails.
 # These take about as long as all the others and the event's intervals do.
 _ON_THE_SECOND_CORE = ("tails", "corner")
-_ASSUMED = [
-    "The bounds cover the solution of the stated model, not the model itself.",
-    "B(t) is learned and then audited at sampled times and points. It is not proved, and it "
-    "applies only inside the domain.",
-    "ε(t) is statistical, and holds up to the error of the path integrator.",
-]
 # Of each figure, by the name of its function.
 _CAPTIONS = {
     "worst_error": "The largest error of the density (WNE) beside its bound. GA is the linearised "
@@ -112,7 +107,7 @@ def _verdict(solution: Solution) -> str:
             f"and {100 * max(measures.wne):.2g} % of the density's peak."
         )
     # An operator must not have to scroll to learn which forces were modelled.
-    assumed = _ASSUMED[: 2 + solution.has_mixture] * (not findings.void)
+    assumed = assumptions(solution)
     assumed += solution.metadata.model * (solution.metadata.labels is not None)
     tone = " failed" if findings.void else "" if solution.all_held else " doubted"
     return (

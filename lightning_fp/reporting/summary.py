@@ -8,6 +8,7 @@ from pathlib import Path
 
 from lightning_fp.bounds.probability import Probability
 from lightning_fp.plain import PlainDict
+from lightning_fp.reporting.assumptions import assumptions
 from lightning_fp.reporting.outcome import Outcome
 from lightning_fp.reporting.verdict import verdict
 from lightning_fp.solution.corrections import UNCORRECTED
@@ -52,6 +53,7 @@ def write_metrics(folder: Path, outcome: Outcome, seconds: dict[str, float]) -> 
     metrics = {
         "format": FORMAT_VERSION,
         "verdict": verdict(solution),
+        "assumptions": assumptions(solution),
         "void": bool(findings.void),
         "witness": witness
         and {"agrees": witness.agrees, "resolution": witness.resolution, **asdict(witness)},

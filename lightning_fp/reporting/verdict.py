@@ -17,8 +17,8 @@ _REMEDIES = {
     "stalled": "More steps and components stopped helping: ask for less, shorten the horizon, or "
     "use a chart that straightens the density.",
     "hopeless": "After {steps:,} steps the density was too far off for the steps that were left: "
-    "it bends or folds more than a mixture can follow. Shorten the horizon, or leave out any noise "
-    "that does not matter, so that the flow alone can carry the start. To train on "
+    "it bends or folds more than a mixture can follow. Shorten the horizon. If there is noise that "
+    "does not matter, leave it out, so that the flow alone can carry the start. To train on "
     "regardless, give max_time (--max-time).",
     "met": "The paths that steered the training had promised it, and fresh ones did not: ask for a "
     "slightly smaller accuracy, or raise tv_bound.paths.",
@@ -27,6 +27,10 @@ _REMEDIES = {
 
 
 _NO_TV = "A plain network is not normalised, so it has no ε(t), and intervals rest on B(t) alone."
+_FLOW_AT_FAULT = (
+    "If the SDE has none of those, the fault is in the flow that served as the encoder: set "
+    "density.model.encoder to a MovingEncoder."
+)
 _GAP_REMEDY = (
     "The expansion of the real forces costs {points:.2g} points of that, which training cannot "
     "lower. A shorter duration does, and a smaller accuracy lowers the rest."
@@ -59,6 +63,7 @@ def verdict(solution: Solution) -> list[str]:
             "More training is unlikely to mend this. Look in the drift and the diffusion for a "
             "jump in the state, a term outside torch, code that mixes the points of a batch, or a "
             "pulse that needs `breakpoints`.",
+            *[_FLOW_AT_FAULT] * bool(solution.metadata.flow),
         ]
     else:
         lines = [
@@ -97,7 +102,9 @@ def _about_accuracy(solution: Solution) -> list[str]:
         return [f"{target} was met {'window by window' if solution.density.is_marched else how}."]
     reached = f": ε is {100 * max(findings.tv_bound.values):.3g} %" if findings.tv_bound else ""
     remedy = _REMEDIES[convergence.ending].format(steps=steps)
-    if (gap := findings.witness and findings.witness.gap) and convergence.ending == "met":
+    if findings.tv_bound is None:
+        remedy = "There is no ε(t) to show it."
+    elif (gap := findings.witness and findings.witness.gap) and convergence.ending == "met":
         remedy = _GAP_REMEDY.format(points=100 * gap.usual)
     elif restating and convergence.ending == "met":
         remedy = _RESTATING_REMEDY.format(points=100 * restating)

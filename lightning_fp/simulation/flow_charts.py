@@ -24,9 +24,12 @@ from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.simulation.stepping import subdivided
 from lightning_fp.tensors import Matrices, Matrix, ParticleValues, States, Values, Vector, Vectors
 
+SAME_DIVERGENCE = 1e-9  # What it may change a log density by, and still count as constant.
 _PATHS_AT_ONCE = 4096  # What stays in the cache.
 # In σ. Newton's method stops here, or at ten times what the rounding of x leaves of z.
 _SETTLED = 1e-7
+# One step can carry a state exactly through a bend and back, so there are this many looks at least.
+_FEWEST_LOOKS = 32
 _PROBES = 512  # Starts on which the first guess of an inverse is regressed.
 
 
@@ -54,6 +57,22 @@ class IntegratedChart(FlowChart):
     def refined(self) -> "IntegratedChart":
         """With half the step, and so 1/256 of the error."""
         return replace(self, nodes=subdivided(self.nodes, 2))
+
+    @property
+    def looks(self) -> Vector:
+        """Times that resolve how the density changes: the nodes, and more if those are few."""
+        return subdivided(self.nodes, math.ceil(_FEWEST_LOOKS / (len(self.nodes) - 1)))
+
+    def exact(self) -> "IntegratedChart":
+        """Refined, and with no shortcut for the change of volume. It serves the checks."""
+        return replace(self.refined(), divergence=None)
+
+    def has_its_divergence(self, x: States, t: Values) -> Tensor:
+        """Where the `divergence` that a few paths showed to be constant is the true one."""
+        if self.divergence is None:
+            return torch.ones_like(t, dtype=torch.bool)
+        gap = self.sde.drift_and_divergence(x, t)[1] - self.divergence
+        return gap.abs() * self.nodes[-1] < 1e3 * SAME_DIVERGENCE
 
     def _with_volume(self, state: Matrix, t: ParticleValues) -> Matrix:
         drift, divergence = self.sde.drift_and_divergence(state[:, :-1], t)

@@ -1,17 +1,17 @@
 """Whether a problem is solved in the coordinates of its flow, by a short measurement."""
 
 import copy
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 
 from lightning_fp.errors import InputError
-from lightning_fp.numerics.randomness import normal, stratified, stream
-from lightning_fp.numerics.whitening import in_deviations, whitening_factor
-from lightning_fp.problems.coefficients import gradient, noise_matrix, tracked
-from lightning_fp.problems.densities import Density, gaussian_of
+from lightning_fp.numerics.randomness import stratified, stream
+from lightning_fp.numerics.whitening import whitening_factor
+from lightning_fp.problems.coefficients import noise_matrix
+from lightning_fp.problems.densities import gaussian_of
+from lightning_fp.problems.dependence import reads_state
 from lightning_fp.problems.flows import Flow
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE, Gap
@@ -19,9 +19,15 @@ from lightning_fp.simulation.flow_charts import FlowChart
 from lightning_fp.simulation.flow_coordinates import FlowCoordinates, in_flow_coordinates
 from lightning_fp.simulation.flow_fit import FlowTrial, Misfit, box_around
 from lightning_fp.simulation.flow_noise import NoisyPaths, polynomial_noises
+from lightning_fp.simulation.noise_gap import (
+    LOOKS,
+    NoiseTrial,
+    gap_without_noise,
+    share_of_variance,
+)
 from lightning_fp.simulation.standard_form import StandardForm
 from lightning_fp.simulation.start_mixture import gain_over_gaussian
-from lightning_fp.tensors import Matrix, Particles, ParticleValues, SliceStates
+from lightning_fp.tensors import Particles, ParticleValues, SliceStates
 
 # In total variation: what the integrator is to reach, which is under the least ε that paths can
 # show, and what is still taken where rounding allows no better.
@@ -29,13 +35,11 @@ _INTEGRATED, _LAST_RESORT = 1e-5, 0.01
 _PROBES = 512  # A budget: the states and times at which noise is looked for first.
 # In nats. A drift that shrinks volumes by more lets any noise that matters outgrow the start.
 _SHRINKING = 15.0
-# Budgets: times at which noisy paths are compared, and those paths. Far ones are this much wider.
-_LOOKS, _USUAL_PATHS, _FAR_PATHS, _FAR_WIDTH = 8, 448, 64, 2.0
-# In σ. At this depth in a tail, added variance acts as a shift of so many times its share.
-_DEEPEST = 10.0
 # Noise costs more of ε than a flow does, so its polynomial may cost so many times the tolerance.
 # Beyond the second figure, in σ, it would spoil the run.
 _NOISE_ALLOWANCE, _LARGEST_GAP = 3.0, 0.05
+# And the doubt in that cost, where the noise depends on the state, so many times the tolerance.
+_DOUBT_ALLOWANCE = 6.0
 
 
 @dataclass(frozen=True)
@@ -58,8 +62,16 @@ def _probes(problem: Problem) -> tuple[Particles, ParticleValues]:
 
 
 def has_noise(problem: Problem) -> bool:
-    """A g of zeros is no noise."""
-    return bool(noise_matrix(problem.sde, *_probes(problem)).any())
+    """A g of zeros is no noise, unless it could be something else at another state."""
+    return noise_varies(problem) or bool(noise_matrix(problem.sde, *_probes(problem)).any())
+
+
+def noise_varies(problem: Problem) -> bool:
+    """Whether g may depend on the state. Then no sample of states shows that it is faint."""
+    x, t = _probes(problem)
+    return bool(noise_matrix(problem.sde, x, t).shape[-1]) and reads_state(
+        problem.sde.diffusion, x, t
+    )
 
 
 def _meets_noise(sde: SDE, trial: FlowTrial) -> bool:
@@ -93,12 +105,14 @@ def _measured(form: StandardForm, tolerance: float, least_bend: float | None) ->
         bend = f"a Gaussian would lose {max(trial.bend, 0.0):.2g} nats"
         if least_bend is not None and trial.bend < least_bend:
             raise _Unsuited(f"the density hardly bends: {bend}")
-        integrated, faint = _settled(trial, tolerance), 0.0
+        integrated = _settled(trial, tolerance)
+        gap = Gap(0, 0.0, 0.0)
         if has_noise(problem) or _meets_noise(problem.sde, trial):
-            paths = NoisyPaths(trial.flow, trial.starts, _LOOKS)
-            faint = _strength(problem.initial, trial.starts, cloud := paths.in_chart(trial.flow))
-            if not faint < (tolerance or _INTEGRATED):
-                return _under_noise(problem, paths, cloud, tolerance, least_bend)
+            paths = NoisyPaths(trial.flow, trial.starts, LOOKS)
+            clouds = paths.in_chart(trial.flow)
+            if (faint := _gap_if_faint(problem, trial, paths, clouds, tolerance)) is None:
+                return _under_noise(problem, paths, clouds, tolerance, least_bend)
+            gap = faint
     except (InputError, torch.linalg.LinAlgError) as error:
         raise _Unsuited(f"the flow was not found: {error}") from None
     chart: FlowChart = trial.flow
@@ -108,13 +122,13 @@ def _measured(form: StandardForm, tolerance: float, least_bend: float | None) ->
         if (found := trial.misfit(polynomial)).total_variation < tolerance:
             chart, misfit = polynomial, found
             kind = f"as {_polynomial(degrees)}"
-    misfit, gap = misfit or integrated, Gap(len(trial.starts), faint, _DEEPEST * faint)
+    misfit = misfit or integrated
     domain = problem.domain or box_around(trial.paths)
     coordinates = FlowCoordinates(chart, trial.flow, misfit, domain, trial.stops.tolist(), gap)
-    left_out = ", with the faint noise that it leaves out," * bool(faint)
+    left_out = ", with the faint noise that it leaves out," * bool(gap.usual)
     reason = (
         f"The encoder is the drift's flow, {kind}. Without it, {bend}. It misplaces{left_out} "
-        f"about {100 * (misfit.total_variation + faint):.1g} % of the mass, which ε(t) counts."
+        f"about {100 * (misfit.total_variation + gap.usual):.1g} % of the mass, which ε(t) counts."
     )
     return Choice(in_flow_coordinates(problem, coordinates), reason, coordinates)
 
@@ -139,18 +153,16 @@ def _forgets_its_start(problem: Problem) -> bool:
     return -problem.horizon * float(divergence.mean()) > _SHRINKING
 
 
-def _strength(start: Density, first: Particles, clouds: SliceStates) -> float:
-    """The variance that noise adds in z, over the start's. It moves a quarter as much mass."""
-    with torch.inference_mode(False), torch.enable_grad():
-        score = gradient(start.log_prob(probe := tracked(first)), probe)
-    information = score.T @ score / len(score)
-    moves = clouds - first
-    return float(((moves @ information) * moves).sum(2).mean(1).max())
-
-
-def _distances(z: SliceStates, true: SliceStates, usual: int) -> Matrix:
-    """(M, N), in the σ of the first `usual` true paths. A path that is lost is endlessly far."""
-    return in_deviations(z - true, true[:, :usual]).norm(dim=2).nan_to_num(math.inf, math.inf)
+def _gap_if_faint(
+    problem: Problem, trial: FlowTrial, paths: NoisyPaths, clouds: SliceStates, tolerance: float
+) -> Gap | None:
+    """What leaving the noise out costs, or None if it must be kept."""
+    allowed = tolerance or _INTEGRATED
+    share = share_of_variance(problem.initial, paths, clouds)
+    if noise_varies(problem) or not share < allowed:
+        return None
+    gap = gap_without_noise(problem.initial, trial.flow, share)
+    return gap if gap.usual < allowed else None
 
 
 def _under_noise(
@@ -172,20 +184,16 @@ def _under_noise(
     wide.initial = gaussian_of(last.mean(0), whitening_factor(last))
     trial = FlowTrial(wide)
     integrated, flow = _settled(trial, tolerance), trial.flow
-    widths = torch.tensor([1.0] * _USUAL_PATHS + [_FAR_WIDTH] * _FAR_PATHS)
-    normals = widths[:, None] * normal((len(widths), problem.dimension), stream(0, "gap"))
-    first = problem.initial.from_normals(normals, stream(0, "gap", 1))
-    fresh = NoisyPaths(flow.refined(), first, _LOOKS, widths)
-    true, tried = fresh.in_chart(flow), []
+    judge, tried = NoiseTrial(problem.initial, flow, in_z), []
     for noise in polynomial_noises(flow, last, trial.stops):
-        # What is still curved in z is thinner than its covariance, by the nats that it gains.
-        distances = _distances(fresh.repeated(noise), true, _USUAL_PATHS) * math.exp(max(in_z, 0))
-        usual = float(distances[:, :_USUAL_PATHS].clamp_max(1).mean(1).max())
-        far = float(distances[:, _USUAL_PATHS:].clamp_max(1).square().mean(1).sqrt().max())
-        tried.append((Gap(len(first), usual, max(far, usual)), noise))
-        if usual < _NOISE_ALLOWANCE * (tolerance or _INTEGRATED):
+        tried.append((gap := judge.gap(noise), noise))
+        if gap.usual < _NOISE_ALLOWANCE * (tolerance or _INTEGRATED):
             break
     gap, noise = min(tried, key=lambda pair: pair[0].usual)
+    if gap.usual < _LARGEST_GAP and noise_varies(problem):
+        if not gap.far < _LARGEST_GAP:
+            raise _Unsuited("the noise changes too much in the tails for a polynomial to follow")
+        gap = judge.confirmed(noise, gap, _DOUBT_ALLOWANCE * (tolerance or _INTEGRATED))
     if not gap.usual < _LARGEST_GAP:
         raise _Unsuited(f"no polynomial follows the noise in its coordinates to {_LARGEST_GAP}σ")
     domain = problem.domain or box_around(torch.cat([paths.states, trial.paths]))

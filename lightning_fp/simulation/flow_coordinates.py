@@ -74,9 +74,14 @@ class FlowCoordinates:
     noise: PolynomialNoise | None = None
 
     @property
+    def has_noise(self) -> bool:
+        """Whether the true SDE has any, be it followed or left out as faint."""
+        return self.noise is not None or self.gap.usual > 0
+
+    @property
     def short_step(self) -> float:
         """Where the flow is fastest. A single step up to a stop may be shorter."""
-        steps = self.flow.nodes.diff()
+        steps = self.flow.looks.diff()
         return float(steps.unfold(0, min(len(steps), 3), 1).amax(1).min())
 
     def export(self) -> PlainDict:
@@ -183,9 +188,10 @@ class _TruePaths(ExactStepping):
     @property
     def weight_times(self) -> Vector:
         """Evenly among the integrator's steps, which crowd where the flow bends, and the worst."""
-        nodes, worst = self._coordinates.flow.nodes, self._coordinates.misfit.worst_time
-        rows = torch.linspace(0, len(nodes) - 1, _WEIGHT_TIMES).round().long()
-        return torch.cat([nodes[rows], nodes.new_tensor([worst])]).unique()
+        looks = self._coordinates.flow.looks
+        rows = torch.linspace(0, len(looks) - 1, _WEIGHT_TIMES).round().long()
+        worst = looks.new_tensor([self._coordinates.misfit.worst_time])
+        return torch.cat([looks[rows], worst]).unique()
 
     def flown(self, frame: Frame, x: Particles, times: Vector) -> SliceStates:
         return Stepping.flown(self, frame, x, times)
@@ -217,8 +223,17 @@ class _TruePaths(ExactStepping):
             logs = log_density(time, z) - chart.log_jacobian(z, t) + log_volume - log_start
             return logs.where(found & ~logs.isnan(), -torch.inf)
 
-        paths = zip(times, flown(true.carry_with_volume, first, times), strict=True)
-        return least_at_ends(log_weight(time, *path) for time, path in paths)
+        def log_weights() -> Iterator[Vector]:
+            looks, sound = self._coordinates.flow.looks, torch.ones(size, dtype=torch.bool)
+            stops = torch.cat([looks, times]).unique()
+            paths = flown(true.carry_with_volume, first, stops)
+            for time, (x, log_volume) in zip(stops, paths, strict=True):
+                # A path that meets another divergence than the flow takes counts in full.
+                sound &= true.has_its_divergence(x, at(x, time))
+                if time in times:
+                    yield log_weight(time, x, log_volume).where(sound, -torch.inf)
+
+        return least_at_ends(log_weights())
 
 
 class Diffusing(AtRest):
@@ -301,10 +316,10 @@ class _AtRestExtension(Extension):
         self.cartesian_chart, self.labels = own.cartesian_chart, own.labels
 
     def exact_density(self, initial: Density) -> Field | None:
-        """Liouville's, along paths that take half the integrator's step."""
-        if self.sde.coordinates.noise:
+        """Liouville's, along paths that take half the integrator's step. Not under any noise."""
+        if self.sde.coordinates.has_noise:
             return None
-        chart, true = self.sde.coordinates.chart, self.sde.coordinates.flow.refined()
+        chart, true = self.sde.coordinates.chart, self.sde.coordinates.flow.exact()
 
         def density(z: States, t: Values) -> Values:
             first, shrinking = true.carry_with_volume(chart.inverse(z, t), t, 0.0)
@@ -314,8 +329,10 @@ class _AtRestExtension(Extension):
         return density
 
     def linearised_mixtures(self) -> Callable[[Times], list[GaussianMixture]]:
-        start = self.sde.original.initial.as_mixture()
-        return lambda times: [start] * len(times)
+        start, noise = self.sde.original.initial.as_mixture(), self.sde.coordinates.noise
+        if noise is None:
+            return lambda times: [start] * len(times)
+        return lambda times: noise.spread(start, times)
 
     def marginals(self, dimension: int, asked: list[list[int]] | None) -> list[Projection]:
         """Those of z are none of x."""

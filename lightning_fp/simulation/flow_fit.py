@@ -19,7 +19,12 @@ from lightning_fp.problems.densities import Density
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import Gap
 from lightning_fp.simulation.adaptive_ode import solve_in_spans
-from lightning_fp.simulation.flow_charts import FlowChart, IntegratedChart, PolynomialChart
+from lightning_fp.simulation.flow_charts import (
+    SAME_DIVERGENCE,
+    FlowChart,
+    IntegratedChart,
+    PolynomialChart,
+)
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.paths import carried, flown
 from lightning_fp.tensors import Indices, Particles, SliceStates, SliceValues, Vector
@@ -32,12 +37,11 @@ _STEERING_WIDTH, _FITTED_WIDTH = 2.0, 1.4
 _STEP_TOLERANCE, _MOST_EVALUATIONS = 1e-7, 20_000
 _RAMP = 4  # Where the next step is this many times longer, joining the two adds little to it.
 _MOST_HALVINGS = 3  # Each takes 1/256 of the error, so after these only rounding is left.
-_SAME_DIVERGENCE = 1e-9  # What it may change a log density by, and still count as constant.
 # Along the most stretched direction and across it.
 _DEGREES = (3, 3), (5, 3), (5, 5), (8, 4), (7, 7), (12, 4), (10, 5), (15, 5), (11, 11), (16, 8)
 _PATHS_PER_TERM = 4  # With fewer, least squares err far more between the paths than on them.
 # Budgets: the times at which each candidate is tried, and at which the chosen one is measured.
-_TRIED_TIMES, _MEASURED_TIMES = 8, 32
+_TRIED_TIMES, _MEASURED_TIMES = 8, 48
 # Steps that one piece of the coefficients' curve spans, and a limit of 32 MB on its numbers.
 _STEPS_PER_PIECE, _MOST_NUMBERS = 4, 2**22
 
@@ -69,7 +73,7 @@ class Misfit:
 
 
 class FlowTrial:
-    """True paths at every step, against which a chart can be measured."""
+    """True paths at each of the flow's `looks`, against which a chart can be measured."""
 
     def __init__(self, problem: Problem) -> None:
         self.initial, sde, n = problem.initial, problem.sde, problem.dimension
@@ -78,11 +82,11 @@ class FlowTrial:
         forcing = Forcing.at_the_start(problem)
         self.stops = torch.tensor(forcing.clock.breakpoints, dtype=torch.float64)
         self.flow = IntegratedChart(sde, _nodes(problem, forcing), None, whiten)
-        self.times = self.flow.nodes
-        wide = widened_starts(self.initial, _STEERING_PATHS, _STEERING_WIDTH)
+        self.times = self.flow.looks
+        wide = widened_starts(self.initial, _MEASURED_PATHS // 2, _STEERING_WIDTH)
         paths = torch.stack([*carried(self.flow.carry, wide, self.times)])
         rates = sde.drift_and_divergence(paths, at(paths, self.times))[1]
-        if (rates - rates.mean()).abs().max() * problem.horizon < _SAME_DIVERGENCE:
+        if (rates - rates.mean()).abs().max() * problem.horizon < SAME_DIVERGENCE:
             self.flow = replace(self.flow, divergence=float(rates.mean()))
         self._fly()
         # A linear flow has this volume of the covariance. What the true one has more is its bend.

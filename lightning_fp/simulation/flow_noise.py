@@ -16,12 +16,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_fp.numerics.integrators import just_inside, runge_kutta
+from lightning_fp.numerics.integrators import gauss_rule, just_inside, runge_kutta
 from lightning_fp.numerics.piecewise import PiecewisePolynomial, in_slices, interpolating, lobatto
 from lightning_fp.numerics.polynomial_flow import Monomials, PolynomialFlow, graded_monomials
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.chart import jacobian
 from lightning_fp.problems.coefficients import at, noise_matrix, slope
+from lightning_fp.problems.densities import GaussianMixture, mixture_of, tensors_of
 from lightning_fp.problems.sde import SDE
 from lightning_fp.simulation.flow_charts import FlowChart, IntegratedChart
 from lightning_fp.simulation.stepping import subdivided
@@ -132,6 +133,19 @@ class PolynomialNoise:
             return [noise, gain + turning, velocity, spreading[:, -1] - curvature / 2]
 
         return self._evaluated(z, t, tables, combine)
+
+    def spread(self, start: GaussianMixture, times: Times) -> list[GaussianMixture]:
+        """The start at each of the times, if every component felt only the noise at its mean."""
+        weights, means, roots = tensors_of(start)
+        edges = torch.cat([self.edges, times]).unique()
+        shares, rule, _ = gauss_rule(_TIME_DEGREE + 1)
+        nodes = edges[:-1, None].lerp(edges[1:, None], shares).flatten()
+        z = means.expand(len(nodes), -1, -1)
+        noise = self.columns(z, at(z, nodes))[..., :-1].unflatten(0, (-1, len(shares)))
+        added = torch.einsum("e,q,eqkim,eqkjm->ekij", edges.diff(), rule, noise, noise)
+        totals = torch.cat([0 * added[:1], added.cumsum(0)])[torch.searchsorted(edges, times)]
+        factors = torch.linalg.cholesky(roots @ roots.mT + totals)
+        return [mixture_of(weights, means, one) for one in factors]
 
     def paths(self, z: Particles, times: Times, generator: torch.Generator) -> Iterator[Particles]:
         """By the midpoint rule. Euler's steps would thicken a density that is still curved in z."""

@@ -10,7 +10,9 @@ from torch.nn.functional import pad
 
 from lightning_fp.numerics.integrators import gauss_rule, just_inside
 from lightning_fp.numerics.randomness import stream, uniform
-from lightning_fp.numerics.whitening import whiteners
+from lightning_fp.numerics.whitening import in_deviations, whiteners
+from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.dependence import reads_time
 from lightning_fp.problems.problem import MAX_BREAKPOINTS, Problem
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.whitened_coefficients import (
@@ -22,14 +24,14 @@ from lightning_fp.problems.whitened_coefficients import (
 )
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.pulses import spike_edges
-from lightning_fp.tensors import Matrices, Matrix, SliceStates, Times, Vector
+from lightning_fp.tensors import Matrices, Matrix, Particles, SliceStates, Times, Vector
 
 # The states stand still through each of these parts of the horizon, so only time changes.
 _BLOCKS = 16
 # Each half of the finest pieces is cut at random into parts, each with a Gauss rule: 131,072 times.
 _FINEST, _PARTS, _NODES = 4096, 4, 4
 # A budget: of these states, the scan keeps those that feel time most.
-_TRIED_STATES, _KEPT_STATES = 32, 3
+_TRIED_STATES, _KEPT_STATES = 64, 3
 _POINTS_PER_CALL = 1024  # A limit on memory, since a user's drift may be a network.
 # Forcing that this many pieces follow needs no care: every frame can have them.
 _SLOW = 32
@@ -60,13 +62,16 @@ class Forcing:
     @classmethod
     def at_the_start(cls, problem: Problem) -> "Forcing":
         """As the initial states would feel it."""
-        x = problem.initial.draw(8 * _TRIED_STATES, stream(0, "forcing"))
+        x = problem.initial.draw(16 * _TRIED_STATES, stream(0, "forcing"))
         return cls.of(problem.sde, Clock.suited_to(problem), x.new_zeros(1), x[None])
 
     @classmethod
     @torch.no_grad()
     def of(cls, sde: SDE, clock: Clock, times: Times, clouds: SliceStates) -> "Forcing":
         """As the states (M, P, n) at the rising times (M,) feel it."""
+        if _is_autonomous(sde, clouds[0]):
+            return cls(clock)
+        clouds = _outermost_first(clouds)
         fenced, spikes = 0, spike_edges(sde, clock, times, clouds)
         clock = clock.through([*clock.breakpoints, *spikes][:MAX_BREAKPOINTS])
         for rounds_left in reversed(range(_ROUNDS)):
@@ -86,10 +91,32 @@ class Forcing:
         return cls(clock, pieces * (pieces > max(_SLOW, clock.cells)), scan.unresolved())
 
 
+def _is_autonomous(sde: SDE, x: Particles) -> bool:
+    """Whether the SDE's code never reads the time."""
+    return not any(reads_time(field, x, at(x, 0.0)) for field in (sde.drift, sde.diffusion))
+
+
+def _outermost_first(clouds: SliceStates) -> SliceStates:
+    """The same clouds, led by usual states and their outermost ones in turn.
+
+    Forcing that few states feel mostly acts beyond a threshold, which these are likeliest to pass.
+    """
+    ends = torch.cat([clouds.argmin(1), clouds.argmax(1)], 1)
+    distances = known(in_deviations(clouds - clouds.mean(1, True), clouds).norm(dim=2))
+    size = min(_TRIED_STATES // 2, clouds.shape[1])
+    furthest = distances.scatter(1, ends, math.inf).topk(size).indices
+    outermost = clouds[torch.arange(len(clouds))[:, None], furthest]
+    leading = torch.stack([clouds[:, :size], outermost], 2).flatten(1, 2)
+    return torch.cat([leading, clouds[:, size:]], 1)
+
+
 def first_unresolved(
     sde: SDE, clock: Clock, times: Times, clouds: SliceStates, step: float
 ) -> float | None:
     """When a rule of high order, with steps of this length and no breakpoints, would fail."""
+    if _is_autonomous(sde, clouds[0]):
+        return None
+    clouds = _outermost_first(clouds)
     if spikes := spike_edges(sde, clock, times, clouds):
         return (spikes[0] + spikes[1]) / 2
     scan = _Scan(sde, clock, times, clouds)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice, pairwise
 
 import torch
@@ -12,6 +13,7 @@ from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems import path_checks
 from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.dependence import reads_state
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE
 from lightning_fp.simulation.clock import Clock
@@ -96,10 +98,12 @@ class Stepping:
         """The nodes of paths that are wanted at these times."""
         return torch.cat([self.times, times]).unique()
 
-    @property
+    @cached_property
     def noise_is_additive(self) -> bool:
-        x = self.problem.initial.draw(1, stream(0, "pilot"))
-        return not isinstance(self.problem.sde.make_flow().noise_terms(x, at(x, 0.0))[1], Tensor)
+        """Whether g is certain to be the same at every state."""
+        sde, x = self.problem.sde, self.problem.initial.draw(1, stream(0, "pilot"))
+        has_slopes = isinstance(sde.make_flow().noise_terms(x, at(x, 0.0))[1], Tensor)
+        return not (has_slopes or reads_state(sde.diffusion, x, at(x, 0.0)))
 
     @property
     def noise_columns(self) -> int:

@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from scipy.stats import differential_entropy
 from torch import Tensor
 
 from lightning_fp.errors import TrainingError
@@ -29,6 +30,7 @@ from lightning_fp.numerics.gaussian_sums import (
 from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.numerics.mixture_fit import fitted
 from lightning_fp.numerics.normal_equations import NormalEquations
+from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.densities import Density, GaussianMixture
 from lightning_fp.runtime.deadline import check_deadline
@@ -36,8 +38,9 @@ from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.tensors import Matrix, Vector
 from lightning_fp.training.linearised_residual import LinearisedResidual
 
-# The variances that noise must add, in one dimension and in more.
-_STRONG_NOISE = 10.0, 0.1
+# The variances that noise must add, and those that it must add in one dimension.
+_STRONG_NOISE, _LASTING_NOISE = 0.1, 10.0
+_SMOOTHING_PATHS = 512  # They give an entropy to about 0.03 nats.
 _ORDER = 3  # Order 4 needs as many windows, and gains nothing.
 # The start: components for each dimension, their spread in σ, and its share of the target for ε.
 _FIRST_COMPONENTS, _FIRST_SPREAD, _FIRST_SHARE = 6, 0.55, 0.02
@@ -73,8 +76,25 @@ def suits_marching(pilot: PilotRun) -> bool:
     """One network serves a density with little noise, and one of one dimension for a while."""
     if pilot.coordinates:
         return not pilot.is_at_rest
-    least = _STRONG_NOISE[pilot.problem.dimension > 1]
-    return pilot.stepping.noise_strength > least and pilot.problem.sde.make_flow().cost == 1
+    strength = pilot.stepping.noise_strength
+    if pilot.problem.sde.make_flow().cost > 1 or not strength > _STRONG_NOISE:
+        return False
+    return pilot.problem.dimension > 1 or max(strength, _smoothing(pilot)) > _LASTING_NOISE
+
+
+@torch.no_grad()
+def _smoothing(pilot: PilotRun) -> float:
+    """In one dimension, the variance that noise adds over that of the density's own features.
+
+    Two narrow wells that lie far apart have a large variance, beside which any noise looks weak.
+    This is ∫ g² I dt for the Fisher information I. By de Bruijn's identity, that is twice what the
+    entropy gains beyond the drift's change of volume.
+    """
+    times = pilot.times
+    x = torch.stack([*pilot.paths(_SMOOTHING_PATHS, times, stream(0, "smoothing"))])
+    expansion = pilot.problem.sde.make_flow().coefficients(x, at(x, times))[2].mean(1)
+    first, last = differential_entropy(x[[0, -1], :, 0].numpy(), axis=1)
+    return 2 * float(last - first - torch.trapezoid(expansion, times))
 
 
 def _differences(times: list[float], time: float) -> Matrix:
