@@ -132,3 +132,12 @@ def test_a_burn_and_a_step_are_solved_to_a_percent_and_saved(tmp_path):
         distance = np.trapezoid(np.abs(solution.pdf(x, t) - true.pdf(x)), x) / 2
         assert distance < solution.tv_bound(t) < 0.01
     assert solution.findings.witness.agrees
+
+
+def test_a_pulse_that_only_the_outermost_states_feel_is_found(monkeypatch):
+    def drift(x, t):
+        return pulse(0.3, 1e-3)(t**2)[..., None] * ((x - 0.27) / 0.004).sigmoid() / 100
+
+    monkeypatch.setattr("lightning_fp.simulation.pilot_run._PARTICLES", 512)
+    found = PilotRun(lfp.Problem(Formulas(drift), START, 1.0)).clock.breakpoints
+    assert found == pytest.approx([0.3**0.5, 0.301**0.5])

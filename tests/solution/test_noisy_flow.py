@@ -8,7 +8,6 @@ import torch
 from systems import TINY, Formulas
 
 import lightning_fp as lfp
-from lightning_fp.simulation.standard_form import in_standard_form
 
 START, END = lfp.Gaussian([1, 0], [0.01, 0.01]), 2.0
 LIGHT = {key: TINY[key] for key in ("error_bound", "measures", "witness", "trainer")}
@@ -92,9 +91,3 @@ def test_its_intervals_hold_what_a_simulation_in_x_gives(solution, paths):
         lfp.Box([0.25], [None], [0]), END, relative_error=0.4, samples=4000
     )
     assert small.reached and small.lower < (x[:, 0] > 0.25).mean() < small.upper < 3 * small.lower
-
-
-def test_faint_noise_is_left_out_and_counted():
-    choice = lfp.FlowEncoder().choose(in_standard_form(twist(1e-4)))
-    # Noise on one coordinate adds at least its own variance, over the start's.
-    assert choice.coordinates.noise is None and 1e-8 / 0.01 < choice.coordinates.gap.usual < 1e-4

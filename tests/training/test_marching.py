@@ -21,7 +21,7 @@ from lightning_fp.numerics.gaussian_sums import GaussianSum
 from lightning_fp.reporting.verdict import verdict
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.training.linearised_residual import LinearisedResidual
-from lightning_fp.training.marching import March
+from lightning_fp.training.marching import March, suits_marching
 
 LIGHT = {key: TINY[key] for key in ("witness", "trainer")}
 LIGHT |= {
@@ -137,3 +137,10 @@ def test_windows_stop_at_a_jump_and_grow_once_the_density_has_settled():
 def test_marching_needs_an_accuracy():
     with pytest.raises(lfp.InputError, match="marching fits to an accuracy"):
         lfp.solve("ou_1d", marching=True, density={"steps": 5})
+
+
+@pytest.mark.parametrize(("horizon", "marches"), [(2, False), (10, True)])
+def test_one_dimension_is_marched_once_noise_has_long_smoothed_its_wells(horizon, marches):
+    wells = lfp.PolynomialSDE([0, 1, 0, -1], noise=0.5)
+    pilot = PilotRun(lfp.Problem(wells, lfp.Gaussian([0.1], [0.0025]), horizon))
+    assert pilot.stepping.noise_strength < 10 and suits_marching(pilot) == marches
