@@ -132,8 +132,8 @@ class FaintNoiseReference(ReversedPaths):
     def _step(
         self, y: Particles, start: float, end: float, shocks: Shocks
     ) -> tuple[Particles, ParticleValues]:
-        flow, middle = self.coordinates.flow.exact(), (start + end) / 2
-        y, before = flow.carry_with_volume(y, start, middle)
+        flow, middle = self.coordinates.flow, (start + end) / 2
+        y, before = flow.carry_with_checked_volume(y, start, middle)
         y = kick(self.problem.sde, y, middle, start - end, shocks)
-        y, after = flow.carry_with_volume(y, middle, end)
+        y, after = flow.carry_with_checked_volume(y, middle, end)
         return y, before + after

@@ -63,10 +63,6 @@ class IntegratedChart(FlowChart):
         """Times that resolve how the density changes: the nodes, and more if those are few."""
         return subdivided(self.nodes, math.ceil(_FEWEST_LOOKS / (len(self.nodes) - 1)))
 
-    def exact(self) -> "IntegratedChart":
-        """Refined, and with no shortcut for the change of volume. It serves the checks."""
-        return replace(self.refined(), divergence=None)
-
     def has_its_divergence(self, x: States, t: Values) -> Tensor:
         """Where the `divergence` that a few paths showed to be constant is the true one."""
         if self.divergence is None:
@@ -116,6 +112,26 @@ class IntegratedChart(FlowChart):
             return self.carry(x, start, end), at(x, self.divergence) * (end - start)
         state = self.carry_by(self._with_volume, pad(x, (0, 1)), start, end)
         return state[..., :-1], state[..., -1]
+
+    def carry_with_checked_volume(
+        self, x: States, start: Tensor | float, end: Tensor | float
+    ) -> tuple[States, Values]:
+        """For the checks. Paths that meet another `divergence` at a node have theirs integrated."""
+        if self.divergence is None:
+            return self.carry_with_volume(x, start, end)
+        start, end = (torch.as_tensor(t, dtype=x.dtype).expand(x.shape[:-1]) for t in (start, end))
+        steps = [*pairwise(self.nodes.tolist())]
+        moved, sound = x.clone(), self.has_its_divergence(x, start)
+        for step in reversed(steps) if (end < start).any() else steps:
+            early, late = start.clamp(*step), end.clamp(*step)
+            if (rows := early != late).any():
+                moved[rows] = self.carry(moved[rows], early[rows], late[rows])
+                sound[rows] &= self.has_its_divergence(moved[rows], late[rows])
+        log_volume = self.divergence * (end - start)
+        if (rows := ~sound).any():
+            general = replace(self, divergence=None)
+            log_volume[rows] = general.carry_with_volume(x[rows], start[rows], end[rows])[1]
+        return moved, log_volume
 
     def inverse(self, z: States, t: Values) -> States:
         return self.carry(z, 0.0, t)

@@ -81,8 +81,9 @@ class FlowCoordinates:
     @property
     def short_step(self) -> float:
         """Where the flow is fastest. A single step up to a stop may be shorter."""
-        steps = self.flow.looks.diff()
-        return float(steps.unfold(0, min(len(steps), 3), 1).amax(1).min())
+        steps = self.flow.nodes.diff()
+        shortest = float(steps.unfold(0, min(len(steps), 3), 1).amax(1).min())
+        return min(shortest, float(self.flow.nodes[-1]) / _WEIGHT_TIMES)
 
     def export(self) -> PlainDict:
         """Tensors and plain values. With the SDE, `restored` makes the coordinates from them."""
@@ -319,10 +320,10 @@ class _AtRestExtension(Extension):
         """Liouville's, along paths that take half the integrator's step. Not under any noise."""
         if self.sde.coordinates.has_noise:
             return None
-        chart, true = self.sde.coordinates.chart, self.sde.coordinates.flow.exact()
+        chart, true = self.sde.coordinates.chart, self.sde.coordinates.flow.refined()
 
         def density(z: States, t: Values) -> Values:
-            first, shrinking = true.carry_with_volume(chart.inverse(z, t), t, 0.0)
+            first, shrinking = true.carry_with_checked_volume(chart.inverse(z, t), t, 0.0)
             logs = initial.log_prob(first) + shrinking + chart.log_jacobian(z, t)
             return logs.exp().nan_to_num(0.0, 0.0)
 
