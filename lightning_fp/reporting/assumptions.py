@@ -20,7 +20,7 @@ _SMOOTHNESS = (
 
 
 def assumptions(solution: Solution) -> list[str]:
-    """Sentences for the summary, the report and metrics.json. A void run has no bound to qualify."""
+    """Sentences for the summary, the report and metrics.json. A void run has none."""
     findings = solution.findings
     if findings.void:
         return []
