@@ -29,18 +29,24 @@ from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.projection import Projection
 
 CORRECTED, PASSAGE, FORWARD = "importance sampling", "weighted paths", "forward simulation"
+_DETAILS = "by_bound", "by_time", "also_assumed"
+_STEPS = (
+    "The steps' bias is estimated from two step sizes, and what both pass over from a random probe "
+    "of each step"
+)
 ASSUMPTIONS = {
     "total variation": "ε(t) holds: it is statistical, at the run's confidence",
     "error band": "B(t) holds in the domain: it is learned and passed the audit, not proved",
     "linear program": "B(t) holds in the domain: it is learned and passed the audit, not proved",
     "marginal band": "the marginal's B(t) holds: it is learned and passed the audit, not proved",
     CORRECTED: "the weighted paths found every part of the event, their weights have the tail that "
-    "was fitted to them, and their mean is near normal: it is statistical, at 99.9 % confidence, "
-    "and includes the integrator's bias as two step sizes show it",
-    PASSAGE: "the weighted paths found every way into the event, and their mean is near normal: it "
-    "is statistical, at 99.9 % confidence, and includes the steps' bias as two step sizes show it",
-    FORWARD: "the count of simulated paths is no fluke: it is statistical, at 99.9 % confidence, "
-    "and includes the steps' bias as two step sizes show it",
+    "was fitted to them, and their mean is near normal: it is statistical, at 99.9 % confidence. "
+    + _STEPS,
+    PASSAGE: "the weighted paths found every way into the event, their weights have the tail that "
+    "was fitted to them, their mean is near normal, and the event's margin dips at most once in a "
+    f"step: it is statistical, at 99.9 % confidence. {_STEPS}",
+    FORWARD: "the count of simulated paths is no fluke: it is statistical, at 99.9 % confidence. "
+    + _STEPS,
     "trivial": "nothing: a probability lies between 0 and 1",
 }
 
@@ -74,15 +80,23 @@ class Probability:
     reached: bool | None = None
     # What gave the estimate: "density", "forward simulation", or a kind of weighted paths.
     estimator: str = "density"
+    # Of a first passage out of a box or a polytope: the probability that each bound is met first.
+    by_bound: dict[str, "Probability"] = field(default_factory=dict)
+    # Of a first passage: the probability of having entered by each of some times.
+    by_time: list["Probability"] = field(default_factory=list)
+    # What `assumptions` lists besides those of the intervals that give its ends.
+    also_assumed: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        shown = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        own = (item for item in vars(self).items() if item[0] not in _DETAILS)
+        shown = ", ".join(f"{name}={value!r}" for name, value in own)
         return f"Probability({'VOID, ' * self.void}{shown})"
 
     @property
     def assumptions(self) -> list[str]:
         names = (self.lower_bound_by, self.upper_bound_by)
-        return list(dict.fromkeys(ASSUMPTIONS[name] for name in names if name != "trivial"))
+        own = [ASSUMPTIONS[name] for name in names if name != "trivial"]
+        return list(dict.fromkeys([*own, *self.also_assumed]))
 
     @property
     def informative(self) -> bool:
@@ -98,11 +112,18 @@ class Probability:
             lower_bound_by=self.upper_bound_by,
             upper_bound_by=self.lower_bound_by,
             intervals={name: (1 - high, 1 - low) for name, (low, high) in self.intervals.items()},
+            by_bound={},
+            by_time=[one.opposite() for one in self.by_time],
         )
 
     def as_dict(self) -> PlainDict:
         derived = {"assumptions": self.assumptions, "informative": self.informative}
-        return {"void": self.void, **asdict(self), **derived}
+        plain = {"void": self.void, **asdict(self), **derived}
+        plain = {key: value for key, value in plain.items() if key not in _DETAILS}
+        if self.by_time:
+            plain["by_bound"] = {name: one.as_dict() for name, one in self.by_bound.items()}
+            plain["by_time"] = [one.as_dict() for one in self.by_time]
+        return plain
 
 
 @dataclass(frozen=True)

@@ -82,11 +82,22 @@ def probability(options: Namespace) -> None:
             raise BoundFailure("--strict: the relative error was not reached")
 
 
+def _parts(result: Probability) -> list[str]:
+    """Of a first passage: which bound is met first, and by the end of each quarter of the span."""
+    if result.void:
+        return []
+    parts = {f"{name} is met first": one for name, one in result.by_bound.items()}
+    parts |= {f"by t = {one.time:.6g}": one for one in result.by_time[3:-1:4]}
+    return [
+        f"  {name}: {describe_probability(one).partition(': ')[2]}" for name, one in parts.items()
+    ]
+
+
 def _print(results: list[Probability], void: str | None, since: float | None) -> None:
     assumed = (f"Assumes that {text}." for one in results for text in one.assumptions)
     notes = (note for one in results for note in one.notes if note not in (void, UNCORRECTED))
     remarks = dict.fromkeys([*assumed, *(f"Note: {note}." for note in notes)])
-    lines = [*(describe_probability(one, since) for one in results), *remarks]
+    lines = [*(describe_probability(one, since) for one in results), *_parts(results[0]), *remarks]
     print(*[f"{void}."] * bool(void), *lines, sep="\n")
 
 

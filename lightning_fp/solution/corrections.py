@@ -5,7 +5,7 @@ import math
 import warnings
 from dataclasses import astuple, dataclass, replace
 
-from lightning_fp.bounds.probability import CORRECTED, FORWARD, PASSAGE, Probability
+from lightning_fp.bounds.probability import CORRECTED, FORWARD, Probability
 from lightning_fp.errors import BoundWarning, InputError
 from lightning_fp.events.convex import Box, outline_of
 from lightning_fp.events.event import Event
@@ -19,6 +19,7 @@ from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.tails.forward_simulation import ForwardCount
 from lightning_fp.tails.importance_sampling import Correction, corrected
 from lightning_fp.tails.target import Target
+from lightning_fp.tails.weight_statistics import Estimate
 
 UNCORRECTED = (
     "the interval is wider than the estimate, which may be off by orders of magnitude: "
@@ -27,6 +28,10 @@ UNCORRECTED = (
 NEEDS_THE_PROBLEM = (
     "simulation would narrow this interval: give the run's problem as problem= (--problem YAML). A "
     "run with a finer accuracy or more max_time would narrow it too"
+)
+_GAPS_HOLD = (
+    "the paths' equation and start are as close to the given ones as trial paths showed: that gap "
+    "widens the interval, and is estimated, not proved"
 )
 # An interval wider than this is narrowed by simulation, to half of it, for these seconds at most.
 WIDE, NARROWING_SECONDS = 0.02, 10.0
@@ -66,45 +71,25 @@ class Gaps:
         taken = self.relative.factor(estimate) - 1 + self.absolute / max(estimate, 1e-300)
         return max(wanted - taken, wanted / 2)
 
-    def widened(self, correction: Correction, wanted: float) -> Correction:
-        if (found := correction.estimate) is None or not (self.relative.far or self.absolute):
-            return correction
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        if not (self.relative.far or self.absolute):
+            return ()
+        return (_GAPS_HOLD,)
+
+    def around(self, found: Estimate) -> Estimate:
+        if not (self.relative.far or self.absolute):
+            return found
         factor = self.relative.factor(found.value)
         lower, upper = found.lower / factor - self.absolute, found.upper * factor + self.absolute
-        found = replace(found, lower=max(lower, 0.0), upper=upper)
+        return replace(found, lower=max(lower, 0.0), upper=upper)
+
+    def widened(self, correction: Correction, wanted: float) -> Correction:
+        if correction.estimate is None or not (self.relative.far or self.absolute):
+            return correction
+        found = self.around(correction.estimate)
         reached = correction.reached and found.relative_error <= wanted
         return Correction(found, reached, correction.trouble or self.cause, correction.estimator)
-
-
-def of_passage(correction: Correction, moments: list[Probability], wanted: float) -> Probability:
-    """`moments` are the event's probabilities at times of the span. Each is a lower bound."""
-    floor, found = max(moments, key=lambda one: one.lower), correction.estimate
-    ends = (0.0, 0.0, 1.0) if found is None else astuple(found)[:3]
-    value, lower, upper = (min(one, 1.0) for one in ends)
-    notes = [note for note in moments[-1].notes if note != UNCORRECTED]
-    intervals = {"trivial": (0.0, 1.0), PASSAGE: (lower, upper)}
-    intervals[by_lower := floor.lower_bound_by] = floor.lower, 1.0
-    by_upper, reached = PASSAGE if upper < 1 else "trivial", correction.reached
-    if not reached:
-        notes.insert(0, f"the relative error of {wanted:g} was NOT reached: {correction.trouble}")
-    if floor.lower > upper:
-        notes.insert(
-            0,
-            f"CONTRADICTION: the {PASSAGE} give at most {upper:.6g}, and at t = {floor.time:.6g} "
-            f"alone the run gives at least {floor.lower:.6g}. One is wrong",
-        )
-        warnings.warn(notes[0], BoundWarning, 3)
-        by_lower, upper, by_upper, reached = PASSAGE, 1.0, "trivial", False
-    elif lower >= floor.lower:
-        by_lower = PASSAGE
-    else:
-        lower = floor.lower
-    if floor.void:
-        lower, upper, by_lower, by_upper, reached = 0.0, 1.0, "trivial", "trivial", False
-    value, time = max(value, lower), moments[-1].time
-    error = max(upper - value, value - lower)
-    result = Probability(value, lower, upper, time, by_lower, by_upper, intervals, error, notes)
-    return replace(result, void=floor.void, reached=reached, estimator="shifted forward paths")
 
 
 def with_correction(plain: Probability, correction: Correction, wanted: float) -> Probability:
@@ -114,7 +99,10 @@ def with_correction(plain: Probability, correction: Correction, wanted: float) -
         return replace(plain, notes=[note, *plain.notes], uncorrected=plain.estimate, reached=False)
     lower, upper = min(found.lower, 1.0), min(found.upper, 1.0)
     intervals, notes = {**plain.intervals, CORRECTED: (lower, upper)}, []
-    if found.upper == math.inf:
+    if not found.settled or found.missed > 1:
+        found = replace(found, value=0.0)
+        notes.append(f"{missed}: {correction.trouble}. The paths claim no interval")
+    elif found.upper == math.inf:
         notes.append(
             f"{missed}: {correction.trouble}. The weights' tail cannot be trusted (they are worth "
             f"{found.effective_size:.0f} samples, with the Pareto shape {found.pareto_shape:.2g}), "
@@ -195,6 +183,11 @@ class Estimators:
     gaps: Gaps
     seed: int
 
+    def _assuming(self, result: Probability) -> Probability:
+        if {CORRECTED, FORWARD}.isdisjoint((result.lower_bound_by, result.upper_bound_by)):
+            return result
+        return replace(result, also_assumed=self.gaps.assumptions)
+
     def _counted(
         self, count: ForwardCount, paths: int, seconds: float, wanted: float
     ) -> Correction:
@@ -206,7 +199,7 @@ class Estimators:
     def _weighted(self, plain: Probability, wanted: float, seconds: float) -> Probability:
         room = self.gaps.room(wanted, plain.estimate)
         found = corrected(self.stepping, self.density, self.target, room, seconds, self.seed)
-        return with_correction(plain, self.gaps.widened(found, wanted), wanted)
+        return self._assuming(with_correction(plain, self.gaps.widened(found, wanted), wanted))
 
     def _count(self) -> ForwardCount:
         return ForwardCount(self.stepping, self.target, stream(self.seed, "forward"))
@@ -223,14 +216,14 @@ class Estimators:
                 if paths <= most:
                     found = self._counted(count, max(paths, 2048), seconds / 2, wanted)
                     if found.reached:
-                        return by_count(plain, found, wanted)
+                        return self._assuming(by_count(plain, found, wanted))
         return self._weighted(plain, wanted, seconds)
 
     def narrowed(self, plain: Probability, seconds: float) -> Probability:
         """A count, and weighted paths too if it finds the event too rare."""
         count = self._count()
         paths = max(count.paths_for(WIDE / 4), _FEWEST_COUNTED)
-        found = by_count(plain, self._counted(count, paths, seconds, 1.0), None)
+        found = self._assuming(by_count(plain, self._counted(count, paths, seconds, 1.0), None))
         if _width(found) > _width(plain) and found.upper_bound_by == FORWARD:
             return plain
         if found.informative or self.gaps.absolute > found.upper / 2:

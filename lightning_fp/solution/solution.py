@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from time import monotonic
 from typing import Any, cast
 
 import numpy as np
@@ -23,6 +24,7 @@ from lightning_fp.bounds.probability import BoundedDensity, Effort, Probability,
 from lightning_fp.errors import BoundWarning, InputError, brief
 from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
+from lightning_fp.events.faces import faces_of
 from lightning_fp.inputs.arguments import as_array, as_points, count, fraction, positive
 from lightning_fp.models.curved import CurvedDensity
 from lightning_fp.models.frozen import FrozenMixture
@@ -46,11 +48,11 @@ from lightning_fp.solution.corrections import (
     WIDE,
     Estimators,
     Gaps,
-    of_passage,
 )
 from lightning_fp.solution.dynamics import RunDynamics
 from lightning_fp.solution.findings import Findings
 from lightning_fp.solution.metadata import Metadata
+from lightning_fp.solution.passage import fixed_time_checks, of_passage, times_in
 from lightning_fp.storage.description import rebuild
 from lightning_fp.storage.formats import FORMAT_VERSION, write_tensors
 from lightning_fp.tails.first_passage import passage
@@ -60,7 +62,6 @@ from lightning_fp.tails.target import Target
 __getattr__ = partial(public_name, __name__)
 
 SOLUTION_FILE = "solution.pt"
-_MOMENTS = 7  # A budget. Any number of times gives a valid lower bound.
 
 
 class Solution(Propagation):
@@ -244,8 +245,20 @@ class Solution(Propagation):
             simulate: Whether paths of the SDE may narrow an interval that is over 0.02 wide.
         """
         if as_array(t, "t").size > 1:
-            options = {name: one for name, one in locals().items() if name not in ("self", "t")}
-            return self.probabilities(times=t, **options)
+            return self.probabilities(
+                event,
+                t,
+                cells=cells,
+                tolerance=tolerance,
+                partition=partition,
+                samples=samples,
+                seed=seed,
+                cartesian=cartesian,
+                relative_error=relative_error,
+                max_time=max_time,
+                problem=problem,
+                simulate=simulate,
+            )
         self._warn_if_void()
         event, chart = self._in_solvers_terms(event, cartesian)
         if not tolerance >= 0:
@@ -306,14 +319,17 @@ class Solution(Propagation):
         seed: int = 0,
         cartesian: bool = False,
         problem: Problem | None = None,
+        times: ArrayLike | None = None,
     ) -> Probability:
         """The probability that the state is in the event at some time of the span.
 
-        It comes from weighted paths of the SDE, and counts crossings between their steps.
+        It comes from weighted paths of the SDE, and counts crossings between their steps. The
+        result's `by_bound` says which bound of a corridor is met first, and `by_time` says when.
 
         Args:
             event: As for `probability`. A predicate needs its margin.
             span: (t0, t1), or the last time alone. By default the whole horizon.
+            times: Those of `by_time`, besides t1. By default 16 that divide the span evenly.
 
         The others are those of `probability`.
         """
@@ -324,16 +340,15 @@ class Solution(Propagation):
         wanted, seed = fraction(relative_error, "relative_error"), count(seed, "seed", 0)
         max_time = positive(max_time, "max_time")
         own, chart = self._in_solvers_terms(event, cartesian)
-        first, last = (time - self.reduction.offset for time in ends)
-        pilot, target = self._passage(own, max(last, 0.0), chart, problem)
-        gaps = self._gaps(own, ends[1], True)
-        found = passage(pilot, target, first, gaps.room(wanted, 0.1), max_time, seed)
-        # Being inside at any one time is a way of having entered.
-        moments = np.linspace(ends[0], ends[1], _MOMENTS).tolist()
-        floor = self.probabilities(
-            event, moments, cartesian=cartesian, cells=16, samples=20_000, simulate=False
-        )
-        return of_passage(gaps.widened(found, wanted), floor, wanted)
+        marks = times_in(ends[0], ends[1], times)
+        first, *later = (time - self.reduction.offset for time in [ends[0], *marks])
+        pilot, target = self._passage(own, max(later[-1], 0.0), chart, problem)
+        gaps, began = self._gaps(own, ends[1], True), monotonic()
+        found = passage(pilot, target, first, later, gaps.room(wanted, 0.1), max_time, seed)
+        spent = monotonic() - began
+        at_time = partial(self.probability, event, cartesian=cartesian, seed=seed)
+        moments = fixed_time_checks(at_time, ends, spent, max_time - spent)
+        return of_passage(found, gaps, moments, list(faces_of(own)), marks, wanted)
 
     def _passage(
         self, event: Event, time: float, chart: Chart | None, problem: Problem | None

@@ -19,6 +19,7 @@ from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.tails.guides import Guide, Local
+from lightning_fp.tails.thin_features import FeatureProbe
 from lightning_fp.tensors import Matrices, Matrix, Particles, ParticleValues, Vector
 
 # Spans of time with their own control, a budget for its regression, and its radial functions.
@@ -77,6 +78,8 @@ class _Trace:
 
     twins: int
     logs: Vector = field(default_factory=Tensor)
+    # What a probe found on each of the ordinary paths.
+    missed: Vector = field(default_factory=Tensor)
     # For each block: what each kick saw, its learned push, its shocks times √h, and h.
     kicks: dict[int, list[tuple[Any, ...]]] = field(default_factory=dict)
 
@@ -132,7 +135,7 @@ class FeedbackControl:
         self.reversible = bool((typical[1] - typical[0]).clamp(-10, 10).mean() > 0)
 
     def run_back(
-        self, x: Particles, grid: Vector, traced: bool = False
+        self, x: Particles, grid: Vector, traced: bool = False, probe: FeatureProbe | None = None
     ) -> tuple[ParticleValues, _Trace]:
         """A sample of log p at each of the states x, from a path back along the grid.
 
@@ -144,15 +147,19 @@ class FeedbackControl:
         x, trace = torch.cat([x[:twins], x]), _Trace(twins)
         (centres, scales), nodes, logs = self.frame.at(times), times.tolist(), at(x, 0.0)
         inverses, guides = torch.linalg.inv(scales), self.guide.along(times)
+        trace.missed = x.new_zeros(size)
         stops = zip(centres, inverses, guides, self._kicks(nodes), strict=True)
         for i, (centre, inverse, local, kicks) in enumerate(stops):
             check_deadline()
+            before = x[twins:]
             if i:
                 x, log_growth = self.flow.carry_with_volume(x, nodes[i - 1], nodes[i])
                 logs += log_growth
             for kick in kicks:
                 x, gain = self._kicked(x, kick, centre, inverse, local, trace)
                 logs += gain
+            if probe and i:
+                trace.missed += probe.missed(before, x[twins:], nodes[i - 1], nodes[i])
         logs += self.stepping.problem.initial.log_prob(x)
         trace.logs = logs[: 2 * twins]
         return logs[twins:], trace

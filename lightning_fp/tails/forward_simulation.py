@@ -14,6 +14,7 @@ from lightning_fp.runtime.progress import track
 from lightning_fp.simulation.paths import advance, independent_shocks
 from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.tails.target import Target
+from lightning_fp.tails.thin_features import FeatureProbe, allowing_for, mean_missed
 from lightning_fp.tails.weight_statistics import Estimate
 from lightning_fp.tensors import Mask, Matrix, Particles, Vector
 
@@ -22,12 +23,18 @@ _DEVIATIONS = float(-special.ndtri(RISK / 4))  # Each end, of the count and of i
 # Budgets: paths that plan the count and are then discarded, and that are flown at once.
 _PILOT_PATHS, _PATHS_AT_ONCE = 2048, 2**14
 _MOST_REFINEMENTS = 3  # Each halves the steps, and leaves a quarter of their bias.
+_CLOSE = 0.02  # The share of a count that the steps may put in doubt before they are halved.
 
 
 def _hits(
     stepping: Stepping, target: Target, grids: list[Vector], size: int, generator: torch.Generator
-) -> Mask:
-    """(2, size), on a coarse and a fine grid. Both take the same starts and the same noise."""
+) -> tuple[Mask, float]:
+    """(2, size), on a coarse and a fine grid. Both take the same starts and the same noise.
+
+    With them comes what the coarse steps pass over, on the first of the paths.
+    """
+    probe = FeatureProbe(stepping.problem.sde, target.spread, generator)
+    missed = torch.zeros(min(size, _PILOT_PATHS), dtype=torch.float64)
     sde, (coarse, fine) = stepping.problem.sde, (grid.tolist() for grid in grids)
     x = y = stepping.problem.initial.draw(size, generator)
     parts = (len(fine) - 1) // max(len(coarse) - 1, 1)
@@ -45,11 +52,13 @@ def _hits(
         check_deadline()
         for inner in pairwise(fine[step * parts :][: parts + 1]):
             y = advance(sde, y, *inner, recorded)
-        x = advance(sde, x, *span, summed)
+        before, x = x, advance(sde, x, *span, summed)
+        missed += probe.missed(before[:_PILOT_PATHS], x[:_PILOT_PATHS], *span)
     ends = target.point(x), target.point(y)
     if not ends[1].isfinite().all():
         raise InputError("some of the simulated paths become NaN or infinite")
-    return torch.stack([target.contains(end) for end in ends])
+    hits = torch.stack([target.contains(end) for end in ends])
+    return hits, mean_missed(hits[0, :_PILOT_PATHS].double(), missed)
 
 
 def _estimate(hits: Mask) -> Estimate:
@@ -70,8 +79,9 @@ class ForwardCount:
         self._parts, self._generator = (stepping, target), generator
         for refinement in range(_MOST_REFINEMENTS + 1):
             began, self._grids = time.monotonic(), stepping.nested_grids(target.time, refinement)
-            hits = _hits(stepping, target, self._grids, _PILOT_PATHS, generator)
-            if (hits[0] != hits[1]).sum() <= max(0.02 * int(hits[1].sum()), 2):
+            hits, missed = _hits(stepping, target, self._grids, _PILOT_PATHS, generator)
+            differing = int((hits[0] != hits[1]).sum())
+            if differing <= max(_CLOSE * int(hits[1].sum()), 2) and missed < _CLOSE:
                 break
         self.share = (int(hits[1].sum()) + 1) / (_PILOT_PATHS + 2)
         self._pace = (time.monotonic() - began) / _PILOT_PATHS
@@ -90,4 +100,5 @@ class ForwardCount:
             found.append(_hits(*self._parts, self._grids, size, self._generator))
             if 2 * time.monotonic() - began > until:
                 break
-        return _estimate(torch.cat(found, 1))
+        hits, missed = zip(*found, strict=True)
+        return allowing_for(_estimate(torch.cat(hits, 1)), sum(missed) / len(missed))

@@ -17,7 +17,8 @@ from lightning_fp.tails.cross_entropy import reconciled, shifted_forward
 from lightning_fp.tails.samplers import Batch, Sampler, sampler_for
 from lightning_fp.tails.student_t import effective_size
 from lightning_fp.tails.target import Target
-from lightning_fp.tails.weight_statistics import Estimate, estimate
+from lightning_fp.tails.thin_features import PASSED_OVER, FeatureProbe, allowing_for
+from lightning_fp.tails.weight_statistics import STEPS_TOO_LONG, Estimate, estimate
 from lightning_fp.tensors import Vector
 
 _BATCH, _LARGEST_BATCH = 4096, 2**15  # Paths in a first batch, and a limit on memory.
@@ -74,7 +75,9 @@ def pooled(batches: list[Batch]) -> Batch:
     points = torch.cat([one.points for one in batches])
     log_weights = torch.cat([one.log_weights for one in batches], 1)
     log_modelled = torch.cat([one.log_modelled for one in batches], 1)
-    return Batch(sum(one.draws for one in batches), points, log_weights, log_modelled)
+    draws = sum(one.draws for one in batches)
+    missed = sum(one.missed * one.draws for one in batches) / draws
+    return Batch(draws, points, log_weights, log_modelled, missed)
 
 
 class _ModelMass:
@@ -136,7 +139,8 @@ def _estimates(
         sizes = [float(effective_size(one.log_weights[1].softmax(0))) for one in (latest, whole)]
         if sizes[0] > 1.5 * sizes[1]:
             batches, whole = [latest], latest
-        yield (found := _narrowest(whole, wanted, mass, until, settled_bias))
+        found = allowing_for(_narrowest(whole, wanted, mass, until, settled_bias), whole.missed)
+        yield found
         if whole.points.numel() > _MOST_KEPT:
             return
         allowed, most_bias = wanted * found.value, found.bias + 4 * found.bias_error
@@ -148,7 +152,8 @@ def _estimates(
         biased = found.bias - 2 * found.bias_error > allowed / 3
         # Where the coarse grid makes most of the noise, shorter steps gain more than more paths.
         noisy = found.relative_error > 3 * wanted and found.coarse_noise > _COARSE_NOISE
-        if (biased or noisy) and not settled_bias and refinement < _MOST_REFINEMENTS:
+        coarse = ((biased or noisy) and not settled_bias) or found.missed > wanted / 2
+        if (coarse or not found.settled) and refinement < _MOST_REFINEMENTS:
             refinement, batches, pace, draws = refinement + 1, [], 2 * pace, size
         draws = max(min(draws, int(0.8 * (until - time.monotonic()) / pace)), size // 4)
 
@@ -179,12 +184,18 @@ def corrected(
             grid = stepping.nested_grids(target.time, 0)[0]
             _adapt(sampler, grid, batch_size(stepping), _ADAPTING_TIME * max_time, show)
             mass = _ModelMass(target, seed)
+            sampler.probe = FeatureProbe(stepping.problem.sde, target.spread, stream(seed, "probe"))
             for own in _estimates(sampler, stepping, relative_error, mass, until):
                 best = reconciled(own, other, relative_error)
                 show(min(relative_error / best.relative_error, 1) ** 2)
                 if max(own.relative_error, best.relative_error) <= relative_error:
                     return Correction(best, True)
                 check_deadline()
-        return Correction(best, False, "it stopped at the most samples that it keeps")
+        stop = "it stopped at the most samples that it keeps"
     except OutOfTime:
-        return Correction(best, False, f"it stopped at its time limit of {max_time:g} s")
+        stop = f"it stopped at its time limit of {max_time:g} s"
+    if best and best.missed > relative_error / 2:
+        stop = f"{PASSED_OVER}, and {stop}"
+    elif best and not best.settled:
+        stop = f"{STEPS_TOO_LONG}, and {stop}"
+    return Correction(best, False, stop)

@@ -1,14 +1,14 @@
 """A proposal for whole paths: where they start, and how their noise is pushed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from lightning_fp.tails.student_t import StudentTMixture, clusters, effective_size, tempered
-from lightning_fp.tensors import Indices, Matrices, Matrix, Particles, ParticleValues
+from lightning_fp.tensors import Indices, Matrices, Matrix, Particles, ParticleValues, Vector
 
 BLOCKS = 16  # Spans of constant control. More follow a path better, and are fitted with more noise.
 # The first component is never fitted, and keeps this share. It bounds the weights of usual paths.
@@ -27,6 +27,31 @@ class Controls:
         unit = torch.eye(dimension, dtype=torch.float64)[None]
         starts = StudentTMixture(unit.new_ones(1), 0 * unit[:, 0], unit, 30)
         return cls(starts, unit.new_zeros(1, BLOCKS, columns))
+
+    @classmethod
+    def joined(cls, several: list["Controls"]) -> "Controls":
+        """One unpushed component, and the others of each. All have equal shares."""
+        plain = cls.none(several[0].starts.means.shape[1], several[0].drifts.shape[2])
+        means = torch.cat([plain.starts.means, *(one.starts.means[1:] for one in several)])
+        roots = torch.cat([plain.starts.roots, *(one.starts.roots[1:] for one in several)])
+        drifts = torch.cat([plain.drifts, *(one.drifts[1:] for one in several)])
+        return cls(
+            StudentTMixture(means.new_full((len(means),), 1 / len(means)), means, roots), drifts
+        )
+
+    def shared_by(self, masses: Vector) -> "Controls":
+        """With shares that follow what each component adds to the probability."""
+        shares = _EVEN_SHARE / len(masses) + (1 - _EVEN_SHARE) * masses / masses.sum()
+        shares = (1 - _PLAIN_SHARE) * shares
+        shares[0] += _PLAIN_SHARE
+        return replace(self, starts=replace(self.starts, weights=shares))
+
+    @property
+    def largest_weight(self) -> float:
+        """The first component bounds it. A Gaussian most exceeds Student's t where |z|² = n."""
+        z = torch.ones_like(self.starts.means[:1])
+        true = -z.shape[1] * (1 + math.log(2 * math.pi)) / 2
+        return math.exp(true - float(self.starts.log_parts(z)[0]))
 
     def drawn(self, size: int, generator: torch.Generator) -> tuple[Indices, Matrix, Matrix]:
         """Labels, starts, and the log of each weighted component over the true density, (K, N)."""

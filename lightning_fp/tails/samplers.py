@@ -15,7 +15,6 @@ from torch import Tensor
 
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import uniform
-from lightning_fp.problems.coefficients import at
 from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.simulation.paths import advance_with_volume, independent_shocks
 from lightning_fp.simulation.stepping import Stepping
@@ -23,6 +22,7 @@ from lightning_fp.tails.feedback_control import FeedbackControl
 from lightning_fp.tails.guides import LineGuide, MixtureGuide
 from lightning_fp.tails.student_t import StudentTMixture, tempered
 from lightning_fp.tails.target import Target
+from lightning_fp.tails.thin_features import FeatureProbe, mean_missed
 from lightning_fp.tensors import Matrix, Particles, ParticleValues, Vector, Vectors
 
 # Noise that adds less than this share of the variance needs no control.
@@ -47,6 +47,8 @@ class Batch:
     # (grids, N): the weight on each grid of times, and the one that p̂ would give in place of p.
     log_weights: Matrix
     log_modelled: Matrix
+    # What the steps of the first grid pass over, if it was probed.
+    missed: float = 0.0
 
 
 def _number(logs: Vectors) -> Vectors:
@@ -68,6 +70,8 @@ class Sampler(ABC):
         self.wide = StudentTMixture.heavy(target.mixture)
         self.ends = self.first_ends = StudentTMixture.about(inside, generator)
         self.emphasis: Emphasis = lambda _, log_weights: log_weights
+        # Only batches that count need one.
+        self.probe: FeatureProbe | None = None
 
     def _log_guess(self, z: Particles) -> ParticleValues:
         return self.target.mixture.log_prob(z)
@@ -133,14 +137,20 @@ class TwoEndedSampler(Sampler):
         self.starts: StudentTMixture | None = None
         self.forward_share = 0.5
 
-    def _walked(self, x: Particles, times: Vector) -> tuple[Particles, ParticleValues]:
-        """The states at the last of the times, and the log change of volume on the way."""
-        sde, shocks, log_growth = (self.problem.sde, independent_shocks(self.generator), at(x, 0.0))
+    def _walked(
+        self, x: Particles, times: Vector, probe: FeatureProbe | None
+    ) -> tuple[Particles, ParticleValues, ParticleValues]:
+        """The last states, with the log change of volume and what the probe found on the way."""
+        sde, shocks = self.problem.sde, independent_shocks(self.generator)
+        log_growth, missed = x.new_zeros(2, len(x))
         for start, end in pairwise(times.tolist() if len(x) else []):
             check_deadline()
-            x, gain = advance_with_volume(sde, self.flow, x, start, end, shocks)
-            log_growth = log_growth + gain
-        return x, log_growth
+            moved, gain = advance_with_volume(sde, self.flow, x, start, end, shocks)
+            if probe:
+                missed += probe.missed(x, moved, start, end)
+            x = moved
+            log_growth += gain
+        return x, log_growth, missed
 
     def _log_start_density(self, x: Particles) -> ParticleValues:
         wide = self.wide_starts.log_prob(x)
@@ -155,10 +165,13 @@ class TwoEndedSampler(Sampler):
         first = self.wide_starts.draw(wide, self.generator)
         if self.starts is not None:
             first = torch.cat([first, self.starts.draw(forward - wide, self.generator)])
-        last, found = self._draw_ends(size - forward)[0], []
+        last = self._draw_ends(size - forward)[0]
+        found: list[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]] = []
+        missed = 0.0
         for times in grids:
-            arrived, onward = self._walked(first, times)
-            left, back = self._walked(last, times.flip(0))
+            probe = None if found else self.probe
+            arrived, onward, ahead = self._walked(first, times, probe)
+            left, back, behind = self._walked(last, times.flip(0), probe)
             starts, z = torch.cat([first, left]), torch.cat([arrived, last])
             log_growth, y = torch.cat([onward, -back]), self.target.point(z)
             # Both proposals, as densities of the end. A path that cannot be run back has only one.
@@ -167,9 +180,12 @@ class TwoEndedSampler(Sampler):
             drawn = _number(by_start).logaddexp(by_end).where(self.target.contains(y), math.inf)
             true = _number(self.problem.initial.log_prob(starts) - log_growth - drawn)
             modelled = _number(self.target.mixture.log_prob(z) - drawn)
+            if probe:
+                missed = mean_missed(true.exp(), torch.cat([ahead, behind]))
             found.append((starts, y, true, modelled, _number(by_start - drawn).exp()))
         self._adapt(*found[0][:3], found[0][4])
-        return Batch(size, found[0][1], *(torch.stack([one[i] for one in found]) for i in (2, 3)))
+        weights, models = (torch.stack([one[i] for one in found]) for i in (2, 3))
+        return Batch(size, found[0][1], weights, models, missed)
 
     def _adapt(self, starts: Tensor, y: Tensor, logs: Tensor, forward: Tensor) -> None:
         if (found := logs.isfinite()).sum() < 16:
@@ -225,11 +241,11 @@ class ControlledSampler(Sampler):
         if self.learns_to_steer and not self.control.blocks:
             self.control.choose_start(z[:256], grids[0])
         others = [self.control.run_back(z, times)[0] for times in grids[1:]]
-        logs, trace = self.control.run_back(z, grids[0], traced=True)
+        logs, trace = self.control.run_back(z, grids[0], True, self.probe)
         weights = _number(torch.stack([logs, *others]) - drawn)
         self.control.learn(trace, modelled[0] + drawn)
         self.ends = self._refitted(self.ends, y, y, weights[0])
-        return Batch(size, y, weights, modelled)
+        return Batch(size, y, weights, modelled, mean_missed(weights[0].exp(), trace.missed))
 
 
 def sampler_for(

@@ -1,13 +1,14 @@
 """An event at one time, and first points inside it, found without the dynamics."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import torch
 from torch import Tensor
 
 from lightning_fp.events.event import Event
+from lightning_fp.events.faces import faces_of, tangents_of
 from lightning_fp.numerics.randomness import normal, uniform
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.coefficients import at
@@ -48,28 +49,37 @@ class Target:
         return 0 * times if self.chart is None or not len(z) else self.chart.log_jacobian(z, times)
 
     def is_on_nearest_turn(self, z: Particles, y: Particles) -> Mask:
-        spread = torch.from_numpy(self.mixture.covariance).diagonal().sqrt()
-        return ((self.state(y) - z).abs() <= spread / 100).all(1)
+        return ((self.state(y) - z).abs() <= self.spread / 100).all(1)
 
-    def _own(self, y: Particles) -> Matrix:
-        return y[:, self.event.coordinates_in(y.shape[1])]
+    def own(self, y: Particles) -> Matrix:
+        """The coordinates that the event is about."""
+        chosen = self.event.coordinates_in(y.shape[1])
+        return y if chosen == [*range(y.shape[1])] else y[:, chosen]
 
     def contains(self, y: Particles) -> Mask:
         inside = y.isfinite().all(1)
         if inside.any():
-            inside[inside.clone()] = self.event.contains(self._own(y[inside]))
+            inside[inside.clone()] = self.event.contains(self.own(y[inside]))
         return inside
+
+    @property
+    def spread(self) -> Vector:
+        """p̂'s standard deviation in each coordinate of the state."""
+        return torch.from_numpy(self.mixture.covariance).diagonal().sqrt()
 
     def spread_of(self, y: Particles) -> Vector:
         """A unit for each of the event's coordinates."""
-        own = self._own(y[y.isfinite().all(1)])
+        own = self.own(y[y.isfinite().all(1)])
         return own.quantile(y.new_tensor([0.16, 0.84]), 0).diff(dim=0)[0]
 
     def margins(self, y: Particles, spread: Vector) -> ParticleValues | None:
+        if len(y) and y.sum().isfinite():
+            known = self.event.margin(self.own(y), spread)
+            return None if known is None else known.nan_to_num(math.inf, math.inf)
         found, values = y.isfinite().all(1), y.new_full((len(y),), math.inf)
         if not found.any():
             return values
-        if (known := self.event.margin(self._own(y[found]), spread)) is None:
+        if (known := self.event.margin(self.own(y[found]), spread)) is None:
             return None
         values[found] = known
         return values.nan_to_num(math.inf, math.inf)
@@ -77,8 +87,15 @@ class Target:
     def points_inside(self, generator: torch.Generator) -> Matrix | None:
         """y in every part of the event that a heavy-tailed p̂ reaches, or None if none is found.
 
-        This is subset simulation: particles are kept by their margin, copied and moved.
+        A margin leads to the side that looks nearest, so each side of a shape gets its own search.
         """
+        sides = [*faces_of(self.event).values(), *tangents_of(self.event)]
+        parts = [self, *(replace(self, event=side) for side in sides if len(sides) > 1)]
+        found = [y for part in parts if (y := part._searched(generator)) is not None]
+        return torch.cat(found) if found else None
+
+    def _searched(self, generator: torch.Generator) -> Matrix | None:
+        """By subset simulation: particles are kept by their margin, copied and moved."""
         guide = StudentTMixture.heavy(self.mixture)
         z = guide.draw(_FIRST_DRAWS, generator)
         y = self.point(z)

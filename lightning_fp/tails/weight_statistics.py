@@ -15,8 +15,8 @@ from lightning_fp.tails.student_t import effective_size
 from lightning_fp.tensors import Matrix, Vector, Vectors
 
 CONFIDENCE = 0.999  # That of every sampled interval, as the manual states.
-_RISK = 0.45 * (1 - CONFIDENCE)  # On each side. The rest is for a count of forward paths.
-_DEVIATIONS = float(-special.ndtri(_RISK))
+RISK = 0.45 * (1 - CONFIDENCE)  # On each side. The rest is for a count of forward paths.
+_DEVIATIONS = float(-special.ndtri(RISK))
 # Draws for the central limit theorem; and the limit of Vehtari et al., "Pareto smoothed importance
 # sampling".
 _FEWEST_EFFECTIVE, _HEAVIEST_SHAPE = 300, 0.7
@@ -24,6 +24,9 @@ _FEWEST_EFFECTIVE, _HEAVIEST_SHAPE = 300, 0.7
 _HARMLESS_TAIL = 0.01
 # The fitted tail is followed to weights that would take this many times the draws to appear.
 _EXTRAPOLATION = 1000.0
+# Richardson's rule is for small errors. Grids that differ by more than this share show no order.
+_LARGEST_CHANGE = 1 / 3
+STEPS_TOO_LONG = "shorter steps still change it"
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,10 @@ class Estimate:
     pareto_shape: float
     # The variance on the coarse grid over that on the fine one.
     coarse_noise: float
+    # Whether the two grids are close enough for their difference to measure the bias.
+    settled: bool = True
+    # What features that the steps pass over may change in its logarithm.
+    missed: float = 0.0
 
     @property
     def relative_error(self) -> float:
@@ -122,9 +129,12 @@ def estimate(
     if not (effective >= fewest and _is_harmless(shape, unseen, value)):
         value = float(padded(weights[1]).mean())
         lower, upper = _least_mean(padded(weights[1])) - bias, math.inf
+    change_at_least = 3 * (abs(float(change.mean())) - _DEVIATIONS * bias_error)
+    if not (settled := change_at_least <= _LARGEST_CHANGE * float(padded(weights[1]).mean())):
+        value, lower, upper = float(padded(weights[1]).mean()), 0.0, math.inf
     ends = unit * value, unit * max(lower, 0.0), unit * upper
     noise = float(coarse.var() / fine.var().clamp_min(1e-300))
-    return Estimate(*ends, unit * bias, unit * bias_error, effective, shape, noise)
+    return Estimate(*ends, unit * bias, unit * bias_error, effective, shape, noise, settled)
 
 
 def _least_mean(weights: Vector) -> float:
@@ -132,4 +142,4 @@ def _least_mean(weights: Vector) -> float:
     first, rest = weights[::8], weights[torch.arange(len(weights)) % 8 > 0]
     if not (cap := 20 * float(first.mean())) > 0:
         return 0.0
-    return cap * (1 - upper_mean_bound(1 - (rest / cap).clamp_max(1), _RISK))
+    return cap * (1 - upper_mean_bound(1 - (rest / cap).clamp_max(1), RISK))
