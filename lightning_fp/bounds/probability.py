@@ -31,8 +31,8 @@ from lightning_fp.problems.projection import Projection
 CORRECTED, PASSAGE, FORWARD = "importance sampling", "weighted paths", "forward simulation"
 _DETAILS = "by_bound", "by_time", "also_assumed"
 _STEPS = (
-    "The steps' bias is estimated from two step sizes, and what both pass over from a random probe "
-    "of each step"
+    "The steps' bias is estimated from two step sizes, and what both pass over from random probes, "
+    "unless the flow has an integrator of its own"
 )
 ASSUMPTIONS = {
     "total variation": "ε(t) holds: it is statistical, at the run's confidence",

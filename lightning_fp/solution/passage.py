@@ -116,7 +116,7 @@ def of_passage(
 ) -> Probability:
     """`moments` are the fixed-time checks. `bounds` and `times` name the parts of `found`."""
     whole = _whole(gaps.widened(found.whole, wanted), moments, wanted)
-    whole = replace(whole, also_assumed=gaps.assumptions)
+    whole = replace(whole, also_assumed=gaps.assumptions + found.assumptions)
 
     def ends(parts: list[Estimate], size: int) -> list[tuple[float, float, float]]:
         wide = map(gaps.around, parts)

@@ -25,6 +25,9 @@ from lightning_fp.tensors import Matrix
 _PATHS, _MOST_AT_ONCE, _MOST_KEPT, _MOST_DETAILS = 4096, 2**14, 2**24, 2**24
 _MOST_REFINEMENTS = 6  # A budget.
 _ONLY_UPPER = "too few paths entered, so only its upper end is known"
+_FAR_STEPS = (
+    "no path enters while a few trial paths are all far from the event: those times are not watched"
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Passage:
     # Both are empty unless paths were counted.
     by_face: list[Estimate] = field(default_factory=list)
     by_time: list[Estimate] = field(default_factory=list)
+    # Those that only some problems need.
+    assumptions: tuple[str, ...] = ()
 
 
 def _at_most(upper: float) -> Estimate:
@@ -182,7 +187,8 @@ def passage(
                         routes = routes or find_routes(sampler, size, bounded)
                         if routes.controls is None:
                             found = _at_most(sum(routes.unreached.values()))
-                            return Passage(Correction(found, False, _ONLY_UPPER))
+                            result = Correction(found, False, _ONLY_UPPER)
+                            break
                         if _sample(sampler, _Tally(routes), size, wanted, keep):
                             break
                     except Lost:
@@ -196,4 +202,5 @@ def passage(
             stop = f"it stopped at its time limit of {max_time:g} s"
             result = replace(result, trouble=", and ".join(filter(None, [result.trouble, stop])))
     result = replace(result, trouble="" if result.reached else result.trouble or stop)
-    return Passage(result, counted.by_face(), counted.by_time()) if counted else Passage(result)
+    parts = (counted.by_face(), counted.by_time()) if counted else ([], [])
+    return Passage(result, *parts, (_FAR_STEPS,) if pilot.stepping.fewest_steps == 2 else ())

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 
 from lightning_fp.bounds.mass import replicates
+from lightning_fp.events.event import Complement
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.runtime.deadline import OutOfTime, check_deadline, time_limit
@@ -29,6 +30,8 @@ _SECOND_OPINION_TIME = 0.15  # The share of `max_time` for the independent estim
 _MOST_REFINEMENTS, _MOST_KEPT = 6, 2**26
 # The coarse grid's variance over the fine one's.
 _COARSE_NOISE = 2.5
+# P̂ of a complement is 1 less a sum of points, and few of those show a remainder below this.
+_LEAST_REMAINDER = 1e-3
 _NOT_FOUND = (
     "no state in the event was found, which does not show that there is none. A Predicate may "
     "need a margin"
@@ -98,6 +101,8 @@ class _ModelMass:
             return None
         if not len(self.values):
             self.refine()
+        if isinstance(self.target.event, Complement) and self.values.mean() < _LEAST_REMAINDER:
+            return None
         while len(self.values) > 1:
             own = float(self.values.std()) / math.sqrt(len(self.values))
             if not self.values.all() or own > 30 * error:

@@ -92,10 +92,13 @@ class PathSampler:
         z = centres + normal((512, pilot.problem.dimension), self.generator) @ scales[0].T
         self.detector = CrossingDetector(self.sde, target, target.spread_of(target.point(z)))
         self.probe = FeatureProbe(self.sde, z.std(0), self.generator)
+        # Noise takes paths across a feature even where an integrator carries them between kicks.
+        given = pilot.standard_form.given
+        self.probe.applies |= bool(self.columns) and given.sde.make_flow().cost == 1
         # Where noise moves the margin, the drift's bend within a step is lost in it.
         rough = self.detector.node(z, target.time, target.time, pilot.problem.horizon).depth < 1e3
         self.smooth = not rough.all() or self.sde.make_flow().cost > 1
-        start = pilot.standard_form.given.initial
+        start = given.initial
         own = isinstance(start, GaussianMixture) and start is pilot.problem.initial
         self._mixture = start.as_mixture() if own and len(start.as_mixture().weights) > 1 else None
         # One more normal number picks a mixture's component, so that a search can steer that too.

@@ -12,7 +12,6 @@ from functools import partial
 
 from scipy import special
 
-from lightning_fp.events.faces import tangents_of
 from lightning_fp.tails.crossings import CrossingDetector
 from lightning_fp.tails.open_loop_control import Controls
 from lightning_fp.tails.passage_paths import PathSampler, Scouts
@@ -114,8 +113,6 @@ def find_routes(sampler: PathSampler, size: int, bounded: Callable[[float], None
     unreached = {i: one.probability for i, one in enumerate(searches) if one.controls is None}
     likeliest = max((one.probability for one in searches if one.controls), default=0.0)
     if likeliest < _ELITE:
-        tangents = tangents_of(sampler.detector.target.event)
-        searches += [search(sampler.watching(one)) for one in tangents]
         bold = _by_bold_paths(sampler, size, likeliest)
         if bold and bold.controls:
             searches.append(bold)

@@ -101,6 +101,8 @@ class Target:
         y = self.point(z)
         if int((inside := self.contains(y)).sum()) >= _PARTICLES // 4:
             return y[inside][: 4 * _PARTICLES]
+        # No margin led to these, so they may lie in a part that it leads away from.
+        lucky = y[inside]
         spread = self.spread_of(y)
         if (margins := self.margins(y, spread)) is None:
             return self._by_luck(generator)
@@ -118,7 +120,8 @@ class Target:
                 taken = (new_margins <= level) & (uniform((len(z),), generator).log() < gain)
                 z[taken], y[taken], margins[taken] = new_z[taken], new_y[taken], new_margins[taken]
             if not level:
-                return y[inside] if (inside := self.contains(y)).sum() >= _FEWEST_HITS else None
+                found = torch.cat([y[self.contains(y)], lucky])
+                return found if len(found) >= _FEWEST_HITS else None
         return None
 
     def _proposed(
