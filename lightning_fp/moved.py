@@ -23,6 +23,7 @@ _PACKAGES = {
     "satellites": "space.satellites",
 }
 MODULES = {
+    "bounds.confidence": "numerics.confidence",
     "bounds.projection": "problems.projection",
     "bounds.steps": "bounds.step_function",
     "cli.colliding": "space.commands.collide",

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.bounds.step_function import StepFunction
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.marched import MarchedMixture
+from lightning_fp.numerics.confidence import upper_mean_bound
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.runtime.progress import showing_progress, track
 from lightning_fp.simulation.clock import Clock

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_fp.bounds.confidence import clopper_pearson
 from lightning_fp.bounds.mass import network_mass
 from lightning_fp.checks.witness_paths import (
     DORMAND_PRINCE,
@@ -23,6 +22,7 @@ from lightning_fp.checks.witness_paths import (
 from lightning_fp.checks.witness_sets import Region, fullest_ball, widest_gap
 from lightning_fp.events.convex import Box
 from lightning_fp.models.mlp_density import MLPDensity, NetworkDensity
+from lightning_fp.numerics.confidence import clopper_pearson
 from lightning_fp.numerics.randomness import normal, stratified, stream, uniform
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import GaussianMixture

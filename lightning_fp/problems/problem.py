@@ -18,7 +18,7 @@ from lightning_fp.problems.densities import Density
 from lightning_fp.problems.fingerprint import Fingerprint
 from lightning_fp.problems.ito_form import ItoForm, ito_form
 from lightning_fp.problems.sde import SDE
-from lightning_fp.problems.sde_checks import check_sde, probe_points, unused_noise
+from lightning_fp.problems.sde_checks import advising, check_sde, probe_points, unused_noise
 from lightning_fp.problems.starts import as_start
 from lightning_fp.problems.user_code import in_float64, require_faithful_copy
 from lightning_fp.tensors import Matrix
@@ -82,7 +82,8 @@ class Problem:
         if domain is not None:
             self._check_domain(domain)
         self.breakpoints = None if breakpoints is None else self._checked_times(breakpoints)
-        self._check_dynamics()
+        with advising(self.positive):
+            self._check_dynamics()
         self.extension = self._copy.make_extension()
         if caution := unused_noise(self._copy):
             warnings.warn(caution, ModelWarning, 2)

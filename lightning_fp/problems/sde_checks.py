@@ -1,5 +1,7 @@
 """Finds mistakes in a user's SDE before any time is spent on it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 import torch
@@ -33,7 +35,7 @@ _USE_TORCH = (
     "Write it with torch's functions, such as torch.sin(x) for np.sin(x) and "
     "torch.stack([...], -1) for np.array([...])"
 )
-STAY_POSITIVE = "If a coordinate must stay above 0, name it in Problem(..., positive=[...])"
+_STAY_POSITIVE = "If a coordinate must stay above 0, name it in Problem(..., positive=[...])"
 _USE_WHERE = ". Write torch.where(condition, a, b) in place of if"
 _STAY_ON_THE_CPU = (
     "An SDE is evaluated on the CPU, whichever device trains. Keep its tensors in attributes of "
@@ -46,6 +48,21 @@ _REMEDIES = {
 }
 
 
+class NotFinite(InputError):
+    """The SDE or its paths became NaN or infinite. What to do about it depends on the problem."""
+
+
+@contextmanager
+def advising(positive: list[int] | None) -> Iterator[None]:
+    """Suggests `positive` for a value that is not finite, unless the problem has that already."""
+    try:
+        yield
+    except NotFinite as error:
+        # A restated problem has no `positive`, and may have added the advice.
+        cause = str(error).replace(f". {_STAY_POSITIVE}", "")
+        raise NotFinite(cause if positive else f"{cause}. {_STAY_POSITIVE}") from None
+
+
 def place(x: Vector, t: Scalar) -> str:
     return f"x = [{', '.join(f'{value:.6g}' for value in x.tolist())}], t = {float(t):.6g}"
 
@@ -56,7 +73,7 @@ def require_finite(values: Vectors, name: str, x: SliceStates, t: SliceValues) -
     bad = ~torch.isfinite(values).reshape(t.numel(), -1).all(1)
     first = int(bad.int().argmax())
     where = place(x.reshape(t.numel(), -1)[first], t.flatten()[first])
-    raise InputError(f"{name} is NaN or infinite at {where}. {STAY_POSITIVE}")
+    raise NotFinite(f"{name} is NaN or infinite at {where}")
 
 
 def probe_points(states: Particles, start: float) -> tuple[Matrices, Matrix]:

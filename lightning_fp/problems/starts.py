@@ -144,7 +144,7 @@ class TorchStart(_Rough):
 
     def _sampled(self, size: int, seed: int) -> Vector:
         with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
+            torch.default_generator.manual_seed(seed)
             return self.distribution.sample((size,))
 
     def draw(self, size: int, generator: torch.Generator) -> Particles:

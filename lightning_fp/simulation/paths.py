@@ -7,12 +7,11 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from lightning_fp.errors import InputError
 from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.problems.coefficients import at, noise_matrix
 from lightning_fp.problems.flows import Flow
 from lightning_fp.problems.sde import SDE
-from lightning_fp.problems.sde_checks import STAY_POSITIVE, require_finite
+from lightning_fp.problems.sde_checks import NotFinite, require_finite
 from lightning_fp.tensors import Matrix, Particles, ParticleValues, Times, Vector
 
 # Standard normal draws (N, m) for the states (N, n) and a number of noise columns m.
@@ -98,10 +97,9 @@ def simulate(sde: SDE, x: Particles, times: Vector, shocks: Shocks) -> Iterator[
             now = at(x, start)
             require_finite(sde.drift(x, now), "drift", x, now)
             require_finite(noise_matrix(sde, x, now), "diffusion", x, now)
-            raise InputError(
+            raise NotFinite(
                 f"paths become NaN or infinite between t = {start:.6g} and {end:.6g}: the drift "
-                "or diffusion is undefined where they go, or they escape to infinity. "
-                f"{STAY_POSITIVE}"
+                "or diffusion is undefined where they go, or they escape to infinity"
             )
         x = moved
         yield x

@@ -15,6 +15,7 @@ from lightning_fp.numerics.whitening import in_deviations, whitening_factor
 from lightning_fp.problems.fingerprint import Fingerprint
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.reduction import Reduction
+from lightning_fp.problems.sde_checks import advising
 from lightning_fp.simulation.flow_choice import Choice
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.paths import matched_shocks, simulate
@@ -45,12 +46,15 @@ class PilotRun:
         self, problem: Problem, choose: Callable[[StandardForm], Choice] | None = None
     ) -> None:
         """`choose` may put the standard form into other coordinates, as an encoder asks."""
-        self.began, self.standard_form = monotonic(), in_standard_form(problem)
+        self.began = monotonic()
+        with advising(problem.positive):
+            self.standard_form = in_standard_form(problem)
         self.choice = choose(self.standard_form) if choose else Choice(self.standard_form.solved)
         # From here on, all is in the solver's terms.
         self.problem, self.coordinates = self.choice.problem, self.choice.coordinates
         try:
-            self._walk(self.problem)
+            with advising(problem.positive):
+                self._walk(self.problem)
         except InputError as error:
             if not (places := self.standard_form.about_places()):
                 raise

@@ -8,8 +8,8 @@ import torch
 from scipy import special, stats
 
 from lightning_fp.arrays import MatrixArray, VectorArray
-from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.errors import InputError
+from lightning_fp.numerics.confidence import upper_mean_bound
 from lightning_fp.numerics.covariances import triangular
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.densities import Density, GaussianMixture, widened

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from lightning_fp.arrays import MatrixArray, VectorArray
-from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.errors import BoundWarning, InputError
 from lightning_fp.inputs.arguments import as_array
+from lightning_fp.numerics.confidence import upper_mean_bound
 from lightning_fp.numerics.covariances import triangular
 from lightning_fp.numerics.gaussian_sums import GaussianSum, parameters_in
 from lightning_fp.numerics.mixture_fit import fitted

@@ -8,7 +8,6 @@ import torch
 from numpy.typing import ArrayLike
 
 from lightning_fp.bounds.cells import Cells
-from lightning_fp.bounds.confidence import clopper_pearson, upper_mean_bound
 from lightning_fp.bounds.linear_program import LinearProgram, linear_program, solve_cells
 from lightning_fp.bounds.mass import RISK
 from lightning_fp.errors import InputError
@@ -16,6 +15,7 @@ from lightning_fp.events.convex import ConvexEvent, outline_of
 from lightning_fp.events.event import Event
 from lightning_fp.inputs.arguments import count
 from lightning_fp.models.curved import CurvedDensity, CurvedQueries
+from lightning_fp.numerics.confidence import clopper_pearson, upper_mean_bound
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.plain import PlainDict

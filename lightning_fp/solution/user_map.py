@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from lightning_fp.arrays import MatrixArray, VectorArray
-from lightning_fp.bounds.confidence import clopper_pearson
 from lightning_fp.errors import InputError, brief, cause_of
+from lightning_fp.numerics.confidence import clopper_pearson
 from lightning_fp.numerics.newton import iterated, newton_step
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.numerics.whitening import whiteners, whitening_factor

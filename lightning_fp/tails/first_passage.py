@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import torch
 
-from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import ConvexEvent
+from lightning_fp.numerics.confidence import upper_mean_bound
 from lightning_fp.runtime.deadline import OutOfTime, time_limit
 from lightning_fp.runtime.progress import long_work
 from lightning_fp.simulation.pilot_run import PilotRun

@@ -7,8 +7,8 @@ from itertools import pairwise
 import torch
 from scipy import special
 
-from lightning_fp.bounds.confidence import clopper_pearson
 from lightning_fp.errors import InputError
+from lightning_fp.numerics.confidence import clopper_pearson
 from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.runtime.progress import track
 from lightning_fp.simulation.paths import advance, independent_shocks

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_fp.arrays import VectorArray
-from lightning_fp.bounds.confidence import upper_mean_bound
+from lightning_fp.numerics.confidence import upper_mean_bound
 from lightning_fp.tails.student_t import effective_size
 from lightning_fp.tensors import Matrix, Vector, Vectors
 

@@ -152,7 +152,9 @@ class AccuracyCallback(Callback):
         step, decision = trainer.global_step, None
         if trainer.is_global_zero:
             with torch.random.fork_rng(devices=[]):
-                torch.manual_seed(stream(module.data.seed, "round", step).initial_seed())
+                torch.default_generator.manual_seed(
+                    stream(module.data.seed, "round", step).initial_seed()
+                )
                 decision = asdict(self._first(module) if self.span is None else self._next(module))
         known = decision, self.rounds, self.paths
         shared, self.rounds, self.paths = trainer.strategy.broadcast(known)

@@ -110,7 +110,7 @@ def _first(initial: Density, accuracy: float, most: int, most_at_first: int) -> 
     start = initial.as_mixture()
     size = max(min(_FIRST_COMPONENTS * start.dimension, most_at_first), len(start.weights))
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
+        torch.default_generator.manual_seed(0)
         spread = GaussianSum.of(*split_components(start, size, _FIRST_SPREAD))
     most = size if isinstance(initial, GaussianMixture) else max(most // 2, size)
     return fitted(spread, initial.log_prob, _FIRST_SHARE * accuracy, most)

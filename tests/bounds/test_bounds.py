@@ -7,12 +7,12 @@ from scipy import stats
 from systems import doubles, ou_density, pilot_of, shaken
 
 import lightning_fp as lfp
-from lightning_fp.bounds.confidence import upper_mean_bound
 from lightning_fp.bounds.sup_norm import bound_from_maxima, maximise
 from lightning_fp.bounds.total_variation import tv_bound
 from lightning_fp.checks.audit import audit
 from lightning_fp.checks.measures import ReferenceSample
 from lightning_fp.checks.reference_choice import choose_reference
+from lightning_fp.numerics.confidence import upper_mean_bound
 
 
 @pytest.mark.parametrize("mean", [0.001, 0.05, 0.6])

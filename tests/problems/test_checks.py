@@ -154,3 +154,12 @@ def test_mass_outside_the_domain_gets_a_word():
     problem = lfp.Problem(lfp.PolynomialSDE([0], 1), lfp.Gaussian(0.5, 0.01), 1, lfp.Box(0, 1))
     with pytest.warns(lfp.ModelWarning, match="6[123] % of the mass is outside.*no wall"):
         PilotRun(problem)
+
+
+@pytest.mark.parametrize("positive", [None, [0]])
+@pytest.mark.parametrize("edge", [1.0, 0.7])
+def test_positive_is_suggested_only_where_it_was_not_given(positive, edge):
+    sde = Formulas(lambda x, t: (x - edge).sqrt() - 2)
+    with pytest.raises(lfp.InputError, match="NaN or infinite") as caught:
+        PilotRun(lfp.Problem(sde, lfp.Gaussian([1], [1e-4]), 1.0, positive=positive))
+    assert str(caught.value).count("positive=[") == (positive is None)
