@@ -5,7 +5,6 @@ The two neighbours are carried there by the transition matrix along the file's o
 propagations"). Interpolating entry by entry would not keep a long, turning covariance thin.
 """
 
-import contextlib
 import math
 from dataclasses import dataclass
 from itertools import islice
@@ -30,7 +29,6 @@ from lightning_fp.space.messages.trajectory import (
 
 _STEP_ANGLE = 0.01  # In rad of the orbit. Runge–Kutta steps then err by 1e-12 each.
 _NUDGE = 1e-5  # Of the distance, for the gradient of gravity. It leaves an error of 1e-10.
-_SPREAD_LOOKS = 3  # At each segment's covariances. They mostly grow from its start to its end.
 
 
 def transitions(trajectory: Trajectory, times: VectorArray) -> StackedArray:
@@ -88,9 +86,23 @@ class _Listed:
         return 1e6 * turn @ matrix @ turn.T, note
 
 
+def covariance_segment(trajectory: Trajectory, arc: Arc) -> int:
+    """The segment that lists the arc's covariances. Some files list them all after the last."""
+    listings, last = contents_of(trajectory.path).listings, trajectory.arcs[-1]
+    if listings[arc.segment].covariance_dates():
+        return arc.segment
+    listing = listings[last.segment]
+    times = seconds_of(listing.covariance_dates(), listing.meta.text("TIME_SYSTEM"))
+    # Those beside the last segment's own records are its own.
+    is_for_arc = (times > arc.start - SAME_TIME) & (
+        times < min(arc.stop, last.times[0]) - SAME_TIME
+    )
+    return last.segment if is_for_arc.any() else arc.segment
+
+
 def _neighbours(trajectory: Trajectory, arc: Arc, time: float) -> list[_Listed]:
     """The arc's nearest on either side. One of zeros is none."""
-    listing = contents_of(trajectory.path).listings[arc.segment]
+    listing = contents_of(trajectory.path).listings[covariance_segment(trajectory, arc)]
     times = seconds_of(listing.covariance_dates(), listing.meta.text("TIME_SYSTEM"))
     rows = np.argsort(times, kind="stable")
     rows = rows[(times[rows] > arc.start - SAME_TIME) & (times[rows] < arc.stop + SAME_TIME)]
@@ -101,26 +113,16 @@ def _neighbours(trajectory: Trajectory, arc: Arc, time: float) -> list[_Listed]:
     return found
 
 
-def largest_spread(trajectory: Trajectory) -> float:
-    """In m, the largest root mean square error of position among a few covariances of each segment.
-
-    One that cannot be read counts as none, and is named where an approach needs it.
-    """
-    spreads = [0.0]
-    for segment in {arc.segment for arc in trajectory.arcs}:
-        listing = contents_of(trajectory.path).listings[segment]
-        with contextlib.suppress(InputError):
-            size = len(listing.covariance_dates())
-            for row in np.unique(np.linspace(0, size - 1, min(size, _SPREAD_LOOKS)).astype(int)):
-                block = listing.covariance(row)
-                variance = sum(block.number(f"C{axis}_{axis}", "") for axis in AXES[:3])
-                spreads.append(1e3 * math.sqrt(max(variance, 0.0)))
-    with contextlib.suppress(InputError):
-        if any(spreads):
-            # The last one listed may lie long before the end.
-            last = covariance_at(trajectory, trajectory.arcs[-1].stop, True)[0]
-            spreads.append(math.sqrt(np.trace(last[:3, :3])))
-    return max(spreads)
+def listed_near(trajectory: Trajectory, time: float) -> tuple[Arc, list[_Listed]]:
+    """The covariances that count at that time, and the arc that lists them."""
+    own = trajectory.arc_at(time)
+    span = next(one for one in trajectory.spans if time < one[1] + SAME_TIME)
+    joined = [arc for arc in trajectory.arcs if span[0] <= arc.start and arc.stop <= span[1]]
+    # A burn's error is only in the covariances after it, so those of two arcs are never blended.
+    for arc in sorted(joined, key=lambda arc: (arc.start > own.start, abs(arc.start - own.start))):
+        if near := _neighbours(trajectory, arc, time):
+            return arc, near
+    return own, []
 
 
 @dataclass(frozen=True)
@@ -143,14 +145,8 @@ def covariance_at(
 
 def carried_neighbours(trajectory: Trajectory, time: float, repair: bool) -> list[Carried]:
     """The nearest covariance on either side of that time, as far as there is one."""
-    own = trajectory.arc_at(time)
-    span = next(one for one in trajectory.spans if time < one[1] + SAME_TIME)
-    joined = [arc for arc in trajectory.arcs if span[0] <= arc.start and arc.stop <= span[1]]
-    # A burn's error is only in the covariances after it, so those of two arcs are never blended.
-    for arc in sorted(joined, key=lambda arc: (arc.start > own.start, abs(arc.start - own.start))):
-        if near := _neighbours(trajectory, arc, time):
-            break
-    else:
+    arc, near = listed_near(trajectory, time)
+    if not near:
         return []
     shares = [1.0]
     if len(near) == 2:

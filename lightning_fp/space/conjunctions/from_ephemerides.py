@@ -32,11 +32,12 @@ from lightning_fp.space.conjunctions.covariance_blending import (
 from lightning_fp.space.conjunctions.coverage import hull, unscreened_time
 from lightning_fp.space.conjunctions.encounter_plane import Plane
 from lightning_fp.space.conjunctions.from_integral import collision_from
+from lightning_fp.space.conjunctions.largest_spread import largest_spread
 from lightning_fp.space.conjunctions.message_assessment import of_message
 from lightning_fp.space.conjunctions.path_errors import PATH_MAY_ERR, widened, with_interval
 from lightning_fp.space.conjunctions.question import Question, checked_radius
 from lightning_fp.space.conjunctions.slow_encounters import SlowEncounter, joins
-from lightning_fp.space.conjunctions.two_paths import Encounter, TwoPaths
+from lightning_fp.space.conjunctions.two_paths import REACH, Encounter, TwoPaths
 from lightning_fp.space.earth import J2_STRENGTH
 from lightning_fp.space.messages.blocks import Block
 from lightning_fp.space.messages.cdm_output import EPHEMERIS_START, PATH_ERROR
@@ -58,7 +59,7 @@ _J2_PULL, _J2_GRADIENT = 6.0, 24.0
 _NEXT_PASS = "The two may also meet"
 _EVERYWHERE = 1e10  # In m. No two objects of the Earth are further apart.
 _ROUGH = 0.1  # The relative error of integrals that only widen an interval.
-_SPREAD_LOOKS = 5  # At the covariances over a span, for how far the search must reach.
+_SPREAD_LOOKS = 5  # At the covariances over a span, for whether a file lacks them.
 # What a slow encounter's answer takes from the one that ignores the covariances.
 _SHARED_FACTS = (
     "miss_distance relative_speed radius threshold names identifiers tca created radius_source "
@@ -271,7 +272,7 @@ def followed(
     looks = [
         time for span in spans for time in (*np.linspace(*span, _SPREAD_LOOKS), *joins(pair, *span))
     ]
-    distance = max(map(paths.reach, looks))
+    distance = question.radius + REACH * math.hypot(*map(largest_spread, pair))
     if not all(all(paths.spreads(time)) for time in looks):
         # Without a covariance, an approach at the distance d may have a probability of R/2d.
         distance = max(distance, question.radius / 2 / question.threshold)

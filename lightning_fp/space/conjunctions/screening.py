@@ -23,11 +23,11 @@ from lightning_fp.space.conjunctions.close_approaches import (
     common_spans,
 )
 from lightning_fp.space.conjunctions.collision import Collision
-from lightning_fp.space.conjunctions.covariance_blending import largest_spread
 from lightning_fp.space.conjunctions.coverage import hull, lacking, uncovered
 from lightning_fp.space.conjunctions.from_ephemerides import assessed
 from lightning_fp.space.conjunctions.integral import NEGLIGIBLE
 from lightning_fp.space.conjunctions.issues import Issue, are_one_object, marked
+from lightning_fp.space.conjunctions.largest_spread import largest_spread
 from lightning_fp.space.conjunctions.many_messages import files_in
 from lightning_fp.space.conjunctions.question import Question
 from lightning_fp.space.conjunctions.two_paths import Encounter, TwoPaths

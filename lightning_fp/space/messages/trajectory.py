@@ -163,6 +163,15 @@ def _clash(first: Arc, second: Arc, is_one_object: bool) -> bool:
     return bool(np.linalg.norm(gaps, axis=1).max() > _SAME_PLACE)
 
 
+def _breaks_off(first: Arc, second: Arc) -> bool:
+    """Whether one starts when the other stops, but elsewhere."""
+    early, late = sorted([first, second], key=lambda arc: arc.start)
+    if abs(late.start - early.stop) >= SAME_TIME:
+        return False
+    when = np.array([late.start])
+    return bool(np.linalg.norm((late.states(when) - early.states(when))[0, :3]) > _SAME_PLACE)
+
+
 def _objects(listings: list[Listing]) -> list[dict[int, list[Arc]]]:
     """Each one's arcs by their segments. Segments that clash are never of one object."""
     objects: dict[str, list[dict[int, list[Arc]]]] = {}
@@ -171,8 +180,13 @@ def _objects(listings: list[Listing]) -> list[dict[int, list[Arc]]]:
         meta, other = listings[segment].meta, listings[next(iter(known))].meta
         same_name = plain(meta.label("OBJECT_NAME")) == plain(other.label("OBJECT_NAME"))
         certain = same_name and not is_placeholder(meta.label("OBJECT_ID"))
+        is_named = certain or (same_name and not is_placeholder(meta.label("OBJECT_NAME")))
         earlier = (one for own in known.values() for one in own)
-        return not any(_clash(one, arc, certain) for one in earlier for arc in arcs)
+        return not any(
+            _clash(one, arc, certain) or (not is_named and _breaks_off(one, arc))
+            for one in earlier
+            for arc in arcs
+        )
 
     for segment, listing in enumerate(listings):
         arcs = list(_arcs(listing, segment))
@@ -188,7 +202,9 @@ def _trajectory(path: Path, segments: dict[int, list[Arc]], file: "_File") -> Tr
     notes, listings = [*file.notes], {segment: file.listings[segment] for segment in segments}
     found = (arc for own in segments.values() for arc in own)
     for arc in sorted(found, key=lambda arc: arc.start):
-        if arcs and (arc.stop <= arcs[-1].stop or arc.start - arcs[-1].start < SAME_TIME):
+        if arcs and (
+            arc.stop < arcs[-1].stop - SAME_TIME or arc.start - arcs[-1].start < SAME_TIME
+        ):
             notes.append(
                 f"Segment {arc.segment + 1} is not used where an earlier one has its times."
             )
@@ -233,6 +249,7 @@ class _File:
     listings: list[Listing]
     notes: list[str]
     created: float | None
+    text: str
 
 
 def _created(text: str) -> float | None:
@@ -248,7 +265,7 @@ def _listed(path: Path, _version: tuple[int, int]) -> _File:
         listings, notes = listings_in(text)
     moments = "It holds the moments of a density, which lie inside the orbit."
     head = text[:5000]
-    return _File(listings, notes + [moments] * (MOMENTS_MARK in head), _created(head))
+    return _File(listings, notes + [moments] * (MOMENTS_MARK in head), _created(head), text)
 
 
 def contents_of(path: Path) -> _File:

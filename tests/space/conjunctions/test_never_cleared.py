@@ -14,6 +14,7 @@ import lightning_fp as lfp
 from lightning_fp.cli import main
 from lightning_fp.runtime.worker import Worker
 from lightning_fp.space.conjunctions import screening
+from lightning_fp.space.conjunctions.largest_spread import largest_spread
 from lightning_fp.space.earth import EARTH_MU, J2_STRENGTH, gravity_at
 from lightning_fp.space.messages.epochs import Epoch
 from lightning_fp.space.messages.trajectory import read_trajectories
@@ -219,6 +220,60 @@ def test_a_shared_placeholder_hides_nothing(tmp_path, identifier, angle):
 def test_a_wide_covariance_is_not_cleared_by_a_small_volume(tmp_path, ours):
     (found,) = lfp.screen(ours, write(tmp_path / "b.oem", passing("B", 100)), volume=50, **ROUGH)
     assert found.lower < exact(100) < found.upper and screening.OUTSIDE in found.notes
+
+
+def test_a_covariance_that_is_wide_for_a_while_is_not_cleared(tmp_path):
+    # As where tracking narrows it again: it is small at the file's ends and in its middle.
+    times, state = np.arange(0, 3601, 60.0), crossing(OURS, 1.7, 400)
+    listed = {}
+    for time in times:
+        listed |= carried(state, tracked(state, [300 if 0 < time < 900 else 1] * 3), [time], TCA)
+    narrow = carried(OURS, tracked(OURS, [1] * 3), times, TCA)
+    files = [
+        write(tmp_path / "a.oem", segment("A", times, orbit(OURS, times, TCA), narrow)),
+        write(tmp_path / "b.oem", segment("B", times, orbit(state, times, TCA), listed)),
+    ]
+    (found,) = lfp.screen(*files, volume=100, **ROUGH)
+    assert found.lower < exact(400, np.hypot(300, 1) / 2**0.5) < found.upper
+
+
+@pytest.mark.parametrize("listed", [[0], [0, 5700], range(0, 5701, 60)])
+@pytest.mark.parametrize("exponent", ["e", "D"])
+def test_the_largest_spread_holds_between_covariances(tmp_path, listed, exponent):
+    # An error across the plane in velocity is one in position only a quarter of a turn later.
+    root = brute_force.rtn_axes(STATE) * [1, 1, 1, 1e-3, 1e-3, 1]
+    times = np.arange(0, 5701, 60.0)
+    truth = carried(STATE, root @ root.T, times)
+    text = segment("A", times, orbit(STATE, times), {time: truth[time] for time in listed})
+    (path,) = read_trajectories(write(tmp_path / "a.oem", text.replace("e-", f"{exponent}-")))
+    largest = max(np.trace(matrix[:3, :3]) for matrix in truth.values()) ** 0.5
+    assert largest <= largest_spread(path) < 1.3 * largest
+
+
+def test_a_later_segment_counts_though_it_ends_with_the_earlier(tmp_path, ours):
+    parts = passing("B", 300), passing("B", 300, TIMES[5:], sigma=200)
+    (found,) = lfp.screen(ours, write(tmp_path / "b.oem", *parts), **ROUGH)
+    assert found.lower < exact(300, np.hypot(200, SIGMA) / 2**0.5) < found.upper
+
+
+def test_covariances_after_the_last_segment_count_for_the_earlier_ones(tmp_path, ours):
+    state = crossing(OURS, 1.7, 300)
+    listed = carried(state, tracked(state, [200] * 3), [600, 660], TCA)
+    listed |= carried(state, tracked(state, [10] * 3), [960], TCA)
+    early = segment("B", TIMES[:16], orbit(state, TIMES[:16], TCA))
+    late = segment("B", TIMES[15:], orbit(state, TIMES[15:], TCA), listed)
+    (found,) = lfp.screen(ours, write(tmp_path / "b.oem", early, late), volume=50, **ROUGH)
+    assert found.lower < exact(300, np.hypot(200, SIGMA) / 2**0.5) < found.upper
+
+
+@pytest.mark.parametrize(("names", "identifier"), [("BC", "2026-001A"), (["TBD"] * 2, "TBD")])
+def test_two_objects_in_a_row_do_not_cover_each_other(tmp_path, ours, names, identifier):
+    def screened(later_miss):
+        early = passing(names[0], 5e4, TIMES[:6], OBJECT_ID=identifier)
+        late = passing(names[1], later_miss, TIMES[5:], OBJECT_ID=identifier)
+        return lfp.screen(ours, write(tmp_path / f"{later_miss}.oem", early, late))
+
+    assert screened(5e4).complete and not screened(9e4).complete
 
 
 def test_a_blend_of_covariances_that_disagree_decides_nothing(tmp_path):
