@@ -19,6 +19,7 @@ from lightning_fp.space.conjunctions.from_integral import agrees, collision_from
 from lightning_fp.space.conjunctions.integral import NEGLIGIBLE
 from lightning_fp.space.conjunctions.largest_probability import largest_probability
 from lightning_fp.space.conjunctions.question import Question, radius_of
+from lightning_fp.space.conjunctions.rounding_errors import with_rounding
 from lightning_fp.space.messages.burns import Burn
 from lightning_fp.space.messages.conjunction import Conjunction, read_conjunction
 from lightning_fp.space.messages.frames import local_axes
@@ -76,6 +77,7 @@ def of_message(
 ) -> Collision:
     """The probability, set beside all else that the message says."""
     result, header = _assessed(conjunction, question, shared, burns), conjunction.header
+    result = with_rounding(result, conjunction, question)
     radii = stated_radii(header, conjunction.segments)
     others = [
         f"{one.metres:.4g} m from {one.source}" for one in radii if one.metres > result.radius

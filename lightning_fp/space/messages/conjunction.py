@@ -14,7 +14,9 @@ from lightning_fp.space.messages.conventions import stated
 from lightning_fp.space.messages.epochs import Epoch
 from lightning_fp.space.messages.frames import conversion, local_axes
 from lightning_fp.space.messages.hard_body import Radius, combined_radius
+from lightning_fp.space.messages.lost_digits import Rounding, roundings
 from lightning_fp.space.messages.message import Message, message_in, reading
+from lightning_fp.space.messages.records import FROM_CSV
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Conjunction:
 
     objects: tuple[Message, Message]
     header: Block
+    # For each object, if the numbers may have passed through a spreadsheet.
+    roundings: list[Rounding] | None = None
 
     @property
     def notes(self) -> list[str]:
@@ -119,4 +123,5 @@ def read_conjunction(
         turn = conversion(second.frame, first.frame, Epoch.parse(first.epoch, first.time_system))
         state, covariance = turn @ second.state, turn @ second.covariance @ turn.T
         second = replace(second, frame=first.frame, state=state, covariance=covariance)
-        return Conjunction((first, second), blocks[0])
+        rounded = roundings(objects) if FROM_CSV in blocks[0] else None
+        return Conjunction((first, second), blocks[0], rounded)

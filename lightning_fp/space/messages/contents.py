@@ -38,10 +38,11 @@ def messages_in(text: str) -> list[Callable[[], Parsed]]:
             partial(parse_ocm, own) if kind == "OCM" else partial(syntax.parse_kvn, kind, own)
             for kind, own in found
         ]
-    rows = records.json_records(text) if text.startswith(("{", "[")) else records.csv_records(text)
+    is_csv = not text.startswith(("{", "["))
+    rows = records.csv_records(text) if is_csv else records.json_records(text)
     if rows:
         sheet = Sheet(cell for row in rows for _, cell in row)
-        return [partial(records.parse_record, row, sheet) for row in rows]
+        return [partial(records.parse_record, row, sheet, is_csv) for row in rows]
     if is_starlink(text):
         return [partial(parse_starlink, text)]
     if _TLE.search(text[:5000]):

@@ -14,6 +14,8 @@ from lightning_fp.space.messages.syntax import PASSED_OVER, Parsed
 
 # Keys with their values, in order and with any repeats.
 Record = list[tuple[str, str]]
+# The key in the header of a message from a CSV, whose numbers a spreadsheet may have rounded.
+FROM_CSV = "from CSV"
 
 _OWNER = re.compile(r"SAT([12])_(.+)")
 _HEADINGS = re.compile(r"""(?i)(?:^|[,;\t])["' ]*(SAT_?1_\w+|MEAN_MOTION)["' ]*([,;\t])""")
@@ -123,7 +125,7 @@ def _rounding_note(record: Record) -> str:
     )
 
 
-def parse_record(record: Record, sheet: Sheet) -> Parsed:
+def parse_record(record: Record, sheet: Sheet, is_csv: bool = False) -> Parsed:
     values = {key: value for key, value in record if value.upper() not in _NOTHING}
     if "" in values:
         raise InputError(values[""])
@@ -137,6 +139,7 @@ def parse_record(record: Record, sheet: Sheet) -> Parsed:
     record = [(key, _in_standard_form(key, cell, sheet)) for key, cell in record]
     blocks = [Block("HEADER"), Block("SEGMENT"), Block("SEGMENT")]
     blocks[0].add(PASSED_OVER, _rounding_note(record))
+    blocks[0].add(FROM_CSV, "YES" * is_csv)
     for key, value in record:
         if value.upper() in _NOTHING or key.endswith("_UNIT"):
             continue

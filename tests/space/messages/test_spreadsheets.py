@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from message_texts import EXAMPLE
 
 import lightning_fp as lfp
 from lightning_fp.space.messages.conjunction import read_conjunction
+from lightning_fp.space.messages.lost_digits import half_units
 
 TEXT = EXAMPLE.read_text(encoding="utf-8")
 NUMBER = re.compile(r"-?\d+\.\d+(e[+-]\d+)?")
@@ -127,3 +129,60 @@ def test_an_unclear_creation_date_and_a_rounded_covariance_are_named(read):
     ]
     rounded = {key: "1,74E+01" if diagonal.fullmatch(key) else "0" for key in entries}
     assert "three digits" in read("commas", **rounded).notes[0]
+
+
+def collision(read, tmp_path, pattern, style, **changes):
+    """With that style for the cells whose keys match."""
+    cells = example_cells() | changes
+    keys = [key for key in cells if re.fullmatch(pattern, key)]
+    read(**cells | {key: format(float(cells[key]), style) for key in keys})
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return lfp.collision_probability(tmp_path / "event.csv", relative_error=0.1)
+
+
+COVARIANCES, POSITIONS = r"SAT._C[RTN](DOT)?_[RTN](DOT)?", "SAT._[XYZ]"
+
+
+def test_rounding_that_does_not_matter_leaves_the_verdict(read, tmp_path):
+    exact = collision(read, tmp_path, COVARIANCES, ".15E")
+    assert exact.verdict != "undecided" and exact.reached
+    for pattern, style in ((COVARIANCES, ".2E"), (POSITIONS, ".4f")):
+        found = collision(read, tmp_path, pattern, style)
+        assert found.verdict == exact.verdict and found.lower < exact.estimate < found.upper
+
+
+@pytest.mark.parametrize(("pattern", "style"), [(POSITIONS, ".1f"), ("SAT._[XYZ]_DOT", ".1f")])
+def test_rounded_states_widen_the_interval(read, tmp_path, pattern, style):
+    exact = collision(read, tmp_path, pattern, ".9f")
+    found = collision(read, tmp_path, pattern, style)
+    assert not found.estimate / 1.1 < exact.estimate < 1.1 * found.estimate
+    assert found.lower < exact.estimate < found.upper and not found.reached
+    assert any("few digits" in note for note in found.notes)
+
+
+def test_a_rounded_covariance_whose_thin_axis_is_lost_is_undecided(read, tmp_path):
+    """Errors in R and T are so correlated that three digits do not give the width across them."""
+    cells = {key: "0" for key in example_cells() if re.fullmatch(COVARIANCES, key)}
+    for owner in ("SAT1", "SAT2"):
+        cells |= {f"{owner}_C{axis}_{axis}": "1.5" for axis in "RTN"}
+        cells |= {f"{owner}_C{axis}DOT_{axis}DOT": "1.5e-6" for axis in "RTN"}
+    cells |= {"SAT2_CR_R": "1.0049e6", "SAT2_CT_T": "1.0049e6", "SAT2_CT_R": "0.9951e6"}
+    cells |= {f"SAT2_{axis}": example_cells()[f"SAT1_{axis}"] for axis in "XYZ"}
+    exact = collision(read, tmp_path, COVARIANCES, ".15E", **cells)
+    found = collision(read, tmp_path, COVARIANCES, ".2E", **cells)
+    assert not found.estimate / 1.2 < exact.estimate < 1.2 * found.estimate
+    assert exact.verdict != "undecided" == found.verdict
+    assert found.lower <= exact.estimate <= found.upper
+
+
+@pytest.mark.parametrize(
+    ("cells", "units"),
+    [
+        ("5200 5199.685398", [1e-6, 1e-6]),
+        ("5200.1 -12.346 0", [0.1, 1e-3, 1e-3]),
+        ("1.74E+05 1.234567E+00 0.00E+00 65.25", [1e3, 1e-6, 0, 0.01]),
+        ("1E-4 1E-6", [0, 0]),
+    ],
+)
+def test_a_short_number_is_as_fine_as_its_neighbours(cells, units):
+    assert 2 * half_units(cells.split()) == pytest.approx(units)
