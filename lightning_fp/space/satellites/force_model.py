@@ -16,7 +16,7 @@ import torch
 from numpy.polynomial import legendre
 
 from lightning_fp.arrays import Array, IndexArray, MatrixArray, StackedArray, VectorArray
-from lightning_fp.errors import InputError
+from lightning_fp.errors import InputError, LightningFPError
 from lightning_fp.numerics.integrators import collocation_weights, gauss_nodes
 from lightning_fp.space.earth import gravity_at, inner
 from lightning_fp.space.forces.atmosphere import AtmosphericDrag
@@ -33,6 +33,8 @@ UNCERTAIN = {"drag": (Drag, AtmosphericDrag), "radiation": (RadiationPressure,)}
 _SHADOW_NODES, _MOST_ITERATIONS, _MOST_EVALUATIONS = 64, 40, 8
 # In m, for the cheap forces.
 _SETTLED = 5e-8
+# As a share of a position: some fifty roundings of float64.
+_ROUNDING = 1e-14
 # In seconds. Edges that are closer count as one.
 _SAME_EDGE = 1e-5
 
@@ -224,6 +226,12 @@ class ForceModel:
                 )
                 error.track = Track(edges[: done + 1], states[: done + 1], accelerations[:done])
                 raise error
+            if piece.unsettled or not np.isfinite(x).all():
+                raise LightningFPError(
+                    f"the orbit's integration does not converge {start / 3600:.3g} h after the "
+                    "epoch: a force or a burn changes too fast for a step of "
+                    f"{abs(end - start):.3g} s. Check the burns' sizes, and the areas and masses"
+                )
         states[-1] = x
         return Track(edges, states, accelerations)
 
@@ -261,12 +269,15 @@ class _Piece:
         self.accelerations = np.repeat(model._gravity(x[None, :, :3]), nodes, 0)
         self.position = self.coasting + _applied(self.twice, self.accelerations)
         self.lowest = math.inf
+        # In m: the last change of an iteration that reached its limit.
+        self.unsettled = 0.0
 
     @property
     def velocity(self) -> StackedArray:
         return self.x[:, 3:] + _applied(self.once, self.accelerations)
 
     def _settle(self, others: StackedArray, within: float) -> None:
+        self.unsettled = 0.0
         for done in range(_MOST_ITERATIONS):
             accelerations, before = self.model._gravity(self.position[:-1]) + others, self.position
             for frame, thrust in self.thrusts:
@@ -274,8 +285,12 @@ class _Piece:
             self.accelerations = accelerations
             self.position = self.coasting + _applied(self.twice, accelerations)
             # An impulse hardly moves a path, and still turns its own axes.
-            if np.abs(self.position - before).max() < within and done >= 6 * bool(self.thrusts):
+            change = np.abs(self.position - before).max()
+            if change < within and done >= 6 * bool(self.thrusts):
                 return
+        # Far from the Earth, rounding alone moves a position by more than is asked.
+        if change > max(within, _ROUNDING * np.abs(self.position).max()):
+            self.unsettled = float(change)
 
     def _lit(self, force: RadiationPressure) -> StackedArray:
         """The shadow's edge is too sharp for the nodes, so it is projected onto them."""
@@ -301,6 +316,8 @@ class _Piece:
                 break
             others = self.model.others(before[:-1], self.velocity[:-1], self.t, theta, self._lit)
             self._settle(others, _SETTLED)
-            if np.abs(self.position - before).max() < tolerance:
+            if (change := np.abs(self.position - before).max()) < tolerance:
                 break
+        else:
+            self.unsettled = float(change)
         return np.concatenate([self.position[-1], self.velocity[-1]], -1), self.accelerations
