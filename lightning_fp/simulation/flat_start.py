@@ -1,8 +1,9 @@
 """A Gaussian for the instant after a start that has no density, such as a point."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from lightning_fp.simulation.paths import Shocks, independent_shocks, simulate
 from lightning_fp.tensors import Matrix, Particles, Vector
 
 _PAIRS, _STEPS = 2048, 32  # Budgets of the short simulation: antithetic pairs, and steps.
+_FEWER_IN_A_SPAN = 2  # A budget: a span between breakpoints gets that many times fewer steps.
 # Shares of the horizon: the instant, and the time from which bounds are to hold.
 _TRIES = [(7e-4, 1e-3), (7e-4, 1e-2), (1e-4, 1e-2), (1e-5, 1e-2), (1e-7, 1e-2), (1e-2, 0.25)]
 # Total variations: one that ends the search, and the largest that is accepted.
@@ -49,8 +51,17 @@ def _last(sde: SDE, x: Particles, times: Vector, shocks: Shocks) -> Particles:
     return last
 
 
+def _through(times: Vector, breakpoints: Sequence[float], steps: int) -> Vector:
+    """The times, and that many steps in each span that the breakpoints cut them into."""
+    first, last = float(times[0]), float(times[-1])
+    if not (inside := sorted(time for time in breakpoints if first < time < last)):
+        return times
+    spans = [np.linspace(a, b, steps + 1) for a, b in pairwise([first, *inside, last])]
+    return torch.from_numpy(np.unique(np.concatenate([times.numpy(), *spans])))
+
+
 def _fitted(
-    sde: SDE, first: Callable[[Tensor], Tensor], n: int, start: float, delay: float, steps: int
+    sde: SDE, first: Callable[[Tensor], Tensor], n: int, times: Vector
 ) -> tuple[Matrix, Matrix, GaussianMixture]:
     """True states after the delay, their part that is linear in all the draws, and its Gaussian."""
     generator, drawn = stream(0, "flat start"), []
@@ -60,7 +71,6 @@ def _fitted(
         drawn.append(torch.cat([half, -half]))
         return drawn[-1]
 
-    times = start + torch.linspace(0, delay, steps + 1, dtype=torch.float64)
     true = _last(sde, first(opposite(None, n)), times, opposite)
     draws, mean = torch.cat(drawn, 1), true.mean(0)
     slopes = torch.linalg.solve(draws.T @ draws, draws.T @ (true - mean))
@@ -68,17 +78,28 @@ def _fitted(
 
 
 def opening(
-    sde: SDE, first: Callable[[Tensor], Tensor], names: list[str], start: float, duration: float
+    sde: SDE,
+    first: Callable[[Tensor], Tensor],
+    names: list[str],
+    start: float,
+    duration: float,
+    breakpoints: Sequence[float] = (),
 ) -> Opening:
     """`first` gives the start's states from standard normal numbers."""
+
+    def instant(delay: float, steps: int) -> Vector:
+        times = start + torch.linspace(0, delay, steps + 1, dtype=torch.float64)
+        return _through(times, breakpoints, steps // _FEWER_IN_A_SPAN)
+
     found: list[Opening] = []
     for delay, sound_from in duration * np.array(_TRIES):
-        true, linear, gaussian = _fitted(sde, first, len(names), start, delay, _STEPS)
+        true, linear, gaussian = _fitted(sde, first, len(names), instant(delay, _STEPS))
         if _unspread(linear) is not None:
             continue
         # Both go on under the same noise, which widens the density while their distance stays.
         times = start + torch.from_numpy(np.geomspace(delay, sound_from, _STEPS))
-        rough = _fitted(sde, first, len(names), start, delay, _STEPS // 2)[2]
+        times = _through(times, breakpoints, _STEPS // _FEWER_IN_A_SPAN)
+        rough = _fitted(sde, first, len(names), instant(delay, _STEPS // 2))[2]
         shifted = linear + torch.from_numpy(rough.mean - gaussian.mean)
         true, linear, shifted = (
             _last(sde, x, times, independent_shocks(stream(0, "flat start", "on")))

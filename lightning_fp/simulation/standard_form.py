@@ -140,7 +140,8 @@ def in_standard_form(problem: Problem) -> StandardForm:
         def states(z: Particles) -> Particles:
             return chart.forward(chart.clamped(start.from_normals(z, stream(0)), 1e-30))
 
-        found = opening(sde, states, problem.names, first, problem.horizon - first)
+        duration = problem.horizon - first
+        found = opening(sde, states, problem.names, first, duration, problem.breakpoints or ())
         initial: Density | None = found.gaussian
         offset, sound_from = first + found.delay, first + found.sound_from
         reduction = replace(reduction, offset=offset, sound_from=sound_from, moved=found.gap)

@@ -182,6 +182,19 @@ def test_the_bounds_hold_from_their_first_time_where_noise_acts_through_the_drif
     assert witness(found.mixture, claims, pilot, Budget(0, paths=2048), 0).agrees
 
 
+@pytest.mark.parametrize("when", [1.01e-4, 8.1e-4])
+def test_a_pulse_between_breakpoints_just_after_a_point_is_felt(when):
+    edges = [when, when + 1e-6]
+    sde = Formulas(
+        lambda x, t: 0 * x + 1e6 * ((t > edges[0]) & (t < edges[1]))[..., None],
+        lambda x, t: torch.ones(1, 1),
+    )
+    form = in_standard_form(lfp.Problem(sde, lfp.Point(0), 1.0, breakpoints=edges))
+    moved = float(edges[1] < form.reduction.offset)
+    assert form.solved.initial.mean == pytest.approx([moved], abs=1e-6)
+    assert form.reduction.moved < 1e-6
+
+
 def test_a_direction_that_noise_never_spreads_is_named():
     problem = lfp.Problem(pushed([[1.0], [0.0]]), lfp.Point([0, 1]), 1.0, names=["x", "v"])
     with pytest.raises(lfp.InputError, match="noise never spreads v, "):
