@@ -120,7 +120,7 @@ def _measured(form: StandardForm, tolerance: float, least_bend: float | None) ->
     if tolerance and (degrees := trial.least_degrees(0.8 * tolerance)):
         polynomial = trial.polynomial(*degrees)
         if (found := trial.misfit(polynomial)).total_variation < tolerance:
-            chart, misfit = polynomial, found
+            chart, misfit = polynomial, trial.with_thin_features(polynomial, found)
             kind = f"as {_polynomial(degrees)}"
     misfit = misfit or integrated
     domain = problem.domain or box_around(trial.paths)

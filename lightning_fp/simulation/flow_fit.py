@@ -27,7 +27,15 @@ from lightning_fp.simulation.flow_charts import (
 )
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.paths import carried, flown
-from lightning_fp.tensors import Indices, Particles, SliceStates, SliceValues, Vector
+from lightning_fp.tensors import (
+    Indices,
+    Particles,
+    SliceStates,
+    SliceValues,
+    States,
+    Values,
+    Vector,
+)
 
 # Budgets: paths that choose the steps, that measure the bend and the errors, and that are fitted.
 _STEERING_PATHS, _MEASURED_PATHS, _FITTED_PATHS = 48, 1024, 4096
@@ -42,6 +50,10 @@ _DEGREES = (3, 3), (5, 3), (5, 5), (8, 4), (7, 7), (12, 4), (10, 5), (15, 5), (1
 _PATHS_PER_TERM = 4  # With fewer, least squares err far more between the paths than on them.
 # Budgets: the times at which each candidate is tried, and at which the chosen one is measured.
 _TRIED_TIMES, _MEASURED_TIMES = 8, 48
+# Budgets: the starts that each take one step in search of a thin feature, and the worst of them,
+# which are then flown all the way.
+_SCREENED_PATHS, _SUSPECT_PATHS = 2**15, 64
+_OFF_THE_PATH = 0.1  # The most of the way to another path that a probe of the divergence moves.
 # Steps that one piece of the coefficients' curve spans, and a limit of 32 MB on its numbers.
 _STEPS_PER_PIECE, _MOST_NUMBERS = 4, 2**22
 
@@ -72,6 +84,19 @@ class Misfit:
     worst_time: float
 
 
+def _constant_divergence(flow: IntegratedChart, paths: SliceStates) -> float | None:
+    """∇·f, if it is the same on the paths at the flow's `looks`, and between them."""
+    t = at(paths, flow.looks)
+    rates = flow.sde.drift_and_divergence(paths, t)[1]
+    if not (rates - rates.mean()).abs().max() * flow.nodes[-1] < SAME_DIVERGENCE:
+        return None
+    # A thin region that moves with the flow can lie between the paths at all times.
+    shares = torch.rand((*t.shape, 1), generator=stream(0, "divergence"), dtype=paths.dtype)
+    between = paths.lerp(paths.roll(1, 1), _OFF_THE_PATH * shares)
+    constant = replace(flow, divergence=float(rates.mean()))
+    return constant.divergence if constant.has_its_divergence(between, t).all() else None
+
+
 class FlowTrial:
     """True paths at each of the flow's `looks`, against which a chart can be measured."""
 
@@ -85,9 +110,7 @@ class FlowTrial:
         self.times = self.flow.looks
         wide = widened_starts(self.initial, _MEASURED_PATHS // 2, _STEERING_WIDTH)
         paths = torch.stack([*carried(self.flow.carry, wide, self.times)])
-        rates = sde.drift_and_divergence(paths, at(paths, self.times))[1]
-        if (rates - rates.mean()).abs().max() * problem.horizon < SAME_DIVERGENCE:
-            self.flow = replace(self.flow, divergence=float(rates.mean()))
+        self.flow = replace(self.flow, divergence=_constant_divergence(self.flow, paths))
         self._fly()
         # A linear flow has this volume of the covariance. What the true one has more is its bend.
         sizes = log_spread(self.paths)
@@ -111,8 +134,38 @@ class FlowTrial:
         # A path that the chart cannot invert has lost all its density.
         errors = errors.where(z.isfinite().all(-1) & errors.isfinite(), 1.0)
         worst, row = errors.mean(1).max(0)
-        pointwise = (errors * (log_start - log_start.max()).exp()).max()
-        return Misfit(float(worst) / 2, float(pointwise), float(self.times[rows][row]))
+        pointwise = self._gaps(z, log_start + log_jacobians - self.log_volumes[rows], log_start)
+        return Misfit(float(worst) / 2, float(pointwise.max()), float(self.times[rows][row]))
+
+    def _gaps(self, z: States, log_true: Values, log_start: Values) -> Values:
+        """Between the start's density at z and the true one there, as shares of the peak."""
+        peak = self.initial.log_prob(self.starts).max()
+        model = (self.initial.log_prob(z.nan_to_num(0.0, 0.0, 0.0)) - peak).exp()
+        gaps = (model - (log_true - peak).exp()).abs()
+        return gaps.where(z.isfinite().all(-1) & gaps.isfinite(), (log_start - peak).exp())
+
+    def _suspects(self, chart: FlowChart) -> Particles:
+        """The starts at which one step of the true flow departs most from the chart."""
+        starts = widened_starts(self.initial, _SCREENED_PATHS, _FITTED_WIDTH)
+        rows = self._rows(_MEASURED_TIMES)
+        true, gaps = replace(self.flow, divergence=None), []
+        for row, first in zip(rows.tolist(), starts.tensor_split(len(rows)), strict=True):
+            early, late = at(first, self.times[row - 1]), at(first, self.times[row])
+            x, log_volume = true.carry_with_volume(chart.inverse(first, early), early, late)
+            z, log_start = chart.forward_from(x, late, first), self.initial.log_prob(first)
+            growth = chart.log_jacobian(z, late) - chart.log_jacobian(first, early)
+            gaps.append(self._gaps(z, log_start + growth - log_volume, log_start))
+        return starts[torch.cat(gaps).topk(_SUSPECT_PATHS).indices]
+
+    def with_thin_features(self, chart: FlowChart, misfit: Misfit) -> Misfit:
+        """A region with too little mass for the usual paths can still hold the largest error."""
+        first, true = self._suspects(chart), replace(self.flow, divergence=None).refined()
+        times = torch.cat([self.times[:1], self.times[self._rows(_TRIED_TIMES)]])
+        parts = zip(*flown(true.carry_with_volume, first, times), strict=True)
+        x, log_volumes = map(torch.stack, parts)
+        z, log_start = chart.forward(x, t := at(x, times)), self.initial.log_prob(first)
+        gaps = self._gaps(z, log_start + chart.log_jacobian(z, t) - log_volumes, log_start)
+        return replace(misfit, pointwise=max(misfit.pointwise, float(gaps.max())))
 
     def misfit(self, chart: FlowChart, most_times: int = _MEASURED_TIMES) -> Misfit:
         rows = self._rows(most_times)
