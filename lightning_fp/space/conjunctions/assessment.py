@@ -19,7 +19,7 @@ from lightning_fp.space.conjunctions.from_ephemerides import AT_EDGE, followed
 from lightning_fp.space.conjunctions.from_epochs import Origin, Source, TwoSatellites
 from lightning_fp.space.conjunctions.from_integral import collision_from, geometry_of
 from lightning_fp.space.conjunctions.integral import NEGLIGIBLE, Integral
-from lightning_fp.space.conjunctions.issues import are_one_object
+from lightning_fp.space.conjunctions.issues import BY_NAME, are_one_by_name, are_one_object
 from lightning_fp.space.conjunctions.path_errors import of_cdm
 from lightning_fp.space.conjunctions.question import Question
 from lightning_fp.space.messages.burns import Burn, as_burns
@@ -124,7 +124,9 @@ def collision_probability(
             result.unscreened.extend(why)
         else:
             origins = [Origin.of(source, repair_covariance) for source in (first, second)]
-            satellites = TwoSatellites(origins, question.radius, question.window, *span, for_two)
+            satellites = TwoSatellites(
+                origins, question.radius, question.window, *span, for_two, fly
+            )
             result = _of_two(satellites, question)
             result.notes.extend(why)
             if span == (None, None):
@@ -151,6 +153,11 @@ def _ephemerides(first: Source, second: Source, fly: bool) -> tuple[list[Traject
         except TooSparse as error:
             why = str(error)
         else:
+            if are_one_by_name(found[0][0], found[1][0]):
+                raise InputError(
+                    f"both ephemerides are taken as issues of {found[0][0].name}, {BY_NAME}. An "
+                    "object cannot meet itself. If they are two, give each its own OBJECT_NAME"
+                )
             if are_one_object(found[0][0], found[1][0]):
                 raise InputError(
                     f"both ephemerides are of {found[0][0].name}, and an object cannot meet "

@@ -32,6 +32,7 @@ from lightning_fp.space.conjunctions.covariance_blending import (
 from lightning_fp.space.conjunctions.coverage import hull, unscreened_time
 from lightning_fp.space.conjunctions.encounter_plane import Plane
 from lightning_fp.space.conjunctions.from_integral import collision_from
+from lightning_fp.space.conjunctions.issues import share_a_name
 from lightning_fp.space.conjunctions.largest_spread import largest_spread
 from lightning_fp.space.conjunctions.message_assessment import of_message
 from lightning_fp.space.conjunctions.path_errors import PATH_MAY_ERR, widened, with_interval
@@ -231,6 +232,8 @@ def assessed(paths: TwoPaths, encounter: Encounter, question: Question) -> Colli
     first, second = paths.pair
     if plain(first.identifier) == plain(second.identifier) and not is_placeholder(first.identifier):
         result.notes.append("Both files have the same identifier, and may be of one object.")
+    elif share_a_name(first, second):
+        result.notes.append("Both files have the same name, and may be of one object.")
     return replace(result, files=(str(first.path), str(second.path)))
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +80,23 @@ class Origin:
         labels = self.labels
         return Epoch.parse(labels["epoch"], labels.get("time_system", "UTC")) if labels else None
 
+    def listed_times(self, time: float) -> list[float]:
+        """That time after its epoch, or the records about it if they give no state in between."""
+        if not (message := self.message) or self.span == math.inf:
+            return []
+        if listed_state(message.later, message.start.later(time), message.frame) is not None:
+            return [time]
+        before = [one for one in self._record_times if _SAME_TIME < one <= time]
+        after = [one for one in self._record_times if one > time]
+        return before[-1:] + after[:1]
+
+    @cached_property
+    def _record_times(self) -> list[float]:
+        assert self.message is not None
+        start, segments = self.message.start, self.message.later
+        useable = (when for one in segments for when, _ in one.records() if one.is_useable(when))
+        return sorted(when.seconds_after(start) for when in useable)
+
     def flown(self, horizon: float, dynamics: PlainDict) -> tuple[OrbitProblem, Gap | None]:
         problem = self.problem or problem_of(request_for(self.message, horizon, **dynamics))  # type: ignore[arg-type]
         if own_paths := problem.sde.as_written().own_paths:
@@ -115,6 +132,10 @@ class _Nominal(Body):
         nominal = z.new_zeros(*z.shape[:-1], self.problem.dimension)
         return self.problem.sde.cartesian(nominal, t + self.age) @ self.rotation.T
 
+    def uncertain(self, window: tuple[float, float], kick_time: float = math.inf) -> Body:
+        kind = ExpandedBody if isinstance(self.problem, RealOrbitProblem) else PropagatedBody
+        return kind(self.problem, self.age, self.rotation, window, kick_time)
+
 
 class TwoSatellites:
     """The pair's time runs from the later epoch, and its frame is the first object's."""
@@ -127,10 +148,12 @@ class TwoSatellites:
         duration: Span | None,
         tca: Span | None,
         dynamics: PlainDict,
+        fly: bool = False,
     ) -> None:
         self.origins, self.start = origins, _later_epoch(origins)
         ephemerides = sum(bool(one.message) and one.span < math.inf for one in origins)
-        self._is_flown_unasked = ephemerides == 1 and not dynamics
+        self._are_too_sparse = ephemerides == 2 and not fly
+        self._is_flown_unasked = (ephemerides == 1 or self._are_too_sparse) and not dynamics
         ages = [
             self.start.seconds_after(one.epoch) if self.start and one.epoch else 0.0
             for one in origins
@@ -141,9 +164,16 @@ class TwoSatellites:
             raise InputError(
                 f"{next(iter(dynamics))} is for messages: a solution has its own forces"
             )
+        horizons = [age + end for age in ages]
+        if self._is_flown_unasked:
+            # A sparse ephemeris can be compared only at its next record.
+            horizons = [
+                max([horizon, *one.listed_times(horizon)])
+                for one, horizon in zip(origins, horizons, strict=True)
+            ]
         first_job, second_job = (
-            partial(one.flown, age + end, _own(dynamics, number))
-            for number, (one, age) in enumerate(zip(origins, ages, strict=True))
+            partial(one.flown, horizon, _own(dynamics, number))
+            for number, (one, horizon) in enumerate(zip(origins, horizons, strict=True))
         )
         with Worker({"second": second_job} if origins[1].message else {}) as worker:
             flown = first_job(), worker.result("second") if worker.names else second_job()
@@ -182,12 +212,11 @@ class TwoSatellites:
             # Noise matters within an encounter only if that lasts for a good part of a kick's time.
             kick_time = (_KICK_SHARE * radius / noise) ** (2 / 3) if noise else math.inf
             kick_time = kick_time if speed * kick_time < 10 * radius else math.inf
-            kind = ExpandedBody if isinstance(one.problem, RealOrbitProblem) else PropagatedBody
-            bodies.append(kind(one.problem, one.age, one.rotation, window, kick_time))
+            bodies.append(one.uncertain(window, kick_time))
         pair = Pair((bodies[0], bodies[1]), radius, window)
         if self._is_flown_unasked:
             evenly = np.linspace(*window, _COMPARED_TIMES).tolist()
-            self._check_on_ephemeris(pair, [float(times[distances.argmin()]), *evenly])
+            self._check_on_ephemerides(pair, [float(times[distances.argmin()]), *evenly])
         return pair
 
     def label(self, time: float) -> str:
@@ -213,16 +242,28 @@ class TwoSatellites:
         parts = zip(self.origins, self._nominals, spreads, strict=True)
         return [_departure(origin.message, body, root, t) for origin, body, root in parts]
 
-    def _check_on_ephemeris(self, pair: Pair, times: list[float]) -> None:
+    def _check_on_ephemerides(self, pair: Pair, times: list[float]) -> None:
         """Whoever gives an ephemeris and no forces asks about the orbit that it lists."""
-        for time in times:
-            for number, (metres, off) in enumerate(self._departures(pair, time), 1):
+        why, remedy = "the other object has none", "two ephemerides"
+        if self._are_too_sparse:
+            why, remedy = "one of the two is too sparse to follow", "records at shorter steps"
+        parts = zip(self.origins, self._nominals, pair.bodies, strict=True)
+        for number, (origin, nominal, body) in enumerate(parts, 1):
+            listed = (one for time in times for one in origin.listed_times(time + nominal.age))
+            compared = [*dict.fromkeys(one - nominal.age for one in listed)]
+            window = min([pair.window[0], *compared]), max([pair.window[1], *compared])
+            if not np.allclose(window, pair.window, 0, _SAME_TIME):
+                body = nominal.uncertain(window)
+            alone = Pair((body, body), pair.radius, window)
+            for t in torch.tensor(compared, dtype=torch.float64)[:, None]:
+                root = alone.linearised(t.new_zeros(1, 12), t)[1][0, :3, :6]
+                metres, off = _departure(origin.message, nominal, root, t)
                 if off > _LARGEST_DEPARTURE:
                     raise InputError(
-                        f"object {number}'s ephemeris has to be flown, since the other object has "
-                        f"none, and the default forces take it {metres:.3g} m, or {off:.2g}σ, from "
-                        "its own states. Give two ephemerides, or name the forces with --forces "
-                        "(forces=) to ask about the orbit under those"
+                        f"object {number}'s ephemeris has to be flown, since {why}, and the "
+                        f"default forces take it {metres:.3g} m, or {off:.2g}σ, from its own "
+                        f"states. Give {remedy}, or name the forces with --forces (forces=) to "
+                        "ask about the orbit under those"
                     )
 
     @property

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -26,7 +25,14 @@ from lightning_fp.space.conjunctions.collision import Collision
 from lightning_fp.space.conjunctions.coverage import hull, lacking, uncovered
 from lightning_fp.space.conjunctions.from_ephemerides import assessed
 from lightning_fp.space.conjunctions.integral import NEGLIGIBLE
-from lightning_fp.space.conjunctions.issues import Issue, are_one_object, marked
+from lightning_fp.space.conjunctions.issues import (
+    Issue,
+    are_one_by_name,
+    are_one_object,
+    by_object,
+    marked,
+    taken_as_one,
+)
 from lightning_fp.space.conjunctions.largest_spread import largest_spread
 from lightning_fp.space.conjunctions.many_messages import files_in
 from lightning_fp.space.conjunctions.question import Question
@@ -89,6 +95,14 @@ def _read(path: Path) -> list[Trajectory] | str:
         return read_trajectories(path)
     except Exception as error:
         return cause_of(error).removeprefix(f"{path}: ")
+
+
+def _about_twin(own: Trajectory, twin: Trajectory) -> str:
+    theirs = Issue.of(twin)
+    note = f"It is of the same object as {theirs}, so the two are not screened against each other."
+    if are_one_by_name(own, twin):
+        note = taken_as_one(theirs)
+    return note + " It is the NEWER of them." * Issue.of(own).is_newer_than(theirs)
 
 
 @dataclass(frozen=True)
@@ -190,13 +204,7 @@ class _Screen:
         outcome = _Outcome(str(other.path), Issue.of(other), notes=[*other.notes])
         try:
             twins = [one for one in self.ours if one is not other and are_one_object(one, other)]
-            outcome.notes += [
-                f"It is of the same object as {Issue.of(one)}, so the two are not screened against "
-                "each other."
-                + " It is the NEWER of them."
-                * Issue.of(other).is_newer_than(Issue.of(one))
-                for one in twins
-            ]
+            outcome.notes += [_about_twin(other, one) for one in twins]
             if before == math.inf and not (
                 twins or any(common_spans(one, other) for one in self.ours)
             ):
@@ -218,16 +226,6 @@ class _Screen:
         return [self._outcome(other, math.inf) for other in others]
 
 
-def _by_object(issues: list[Issue]) -> list[list[Issue]]:
-    groups: dict[object, list[list[Issue]]] = defaultdict(list)
-    for issue in issues:
-        alike = groups[issue.identity or issue]
-        if (own := next((one for one in alike if one[0].has_orbit_of(issue)), None)) is None:
-            alike.append(own := [])
-        own.append(issue)
-    return [own for alike in groups.values() for own in alike]
-
-
 def _gather(found: Screening, outcomes: list[_Outcome], ours: list[Trajectory]) -> None:
     """Fills in `found`. The outcomes of ours come first, in their order."""
     for outcome in outcomes:
@@ -240,7 +238,13 @@ def _gather(found: Screening, outcomes: list[_Outcome], ours: list[Trajectory]) 
     found.objects = len(issues)
     wanted, own = hull(one.extent for one in ours), {one.issue for one in outcomes[: len(ours)]}
     rivals: dict[Issue, list[Issue]] = {}
-    for group in _by_object(issues):
+
+    def caution(issue: Issue, twin: Issue) -> None:
+        # A twin of ours has its note already.
+        if not own & {issue, twin}:
+            found.cautions.setdefault(issue.file, []).append(taken_as_one(twin))
+
+    for group in by_object(issues, caution):
         # An issue of ours among the others meets none of them, so it stands in for nothing.
         screened = [one for one in group if one in own] or group
         rivals |= {one: screened if one in own else group for one in group}

@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from itertools import pairwise
 from pathlib import Path
 
@@ -18,7 +18,13 @@ from lightning_fp.space.messages.blocks import Block, shown
 from lightning_fp.space.messages.ephemeris import MOMENTS_MARK
 from lightning_fp.space.messages.epochs import ORIGIN, Epoch, checked_system, seconds_of
 from lightning_fp.space.messages.frames import conversion, frame_named, to_eme2000
-from lightning_fp.space.messages.identity import identity_of, is_placeholder, labels_in_name, plain
+from lightning_fp.space.messages.identity import (
+    identity_of,
+    is_placeholder,
+    is_real_name,
+    labels_in_name,
+    plain,
+)
 from lightning_fp.space.messages.interpolation import rounding_of
 from lightning_fp.space.messages.leap_seconds import past_the_table
 from lightning_fp.space.messages.listings import Listing, listings_in
@@ -46,6 +52,8 @@ class Trajectory:
     extent: Interval
     # When the file was written, if it says so.
     created: float | None
+    # Its name in plain letters and digits, unless that is missing or could be any object's.
+    real_name: str | None
 
     @property
     def identity(self) -> tuple[str, str] | None:
@@ -197,11 +205,27 @@ def _objects(listings: list[Listing]) -> list[dict[int, list[Arc]]]:
     return [own for alike in objects.values() for own in alike]
 
 
+def _doubted(arcs: list[Arc], notes: list[str]) -> Iterator[Arc]:
+    """For arcs in order of their starts. Either of two that overlap may be only padding there."""
+    running: list[Arc] = []
+    for arc in arcs:
+        running = [one for one in running if one.stop - arc.start > SAME_TIME]
+        wider = reduce(Arc.allowing_for, running, arc)
+        if (added := (wider.errors - arc.errors).max()) > _SAME_PLACE:
+            notes.append(
+                f"From {date_of(arc.start)}, segment {arc.segment + 1} overlaps an earlier one, "
+                f"which leaves its path open by {added:.3g} m. USEABLE_START_TIME and "
+                "USEABLE_STOP_TIME can say which one holds."
+            )
+        running.append(arc)
+        yield wider
+
+
 def _trajectory(path: Path, segments: dict[int, list[Arc]], file: "_File") -> Trajectory:
     arcs: list[Arc] = []
     notes, listings = [*file.notes], {segment: file.listings[segment] for segment in segments}
     found = (arc for own in segments.values() for arc in own)
-    for arc in sorted(found, key=lambda arc: arc.start):
+    for arc in _doubted(sorted(found, key=lambda arc: arc.start), notes):
         if arcs and (
             arc.stop < arcs[-1].stop - SAME_TIME or arc.start - arcs[-1].start < SAME_TIME
         ):
@@ -218,7 +242,10 @@ def _trajectory(path: Path, segments: dict[int, list[Arc]], file: "_File") -> Tr
     labels = None if "OBJECT_ID" in meta else labels_in_name(path)
     identifier = labels[0] if labels else meta.label("OBJECT_ID")
     starts, stops = zip(*(_extent(one) for one in listings.values() if one.dates), strict=True)
-    whole = Trajectory(path, name, identifier, arcs, notes, (min(starts), max(stops)), file.created)
+    stated = labels[1] if labels and "OBJECT_NAME" not in meta else meta.label("OBJECT_NAME")
+    real_name = plain(stated) if is_real_name(stated) else None
+    extent = min(starts), max(stops)
+    whole = Trajectory(path, name, identifier, arcs, notes, extent, file.created, real_name)
     gaps = [(date_of(before[1]), date_of(after[0])) for before, after in pairwise(whole.spans)]
     for start, end in gaps[:1]:
         more = f", and in {len(gaps) - 1} more gaps" * (len(gaps) > 1)

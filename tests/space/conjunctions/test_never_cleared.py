@@ -93,6 +93,19 @@ def test_the_interpolation_is_close_and_knows_its_error(
     assert errors.max() < most_error and estimates.max() < most_estimate
 
 
+@pytest.mark.parametrize(("period", "step"), [(200, 180), (200, 240), (300, 240)])
+def test_a_quick_force_does_not_discredit_good_velocities(tmp_path, period, step):
+    def rates(t, x):
+        ripple = 1e-4 * np.sin(2 * np.pi * t / period + np.arange(3))
+        return [*x[3:], *(gravity_at(x[:3], EARTH_MU, J2_STRENGTH) + ripple)]
+
+    truth = solve_ivp(rates, (0, 7200), STATE, "DOP853", rtol=1e-12, dense_output=True).sol
+    times, between = np.arange(0, 7201.0, step), np.arange(7, 7190, 37.0)
+    (path,) = read_trajectories(write(tmp_path / "a.oem", segment("A", times, truth(times).T)))
+    errors = np.linalg.norm((path.states(ZERO + between) - truth(between).T)[:, :3], axis=1)
+    assert (errors <= [path.error(time, time) for time in ZERO + between]).all()
+
+
 @pytest.mark.parametrize("times", [TIMES, np.r_[0, 240, 480:491:2, 490.2:1500:240]])
 def test_a_crossing_is_found_between_uneven_or_linear_records(tmp_path, ours, times):
     other = write(tmp_path / "b.oem", passing("B", 30, times, digits=6, INTERPOLATION="LINEAR"))
@@ -215,6 +228,85 @@ def test_a_shared_placeholder_hides_nothing(tmp_path, identifier, angle):
     files = [write(tmp_path / f"{i}.oem", one) for i, one in enumerate(both)]
     for found in (lfp.screen(*files), lfp.screen(write(tmp_path / "both.oem", *both))):
         assert [(round(one.miss_distance), one.current) for one in found] == [(30, True)]
+
+
+@pytest.mark.parametrize(
+    ("name", "identifiers", "angle", "is_one"),
+    [
+        ("LARK", ("TBD", "TBD"), 1e-5, True),
+        ("LARK", ("61234", "2025-001A"), 1e-5, True),
+        ("LARK", ("TBD", "2025-001A"), 1e-5, True),
+        ("LARK", ("TBD", "TBD"), 1e-3, False),
+        ("LARK", ("61234", "61235"), 1e-5, False),
+        ("LARK", ("2025-001A", "2025-001B"), 1e-5, False),
+        ("LARK", ("TBD-1", "TBD-2"), 1e-5, False),
+        ("PAYLOAD", ("TBD", "TBD"), 1e-5, False),
+        ("UNKNOWN", ("TBD", "TBD"), 1e-5, False),
+    ],
+)
+def test_a_name_and_a_path_make_one_object(tmp_path, name, identifiers, angle, is_one):
+    states = [orbit(state, TIMES, TCA) for state in (OURS, crossing(OURS, angle, 30))]
+    files = [
+        write(tmp_path / f"{i}.oem", segment(name, TIMES, one, OBJECT_ID=identifier))
+        for i, (one, identifier) in enumerate(zip(states, identifiers, strict=True))
+    ]
+    found = lfp.screen(*files)
+    assert found.complete and bool(found) != is_one
+    assert ("TAKEN as an issue" in str(found.cautions)) == is_one
+    if is_one:
+        with pytest.raises(lfp.InputError, match="taken as issues of LARK"):
+            lfp.collision_probability(*files, radius=20)
+
+
+@pytest.mark.parametrize(("sigma", "current"), [(SIGMA, [True, True]), (900, [True, False])])
+def test_a_namesake_supersedes_only_within_the_covariances(tmp_path, ours, sigma, current):
+    old = write(tmp_path / "old.oem", passing("LARK", 30, sigma=sigma, OBJECT_ID="TBD"))
+    new = write(tmp_path / "new.oem", passing("LARK", 2000, sigma=sigma, OBJECT_ID="61234"))
+    new.write_text(new.read_text().replace("28T12:", "28T13:"))
+    found = lfp.screen(ours, [old, new], **ROUGH)
+    assert [one.current for one in found] == current
+    assert ("TAKEN as an issue" in str(found.cautions)) != all(current)
+
+
+@pytest.mark.parametrize("has_useable_times", [False, True])
+def test_padding_about_a_burn_reaches_the_interval(tmp_path, ours, has_useable_times):
+    # The crossing is before the burn, where the later segment is only padding.
+    state, burn = crossing(OURS, 1.7, 30), 780
+    after = orbit(state, [burn], TCA)[0]
+    after += brute_force.rtn_axes(after) @ [0, 0, 0, -0.5, 0, 0]
+    date = str(START + np.timedelta64(burn, "s"))
+    stop = {"USEABLE_STOP_TIME": date} if has_useable_times else {}
+    start = {"USEABLE_START_TIME": date} if has_useable_times else {}
+    listed = carried(state, tracked(state, [SIGMA] * 3), TIMES[[10, -1]], TCA)
+    early = passing("B", 30, TIMES[:17], **stop)
+    late = segment("B", TIMES[10:], orbit(after, TIMES[10:], burn), listed, **start)
+    other = write(tmp_path / "b.oem", early, late)
+    screened = lfp.screen(ours, other)
+    assert ("overlaps an earlier one" in str(screened.cautions)) != has_useable_times
+    for found in (*screened, lfp.collision_probability(ours, other, radius=20)):
+        assert found.lower < exact(30) < found.upper and found.reached == has_useable_times
+
+
+@pytest.mark.parametrize("span", [{}, {"tca": TCA, "window": 60}])
+def test_sparse_ephemerides_are_flown_only_along_their_own_states(tmp_path, span):
+    def rates(_, x):
+        return [*x[3:], *gravity_at(x[:3], EARTH_MU, J2_STRENGTH)]
+
+    def under_j2(state):
+        runs = (solve_ivp(rates, (TCA, time), state, "DOP853", rtol=1e-12) for time in times)
+        listed = carried(state, tracked(state, [SIGMA] * 3), [0], TCA)
+        return np.array([run.y[:, -1] for run in runs]), listed
+
+    times = np.array([0, 1000.0, 2000])
+    ours = write(tmp_path / "a.oem", segment("A", times, *under_j2(OURS)))
+    states, listed = under_j2(crossing(OURS, 1.7, 30))
+    other = write(tmp_path / "b.oem", segment("B", times, states, listed))
+    found = lfp.collision_probability(ours, other, radius=20, **span, **ROUGH)
+    assert found.lower < exact(30) < found.upper
+    states[1:, 0] += 500
+    moved = write(tmp_path / "c.oem", segment("B", times, states, listed))
+    with pytest.raises(lfp.InputError, match=r"object 2's .* too sparse .* 500 m"):
+        lfp.collision_probability(ours, moved, radius=20, **span, **ROUGH)
 
 
 def test_a_wide_covariance_is_not_cleared_by_a_small_volume(tmp_path, ours):
