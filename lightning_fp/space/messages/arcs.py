@@ -16,6 +16,8 @@ _SPLINE_DEGREE = 7  # For velocities from positions. It is the degree that most 
 # In rad of the orbit. Over longer steps, a spline smooths away the ripples of real gravity.
 _SPLINE_STEP = 0.15
 _BEYOND_RIPPLES = 1e-3  # Of gravity. No force but J2 is so large.
+# Of gravity. Shorter steps hide only the field's highest terms, and all beyond J2 are about this.
+_QUICK_RIPPLES = 3e-5
 # In a step, at the gap between two paths. A step is a radian at most, so the gap is nearly linear.
 _GAP_LOOKS = 9
 
@@ -26,7 +28,8 @@ def _hidden_from_a_spline(times: VectorArray, records: MatrixArray) -> VectorArr
     """In m for each step, the error that may come from a real force which a spline smooths away."""
     heights = np.linalg.norm(records[1:, :3], axis=1)
     angles = np.diff(times) * np.sqrt(EARTH_MU / heights**3)
-    return np.where(angles > _SPLINE_STEP, _BEYOND_RIPPLES * heights * angles**2 / 8, 0.0)
+    shares = np.where(angles > _SPLINE_STEP, _BEYOND_RIPPLES, _QUICK_RIPPLES)
+    return shares * heights * angles**2 / 8
 
 
 @dataclass(frozen=True, eq=False)

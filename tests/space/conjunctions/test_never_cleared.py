@@ -93,7 +93,7 @@ def test_the_interpolation_is_close_and_knows_its_error(
     assert errors.max() < most_error and estimates.max() < most_estimate
 
 
-@pytest.mark.parametrize(("period", "step"), [(200, 180), (200, 240), (300, 240)])
+@pytest.mark.parametrize(("period", "step"), [(200, 180), (200, 240), (130, 120)])
 def test_a_quick_force_does_not_discredit_good_velocities(tmp_path, period, step):
     def rates(t, x):
         ripple = 1e-4 * np.sin(2 * np.pi * t / period + np.arange(3))
