@@ -19,6 +19,7 @@ from lightning_fp.numerics.whitening import log_spread, whiteners
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.problems.dependence import reads_state
 from lightning_fp.problems.extension import Extension
 from lightning_fp.problems.flows import Field, Flow
 from lightning_fp.problems.path_checks import check_along_paths
@@ -348,11 +349,21 @@ class _Integrated(SDE):
     sde: SDE
     coordinates: FlowCoordinates
 
+    def __post_init__(self) -> None:
+        x = (
+            torch.from_numpy(self.coordinates.domain.lower + self.coordinates.domain.upper)[None]
+            / 2
+        )
+        t = at(x, 0.0)
+        # Noise that is faint on usual paths may be strong on rare ones, unless it is additive.
+        varies = self.sde.diffusion(x, t).shape[-1] and reads_state(self.sde.diffusion, x, t)
+        self.keeps_noise = bool(self.coordinates.noise or varies)
+
     def drift(self, x: States, t: Values) -> States:
         return self.sde.drift(x, t)
 
     def diffusion(self, x: States, t: Values) -> Matrices:
-        return self.sde.diffusion(x, t) if self.coordinates.noise else super().diffusion(x, t)
+        return self.sde.diffusion(x, t) if self.keeps_noise else super().diffusion(x, t)
 
     def make_flow(self) -> Flow:
         return _IntegratedFlow(self, self.coordinates)
@@ -375,6 +386,6 @@ class _IntegratedFlow(Flow):
         return self._flow.carry_with_volume(x, start, end)
 
     def stepping(self, problem: Problem) -> Stepping:
-        kind = BoundedStepping if cast(_Integrated, self.sde).coordinates.noise else ExactStepping
+        kind = BoundedStepping if cast(_Integrated, self.sde).keeps_noise else ExactStepping
         # The run has checked the drift along these paths.
         return kind.of(problem, lambda *_: None)

@@ -3,7 +3,9 @@
 import contextlib
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
+from time import monotonic
 
 from lightning_fp.bounds.probability import CORRECTED, FORWARD, Probability
 from lightning_fp.errors import BoundWarning, InputError
@@ -15,9 +17,13 @@ from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.reduction import Reduction
 from lightning_fp.problems.sde import Gap
 from lightning_fp.runtime.deadline import OutOfTime, time_limit
-from lightning_fp.simulation.stepping import Stepping
+from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.tails.estimator import Correction, Estimator
 from lightning_fp.tails.forward_simulation import ForwardCount
-from lightning_fp.tails.importance_sampling import Correction, corrected
+from lightning_fp.tails.importance_sampling import ReversedPaths
+from lightning_fp.tails.samplers import needs_steering
+from lightning_fp.tails.second_opinion import noise_may_hide_a_route, reconciled, unconfirmed
+from lightning_fp.tails.shifted_paths import ShiftedPaths
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.weight_statistics import Estimate
 
@@ -39,6 +45,10 @@ WIDE, NARROWING_SECONDS = 0.02, 10.0
 _FEWEST_COUNTED, _ROUGH = 16_384, 0.2
 # Adapting a sampler takes five or more batches of 4,096 paths, each at thrice a plain one's cost.
 _WORTH_ADAPTING = 60_000
+# Budgets: forward paths' share of the time as a second opinion, and where the upper end is theirs.
+_SECOND_OPINION_TIME, _BINDING_TIME = 0.15, 0.75
+# Above this probability an event is not rare: a batch of plain paths enters it by all that matters.
+_COMMON = 0.01
 
 
 @dataclass(frozen=True)
@@ -83,6 +93,12 @@ class Gaps:
         factor = self.relative.factor(found.value)
         lower, upper = found.lower / factor - self.absolute, found.upper * factor + self.absolute
         return replace(found, lower=max(lower, 0.0), upper=upper)
+
+    def allowed_for(
+        self, estimator: Estimator, wanted: float, seconds: float, guess: float
+    ) -> Correction:
+        """The estimator's answer for the true paths. `guess` is a rough probability."""
+        return self.widened(estimator.estimate(self.room(wanted, guess), seconds), wanted)
 
     def widened(self, correction: Correction, wanted: float) -> Correction:
         if correction.estimate is None or not (self.relative.far or self.absolute):
@@ -177,36 +193,60 @@ def by_count(plain: Probability, count: Correction, wanted: float | None) -> Pro
 class Estimators:
     """Those that use paths of the SDE, for one event at one time."""
 
-    stepping: Stepping
+    pilot: PilotRun
     density: MixtureDensity
     target: Target
     gaps: Gaps
     seed: int
+    # For paths of the true SDE from the true start. Their pilot run may be costly to make.
+    true_paths: Callable[[], tuple[PilotRun, Target]]
+    true_gaps: Callable[[], Gaps]
 
-    def _assuming(self, result: Probability) -> Probability:
+    def _assuming(self, result: Probability, gaps: Gaps | None = None) -> Probability:
         if {CORRECTED, FORWARD}.isdisjoint((result.lower_bound_by, result.upper_bound_by)):
             return result
-        return replace(result, also_assumed=self.gaps.assumptions)
+        return replace(result, also_assumed=(gaps or self.gaps).assumptions)
 
-    def _counted(
-        self, count: ForwardCount, paths: int, seconds: float, wanted: float
-    ) -> Correction:
-        found = count.estimate(paths, seconds)
-        reached = found.relative_error <= wanted
-        own = Correction(found, reached, "" if reached else "the count fell short", FORWARD)
-        return self.gaps.widened(own, wanted)
+    def _reversed(self, guess: float, wanted: float, seconds: float) -> Correction:
+        paths = ReversedPaths(self.pilot.stepping, self.density, self.target, self.seed)
+        return self.gaps.allowed_for(paths, wanted, seconds, guess)
+
+    def _by_weights(self, guess: float, wanted: float, seconds: float) -> tuple[Correction, Gaps]:
+        """Forward paths go first wherever reversed ones could overlook a route."""
+        pilot, until = self.pilot, monotonic() + seconds
+        hidden = noise_may_hide_a_route(pilot.standard_form.given)
+        # On a line, a grid guides the reversed paths along all routes.
+        is_line = pilot.problem.dimension == 1
+        if not (self.target.time and (hidden or (needs_steering(pilot.stepping) and not is_line))):
+            return self._reversed(guess, wanted, seconds), self.gaps
+        binding = hidden and not is_line
+        # Under a short limit they get half, since they are the quicker where they suit.
+        share = max(_SECOND_OPINION_TIME * seconds, min(seconds / 2, 5.0))
+        if binding:
+            share = seconds if pilot.coordinates else _BINDING_TIME * seconds
+        paths = ShiftedPaths(*self.true_paths(), self.seed, _COMMON if binding else 0.0)
+        gaps = self.true_gaps()
+        own = paths.estimate(gaps.room(wanted, guess), min(share, until - monotonic()))
+        forward = gaps.widened(own, wanted)
+        if own.reached:
+            return forward, gaps
+        binding &= not (own.estimate and own.estimate.lower >= _COMMON)
+        if binding and pilot.coordinates:
+            # Reversed paths in the flow's coordinates have a stand-in for the noise.
+            return unconfirmed(forward), gaps
+        back = self._reversed(guess, wanted, max(until - monotonic(), 0.0))
+        return reconciled(back, forward, wanted, binding), self.gaps
 
     def _weighted(self, plain: Probability, wanted: float, seconds: float) -> Probability:
-        room = self.gaps.room(wanted, plain.estimate)
-        found = corrected(self.stepping, self.density, self.target, room, seconds, self.seed)
-        return self._assuming(with_correction(plain, self.gaps.widened(found, wanted), wanted))
+        found, gaps = self._by_weights(plain.estimate, wanted, seconds)
+        return self._assuming(with_correction(plain, found, wanted), gaps)
 
     def _count(self) -> ForwardCount:
-        return ForwardCount(self.stepping, self.target, stream(self.seed, "forward"))
+        return ForwardCount(self.pilot.stepping, self.target, stream(self.seed, "forward"))
 
     def to_relative_error(self, plain: Probability, wanted: float, seconds: float) -> Probability:
         """By a count where that takes fewer paths than adapting a sampler would."""
-        most = _WORTH_ADAPTING // self.stepping.problem.sde.make_flow().cost
+        most = _WORTH_ADAPTING // self.pilot.problem.sde.make_flow().cost
         with contextlib.suppress(InputError, OutOfTime), time_limit(seconds / 2):
             # A count needs at least this many paths.
             may_suffice = 16 * (1 - plain.upper) < most * plain.upper * wanted**2
@@ -214,7 +254,7 @@ class Estimators:
                 count = self._count()
                 paths = count.paths_for(self.gaps.room(wanted, count.share) * count.share)
                 if paths <= most:
-                    found = self._counted(count, max(paths, 2048), seconds / 2, wanted)
+                    found = self.gaps.allowed_for(count, wanted, seconds / 2, count.share)
                     if found.reached:
                         return self._assuming(by_count(plain, found, wanted))
         return self._weighted(plain, wanted, seconds)
@@ -223,7 +263,8 @@ class Estimators:
         """A count, and weighted paths too if it finds the event too rare."""
         count = self._count()
         paths = max(count.paths_for(WIDE / 4), _FEWEST_COUNTED)
-        found = self._assuming(by_count(plain, self._counted(count, paths, seconds, 1.0), None))
+        counted = Correction(count.counted(paths, seconds), True, estimator=FORWARD)
+        found = self._assuming(by_count(plain, self.gaps.widened(counted, 1.0), None))
         if _width(found) > _width(plain) and found.upper_bound_by == FORWARD:
             return plain
         if found.informative or self.gaps.absolute > found.upper / 2:

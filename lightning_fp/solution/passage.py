@@ -12,8 +12,8 @@ from lightning_fp.bounds.probability import PASSAGE, Probability
 from lightning_fp.errors import BoundWarning, InputError, brief
 from lightning_fp.inputs.arguments import as_array
 from lightning_fp.solution.corrections import UNCORRECTED, Gaps
+from lightning_fp.tails.estimator import SHIFTED, Correction
 from lightning_fp.tails.first_passage import Passage
-from lightning_fp.tails.importance_sampling import Correction
 from lightning_fp.tails.weight_statistics import Estimate
 
 # Times of the distribution unless they are given, and the most: each ends a step of every path.
@@ -22,7 +22,6 @@ _MOMENTS = 7  # A budget. Any number of times gives a valid lower bound.
 # The relative error of the rare-event check, and the seconds that it gets at least. A missed route
 # errs by factors.
 _ROUGH, _CHECKING_SECONDS = 0.3, 3.0
-_ESTIMATOR = "shifted forward paths"
 
 
 def times_in(start: float, end: float, times: ArrayLike | None) -> list[float]:
@@ -44,7 +43,7 @@ def fixed_time_checks(
     """The event's `probability` at some times of the span. Being inside is a way of having entered.
 
     The density's bounds say nothing of a rare event, so its likeliest time is then corrected with
-    paths of another kind. `spent` and `left` are the query's seconds.
+    paths of its own. `spent` and `left` are the query's seconds.
     """
     effort = {"cells": 16, "samples": 20_000, "simulate": False}
     moments = [probability(time, **effort) for time in np.linspace(span[0], span[1], _MOMENTS)]
@@ -88,7 +87,7 @@ def _whole(correction: Correction, moments: list[Probability], wanted: float) ->
     value, time = max(value, lower), moments[-1].time
     error = max(upper - value, value - lower)
     result = Probability(value, lower, upper, time, by_lower, by_upper, intervals, error, notes)
-    return replace(result, void=floor.void, reached=reached, estimator=_ESTIMATOR)
+    return replace(result, void=floor.void, reached=reached, estimator=SHIFTED)
 
 
 def _part(
@@ -103,7 +102,7 @@ def _part(
     part = Probability(value, lower, upper, time, *names, {PASSAGE: (lower, upper)}, error, [])
     reached = error <= wanted * value
     part = replace(part, also_assumed=whole.also_assumed)
-    return replace(part, void=whole.void, reached=reached, estimator=_ESTIMATOR)
+    return replace(part, void=whole.void, reached=reached, estimator=SHIFTED)
 
 
 def of_passage(

@@ -298,9 +298,11 @@ class Solution(Propagation):
     def _estimators(
         self, event: Event, time: float, chart: Chart | None, seed: int, problem: Problem | None
     ) -> Estimators:
-        stepping = self.dynamics.pilot(self.density, self.metadata, problem).stepping
+        pilot = self.dynamics.pilot(self.density, self.metadata, problem)
         target = self._target(event, self._solvers_time(time), chart)
-        return Estimators(stepping, self.density, target, self._gaps(event, time), seed)
+        paths = partial(self._passage, event, target.time, chart, None)
+        gaps = partial(self._gaps, event, time)
+        return Estimators(pilot, self.density, target, gaps(), seed, paths, partial(gaps, True))
 
     def _gaps(self, event: Event, time: float, from_true_start: bool = False) -> Gaps:
         reduction = self.reduction

@@ -12,7 +12,7 @@ from lightning_fp.numerics.confidence import upper_mean_bound
 from lightning_fp.runtime.deadline import OutOfTime, time_limit
 from lightning_fp.runtime.progress import long_work
 from lightning_fp.simulation.pilot_run import PilotRun
-from lightning_fp.tails.importance_sampling import Correction
+from lightning_fp.tails.estimator import OUT_OF_TIME, SHIFTED, Correction
 from lightning_fp.tails.passage_paths import Entries, Lost, PathSampler
 from lightning_fp.tails.routes import Routes, find_routes
 from lightning_fp.tails.target import Target
@@ -28,6 +28,9 @@ _ONLY_UPPER = "too few paths entered, so only its upper end is known"
 _FAR_STEPS = (
     "no path enters while a few trial paths are all far from the event: those times are not watched"
 )
+
+# From the estimate so far and its number of paths: whether to stop short of the target.
+GivesUp = Callable[[Estimate, int], bool]
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class _Tally:
     def __init__(self, routes: Routes) -> None:
         assert routes.controls is not None
         self.controls, self.unreached = routes.controls, routes.unreached
+        self.unseen_weight = routes.unseen_weight
         self.weights = torch.zeros(2, 0, dtype=torch.float64)
         self.details: list[Entries] = []
         self._missed = 0.0
@@ -96,7 +100,9 @@ class _Tally:
             cap = self.controls.largest_weight
             upper = cap * upper_mean_bound((weights[1] / cap).clamp_max(1), RISK) + 2 * found.bias
             found = replace(found, upper=allowing_for(_at_most(upper), self.missed).upper)
-        return replace(found, upper=found.upper + unsampled)
+        # As for the lower end: this share of paths may have been missed.
+        unseen = -math.log(RISK) / weights.shape[1] * self.unseen_weight
+        return replace(found, upper=found.upper + unsampled + unseen)
 
     def by_face(self) -> list[Estimate]:
         unsampled = self._unsampled()
@@ -122,6 +128,7 @@ def _sample(
     size: int,
     wanted: float,
     keep: Callable[[Correction, _Tally], None],
+    gives_up: GivesUp,
 ) -> bool:
     """Whether it is done. If not, the steps are too long."""
     more = size
@@ -143,10 +150,64 @@ def _sample(
             keep(Correction(found, False, trouble), tally)
             return True
         keep(Correction(found, False), tally)
-        if paths >= _MOST_KEPT:
+        # The first batches say little of how many are needed.
+        hopeless = paths > _MOST_AT_ONCE and gives_up(found, paths)
+        if paths >= _MOST_KEPT or hopeless:
             return True
         needed = paths * (1.2 * min(found.relative_error / wanted, 10) ** 2 - 1)
         more = int(min(max(needed, size), _MOST_AT_ONCE * size / _PATHS))
+
+
+def entries(
+    sampler: PathSampler,
+    wanted: float,
+    max_time: float,
+    title: str,
+    gives_up: GivesUp = lambda *_: False,
+) -> tuple[Correction, _Tally | None]:
+    """Finds the routes and samples them."""
+    result = Correction(None, False)
+    counted: _Tally | None = None
+    routes: Routes | None = None
+    size = _PATHS // min(sampler.sde.make_flow().cost, 2)
+    stop = "it stopped at the most samples"
+    with long_work(title) as show:
+
+        def keep(latest: Correction, tally: _Tally) -> None:
+            nonlocal result, counted
+            assert latest.estimate is not None
+            result, counted = latest, tally
+            show(min(wanted / max(latest.estimate.relative_error, wanted), 1) ** 2)
+
+        def bounded(upper: float) -> None:
+            nonlocal result
+            # Elsewhere a likelier route than this search's may still be found.
+            if sampler.has_costly_flow and isinstance(sampler.detector.target.event, ConvexEvent):
+                result = Correction(_at_most(upper), False, _ONLY_UPPER)
+
+        try:
+            with time_limit(max_time):
+                for refinement in range(1, _MOST_REFINEMENTS + 2):
+                    try:
+                        routes = routes or find_routes(sampler, size, bounded)
+                        if routes.controls is None:
+                            found = _at_most(sum(routes.unreached.values()))
+                            result = Correction(found, False, _ONLY_UPPER)
+                            break
+                        if _sample(sampler, _Tally(routes), size, wanted, keep, gives_up):
+                            break
+                    except Lost:
+                        if refinement > _MOST_REFINEMENTS:
+                            raise InputError(
+                                "paths toward the event become NaN or infinite: the drift or "
+                                "diffusion is undefined on the way there"
+                            ) from None
+                    sampler.plan(refinement)
+        except OutOfTime:
+            stop = OUT_OF_TIME
+            result = replace(result, trouble=", and ".join(filter(None, [result.trouble, stop])))
+    trouble = "" if result.reached else result.trouble or stop
+    return replace(result, trouble=trouble, estimator=SHIFTED), counted
 
 
 @torch.no_grad()
@@ -160,47 +221,7 @@ def passage(
     seed: int,
 ) -> Passage:
     """From the solver's time `opens` up to each of the rising `times`. The last is the target's."""
-    result = Correction(None, False)
-    counted: _Tally | None = None
-    routes: Routes | None = None
-    size = _PATHS // min(pilot.problem.sde.make_flow().cost, 2)
-    stop = "it stopped at the most samples"
-    with long_work("First passage") as show:
-
-        def keep(latest: Correction, tally: _Tally) -> None:
-            nonlocal result, counted
-            assert latest.estimate is not None
-            result, counted = latest, tally
-            show(min(wanted / max(latest.estimate.relative_error, wanted), 1) ** 2)
-
-        def bounded(upper: float) -> None:
-            nonlocal result
-            # Any other event may have a likelier part than the one that this search is after.
-            if isinstance(target.event, ConvexEvent):
-                result = Correction(_at_most(upper), False, _ONLY_UPPER)
-
-        try:
-            with time_limit(max_time):
-                sampler = PathSampler(pilot, target, opens, times, seed)
-                for refinement in range(1, _MOST_REFINEMENTS + 2):
-                    try:
-                        routes = routes or find_routes(sampler, size, bounded)
-                        if routes.controls is None:
-                            found = _at_most(sum(routes.unreached.values()))
-                            result = Correction(found, False, _ONLY_UPPER)
-                            break
-                        if _sample(sampler, _Tally(routes), size, wanted, keep):
-                            break
-                    except Lost:
-                        if refinement > _MOST_REFINEMENTS:
-                            raise InputError(
-                                "paths toward the event become NaN or infinite: the drift or "
-                                "diffusion is undefined on the way there"
-                            ) from None
-                    sampler.plan(refinement)
-        except OutOfTime:
-            stop = f"it stopped at its time limit of {max_time:g} s"
-            result = replace(result, trouble=", and ".join(filter(None, [result.trouble, stop])))
-    result = replace(result, trouble="" if result.reached else result.trouble or stop)
+    sampler = PathSampler(pilot, target, opens, times, seed)
+    result, counted = entries(sampler, wanted, max_time, "First passage")
     parts = (counted.by_face(), counted.by_time()) if counted else ([], [])
     return Passage(result, *parts, (_FAR_STEPS,) if pilot.stepping.fewest_steps == 2 else ())

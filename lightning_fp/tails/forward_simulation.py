@@ -7,12 +7,14 @@ from itertools import pairwise
 import torch
 from scipy import special
 
+from lightning_fp.bounds.probability import FORWARD
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.confidence import clopper_pearson
 from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.runtime.progress import track
 from lightning_fp.simulation.paths import advance, independent_shocks
 from lightning_fp.simulation.stepping import Stepping
+from lightning_fp.tails.estimator import Correction
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.thin_features import FeatureProbe, allowing_for, mean_missed
 from lightning_fp.tails.weight_statistics import Estimate
@@ -72,7 +74,7 @@ def _estimate(hits: Mask) -> Estimate:
 
 
 class ForwardCount:
-    """A few paths first find the steps and the cost, so no choice rests on those that count."""
+    """An `Estimator`. A few paths first plan it, so no choice rests on those that count."""
 
     @torch.no_grad()
     def __init__(self, stepping: Stepping, target: Target, generator: torch.Generator) -> None:
@@ -90,8 +92,13 @@ class ForwardCount:
         """A fifth is left for the steps' bias, and for the error of `share`."""
         return math.ceil(self.share * (1 - self.share) * (1.25 * _DEVIATIONS / half_width) ** 2)
 
+    def estimate(self, wanted: float, seconds: float) -> Correction:
+        found = self.counted(max(self.paths_for(wanted * self.share), _PILOT_PATHS), seconds)
+        reached = found.relative_error <= wanted
+        return Correction(found, reached, "" if reached else "the count fell short", FORWARD)
+
     @torch.no_grad()
-    def estimate(self, paths: int, seconds: float) -> Estimate:
+    def counted(self, paths: int, seconds: float) -> Estimate:
         """From that many, or from those that there is time for."""
         until, found = time.monotonic() + seconds, []
         size = min(paths, _PATHS_AT_ONCE, max(int(seconds / self._pace), _PILOT_PATHS))

@@ -14,7 +14,7 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.runtime.deadline import OutOfTime, check_deadline, time_limit
 from lightning_fp.runtime.progress import long_work
 from lightning_fp.simulation.stepping import Stepping
-from lightning_fp.tails.cross_entropy import reconciled, shifted_forward
+from lightning_fp.tails.estimator import OUT_OF_TIME, Correction
 from lightning_fp.tails.samplers import Batch, Sampler, sampler_for
 from lightning_fp.tails.student_t import effective_size
 from lightning_fp.tails.target import Target
@@ -25,7 +25,6 @@ from lightning_fp.tensors import Vector
 _BATCH, _LARGEST_BATCH = 4096, 2**15  # Paths in a first batch, and a limit on memory.
 # Adapting ends with this effective share of the draws, or after this share of `max_time`.
 _FEWEST_ROUNDS, _MOST_ROUNDS, _GOOD_SHARE, _ADAPTING_TIME = 2, 25, 0.25, 0.5
-_SECOND_OPINION_TIME = 0.15  # The share of `max_time` for the independent estimate.
 # A budget for halving the steps, and a limit on memory of 512 MB.
 _MOST_REFINEMENTS, _MOST_KEPT = 6, 2**26
 # The coarse grid's variance over the fine one's.
@@ -36,16 +35,6 @@ _NOT_FOUND = (
     "no state in the event was found, which does not show that there is none. A Predicate may "
     "need a margin"
 )
-
-
-@dataclass(frozen=True)
-class Correction:
-    # None if no point of the event was found, or no batch was finished in time.
-    estimate: Estimate | None
-    reached: bool
-    # Why not, if it was not.
-    trouble: str = ""
-    estimator: str = "reversed paths"
 
 
 def _share(batch: Batch, sampler: Sampler) -> float:
@@ -163,44 +152,38 @@ def _estimates(
         draws = max(min(draws, int(0.8 * (until - time.monotonic()) / pace)), size // 4)
 
 
-@torch.no_grad()
-def corrected(
-    stepping: Stepping,
-    density: MixtureDensity,
-    target: Target,
-    relative_error: float,
-    max_time: float,
-    seed: int,
-) -> Correction:
-    until, best = time.monotonic() + max_time, None
-    try:
-        with time_limit(max_time), long_work("Correcting the estimate") as show:
-            if not (sampler := sampler_for(stepping, density, target, stream(seed, "tails"))):
-                return Correction(None, False, _NOT_FOUND)
-            other, generator = None, stream(seed, "second opinion")
-            if sampler.learns_to_steer:
-                # Under a short limit it gets half, since it is the quicker where it suits.
-                seconds = max(_SECOND_OPINION_TIME * max_time, min(max_time / 2, 5.0))
-                other, enough = shifted_forward(
-                    stepping, target, relative_error, seconds, generator
-                )
-                if enough:
-                    return Correction(other, True, estimator="shifted forward paths")
-            grid = stepping.nested_grids(target.time, 0)[0]
-            _adapt(sampler, grid, batch_size(stepping), _ADAPTING_TIME * max_time, show)
-            mass = _ModelMass(target, seed)
-            sampler.probe = FeatureProbe(stepping.problem.sde, target.spread, stream(seed, "probe"))
-            for own in _estimates(sampler, stepping, relative_error, mass, until):
-                best = reconciled(own, other, relative_error)
-                show(min(relative_error / best.relative_error, 1) ** 2)
-                if max(own.relative_error, best.relative_error) <= relative_error:
-                    return Correction(best, True)
-                check_deadline()
-        stop = "it stopped at the most samples that it keeps"
-    except OutOfTime:
-        stop = f"it stopped at its time limit of {max_time:g} s"
-    if best and best.missed > relative_error / 2:
-        stop = f"{PASSED_OVER}, and {stop}"
-    elif best and not best.settled:
-        stop = f"{STEPS_TOO_LONG}, and {stop}"
-    return Correction(best, False, stop)
+@dataclass(frozen=True)
+class ReversedPaths:
+    """An `Estimator`. Its paths run back from states in the event."""
+
+    stepping: Stepping
+    density: MixtureDensity
+    target: Target
+    seed: int
+
+    @torch.no_grad()
+    def estimate(self, wanted: float, seconds: float) -> Correction:
+        stepping, target, seed = self.stepping, self.target, self.seed
+        until, best = time.monotonic() + seconds, None
+        try:
+            with time_limit(seconds), long_work("Correcting the estimate") as show:
+                sampler = sampler_for(stepping, self.density, target, stream(seed, "tails"))
+                if sampler is None:
+                    return Correction(None, False, _NOT_FOUND)
+                grid = stepping.nested_grids(target.time, 0)[0]
+                _adapt(sampler, grid, batch_size(stepping), _ADAPTING_TIME * seconds, show)
+                sde = stepping.problem.sde
+                sampler.probe = FeatureProbe(sde, target.spread, stream(seed, "probe"))
+                for best in _estimates(sampler, stepping, wanted, _ModelMass(target, seed), until):
+                    show(min(wanted / best.relative_error, 1) ** 2)
+                    if best.relative_error <= wanted:
+                        return Correction(best, True)
+                    check_deadline()
+            stop = "it stopped at the most samples that it keeps"
+        except OutOfTime:
+            stop = OUT_OF_TIME
+        if best and best.missed > wanted / 2:
+            stop = f"{PASSED_OVER}, and {stop}"
+        elif best and not best.settled:
+            stop = f"{STEPS_TOO_LONG}, and {stop}"
+        return Correction(best, False, stop)

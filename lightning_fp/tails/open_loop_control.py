@@ -8,11 +8,27 @@ from jaxtyping import Float
 from torch import Tensor
 
 from lightning_fp.tails.student_t import StudentTMixture, clusters, effective_size, tempered
-from lightning_fp.tensors import Indices, Matrices, Matrix, Particles, ParticleValues, Vector
+from lightning_fp.tensors import Indices, Mask, Matrices, Matrix, Particles, ParticleValues, Vector
 
 BLOCKS = 16  # Spans of constant control. More follow a path better, and are fitted with more noise.
 # The first component is never fitted, and keeps this share. It bounds the weights of usual paths.
 _PLAIN_SHARE, _EVEN_SHARE, _WIDENING = 0.1, 0.3, 1.1
+
+# A component is refitted to at least this many effective paths, or to half of those that it has.
+# Its old values count as the second number of paths.
+_FITTED_TO, MEMORY = 60, 8
+
+
+def _drifts(weights: Matrix, moves: Matrices, times: Matrix) -> Float[Tensor, "K BLOCKS m"]:
+    """W's mean rate in each block, under each row of weights."""
+    # A block that few paths reach takes its drift from the one before.
+    prior = times.amax(0).clamp_min(1e-300) * 3 / effective_size(weights)[:, None]
+    spent, moved = weights @ times, torch.einsum("kn,nbm->kbm", weights, moves)
+    drifts = [torch.zeros_like(moved[:, 0])]
+    for block in range(BLOCKS):
+        own = moved[:, block] + prior[:, block, None] * drifts[-1]
+        drifts.append(own / (spent + prior)[:, block, None])
+    return torch.stack(drifts[1:], 1)
 
 
 @dataclass(frozen=True)
@@ -60,6 +76,36 @@ class Controls:
         true = -(z.square().sum(1) + z.shape[1] * math.log(2 * math.pi)) / 2
         return labels, z, self.starts.log_parts(z) - true
 
+    def overlooks(self, z: Particles, moves: Matrices, times: Matrix) -> Mask:
+        """Whether each path has gone less than halfway along every component's shift."""
+        means, drifts = self.starts.means[1:], self.drifts[1:]
+        progress = z @ means.T + moves.flatten(1) @ drifts.flatten(1).T
+        lengths = means.square().sum(1) + times @ drifts.square().sum(2).T
+        return (progress < lengths / 2).all(1)
+
+    def refitted(
+        self, z: Particles, moves: Matrices, times: Matrix, log_weights: Vector, shares: Matrix
+    ) -> tuple["Controls", bool]:
+        """One step of EM, and whether the components already fitted their `shares` (K, N) of paths.
+
+        Each climbs toward the likeliest path of its own route, however light that still looks.
+        """
+        counts = shares.sum(1)
+        fitted = counts > MEMORY
+        fitted[0] = False
+        if not fitted.any():
+            return self, True
+        shares, size = shares[fitted], (counts[fitted] / 2).clamp_max(_FITTED_TO)
+        settled = effective_size((shares.log() + log_weights).softmax(1)) >= size
+        weights = tempered(log_weights, shares, size)
+        means, roots, drifts = map(torch.clone, (self.starts.means, self.starts.roots, self.drifts))
+        old = StudentTMixture(counts[fitted], means[fitted], roots[fitted])
+        new = old.moved(z, weights, MEMORY + z.shape[1])
+        means[fitted], roots[fitted] = new.means, new.roots
+        kept = MEMORY / (MEMORY + effective_size(weights))
+        drifts[fitted] = _drifts(weights, moves, times).lerp(drifts[fitted], kept[:, None, None])
+        return Controls(replace(self.starts, means=means, roots=roots), drifts), bool(settled.all())
+
     @classmethod
     def toward(
         cls,
@@ -68,10 +114,12 @@ class Controls:
         times: Matrix,
         log_weights: ParticleValues,
         generator: torch.Generator,
+        memory: float = 1e-9,
     ) -> "Controls":
         """Fitted to paths by their starts, and by W's `moves` (N, BLOCKS, m) over `times`.
 
         A path counts only until it came closest. Each cluster keeps a share, however light it is.
+        The true start's spread counts as `memory` paths.
         """
         lengths = times.amax(0).clamp_min(1e-300)
         course = moves.cumsum(1)[:, 3::4].flatten(1) / lengths.sum().sqrt()
@@ -79,16 +127,9 @@ class Controls:
         members = clusters(torch.cat([z, course, stop], 1), generator)[0]
         members = members[members.sum(1) > 0]
         weights = tempered(log_weights, members, members.sum(1) / 3)
-        # A block that few paths reach takes its drift from the one before.
-        prior = lengths * 3 / effective_size(weights)[:, None]
-        spent, moved = weights @ times, torch.einsum("kn,nbm->kbm", weights, moves)
-        drifts = [torch.zeros_like(moved[:, 0])]
-        for block in range(BLOCKS):
-            own = moved[:, block] + prior[:, block, None] * drifts[-1]
-            drifts.append(own / (spent + prior)[:, block, None])
         plain, means = cls.none(z.shape[1], moves.shape[2]), weights @ z
         whole = StudentTMixture(plain.starts.weights, z.mean(0)[None], plain.starts.roots)
-        roots = whole.moved(z, z.new_full((1, len(z)), 1 / len(z)), 1e-9).roots
+        roots = whole.moved(z, z.new_full((1, len(z)), 1 / len(z)), memory).roots
         starts = StudentTMixture(means[:, 0], means, roots.expand(len(means), -1, -1))
         starts = starts.moved(z, weights, 2 * z.shape[1] + 10)
         masses = members @ log_weights.softmax(0)
@@ -96,5 +137,5 @@ class Controls:
         shares = torch.cat([_PLAIN_SHARE * plain.starts.weights, shares])
         means = torch.cat([plain.starts.means, starts.means])
         roots = torch.cat([plain.starts.roots, _WIDENING * starts.roots])
-        controls = torch.cat([plain.drifts, torch.stack(drifts[1:], 1)])
+        controls = torch.cat([plain.drifts, _drifts(weights, moves, times)])
         return cls(StudentTMixture(shares, means, roots), controls)

@@ -6,6 +6,7 @@ To be counted, each is flown on a coarse grid and on a finer one under the same 
 import math
 from bisect import bisect_left
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ from lightning_fp.tails.crossings import CrossingDetector, Node
 from lightning_fp.tails.open_loop_control import BLOCKS, Controls
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.thin_features import FeatureProbe
-from lightning_fp.tensors import Matrices, Matrix, Particles, ParticleValues, Vector
+from lightning_fp.tensors import Mask, Matrices, Matrix, Particles, ParticleValues, Vector
 
 # Steps of the coarse grid, and the parts into which the fine one cuts them.
 _FEWEST_STEPS, _FINER = 32, 4
@@ -40,7 +41,7 @@ class Lost(Exception):
     """A path that had not entered became NaN or infinite."""
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     start: float
     end: float
     watched: bool
@@ -64,6 +65,10 @@ class Scouts:
     @property
     def log_ratios(self) -> ParticleValues:
         return -self.log_parts.logsumexp(0)
+
+    def paths(self, rows: Mask) -> tuple[Particles, Matrices, Matrix]:
+        """What a proposal is fitted to."""
+        return self.starts[rows], self.moves[rows], self.times[rows]
 
 
 class Entries(NamedTuple):
@@ -90,20 +95,28 @@ class PathSampler:
         self.columns = pilot.stepping.noise_columns
         centres, scales = pilot.frame.at(torch.tensor([target.time], dtype=torch.float64))
         z = centres + normal((512, pilot.problem.dimension), self.generator) @ scales[0].T
+        # States such as usual paths have at the target's time.
+        self.usual = z
         self.detector = CrossingDetector(self.sde, target, target.spread_of(target.point(z)))
         self.probe = FeatureProbe(self.sde, z.std(0), self.generator)
         # Noise takes paths across a feature even where an integrator carries them between kicks.
         given = pilot.standard_form.given
-        self.probe.applies |= bool(self.columns) and given.sde.make_flow().cost == 1
-        # Where noise moves the margin, the drift's bend within a step is lost in it.
-        rough = self.detector.node(z, target.time, target.time, pilot.problem.horizon).depth < 1e3
-        self.smooth = not rough.all() or self.sde.make_flow().cost > 1
+        # A satellite brings such a flow. Its forces are smooth, and each search takes long.
+        self.has_costly_flow = given.sde.make_flow().cost > 1
+        self.probe.applies |= bool(self.columns) and not self.has_costly_flow
         start = given.initial
         own = isinstance(start, GaussianMixture) and start is pilot.problem.initial
         self._mixture = start.as_mixture() if own and len(start.as_mixture().weights) > 1 else None
         # One more normal number picks a mixture's component, so that a search can steer that too.
         self.plain = Controls.none(z.shape[1] + (self._mixture is not None), self.columns)
         self.plan(0)
+
+    @cached_property
+    def smooth(self) -> bool:
+        """Whether the drift's bend within a step counts. Noise that moves the margin hides it."""
+        end = self.times[-1]
+        rough = self.detector.node(self.usual, end, end, self.pilot.problem.horizon).depth < 1e3
+        return not rough.all() or self.sde.make_flow().cost > 1
 
     def watching(self, event: Event) -> CrossingDetector:
         return replace(self.detector, target=replace(self.detector.target, event=event))
@@ -126,7 +139,7 @@ class PathSampler:
         sizes = sizes.where(nodes[:-1] >= self.opens, 1).tolist()
         parts = [subdivided(nodes[i : i + 2], int(size)) for i, size in enumerate(sizes)]
         nodes = subdivided(torch.cat(parts).unique(), 2**refinement)
-        self.steps = [_Step(a, b, a >= self.opens) for a, b in pairwise(nodes.tolist())]
+        self.steps = [Step(a, b, a >= self.opens) for a, b in pairwise(nodes.tolist())]
         if stepping.fewest_steps == 2:
             self._skip_far_steps()
 
@@ -152,14 +165,14 @@ class PathSampler:
             least = track.step(step, z.new_zeros(2, len(z), 0))[1]
             reach.append(float(least.mean() / least.std()) if step.watched else math.inf)
         limit = max(min(reach), 0.0) + _OUT_OF_REACH
-        steps: list[_Step] = []
+        steps: list[Step] = []
         for (start, end, _), distance in zip(self.steps, reach, strict=True):
             if distance > limit and steps and not steps[-1].watched:
                 start = steps.pop().start
-            steps.append(_Step(start, end, not distance > limit))
+            steps.append(Step(start, end, not distance > limit))
         self.steps = steps if steps[-1].watched else steps[:-1]
 
-    def block_of(self, step: _Step) -> int:
+    def block_of(self, step: Step) -> int:
         origin, end = self.steps[0].start, self.steps[-1].end
         return int(BLOCKS * ((step.start + step.end) / 2 - origin) / (end - origin))
 
@@ -167,7 +180,7 @@ class PathSampler:
         self, controls: Controls, size: int, detector: CrossingDetector, boldness: float = 1.0
     ) -> Scouts:
         """`boldness` is a factor on all random numbers. The weights do not undo it."""
-        noise = _PushedNoise(self, controls, size, boldness)
+        noise = PushedNoise(self, controls, size, boldness)
         track = _Track(self, detector, self.first(noise.z), math.inf, may_lose=boldness > 1)
         weights, least = at(noise.z, 0.0), at(noise.z, math.inf)
         moves, times = weights.new_zeros(size, BLOCKS, self.columns), weights.new_zeros(BLOCKS)
@@ -190,7 +203,7 @@ class PathSampler:
         return found
 
     def fly(self, controls: Controls, size: int) -> Entries:
-        noise = _PushedNoise(self, controls, size, 1.0)
+        noise = PushedNoise(self, controls, size, 1.0)
         first = self.first(noise.z)
         coarse, fine = (_Track(self, self.detector, first, self.flatness / k) for k in (1, 2))
         by_face = first.new_zeros(2, len(self.detector.faces), size)
@@ -205,7 +218,7 @@ class PathSampler:
             missed += entered[0].sum(0) * missed_so_far
             inner = torch.linspace(step.start, step.end, _FINER + 1, dtype=torch.float64).tolist()
             for i, span in enumerate(pairwise(inner)):
-                part = noise.weighted(fine.step(_Step(*span, step.watched), shocks[2 * i :])[0])
+                part = noise.weighted(fine.step(Step(*span, step.watched), shocks[2 * i :])[0])
                 entered[1] += part
                 unordered += part.sum(0) - part.amax(0)
             by_face += entered
@@ -213,15 +226,16 @@ class PathSampler:
         return Entries(by_face, by_time.cumsum(1), unordered, missed)
 
 
-class _PushedNoise:
+class PushedNoise:
     """The random numbers of a batch, with their likelihood ratio so far."""
 
     def __init__(self, sampler: PathSampler, controls: Controls, size: int, factor: float) -> None:
         self.sampler, self.controls, self.factor = sampler, controls, factor
         self.labels, z, self.log_parts = controls.drawn(size, sampler.generator)
         self.z = factor * z
+        self._ratios: ParticleValues | None = None
 
-    def drawn(self, step: _Step, parts: int) -> Matrices:
+    def drawn(self, step: Step, parts: int) -> Matrices:
         """The shocks of both halves of each part of the step."""
         drifts, length = self.controls.drifts[:, self.sampler.block_of(step)], step.end - step.start
         shape, root = (2 * parts, len(self.z), drifts.shape[1]), math.sqrt(length / (2 * parts))
@@ -229,12 +243,18 @@ class _PushedNoise:
         shocks += drifts[self.labels] * root
         self.log_parts.addmm_(drifts, shocks.sum(0).T, alpha=root)
         self.log_parts -= length / 2 * drifts.square().sum(1, keepdim=True)
-        self._ratios = (-self.log_parts.logsumexp(0)).exp()
+        self._ratios = None
         return shocks
+
+    @property
+    def ratios(self) -> ParticleValues:
+        if self._ratios is None:
+            self._ratios = (-self.log_parts.logsumexp(0)).exp()
+        return self._ratios
 
     def weighted(self, chances: Matrix) -> Matrix:
         """(N, F) → (F, N)."""
-        return chances.T * self._ratios
+        return chances.T * self.ratios
 
 
 class _Track:
@@ -253,7 +273,7 @@ class _Track:
         self.states, self.outside = first, at(first, 1.0)
         self.node: Node | None = None
 
-    def step(self, step: _Step, shocks: Matrices) -> tuple[Matrix, Vector]:
+    def step(self, step: Step, shocks: Matrices) -> tuple[Matrix, Vector]:
         """The chance of entering first in this step by each face, and the least margin in it."""
         check_deadline()
         (start, end, watched), sampler, detector = step, self.sampler, self.detector

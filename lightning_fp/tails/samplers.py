@@ -248,12 +248,16 @@ class ControlledSampler(Sampler):
         return Batch(size, y, weights, modelled, mean_missed(weights[0].exp(), trace.missed))
 
 
+def needs_steering(stepping: Stepping) -> bool:
+    return not (stepping.noise_strength < _WEAK_NOISE and stepping.noise_is_additive)
+
+
 def sampler_for(
     stepping: Stepping, density: MixtureDensity, target: Target, generator: torch.Generator
 ) -> Sampler | None:
     """None if no point of the event is found."""
     if (inside := target.points_inside(generator)) is None:
         return None
-    if not target.time or (stepping.noise_strength < _WEAK_NOISE and stepping.noise_is_additive):
+    if not (target.time and needs_steering(stepping)):
         return TwoEndedSampler(stepping, target, inside, generator)
     return ControlledSampler(stepping, target, inside, generator, density)

@@ -43,7 +43,8 @@ def test_a_wide_interval_is_narrowed_where_the_problem_is_at_hand(folder, monkey
     [
         (lfp.Box([0.5], [None], [0]), FIRST.sf(0.5), "forward simulation"),
         (lfp.Box([2.3], [None], [0]), FIRST.sf(2.3), "shifted forward paths"),
-        (~lfp.Box([-1.8], [1.8], [1]), 2 * SECOND.sf(1.8), "reversed paths"),
+        (~lfp.Box([-1.8], [1.8], [1]), 2 * SECOND.sf(1.8), "shifted forward paths"),
+        (lfp.Ball([1, 0], 1e-3), torch.pi * 1e-6 * FIRST.pdf(1) * SECOND.pdf(0), "reversed paths"),
     ],
 )
 def test_the_quickest_estimator_that_suits_the_event_answers(folder, event, true, estimator):

@@ -16,8 +16,8 @@ from lightning_fp.cli import main
 from lightning_fp.events.faces import faces_of, tangents_of
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.tails import first_passage
-from lightning_fp.tails.cross_entropy import shifted_forward
 from lightning_fp.tails.crossings import CrossingDetector
+from lightning_fp.tails.shifted_paths import ShiftedPaths
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.thin_features import PASSED_OVER, FeatureProbe
 from lightning_fp.tails.weight_statistics import estimate
@@ -83,14 +83,14 @@ def misleading(x):
 MISLEADING = lfp.Predicate(lambda x: misleading(x) < 0, margin=misleading)
 
 
-def test_the_likeliest_way_in_is_found_where_the_margin_leads_elsewhere(generator):
+def test_the_likeliest_way_in_is_found_where_the_margin_leads_elsewhere():
     problem = lfp.Problem(brownian(1), lfp.Point([0.0]), 1)
     found = ever(problem, MISLEADING)
     assert found.reached and found.estimate.lower < 2 * stats.norm.sf(4.5) < found.estimate.upper
     problem = lfp.Problem(brownian(1), lfp.Gaussian(0, 0.2), 0.8)
     target = Target(MISLEADING, 0.8, lfp.Gaussian(0, 1))
-    alone, enough = shifted_forward(PilotRun(problem).stepping, target, 0.3, 600, generator)
-    assert alone.upper < 1e-8 and not enough
+    found = ShiftedPaths(PilotRun(problem), target, 0).estimate(0.3, 600)
+    assert found.reached and found.estimate.lower < stats.norm.sf(4.5) < found.estimate.upper
 
 
 def test_a_light_component_of_the_start_is_a_way_in():

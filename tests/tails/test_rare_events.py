@@ -21,7 +21,8 @@ from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.solution.dynamics import RunDynamics
 from lightning_fp.solution.findings import Findings
 from lightning_fp.solution.metadata import Metadata
-from lightning_fp.tails.feedback_control import FeedbackControl
+from lightning_fp.tails.importance_sampling import ReversedPaths
+from lightning_fp.tails.target import Target
 from lightning_fp.tails.weight_statistics import estimate
 
 SAMPLED = "importance sampling"
@@ -114,10 +115,16 @@ def test_every_shape_on_an_orbit_against_its_closed_form():
 
 
 def test_steering_is_learned_under_strong_noise_in_two_dimensions():
-    solution = untrained(PilotRun(lfp.Problem(exact.Oscillator(), exact.Oscillator.START, 1)))
+    solution = untrained(
+        pilot := PilotRun(lfp.Problem(exact.Oscillator(), exact.Oscillator.START, 1))
+    )
     mean, covariance = exact.Oscillator.moments(1)
     level = mean[0] + 5.5 * covariance[0, 0] ** 0.5
-    assert_holds(solution, lfp.Box([level], [None], [0]), 1, stats.norm.sf(5.5))
+    event, stepping = lfp.Box([level], [None], [0]), pilot.stepping
+    assert_holds(solution, event, 1, stats.norm.sf(5.5))
+    target = Target(event, 1.0, solution.mixture(1))
+    back = ReversedPaths(stepping, solution.density, target, 0).estimate(0.1, 300)
+    assert back.reached and back.estimate.lower < stats.norm.sf(5.5) < back.estimate.upper
 
 
 def test_noise_that_depends_on_the_state_gives_the_lognormal_tail():
@@ -216,19 +223,6 @@ def test_the_tail_figure_shows_the_true_tails_beside_the_mixtures(ou):
         assert axes.get_yscale() == "log" and corrected[shown].min() < 1e-8
         np.testing.assert_allclose(corrected[shown], tail(levels)[shown], rtol=0.35)
         assert not np.allclose(modelled, tail(levels), rtol=0.35, atol=0)
-
-
-def test_a_second_opinion_overrules_steering_that_overlooks_a_route(monkeypatch):
-    solution = untrained(PilotRun(lfp.Problem(exact.Oscillator(), exact.Oscillator.START, 1)), 0.0)
-    (mean, covariance), run_back = exact.Oscillator.moments(1), FeedbackControl.run_back
-
-    def forgetful(*arguments, **options):
-        logs, trace = run_back(*arguments, **options)
-        return logs - 0.2, trace
-
-    monkeypatch.setattr(FeedbackControl, "run_back", forgetful)
-    level = mean[1] + 5 * covariance[1, 1] ** 0.5
-    assert_holds(solution, lfp.Box([level], [None], [1]), 1, stats.norm.sf(5))
 
 
 def test_an_event_without_volume_has_no_probability(ou):
