@@ -17,6 +17,7 @@ from lightning_fp.tails.estimator import SHIFTED, Correction
 from lightning_fp.tails.first_passage import entries
 from lightning_fp.tails.open_loop_control import BLOCKS, Controls
 from lightning_fp.tails.passage_paths import Entries, Lost, PathSampler, PushedNoise, Scouts, Step
+from lightning_fp.tails.second_order_step import second_order_step
 from lightning_fp.tails.target import Target
 from lightning_fp.tails.weight_statistics import Estimate
 from lightning_fp.tensors import Matrices, Matrix, Particles
@@ -32,8 +33,11 @@ class EndSampler(PathSampler):
 
     def __init__(self, pilot: PilotRun, target: Target, seed: int) -> None:
         super().__init__(pilot, target, target.time, [target.time], seed)
-        # The fine grid has a quarter of the coarse one's error, at the order that the noise allows.
-        self._finer = 2 if pilot.stepping.noise_is_additive else 4
+        additive = pilot.stepping.noise_is_additive
+        # A satellite's noise is costly and changes little in a step, so it keeps Euler's kicks.
+        self._needs_second_order = not (additive or self.has_costly_flow)
+        # The fine grid has a quarter of the coarse one's error.
+        self._finer = 2 if additive or self._needs_second_order else 4
         self._has_margin = (
             target.margins(target.point(self.usual), self.detector.spread) is not None
         )
@@ -55,8 +59,11 @@ class EndSampler(PathSampler):
         check_deadline()
         nodes = torch.linspace(step.start, step.end, len(shocks) // 2 + 1, dtype=torch.float64)
         draws = iter(shocks)
-        for start, end in pairwise(nodes.tolist()):
-            x = advance(self.sde, x, start, end, lambda *_: next(draws))
+        for (start, end), pair in zip(pairwise(nodes.tolist()), shocks.split(2), strict=True):
+            if self._needs_second_order:
+                x = second_order_step(self.sde, x, start, end, pair)
+            else:
+                x = advance(self.sde, x, start, end, lambda *_: next(draws))
         return x
 
     def _margins(self, x: Particles, detector: CrossingDetector) -> Matrix:

@@ -132,7 +132,8 @@ def test_noise_that_depends_on_the_state_gives_the_lognormal_tail():
     solution = untrained(PilotRun(lfp.Problem(growth, lfp.Gaussian(1, 1e-3), 1)), 0.0)
     starts = stats.norm(1, 1e-3**0.5)
     true = starts.expect(lambda x: stats.norm.sf((np.log(5 / x) - 0.055) / 0.3), lb=0.7, ub=1.3)
-    assert_holds(solution, lfp.Box([5], [None]), 1, true)
+    result = assert_holds(solution, lfp.Box([5], [None]), 1, true)
+    assert result.estimator == "shifted forward paths"
 
 
 def test_a_small_ball_far_from_a_satellite_agrees_with_newtons_law():
