@@ -38,6 +38,7 @@ nav:
       - how-to/events.md
       - how-to/rare_events.md
       - how-to/filtering.md
+      - how-to/certify.md
       - how-to/satellites.md
       - how-to/forces.md
       - how-to/collisions.md

@@ -24,6 +24,9 @@ _PACKAGES = {
 }
 MODULES = {
     "bounds.confidence": "numerics.confidence",
+    "bounds.local_mass": "models.local_mass",
+    "bounds.mass": "models.mass",
+    "bounds.relaxation": "models.relaxation",
     "bounds.projection": "problems.projection",
     "bounds.steps": "bounds.step_function",
     "cli.colliding": "space.commands.collide",
@@ -48,8 +51,9 @@ MODULES = {
     "evaluation.worst": "checks.worst_error",
     "figures.density": "reporting.plots.marginals",
     "figures.events": "reporting.plots.probabilities",
+    "models.curved": "models.snapshot",
     "models.error": "models.error_models",
-    "orbits.cartesian": "problems.cartesian",
+    "orbits.cartesian": "problems.pushed",
     "orbits.charts": "space.mechanics.coordinates",
     "orbits.drag": "space.forces.drag",
     "orbits.forces": "space.forces.basic",
@@ -59,6 +63,7 @@ MODULES = {
     "pipeline.orbit_defaults": "space.satellites.default_settings",
     "pipeline.propagate": "space.propagate",
     "problems.box": "events.convex",
+    "problems.cartesian": "problems.pushed",
     "problems.charts": "problems.change_of_variables",
     "problems.deviation": "simulation.deviation",
     "problems.event": "events.event",
@@ -96,6 +101,8 @@ MODULES = {
     "simulation.splines": "numerics.splines",
     "simulation.stand_in": "simulation.start_mixture",
     "simulation.survey": "simulation.pilot_run",
+    "solution.curved_solution": "solution.solution",
+    "solution.network_solution": "solution.solution",
     "solution.setting": "solution.metadata",
     "solution.widening": "solution.model_gap",
     "support": "errors",
@@ -127,6 +134,8 @@ MODULES = {
     "training.tensorboard": "pipeline.tensorboard",
 }
 _NAMES = {"Beside": "Worker", "Pursuit": "Convergence", "Setting": "Metadata"}
+_NAMES |= {"CartesianDensity": "PushedDensity", "CurvedDensity": "PushedSnapshot"}
+_NAMES |= {"CurvedSolution": "Solution", "NetworkSolution": "Solution"}
 _NAMES |= {"Survey": "PilotRun", "Terms": "Reduction", "Tube": "NominalOrbit"}
 # Classes that files know by an earlier public name.
 PUBLIC_NAMES = {"NominalOrbit": "Tube"}

@@ -15,10 +15,11 @@ from systems import Pendulum, doubles, random_mixture
 import lightning_fp as lfp
 from lightning_fp.events.convex import ConvexEvent
 from lightning_fp.events.event import Event
+from lightning_fp.models.mixture_snapshot import MixtureSnapshot
 from lightning_fp.numerics.randomness import normal, stream
-from lightning_fp.problems.cartesian import CartesianDensity
 from lightning_fp.problems.densities import Density
 from lightning_fp.problems.logarithms import in_own_coordinates
+from lightning_fp.problems.pushed import PushedDensity
 from lightning_fp.problems.starts import as_start
 from lightning_fp.simulation.flow_coordinates import in_flow_coordinates, on_integrator
 from lightning_fp.simulation.standard_form import in_standard_form
@@ -57,8 +58,9 @@ DENSITIES = {
     "GaussianMixture": lambda: MIXTURE,
     "LogMixture": lambda: in_own_coordinates(lfp.Gaussian([0, 1], [0.04, 1]), [0]),
     "MappedDensity": lambda: lfp.MappedDensity(MIXTURE, Shear()),
-    "CartesianDensity": lambda: CartesianDensity(lfp.Gaussian([0, 1], [0.2, 1]), Shear(), 0.0),
-    "CurvedDensity": lambda: lfp.PolynomialChaos(pendulum(), 3)._density(1.0),
+    "PushedDensity": lambda: PushedDensity(lfp.Gaussian([0, 1], [0.2, 1]), Shear(), 0.0),
+    "MixtureSnapshot": lambda: MixtureSnapshot(MIXTURE),
+    "PushedSnapshot": lambda: lfp.PolynomialChaos(pendulum(), 3)._density(1.0),
     "BoundedStart": lambda: lfp.BoundedStart(MIXTURE, 0.01),
     "_Pushed": lambda: lfp.BoundedStart(MIXTURE, 0.01).map(lambda x: x + x**3 / 50).density,
     "_WithShocks": lambda: _WithShocks(lfp.Gaussian([1], [2]), 1),
@@ -89,9 +91,14 @@ EVENTS = {
 
 @pytest.mark.parametrize(
     ("base", "covered"),
-    # A plain network is not normalised and has no samples. The tests of the recipes cover it.
+    # A plain network is not normalised and has no samples. The tests of the recipes cover it,
+    # and those of `certify` cover a density that is cut off.
     # A flow that has only the drift which noise induces is tested with that noise.
-    [(Density, [*STARTS, "NetworkDensity"]), (lfp.Flow, [*FLOWS, "_Diffusion"]), (Event, EVENTS)],
+    [
+        (Density, [*STARTS, "NetworkDensity", "NormalisedSnapshot"]),
+        (lfp.Flow, [*FLOWS, "_Diffusion"]),
+        (Event, EVENTS),
+    ],
 )
 def test_no_kind_is_left_out(base, covered):
     for module in pkgutil.walk_packages(lfp.__path__, "lightning_fp."):

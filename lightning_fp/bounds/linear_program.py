@@ -7,11 +7,13 @@ import numpy as np
 import torch
 
 from lightning_fp.arrays import MatrixArray, VectorArray
-from lightning_fp.bounds.cells import Cells, Snapshot
+from lightning_fp.bounds.cells import Cells
 from lightning_fp.errors import InputError
 from lightning_fp.events.convex import Box, ConvexEvent, outline_of
 from lightning_fp.inputs.arguments import count
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.models.mixture_snapshot import MixtureSnapshot
+from lightning_fp.models.snapshot import Snapshot
+from lightning_fp.problems.densities import Gaussian
 from lightning_fp.tensors import Mask
 
 Partition = Literal["guided", "uniform"]
@@ -76,11 +78,15 @@ def linear_program(
 
     A larger budget continues the same refinement, so it never gives a wider interval.
     """
+    if density.has_samples and not density.has_cell_bounds:
+        spread = MixtureSnapshot(Gaussian(density.mean, density.covariance.diagonal()))
+        shape_only = linear_program(spread, bound, domain, event, cells, tolerance, partition)
+        return _counted(density, shape_only, bound, domain, event)
     n = density.dimension
     budget, chosen = checked_budget(cells, n, partition), event.coordinates_in(n)
     outline = outline_of(event, n)
     contained = domain.encloses(outline)
-    shape = density if isinstance(density, GaussianMixture) else density.outline
+    shape = density.outline
     steepness = (torch.from_numpy(shape.weights) @ shape.whitening[0].square().sum(1)).sqrt()
     grid = Cells.whole(density, domain)
     if partition == "guided":
@@ -100,6 +106,17 @@ def linear_program(
         rows = rows[: budget - len(grid)]
         axes = ((grid.upper - grid.lower)[rows] * steepness).argmax(1)
         grid = grid.split(density, rows, axes, (grid.lower + grid.upper)[rows, axes] / 2)
+
+
+def _counted(
+    density: Snapshot, like: LinearProgram, bound: float, domain: Box, event: ConvexEvent
+) -> LinearProgram:
+    """On the cells of another program, since counting them anew at each refinement is too slow."""
+    lower, upper = torch.from_numpy(like.cell_lower), torch.from_numpy(like.cell_upper)
+    cells = Cells(lower, upper, *density.range_in(lower, upper))
+    inside, touching = torch.from_numpy(like.inside), torch.from_numpy(like.touching)
+    contained = domain.encloses(outline_of(event, density.dimension))
+    return solve_cells(cells, bound, inside, touching, contained)
 
 
 def _cut_around(grid: Cells, density: Snapshot, outline: Box, budget: int) -> Cells:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 
 from lightning_fp.bounds.step_function import StepFunction
-from lightning_fp.bounds.sup_norm import bound_from_maxima
+from lightning_fp.bounds.sup_norm import bound_from_maxima, error_size
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.error_models import ErrorModel
-from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.projection import Projection
 from lightning_fp.runtime.progress import track
@@ -34,7 +34,7 @@ class MarginalBound(StepFunction):
 
 def fibres_through(
     projection: Projection,
-    density: MixtureDensity,
+    density: DensityModel,
     time: float,
     states: Particles,
     size: int,
@@ -42,12 +42,12 @@ def fibres_through(
 ) -> tuple[Matrices, Matrix]:
     """`size` weighted samples of the fibre through each of the states (J, n)."""
     y = projection.point(states, time)[:, None, projection.coordinates].expand(-1, size, -1)
-    return projection.fibres(density.mixture(time), time, states, y, generator, _WIDENING)
+    return projection.fibres(density.guide.mixture(time), time, states, y, generator, _WIDENING)
 
 
 @torch.no_grad()
 def marginal_bound(
-    density: MixtureDensity, error: ErrorModel, projection: Projection, seed: int
+    density: DensityModel, error: ErrorModel, projection: Projection, seed: int
 ) -> MarginalBound:
     frame, generator = density.frame, stream(seed, "marginal")
     times = frame.clock.grid(_INTERVALS)
@@ -62,7 +62,9 @@ def marginal_bound(
             z = frame.encode(time, x.flatten(0, 1)[None]).float()
             heights = (density(tau, z).exp().view_as(weights) * weights).mean(1)
             peak = max(peak, float(heights.max()))
-            totals = (error(density, tau, z).abs().view_as(weights) * weights).mean(1) / volume
+            totals = (error_size(density, error, tau, z).view_as(weights) * weights).mean(
+                1
+            ) / volume
             states = states[totals.argsort(descending=True)]
         maxima.append(totals.max())
         peaks.append(peak / volume[0])

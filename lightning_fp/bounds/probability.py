@@ -5,28 +5,14 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
-from lightning_fp.bounds.cells import Snapshot
 from lightning_fp.bounds.linear_program import Partition, linear_program
-from lightning_fp.bounds.local_mass import local_mass
-from lightning_fp.bounds.mass import (
-    Mass,
-    convex_mass,
-    curved_mass,
-    mass_outside,
-    network_mass,
-    sampled_mass,
-)
-from lightning_fp.errors import InputError
+from lightning_fp.bounds.marginal import MarginalBound
 from lightning_fp.events.convex import Box, ConvexEvent, outline_of
 from lightning_fp.events.event import Complement, Event
-from lightning_fp.models.curved import CurvedDensity
-from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE, NetworkDensity
-from lightning_fp.models.networks import MLP
+from lightning_fp.models.mass import Mass
+from lightning_fp.models.snapshot import Snapshot
 from lightning_fp.plain import PlainDict
-from lightning_fp.problems.cartesian import CartesianDensity
 from lightning_fp.problems.chart import Chart
-from lightning_fp.problems.densities import GaussianMixture
-from lightning_fp.problems.projection import Projection
 
 CORRECTED, PASSAGE, FORWARD = "importance sampling", "weighted paths", "forward simulation"
 _DETAILS = "by_bound", "by_time", "also_assumed"
@@ -131,12 +117,11 @@ class BoundedDensity:
     """p̂ at one time, and those bounds on its error that passed the audit."""
 
     time: float
-    mixture: Snapshot | CurvedDensity
+    density: Snapshot
     domain: Box
     error_bound: float | None
     tv_bound: float | None
-    # For some coordinates, Cartesian ones if the flag says so: the bound on their marginal.
-    marginal_bounds: list[tuple[list[int], bool, float]] = field(default_factory=list)
+    marginal_bounds: list[MarginalBound] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     void: bool = False
     # Of a mixture that stands in for the start. ε includes it, and the other bounds do not.
@@ -158,7 +143,8 @@ def probability(
     """With a chart, the event is in the Cartesian coordinates that it maps from."""
     if isinstance(event, Complement):
         return probability(known, event.event, effort, chart).opposite()
-    mass, intervals = _mass(known, event, effort, chart), {"trivial": (0.0, 1.0)}
+    mass = known.density.mass(event, chart, effort.samples, effort.seed)
+    intervals = {"trivial": (0.0, 1.0)}
 
     def around(width: float) -> tuple[float, float]:
         return max(mass.lower - width, 0.0), min(mass.upper + width, 1.0)
@@ -183,60 +169,35 @@ def probability(
     return Probability(*found, intervals, error, known.notes, known.void)
 
 
-def _mass(known: BoundedDensity, event: Event, effort: Effort, chart: Chart | None) -> Mass:
-    mixture = known.mixture
-    chosen = event.coordinates_in(mixture.dimension)
-    if isinstance(mixture, NetworkDensity):
-        if chart is not None:
-            raise InputError(NEEDS_A_MIXTURE)
-        return network_mass(mixture, event, effort.samples, effort.seed)
-    if isinstance(mixture, CurvedDensity):
-        return curved_mass(mixture, chart, event, effort.samples, effort.seed)
-    if chart is None:
-        if isinstance(event, ConvexEvent):
-            return convex_mass(mixture.marginal(chosen), event, effort.seed)
-        return sampled_mass(mixture, event, effort.samples, effort.seed)
-    density = CartesianDensity(mixture, chart, known.time)
-    counted = sampled_mass(density, event, effort.samples, effort.seed)
-    if isinstance(event, ConvexEvent) and len(chosen) < mixture.dimension:
-        local = local_mass(mixture, Projection(chosen, chart), known.time, event, effort.seed)
-        if local and counted.lower <= local.lower and local.upper <= counted.upper:
-            return local
-    return counted
-
-
 def _marginal_width(known: BoundedDensity, event: ConvexEvent, cartesian: bool) -> float:
     """The least of bound × the volume of the event's shadow on that bound's coordinates."""
-    n, widths = known.mixture.dimension, [math.inf]
-    chosen = event.coordinates_in(n)
-    outline = outline_of(event, n)
-    for coordinates, in_cartesian, bound in known.marginal_bounds:
-        if in_cartesian == cartesian:
-            shadow = Box(outline.lower[coordinates], outline.upper[coordinates])
-            widths.append(bound * (event if set(chosen) == set(coordinates) else shadow).volume)
+    chosen = event.coordinates_in(known.density.dimension)
+    outline = outline_of(event, known.density.dimension)
+    widths = [math.inf]
+    for bound in known.marginal_bounds:
+        if bound.cartesian == cartesian:
+            shadow = Box(outline.lower[bound.coordinates], outline.upper[bound.coordinates])
+            covered = event if set(chosen) == set(bound.coordinates) else shadow
+            widths.append(bound(known.time) * covered.volume)
     return float(np.nanmin(widths))
 
 
 def _from_error_bound(
     known: BoundedDensity, bound: float, event: ConvexEvent, mass: Mass, effort: Effort
 ) -> dict[str, tuple[float, float]]:
-    mixture, domain = known.mixture, known.domain
-    outline = outline_of(event, mixture.dimension)
+    density, domain = known.density, known.domain
+    outline = outline_of(event, density.dimension)
     if domain.encloses(outline):
-        band = mass.lower - bound * event.volume, mass.upper + bound * event.volume
-    elif isinstance(mixture, CurvedDensity):
-        return {}
+        lower, upper = mass.lower - bound * event.volume, mass.upper + bound * event.volume
     else:
         # B says nothing outside the domain, so only the part inside gives a bound, from below.
-        outside = mass_outside(mixture, domain) if isinstance(mixture, GaussianMixture) else 0.0
-        band = mass.lower - outside - bound * outline.clipped_to(domain).volume, 1.0
-    intervals = {"error band": (max(band[0], 0.0), min(band[1], 1.0))}
-    if isinstance(mixture, CurvedDensity):
-        # Its cells are counted, so the program would only repeat the band with more noise.
-        return intervals
-    if isinstance(mixture, GaussianMixture) or type(mixture.model.network) is MLP:
+        inside = mass.lower - density.mass_outside(domain)
+        lower, upper = inside - bound * outline.clipped_to(domain).volume, 1.0
+    intervals = {"error band": (max(lower, 0.0), min(upper, 1.0))}
+    # On cells that are counted, the program would only repeat the band with more noise.
+    if density.has_cell_bounds:
         program = linear_program(
-            mixture, bound, domain, event, effort.cells, effort.tolerance, effort.partition
+            density, bound, domain, event, effort.cells, effort.tolerance, effort.partition
         )
         intervals["linear program"] = program.lower, program.upper
     return intervals

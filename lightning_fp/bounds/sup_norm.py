@@ -1,6 +1,7 @@
 """B(t), the bound on sup |p − p̂| over the domain."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 
@@ -63,6 +64,19 @@ def maximise(
     return highest / frame.log_volume(time).exp(), torch.cat(places, 1)[rows, where]
 
 
+def error_size(density: DensityModel, error: ErrorModel, tau: Times, z: SliceStates) -> SliceValues:
+    """|ê| in latent units, of which B(t) takes twice the largest.
+
+    ê is the error of the model as it was trained. What serving it has changed is known exactly, and
+    so counts half.
+    """
+    trained = density.as_trained
+    size = error(trained, tau, z).abs()
+    if trained is density:
+        return size
+    return size + (trained(tau, z).exp() - density(tau, z).exp()).abs() / 2
+
+
 def bound_from_maxima(maxima: Vector, peaks: Vector) -> Vector:
     """2 max|ê| at a series of times, made to hold between them and where ê happens to dip.
 
@@ -82,7 +96,7 @@ def sup_norm_bound(
     errors, peaks = [], []
     for time in track(times.split(_TIMES_AT_ONCE), "Error bound B(t)"):
         search = density, domain, time, generator
-        errors.append(maximise(lambda tau, z: error(density, tau, z).abs(), *search))
+        errors.append(maximise(partial(error_size, density, error), *search))
         peaks.append(maximise(lambda tau, z: density(tau, z).exp(), *search)[0])
     maxima, states = (torch.cat(parts) for parts in zip(*errors, strict=True))
     peak = torch.cat(peaks).clamp_min(1e-300)

@@ -13,14 +13,12 @@ import torch
 from lightning_fp.bounds.step_function import StepFunction
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel
-from lightning_fp.models.marched import MarchedMixture
 from lightning_fp.numerics.confidence import upper_mean_bound
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.runtime.progress import showing_progress, track
-from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import slices_at
-from lightning_fp.simulation.stepping import Along, Stepping
+from lightning_fp.simulation.stepping import AlongPaths, Stepping
 from lightning_fp.tensors import (
     Particles,
     ParticleValues,
@@ -37,7 +35,7 @@ _POINTS_AT_ONCE, _FEWEST_ROUGH, MOST_PATHS = 8192, 512, 2**22
 _PRICE = 13.0
 # A finer accuracy would take millions of paths. Three tries share the risk, and sum to 1.
 _FINEST_ACCURACY, _RISK_SHARES = 2e-5, (0.8, 0.15, 0.05)
-_PATH_STEPS = 2**22  # A budget for a marched density that misses its accuracy: about 15 s.
+_PATH_STEPS = 2**22  # A budget for a costly density that misses its accuracy: about 15 s.
 
 
 @dataclass(frozen=True)
@@ -49,26 +47,26 @@ class TVBound(StepFunction):
 
 
 def stepping_for(density: DensityModel, pilot: PilotRun) -> Stepping:
-    """Paths must resolve a marched density's residual, which changes from window to window."""
-    if not isinstance(density, MarchedMixture):
-        return pilot.stepping
-    steps = 2 ** round(math.log2(len(density.edges)))
-    return replace(pilot.stepping, steps=max(steps, pilot.stepping.steps))
+    """The pilot run's, with more steps if the density's residual needs them."""
+    steps = density.as_trained.path_steps
+    return replace(pilot.stepping, steps=steps) if steps > pilot.stepping.steps else pilot.stepping
 
 
-def along_paths(density: DensityModel, pilot: PilotRun) -> tuple[Along, Along, Clock]:
+def along_paths(density: DensityModel, pilot: PilotRun) -> AlongPaths:
     """log p̂ and ρ as a `Stepping` takes them."""
-    sde, frame = pilot.problem.sde, density.frame
+    sde, trained = pilot.problem.sde, density.as_trained
 
     def log_density(time: Scalar, x: Particles) -> ParticleValues:
         return density.log_density(time[None], x[None])[0]
 
     def residual(times: Times, x: SliceStates) -> SliceValues:
         chunks = (slices_at(sde, times, part) for part in x.split(_POINTS_AT_ONCE, 1))
-        latent = (frame.encode_slices(chunk).to(torch.float32) for chunk in chunks)
-        return torch.cat([density.residual(chunk)[1] for chunk in latent], 1).double()
+        return torch.cat([trained.residual_in_states(chunk) for chunk in chunks], 1).double()
 
-    return log_density, residual, frame.clock
+    def log_factor(time: Scalar, x: Particles) -> ParticleValues:
+        return density.log_factor(time[None], x[None])[0]
+
+    return AlongPaths(log_density, residual, density.frame.clock, log_factor)
 
 
 def _shortfalls(
@@ -76,7 +74,7 @@ def _shortfalls(
 ) -> Iterator[Vector]:
     """(1 − W)₊ on fresh paths, up to each of the stepping's `weight_times`."""
     stepping = stepping_for(density, pilot)
-    weights = stepping.least_weights(*along_paths(density, pilot), paths, generator)
+    weights = stepping.least_weights(along_paths(density, pilot), paths, generator)
     for lowest in track(weights, "Bound ε(t)", len(stepping.weight_times)):
         yield (-lowest.expm1()).clamp_min(0).nan_to_num(1.0)
 
@@ -111,7 +109,7 @@ def forecast(
     """On the fewest paths that would meet the accuracy, or else the most that are worth taking."""
     cost = pilot.problem.sde.make_flow().cost
     # A few paths settle it if the answer is far from the target, or no round depends on it.
-    for size in (_FEWEST_ROUGH, 8 * _FEWEST_ROUGH // cost)[: 1 if density.is_marched else 2]:
+    for size in (_FEWEST_ROUGH, 8 * _FEWEST_ROUGH // cost)[: 1 if density.is_costly else 2]:
         with showing_progress(False):
             moments = [torch.std_mean(one) for one in _shortfalls(density, pilot, size, generator)]
         spread, mean = map(torch.stack, zip(*moments, strict=True))
@@ -121,7 +119,7 @@ def forecast(
             margin = (spread * math.sqrt(2 * _PRICE / paths)).hypot(price)
             if (value := float((mean + margin + doubt).max())) <= accuracy:
                 break
-        if density.is_marched and mean.max() > accuracy:
+        if density.is_costly and mean.max() > accuracy:
             # Its paths are costly, and more of them would not meet the accuracy either.
             paths = min(_PATH_STEPS // stepping_for(density, pilot).steps, paths_for(accuracy)[0])
         if (mean - 3 * doubt).max() > accuracy or (mean + margin + 6 * doubt).max() < accuracy:
@@ -143,7 +141,7 @@ def tv_bound(
     The tries share the risk, so whichever is the last holds with the confidence.
     """
     times, generator = pilot.stepping.weight_times, stream(seed, "total variation")
-    if accuracy is not None and not density.is_marched:
+    if accuracy is not None and not density.is_costly:
         paths = max(paths, paths_for(accuracy, pilot.problem.sde.make_flow().cost)[0])
     for share in (1.0,) if accuracy is None else _RISK_SHARES:
         risk, values, means = share * (1 - confidence) / len(times), [], []

@@ -4,7 +4,6 @@ import math
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
-from typing import cast
 
 import numpy as np
 import torch
@@ -16,7 +15,6 @@ from lightning_fp.checks.measures import Measures, ReferenceSample
 from lightning_fp.checks.worst_error import STANDARD_ERRORS, worst_errors
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.error_models import ErrorModel
-from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stratified, stream
 from lightning_fp.problems.projection import Projection
 from lightning_fp.runtime.progress import track
@@ -53,7 +51,7 @@ def suspects(
     size = max(density.components, 32) * (1 if truth.reference.cost > 8 else 4)
     frame = density.frame
     x = frame.decode(time, density.spread_points(frame.clock.tau(time), size, truth.generator)[0])
-    if density.is_marched and truth.reference.cost > 8:
+    if density.is_costly and truth.reference.cost > 8:
         x = x[:, :: size // 16]
     if bound is None:
         return x
@@ -83,8 +81,7 @@ def audit(
     own = copy(truth)
     own.generator = stream(int(torch.randint(2**31, (), generator=truth.generator)), "audit")
     with Worker({"random": partial(_at_random_times, density, bound, own, extra_times)}) as worker:
-        mixture = cast(MixtureDensity, density)
-        marginals_held = [_marginal_held(mixture, marginal, truth) for marginal in marginals]
+        marginals_held = [_marginal_held(density, marginal, truth) for marginal in marginals]
         more = worker.result("random")
     known = measures.times, measures.errors, measures.error_doubts
     times, errors, doubts = (first + second for first, second in zip(known, more, strict=True))
@@ -107,6 +104,7 @@ def error_of_error(
     time, frame, more = truth.time, density.frame, suspects(density, bound, truth, truth.time)
     true = torch.cat([truth.values, truth.reference.pdf(time, more, truth.generator)[0]], 1)
     inside = truth.pilot.domain.contains(x := torch.cat([truth.points, more], 1))
+    density = density.as_trained
     learned = error(density, frame.clock.tau(time), frame.encode(time, x).float())
     learned = learned / frame.log_volume(time).exp()[:, None]
     missed = true - density.log_density(time, x).exp() - learned
@@ -135,7 +133,7 @@ def _at_random_times(
     return times.tolist(), errors, doubts
 
 
-def _marginal_held(density: MixtureDensity, bound: MarginalBound, truth: ReferenceSample) -> bool:
+def _marginal_held(density: DensityModel, bound: MarginalBound, truth: ReferenceSample) -> bool:
     """Integrates |p − p̂| along the fibres through ê's worst place and through samples of p."""
     chart = truth.pilot.problem.extension.marginal_chart if bound.cartesian else None
     projection, time = Projection(bound.coordinates, chart), truth.time

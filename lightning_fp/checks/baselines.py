@@ -13,6 +13,7 @@ from lightning_fp.arrays import StackedArray, VectorArray
 from lightning_fp.checks.monte_carlo import fit_mixture
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import positive
+from lightning_fp.models.mixture_snapshot import MixtureSnapshot
 from lightning_fp.models.queries import Propagation
 from lightning_fp.problems.chart import jacobian
 from lightning_fp.problems.coefficients import at, at_time, noise_matrix
@@ -86,9 +87,10 @@ class MomentPropagation(Propagation):
         noise = noise_matrix(self.sde, x, at(x, time))
         return noise @ noise.mT
 
-    def _mixture(self, time: float) -> GaussianMixture:
+    def _snapshot_at(self, time: float) -> MixtureSnapshot:
         columns = self._columns(self._solution(time))
-        return GaussianMixture.from_roots(self.weights, columns[..., 0], columns[..., 1:])
+        mixture = GaussianMixture.from_roots(self.weights, columns[..., 0], columns[..., 1:])
+        return MixtureSnapshot(mixture, time)
 
 
 class GaussianApproximation(MomentPropagation):
@@ -183,9 +185,8 @@ def linearised_mixtures(pilot: PilotRun) -> Callable[[Tensor], list[GaussianMixt
 def baselines_for(pilot: PilotRun, times: Times) -> dict[str, Callable[[], LogDensity]]:
     """What a run is compared with at the times. Each is computed only when it is called for."""
     problem = pilot.standard_form.solved
-    if pilot.coordinates is None:
+    if (chart := pilot.encoding).is_identity:
         return _baselines(problem, pilot.stepping.forcing, times)
-    chart = pilot.coordinates.chart
 
     def in_flow(make: Callable[[], LogDensity]) -> LogDensity:
         in_x = make()

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import torch
 
 from lightning_fp.checks.pointwise_reference import ReversedPaths
-from lightning_fp.models import closed_form, quadratic
-from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.models.quadratic import Components
+from lightning_fp.models.density_model import AtOneTime, DensityModel
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.sde import SDE
 from lightning_fp.simulation.paths import Shocks
@@ -58,7 +56,7 @@ class GuidedReference(ReversedPaths):
     proportion to the error of p̂, so it resolves that error under strong noise too.
     """
 
-    model: MixtureDensity
+    model: DensityModel
     name = "guided pointwise"
 
     def _log_factor(self, time: Times, x: SliceStates) -> SliceValues:
@@ -70,35 +68,36 @@ class GuidedReference(ReversedPaths):
         sde, middle = self.problem.sde, (start + end) / 2
         flow, frame, now = sde.make_flow(), self.model.frame, y.new_full((1,), middle)
         tau, (centre, scale) = frame.clock.tau(now), frame.at(now)
-        (parts, rates), inverse = self.model.parts_and_rates(tau), scale[0].inverse()
+        guide = self.model.at_one_time(tau)
+        inverse = scale[0].inverse()
 
         def score_at(y: Particles) -> Particles:
             z = (y - centre) @ inverse.T
-            return quadratic.score(parts, z[None].float())[0].to(y) @ inverse
+            return guide.score(z[None].float())[0].to(y) @ inverse
 
         before = flow.carry(y, start, middle)
         after = _reversed_kick(sde, score_at, before, middle, start - end, shocks)
         # ρ is taken at either end of the kick at random, so that neither side's spread biases it.
         y = before.where(shocks(before, 1) > 0, after)
-        residual = self._residual(y, start, end, (parts, rates))
+        residual = self._residual(y, start, end, guide)
         return flow.carry(after, middle, end), (end - start) * residual
 
     def _residual(
-        self, y: Particles, start: float, end: float, middle: tuple[Components, Components]
+        self, y: Particles, start: float, end: float, middle: AtOneTime
     ) -> ParticleValues:
-        """ρ over a step, for paths that are at y in its middle. p̂ then has the parts `middle`.
+        """ρ over a step, for paths that are at y in its middle. `middle` is p̂ at that time.
 
-        A marched density's changes from window to window, so one time would bias it. There the
+        A marched density's changes within a step, so one time would bias it. There the
         pairs of paths share the step among them, and each keeps its place in the frame.
         """
-        frame, groups = self.model.frame, self.pairs if self.model.is_marched else 1
+        frame, groups = self.model.frame, self.pairs if self.model.path_steps else 1
         times = start + (end - start) * (torch.arange(groups).to(y) + 0.5) / groups
         x = y.view(-1, groups, 2, y.shape[1]).transpose(0, 1).flatten(1, 2)
         if groups > 1:
             x = frame.decode(times, frame.encode(times.mean().expand(groups), x))
         terms = self.problem.sde.make_flow().coefficients(x, at(x, times))
         latent = frame.encode_slices(Slices(times, x, *terms))
-        parts = self.model.parts_and_rates(latent.time) if groups > 1 else middle
-        residual = closed_form.residual(*parts, latent.to(torch.float32))[1]
+        residual_of = self.model.residual if groups > 1 else middle.residual
+        residual = residual_of(latent.to(torch.float32))[1]
         residual = residual / frame.clock.rate(frame.clock.tau(times))[:, None]
         return residual.view(groups, -1, 2).transpose(0, 1).flatten()

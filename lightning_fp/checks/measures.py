@@ -9,7 +9,8 @@ from lightning_fp.checks.guided_reference import GuidedReference
 from lightning_fp.checks.metrics import RelativeDivergence, TotalVariation, WorstNormalisedError
 from lightning_fp.checks.reference import Reference
 from lightning_fp.checks.worst_error import worst_errors
-from lightning_fp.models.mlp_density import MLPDensity, NetworkDensity
+from lightning_fp.models.density_model import DensityModel
+from lightning_fp.models.snapshot import Snapshot
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.flows import LogDensity
@@ -62,21 +63,18 @@ class ReferenceSample:
         self.generator = stream(seed, "truth")
         span = pilot.reduction.earliest, pilot.problem.horizon
         self.time = torch.linspace(*span, times, dtype=torch.float64)
-        if pilot.coordinates:
+        if pilot.encoding.is_costly:
             # Each point takes two flights, and a flow's error is smooth enough for fewer.
             points = max(points // 4, 16)
         grid = pilot.stepping.through(self.time)
         states = pilot.paths(max(points, min(4 * points, _RD_SAMPLES)), grid, self.generator)
         self.samples = torch.stack([x for t, x in zip(grid, states, strict=True) if t in self.time])
         # RD is of the density in x.
-        self.log_volumes = torch.zeros_like(self.time)
-        if pilot.coordinates:
-            z = self.samples[:, :_POINTS_PER_SWEEP]
-            t = at(z, self.time)
-            self.log_volumes = pilot.coordinates.chart.log_jacobian(z, t).mean(1)
+        z = self.samples[:, :_POINTS_PER_SWEEP]
+        self.log_volumes = pilot.encoding.log_jacobian(z, at(z, self.time)).mean(1)
         # Paths are shared out so that a costly reference takes about as long as a cheap one.
         cost = max(reference.cost, 2)
-        if isinstance(reference, GuidedReference) and reference.model.is_marched:
+        if isinstance(reference, GuidedReference) and reference.model.is_costly:
             cost *= 6
         elif pilot.reduction.earliest:
             cost *= max(getattr(reference, "steps", 0) // _USUAL_STEPS, 1)
@@ -124,11 +122,11 @@ class ReferenceSample:
         return Measures(time.tolist(), tv, spread, wne, rd, *errors, peaks, *reference)
 
 
-def masses_in_domain(density: MLPDensity, truth: ReferenceSample) -> Vector:
+def masses_in_domain(density: DensityModel, truth: ReferenceSample) -> Vector:
     """Of a density that is not normalised, at each of the truth's times."""
 
-    def mass(now: NetworkDensity) -> Scalar:
-        parts = (now.weighted(now.domain, _MASS_SAMPLES, truth.generator)[1] for _ in range(32))
+    def mass(now: Snapshot) -> Scalar:
+        parts = (now.weighted_points(_MASS_SAMPLES, truth.generator)[1] for _ in range(32))
         return torch.stack([weights.sum() for weights in parts]).mean()
 
-    return torch.stack([mass(NetworkDensity(density, time)) for time in truth.time.tolist()])
+    return torch.stack([mass(density.snapshot(time)) for time in truth.time.tolist()])

@@ -6,7 +6,9 @@ import torch
 
 from lightning_fp.errors import InputError, ModelWarning, brief
 from lightning_fp.inputs.arguments import count
-from lightning_fp.models.curved import CurvedDensity, CurvedQueries
+from lightning_fp.models.mixture_snapshot import MixtureSnapshot
+from lightning_fp.models.queries import Propagation
+from lightning_fp.models.snapshot import Snapshot
 from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.flow_choice import has_noise
 from lightning_fp.simulation.flow_fit import FlowTrial
@@ -15,7 +17,7 @@ from lightning_fp.simulation.standard_form import in_standard_form
 _HIGHEST_DEGREE = 20  # Beyond this, the monomials are too alike for float64.
 
 
-class PolynomialChaos(CurvedQueries):
+class PolynomialChaos(Propagation):
     """The start pushed through a polynomial in it, which is fitted to true paths by least squares.
 
     x(t) = Σₐ cₐ(t) wᵃ over all |a| ≤ `degree`, where w is the whitened start. At the degrees 2 and
@@ -44,5 +46,5 @@ class PolynomialChaos(CurvedQueries):
         except InputError as error:
             raise InputError(f"PolynomialChaos fails on this problem: {error}") from None
 
-    def _curved(self, time: float) -> CurvedDensity:
-        return CurvedDensity(self._start, self._flow, time)
+    def _snapshot_at(self, time: float) -> Snapshot:
+        return MixtureSnapshot(self._start, time).through(self._flow)

@@ -13,8 +13,6 @@ from lightning_fp.checks.pointwise_reference import FaintNoiseReference, Pointwi
 from lightning_fp.checks.reference import ExactReference, Reference
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel
-from lightning_fp.models.marched import MarchedMixture
-from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.pilot_run import PilotRun
@@ -25,7 +23,7 @@ _GOOD_ENOUGH = 0.05
 _LEAST_ERROR, _ROUGH_GRID = 1e-5, 2e-3
 # The share of the variance that noise adds. Under it, plain reversed paths do.
 _STRONG_NOISE = 0.02
-_MARCHED_PAIRS = 12  # Their mean then errs by a tenth of an envelope's B(t).
+_FEW_PAIRS = 12  # Their mean then errs by a tenth of an envelope's B(t).
 _FEWEST_GUIDED_STEPS = 32  # A budget. The reference's own error shows what it leaves.
 # Budgets. Faint noise is a small correction, so a rough account of it is enough.
 _FAINT_KICKS, _FAINT_PAIRS = 16, 2
@@ -53,27 +51,28 @@ def _candidates(pilot: PilotRun, density: DensityModel | None) -> Iterator[Refer
         if cells <= 4 * _MOST_CELLS:
             cells = min(max(cells, _CELLS), _MOST_CELLS)
             yield GridReference(problem, pilot.reach, cells, stepping.forcing)
-    if isinstance(density, MarchedMixture):
-        # Its many components make reversed paths costly.
+    guide = density.as_trained if density is not None and density.has_samples else None
+    if density is not None and guide is not None and guide.is_costly:
+        # Reversed paths are costly under it, so a grid comes first, and then few paths.
         if problem.dimension == 2:
-            yield PlaneReference.suited_to(pilot, density, stream(0, "grid"))
-        few = stepping_for(density, pilot).steps // 8
+            yield PlaneReference.suited_to(pilot, density.guide, stream(0, "grid"))
+        few = stepping_for(guide, pilot).steps // 8
         few = max(few, least, _FEWEST_GUIDED_STEPS, pilot.clock.cells)
-        yield GuidedReference(problem, pilot.clock, few, _MARCHED_PAIRS, density)
-        if not pilot.coordinates and steps // 2 > few:
+        yield GuidedReference(problem, pilot.clock, few, _FEW_PAIRS, guide)
+        if pilot.encoding.is_identity and steps // 2 > few:
             # A stiff drift needs these.
-            yield GuidedReference(problem, pilot.clock, steps // 2, _MARCHED_PAIRS, density)
+            yield GuidedReference(problem, pilot.clock, steps // 2, _FEW_PAIRS, guide)
         return
     if noise < _STRONG_NOISE:
         yield PointwiseReference(problem, pilot.clock, steps, 2 if noise else 0)
         yield PointwiseReference(problem, pilot.clock, 4 * steps, 8 if noise else 0)
-    if noise and isinstance(density, MixtureDensity):
+    if noise and guide is not None:
         if flat := bool(pilot.reduction.earliest):
             # A flat start's steps follow its growth, which the guide has taken out.
             steps = max(steps // 8, stepping.clock.cells * 4)
         steps = max(steps // 2, _FEWEST_GUIDED_STEPS, least)
         for factor in (1,) if flat else (1, 2, 4):
-            yield GuidedReference(problem, pilot.clock, factor * steps, 32, density)
+            yield GuidedReference(problem, pilot.clock, factor * steps, 32, guide)
     elif noise >= _STRONG_NOISE:
         yield PointwiseReference(problem, pilot.clock, steps, 256)
 

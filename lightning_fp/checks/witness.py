@@ -8,11 +8,11 @@ import math
 import time as wall
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_fp.bounds.mass import network_mass
 from lightning_fp.checks.witness_paths import (
     DORMAND_PRINCE,
     THREE_EIGHTHS,
@@ -21,11 +21,11 @@ from lightning_fp.checks.witness_paths import (
 )
 from lightning_fp.checks.witness_sets import Region, fullest_ball, widest_gap
 from lightning_fp.events.convex import Box
-from lightning_fp.models.mlp_density import MLPDensity, NetworkDensity
+from lightning_fp.models.snapshot import Snapshot
 from lightning_fp.numerics.confidence import clopper_pearson
 from lightning_fp.numerics.randomness import normal, stratified, stream, uniform
 from lightning_fp.problems.coefficients import at
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.densities import Density
 from lightning_fp.problems.sde import Gap
 from lightning_fp.runtime.progress import track
 from lightning_fp.simulation.pilot_run import PilotRun
@@ -120,7 +120,6 @@ class SimulatedStates:
 
 @torch.no_grad()
 def simulated_states(
-    mixture_at: Callable[[float], GaussianMixture],
     pilot: PilotRun,
     budget: Budget,
     seed: int,
@@ -132,32 +131,28 @@ def simulated_states(
         own = own_paths(simulation.times, budget.paths, simulation.generator)
         return SimulatedStates(own.states, own.steps, False, simulation.generator, own.gap)
     try:
-        states = simulation.run(mixture_at, budget, alone)
+        states = simulation.run(budget, alone)
     except BatchCoupling:
-        states = simulation.run(mixture_at, budget, alone := True)
+        states = simulation.run(budget, alone := True)
     return SimulatedStates(states, len(simulation.nodes) - 1, alone, simulation.generator)
 
 
 @torch.no_grad()
 def witness(
-    mixture_at: Callable[[float], GaussianMixture],
+    density_at: Callable[[float], Any],
     claims: Sequence[Claim],
     pilot: PilotRun,
     given: Budget | SimulatedStates,
     seed: int,
-    network: MLPDensity | None = None,
 ) -> Witness:
-    """A contradiction stands only if fresh paths with twice the steps repeat it.
-
-    With a `network`, that is p̂, and the mixtures only say where the mass is.
-    """
+    """A contradiction stands only if fresh paths with twice the steps repeat it."""
 
     def counts_at(
         time: float, x: Particles, risk: float, generator: torch.Generator
     ) -> Iterator[Count]:
-        if network is None:
-            return _counts(time, x, mixture_at(time), claims, risk, generator)
-        return _counts_in_boxes(x, NetworkDensity(network, time), claims, risk, generator)
+        if (density := density_at(time)).has_samples:
+            return _counts(time, x, density, claims, risk, generator)
+        return _counts_in_boxes(x, density, pilot.domain, claims, risk, generator)
 
     def compared(simulated: SimulatedStates) -> Witness:
         risk = RISK / (4 * len(simulated.states) * max(len(claims), 1))
@@ -170,7 +165,7 @@ def witness(
         return Witness(paths, simulated.steps, counts, gap=simulated.gap)
 
     if isinstance(given, Budget):
-        given = simulated_states(mixture_at, pilot, given, seed)
+        given = simulated_states(pilot, given, seed)
     first = compared(given)
     if (count := first.contradiction) is None:
         return first
@@ -178,12 +173,15 @@ def witness(
     excess = abs(count.simulated - count.modelled) - count.allowed
     needed = math.ceil(first.paths * (2.5 * first.resolution / excess) ** 2)
     budget = Budget(0, paths=min(max(needed, FEWEST_PATHS), 2 * first.paths))
-    return compared(simulated_states(mixture_at, pilot, budget, seed, 2, given.alone))
+    return compared(simulated_states(pilot, budget, seed, 2, given.alone))
 
 
 class _Simulation:
     def __init__(self, pilot: PilotRun, fineness: int, generator: torch.Generator) -> None:
-        self.problem, self.generator, clock = pilot.problem, generator, pilot.clock
+        self.problem = pilot.problem
+        self.frame = pilot.frame
+        self.generator = generator
+        clock = pilot.clock
         self.written, horizon = pilot.problem.sde.as_written(), pilot.problem.horizon
         if self.written.step is None:
             self.tableau = THREE_EIGHTHS
@@ -203,34 +201,36 @@ class _Simulation:
         self.nodes = torch.cat([opening, nodes, stops]).unique()
         self.stops = torch.isin(self.nodes, stops)
 
-    def run(
-        self, mixture_at: Callable[[float], GaussianMixture], budget: Budget, alone: bool
-    ) -> dict[float, Tensor]:
+    def run(self, budget: Budget, alone: bool) -> dict[float, Tensor]:
         """The solution's states at the true start, if it has a density, and at each of `times`."""
         affordable = int(budget.evaluations / (len(self.nodes) * self.tableau.size))
         paths = budget.paths or min(max(affordable, FEWEST_PATHS), _MOST_PATHS)
         batches, start, done = math.ceil(paths / _PATHS_AT_ONCE), wall.monotonic(), []
         flight = WitnessPaths(self.written.sde, self.tableau, self.generator, alone)
         for _ in track(range(batches), "Witness"):
-            done.append(dict(self._batch(flight, math.ceil(paths / batches), mixture_at)))
+            done.append(dict(self._batch(flight, math.ceil(paths / batches))))
             if (wall.monotonic() - start) * (1 + 1 / len(done)) > budget.seconds:
                 break
         return {time: torch.cat([batch[time] for batch in done]) for time in done[0]}
 
-    def _batch(
-        self, flight: WitnessPaths, size: int, mixture_at: Callable[[float], GaussianMixture]
-    ) -> Iterator[tuple[float, Matrix]]:
+    def _centre(self, time: float) -> Tensor:
+        """Of the pilot run's particles. It only says which turn of an angle a path is on."""
+        return self.frame.at(self.nodes.new_tensor([time]))[0][0]
+
+    def _batch(self, flight: WitnessPaths, size: int) -> Iterator[tuple[float, Matrix]]:
         start = self.standard_form.first_time
         normals = normal((size, self.problem.dimension), self.generator)
         z = self.standard_form.first_states(normals, self.generator)
         if not start:
             yield 0.0, z
-        first, before = self.written.from_state(z, at(z, start)), mixture_at(0.0).mean
+        first = self.written.from_state(z, at(z, start))
+        before = self._centre(0.0)
         for time, x in flight.states(first, self.nodes, self.stops):
             if time in self.times:
-                mean = mixture_at(time).mean
-                near = (z + torch.from_numpy(mean - before)).nan_to_num(0.0, 0.0, 0.0)
-                z, before = self.written.to_state(x, x.new_full((size,), time), near), mean
+                centre = self._centre(time)
+                near = (z + centre - before).nan_to_num(0.0, 0.0, 0.0)
+                z = self.written.to_state(x, at(x, time), near)
+                before = centre
                 yield time, z
 
 
@@ -243,20 +243,20 @@ def _gaps(first: tuple[float, float], second: tuple[float, float]) -> tuple[floa
 def _counts(
     time: float,
     simulated: Matrix,
-    mixture: GaussianMixture,
+    density: Density,
     claims: Sequence[Claim],
     risk: float,
     generator: torch.Generator,
 ) -> Iterator[Count]:
     split = len(simulated) // _CHOOSING
     size = min(8 * len(simulated), max(len(simulated), _SAMPLES))
-    modelled = mixture.draw(split + size, generator)
+    modelled = density.draw(split + size, generator)
     for claim in claims:
         allowed, samples = claim.value(time), (simulated, modelled)
         ours, theirs = (x if claim.mapping is None else claim.mapping(x, time) for x in samples)
         region: Region
         if claim.mapping is None:
-            region = widest_gap(ours[:split], theirs[:split], mixture, generator)
+            region = widest_gap(ours[:split], theirs[:split], density, generator)
         elif theirs[:split].isfinite().all(1).sum() > 4 * theirs.shape[1]:
             region = fullest_ball(ours[:split], theirs[:split], allowed)
             allowed *= region.volume
@@ -270,21 +270,23 @@ def _counts(
 
 def _counts_in_boxes(
     simulated: Matrix,
-    density: NetworkDensity,
+    density: Snapshot,
+    domain: Box,
     claims: Sequence[Claim],
     risk: float,
     generator: torch.Generator,
 ) -> Iterator[Count]:
-    """A network has no samples, so it is integrated, over boxes about some of the paths."""
-    time, risk = float(density.time), risk / len(_BOX_SIZES)
+    """A density without samples is integrated, over boxes about some of the paths."""
+    time = density.time
+    risk /= len(_BOX_SIZES)
     choosing, counted = simulated.tensor_split([len(simulated) // _CHOOSING])
     spread = choosing.nan_to_num(0.0, 0.0, 0.0).std(0)
     centres = torch.cat([choosing.nanmedian(0).values[None], choosing]).nan_to_num(0.0, 0.0, 0.0)
     for claim in (claim for claim in claims if claim.mapping is not None):
         for centre, size in zip(centres, _BOX_SIZES, strict=False):
-            box = Box(centre - size * spread, centre + size * spread).clipped_to(density.domain)
+            box = Box(centre - size * spread, centre + size * spread).clipped_to(domain)
             hits = int(box.contains(counted).sum())
-            mass = network_mass(density, box, _SAMPLES_IN_A_BOX, generator.initial_seed())
+            mass = density.mass(box, None, _SAMPLES_IN_A_BOX, generator.initial_seed())
             gaps = _gaps(clopper_pearson(hits, len(counted), risk), (mass.lower, mass.upper))
             share, allowed = hits / len(counted), claim.value(time) * box.volume
             yield Count(time, claim.name, "a box", share, mass.estimate, *gaps, allowed)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_fp.numerics.randomness import normal
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.densities import Density
 from lightning_fp.tensors import Matrix, Particles, ParticleValues
 
 # Budgets: random half-spaces, centres of boxes, and points that choose among them.
@@ -39,9 +39,10 @@ def _leads(ours: Matrix, theirs: Matrix) -> tuple[Matrix, Matrix]:
     return levels, (signs[order] * (levels < math.inf)).cumsum(1)
 
 
-def _whitener(x: Particles, mixture: GaussianMixture) -> Callable[[Tensor], Tensor]:
+def _whitener(x: Particles) -> Callable[[Tensor], Tensor]:
     root = torch.linalg.qr(x - x.mean(0), mode="r").R / len(x) ** 0.5
-    centre, inverse = torch.from_numpy(mixture.mean), torch.linalg.inv(root)
+    centre = x.mean(0)
+    inverse = torch.linalg.inv(root)
     return lambda x: (x - centre) @ inverse
 
 
@@ -52,11 +53,12 @@ def _quadratic(z: Particles) -> Matrix:
 
 
 def widest_gap(
-    simulated: Matrix, modelled: Matrix, mixture: GaussianMixture, generator: torch.Generator
+    simulated: Matrix, modelled: Matrix, density: Density, generator: torch.Generator
 ) -> Region:
     """Of slabs, bands between level sets of p̂ and a small classifier's sets, the most telling."""
     simulated, modelled = simulated[:_MOST_POINTS], modelled[:_MOST_POINTS]
-    white, n = _whitener(modelled, mixture), mixture.dimension
+    white = _whitener(modelled)
+    n = density.dimension
     ours, theirs = white(simulated).nan_to_num(6.0, 6.0, -6.0), white(modelled)
     near = ours.clamp(-6, 6)
     axes = torch.linalg.eigh(torch.atleast_2d(near.T.cov())).eigenvectors
@@ -76,7 +78,7 @@ def widest_gap(
     scores: list[tuple[str, Callable[[Tensor], Tensor]]] = [
         ("a range of coordinate {}", lambda x: x),
         ("a slab", lambda x: white(x) @ directions),
-        ("a band between two levels of the density", lambda x: mixture.log_prob(x)[:, None]),
+        ("a band between two levels of the density", lambda x: density.log_prob(x)[:, None]),
         ("a region that a classifier chose", lambda x: features(white(x)) @ weights[:, None]),
     ]
     found = []

@@ -10,9 +10,17 @@ from lightning_fp.simulation.flow_choice import Choice, choose_flow
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.standard_form import StandardForm
+from lightning_fp.storage.description import KeepsArguments
 
 
-class Encoder(ABC):
+class Encoder(KeepsArguments, ABC):
+    """Chooses the coordinates in which a model learns the density.
+
+    >>> class AsTheParticlesMove(lfp.Encoder):
+    ...     def frame(self, pilot):
+    ...         return pilot.frame
+    """
+
     @abstractmethod
     def frame(self, pilot: PilotRun) -> Frame:
         """Fixed before training."""

@@ -8,14 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import positive
 from lightning_fp.models.density_model import DensityModel
-from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.networks import MLP, Network
 from lightning_fp.models.operator import differenced, transport
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Points, Slices, Targets, integral_along_paths
+from lightning_fp.storage.description import KeepsArguments
 from lightning_fp.tensors import Matrices, Matrix, Scalar, SliceStates, SliceValues, Times
 
 # p/p̂ has no bound where p̂ is far too small, but there a point carries no weight either.
@@ -34,10 +33,16 @@ class Loads(Points):
     load: Matrix
 
 
-class ErrorModel(nn.Module, ABC):
-    """ê, and the form of the error's equation that it learns from. All in latent units."""
+class ErrorModel(KeepsArguments, nn.Module, ABC):
+    """ê, and the form of the error's equation that it learns from. All in latent units.
+
+    >>> issubclass(lfp.DirectError, lfp.ErrorModel)
+    True
+    """
 
     initial_weight: ClassVar[float] = 1.0
+    # Whether it learns from points along paths, in place of the data module's own.
+    follows_paths: ClassVar[bool] = False
     scale: Tensor
 
     def __init__(self, network: Network) -> None:
@@ -82,26 +87,20 @@ class RelativeError(ErrorModel):
     """
 
     initial_weight = 0.1
+    follows_paths = True
 
     def __init__(self, network: Network | None = None) -> None:
         super().__init__(network or MLP(activation="sin", time_scale=3.0, input_scale=5.0))
 
     def build(self, density: DensityModel) -> None:
-        if not isinstance(density, MixtureDensity):
-            raise InputError("a RelativeError needs a MixtureDensity: use a DirectError")
-        self._components = 1 if density.is_marched else density.components
+        self._components = density.feature_count
         self.network.build(1 + density.dimension + self._components, [1, self._components])
 
     def _features(
-        self, density: MixtureDensity, tau: Times, z: SliceStates
+        self, density: DensityModel, tau: Times, z: SliceStates
     ) -> tuple[Matrices, SliceValues]:
-        if density.is_marched:
-            # Its components come and go, so the network is told only how far out a point is.
-            log_density = density(tau, z)
-            height = (log_density / (2 * z.shape[-1])).sigmoid()
-            return torch.cat([z, height[..., None]], -1), log_density
-        shares, log_density = density.responsibilities(tau, z)
-        return torch.cat([z, (shares + 1e-12).sqrt()], -1), log_density
+        features, log_density = density.error_features(tau, z)
+        return torch.cat([z, features], -1), log_density
 
     def _ratio(self, tau: Times, features: Matrices) -> Matrix:
         """h / scale. The sinh lets it reach the tails' values, hundreds of times larger."""
@@ -109,12 +108,12 @@ class RelativeError(ErrorModel):
         raw = common[..., 0] + (own * features[..., -self._components :].square()).sum(-1)
         return _LINEAR_RANGE * (raw / _LINEAR_RANGE).clamp(-12, 12).sinh()
 
-    def forward(self, density: MixtureDensity, tau: Times, z: SliceStates) -> SliceValues:  # type: ignore[override]
+    def forward(self, density: DensityModel, tau: Times, z: SliceStates) -> SliceValues:
         features, log_density = self._features(density, tau, z)
         return log_density.exp() * (self.scale * self._ratio(tau, features)).clamp_min(-1)
 
     def targets(
-        self, density: MixtureDensity, at: Points, log_ratio: Matrix, importance: Matrix
+        self, density: DensityModel, at: Points, log_ratio: Matrix, importance: Matrix
     ) -> Targets:
         """For h = exp(log_ratio) − 1."""
         features, log_p = self._features(density, at.time, at.points)
@@ -124,13 +123,13 @@ class RelativeError(ErrorModel):
         value = log_ratio.nan_to_num(-torch.inf).clamp_max(_LARGEST_LOG_RATIO).expm1()
         return Targets(at.time, features.where(found[..., None], 0.0), value, weight)
 
-    def start(self, density: MixtureDensity, start: Targets) -> Targets:
+    def start(self, density: DensityModel, start: Targets) -> Targets:
         """h = p₀/p̂ − 1."""
         log_ratio = start.value - density(start.time, start.points)
         return self.targets(density, start, log_ratio, start.weight)
 
-    def prepare(  # type: ignore[override]
-        self, density: MixtureDensity, start: Targets, slices: Slices
+    def prepare(
+        self, density: DensityModel, start: Targets, slices: Slices
     ) -> tuple[Targets, Targets]:
         """For slices along noiseless paths, on which 1 + h = (p₀/p̂)(start) · exp(−∫ρ)."""
         first, residual = self.start(density, start), density.residual(slices)[1]
@@ -143,7 +142,7 @@ class RelativeError(ErrorModel):
 
     def loads(
         self,
-        density: MixtureDensity,
+        density: DensityModel,
         tau: Times,
         probes: Matrices,
         log_drawn: Matrix,

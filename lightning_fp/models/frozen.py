@@ -4,16 +4,22 @@ For a single time, torch spends ten times longer dispatching operations than com
 """
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import expit
 
 from lightning_fp.arrays import Array, MatrixArray, StackedArray, VectorArray
-from lightning_fp.models.anchored import AnchoredMixture
-from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.models.mixture_snapshot import MixtureSnapshot
 from lightning_fp.models.networks import MLP
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.storage.description import class_path
 
+if TYPE_CHECKING:
+    from lightning_fp.models.mixture import MixtureDensity
+
+# A subclass may give its parameters in another way.
+_KINDS = "lightning_fp.MixtureDensity", "lightning_fp.AnchoredMixture"
 _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "sin": np.sin,
     "tanh": np.tanh,
@@ -25,13 +31,13 @@ class FrozenMixture:
     """`MixtureDensity.mixture` for the default kind of model, from a copy of its weights."""
 
     @staticmethod
-    def applies_to(density: MixtureDensity) -> bool:
+    def applies_to(density: "MixtureDensity") -> bool:
         network = density.network
         plain = density.factor == "precision" and not (density.weight_floor or density.exact_start)
         known = type(network) is MLP and network.activation in _ACTIVATIONS
-        return type(density) in (MixtureDensity, AnchoredMixture) and plain and known
+        return class_path(type(density)) in _KINDS and plain and known
 
-    def __init__(self, density: MixtureDensity) -> None:
+    def __init__(self, density: "MixtureDensity") -> None:
         assert isinstance(density.network, MLP)
         values = [value.detach().cpu().numpy().copy() for value in density.network.parameters()]
         *self._hidden, (self._last, bias) = zip(values[::2], values[1::2], strict=True)
@@ -39,7 +45,11 @@ class FrozenMixture:
         self._activation = _ACTIVATIONS[density.network.activation]
         self._clock, self._n = density.frame.clock, density.dimension
         self._pieces = density.frame.pieces.flatten(2).numpy()
-        self._anchors = density.anchors.cpu().numpy() if type(density) is AnchoredMixture else None
+        anchors = getattr(density, "anchors", None)
+        self._anchors = None if anchors is None else anchors.cpu().numpy()
+
+    def snapshot(self, time: float) -> MixtureSnapshot:
+        return MixtureSnapshot(self(time), time)
 
     def __call__(self, time: float) -> GaussianMixture:
         n, tau = self._n, self._clock.tau_of(time)

@@ -1,5 +1,6 @@
 """A mixture whose parameters were found one short window of time after another."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.quadratic import Components
@@ -49,6 +51,12 @@ class MarchedMixture(MixtureDensity):
     """
 
     is_marched = True
+    is_costly = True
+    has_smooth_error = False
+    untrainable = "it was fitted window by window, and they would tear it at the windows' edges"
+    # Its components come and go, so the error's network cannot be told of them.
+    feature_count = DensityModel.feature_count
+    error_features = DensityModel.error_features
     edges: Tensor
     # The first row of each window, and the end of the last.
     offsets: Tensor
@@ -86,6 +94,18 @@ class MarchedMixture(MixtureDensity):
     @property
     def dropped_mass(self) -> float:  # type: ignore[override]
         return float(self.dropped)
+
+    @property
+    def path_steps(self) -> int:  # type: ignore[override]
+        """The residual changes from window to window."""
+        return 2 ** round(math.log2(len(self.edges)))
+
+    def remarks(self) -> list[str]:
+        return [
+            f"The mixture was fitted in {len(self.edges) - 1:,} windows of time, with up to "
+            f"{self.components} components. B(t) is from an envelope of its error, so it is wider "
+            "than usual."
+        ]
 
     def _tables(self, time: Times, whole: bool = False) -> tuple[Matrices, Matrices]:
         """With a mass of 1, and their rates in t. They have `components` rows only if `whole`."""

@@ -1,6 +1,8 @@
 """The time-conditioned Gaussian mixture."""
 
-from typing import Literal
+from collections.abc import Callable
+from functools import partial
+from typing import Literal, Self
 
 import numpy as np
 import torch
@@ -10,8 +12,10 @@ from torch.nn import functional
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import count
 from lightning_fp.models import closed_form, quadratic
-from lightning_fp.models.density_model import DensityModel
+from lightning_fp.models.density_model import WIDENING, AtOneTime, DensityModel
 from lightning_fp.models.encoders import Encoder
+from lightning_fp.models.frozen import FrozenMixture
+from lightning_fp.models.mixture_snapshot import MixtureSnapshot
 from lightning_fp.models.networks import MLP, Network
 from lightning_fp.models.quadratic import Components
 from lightning_fp.models.splitting import split_components
@@ -37,8 +41,7 @@ MAX_COMPONENTS = 1024  # Beyond this, a setting is taken as a slip.
 # In float64, a central difference over this step is exact to about 1e-10.
 _TIME_STEP = 1e-5
 _LEAST_DIAGONAL = 1e-4  # In the frame's σ. It keeps a covariance invertible in float32.
-# The error has heavier tails than p̂, so points for it are drawn wider by these factors.
-_WIDEST_SPREAD, _WIDENING = 1.6, 1.5
+_WIDEST_SPREAD = 1.6  # The error has heavier tails than p̂, so its search starts this much wider.
 # Adam with these follows a mean that travels 80σ to within a few.
 _TRAVEL_TIMES, _TRAVEL_STEPS, _TRAVEL_RATE = 64, 2000, 5e-3
 
@@ -78,6 +81,7 @@ class MixtureDensity(DensityModel):
             pilot run's mean. Under a fixed encoder most would otherwise fall behind a long way.
     """
 
+    is_mixture = True
     start: Tensor
     below_diagonal: Tensor
 
@@ -139,6 +143,24 @@ class MixtureDensity(DensityModel):
             adam.step()
             adam.zero_grad()
 
+    def locate(self, pilot: PilotRun) -> None:
+        """Its own components say where the mass is."""
+
+    def served(self, pilot: PilotRun, seed: int) -> Self:
+        return self
+
+    @property
+    def guide(self) -> Self:
+        return self
+
+    def snapshot(self, time: float) -> MixtureSnapshot:
+        return MixtureSnapshot(self.mixture(time), time)
+
+    def snapshots(self) -> Callable[[float], MixtureSnapshot]:
+        if not FrozenMixture.applies_to(self):
+            return self.snapshot
+        return FrozenMixture(self).snapshot
+
     def _change(self, tau: Times) -> Matrix:
         """What the network adds to the start."""
         tau = tau.to(self.start)[:, None]
@@ -197,6 +219,21 @@ class MixtureDensity(DensityModel):
         """Each component's share of p̂ (M, P, K), and log p̂."""
         return quadratic.responsibilities(self._parts(tau), z)
 
+    @property
+    def feature_count(self) -> int:
+        return self.components
+
+    def error_features(self, tau: Times, z: SliceStates) -> tuple[Matrices, SliceValues]:
+        """Which components carry p̂ at each point, since the error has their shapes and sizes."""
+        shares, log_density = self.responsibilities(tau, z)
+        return (shares + 1e-12).sqrt(), log_density
+
+    def at_one_time(self, tau: Times) -> AtOneTime:
+        parts, rates = self.parts_and_rates(tau)
+        return AtOneTime(
+            partial(quadratic.score, parts), partial(closed_form.residual, parts, rates)
+        )
+
     def parts_and_rates(self, tau: Times) -> tuple[Components, Components]:
         # One pass over twice the times takes half the operations of forward-mode autograd.
         tau = tau.to(self.start)
@@ -246,7 +283,7 @@ class MixtureDensity(DensityModel):
         """Latent samples of a wider p̂ that favours light components, and their log density."""
         log_weights, means, whiten = (part.cpu() for part in self.latent_parameters(tau))
         log_weights = (log_weights / 2).log_softmax(1)
-        whiten = whiten / (1 + _WIDENING / self.dimension)
+        whiten = whiten / (1 + WIDENING / self.dimension)
         z = _drawn(log_weights, means, whiten, size, generator)
         return z, quadratic.log_density(quadratic.components(log_weights, means, whiten), z.float())
 

@@ -1,25 +1,28 @@
 """The plain PINN: a network of state and time."""
 
 import math
-from dataclasses import astuple
+from collections.abc import Callable
+from functools import cached_property
+from typing import Self
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn import functional
 
 from lightning_fp.errors import InputError
-from lightning_fp.events.convex import Box
-from lightning_fp.models.density_model import DensityModel
+from lightning_fp.events.convex import Box, ConvexEvent, outline_of
+from lightning_fp.events.event import Event
+from lightning_fp.models.density_model import WIDENING, DensityModel
 from lightning_fp.models.encoders import Encoder
+from lightning_fp.models.mass import REPLICATES, Mass
 from lightning_fp.models.networks import MLP, Network
-from lightning_fp.numerics.randomness import normal, uniform
-from lightning_fp.plain import PlainDict
-from lightning_fp.problems.densities import Density, GaussianMixture, gaussian_of, widened
-from lightning_fp.simulation.frame import Frame
+from lightning_fp.models.relaxation import network_range
+from lightning_fp.models.snapshot import NEEDS_SAMPLES, Snapshot
+from lightning_fp.numerics.randomness import stream, uniform
+from lightning_fp.problems.chart import Chart
+from lightning_fp.problems.densities import GaussianMixture, gaussian_of, widened
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.tensors import (
-    Matrices,
     Matrix,
     Particles,
     SliceStates,
@@ -31,12 +34,6 @@ from lightning_fp.tensors import (
     Vectors,
 )
 
-NEEDS_A_MIXTURE = (
-    "this query needs a Gaussian mixture, and the density is a plain network. That has pdf, "
-    "log_pdf, error_bound, linear_program, and probability without relative_error"
-)
-# The error has heavier tails than p̂, so points for it are drawn wider by these factors.
-_WIDEST_SPREAD, _WIDENING = 2.0, 1.5
 # An output of zero is the height of the unit Gaussian one deviation out in every coordinate.
 _DROP = 1.42
 
@@ -55,9 +52,7 @@ class MLPDensity(DensityModel):
             mean, along the nearest straight line.
     """
 
-    # Where the pilot run's particles are, and the domain's sides (2, n).
-    pilot_frame: Frame
-    domain: Tensor
+    has_samples = False
 
     def __init__(
         self,
@@ -83,17 +78,6 @@ class MLPDensity(DensityModel):
     def build(self) -> None:
         self.network.build(1 + self.dimension, [1])
 
-    def locate(self, pilot: PilotRun) -> None:
-        self.pilot_frame = pilot.frame
-        self.domain = torch.from_numpy(np.stack([pilot.domain.lower, pilot.domain.upper]))
-
-    def export(self) -> PlainDict:
-        if not hasattr(self, "domain"):
-            return super().export()
-        frame = self.pilot_frame
-        extent = [list(astuple(frame.clock)), frame.pieces, self.domain]
-        return {**super().export(), "whereabouts": extent}
-
     def log_of(self, output: Vectors) -> Vectors:
         """The latent log density, which rises with the network's output."""
         raw = output - _DROP * self.dimension
@@ -103,17 +87,22 @@ class MLPDensity(DensityModel):
     def forward(self, tau: Times, z: SliceStates) -> SliceValues:
         return self.log_of(self.network.field(tau, z)[..., 0])
 
-    @torch.no_grad()
-    def spread_points(
-        self, tau: Times, size: int, generator: torch.Generator
-    ) -> tuple[Matrices, Matrices]:
-        """Half about the particles, and half anywhere, since a network can err far from both."""
-        time, shape = self.frame.clock.time(tau), (len(tau), size, self.dimension)
-        reach = _WIDEST_SPREAD * torch.linspace(0, 1, size)[:, None]
-        x = self.pilot_frame.decode(time, reach * normal(shape, generator))
-        x[:, 1::2] = self.domain[0].lerp(self.domain[1], uniform(shape, generator)[:, 1::2])
-        roots = torch.linalg.solve(self.frame.at(time)[1], self.pilot_frame.at(time)[1])
-        return self.frame.encode(time, x), roots[:, None].expand(-1, size, -1, -1)
+    def served(self, pilot: PilotRun, seed: int) -> Self:
+        """It is served as it is, as the paper serves it."""
+        return self
+
+    def snapshot(self, time: float) -> "NetworkDensity":
+        return NetworkDensity(self, time)
+
+    def snapshots(self) -> Callable[[float], "NetworkDensity"]:
+        # Cell bounds are in float64, and must hold for the values that `pdf` gives.
+        return self.double().snapshot
+
+    def remarks(self) -> list[str]:
+        return [
+            "A plain network is not normalised, so it has no ε(t), and intervals rest on B(t) "
+            "alone."
+        ]
 
     def outline(self, time: float) -> GaussianMixture:
         """The Gaussian of the pilot run's particles."""
@@ -121,27 +110,59 @@ class MLPDensity(DensityModel):
         return gaussian_of(centre[0], scale[0])
 
 
-class NetworkDensity(Density):
+class NetworkDensity(Snapshot):
     """An `MLPDensity` at one time. It is zero outside the domain."""
 
+    has_samples = False
+
     def __init__(self, model: MLPDensity, time: float) -> None:
-        self.model, self.time = model, model.domain.new_tensor([time])
-        self.domain, self.outline = Box(*model.domain), model.outline(time)
+        self.model = model
+        self.time = time
+        self.domain = Box(*model.domain)
 
     @property
     def dimension(self) -> int:
         return self.model.dimension
 
+    @property
+    def has_cell_bounds(self) -> bool:  # type: ignore[override]
+        return type(self.model.network) is MLP
+
+    @cached_property
+    def outline(self) -> GaussianMixture:
+        return self.model.outline(self.time)
+
     @torch.no_grad()
     def log_prob(self, x: States) -> Values:
-        logs = self.model.log_density(self.time, x.reshape(1, -1, self.dimension))
+        time = self.model.domain.new_tensor([self.time])
+        logs = self.model.log_density(time, x.reshape(1, -1, self.dimension))
         return logs.reshape(x.shape[:-1]).where(self.domain.contains(x), -math.inf)
 
     def draw(self, size: int, generator: torch.Generator) -> Particles:
-        raise InputError(NEEDS_A_MIXTURE)
+        raise InputError(NEEDS_SAMPLES)
 
-    def as_mixture(self) -> GaussianMixture:
-        raise InputError(NEEDS_A_MIXTURE)
+    def mass(self, event: Event, chart: Chart | None, samples: int, seed: int) -> Mass:
+        if chart is not None:
+            raise InputError(NEEDS_SAMPLES)
+        chosen, box = event.coordinates_in(self.dimension), self.domain
+        if isinstance(event, ConvexEvent):
+            box = outline_of(event, self.dimension).clipped_to(box)
+        if not box.volume:
+            return Mass(0.0, 0.0, 0.0)
+        generator, values = stream(seed, "event"), []
+        for _ in range(4 * REPLICATES):
+            x, weights = self.weighted(box, max(samples // (4 * REPLICATES), 2), generator)
+            values.append(weights[event.contains(x[:, chosen])].sum())
+        return Mass.of_replicates(torch.stack(values))
+
+    def mass_outside(self, box: Box) -> float:
+        return 0.0 if box.encloses(self.domain) else math.inf
+
+    def range_in(self, lower: Matrix, upper: Matrix) -> tuple[Vector, Vector]:
+        return network_range(self.model, self.time, lower, upper)
+
+    def weighted_points(self, size: int, generator: torch.Generator) -> tuple[Matrix, Vector]:
+        return self.weighted(self.domain, size, generator)
 
     def weighted(self, box: Box, size: int, generator: torch.Generator) -> tuple[Matrix, Vector]:
         """Points whose weights sum to the mass in any part of a box within the domain, on average.
@@ -149,7 +170,7 @@ class NetworkDensity(Density):
         Uniform ones would miss the peak, so half come from about the particles.
         """
         lower, upper = torch.from_numpy(box.lower), torch.from_numpy(box.upper)
-        near = widened(self.outline, _WIDENING)
+        near = widened(self.outline, WIDENING)
         anywhere = lower.lerp(upper, uniform((size // 2, len(lower)), generator))
         x = torch.cat([anywhere, near.draw(size // 2, generator)])
         drawn = (near.log_prob(x).exp() + 1 / box.volume) * (size // 2)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,16 +13,15 @@ from torch.distributions import Distribution
 from lightning_fp.arrays import Array, MatrixArray, VectorArray
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import as_array, as_points
+from lightning_fp.models.snapshot import Snapshot
 from lightning_fp.moved import former_name
-from lightning_fp.problems.cartesian import CartesianDensity
+from lightning_fp.plain import PlainDict
 from lightning_fp.problems.chart import Chart
-from lightning_fp.problems.densities import Density, GaussianMixture
-from lightning_fp.problems.logarithms import Mixture, in_own_coordinates
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.logarithms import Logarithms, Mixture, in_own_coordinates
+from lightning_fp.problems.pushed import PushedDensity
 from lightning_fp.problems.reduction import Reduction
 from lightning_fp.tensors import SliceStates, SliceValues, Times
-
-if TYPE_CHECKING:
-    from lightning_fp.models.curved import CurvedDensity
 
 # Times that are off by float32 rounding still count as the horizon's ends.
 _TIME_TOLERANCE = 2e-7
@@ -38,10 +37,21 @@ class Propagation(ABC):
     # From Cartesian coordinates to the state, for an orbit.
     chart: Chart | None
     terms = former_name("reduction")
+    _last: Snapshot | None = None
 
     @abstractmethod
-    def _mixture(self, time: float) -> GaussianMixture:
-        """In the solver's time and coordinates."""
+    def _snapshot_at(self, time: float) -> Snapshot:
+        """At the solver's time, with logarithms for `positive` coordinates."""
+
+    def _snapshot(self, t: float) -> Snapshot:
+        """At the user's time. Several queries at one time share its samples."""
+        time = self._solvers_time(t)
+        if self._last is None or self._last.time != time:
+            self._last = self._snapshot_at(time)
+        return self._last
+
+    def __getstate__(self) -> PlainDict:
+        return vars(self) | {"_last": None}
 
     @property
     def start(self) -> float:
@@ -106,7 +116,7 @@ class Propagation(ABC):
 
     def solved_mixture(self, t: float) -> GaussianMixture:
         """`mixture`, with logarithms for `positive` coordinates."""
-        return self._mixture(self._solvers_time(t))
+        return self._snapshot(t).as_mixture()
 
     def mixture(self, t: float) -> Mixture:
         """The density at t, with `.weights` (K,), `.means` (K, n) and `.covariances` (K, n, n).
@@ -115,16 +125,9 @@ class Propagation(ABC):
         """
         return in_own_coordinates(self.solved_mixture(t), self.reduction.positive)
 
-    def _density(self, t: float) -> Density:
-        return self.mixture(t)
-
-    def _solved_density(self, t: float) -> "GaussianMixture | CurvedDensity":
-        """With logarithms for `positive` coordinates."""
-        return self.solved_mixture(t)
-
-    def _shape(self, t: float) -> "Mixture | CurvedDensity":
-        """What gives the moments, quantiles, marginals and samples."""
-        return self.mixture(t)
+    def _density(self, t: float) -> Any:
+        """In the user's coordinates. It has the moments, quantiles, marginals and samples."""
+        return self._snapshot(t).in_own_coordinates(Logarithms(self.reduction.positive))
 
     def distribution(self, t: float) -> Distribution:
         """The density at t in `torch.distributions`."""
@@ -145,28 +148,28 @@ class Propagation(ABC):
     def cdf(self, x: ArrayLike, t: ArrayLike, coordinate: int = 0) -> VectorArray:
         """The probability that the coordinate is at most x. x and t combine as for `pdf`."""
         x = as_array(x, "x", allow_infinite=True)
-        return self._paired(x, x.shape, t, lambda x, t: self._shape(t).cdf(x, coordinate))
+        return self._paired(x, x.shape, t, lambda x, t: self._density(t).cdf(x, coordinate))
 
     def quantile(self, q: ArrayLike, t: ArrayLike, coordinate: int = 0) -> VectorArray:
         """The inverse of `cdf`."""
         q = as_array(q, "q")
-        return self._paired(q, q.shape, t, lambda q, t: self._shape(t).quantile(q, coordinate))
+        return self._paired(q, q.shape, t, lambda q, t: self._density(t).quantile(q, coordinate))
 
     def mean(self, t: ArrayLike) -> Array:
         """(n,)."""
-        return self._at_each(t, lambda time: self._shape(time).mean)
+        return self._at_each(t, lambda time: self._density(time).mean)
 
     def covariance(self, t: ArrayLike) -> Array:
         """(n, n)."""
-        return self._at_each(t, lambda time: self._shape(time).covariance)
+        return self._at_each(t, lambda time: self._density(time).covariance)
 
     def marginal(self, coordinates: ArrayLike, t: float) -> Mixture:
         """The density of the chosen coordinates."""
-        return self._shape(t).marginal(coordinates)
+        return self._density(t).marginal(coordinates)
 
     def sample(self, size: int, t: ArrayLike, seed: int | None = None) -> Array:
         """(size, n). The same seed gives the same samples. Those of several times are no paths."""
-        return self._at_times(t, lambda time: self._shape(time).sample(size, seed))
+        return self._at_times(t, lambda time: self._density(time).sample(size, seed))
 
     def log_density(self, time: Times, x: SliceStates) -> SliceValues:
         """The form that evaluation uses: (M, P) at the times (M,) and the states (M, P, n)."""
@@ -187,9 +190,9 @@ class CartesianView:
             raise InputError("cartesian is only for orbits in one of the package's own charts")
         self.propagation, self.chart = propagation, propagation.chart
 
-    def at(self, t: float) -> CartesianDensity:
+    def at(self, t: float) -> PushedDensity:
         time = self.propagation.checked_time(t)
-        return CartesianDensity(self.propagation._solved_density(time), self.chart, time)
+        return PushedDensity(self.propagation._snapshot(time), self.chart, time)
 
     def pdf(self, x: ArrayLike, t: ArrayLike) -> VectorArray:
         logs = self.log_pdf(x, t)

@@ -14,7 +14,6 @@ from lightning_fp.errors import InputError
 from lightning_fp.events.specs import event_from
 from lightning_fp.inputs.arguments import count
 from lightning_fp.models.encoders import FlowEncoder
-from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.pipeline.budget import STEPS, fixed_budget, is_a, settle_budget
 from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.pipeline.plan import Plan
@@ -214,7 +213,7 @@ class Settings:
         if event is not None:
             event_from(event).coordinates_in(problem.dimension)
         data, density = self.make("data", problem=problem, seed=self.seed), self.make("density")
-        if problem.extension.needs_mixture and not isinstance(density.model, MixtureDensity):
+        if problem.extension.needs_mixture and not density.model.has_samples:
             raise InputError("this problem needs a MixtureDensity, and no plain network")
         given = describe(self.values.density.model).get("init_args", {}).get("encoder")
         # Marginal bounds are of the state's own coordinates, which the flow would mix.

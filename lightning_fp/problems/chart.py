@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,14 @@ from lightning_fp.tensors import (
 )
 
 
+class Affine(NamedTuple):
+    """x = centre + matrix z, where x may have fewer coordinates. `volume` divides a bound on z."""
+
+    centre: Vector
+    matrix: Matrices
+    volume: float
+
+
 class Chart(ABC):
     """A smooth, invertible map z = Φ(x, t), in torch code.
 
@@ -33,6 +41,8 @@ class Chart(ABC):
     is_identity: ClassVar[bool] = False
     # Whether mapping a point costs about as much as a path.
     is_costly: ClassVar[bool] = False
+    # A count of samples through it takes this many times fewer.
+    point_cost: ClassVar[int] = 1
 
     @abstractmethod
     def forward(self, x: States, t: Values) -> States:
@@ -45,6 +55,20 @@ class Chart(ABC):
     def log_jacobian(self, z: States, t: Values) -> Values:
         """log |det ∂x/∂z|, by autograd. Override it where a closed form is cheaper."""
         return torch.linalg.slogdet(jacobian(lambda z: self.inverse(z, t.clone()), z)).logabsdet
+
+    def then(self, second: "Chart") -> "Chart":
+        """This chart, followed by one that maps from its z."""
+        if self.is_identity or second.is_identity:
+            return second if self.is_identity else self
+        return second.after(self)
+
+    def after(self, first: "Chart") -> "Chart":
+        """`first.then(self)`. A chart overrides it if it joins others in a way of its own."""
+        return _Chain(first, self)
+
+    def affine_at(self, time: float) -> Affine | None:
+        """Its inverse at that time, if that is known to be affine, so that it keeps a Gaussian."""
+        return None
 
     def angle(self) -> tuple[int, float] | None:
         """The coordinate of z that is an angle, if there is one, and its period."""
@@ -68,6 +92,45 @@ class Chart(ABC):
             turns = torch.arange(-most, most + 1).to(z)[:, None, None]
             z = z + period * turns * torch.eye(z.shape[-1]).to(z)[index]
         return z
+
+
+class Identity(Chart):
+    """z = x."""
+
+    is_identity = True
+
+    def forward(self, x: States, t: Values) -> States:
+        return x
+
+    def inverse(self, z: States, t: Values) -> States:
+        return z
+
+    def log_jacobian(self, z: States, t: Values) -> Values:
+        return z.new_zeros(z.shape[:-1])
+
+
+class _Chain(Chart):
+    def __init__(self, first: Chart, second: Chart) -> None:
+        self.first = first
+        self.second = second
+
+    @property
+    def is_costly(self) -> bool:  # type: ignore[override]
+        return self.first.is_costly or self.second.is_costly
+
+    def forward(self, x: States, t: Values) -> States:
+        return self.second.forward(self.first.forward(x, t), t)
+
+    def forward_near(self, x: States, t: Values, centre: Vectors) -> States:
+        middle = self.second.inverse(centre[None], t[:1])[0]
+        return self.second.forward_near(self.first.forward_near(x, t, middle), t, centre)
+
+    def inverse(self, z: States, t: Values) -> States:
+        return self.first.inverse(self.second.inverse(z, t), t)
+
+    def log_jacobian(self, z: States, t: Values) -> Values:
+        between = self.second.inverse(z, t)
+        return self.second.log_jacobian(z, t) + self.first.log_jacobian(between, t)
 
 
 def jacobian(function: Callable[[Tensor], Tensor], x: States) -> Vectors:

@@ -44,6 +44,8 @@ class Density(ABC):
 
     # Whether it is smooth and positive everywhere. If not, a mixture stands in for it.
     is_smooth = True
+    # Whether it has the mass 1 and can be drawn from.
+    has_samples = True
 
     @property
     @abstractmethod

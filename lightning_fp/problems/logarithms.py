@@ -13,8 +13,9 @@ from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.events.convex import Box
 from lightning_fp.inputs.arguments import as_array, as_coordinates
 from lightning_fp.problems.chart import Chart
-from lightning_fp.problems.densities import Density, GaussianMixture
-from lightning_fp.tensors import Mask, Matrix, Particles, States, Values, Vector
+from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.pushed import PushedDensity
+from lightning_fp.tensors import Mask, Matrix, States, Values, Vector
 
 
 @cache
@@ -28,6 +29,10 @@ class Logarithms(Chart):
 
     def __init__(self, positive: list[int]) -> None:
         self.positive = positive
+
+    @property
+    def is_identity(self) -> bool:  # type: ignore[override]
+        return not self.positive
 
     def mask(self, x: States) -> Mask:
         return _mask(tuple(self.positive), x.shape[-1])
@@ -63,26 +68,17 @@ class Logarithms(Chart):
         return Box(np.where(empty, 0.0, lower), np.where(empty, 0.0, upper), box.coordinates)
 
 
-class LogMixture(Density):
+class LogMixture(PushedDensity):
     """A density whose `positive` coordinates have logarithms that follow the mixture `logs`."""
 
+    # Set where it only approximates a solution's density: a bound on its TV from the true one.
+    tv_bound: float | None = None
+
     def __init__(self, logs: GaussianMixture, positive: list[int]) -> None:
-        self.logs, self.positive, self._chart = logs, positive, Logarithms(positive)
-
-    @property
-    def dimension(self) -> int:
-        return self.logs.dimension
-
-    def log_prob(self, x: States) -> Values:
-        inside = (x[..., self.positive] > 0).all(-1)
-        z = self._chart.forward(x.where(inside[..., None], 1.0))
-        return (self.logs.log_prob(z) - self._chart.log_jacobian(z)).where(inside, -math.inf)
-
-    def draw(self, size: int, generator: torch.Generator) -> Particles:
-        return self._chart.inverse(self.logs.draw(size, generator))
-
-    def from_normals(self, z: Particles, generator: torch.Generator) -> Particles:
-        return self._chart.inverse(self.logs.from_normals(z, generator))
+        self._logarithms = Logarithms(positive)
+        super().__init__(logs, self._logarithms, 0.0)
+        self.logs = logs
+        self.positive = positive
 
     def as_mixture(self) -> GaussianMixture:
         """Gaussians with each component's own mean and covariance."""
@@ -106,7 +102,7 @@ class LogMixture(Density):
 
     def marginal(self, coordinates: ArrayLike) -> "Mixture":
         keep = as_coordinates(coordinates, self.dimension)
-        return in_own_coordinates(self.logs.marginal(keep), self._chart.among(keep).positive)
+        return in_own_coordinates(self.logs.marginal(keep), self._logarithms.among(keep).positive)
 
     def cdf(self, x: ArrayLike, coordinate: int = 0) -> VectorArray:
         if coordinate in self.positive:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_fp.numerics.piecewise import PiecewisePolynomial, in_slices
-from lightning_fp.problems.chart import Chart
+from lightning_fp.problems.chart import Affine, Chart
 from lightning_fp.tensors import (
     Matrices,
     Matrix,
@@ -49,6 +49,14 @@ class LinearChart(Chart):
         times, u = in_slices(z, t)
         logs = torch.linalg.slogdet(self.at(times)[1]).logabsdet
         return logs[:, None].expand(u.shape[:-1]).reshape(z.shape[:-1])
+
+    def after(self, first: Chart) -> Chart:
+        return JointChart(first, self)
+
+    def affine_at(self, time: float) -> Affine:
+        """To the outputs alone."""
+        centre, matrix = self.at(self.edges.new_tensor([time]))
+        return Affine(centre[0, : self.size], matrix[0, : self.size], self.volume(time))
 
     def volume(self, time: float) -> float:
         """A density of y is this many times lower than that of `AlignedChart`'s coordinates."""

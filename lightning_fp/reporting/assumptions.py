@@ -32,6 +32,7 @@ def assumptions(solution: Solution) -> list[str]:
     return [
         *found,
         _SMOOTHNESS,
+        *solution.density.assumptions(),
         *_of_reduction(solution),
         *_of_flow(solution),
         *_of_forces(solution),

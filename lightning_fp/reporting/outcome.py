@@ -21,11 +21,11 @@ def main_event(solution: Solution) -> Event:
     """The config's event, or else one standard deviation either side of the final mean."""
     if solution.metadata.event is not None:
         return event_from(solution.metadata.event)
-    if solution.has_mixture:
-        mixture = solution._shape(solution.horizon)
+    snapshot = solution._snapshot(solution.horizon)
+    if snapshot.has_samples:
+        mixture = solution._density(solution.horizon)
     else:
-        outline = solution.density.outline(solution.horizon - solution.reduction.offset)
-        mixture = in_own_coordinates(outline, solution.reduction.positive)
+        mixture = in_own_coordinates(snapshot.outline, solution.reduction.positive)
     spread = np.sqrt(np.diag(mixture.covariance))
     unit = 10 ** np.floor(np.log10(spread) - 1)
     sides = [np.round((mixture.mean + sign * spread) / unit) * unit for sign in (-1, 1)]
@@ -43,12 +43,12 @@ class Outcome:
 
     @cached_property
     def final(self) -> Probability:
-        flow = self.solution.metadata.flow
-        # Each of these samples is a flight.
-        few = {"samples": 16 * _FIGURE_SAMPLES} if flow and not flow["polynomial"] else {}
+        # Each sample through a costlier chart is a flight.
+        few = {"samples": 16 * _FIGURE_SAMPLES} if self.solution.encoding.point_cost > 1 else {}
         return self._at([self.solution.horizon], **few)[0]
 
     def over_time(self) -> list[Probability]:
         earlier = np.linspace(self.solution.reduction.sound_from, self.solution.horizon, 11)[:-1]
-        few = {"samples": _FIGURE_SAMPLES} if self.solution.metadata.flow else {}
+        is_counted = not self.solution._snapshot(self.solution.horizon).has_cell_bounds
+        few = {"samples": _FIGURE_SAMPLES} if is_counted else {}
         return [*self._at(earlier.tolist(), cells=_FIGURE_CELLS, **few), self.final]

@@ -29,7 +29,7 @@ _TAIL_SECONDS = 1.5  # A budget for each coordinate's tails.
 _ON_THE_SECOND_CORE = ("tails", "corner")
 # Of each figure, by the name of its function.
 _CAPTIONS = {
-    "worst_error": "The largest error of the density (WNE) beside its bound. GA is the linearised "
+    "worst_error": "The largest error of the density (WNE){bound}. GA is the linearised "
     "Gaussian, and {other}. They are left out where they are exact.",
     "total_variation": "Total variation (TV): the most by which any probability is off.",
     "divergence": "Relative divergence (RD) on Monte Carlo samples. Lower is better.",
@@ -53,7 +53,7 @@ def _wording(solution: Solution) -> dict[str, str]:
     other, lines, over_time = "UT the unscented transform", "", "The density over time."
     if "Cartesian GA" in solution.findings.baselines:
         other = "Cartesian GA the same in position and velocity, not in the elements"
-    if solution.dimension > 1 and solution.metadata.flow:
+    if solution.dimension > 1 and solution.encoding.is_costly:
         lines = " The density is drawn by its own samples."
         over_time = "Samples of the first two coordinates over time."
     elif solution.dimension > 1:
@@ -61,7 +61,8 @@ def _wording(solution: Solution) -> dict[str, str]:
         over_time = "The first two coordinates over time. Lines enclose 50 and 90 % of the mass."
     if solution.chart:
         over_time = "Samples of the density in the x–y plane."
-    return {"other": other, "lines": lines, "over_time": over_time}
+    bound = " beside its bound" if solution.findings.error_bound else ""
+    return {"bound": bound, "other": other, "lines": lines, "over_time": over_time}
 
 
 def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
@@ -75,7 +76,8 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
     def intervals(_: Solution) -> Figure:
         return intervals_over_time(solution, outcome.over_time())
 
-    accuracy, events = [picture(losses)], [picture(intervals)]
+    accuracy = [picture(losses)] if findings.losses else []
+    events = [picture(intervals)]
     # The reference shares the solver's equation, so where that is wrong it measures nothing.
     if findings.measures is not None and not findings.void:
         accuracy[:0] = map(picture, (worst_error, total_variation, divergence))
@@ -87,7 +89,7 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
         density = [picture(integrated_marginals, wide=solution.dimension > 1)]
         return {"Accuracy": accuracy, "Density": density, "Event": events}
     # The tails of a curved density would take as long as its whole run.
-    with_tails = not (findings.void or solution.metadata.flow)
+    with_tails = not (findings.void or solution.encoding.is_costly)
     if with_tails and solution.dynamics.are_at_hand(solution.metadata):
         # A real satellite's widest and most bent coordinate is its last.
         coordinate = 0 if solution.metadata.labels is None else solution.dimension - 1
@@ -117,17 +119,20 @@ def _verdict(solution: Solution) -> str:
 
 
 def _table(solution: Solution) -> str:
-    rows = [
+    if solution.findings.void or not (rows := rows_over_time(solution)):
+        return ""
+    has_bound = solution.density.has_error_bound
+    columns = {name: key for name, key in _COLUMNS.items() if has_bound or name[0] != "B"}
+    cells = [
         [
             f"{row['t']:.6g}",
-            *(f"{100 * row[key]:.3f}" for key in _COLUMNS.values()),
+            *(f"{100 * row[key]:.3f}" for key in columns.values()),
             f"{row['rd']:.4f}",
-            "yes" if row["held"] else "NO",
+            *["yes" if row["held"] else "NO"] * has_bound,
         ]
-        for row in rows_over_time(solution)
+        for row in rows
     ]
-    shown = bool(rows) and not solution.findings.void
-    return f"<h2>Over time</h2>{table(['t', *_COLUMNS, 'RD', 'B held'], rows)}" * shown
+    return f"<h2>Over time</h2>{table(['t', *columns, 'RD', *['B held'] * has_bound], cells)}"
 
 
 def _about_event(outcome: Outcome) -> str:

@@ -26,7 +26,6 @@ _REMEDIES = {
 }
 
 
-_NO_TV = "A plain network is not normalised, so it has no ε(t), and intervals rest on B(t) alone."
 _FLOW_AT_FAULT = (
     "If the SDE has none of those, the fault is in the flow that served as the encoder: set "
     "density.model.encoder to a MovingEncoder."
@@ -49,7 +48,8 @@ def headline(solution: Solution) -> str:
         missed = ", but the accuracy was not met" * findings.missed_accuracy
         return f"The bounds held{missed}."
     lacks_tv = findings.tv_bound is None and solution.has_mixture
-    if findings.audit is None or findings.error_bound is None or lacks_tv:
+    lacks_error_bound = findings.error_bound is None and solution.density.has_error_bound
+    if findings.audit is None or lacks_error_bound or lacks_tv:
         return "A bound is missing or was not audited."
     return "A bound did not pass the audit."
 
@@ -68,36 +68,28 @@ def verdict(solution: Solution) -> list[str]:
     else:
         lines = [
             *_about_accuracy(solution),
-            *_about_error_bound(findings),
+            *(_about_error_bound(findings) if solution.density.has_error_bound else []),
             *_about_condition(findings),
-            *(_about_tv_bound(findings) if solution.has_mixture else [_NO_TV]),
+            *(_about_tv_bound(solution) if solution.has_mixture else []),
             _about_witness(findings),
             *_about_expansion(findings),
             *solution.reduction.remarks(),
             *filter(None, [solution.metadata.encoder]),
-            *_about_marching(solution),
+            *solution.density.remarks(),
         ]
     return [*lines, *solution.metadata.cautions, *(f"{note}." for note in findings.skipped)]
 
 
-def _about_marching(solution: Solution) -> list[str]:
-    if not (density := solution.density).is_marched:
-        return []
-    return [
-        f"The mixture was fitted in {len(density.edges) - 1:,} windows of time, with up to "
-        f"{density.components} components. B(t) is from an envelope of its error, so it is wider "
-        "than usual."
-    ]
-
-
 def _about_accuracy(solution: Solution) -> list[str]:
-    findings, in_flow = solution.findings, solution.metadata.flow
+    findings = solution.findings
     restating = solution.reduction.gap - solution.reduction.inherited
     if (convergence := findings.convergence) is None:
         return []
     target, steps = f"The accuracy of {100 * convergence.accuracy:.3g} %", findings.steps("density")
     if not findings.missed_accuracy:
-        start = "start in the flow's coordinates" if in_flow else "linearised Gaussian"
+        start = (
+            "start in the flow's coordinates" if solution.metadata.flow else "linearised Gaussian"
+        )
         how = f"after {steps:,} steps" if steps else f"by the {start}, without training"
         return [f"{target} was met {'window by window' if solution.density.is_marched else how}."]
     reached = f": ε is {100 * max(findings.tv_bound.values):.3g} %" if findings.tv_bound else ""
@@ -143,12 +135,13 @@ def _about_condition(findings: Findings) -> list[str]:
     ]
 
 
-def _about_tv_bound(findings: Findings) -> list[str]:
+def _about_tv_bound(solution: Solution) -> list[str]:
+    findings = solution.findings
     if (bound := findings.tv_bound) is None:
         return ["There is no ε(t), so event intervals do without it."]
     points = f"{100 * max(bound.values):.3g}"
     confidence = f"{100 * bound.confidence:g} % confidence"
-    if findings.all_held:
+    if solution.all_held:
         line = (
             f"No event's probability is off by more than {points} percentage points at any time, "
             f"with {confidence}."
@@ -160,7 +153,8 @@ def _about_tv_bound(findings: Findings) -> list[str]:
             "intervals rest on it."
         )
     poor = "The density is a poor fit: raise density.steps or density.model.components."
-    return [line, *[poor] * (max(bound.values) > _POOR_FIT and findings.convergence is None)]
+    can_train = solution.density.has_error_bound and findings.convergence is None
+    return [line, *[poor] * (max(bound.values) > _POOR_FIT and can_train)]
 
 
 def _about_witness(findings: Findings) -> str:
@@ -187,8 +181,9 @@ def warn_of_failure(solution: Solution) -> None:
     findings = solution.findings
     # A baseline is only a comparison, so its note is enough.
     missing = any(not note.startswith(BASELINE) for note in findings.skipped)
-    held = findings.error_bound_held and (findings.tv_bound_held or not solution.has_mixture)
-    if missing or findings.missed_accuracy or not held:
+    lacks_error_bound = solution.density.has_error_bound and not findings.error_bound_held
+    lacks_tv = solution.has_mixture and not findings.tv_bound_held
+    if missing or findings.missed_accuracy or lacks_error_bound or lacks_tv:
         warnings.warn(" ".join(verdict(solution)), BoundWarning, 3)
 
 

@@ -12,7 +12,7 @@ from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.paths import flown
 from lightning_fp.simulation.step_size import MAX_STEPS, STEPS_PER_CELL, StepTrial
-from lightning_fp.simulation.stepping import Along, PathCheck, Stepping
+from lightning_fp.simulation.stepping import AlongPaths, PathCheck, Stepping
 from lightning_fp.tensors import Matrices, Matrix, Particles, Times, Vector
 
 # A cubic is fitted to the first, six for each of its terms in six dimensions. Where it is further
@@ -84,9 +84,7 @@ class ExactStepping(Stepping):
 
     def least_weights(
         self,
-        log_density: Along,
-        residual: Along,
-        clock: Clock,
+        density: AlongPaths,
         size: int,
         generator: torch.Generator,
     ) -> Iterator[Vector]:
@@ -95,7 +93,9 @@ class ExactStepping(Stepping):
         first = self.problem.initial.draw(size, generator)
         log_start = self.problem.initial.log_prob(first)
         paths = zip(times, flown(flow.carry_with_volume, first, times), strict=True)
-        return least_at_ends(log_density(t, x) + (volume - log_start) for t, (x, volume) in paths)
+        return least_at_ends(
+            density.log_density(t, x) + (volume - log_start) for t, (x, volume) in paths
+        )
 
 
 def least_at_ends(log_weights: Iterable[Vector]) -> Iterator[Vector]:

@@ -48,6 +48,9 @@ class FlowChart(Chart):
 class IntegratedChart(FlowChart):
     """T by steps of the eighth order between fixed `nodes`, so that it is smooth in z."""
 
+    # A flight costs about ten times what a polynomial does.
+    point_cost = 4
+
     sde: SDE
     nodes: Vector
     # ∇·f if that is the same everywhere, as it is for a Hamiltonian.

@@ -35,7 +35,7 @@ from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.paths import carried, flown
 from lightning_fp.simulation.step_size import STEPS_PER_CELL
-from lightning_fp.simulation.stepping import Along, Stepping, subdivided
+from lightning_fp.simulation.stepping import AlongPaths, Stepping, subdivided
 from lightning_fp.tensors import (
     Matrices,
     Particles,
@@ -208,9 +208,7 @@ class _TruePaths(ExactStepping):
 
     def least_weights(
         self,
-        log_density: Along,
-        residual: Along,
-        clock: Clock,
+        density: AlongPaths,
         size: int,
         generator: torch.Generator,
     ) -> Iterator[Vector]:
@@ -222,7 +220,7 @@ class _TruePaths(ExactStepping):
         def log_weight(time: Tensor, x: Particles, log_volume: ParticleValues) -> Vector:
             z = chart.forward(x, t := at(x, time))
             z = z.where((found := z.isfinite().all(1))[:, None], first)
-            logs = log_density(time, z) - chart.log_jacobian(z, t) + log_volume - log_start
+            logs = density.log_density(time, z) - chart.log_jacobian(z, t) + log_volume - log_start
             return logs.where(found & ~logs.isnan(), -torch.inf)
 
         def log_weights() -> Iterator[Vector]:

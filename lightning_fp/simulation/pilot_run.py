@@ -12,10 +12,12 @@ from lightning_fp.errors import InputError, ModelWarning
 from lightning_fp.events.convex import Box
 from lightning_fp.numerics.randomness import stratified, stream, uniform
 from lightning_fp.numerics.whitening import in_deviations, whitening_factor
+from lightning_fp.problems.chart import Chart, Identity
 from lightning_fp.problems.fingerprint import Fingerprint
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.reduction import Reduction
 from lightning_fp.problems.sde_checks import advising
+from lightning_fp.problems.solver_chart import SolverChart
 from lightning_fp.simulation.flow_choice import Choice
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.paths import matched_shocks, simulate
@@ -68,6 +70,21 @@ class PilotRun:
         own = self.standard_form.reduction
         moved = self.coordinates.gap.usual if self.coordinates else 0.0
         return replace(own, moved=own.moved + moved)
+
+    @property
+    def encoding(self) -> Chart:
+        """From the standard form's state to that of the problem which is solved."""
+        return self.coordinates.chart if self.coordinates else Identity()
+
+    @property
+    def exact_encoding(self) -> Chart:
+        """`encoding`, for the far tails. A polynomial does not reach those, so it is integrated."""
+        return self.coordinates.flow if self.coordinates else Identity()
+
+    @property
+    def chart(self) -> SolverChart:
+        """From the user's state and time to those of the problem which is solved."""
+        return SolverChart(self.standard_form.reduction, self.encoding)
 
     @property
     def is_at_rest(self) -> bool:

@@ -43,6 +43,17 @@ PathCheck = Callable[["Stepping", Tensor, Tensor, Tensor], None]
 
 
 @dataclass(frozen=True)
+class AlongPaths:
+    """A density as paths ask for it. `residual` gives ρ for a unit of τ on `clock`."""
+
+    log_density: Along
+    residual: Along
+    clock: Clock
+    # ρ may be that of a function f which p̂ cuts off and scales. This is log(p̂/f).
+    log_factor: Along
+
+
+@dataclass(frozen=True)
 class Stepping:
     """Steps evenly spaced on `clock`, and the variance that noise adds in units of the state's.
 
@@ -168,16 +179,14 @@ class Stepping:
 
     def least_weights(
         self,
-        log_density: Along,
-        residual: Along,
-        clock: Clock,
+        density: AlongPaths,
         size: int,
         generator: torch.Generator,
     ) -> Iterator[Vector]:
         """log W on fresh paths: at 0, and then its least between `weight_times`."""
         times = self.grid(_WEIGHT_INTERVALS if self.noise_is_faint else 2 * _WEIGHT_INTERVALS)
         stride, lowest = (len(times) - 1) // _WEIGHT_INTERVALS, torch.tensor(math.inf)
-        paths = self.weighted_paths(log_density, residual, clock, times, size, generator)
+        paths = self.weighted_paths(density, times, size, generator)
         for step, (_, log_weight, least) in enumerate(paths):
             lowest = least.minimum(lowest)
             if not step % stride:
@@ -186,35 +195,37 @@ class Stepping:
 
     def weighted_paths(
         self,
-        log_density: Along,
-        residual: Along,
-        clock: Clock,
+        density: AlongPaths,
         times: Times,
         size: int,
         generator: torch.Generator,
     ) -> Iterator[tuple[Particles, ParticleValues, ParticleValues]]:
-        """At each time: the states, log W = log(p̂/p₀)(X₀) + ∫ρ, and its least in the last step.
-
-        `residual` gives ρ for a unit of τ on `clock`.
-        """
-        states, fresh_starts = self.paths(size, times, generator), {0.0, *self.clock.breakpoints}
-        last, taus = next(states), clock.tau(times)
-        log_weight = log_density(times[0], last) - self.problem.initial.log_prob(last)
+        """At each time: the states, log W = log(p̂/p₀)(X₀) + ∫ρ, and its least in the last step."""
+        states = self.paths(size, times, generator)
+        fresh_starts = {0.0, *self.clock.breakpoints}
+        taus = density.clock.tau(times)
+        last = next(states)
+        log_weight = density.log_density(times[0], last) - self.problem.initial.log_prob(last)
         yield last, log_weight, log_weight
+        factor = density.log_factor(times[0], last)
         inside = times.new_tensor([just_inside(*step) for step in pairwise(times.tolist())])
         # A call costs as much as thousands of points, so few paths are taken many steps at once.
         for steps in torch.arange(len(inside)).split(max(_POINTS_AT_ONCE // size, 1)):
             ends = torch.stack([*islice(states, len(steps))])
-            rates = residual(inside[steps, 1], ends)
+            rates = density.residual(inside[steps, 1], ends)
             for step, x, after in zip(steps.tolist(), ends, rates, strict=True):
                 if float(times[step]) in fresh_starts:
-                    before = residual(inside[step, :1], last[None])[0]
-                duration, last = taus[step + 1] - taus[step], x
+                    before = density.residual(inside[step, :1], last[None])[0]
+                duration = taus[step + 1] - taus[step]
                 # The least W may lie between two steps, where ρ changes sign.
                 dip = before.clamp_max(0).square() / (after - before).abs().clamp_min(1e-300) / 2
                 least = log_weight - torch.where(after > 0, dip, 0.0) * duration
-                log_weight, before = log_weight + (before + after) / 2 * duration, after
+                later_factor = density.log_factor(times[step + 1], x)
+                log_weight = log_weight + (before + after) / 2 * duration + (later_factor - factor)
                 yield x, log_weight, least.minimum(log_weight)
+                last = x
+                before = after
+                factor = later_factor
 
 
 def subdivided(nodes: Vector, parts: int) -> Vector:

@@ -8,7 +8,7 @@ import yaml
 
 from lightning_fp.errors import InputError, ModelWarning, brief
 from lightning_fp.events.convex import Box
-from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.chart import Chart
 from lightning_fp.problems.densities import Density
@@ -59,9 +59,7 @@ class RunDynamics:
         # A user's SDE need not be one that can be pickled.
         return RunDynamics, (None, self._config)
 
-    def pilot(
-        self, density: MixtureDensity, metadata: Metadata, problem: Problem | None
-    ) -> PilotRun:
+    def pilot(self, density: DensityModel, metadata: Metadata, problem: Problem | None) -> PilotRun:
         if not isinstance(problem, Problem | None):
             raise InputError(f"problem must be a Problem, not {brief(problem)}")
         pilot = self._pilot

@@ -6,8 +6,10 @@ from torch import Tensor
 
 from lightning_fp.moved import former_name
 from lightning_fp.plain import PlainDict
+from lightning_fp.problems.chart import Chart, Identity
 from lightning_fp.problems.outputs import LinearChart
 from lightning_fp.problems.problem import Problem
+from lightning_fp.simulation.flow_charts import PolynomialChart
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.storage.description import describe, is_shipped
 
@@ -44,6 +46,14 @@ class Metadata:
     flow: PlainDict | None = field(default=None, repr=False, compare=False)
 
     ephemeris, terms = former_name("labels"), former_name("reduction")
+
+    def encoding(self) -> Chart | None:
+        """From the queries' coordinates to the model's. None for a flow that needs the SDE."""
+        if self.outputs:
+            return LinearChart(**self.outputs, size=len(self.names))
+        if self.flow is None:
+            return Identity()
+        return PolynomialChart(**self.flow["polynomial"]) if self.flow["polynomial"] else None
 
     @classmethod
     def of(cls, pilot: PilotRun, event: PlainDict | None = None) -> "Metadata":

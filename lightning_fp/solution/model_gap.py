@@ -5,10 +5,8 @@ total variation and as a share of its peak. That holds while δ varies as a cubi
 """
 
 from dataclasses import replace
-from typing import cast
 
 from lightning_fp.models.density_model import DensityModel
-from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.problems.chart import Chart, linearised
 from lightning_fp.problems.coefficients import at_time
 from lightning_fp.solution.findings import Findings
@@ -29,7 +27,7 @@ def widen_error_bounds(
     for i, marginal in enumerate(findings.marginal_bounds):
         peaks = []
         for time in marginal.times:
-            turned = cast(MixtureDensity, density).mixture(time)
+            turned = density.guide.mixture(time)
             if marginal.cartesian and chart is not None:
                 turned = linearised(turned, at_time(chart.inverse, time))
             shown = turned.marginal(marginal.coordinates)

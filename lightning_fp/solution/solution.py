@@ -2,18 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from time import monotonic
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from lightning_fp.bounds.cells import Snapshot
 from lightning_fp.bounds.linear_program import (
     LinearProgram,
     Partition,
@@ -26,17 +24,13 @@ from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
 from lightning_fp.events.faces import faces_of
 from lightning_fp.inputs.arguments import as_array, as_points, count, fraction, positive
-from lightning_fp.models.curved import CurvedDensity
-from lightning_fp.models.frozen import FrozenMixture
-from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.models.mlp_density import NEEDS_A_MIXTURE
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.queries import CartesianView, Propagation
+from lightning_fp.models.snapshot import NEEDS_SAMPLES, Snapshot
 from lightning_fp.moved import former_name, public_name, to_file
-from lightning_fp.numerics.covariances import triangular
 from lightning_fp.problems.chart import Chart
-from lightning_fp.problems.densities import MAX_SAMPLES, GaussianMixture
-from lightning_fp.problems.logarithms import Logarithms
-from lightning_fp.problems.outputs import JointChart, LinearChart
+from lightning_fp.problems.densities import MAX_SAMPLES
+from lightning_fp.problems.logarithms import Logarithms, Mixture, in_own_coordinates
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.reduction import Reduction
 from lightning_fp.simulation.pilot_run import PilotRun
@@ -46,17 +40,15 @@ from lightning_fp.solution.corrections import (
     NEEDS_THE_PROBLEM,
     UNCORRECTED,
     WIDE,
-    Estimators,
-    Gaps,
 )
 from lightning_fp.solution.dynamics import RunDynamics
 from lightning_fp.solution.findings import Findings
 from lightning_fp.solution.metadata import Metadata
 from lightning_fp.solution.passage import fixed_time_checks, of_passage, times_in
+from lightning_fp.solution.path_queries import PathQuery
 from lightning_fp.storage.description import rebuild
 from lightning_fp.storage.formats import FORMAT_VERSION, write_tensors
 from lightning_fp.tails.first_passage import passage
-from lightning_fp.tails.target import Target
 
 # `load` was defined here.
 __getattr__ = partial(public_name, __name__)
@@ -74,47 +66,68 @@ class Solution(Propagation):
     ((100, 1), True)
     """
 
-    # If not, it has no ε(t) either.
-    has_mixture = True
     setting = former_name("metadata")
+    flow = former_name("encoding")
 
-    def __init__(self, density: Any, setting: Metadata, findings: Findings) -> None:
-        self.density, self.metadata, self.findings = density, (metadata := setting), findings
-        self.dimension, horizon = len(metadata.names), density.frame.clock.horizon
-        self.reduction = Reduction.restored(metadata.reduction, horizon)
-        self._logs, self._solved_domain = Logarithms(self.reduction.positive), Box(*metadata.domain)
-        linear = metadata.outputs
-        self.outputs = LinearChart(**linear, size=self.dimension) if linear else None
-        self._mixture_at = self._mixtures_of(density)
+    def __init__(self, density: DensityModel, setting: Metadata, findings: Findings) -> None:
+        self.density = density
+        self.metadata = metadata = setting
+        self.findings = findings
+        self.dimension = len(metadata.names)
+        self.reduction = Reduction.restored(metadata.reduction, density.frame.clock.horizon)
         self.dynamics = RunDynamics()
-        self.domain = Box(*self._logs.inverse(torch.tensor(metadata.domain, dtype=torch.float64)))
         self.chart = None if metadata.chart is None else rebuild(metadata.chart, Chart)
+        self._logs = Logarithms(self.reduction.positive)
+        self._solved_domain = Box(*metadata.domain)
+        self.domain = Box(*self._logs.inverse(torch.tensor(metadata.domain, dtype=torch.float64)))
+        self._saved_encoding = metadata.encoding()
+        self.outputs = self._saved_encoding if metadata.outputs else None
+        self._model_at = density.snapshots()
 
-    def _mixtures_of(self, density: MixtureDensity) -> Callable[[float], GaussianMixture]:
-        return FrozenMixture(density) if FrozenMixture.applies_to(density) else density.mixture
+    def _pilot(self, problem: Problem | None = None) -> PilotRun:
+        return self.dynamics.pilot(self.density, self.metadata, problem)
 
-    def _snapshot(self, t: float) -> Snapshot | CurvedDensity:
-        """p̂ in the solver's coordinates."""
-        return self.solved_mixture(t)
+    @property
+    def encoding(self) -> Chart:
+        """To the model's coordinates, in the solver's time: the identity, or the drift's flow."""
+        return self._saved_encoding or self._pilot().encoding
+
+    @property
+    def has_mixture(self) -> bool:
+        """Whether it has `mixture`, samples and ε(t). Only a plain network has not."""
+        return self.density.has_samples
+
+    def _snapshot_at(self, time: float) -> Snapshot:
+        return self._model_at(time).through(self.encoding)
 
     def __repr__(self) -> str:
-        held = "held" if self.error_bound_held else "not confirmed"
-        state = "bounds void" if self.findings.void else f"B {held}"
+        if self.density.has_error_bound:
+            state = "B held" if self.error_bound_held else "B not confirmed"
+        else:
+            state = "ε held" if self.all_held else "ε not confirmed"
+        state = "bounds void" if self.findings.void else state
         return f"<Solution of {', '.join(self.metadata.names)} up to t = {self.horizon:g}; {state}>"
 
-    def _mixture(self, time: float) -> GaussianMixture:
-        whole = self._mixture_at(time)
-        if self.outputs is None:
-            return whole
-        chart = self.outputs.at(self.outputs.edges.new_tensor([time]))
-        centre, matrix = (part[0, : self.dimension].numpy() for part in chart)
-        means, roots = centre + whole.means @ matrix.T, triangular(matrix @ whole.factors)
-        return GaussianMixture.from_roots(whole.weights, means, roots)
+    def mixture(self, t: float) -> Mixture:
+        """The density at t, with `.weights` (K,), `.means` (K, n) and `.covariances` (K, n, n).
+
+        With `positive` coordinates its components are log-normal, and those are under `.logs`. If
+        the density is no mixture, this one is close to it, and has its own, larger `.tv_bound`.
+        """
+        snapshot = self._snapshot(t)
+        solved = snapshot.as_mixture()
+        found = in_own_coordinates(solved, self.reduction.positive)
+        if (distance := snapshot.distance_to(solved)) is not None:
+            found.tv_bound = min(distance + self.tv_bound(self.checked_time(t)), 1.0)
+        return found
 
     @property
     def all_held(self) -> bool:
         """Whether it has every bound that its kind of density can have, and all passed."""
-        return self.findings.all_held if self.has_mixture else self.findings.error_bound_held
+        findings = self.findings
+        if not self.density.has_error_bound:
+            return findings.tv_bound_held and findings.audit is not None
+        return findings.all_held if self.density.has_samples else findings.error_bound_held
 
     @property
     def error_bound_held(self) -> bool:
@@ -135,9 +148,9 @@ class Solution(Propagation):
     def _solved_error_bound(self, time: float) -> float:
         if (bound := self.findings.error_bound) is None or time < self.reduction.sound_from:
             return math.inf
-        if self.outputs is None:
-            return bound(time)
-        return [*self.findings.marginal_bounds, bound][0](time) / self.outputs.volume(time)
+        # Where the state has hidden coordinates, its first marginal is that of the others.
+        own = [*self.findings.marginal_bounds, bound][0] if self.outputs else bound
+        return own(time) * self._snapshot(time).bound_factor
 
     def error_bound(self, t: ArrayLike, x: ArrayLike | None = None) -> Any:
         """B(t): the bound on sup |p − p̂| over the domain, in density units.
@@ -146,7 +159,9 @@ class Solution(Propagation):
         grow, and the states `x` give its value at each.
         """
         values, void = self._at_times(t, self._solved_error_bound), self._warn_if_void()
-        if not (void or self.error_bound_held):
+        if not self.density.has_error_bound:
+            warnings.warn("this solution has no B(t): use tv_bound", BoundWarning, 2)
+        elif not (void or self.error_bound_held):
             warnings.warn("B(t) did not pass an audit: do not rely on it", BoundWarning, 2)
         if self.reduction.misfit:
             warnings.warn("B(t) is about the mixture that stands in for the start", BoundWarning, 2)
@@ -161,32 +176,31 @@ class Solution(Propagation):
     def tv_bound(self, t: ArrayLike) -> Any:
         """ε(t): the bound on the total variation, as a fraction. If void, it warns and is 1."""
         bound = None if self._warn_if_void() else self.findings.tv_bound
-        return self._at_times(
-            t, lambda time: bound(time) if bound and time >= self.reduction.sound_from else 1.0
-        )
+
+        def at_time(time: float) -> float:
+            if bound is None or time < self.reduction.sound_from:
+                return 1.0
+            return min(bound(time) + self.density.excess_mass(self._solvers_time(time)), 1.0)
+
+        return self._at_times(t, at_time)
 
     def _bounded_density(self, t: ArrayLike) -> BoundedDensity:
         time, findings = self.checked_time(t), self.findings
         notes = [findings.void] if findings.void else []
-        if not (self.error_bound_held or findings.void):
+        if self.density.has_error_bound and not (self.error_bound_held or findings.void):
             notes.append("B(t) did not pass the audit, so the interval does not use it")
-        if self.has_mixture and not (self.tv_bound_held or findings.void):
+        if self.density.has_samples and not (self.tv_bound_held or findings.void):
             notes.append("ε(t) is missing, so the interval does not use it")
         notes += [caution.removesuffix(".") for caution in self.metadata.cautions]
         known = BoundedDensity(time, self._snapshot(time), self._solved_domain, None, None)
         if time < self.reduction.sound_from:
             notes.append(f"the bounds hold only from t = {self.reduction.sound_from:.6g} on")
             return replace(known, notes=notes, void=bool(findings.void))
-        marginals = [
-            (bound.coordinates, bound.cartesian, bound(time))
-            for bound in findings.held_marginals
-            if self.outputs is None
-        ]
         return replace(
             known,
             error_bound=self._solved_error_bound(time) if self.error_bound_held else None,
             tv_bound=self.tv_bound(time) if self.tv_bound_held else None,
-            marginal_bounds=marginals,
+            marginal_bounds=[] if self.outputs else findings.held_marginals,
             notes=notes,
             void=bool(findings.void),
             misfit=self.reduction.misfit or 0.0,
@@ -260,56 +274,57 @@ class Solution(Propagation):
                 simulate=simulate,
             )
         self._warn_if_void()
+        if problem is not None and self.metadata.flow:
+            self._pilot(problem)
         event, chart = self._in_solvers_terms(event, cartesian)
         if not tolerance >= 0:
             raise InputError(f"tolerance must not be negative, not {brief(tolerance)}")
         cells = checked_budget(cells, self.dimension, partition)
         samples, seed = count(samples, "samples", 1, MAX_SAMPLES), count(seed, "seed", 0)
         wanted = None if relative_error is None else fraction(relative_error, "relative_error")
-        if wanted is not None and not self.has_mixture:
-            raise InputError(NEEDS_A_MIXTURE)
+        if wanted is not None and not self.density.has_samples:
+            raise InputError(NEEDS_SAMPLES)
         max_time, known = positive(max_time, "max_time"), self._bounded_density(t)
         effort = Effort(cells, tolerance, partition, samples, seed)
         result = probability(known, event, effort, chart)
         if result.void or known.time < self.reduction.sound_from:
             # The paths' weights would rest on the same slopes and start as the bounds did.
             return result if wanted is None else replace(result, reached=False)
-        wide = simulate and result.upper - result.lower > WIDE and self.has_mixture
+        wide = simulate and result.upper - result.lower > WIDE and self.density.has_samples
         if wanted is not None:
             if isinstance(event, ConvexEvent) and not event.volume:
                 # Rounding would let a few samples into it.
                 return replace(result, upper=0.0, uncorrected=result.estimate, reached=True)
-            estimators = self._estimators(event, known.time, chart, seed, problem)
+            estimators = self._path_query(event, known.time, chart, problem).estimators(seed)
             return estimators.to_relative_error(result, wanted, max_time)
         if wide and not (problem or self.dynamics.are_at_hand(self.metadata)):
             result = replace(result, notes=[*result.notes, NEEDS_THE_PROBLEM])
         elif wide and 2 * self.reduction.gap < result.upper - result.lower - WIDE / 2:
             if problem is not None:
-                self.dynamics.pilot(self.density, self.metadata, problem)
+                self._pilot(problem)
             try:
-                estimators = self._estimators(event, known.time, chart, seed, None)
+                estimators = self._path_query(event, known.time, chart, None).estimators(seed)
                 result = estimators.narrowed(result, min(max_time, NARROWING_SECONDS))
             except InputError as error:
                 result = replace(result, notes=[*result.notes, f"it was not simulated: {error}"])
-        if result.informative or not self.has_mixture or result.estimator != "density":
+        if result.informative or not self.density.has_samples or result.estimator != "density":
             return result
         return replace(result, notes=[*result.notes, UNCORRECTED])
 
-    def _estimators(
-        self, event: Event, time: float, chart: Chart | None, seed: int, problem: Problem | None
-    ) -> Estimators:
-        pilot = self.dynamics.pilot(self.density, self.metadata, problem)
-        target = self._target(event, self._solvers_time(time), chart)
-        paths = partial(self._passage, event, target.time, chart, None)
-        gaps = partial(self._gaps, event, time)
-        return Estimators(pilot, self.density, target, gaps(), seed, paths, partial(gaps, True))
-
-    def _gaps(self, event: Event, time: float, from_true_start: bool = False) -> Gaps:
-        reduction = self.reduction
-        if from_true_start:
-            reduction = replace(reduction, moved=0.0, misfit=reduction.inherited)
-        expansion = self.findings.witness.gap if self.findings.witness else None
-        return Gaps.of(reduction, expansion, event, self.solved_mixture(time))
+    def _path_query(
+        self, event: Event, time: float, chart: Chart | None, problem: Problem | None
+    ) -> PathQuery:
+        pilot, witness = self._pilot(problem), self.findings.witness
+        return PathQuery(
+            event=event,
+            chart=chart,
+            snapshot=self._snapshot(time),
+            pilot=pilot,
+            guide=self.density.guide,
+            reduction=self.reduction,
+            encoding=self.outputs or pilot.exact_encoding,
+            expansion=witness.gap if witness else None,
+        )
 
     def first_passage(
         self,
@@ -344,25 +359,17 @@ class Solution(Propagation):
         own, chart = self._in_solvers_terms(event, cartesian)
         marks = times_in(ends[0], ends[1], times)
         first, *later = (time - self.reduction.offset for time in [ends[0], *marks])
-        pilot, target = self._passage(own, max(later[-1], 0.0), chart, problem)
-        gaps, began = self._gaps(own, ends[1], True), monotonic()
+        if not self.density.has_samples:
+            raise InputError(NEEDS_SAMPLES)
+        query = self._path_query(own, ends[1], chart, problem)
+        pilot, target = query.true_paths()
+        gaps = query.gaps(from_true_start=True)
+        began = monotonic()
         found = passage(pilot, target, first, later, gaps.room(wanted, 0.1), max_time, seed)
         spent = monotonic() - began
         at_time = partial(self.probability, event, cartesian=cartesian, seed=seed)
         moments = fixed_time_checks(at_time, ends, spent, max_time - spent)
         return of_passage(found, gaps, moments, list(faces_of(own)), marks, wanted)
-
-    def _passage(
-        self, event: Event, time: float, chart: Chart | None, problem: Problem | None
-    ) -> tuple[PilotRun, Target]:
-        pilot = self.dynamics.pilot(self.density, self.metadata, problem)
-        return pilot, self._target(event, time, chart)
-
-    def _target(self, event: Event, time: float, chart: Chart | None) -> Target:
-        if self.outputs is not None:
-            event = event.on_coordinates(event.coordinates_in(self.dimension))
-            chart = self.outputs if chart is None else JointChart(chart, self.outputs)
-        return Target(event, time, self._mixture_at(time), chart)
 
     def probabilities(self, event: Event, times: ArrayLike, **options: Any) -> list[Probability]:
         """`probability` at each of the times."""
@@ -377,11 +384,11 @@ class Solution(Propagation):
             raise InputError(
                 "with `positive` coordinates its cells are logarithms: use probability"
             )
-        density, bound = cast(Snapshot, self._snapshot(t)), self.error_bound(self.checked_time(t))
-        return self._with_misfit(linear_program(density, bound, self.domain, event, **options))
-
-    def _with_misfit(self, program: LinearProgram) -> LinearProgram:
-        """B(t) is about the mixture that stands in for the start."""
+        if not self.density.has_error_bound:
+            raise InputError("the linear program needs B(t), and this solution has ε(t) alone")
+        bound = self.error_bound(self.checked_time(t))
+        program = linear_program(self._snapshot(t), bound, self.domain, event, **options)
+        # B(t) is about the mixture that stands in for the start.
         misfit = self.reduction.misfit or 0.0
         lower, upper = max(program.lower - misfit, 0.0), min(program.upper + misfit, 1.0)
         return replace(program, lower=lower, upper=upper)
@@ -391,8 +398,8 @@ class Solution(Propagation):
 
         It also has `map` for an impulse or a change of coordinates, and `update` for a measurement.
         """
-        if not self.has_mixture:
-            raise InputError(NEEDS_A_MIXTURE)
+        if not self.density.has_samples:
+            raise InputError(NEEDS_SAMPLES)
         return BoundedStart(self._density(t), self.tv_bound(self.checked_time(t)))
 
     @property

@@ -1,11 +1,12 @@
 """Parts as plain values, so that files hold no pickled object.
 
-A part keeps each constructor argument in an attribute of the same name, or else in `_described`.
+One of our parts keeps each constructor argument in an attribute of the same name, or else in
+`_described`. A user's subclass of a `KeepsArguments` need not.
 """
 
 import inspect
 from argparse import Namespace
-from functools import partial
+from functools import partial, wraps
 from importlib import import_module
 from typing import Any
 
@@ -21,6 +22,57 @@ _PUBLIC_PACKAGES = ("lightning_fp", "lightning_fp.orbits")
 
 class Part:
     """Marks a family of classes that a problem may hold, and that a file may therefore name."""
+
+
+def is_own(kind: type) -> bool:
+    """Whether the class is one of this package's."""
+    return kind.__module__.startswith("lightning_fp.")
+
+
+class KeepsArguments:
+    """A user's subclass is described by the arguments that it was given, whatever it calls them."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if is_own(cls) or (constructor := vars(cls).get("__init__")) is None:
+            return
+
+        @wraps(constructor)
+        def keeping(self: Any, *given: Any, **named: Any) -> None:
+            constructor(self, *given, **named)
+            # The outermost constructor ends last.
+            bound = inspect.signature(constructor).bind(self, *given, **named)
+            bound.apply_defaults()
+            vars(self)["_given"] = arguments = _by_name(bound, type(self))
+            vars(self)["_as_made"] = {name: getattr(self, name, None) for name in arguments}
+
+        cls.__init__ = keeping  # type: ignore[method-assign]
+
+
+def _by_name(bound: inspect.BoundArguments, kind: type) -> PlainDict:
+    """Those in `*args` take the names of the next constructor's parameters."""
+    named: PlainDict = {}
+    for name, value in [*bound.arguments.items()][1:]:
+        match bound.signature.parameters[name].kind:
+            case inspect.Parameter.VAR_KEYWORD:
+                named |= value
+            case inspect.Parameter.VAR_POSITIONAL:
+                parent = [base for base in kind.__mro__ if "__init__" in vars(base)][1]
+                names = [*inspect.signature(vars(parent)["__init__"]).parameters][1:]
+                named |= dict(zip(names, value, strict=False))
+            case _:
+                named[name] = value
+    return named
+
+
+def _arguments_of(part: Any) -> PlainDict:
+    if (given := getattr(part, "_given", None)) is None or not isinstance(part, KeepsArguments):
+        names = list(inspect.signature(type(part).__init__).parameters)[1:]
+        return {name: getattr(part, name) for name in names if hasattr(part, name)}
+    # An attribute of an argument's name that was set anew later, as an encoder is, takes its place.
+    now = {name: getattr(part, name, None) for name in given}
+    as_made = vars(part)["_as_made"]
+    return {name: given[name] if now[name] is as_made[name] else now[name] for name in given}
 
 
 def public_path(path: str) -> str:
@@ -60,11 +112,8 @@ def describe(value: object, keep_tensors: bool = False) -> Any:
         return inner(vars(value))
     if inspect.isroutine(value) or inspect.isclass(value):
         return f"{getattr(value, '__module__', '')}.{value.__qualname__}"
-    names = list(inspect.signature(type(value).__init__).parameters)[1:]
-    given = {name: getattr(value, name) for name in names if hasattr(value, name)}
-    arguments = {
-        name: inner(one) for name, one in (given | getattr(value, "_described", {})).items()
-    }
+    given = _arguments_of(value) | getattr(value, "_described", {})
+    arguments = {name: inner(one) for name, one in given.items()}
     return {"class_path": class_path(type(value)), "init_args": arguments}
 
 

@@ -15,7 +15,8 @@ from lightning_fp.storage.files import write_bytes
 # and names classes by their public names. 4 has anchored mixtures, the convergence to an accuracy,
 # the outputs and the gap of a `RealOrbitProblem`, and the reduction of a restated problem.
 # 5 has the flow as an encoder. 6 has it under noise, marched mixtures, and starts with a bound.
-FORMAT_VERSION = 6
+# 7 has densities that are cut off and normalised, and the values of a user's model.
+FORMAT_VERSION = 7
 
 
 def check_format(saved: object, source: str) -> PlainDict:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import torch
 
-from lightning_fp.bounds.mass import replicates
 from lightning_fp.events.event import Complement
+from lightning_fp.models.mass import replicates
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.runtime.deadline import OutOfTime, check_deadline, time_limit

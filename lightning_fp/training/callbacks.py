@@ -1,64 +1,37 @@
 """Callbacks that bound, measure and save a density once it is trained.
 
-They also run after `test`. On several devices, the first rank works and shares its findings.
+Each calls a function of `solution.bounding`, and the findings are logged once they are final. They
+also run after `test`. On several devices, the first rank works and shares its findings.
 """
 
 import contextlib
-import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from lightning_fp.bounds.marginal import MarginalBound, marginal_bound
-from lightning_fp.bounds.sup_norm import sup_norm_bound
 from lightning_fp.bounds.total_variation import MOST_PATHS, TVBound, left_for_training, tv_bound
-from lightning_fp.checks.audit import audit, error_of_error, suspects
-from lightning_fp.checks.baselines import baselines_for
-from lightning_fp.checks.measures import Measures, ReferenceSample, masses_in_domain
-from lightning_fp.checks.reference_choice import choose_reference
-from lightning_fp.checks.witness import (
-    FEWEST_PATHS,
-    Budget,
-    SimulatedStates,
-    Witness,
-    simulated_states,
-    witness,
-)
-from lightning_fp.errors import TERMINATED, InputError, cause_of
+from lightning_fp.checks.witness import FEWEST_PATHS, SimulatedStates
+from lightning_fp.errors import TERMINATED, InputError
 from lightning_fp.inputs.arguments import count, fraction, positive
-from lightning_fp.models.density_model import DensityModel, restore
-from lightning_fp.models.error_models import DirectError
-from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.models.mlp_density import MLPDensity
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.models.density_model import restore
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.projection import Projection
-from lightning_fp.runtime.deadline import time_limit
-from lightning_fp.runtime.progress import showing_progress, track
+from lightning_fp.runtime.progress import showing_progress
 from lightning_fp.runtime.worker import Worker, can_fork
-from lightning_fp.solution.claims import claims_of
-from lightning_fp.solution.dynamics import RunDynamics
-from lightning_fp.solution.findings import BASELINE, Findings
-from lightning_fp.solution.loading import solution_from
+from lightning_fp.solution import bounding
+from lightning_fp.solution.loading import solution_of_parts
 from lightning_fp.solution.metadata import Metadata
-from lightning_fp.solution.model_gap import widen_error_bounds, widen_tv_bound
 from lightning_fp.solution.solution import SOLUTION_FILE, Solution
 from lightning_fp.training.error_pinn import ErrorPINN
+from lightning_fp.training.findings_log import log_findings
 from lightning_fp.training.pinn import PINN
-
-_FIGURE_SAMPLES = 2000  # As many as a scatter plot can show.
-# For each step of training, the witness may evaluate this many coordinates of the drift.
-_EVALUATIONS_PER_STEP, _ERROR_STEPS = 56_000, 1200
-# The witness's budget: this share of the run so far, and these seconds at least.
-_WITNESS_SHARE, _WITNESS_SECONDS = 0.07, 2.0
 
 
 class AfterTraining(Callback, ABC):
@@ -87,11 +60,12 @@ class AfterTraining(Callback, ABC):
         peers = _peers(trainer)
         if self is peers[0] and isinstance(pl_module, ErrorPINN) and can_fork():
             early = sorted((one for one in peers if one.urgency), key=lambda one: one.urgency)
-            if (pilot := pl_module.data.pilot).coordinates or pl_module.density.is_marched:
+            pilot, density = pl_module.data.pilot, pl_module.density
+            if pilot.encoding.is_costly or density.is_costly:
                 # The error trains only briefly, so this core has the time for ε(t).
                 early = [one for one in early if not isinstance(one, TVBoundCallback)]
             jobs = {str(id(one)): partial(one.early_work, pl_module) for one in early}
-            shared = [pilot, pilot.problem, pilot.problem.sde, pl_module.density]
+            shared = [pilot, pilot.problem, pilot.problem.sde, density, pl_module.fitted().density]
             self._started = Worker(jobs, shared)
             for one in early:
                 one._worker = self._started
@@ -139,18 +113,10 @@ def run_after_training(trainer: Trainer, module: PINN, callbacks: list[AfterTrai
                     callback.run(module)
                 callback.seconds = time.perf_counter() - start
                 stop_if_terminated(trainer)
+        log_findings(trainer.loggers, module.findings)
         for logger in trainer.loggers:
             logger.finalize("success")
     module.findings = trainer.strategy.broadcast(module.findings)
-
-
-def _log_curves(module: PINN, times: list[float], curves: dict[str, list[float]]) -> None:
-    """A curve's step is its time in thousandths of the horizon."""
-    for logger in module.trainer.loggers:
-        for row, now in enumerate(times):
-            values = {f"over_time/{name}": curve[row] for name, curve in curves.items()}
-            logger.log_metrics(values, round(1000 * now / times[-1]))
-        logger.log_metrics({f"worst/{name}": max(curve) for name, curve in curves.items()}, 0)
 
 
 class ErrorBoundCallback(AfterTraining):
@@ -166,7 +132,7 @@ class ErrorBoundCallback(AfterTraining):
             orbit's position, and each coordinate of a state that has two.
     """
 
-    step, work = 0, "B(t)"
+    step, work = 0, bounding.ERROR_BOUND
 
     def __init__(self, intervals: int = 128, marginals: list[list[int]] | None = None) -> None:
         self.intervals, self.marginals = count(intervals, "intervals", 16, 10_000), marginals
@@ -179,24 +145,8 @@ class ErrorBoundCallback(AfterTraining):
         return problem.extension.marginals(problem.dimension, self.marginals)
 
     def run(self, module: ErrorPINN) -> None:
-        data, findings = module.data, module.findings
-        density = cast(MixtureDensity, module.density)
-        projections = self.projections(data.pilot.problem) * isinstance(density, MixtureDensity)
-
-        def marginals() -> list[MarginalBound]:
-            return [marginal_bound(density, module.model, one, data.seed) for one in projections]
-
-        with Worker({"marginals": marginals} if projections else {}) as worker:
-            bound = sup_norm_bound(
-                density, module.model, data.pilot.domain, self.intervals, data.seed
-            )
-            findings.error_bound = bound
-            findings.marginal_bounds = worker.result("marginals") if projections else []
-        if oscillation := data.pilot.stepping.oscillation:
-            chart = data.pilot.problem.extension.marginal_chart
-            widen_error_bounds(findings, oscillation, density, chart)
-        shares = [value / peak for value, peak in zip(bound.values, bound.peaks, strict=True)]
-        _log_curves(module, bound.times, {"error_bound": shares})
+        projections = self.projections(module.data.pilot.problem)
+        bounding.add_error_bounds(module.findings, module.fitted(), self.intervals, projections)
 
 
 class TVBoundCallback(AfterTraining):
@@ -213,7 +163,7 @@ class TVBoundCallback(AfterTraining):
         accuracy: A target for ε, which sets more paths where it needs them.
     """
 
-    step, work, urgency = 1, "ε(t)", 2
+    step, work, urgency = 1, bounding.TV_BOUND, 2
 
     def __init__(
         self, paths: int = 65_536, confidence: float = 0.999, *, accuracy: float | None = None
@@ -223,18 +173,16 @@ class TVBoundCallback(AfterTraining):
         self.confidence = fraction(confidence, "confidence")
 
     def early_work(self, module: PINN) -> TVBound | None:
-        if not isinstance(module.density, MixtureDensity):
+        if not module.density.has_samples:
             # It bounds only the mass that p̂ lacks, which is TV where p̂ has a mass of 1.
             return None
-        data, convergence = module.data, module.findings.convergence
+        fitted, convergence = module.fitted(), module.findings.convergence
         paths = max(self.paths, convergence.paths if convergence and self.accuracy else 0)
-        wanted = self.accuracy and left_for_training(self.accuracy, data.pilot)
-        return tv_bound(module.density, data.pilot, paths, self.confidence, data.seed, wanted)
+        wanted = self.accuracy and left_for_training(self.accuracy, fitted.pilot)
+        return tv_bound(fitted.density, fitted.pilot, paths, self.confidence, fitted.seed, wanted)
 
     def run(self, module: PINN) -> None:
-        bound = module.findings.tv_bound = self.early_result(module)
-        if bound is not None:
-            _log_curves(module, bound.times, {"tv_bound": bound.values})
+        module.findings.tv_bound = self.early_result(module)
 
 
 class MeasuresCallback(AfterTraining):
@@ -251,7 +199,7 @@ class MeasuresCallback(AfterTraining):
         baseline_seconds: The same for each baseline.
     """
 
-    step, work, urgency = 2, "The audit against a reference", 1
+    step, work, urgency = 2, bounding.AUDIT, 1
 
     def __init__(
         self,
@@ -268,42 +216,17 @@ class MeasuresCallback(AfterTraining):
         self.reference_seconds = positive(reference_seconds, "reference_seconds")
         self.baseline_seconds = positive(baseline_seconds, "baseline_seconds")
 
-    def early_work(self, module: PINN) -> tuple[ReferenceSample, dict[str, Measures], list[str]]:
-        """The reference's values, the baselines' measures, and notes on those that failed."""
-        pilot, seed, found = module.data.pilot, module.data.seed, Findings()
-        with time_limit(self.reference_seconds):
-            reference = choose_reference(pilot, module.density, seed)
-            truth = ReferenceSample(pilot, *reference, self.times, self.points, seed)
-        # Over the horizons that are marched, a Gaussian's ODE either is quick or has run away.
-        seconds = self.baseline_seconds / (6 if module.density.is_marched else 1)
-        kinds = baselines_for(pilot, truth.time) if self.baselines else {}
-        for name, make in track(kinds.items(), "Baselines"):
-            with found.unless_it_fails(f"{BASELINE} {name}"), time_limit(seconds):
-                found.baselines[name] = truth.measure(make(), search=False)
-        return truth, found.baselines, found.skipped
+    @property
+    def _settings(self) -> bounding.AuditSettings:
+        names = (one.name for one in fields(bounding.AuditSettings))
+        return bounding.AuditSettings(**{name: getattr(self, name) for name in names})
+
+    def early_work(self, module: PINN) -> bounding.ReferenceWork:
+        return bounding.reference_work(module.fitted(), self._settings)
 
     def run(self, module: PINN) -> None:
-        truth, baselines, skipped = self.early_result(module)
-        with time_limit(self.reference_seconds):
-            self._measure(module, truth)
-        module.findings.baselines = baselines
-        module.findings.skipped += skipped
-
-    def _measure(self, module: PINN, truth: ReferenceSample) -> None:
-        density, findings = module.density, module.findings
-        bound = findings.error_bound
-        masses = masses_in_domain(density, truth) if isinstance(density, MLPDensity) else None
-        more = suspects(density, bound, truth, truth.time)
-        measures = truth.measure(density.log_density, more, masses, bound=bound)
-        if bound is not None or findings.tv_bound is not None:
-            others = findings.tv_bound, findings.marginal_bounds
-            findings.audit = audit(density, bound, *others, truth, measures, self.audit_times)
-            if bound is not None and isinstance(module.model, DirectError):
-                ratios = error_of_error(density, module.model, bound, truth)
-                findings.audit = replace(findings.audit, error_of_error=ratios)
-        findings.measures, findings.samples = measures, truth.samples[:, :_FIGURE_SAMPLES].clone()
-        curves = {"tv": measures.tv, "wne": measures.wne, "rd": measures.rd}
-        _log_curves(module, measures.times, curves)
+        work = self.early_result(module)
+        bounding.add_audit(module.findings, module.fitted(), work, self._settings)
 
 
 class WitnessCallback(AfterTraining):
@@ -323,47 +246,19 @@ class WitnessCallback(AfterTraining):
         self.paths = None if paths is None else count(paths, "paths", FEWEST_PATHS, 2**22)
 
     def early_work(self, module: PINN) -> SimulatedStates:
-        pilot, density = module.data.pilot, module.density
-        # Where paths take many steps, the rest of the run has taken longer too.
-        cost = pilot.standard_form.solved.sde.make_flow().cost
-        steps = module.findings.steps("density") + _ERROR_STEPS // cost + pilot.stepping.steps
-        seconds = max(_WITNESS_SHARE * (time.monotonic() - pilot.began), _WITNESS_SECONDS)
-        evaluations = _EVALUATIONS_PER_STEP * steps / density.dimension
-        budget = Budget(evaluations, math.inf if self.paths else seconds, self.paths)
-        return simulated_states(_mixtures_of(density), pilot, budget, module.data.seed)
+        steps = module.findings.steps("density")
+        return bounding.witness_states(module.fitted(), self.paths, steps)
 
     def run(self, module: PINN) -> None:
-        findings, pilot = module.findings, module.data.pilot
-        density = module.density
-        network = density if isinstance(density, MLPDensity) else None
-        if gap := pilot.reduction.moved + pilot.reduction.slowed:
-            widen_error_bounds(findings, gap, density, pilot.problem.extension.marginal_chart)
-        widen_tv_bound(findings, pilot.reduction.gap)
-        try:
-            if (simulated := self.early_result(module)).gap is not None:
-                widen_tv_bound(findings, gap := simulated.gap.usual)
-                widen_error_bounds(findings, gap, density, pilot.problem.extension.marginal_chart)
-            claims = claims_of(findings, pilot)
-            findings.witness = witness(
-                _mixtures_of(density), claims, pilot, simulated, module.data.seed, network
-            )
-        except Exception as error:
-            findings.witness = Witness(0, 0, [], cause_of(error))
-
-
-def _mixtures_of(density: DensityModel) -> Callable[[float], GaussianMixture]:
-    if isinstance(density, MLPDensity):
-        return density.outline
-    return cast(MixtureDensity, density).mixture
+        bounding.finish_bounds(module.findings, module.fitted(), partial(self.early_result, module))
 
 
 def solution_of(module: PINN, metadata: Metadata | None = None) -> Solution:
     """It has a copy of the density, and findings in the user's time."""
-    density, pilot = restore(module.density.export()).requires_grad_(False), module.data.pilot
-    findings = module.findings.later_by(pilot.reduction.offset)
-    solution = solution_from(density, metadata or Metadata.of(pilot), findings)
-    solution.dynamics = RunDynamics(pilot)
-    return solution
+    fitted = module.fitted()
+    density = restore(fitted.density.export()).requires_grad_(False).eval()
+    metadata = metadata or Metadata.of(fitted.pilot)
+    return solution_of_parts(density, metadata, module.findings, fitted.pilot)
 
 
 class SaveSolutionCallback(AfterTraining):

@@ -18,7 +18,6 @@ from lightning_fp.moved import former_name
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.coefficients import at
-from lightning_fp.problems.logarithms import Logarithms
 from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.pilot_run import PilotRun
@@ -156,10 +155,8 @@ class CollocationDataModule(LightningDataModule):
         times = pilot.clock.grid(self.shape.slices)
         with torch.inference_mode(False), torch.no_grad():
             states = Cloud.forward(pilot, 1024, generator).draw(times, self.shape.points, generator)
-        if pilot.coordinates:
-            states = pilot.coordinates.chart.inverse(states, at(states, times))
-        states = Logarithms(pilot.reduction.positive).inverse(states)
-        pairs = [(x, at(x, t + pilot.reduction.offset)) for x, t in zip(states, times, strict=True)]
+        t = at(states, times + pilot.reduction.offset)
+        pairs = [*zip(pilot.chart.inverse(states, t), t, strict=True)]
         return DataLoader(cast(Dataset, pairs), batch_size=None)
 
     def _arguments(self) -> PlainDict:

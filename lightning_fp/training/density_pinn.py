@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel, restore
 from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.models.saving import require_restorable
 from lightning_fp.numerics.randomness import stratified
 from lightning_fp.plain import PlainDict
 from lightning_fp.simulation.pilot_run import PilotRun
@@ -66,18 +67,17 @@ class DensityPINN(PINN):
             self.model.initialise(self.data.pilot)
             # Machines may round differently, and DDP shares only parameters and buffers.
             self.model.frame = self.trainer.strategy.broadcast(self.model.frame)
+            require_restorable(self.model, DensityModel)
         self.check_problem(self.data.pilot)
 
     def check_problem(self, pilot: PilotRun) -> None:
+        _require_suited(self.model, pilot)
         super().check_problem(pilot)
         self.loss.log_peak = self.log_peak(pilot)
 
     def on_train_batch_start(self, *_: object, **__: object) -> None:
-        if self.model.is_marched:
-            raise InputError(
-                "this density was fitted window by window, and gradient steps would tear it at "
-                "their edges: start a new run"
-            )
+        if reason := self.model.untrainable:
+            raise InputError(f"this density takes no gradient steps, since {reason}: start anew")
 
     def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Slices]:
         return start, slices
@@ -97,7 +97,7 @@ class DensityPINN(PINN):
         return log_density.exp() * residual.abs()
 
     def probe(self, batches: int, size: int, generator: torch.Generator) -> Probes | None:
-        if not (self.loss.probe_slices and isinstance(self.model, MixtureDensity)):
+        if not (self.loss.probe_slices and self.model.has_samples):
             return None
         tau = stratified(batches, self.loss.probe_slices, generator).flatten()
         probes = draw_probes(self.model, self.data.pilot, tau, size, generator)
@@ -110,3 +110,16 @@ class DensityPINN(PINN):
         self.model = restore(saved["density"])
         if getattr(self._trainer, "datamodule", None):
             self.check_problem(self.data.pilot)
+
+
+def _require_suited(model: DensityModel, pilot: PilotRun) -> None:
+    name, extension = type(model).__name__, pilot.problem.extension
+    if extension.outputs and not model.is_mixture:
+        raise InputError(
+            f"this problem needs a MixtureDensity, since it hides coordinates: not {name}"
+        )
+    if extension.needs_mixture and not model.has_samples:
+        subject = "this problem" if pilot.encoding.is_identity else "the flow as an encoder"
+        raise InputError(
+            f"{subject} needs a density with samples, such as a MixtureDensity, and {name} has none"
+        )

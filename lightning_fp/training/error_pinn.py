@@ -11,7 +11,6 @@ from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import count, positive
 from lightning_fp.models.density_model import restore
 from lightning_fp.models.error_models import ErrorModel, Loads, RelativeError
-from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.plain import PlainDict
 from lightning_fp.simulation.slices import Points, Slices, Targets
@@ -78,9 +77,13 @@ class ErrorPINN(PINN):
             self._adopt(exported)
 
     def _adopt(self, saved: PlainDict) -> None:
-        self.density = density = restore(saved).requires_grad_(False)
+        self.density = density = restore(saved).requires_grad_(False).eval()
         self.model.build(density)
         self._paths: WeightedPaths | None = None
+
+    @property
+    def error_model(self) -> ErrorModel:
+        return self.model
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
@@ -105,7 +108,7 @@ class ErrorPINN(PINN):
             self._scaled = True
 
     def sampling(self, shape: BatchShape, refresh_every: int) -> tuple[BatchShape, int]:
-        if not isinstance(self.model, RelativeError):
+        if not self.model.follows_paths:
             sizes = (max(round(size * self.batch_share), 1) for size in astuple(shape))
             slices, points, initial_points = sizes
             if shape.points == 1:
@@ -120,8 +123,7 @@ class ErrorPINN(PINN):
     def supply(self, proposal: Proposal, generator: torch.Generator) -> Supply:
         if not isinstance(self.model, RelativeError):
             return super().supply(proposal, generator)
-        assert isinstance(self.density, MixtureDensity)
-        if self.density.is_marched:
+        if not self.density.has_smooth_error:
             if self._paths is None:
                 own = stream(self.data.seed, "envelope")
                 self._paths = WeightedPaths(self.data.pilot, self.density, self.model, own)

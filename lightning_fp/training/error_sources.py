@@ -10,8 +10,8 @@ from typing import TypeVar
 import torch
 
 from lightning_fp.bounds.total_variation import along_paths, stepping_for
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.error_models import Loads, RelativeError
-from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stratified, uniform
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.paths import advance, independent_shocks
@@ -40,7 +40,7 @@ class CharacteristicProposal(CloudProposal):
 
     strays = True
 
-    def __init__(self, density: MixtureDensity, particles: int = 8192) -> None:
+    def __init__(self, density: DensityModel, particles: int = 8192) -> None:
         super().__init__(particles)
         self.density = density
 
@@ -65,7 +65,7 @@ class SignedParticles:
     def __init__(
         self,
         pilot: PilotRun,
-        density: MixtureDensity,
+        density: DensityModel,
         model: RelativeError,
         generator: torch.Generator,
         particles: int,
@@ -149,14 +149,14 @@ class WeightedPaths:
     def __init__(
         self,
         pilot: PilotRun,
-        density: MixtureDensity,
+        density: DensityModel,
         model: RelativeError,
         generator: torch.Generator,
     ) -> None:
         stepping = stepping_for(density, pilot)
         times, frame = stepping.grid(_SNAPSHOTS), density.frame
         stride = (len(times) - 1) // _SNAPSHOTS
-        paths = stepping.weighted_paths(*along_paths(density, pilot), times, _WEIGHTED, generator)
+        paths = stepping.weighted_paths(along_paths(density, pilot), times, _WEIGHTED, generator)
         x, log_weights, _ = map(torch.stack, zip(*islice(paths, 0, None, stride), strict=True))
         tau, z = frame.clock.tau(times[::stride]), frame.encode(times[::stride], x)
         sizes = log_weights.nan_to_num(-math.inf).expm1().abs().clamp_max(_WEIGHTED)

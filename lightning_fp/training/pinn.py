@@ -15,12 +15,14 @@ from torch import Tensor, nn
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import as_array, as_points, count
 from lightning_fp.models.density_model import DensityModel
+from lightning_fp.models.error_models import ErrorModel
 from lightning_fp.plain import PlainDict
-from lightning_fp.problems.logarithms import Logarithms
+from lightning_fp.problems.chart import Chart, Identity
 from lightning_fp.problems.reduction import Reduction
-from lightning_fp.simulation.flow_coordinates import FlowCoordinates
+from lightning_fp.problems.solver_chart import SolverChart
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Points, Slices, Targets
+from lightning_fp.solution.bounding import Fitted
 from lightning_fp.solution.findings import Findings
 from lightning_fp.storage.formats import FORMAT_VERSION, check_format
 from lightning_fp.tensors import Matrices, Scalar, SliceStates, Times, Vector
@@ -48,6 +50,7 @@ class PINN(LightningModule):
         super().__init__()
         self.steps, self.optimisation = count(steps, "steps"), optimisation
         self.findings = Findings()
+        self._fitted: Fitted | None = None
         # The steps at which the current round starts and ends, if a callback has set them.
         self.span: tuple[int, int] | None = None
         # Of the dynamics that the density was trained for, once they are known.
@@ -113,8 +116,22 @@ class PINN(LightningModule):
             raise InputError(f"{type(self).__name__} needs a CollocationDataModule")
         return data
 
+    @property
+    def error_model(self) -> ErrorModel | None:
+        """ê, if this stage learns one."""
+        return None
+
+    def fitted(self) -> Fitted:
+        """What the bounds are computed for. Ask only once the density's weights are final."""
+        if self._fitted is None:
+            pilot, seed = self.data.pilot, self.data.seed
+            served = self.density.eval().served(pilot, seed)
+            self._fitted = Fitted(pilot, served, seed, self.error_model)
+        return replace(self._fitted, error=self.error_model)
+
     def setup(self, stage: str) -> None:
         check_hardware(self.trainer)
+        self._fitted = None
         if stage == "fit":
             self.findings = Findings()
 
@@ -182,25 +199,23 @@ class PINN(LightningModule):
             )
         if not ((t >= reduction.start - slack) & (t <= reduction.end + slack)).all():
             raise InputError(f"t must lie in the horizon [{reduction.start:g}, {reduction.end:g}]")
-        logs = Logarithms(reduction.positive)
-        z, time = logs.forward(x), (t - reduction.offset).clamp(0, horizon).expand(len(x))
-        if coordinates := self._flow_coordinates():
-            z = coordinates.chart.forward(z, time)
-            volume = coordinates.chart.log_jacobian(z, time).where(z.isfinite().all(1), math.inf)
-            return time, z.nan_to_num(0.0, 0.0, 0.0)[:, None], volume
-        # Where a positive coordinate is not above 0 there is no density.
-        volume = logs.log_jacobian(z).nan_to_num(math.inf, math.inf, math.inf)
-        return time, z.nan_to_num(0.0, 0.0, 0.0)[:, None], volume
+        chart, t = SolverChart(reduction, self._encoding()), t.expand(len(x))
+        z = chart.forward(x, t)
+        found = z.isfinite().all(1)
+        z = z.where(found[:, None], 0.0)
+        # A state that the chart does not reach has no density.
+        volume = chart.log_jacobian(z, t).where(found, math.inf)
+        return chart.solvers_time(t), z[:, None], volume
 
-    def _flow_coordinates(self) -> FlowCoordinates | None:
+    def _encoding(self) -> Chart:
         if getattr(self.trainer, "datamodule", None):
-            return self.data.pilot.coordinates
+            return self.data.pilot.encoding
         if self.in_flow:
             raise InputError(
                 "this density's encoder is the flow, which a checkpoint does not hold: predict "
                 "with the run's data module, or ask its solution"
             )
-        return None
+        return Identity()
 
     def predict_step(self, batch: Sequence[Tensor], batch_idx: int = 0) -> dict[str, Tensor]:
         """`x`, `t` and `pdf`, in the problem's own units, for a batch (x, t)."""

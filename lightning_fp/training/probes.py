@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import torch
 
-from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Slices
 from lightning_fp.tensors import Matrix, Times
@@ -30,7 +30,7 @@ class Probes(Slices):
 
 @torch.no_grad()
 def draw_probes(
-    model: MixtureDensity, pilot: PilotRun, tau: Times, size: int, generator: torch.Generator
+    model: DensityModel, pilot: PilotRun, tau: Times, size: int, generator: torch.Generator
 ) -> Probes:
     frame, time = model.frame, model.frame.clock.time(tau)
     z, log_drawn = model.draw_broadly(tau, size, generator)

@@ -77,8 +77,8 @@ class MixedProposal(Proposal):
 
     def following(self, density: DensityModel) -> Proposal:
         own = MixedProposal(self.from_density)
-        if self.from_density and isinstance(density, MixtureDensity):
-            own._density = density
+        if self.from_density and density.is_mixture:
+            own._density = density.guide
         return own
 
     def fixed(self) -> Proposal:

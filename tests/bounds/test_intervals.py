@@ -9,11 +9,11 @@ from scipy import optimize, stats
 from systems import doubles, pilot_of, random_mixture
 
 import lightning_fp as lfp
-from lightning_fp.bounds.cells import density_range
 from lightning_fp.bounds.linear_program import linear_program
-from lightning_fp.bounds.local_mass import local_mass
-from lightning_fp.bounds.mass import convex_mass, sampled_mass
 from lightning_fp.checks.reference_choice import choose_reference
+from lightning_fp.models.local_mass import local_mass
+from lightning_fp.models.mass import convex_mass, sampled_mass
+from lightning_fp.models.mixture_snapshot import MixtureSnapshot
 from lightning_fp.problems.projection import Projection
 
 END = 17232.9
@@ -48,7 +48,7 @@ def test_cell_bounds_enclose_the_mixture(n, thinnest):
     lower, upper = (
         doubles(middle + sign * sizes * random.uniform(size=(200, n))) for sign in (-1, 1)
     )
-    least, most = density_range(mixture, lower, upper)
+    least, most = MixtureSnapshot(mixture).range_in(lower, upper)
     values = mixture.log_prob(
         torch.cat([lower.lerp(upper, unit_points(random, n)), doubles(middle)[None]])
     ).exp()
@@ -58,7 +58,7 @@ def test_cell_bounds_enclose_the_mixture(n, thinnest):
 
 def test_cell_bounds_are_exact_for_one_gaussian():
     gaussian, lower, upper = lfp.Gaussian([0, 0], [[1, 0.8], [0.8, 1]]), [1.0, -3.0], [2.0, 3.0]
-    least, most = density_range(gaussian, doubles([lower]), doubles([upper]))
+    least, most = MixtureSnapshot(gaussian).range_in(doubles([lower]), doubles([upper]))
     np.testing.assert_allclose([least[0], most[0]], gaussian.pdf([[2, -3], [1, 0.8]]), rtol=1e-8)
 
 
@@ -81,7 +81,7 @@ def test_the_closed_form_solves_the_linear_program(n, bound):
     random = np.random.default_rng(n)
     mixture = random_mixture(random, n)
     for event in shapes(random, n)[:3]:
-        program = linear_program(mixture, bound, cube(n), event, cells=150)
+        program = linear_program(MixtureSnapshot(mixture), bound, cube(n), event, cells=150)
         volumes = (program.cell_upper - program.cell_lower).prod(1)
         limits = np.c_[program.density_floor, program.density_ceiling]
         for sign, cells, value, density in (
@@ -103,7 +103,9 @@ def test_refinement_never_widens_and_holds_the_mass(n, thinnest, partition):
     for event in shapes(random, n):
         mass = convex_mass(mixture, event, 0)
         programs = [
-            linear_program(mixture, 1e-4, cube(n), event, cells, partition=partition)
+            linear_program(
+                MixtureSnapshot(mixture), 1e-4, cube(n), event, cells, partition=partition
+            )
             for cells in (1, 3, 20, 21, 150, 900)
         ]
         assert (np.diff([[one.lower, -one.upper] for one in programs], axis=0) >= -1e-12).all()
@@ -113,10 +115,11 @@ def test_refinement_never_widens_and_holds_the_mass(n, thinnest, partition):
 def test_guidance_and_tolerance_save_cells():
     mixture, box = random_mixture(np.random.default_rng(0), 2), lfp.Box([-0.7, -0.4], [0.3, 0.9])
     guided, uniform = (
-        linear_program(mixture, 0, cube(2), box, 1024, partition=p) for p in ("guided", "uniform")
+        linear_program(MixtureSnapshot(mixture), 0, cube(2), box, 1024, partition=p)
+        for p in ("guided", "uniform")
     )
     assert 3 * (guided.upper - guided.lower) < uniform.upper - uniform.lower
-    enough = linear_program(mixture, 0, cube(2), box, 10**6, tolerance=0.02)
+    enough = linear_program(MixtureSnapshot(mixture), 0, cube(2), box, 10**6, tolerance=0.02)
     assert enough.upper - enough.lower <= 0.02
     assert len(enough.inside) < 10_000
 

@@ -10,7 +10,6 @@ from systems import TINY, Formulas, as_flags
 
 import lightning_fp as lfp
 from lightning_fp.cli import main
-from lightning_fp.training import callbacks
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 ASSURANCES = ["bounds held", "held at all", "No event's probability", "measured error", "yes"]
@@ -24,7 +23,7 @@ def decay(rate=1.0):
 def test_a_witness_that_cannot_run_is_no_agreement_and_no_word_assures(
     tmp_path, monkeypatch, capsys
 ):
-    monkeypatch.setattr(callbacks, "witness", lambda *_: 1 / 0)
+    monkeypatch.setattr("lightning_fp.solution.bounding.witness", lambda *_: 1 / 0)
     assert main(["run", "ou_1d", f"--out={tmp_path}", "--strict", *as_flags(TINY)]) == 3
     query = ["probability", str(tmp_path), "--time=1", "--lower=0", "--upper=1"]
     summary = capsys.readouterr().out

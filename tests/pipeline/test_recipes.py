@@ -10,7 +10,6 @@ from systems import TINY, as_flags, ou_density, pilot_of, shaken, stock_trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lightning_fp as lfp
-from lightning_fp.bounds.cells import density_range
 from lightning_fp.checks.witness import Budget, Claim, witness
 from lightning_fp.cli import main
 from lightning_fp.models.mlp_density import NetworkDensity
@@ -123,9 +122,11 @@ def test_cell_bounds_enclose_a_network_and_close_in_on_it(activation, generator)
     centres = density.outline.draw(60, generator)
     for size in (1.0, 0.1, 1e-4):
         box = centres + size * torch.tensor([-1.0, 1.0])[:, None, None] * centres.std(0)
-        least, most = density_range(density, *box)
+        least, most = density.range_in(*box)
         shares = (1.4 * torch.rand(500, 60, 4, generator=generator).double() - 0.2).clamp(0, 1)
-        values = model.log_density(density.time, box[0].lerp(box[1], shares).view(1, -1, 4))
+        values = model.log_density(
+            torch.tensor([5000.0]).double(), box[0].lerp(box[1], shares).view(1, -1, 4)
+        )
         low, high = values.detach().exp().view(500, 60).aminmax(dim=0)
         assert (least <= low).all() and (high <= most).all()
     assert ((most - least) / (high - low)).median() < 1.2
@@ -137,9 +138,7 @@ def test_the_witness_refutes_a_networks_bound_on_other_dynamics(network, monkeyp
     claims = [Claim("B(t)", network.findings.error_bound, lambda x, _: x)]
     for sde, agrees in ((true.sde, True), (lfp.PolynomialSDE([0.3, -0.2], 0.63), False)):
         pilot = PilotRun(lfp.Problem(sde, true.initial, 2.0))
-        assert (
-            witness(model.outline, claims, pilot, Budget(0, paths=8192), 0, model).agrees == agrees
-        )
+        assert witness(model.snapshot, claims, pilot, Budget(0, paths=8192), 0).agrees == agrees
 
 
 def test_the_mixture_baseline_starts_without_a_hole_at_its_peak():

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from lightning_fp.solution.curved_solution import CurvedSolution
 from scipy import stats
 from systems import Formulas, shaken
 
@@ -13,7 +14,6 @@ from lightning_fp.simulation.flow_choice import Choice, choose_flow
 from lightning_fp.simulation.flow_coordinates import in_flow_coordinates
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.standard_form import in_standard_form
-from lightning_fp.solution.curved_solution import CurvedSolution
 from lightning_fp.solution.dynamics import RunDynamics
 from lightning_fp.solution.findings import Findings
 from lightning_fp.solution.metadata import Metadata

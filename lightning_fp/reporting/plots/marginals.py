@@ -14,13 +14,12 @@ from numpy.typing import ArrayLike
 
 from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.inputs.arguments import as_coordinates
-from lightning_fp.models.curved import CurvedDensity
-from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density
 from lightning_fp.problems.logarithms import Logarithms, LogMixture, Mixture
+from lightning_fp.problems.solver_chart import SolverChart
 from lightning_fp.reporting.plots.style import (
     OURS,
     TRUTH,
@@ -30,7 +29,6 @@ from lightning_fp.reporting.plots.style import (
     state_label,
     time_label,
 )
-from lightning_fp.solution.curved_solution import CurvedSolution
 from lightning_fp.solution.solution import Solution
 
 _MASSES = np.array([0.99, 0.9, 0.5])  # What each contour encloses.
@@ -46,10 +44,8 @@ def _monte_carlo(solution: Solution, time: float) -> MatrixArray | None:
     row = int(np.abs(np.array(measures.times) - time).argmin())
     if abs(measures.times[row] - time) > 1e-6 * (solution.horizon - solution.start):
         return None
-    x, chart = Logarithms(solution.reduction.positive).inverse(samples[row]), solution.outputs
-    if isinstance(solution, CurvedSolution):
-        return solution._density(time).pushed(x).numpy()
-    return (x if chart is None else chart.inverse(x, at(x, measures.times[row]))).numpy()
+    chart = SolverChart(solution.reduction, solution.encoding)
+    return chart.inverse(samples[row], at(samples[row], measures.times[row])).numpy()
 
 
 def _span(mixture: Density) -> MatrixArray:
@@ -84,9 +80,9 @@ def corner(
     """
     time = solution.horizon if t is None else solution.checked_time(t)
     shown = range(min(solution.dimension, _MOST_PANELS)) if coordinates is None else coordinates
-    shown, mixture = as_coordinates(shown, solution.dimension), solution._shape(time)
+    shown, mixture = as_coordinates(shown, solution.dimension), solution._density(time)
     # A thin sheet is drawn by its own points, since no grid would resolve it.
-    curved = mixture.points if isinstance(mixture, CurvedDensity) else None
+    curved = mixture.points if solution.encoding.is_costly else None
     truth, span, size = _monte_carlo(solution, time), _span(mixture), len(shown)
     figure = new_figure() if size == 1 else new_figure(max(1.75 * size, 6), max(1.65 * size, 5.4))
     grid = figure.subplots(size, size, squeeze=False)
@@ -140,10 +136,10 @@ def evolution(solution: Solution) -> Figure:
     # A point's spike would flatten every other curve.
     times = np.linspace(*span, _SNAPSHOTS)[int(solution.reduction.sound_from > solution.start) :]
     colours = ScalarMappable(Normalize(*span), colormaps["viridis"])
-    is_sheet = isinstance(solution, CurvedSolution) and solution.dimension > 1
+    is_sheet = solution.encoding.is_costly and solution.dimension > 1
     dotted = solution.chart is not None or is_sheet
     if not dotted:
-        spans = np.stack([_span(solution._shape(time)) for time in times])
+        spans = np.stack([_span(solution._density(time)) for time in times])
         low, high = spans[..., 0].min(0), spans[..., 1].max(0)
     for time, colour in zip(times, colours.to_rgba(times), strict=True):
         if dotted:
@@ -178,8 +174,8 @@ def integrated_marginals(solution: Solution) -> Figure:
     panels = figure.subplots(rows, -(-n // rows), squeeze=False).ravel()
     times = np.linspace(solution.reduction.sound_from, solution.horizon, 3)
     for time, colour in zip(times, colormaps["viridis"]([0.0, 0.45, 0.8]), strict=True):
-        density = NetworkDensity(solution.density, time - solution.reduction.offset)
-        x, weights = density.weighted(density.domain, 2**18, stream(0, "figure"))
+        density = solution._snapshot(time)
+        x, weights = density.weighted_points(2**18, stream(0, "figure"))
         x, truth = logs.inverse(x), _monte_carlo(solution, time)
         spans = logs.inverse(torch.from_numpy(_span(density.outline).T)).T.numpy()
         for i, axes in enumerate(panels[:n]):

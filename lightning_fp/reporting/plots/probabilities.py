@@ -101,16 +101,17 @@ def tails(
     (index,) = as_coordinates([coordinate], solution.dimension)
     if solution.findings.void:
         raise InputError(solution.findings.void)
-    pilot = solution.dynamics.pilot(solution.density, solution.metadata, problem)
-    curved = pilot.coordinates
+    pilot = solution._pilot(problem)
+    chart = solution.outputs or pilot.exact_encoding
     curves = tail_curves(
         pilot.stepping,
-        solution.density,
-        max(time - solution.reduction.offset, 0.0),
+        solution.density.guide,
+        solution._solvers_time(time),
         index,
         positive(max_time, "max_time"),
         solution.tv_bound(time),
-        *((curved.flow, solution.marginal([index], time)) if curved else (solution.outputs,)),
+        None if chart.is_identity else chart,
+        solution._snapshot(time).marginal([index]),
     )
     figure = new_figure()
     panels = figure.subplots(1, 2, sharey=True)

@@ -19,7 +19,7 @@ from lightning_fp.problems.sde import SDE
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.exact_stepping import BoundedStepping, ExactStepping
 from lightning_fp.simulation.frame import Frame
-from lightning_fp.simulation.stepping import Along, subdivided
+from lightning_fp.simulation.stepping import AlongPaths, subdivided
 from lightning_fp.space.satellites.expansion import ExpandedStart, Expansion
 from lightning_fp.tensors import Matrices, Particles, Scalar, States, Times, Values, Vector
 
@@ -109,9 +109,7 @@ class ExpandedStepping(ExactStepping):
 
     def least_weights(
         self,
-        log_density: Along,
-        residual: Along,
-        clock: Clock,
+        density: AlongPaths,
         size: int,
         generator: torch.Generator,
     ) -> Iterator[Vector]:
@@ -123,7 +121,7 @@ class ExpandedStepping(ExactStepping):
 
         def weights(time: Scalar) -> Vector:
             u, volume = expansion.state_of(w, float(time))
-            return log_density(time, u) + volume - log_start
+            return density.log_density(time, u) + volume - log_start
 
         yield (before := weights(self.weight_times[0]))
         for start, end in pairwise(self.weight_times):

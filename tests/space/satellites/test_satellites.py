@@ -13,8 +13,8 @@ import lightning_fp as lfp
 from lightning_fp import orbits
 from lightning_fp.cli import main
 from lightning_fp.pipeline.settings import Settings
-from lightning_fp.problems.cartesian import CartesianDensity
 from lightning_fp.problems.coefficients import at, divergence
+from lightning_fp.problems.pushed import PushedDensity
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.paths import independent_shocks, simulate
 from lightning_fp.simulation.pilot_run import PilotRun
@@ -124,7 +124,7 @@ def test_a_density_that_wraps_around_the_orbit_sums_its_turns():
     ring = lfp.Gaussian([0] * 6, [1e-18, 1e-12, 1e-12, 1e-12, 1e-12, period**2])
     z = torch.zeros(7, 6).double()
     z[:, 5] = torch.linspace(-period / 2, period / 2, 7)
-    found = CartesianDensity(ring, chart, 0.0).log_prob(chart.inverse(z, at(z, 0.0)))
+    found = PushedDensity(ring, chart, 0.0).log_prob(chart.inverse(z, at(z, 0.0)))
     even = ring.marginal(range(5)).log_pdf([0] * 5) - np.log(period)
     np.testing.assert_allclose(found + chart.log_jacobian(z, at(z, 0.0)), even[0], atol=1e-4)
 

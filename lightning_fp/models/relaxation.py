@@ -3,13 +3,17 @@
 Each unit is an affine form in the box's coordinates and in one symbol for each unit before it.
 """
 
+from typing import TYPE_CHECKING
+
 import torch
 from torch.nn.functional import pad
 
 from lightning_fp.errors import InputError
-from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.models.networks import ACTIVATIONS, MLP
 from lightning_fp.tensors import Matrices, Matrix, Vector
+
+if TYPE_CHECKING:
+    from lightning_fp.models.mlp_density import MLPDensity
 
 # The largest first and second derivative, rounded up.
 _STEEPNESS = {"silu": (1.1, 0.5), "tanh": (1.0, 0.77), "sin": (1.0, 1.0)}
@@ -60,9 +64,12 @@ def _output_range(network: MLP, centre: Matrix, symbols: Matrices) -> tuple[Vect
 
 
 @torch.no_grad()
-def network_range(density: NetworkDensity, lower: Matrix, upper: Matrix) -> tuple[Vector, Vector]:
+def network_range(
+    model: "MLPDensity", now: float, lower: Matrix, upper: Matrix
+) -> tuple[Vector, Vector]:
     """Bounds (N,) from below and above over each of the boxes (N, n) in the domain."""
-    model, time, network = density.model, density.time, density.model.network
+    network = model.network
+    time = lower.new_tensor([now])
     if type(network) is not MLP:
         raise InputError(
             f"cell bounds need the network to be an MLP, not a {type(network).__name__}"

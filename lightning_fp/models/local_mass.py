@@ -2,8 +2,8 @@
 
 import torch
 
-from lightning_fp.bounds.mass import Mass, scrambled_points
 from lightning_fp.events.convex import ConvexEvent
+from lightning_fp.models.mass import Mass, scrambled_points
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.projection import Projection

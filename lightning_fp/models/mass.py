@@ -1,4 +1,4 @@
-"""P̂, the mass that the mixture gives to an event, with its numerical error."""
+"""P̂, the mass that a density gives to an event, with its numerical error."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,14 +9,9 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
-from lightning_fp.events.convex import Box, ConvexEvent, outline_of
+from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
-from lightning_fp.models.curved import CurvedDensity
-from lightning_fp.models.mlp_density import NetworkDensity
 from lightning_fp.numerics.randomness import stream
-from lightning_fp.problems.cartesian import CartesianDensity
-from lightning_fp.problems.chart import Chart
-from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density, GaussianMixture, tensors_of
 from lightning_fp.tensors import Matrix, Particles, Scalar, Vector
 
@@ -26,7 +21,6 @@ REPLICATES = 16  # Independent Sobol sets, whose spread gives the error of their
 _ROUNDING = 1e-12  # float64's 1e-16, summed over some thousand terms.
 _EVALUATIONS = 2**18  # A budget for one mass. The stated error follows from what is spent.
 _SAMPLES_AT_ONCE = 2**16  # A limit on memory.
-_FEWEST_HITS = 30  # In each replicate, so that their mean is near normal.
 
 
 class Mass(NamedTuple):
@@ -142,40 +136,3 @@ def sampled_mass(density: Density, event: Event, samples: int, seed: int) -> Mas
         hits += int(event.contains(x[:, coordinates]).sum())
     interval = stats.binomtest(hits, samples).proportion_ci(1 - RISK)
     return Mass(hits / samples, float(interval.low), float(interval.high))
-
-
-def curved_mass(
-    density: CurvedDensity, chart: Chart | None, event: Event, samples: int, seed: int
-) -> Mass:
-    """By Sobol points where they hit and miss often, and by a plain count otherwise."""
-
-    def point(z: Particles) -> Particles:
-        x = density.pushed(z)
-        return x if chart is None else chart.inverse(x, at(x, density.time))
-
-    size = 2 ** max(samples // REPLICATES, 1).bit_length() // 2
-    shares = replicates(density.latent, event, seed, point, size)
-    if size * torch.cat([shares, 1 - shares]).min() >= _FEWEST_HITS:
-        return Mass.of_replicates(shares)
-    whole = density if chart is None else CartesianDensity(density, chart, density.time)
-    return sampled_mass(whole, event, samples, seed)
-
-
-def mass_outside(mixture: GaussianMixture, box: Box) -> float:
-    """At least the mass outside the box: the sum over its sides."""
-    spread = np.sqrt(np.diagonal(mixture.covariances, axis1=1, axis2=2))
-    tails = special.ndtr(np.stack([box.lower - mixture.means, mixture.means - box.upper]) / spread)
-    return float(mixture.weights @ tails.sum((0, 2)))
-
-
-def network_mass(density: NetworkDensity, event: Event, samples: int, seed: int) -> Mass:
-    chosen, box = event.coordinates_in(density.dimension), density.domain
-    if isinstance(event, ConvexEvent):
-        box = outline_of(event, density.dimension).clipped_to(box)
-    if not box.volume:
-        return Mass(0.0, 0.0, 0.0)
-    generator, values = stream(seed, "event"), []
-    for _ in range(4 * REPLICATES):
-        x, weights = density.weighted(box, max(samples // (4 * REPLICATES), 2), generator)
-        values.append(weights[event.contains(x[:, chosen])].sum())
-    return Mass.of_replicates(torch.stack(values))
