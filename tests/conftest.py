@@ -39,16 +39,8 @@ def light_callbacks(monkeypatch):
     monkeypatch.setattr(lfp.ErrorBoundCallback.__init__, "__defaults__", (16, None))
 
 
-@pytest.fixture(autouse=True)
-def figures_only_where_marked(request, monkeypatch):
-    """Drawing a report takes a third of a small run."""
-    if not request.node.get_closest_marker("figures"):
-        for module in ("reporting.report", "pipeline.tensorboard"):
-            monkeypatch.setattr(f"lightning_fp.{module}.drawn", lambda _: "it is not under test")
-
-
-@pytest.fixture(autouse=True)
-def simulation_only_where_marked(request, monkeypatch):
-    """Elsewhere the intervals of the run's own bounds are under test, however wide they are."""
-    if not request.node.get_closest_marker("simulation"):
-        monkeypatch.setitem(lfp.Solution.probability.__kwdefaults__, "simulate", False)
+@pytest.fixture
+def without_figures(monkeypatch):
+    """For tests that write a run's folder and are not about its figures, a third of a small run."""
+    for module in ("reporting.report", "pipeline.tensorboard"):
+        monkeypatch.setattr(f"lightning_fp.{module}.drawn", lambda _: "it is not under test")

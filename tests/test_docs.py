@@ -47,6 +47,7 @@ def is_long(line):
 LONG = [*commands_of("sh"), *filter(is_long, commands_of("console"))]
 
 
+@pytest.mark.usefixtures("without_figures")
 @pytest.mark.parametrize(
     "line", [line for line in LONG if line not in INSTALL], ids=lambda line: line[:50]
 )
@@ -75,6 +76,7 @@ def run_command(line):
     assert main([*words[1:], *budget]) == 0
 
 
+@pytest.mark.usefixtures("without_figures")
 @pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 @pytest.mark.usefixtures("light_callbacks")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -26,6 +26,7 @@ PUBLIC = [
 QUICK_CHECKS = {key: TINY[key] for key in ("error", "error_bound", "measures", "trainer")}
 
 
+@pytest.mark.usefixtures("without_figures")
 @pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 @pytest.mark.parametrize(("module", "name"), PUBLIC)
 def test_a_docstrings_example_gives_what_it_shows(module, name, tmp_path, monkeypatch):

@@ -22,7 +22,6 @@ from lightning_fp.simulation.pilot_run import PilotRun
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.errors.BoundWarning")
 
 
-@pytest.mark.simulation  # So that no default is patched.
 def test_the_public_surface_only_grows_and_is_pinned():
     pinned, now = json.loads(PINNED.read_text()), surface()
     assert not pinned.keys() - now.keys()
@@ -68,6 +67,7 @@ def test_a_config_of_format_2_is_read_and_written_with_public_names(run):
     assert all_public(class_paths(Settings(old).as_yaml()))
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_an_unfinished_run_of_format_2_resumes_and_saves_public_names(tmp_path):
     run = shutil.copytree(SAVED_RUNS / "unfinished", tmp_path / "run")
     assert main(["run", str(run / "config.yaml"), f"--out={run}", "--resume"]) == 0
@@ -88,7 +88,7 @@ def test_a_saved_run_of_format_3_keeps_its_breakpoints_and_its_witness():
     solution = lfp.load(SAVED_RUNS / "pulse")
     assert solution.findings.witness.agrees
     for t, speed in [(0.29, 0), (0.3015, 0.5), (1, 1)]:
-        result = solution.probability(lfp.Box([None], [speed], [1]), t)
+        result = solution.probability(lfp.Box([None], [speed], [1]), t, simulate=False)
         assert 0.49 < result.lower <= 0.5 <= result.upper < 0.51
 
 
@@ -99,7 +99,8 @@ def test_a_saved_run_of_format_4_keeps_its_anchors_and_its_target():
         and solution.findings.pursuit.ending == "met"
     )
     event, other = lfp.Box([1], [4]), lfp.load(SAVED_RUNS / "cubic_1d")
-    result, older = solution.probability(event, 5), other.probability(event, 5)
+    result = solution.probability(event, 5, simulate=False)
+    older = other.probability(event, 5, simulate=False)
     assert result.lower < older.estimate < result.upper < result.lower + 0.04
     assert lfp.ErrorPINN(SAVED_RUNS / "anchored/density/last.ckpt").density.components > 1
 

@@ -67,7 +67,7 @@ def test_a_run_and_a_collision_keep_to_their_shapes(request):
     problem = lfp.Problem(Pendulum(), lfp.Gaussian([1, 0], [0.05, 0.05]), 0.1)
     run = Run(Settings(problem, TINY).plan(), None)
     with ShapeChecker() as checker:
-        run.execute().solution.probability(lfp.Ball([1, 0], 0.3), 0.05, cells=100)
+        run.execute().solution.probability(lfp.Ball([1, 0], 0.3), 0.05, cells=100, simulate=False)
         collision_probability(
             request.config.rootpath / "examples/conjunction.cdm", relative_error=0.2
         )

@@ -59,6 +59,7 @@ class KnownDecay(lfp.Extension):
         return {"mean.txt": lambda solution: f"{solution.mean(1.0)[0]:.2f}"}
 
 
+@pytest.mark.usefixtures("without_figures")
 @pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 def test_a_users_problem_brings_its_flow_settings_reference_and_files(tmp_path):
     problem = lfp.Problem(Decay([0, -1]), lfp.Gaussian([1], [0.04]), 1.0)

@@ -165,8 +165,8 @@ def test_intervals_hold_the_grid_solution(cubic, generator):
         )
         box = lfp.Box(x[0], x[-1])
         result, opposite = (
-            cubic.probability(box, t, cells=200),
-            cubic.probability(~box, t, cells=200),
+            cubic.probability(box, t, cells=200, simulate=False),
+            cubic.probability(~box, t, cells=200, simulate=False),
         )
         assert all(a <= exact <= b for a, b in result.intervals.values())
         assert opposite.lower <= 1 - exact <= opposite.upper
@@ -185,7 +185,7 @@ def test_intervals_hold_monte_carlo_on_the_orbit(orbit, generator):
         (lfp.Ball(x[:, :2].mean(0), 9e5, [0, 1]), True),
         (ring, True),
     ]:
-        result = orbit.probability(event, END, cartesian=cartesian)
+        result = orbit.probability(event, END, cartesian=cartesian, simulate=False)
         hits = event.contains((x if cartesian else z)[:, event.coordinates_in(4)])
         assert result.lower <= hits.double().mean() <= result.upper
         assert result.upper - result.lower < (0.015 if cartesian else 0.01)
@@ -195,9 +195,12 @@ def test_small_events_near_the_bulk_are_sharp(orbit):
     mean = orbit.mixture(END).mean
     position = orbit.cartesian.sample(5000, END, seed=0)[:, :2].mean(0)
     for result, bound in [
-        (orbit.probability(lfp.Ball(mean, 0.01), END), "error band"),
-        (orbit.probability(lfp.Ball(mean[:2], 1e-4, [0, 1]), END), "marginal band"),
-        (orbit.cartesian.probability(lfp.Ball(position, 20.0), END), "marginal band"),
+        (orbit.probability(lfp.Ball(mean, 0.01), END, simulate=False), "error band"),
+        (orbit.probability(lfp.Ball(mean[:2], 1e-4, [0, 1]), END, simulate=False), "marginal band"),
+        (
+            orbit.cartesian.probability(lfp.Ball(position, 20.0), END, simulate=False),
+            "marginal band",
+        ),
     ]:
         assert 0 < result.upper - result.lower < 0.03 * result.estimate < 1e-6
         assert result.lower_bound_by == result.upper_bound_by == bound
@@ -209,7 +212,7 @@ def test_a_small_cartesian_ball_has_the_marginal_density_times_its_area(orbit):
     position = orbit.chart.inverse(z, doubles(9000))[:2]
     stretch = 2e6 * 0.0387 * 2e6 * float(z[0])
     expected = orbit.marginal([0, 1], 9000).pdf(z[:2])[0] / stretch * math.pi * 15**2
-    result = orbit.cartesian.probability(lfp.Ball(position, 15), 9000)
+    result = orbit.cartesian.probability(lfp.Ball(position, 15), 9000, simulate=False)
     assert result.estimate == pytest.approx(expected, abs=result.numerical_error)
 
 
@@ -222,7 +225,9 @@ def test_a_cartesian_ball_agrees_with_counting_in_orbital_elements():
 
 
 def test_b_says_nothing_outside_its_domain(cubic):
-    within, beyond = (cubic.probability(lfp.Box(a, a + 1e-3), 5) for a in (5.5, 6.5))
+    within, beyond = (
+        cubic.probability(lfp.Box(a, a + 1e-3), 5, simulate=False) for a in (5.5, 6.5)
+    )
     assert within.upper == pytest.approx(1e-3 * cubic.error_bound(5), rel=0.05)
     assert beyond.upper == pytest.approx(cubic.tv_bound(5))
     assert not within.informative and not beyond.informative
@@ -238,11 +243,11 @@ def test_a_bound_that_failed_its_audit_is_not_used(cubic):
     failed, box = doubting(held=[True, False]), lfp.Box(0, 0.01)
     with pytest.warns(lfp.BoundWarning):
         failed.error_bound(1)
-    result = failed.probability(box, 5)
+    result = failed.probability(box, 5, simulate=False)
     assert set(result.intervals) == {"trivial", "total variation"}
     assert "B(t) did not pass" in result.notes[0]
     with pytest.warns(lfp.BoundWarning, match="NOT SOLVED"):
-        nothing = doubting(held=[False], tv_bound_held=False).probability(box, 5)
+        nothing = doubting(held=[False], tv_bound_held=False).probability(box, 5, simulate=False)
     assert (nothing.lower, nothing.upper) == (0, 1)
 
 

@@ -45,7 +45,7 @@ def test_the_witness_alone_catches_a_wrong_equation(name, monkeypatch):
         solution = lfp.solve(lfp.Problem(Formulas(f, g), start, 1), **QUICK)
     assert max(solution.findings.tv_bound.values) < 0.15
     with pytest.warns(lfp.BoundWarning, match="void"):
-        result = solution.probability(~lfp.Box(0, 0.5), 1)
+        result = solution.probability(~lfp.Box(0, 0.5), 1, simulate=False)
         assert (solution.tv_bound(1), solution.error_bound(1)) == (1, np.inf)
     assert (result.lower, result.upper, result.void) == (0, 1, True)
     assert "witness" in result.notes[0] and repr(result).startswith("Probability(VOID")

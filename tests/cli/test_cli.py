@@ -39,7 +39,6 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.figures
 def test_a_users_yaml_gives_a_whole_run_folder_that_is_never_overwritten(tmp_path, capsys):
     (tmp_path / "own_sde.py").write_text(OWN_SDE)
     (tmp_path / "own.yaml").write_text(OWN_CONFIG)
@@ -168,6 +167,7 @@ def test_probability_prints_what_python_gives(orbit, capsys):
         assert main([*run, *bad]) == 2
 
 
+@pytest.mark.usefixtures("without_figures")
 @pytest.mark.usefixtures("light_callbacks")
 def test_each_stage_runs_alone(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -186,6 +186,7 @@ def test_each_stage_runs_alone(tmp_path, monkeypatch, capsys):
     assert "needs a trained density" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_report_writes_into_the_run(tmp_path, capsys):
     run = shutil.copytree(SAVED_RUNS / "cubic_1d", tmp_path / "run")
     assert main(["report", str(run)]) == 0

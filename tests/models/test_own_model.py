@@ -42,6 +42,7 @@ class Scaled(lfp.MixtureDensity):
         self.gain = 2 * gain
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_it_is_trained_bounded_reported_and_saved(tmp_path):
     settings = {"density": {"model": Quadratic(5), "steps": 100}, "error": {"steps": 150}}
     lfp.solve("ou_1d", tmp_path, **settings, **LIGHT)
@@ -97,6 +98,7 @@ def test_a_plain_network_in_the_flow_is_refused_before_training():
         lfp.solve(problem, density={"model": lfp.MLPDensity(lfp.FlowEncoder()), "steps": 5})
 
 
+@pytest.mark.usefixtures("without_figures")
 @pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 def test_the_logged_epsilon_is_the_solutions(tmp_path):
     start = lfp.BoundedStart(lfp.Gaussian([1], [0.1]), 0.2)

@@ -19,7 +19,6 @@ def decay(rate=1.0):
     return lfp.Problem(Formulas(lambda x, t: -rate * x), lfp.Gaussian(1, 0.04), 1)
 
 
-@pytest.mark.figures
 def test_a_witness_that_cannot_run_is_no_agreement_and_no_word_assures(
     tmp_path, monkeypatch, capsys
 ):
@@ -55,6 +54,7 @@ def test_work_that_runs_out_of_time_is_skipped_with_a_note():
     assert found.skipped[0] == "The baseline GA was skipped: it did not finish in its 1e-09 seconds"
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_a_trained_density_outlives_the_error_network_the_reference_and_the_report(
     tmp_path, monkeypatch, capsys
 ):
@@ -65,10 +65,11 @@ def test_a_trained_density_outlives_the_error_network_the_reference_and_the_repo
     for note in ("B(t) was skipped: training the error diverged", "audit", "The report was"):
         assert note in printed and any(note in one for one in solution.findings.skipped)
     assert solution.findings.witness.agrees and not solution.error_bound_held
-    result = solution.probability(lfp.Box([None], np.exp(-0.4)), 1)
+    result = solution.probability(lfp.Box([None], np.exp(-0.4)), 1, simulate=False)
     assert 0.3 < result.lower < 0.5 < result.upper < 0.7
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_resuming_notices_other_values_under_the_same_arguments(tmp_path):
     def solve(rate):
         return lfp.solve(decay(rate), tmp_path, resume=True, **TINY)

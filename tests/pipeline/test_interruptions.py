@@ -48,6 +48,7 @@ def exit_code(folder, **mishap):
     return process.exitcode
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_a_run_survives_every_mishap_and_ends_as_if_there_had_been_none(tmp_path, capfd):
     folder = tmp_path / "troubled"
     for stage, step, kind, code, saved in [

@@ -63,7 +63,6 @@ def test_a_recipe_trains_both_networks(recipe):
     assert len(solution.findings.audit.error_of_error) == 3 and solution.tv_bound_held
 
 
-@pytest.mark.figures
 def test_a_stages_config_gives_a_whole_run_of_a_plain_network(tmp_path, monkeypatch):
     monkeypatch.setattr("lightning_fp.checks.measures._MASS_SAMPLES", 256)
     monkeypatch.setattr("lightning_fp.reporting.outcome._FIGURE_CELLS", 2)
@@ -92,7 +91,7 @@ def test_a_plain_network_is_within_its_bound_of_the_closed_form(network):
         error = np.abs(network.pdf(x, t) - true.pdf(x)).max()
         assert error < min(network.error_bound(t), 0.02 * true.pdf(x).max())
         value, program = true.cdf(1) - true.cdf(0), network.linear_program(lfp.Box([0], [1]), t)
-        result = network.probability(lfp.Box([0], [1]), t, samples=20_000)
+        result = network.probability(lfp.Box([0], [1]), t, samples=20_000, simulate=False)
         for found in (program, result):
             assert found.lower < value < found.upper < found.lower + 0.06
     assert network.pdf([7], 1) == 0 and network.all_held
@@ -156,6 +155,7 @@ def test_mixed_points_are_half_on_the_mass(generator):
     assert shares[0] < 0.03 and shares[1] == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.usefixtures("without_figures")
 @pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 def test_the_scripts_settings_train_with_a_beta_that_is_logged_and_kept(tmp_path):
     flags = ["--recipe=paper", *as_flags(SHORT), "--trainer.log_every_n_steps=1"]

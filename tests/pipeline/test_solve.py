@@ -61,6 +61,7 @@ def test_one_orbit_in_two_charts_has_one_density():
     assert distance < first.tv_bound(9000) + second.tv_bound(9000) < 0.04
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_settings_may_be_objects(tmp_path):
     problem, event = lfp.Problem(lfp.PolynomialSDE([0, -1]), lfp.Gaussian(0, 1), 1), ~lfp.Ball(0, 1)
     density = {"steps": 5, "model": lfp.MixtureDensity(3)}

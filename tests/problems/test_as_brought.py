@@ -83,13 +83,13 @@ def test_a_price_from_a_point_is_log_normal_in_its_own_coordinates_and_times(pri
             (lfp.Box([None], [0]), 0),
             (lfp.Predicate(lambda x: x[:, 0] > 105), true.sf(105)),
         ]:
-            result = price.probability(event, t)
+            result = price.probability(event, t, simulate=False)
             assert holds(result, value) and result.upper - result.lower < 0.03
     assert price.findings.measures.times[-1] == pytest.approx(3) and price.domain.lower[0] > 0
 
 
 def test_no_bound_is_claimed_before_a_point_has_spread(price):
-    result = price.probability(lfp.Box([100], [None]), 1.0)
+    result = price.probability(lfp.Box([100], [None]), 1.0, simulate=False)
     assert (result.lower, result.upper, price.tv_bound(1.0)) == (0, 1, 1)
     assert "hold only from" in result.notes[0] and price.error_bound(1.0) == math.inf
     with pytest.raises(lfp.InputError, match=r"outside the horizon \[1, 3\]"):
@@ -117,12 +117,13 @@ def test_queries_take_arrays_of_times_and_meshgrids(price, orbit):
     np.testing.assert_allclose(price.pdf(x[:3], times), table.diagonal())
     assert price.mean(times).shape == (3, 1) and price.covariance(times).shape == (3, 1, 1)
     assert price.sample(7, times).shape == (3, 7, 1) and price.tv_bound(times).shape == (3,)
-    assert [one.time for one in price.probability(lfp.Box([0], [90]), times)] == [*times]
+    results = price.probability(lfp.Box([0], [90]), times, simulate=False)
+    assert [one.time for one in results] == [*times]
     pair, grid = orbit.marginal([0, 1], 900), np.meshgrid([20.9, 21, 21.1], [-0.1, 0.1])
     flat = pair.pdf(np.stack(grid, -1).reshape(-1, 2)).reshape(2, 3)
     assert (pair.pdf(grid) == flat).all() and (pair.pdf(np.stack(grid, -1)) == flat).all()
     level = orbit.quantile(0.9, 17000, coordinate=2)
-    result = orbit.probability(lfp.Box([None], [level], [2]), 17000)
+    result = orbit.probability(lfp.Box([None], [level], [2]), 17000, simulate=False)
     assert result.estimate == pytest.approx(0.9) == orbit.cdf(level, 17000, 2)
 
 
@@ -220,9 +221,9 @@ def test_a_uniform_start_has_its_gap_in_every_interval():
     x = np.linspace(-1, 3, 40_001)
     gap = np.trapezoid(np.abs(solution.pdf(x, 0) - stats.uniform(0, 2).pdf(x)), x) / 2
     assert gap < solution.reduction.misfit < min(gap + 0.003, 0.02, solution.tv_bound(0))
-    assert holds(solution.probability(lfp.Box([None], [0]), 0), 0)
+    assert holds(solution.probability(lfp.Box([None], [0]), 0, simulate=False), 0)
     true = integrate.quad(lambda a: stats.norm.cdf(-a / 0.3**0.5) / 2, 0, 2)[0]
-    assert holds(solution.probability(lfp.Box([None], [0]), 0.3), true)
+    assert holds(solution.probability(lfp.Box([None], [0]), 0.3, simulate=False), true)
 
 
 def test_torchs_distributions_are_exact_where_they_can_be():

@@ -25,7 +25,6 @@ class Page(HTMLParser):
         self.text += data
 
 
-@pytest.mark.figures
 def test_the_page_is_self_contained_and_users_text_stays_text(cubic):
     metadata = dataclasses.replace(
         cubic.metadata, names=[HOSTILE], units=[HOSTILE], time_unit=HOSTILE, model=[HOSTILE]

@@ -119,6 +119,7 @@ def test_references_and_baselines_do_not_step_over_a_pulse(generator):
         np.testing.assert_allclose(found, true, rtol=tolerance)
 
 
+@pytest.mark.usefixtures("without_figures")
 @pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 def test_a_burn_and_a_step_are_solved_to_a_percent_and_saved(tmp_path):
     burn, hints = pulse(0.3, 0.003), [0.3, 0.303, 0.6]

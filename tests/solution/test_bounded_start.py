@@ -268,6 +268,7 @@ def test_on_a_nonlinear_problem_its_intervals_hold_a_particle_filters_answer():
         assert start.mean == pytest.approx(special.softmax(logs) @ np.stack([x, v], 1), abs=0.004)
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_the_inherited_bound_is_in_every_answer_and_the_run_opens_alone(tmp_path):
     sde, event = lfp.PolynomialSDE([0, -1], noise=0.5), lfp.Box([0.3], [0.31])
     problem = lfp.Problem(sde, lfp.BoundedStart(lfp.Gaussian([1], [0.04]), 0.05), 1.0)
@@ -275,7 +276,7 @@ def test_the_inherited_bound_is_in_every_answer_and_the_run_opens_alone(tmp_path
     solution = lfp.load(tmp_path)
     assert 0.05 < solution.tv_bound(1.0) < 0.053 and solution.at(1.0).tv_bound > 0.05
     for found in (
-        solution.probability(event, 1.0),
+        solution.probability(event, 1.0, simulate=False),
         solution.probability(event, 1.0, relative_error=0.3, max_time=0.5),
         solution.linear_program(event, 1.0),
         solution.first_passage(lfp.Box([3], [None]), max_time=0.5),

@@ -122,7 +122,7 @@ def test_the_split_mixture_is_within_its_own_larger_bound(arc):
 def test_intervals_hold_the_true_probability(arc, event):
     x = doubles(true_samples(END, 2_000_000))
     true = float(event.contains(x[:, event.coordinates_in(2)]).double().mean())
-    found, doubt = arc.probability(event, END), 4 * (true / len(x)) ** 0.5
+    found, doubt = arc.probability(event, END, simulate=False), 4 * (true / len(x)) ** 0.5
     assert found.lower - doubt < true < found.upper + doubt
     assert found.upper - found.lower < min(0.006, true)
 
@@ -232,6 +232,7 @@ def test_a_given_encoder_or_given_steps_override_the_choice(flags, kind, tmp_pat
         assert isinstance(model, lfp.AnchoredMixture) == ("steps" not in str(flags))
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_a_run_resumes_and_one_of_format_4_keeps_its_encoder(arc, folder, tmp_path):
     shutil.copytree(folder, tmp_path / "run")
     (tmp_path / "run/solution.pt").unlink()
@@ -244,6 +245,7 @@ def test_a_run_resumes_and_one_of_format_4_keeps_its_encoder(arc, folder, tmp_pa
     assert lfp.solve(tmp_path / "case.yaml", tmp_path / "old", resume=True).metadata.flow is None
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_a_hopeless_run_stops_after_one_round(monkeypatch, tmp_path):
     monkeypatch.setattr("lightning_fp.training.accuracy._LONGEST_FIRST_ROUND", 25)
     model = lfp.AnchoredMixture(4, lfp.MovingEncoder())

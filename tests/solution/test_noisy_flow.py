@@ -77,7 +77,7 @@ def test_its_intervals_hold_what_a_simulation_in_x_gives(solution, paths):
         lfp.Box([-0.7, 0.5], [-0.2, 1.1]),
     ):
         found, true = (
-            solution.probability(event, END, samples=80_000),
+            solution.probability(event, END, samples=80_000, simulate=False),
             event.contains(torch.tensor(x)).double().mean(),
         )
         assert (

@@ -22,7 +22,6 @@ def folder(tmp_path_factory):
     return folder
 
 
-@pytest.mark.simulation
 def test_a_wide_interval_is_narrowed_where_the_problem_is_at_hand(folder, monkeypatch):
     monkeypatch.setattr("lightning_fp.solution.solution.NARROWING_SECONDS", 120.0)
     solution, event = lfp.load(folder), lfp.Box([0.5], [None], [0])

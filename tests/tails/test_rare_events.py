@@ -69,7 +69,8 @@ def test_both_of_two_likeliest_points_are_found(ou, orbit):
 
 def test_the_cubic_case_agrees_with_a_grid_solver_in_the_tail_and_the_bulk(cubic):
     _, above = exact.line_solution((0.5, 0.5, 0.1, -0.1), 0.8, -2, 0.25, 5, 6.5)
-    plain, problem = cubic.probability(lfp.Box([5], [None]), 5), pilot_of("cubic_1d").problem
+    plain = cubic.probability(lfp.Box([5], [None]), 5, simulate=False)
+    problem = pilot_of("cubic_1d").problem
     assert "orders of magnitude" in plain.notes[-1] and "relative_error" in plain.notes[-1]
     result = assert_holds(cubic, lfp.Box([5], [None]), 5, above(5), problem=problem)
     assert result.uncorrected == plain.estimate > 100 * result.upper and not result.notes

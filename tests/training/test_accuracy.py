@@ -64,6 +64,7 @@ class Interrupt(Callback):
             raise OSError("interrupted")
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_it_meets_the_target_adds_components_and_resumes_to_the_same_result(
     bent, tmp_path, monkeypatch, capsys
 ):
@@ -102,6 +103,7 @@ def test_two_ranks_train_to_one_accuracy(bent, tmp_path):
     assert true_tv(solution, lfp.load_problem(bent)) < solution.tv_bound(1) <= 0.01
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_a_linear_problem_needs_no_training_and_its_bounds_hold(tmp_path):
     solution = lfp.solve("ou_1d", tmp_path, **{**LIGHT, "error": {}})
     x = np.linspace(-3, 4, 200)

@@ -74,7 +74,8 @@ def test_strong_noise_is_marched_and_its_bounds_hold_against_a_spectral_grid(fol
     assert errors.mean() * box.volume / 2 < solution.tv_bound(0.83) < 0.01
     assert errors.max() < solution.error_bound(0.83) < 0.05 * true.max()
     event = lfp.Box([0, -1], [1, 0])
-    program, found = solution.linear_program(event, 0.83), solution.probability(event, 0.83)
+    program = solution.linear_program(event, 0.83)
+    found = solution.probability(event, 0.83, simulate=False)
     assert found.lower - 0.1 < program.lower < found.estimate < program.upper < found.upper + 0.1
     grid = PlaneReference.suited_to(PilotRun(awkward_problem()), solution.density, generator)
     assert (
@@ -116,6 +117,7 @@ def test_the_density_is_continuous_between_its_windows(folder, generator):
     assert (before - after).abs().max() < 1e-4
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_a_marched_run_resumes(folder):
     bound = lfp.load(folder).findings.tv_bound
     (folder / "solution.pt").rename(folder / "first.pt")

@@ -269,7 +269,7 @@ def test_an_ocm_and_starlinks_file_are_followed_like_an_oem(tmp_path):
         )
 
 
-@pytest.mark.parametrize("form", [pytest.param("kvn", marks=pytest.mark.figures), "xml"])
+@pytest.mark.parametrize("form", ["kvn", "xml"])
 def test_the_command_writes_messages_that_read_back_and_names_stay_text(tmp_path, capsys, form):
     others, name = shutil.copytree(FLEET / "others", tmp_path / "others"), "=../<script>é[m]"
     text = (others / "fragment.oem").read_text().replace("EXAMPLE FRAGMENT", name)

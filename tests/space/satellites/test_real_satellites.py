@@ -98,7 +98,8 @@ def test_a_loaded_run_gives_rare_events_and_bounds_in_six_coordinates(run):
     assert 1e-6 < solution.error_bound(END) / peak < 0.02
     ball = lfp.Ball(solution.cartesian.sample(1, END, seed=1)[0, :3], 30.0)
     plain, sharp = (
-        solution.cartesian.probability(ball, END, relative_error=one) for one in (None, 0.05)
+        solution.cartesian.probability(ball, END, relative_error=one, simulate=False)
+        for one in (None, 0.05)
     )
     assert sharp.reached and sharp.estimate == pytest.approx(plain.estimate, rel=0.06)
 

@@ -137,6 +137,7 @@ def test_a_nearly_gaussian_object_gets_a_short_training():
     assert 5 * steps[0] < steps[1]
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_propagate_gives_a_true_density_and_an_oem(tmp_path, capsys):
     out, times = tmp_path / "sat", [0, 3777.0, 7200]
     arguments = ["propagate", str(EXAMPLE), "--object=2", "--duration=2h", "--step=30min"]
