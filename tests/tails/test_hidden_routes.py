@@ -5,7 +5,6 @@ import math
 import numpy as np
 import pytest
 import torch
-from lightning_fp.solution.curved_solution import CurvedSolution
 from scipy import stats
 from systems import Formulas, shaken
 
@@ -41,9 +40,9 @@ def above(level, push, noise):
     return np.trapezoid(stats.norm.pdf(x) * stats.norm.sf(depth), x)
 
 
-def untrained(pilot, kind=lfp.Solution):
+def untrained(pilot):
     density = shaken(lfp.MixtureDensity(3), pilot, 0.0).requires_grad_(False)
-    solution = kind(density, Metadata.of(pilot), Findings())
+    solution = lfp.Solution(density, Metadata.of(pilot), Findings())
     solution.dynamics = RunDynamics(pilot)
     return solution
 
@@ -89,7 +88,7 @@ def test_noise_that_the_flows_coordinates_left_out_is_followed():
         problem_of(bend, beyond(5)),
         lambda form: Choice(in_flow_coordinates(form.solved, coordinates), None, coordinates),
     )
-    solution = untrained(pilot, CurvedSolution)
+    solution = untrained(pilot)
     found = solution.probability(ABOVE, 1, relative_error=0.1, max_time=600, samples=4096)
     assert found.reached and found.lower < above(2, bend, beyond(5)) < found.upper
 
