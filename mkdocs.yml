@@ -45,6 +45,7 @@ nav:
       - how-to/screening.md
       - how-to/lightning.md
       - how-to/devices.md
+      - how-to/extending.md
       - how-to/gallery.md
   - Explanation:
       - explanation/alternatives.md

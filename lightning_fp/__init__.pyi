@@ -10,6 +10,7 @@ from .checks.metrics import RelativeDivergence as RelativeDivergence
 from .checks.metrics import TotalVariation as TotalVariation
 from .checks.metrics import WorstNormalisedError as WorstNormalisedError
 from .checks.polynomial_chaos import PolynomialChaos as PolynomialChaos
+from .contracts.check import check_contract as check_contract
 from .errors import BoundWarning as BoundWarning
 from .errors import CovarianceWarning as CovarianceWarning
 from .errors import InputError as InputError
@@ -17,7 +18,9 @@ from .errors import LightningFPError as LightningFPError
 from .errors import ModelWarning as ModelWarning
 from .errors import TrainingError as TrainingError
 from .events.convex import Box as Box
+from .events.convex import ConvexEvent as ConvexEvent
 from .events.event import Complement as Complement
+from .events.event import Event as Event
 from .events.event import Predicate as Predicate
 from .events.shapes import Ball as Ball
 from .events.shapes import Ellipsoid as Ellipsoid
@@ -35,6 +38,7 @@ from .models.error_models import RelativeError as RelativeError
 from .models.mixture import MixtureDensity as MixtureDensity
 from .models.mlp_density import MLPDensity as MLPDensity
 from .models.networks import MLP as MLP
+from .models.networks import Network as Network
 from .models.networks import ResidualMLP as ResidualMLP
 from .models.networks import SeparateMLPs as SeparateMLPs
 from .pipeline.certification import certify as certify
@@ -45,6 +49,7 @@ from .problems.change_of_variables import MappedDensity as MappedDensity
 from .problems.change_of_variables import MappedSDE as MappedSDE
 from .problems.change_of_variables import in_chart as in_chart
 from .problems.chart import Chart as Chart
+from .problems.densities import Density as Density
 from .problems.densities import Gaussian as Gaussian
 from .problems.densities import GaussianMixture as GaussianMixture
 from .problems.extension import Extension as Extension

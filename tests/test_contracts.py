@@ -1,29 +1,25 @@
-"""What every density, start, flow and event must do, whatever its kind."""
+"""Every part that the package ships keeps the contract of its base class."""
 
 import importlib
-import math
 import pkgutil
-from functools import cache
-from itertools import pairwise
+from functools import cache, partial
 
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, special
 from systems import Pendulum, doubles, random_mixture
 
 import lightning_fp as lfp
-from lightning_fp.events.convex import ConvexEvent
-from lightning_fp.events.event import Event
+from lightning_fp import orbits
 from lightning_fp.models.mixture_snapshot import MixtureSnapshot
-from lightning_fp.numerics.randomness import normal, stream
-from lightning_fp.problems.densities import Density
 from lightning_fp.problems.logarithms import in_own_coordinates
 from lightning_fp.problems.pushed import PushedDensity
 from lightning_fp.problems.starts import as_start
 from lightning_fp.simulation.flow_coordinates import in_flow_coordinates, on_integrator
 from lightning_fp.simulation.standard_form import in_standard_form
 from lightning_fp.solution.bounded_start import _WithShocks
+from lightning_fp.training.losses import DensityLoss
+from lightning_fp.training.proposals import Proposal
 
 STATE, COVARIANCE = [7e6, 0, 0, 0, 5300, 5300], np.diag([1e4, 1e4, 1e4, 0.01, 0.01, 0.01])
 MIXTURE = random_mixture(np.random.default_rng(0), 2, thinnest=0.6)
@@ -39,8 +35,8 @@ class Shear(lfp.Chart):
 
 @cache
 def satellite(kind="OrbitProblem"):
-    forces = [lfp.orbits.TwoBody(), lfp.orbits.J2(), lfp.orbits.Thrust(1e-3)]
-    return getattr(lfp.orbits, kind)(STATE, COVARIANCE, 900, forces)
+    forces = [orbits.TwoBody(), orbits.J2(), orbits.Thrust(1e-3)]
+    return getattr(orbits, kind)(STATE, COVARIANCE, 900, forces)
 
 
 @cache
@@ -87,6 +83,25 @@ EVENTS = {
     "Complement": ~lfp.Ball([0, 0], 1),
     "Predicate": lfp.Predicate(lambda x: x.prod(1) > 0.3, margin=lambda x: 0.3 - x.prod(1)),
 }
+EPOCH = "2024-01-01T00:00:00"
+PLAIN = "MLP SeparateMLPs ResidualMLP MLPDensity RelativeError DirectError RobustLoss HellingerLoss"
+PLAIN += " MovingEncoder WhiteningEncoder IdentityEncoder UniformProposal MixedProposal"
+ORBITAL = "TwoBody J2 Cartesian RotatingSpherical Equinoctial ModifiedEquinoctial"
+ORBITAL += " GeneralisedEquinoctial"
+DATED = "Geopotential Sun Moon SolidTides Relativity"
+PARTS = {name: getattr(lfp, name) for name in PLAIN.split()}
+PARTS |= {name: getattr(orbits, name) for name in ORBITAL.split()}
+PARTS |= {name: partial(getattr(orbits, name), EPOCH) for name in DATED.split()}
+PARTS |= {
+    "MixtureDensity": partial(lfp.MixtureDensity, 3),
+    "AnchoredMixture": partial(lfp.AnchoredMixture, 3),
+    "FlowEncoder": partial(lfp.FlowEncoder, least_bend=0.1),
+    "CloudProposal": partial(lfp.CloudProposal, 256),
+    "Thrust": partial(orbits.Thrust, 1e-3),
+    "Drag": partial(orbits.Drag, 0.02),
+    "RadiationPressure": partial(orbits.RadiationPressure, EPOCH, coefficient=0.01),
+    "AtmosphericDrag": partial(orbits.AtmosphericDrag, EPOCH, coefficient=0.02),
+}
 
 
 @pytest.mark.parametrize(
@@ -95,9 +110,9 @@ EVENTS = {
     # and those of `certify` cover a density that is cut off.
     # A flow that has only the drift which noise induces is tested with that noise.
     [
-        (Density, [*STARTS, "NetworkDensity", "NormalisedSnapshot"]),
+        (lfp.Density, [*STARTS, "NetworkDensity", "NormalisedSnapshot"]),
         (lfp.Flow, [*FLOWS, "_Diffusion"]),
-        (Event, EVENTS),
+        (lfp.Event, EVENTS),
     ],
 )
 def test_no_kind_is_left_out(base, covered):
@@ -111,94 +126,78 @@ def test_no_kind_is_left_out(base, covered):
     assert {k.__name__ for k in own if not getattr(k, "__abstractmethods__", 0)} == set(covered)
 
 
-@pytest.mark.parametrize("name", DENSITIES)
-def test_a_density_has_unit_mass_where_its_samples_are(name):
-    density = DENSITIES[name]()
-    x, n = density.sample(20_000, seed=1), density.dimension
-    assert x.shape == (20_000, n) and x.dtype == np.float64
-    assert np.array_equal(density.sample(50, seed=2), density.sample(50, seed=2))
-    assert not np.array_equal(density.sample(50, seed=2), density.sample(50, seed=3))
-    assert density.pdf(x[:6].reshape(2, 3, n)).shape == (2, 3)
-    assert density.log_pdf(x[:1]) == pytest.approx(np.log(density.pdf(x[:9]))[:1], rel=1e-5)
-    with pytest.raises(lfp.InputError):
-        density.pdf(np.zeros((3, n + 2)))
-    # Importance sampling knows the values alone, so it checks them against the samples.
-    wide = lfp.Gaussian(x.mean(0), 2 * np.atleast_2d(np.cov(x.T)))
-    y = wide.sample(40_000, seed=4)
-    weights = np.exp(density.log_pdf(y) - wide.log_pdf(y))
-    assert weights.mean() == pytest.approx(1, abs=0.05)
-    white = (y - x.mean(0)) / x.std(0)
-    assert np.abs(np.average(white, 0, weights)).max() < 0.04
-    assert np.abs(np.average(white**2, 0, weights) - 1).max() < 0.08
-
-
 @pytest.mark.parametrize("name", STARTS)
-def test_a_starts_draws_normals_and_mixture_agree(name):
-    start = STARTS[name]()
-    x, n = start.draw(20_000, stream(0)), start.dimension
-    assert x.shape == (20_000, n) and x.dtype == torch.float64
-    assert torch.equal(x, start.draw(20_000, stream(0)))
-    steered, spread = start.from_normals(normal(x.shape, stream(1)), stream(2)), x.std(0)
-    assert ((steered.mean(0) - x.mean(0)).abs() <= 0.05 * spread).all()
-    assert ((steered.std(0) - spread).abs() <= 0.05 * spread).all()
-    close = start.as_mixture()
-    assert ((doubles(close.mean) - x.mean(0)).abs() <= 0.3 * spread).all()
-    assert ((doubles(close.covariance).diagonal().sqrt() - spread).abs() <= 0.3 * spread).all()
-    if start.is_smooth:
-        assert start.log_prob(x).isfinite().all()
-    assert lfp.Problem(lfp.PolynomialSDE([0], noise=1), start, 1.0).dimension == n
+def test_a_density_keeps_its_contract_and_can_start_a_problem(name):
+    density = STARTS[name]()
+    lfp.check_contract(density)
+    n, x = density.dimension, density.sample(50, seed=2)
+    assert lfp.Problem(lfp.PolynomialSDE([0], noise=1), density, 1.0).dimension == n
+    assert x.shape == (50, n) and x.dtype == np.float64
+    assert np.array_equal(x, density.sample(50, seed=2))
+    if name in DENSITIES:
+        assert not np.array_equal(x, density.sample(50, seed=3))
+        assert density.pdf(x[:6].reshape(2, 3, n)).shape == (2, 3)
+        assert density.log_pdf(x[:1]) == pytest.approx(np.log(density.pdf(x[:9]))[:1], rel=1e-5)
+        with pytest.raises(lfp.InputError):
+            density.pdf(np.zeros((3, n + 2)))
 
 
 @pytest.mark.parametrize("name", FLOWS)
-def test_a_flow_follows_the_drift_both_ways_and_keeps_account_of_volume(name):
+def test_a_flow_keeps_its_contract(name):
     problem = FLOWS[name]()
-    sde, flow = problem.sde, problem.sde.make_flow()
+    flow = problem.sde.make_flow()
     assert type(flow).__name__ == name
-    first, spread = problem.initial.draw(4, stream(0)), problem.initial.draw(500, stream(1)).std(0)
-    n, times = problem.dimension, np.linspace(0, problem.horizon, 17).tolist()
-
-    def carried(x, times):
-        growth = 0
-        for span in pairwise(times):
-            alone, (x, more) = flow.carry(x, *span), flow.carry_with_volume(x, *span)
-            assert ((alone - x).abs() < 1e-4 * spread).all()
-            growth = growth + more
-        return x, growth
-
-    def rate(t, x):
-        return sde.drift(doubles(x).view(-1, n) * spread, doubles([t] * 4)).div(spread).flatten()
-
-    last, growth = carried(first, times)
-    true = integrate.solve_ivp(rate, times[::16], (first / spread).flatten(), rtol=1e-8, atol=1e-7)
-    assert np.abs(true.y[:, -1] - (last / spread).flatten().numpy()).max() < 1e-3
-    back, shrinking = carried(last, times[::-1])
-    assert ((back - first).abs() < 1e-3 * spread).all()
-    assert shrinking == pytest.approx(-growth, abs=1e-5)
-    nudges = 0.01 * spread.diag()
-    ahead, behind = carried(torch.cat([first[0] + nudges, first[0] - nudges]), times)[0].split(n)
-    jacobian = (ahead - behind) / (0.02 * spread)
-    assert float(growth[0]) == pytest.approx(float(jacobian.logdet()), abs=1e-4)
+    lfp.check_contract(flow, problem)
 
 
 @pytest.mark.parametrize("name", EVENTS)
-def test_an_events_points_margin_cells_and_probability_agree(name, orbit):
-    event = EVENTS[name]
-    x = 1.5 * normal((50, 400, 2), stream(0))
-    inside = event.contains(x)
-    assert inside.shape == (50, 400) and inside.dtype == torch.bool
-    assert 0.02 < inside.double().mean() < 0.98
-    assert torch.equal((~event).contains(x), ~inside)
-    assert torch.equal(event.margin(x, doubles([1, 3])) < 0, inside)
-    if isinstance(event, ConvexEvent):
-        assert event.bounding_box.contains(x[inside]).all()
-        inverse_density = 2 * math.pi * 1.5**2 * (x.square().sum(-1) / (2 * 1.5**2)).exp()
-        assert event.volume > 0.95 * (inside * inverse_density).mean()
-        lower = x[:, 0] / 2
-        whole, touched = event.classify(lower, lower + 0.3)
-        hits = event.contains(lower[:, None] + 0.3 * doubles(special.ndtr(x.numpy())))
-        assert whole.any() and hits[whole].all() and not hits[~touched].any()
+def test_an_event_keeps_its_contract_and_has_the_probability_of_its_points(name, orbit):
+    lfp.check_contract(event := EVENTS[name])
+    x = doubles(orbit.sample(40_000, 15_000, seed=0))[:, [1, 3]]
+    assert torch.equal((~event).contains(x), ~event.contains(x))
     placed = event.on_coordinates([1, 3])
-    found = orbit.probability(placed, 15_000, cells=200, samples=20_000)
-    share = event.contains(doubles(orbit.sample(40_000, 15_000, seed=0))[:, [1, 3]]).double().mean()
+    found = orbit.probability(placed, 15_000, cells=200, samples=20_000, simulate=False)
     assert found.lower <= found.estimate <= found.upper
-    assert found.estimate == pytest.approx(float(share), abs=0.015)
+    assert found.estimate == pytest.approx(float(event.contains(x).double().mean()), abs=0.015)
+
+
+@pytest.mark.parametrize("name", PARTS)
+def test_every_other_public_part_keeps_its_contract(name):
+    lfp.check_contract(PARTS[name]())
+
+
+def test_no_public_part_is_left_out():
+    bases = lfp.DensityModel, lfp.ErrorModel, lfp.Network, lfp.Encoder, DensityLoss
+    bases += Proposal, orbits.Force, orbits.RealForce, orbits.OrbitChart
+    public = {getattr(module, name) for module in (lfp, orbits) for name in module.__all__}
+    kinds = {one for one in public if isinstance(one, type) and issubclass(one, bases)}
+    assert {kind.__name__ for kind in kinds - set(bases)} == {*PARTS, "NominalOffsets"}
+
+
+def test_parts_are_tested_on_the_problem_that_is_given():
+    lfp.check_contract(satellite().sde.chart, satellite())
+    lfp.check_contract(orbits.Drag(0.02), satellite("RealOrbitProblem"))
+    linear = lfp.load_problem("ou_1d")
+    lfp.check_contract(linear.sde, linear)
+    kepler = lfp.Problem(orbits.Orbit([orbits.TwoBody()]), lfp.Gaussian(STATE, COVARIANCE), 300)
+    lfp.check_contract(kepler.extension, kepler)
+    with pytest.raises(lfp.InputError, match=r"has shape \(17, 19, 2\), not \(17, 19, 6\)"):
+        lfp.check_contract(Shear(), kepler)
+
+
+def test_a_trained_model_is_tested_and_nothing_is_changed(cubic):
+    state, fresh = torch.get_rng_state(), lfp.MixtureDensity(2)
+    weights = {name: one.clone() for name, one in cubic.density.state_dict().items()}
+    lfp.check_contract(cubic.density, lfp.load_problem("cubic_1d"))
+    assert all(one.equal(weights[name]) for name, one in cubic.density.state_dict().items())
+    lfp.check_contract(fresh)
+    assert not fresh.is_built and state.equal(torch.get_rng_state())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [([lfp.MLP], "takes an instance"), ([3], "has no contract"), ([Shear(), "ou_1d"], "a Problem")],
+)
+def test_what_cannot_be_tested_is_refused(arguments, cause):
+    with pytest.raises(lfp.InputError, match=cause):
+        lfp.check_contract(*arguments)

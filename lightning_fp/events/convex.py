@@ -19,11 +19,25 @@ Limits = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class ConvexEvent(Event):
-    """An event with a shape that can be integrated over and compared with cells."""
+    """An event with a shape that can be integrated over and compared with cells.
+
+    That gives it sharper intervals than a plain `Event` gets.
+
+    >>> class Ahead(lfp.ConvexEvent):  # x₀ ≥ x₁
+    ...     bounding_box = lfp.Box([None, None], [None, None])
+    ...     def contains(self, x):
+    ...         return x[..., 0] >= x[..., 1]
+    ...     def classify(self, lower, upper):
+    ...         return lower[:, 0] >= upper[:, 1], upper[:, 0] > lower[:, 1]
+    ...     def sections(self):  # y = x₀ - x₁ lies between 0 and ∞.
+    ...         return np.array([[1.0, -1.0]]), np.zeros(1), lambda known: torch.tensor([0, np.inf])
+    >>> lfp.check_contract(Ahead())
+    """
 
     @property
     @abstractmethod
-    def bounding_box(self) -> "Box": ...
+    def bounding_box(self) -> "Box":
+        """A box that holds the whole event. Its sides may be open."""
 
     @property
     def volume(self) -> float:
@@ -36,7 +50,11 @@ class ConvexEvent(Event):
 
     @abstractmethod
     def sections(self) -> tuple[Array, Array, Limits]:
-        """A, b and the limits that describe the event, one at a time, in y = A x + b."""
+        """A, b and the limits that describe the event, one at a time, in y = A x + b.
+
+        The limits are a function from the first i coordinates of y, (..., i), to the least and the
+        greatest value of the next one.
+        """
 
 
 class Box(ConvexEvent):

@@ -16,7 +16,19 @@ from lightning_fp.tensors import Mask, Particles, States, Values, Vector
 
 
 class Event(ABC):
-    """A condition on the chosen `coordinates` of the state, or on all. `~event` is its opposite."""
+    """A condition on the chosen `coordinates` of the state, or on all. `~event` is its opposite.
+
+    A subclass needs `contains`. With a `margin`, the event can be found even if it is rare.
+
+    >>> class Ring(lfp.Event):
+    ...     def contains(self, x):
+    ...         return (x.norm(dim=-1) - 2).abs() < 0.5
+    >>> lfp.check_contract(Ring(coordinates=[0, 1]))
+
+    Args:
+        coordinates: The d coordinates of the state that it is about. All by default.
+        dimension: d, if the event has a meaning for only one.
+    """
 
     def __init__(self, coordinates: ArrayLike | None = None, dimension: int | None = None) -> None:
         self.coordinates = None if coordinates is None else as_coordinates(coordinates)

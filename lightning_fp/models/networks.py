@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import count, positive
+from lightning_fp.storage.description import KeepsArguments
 from lightning_fp.tensors import Matrices, Matrix, Particles, SliceStates, Times, Vectors
 
 Activation = Literal["silu", "softplus", "tanh", "sin"]
@@ -22,8 +23,19 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-class Network(nn.Module, ABC):
-    """(..., inputs) → (..., outputs). The first input is time, from −1 to 1."""
+class Network(KeepsArguments, nn.Module, ABC):
+    """(..., inputs) → (..., outputs). The first input is time, from −1 to 1.
+
+    A subclass needs `build` and `forward`.
+
+    >>> class OneLayer(lfp.Network):
+    ...     def build(self, inputs, outputs):
+    ...         self.layer = torch.nn.Linear(inputs, sum(outputs))
+    ...     def forward(self, x):
+    ...         return 0.01 * self.layer(x)
+    >>> lfp.check_contract(OneLayer())
+    >>> model = lfp.MixtureDensity(network=OneLayer())
+    """
 
     @abstractmethod
     def build(self, inputs: int, outputs: list[int]) -> None:

@@ -40,7 +40,20 @@ def _gathered(shape: tuple[int, ...], parts: Iterable[Tensor]) -> Array:
 
 
 class Density(ABC):
-    """A probability density on ℝⁿ. The abstract methods use tensors; the queries use arrays."""
+    """A probability density on ℝⁿ. The abstract methods use tensors; the queries use arrays.
+
+    A subclass can be the start of a `Problem`.
+
+    >>> class Logistic(lfp.Density):
+    ...     dimension = 1
+    ...     def log_prob(self, x):
+    ...         return (x - 2 * torch.nn.functional.softplus(x))[..., 0]
+    ...     def draw(self, size, generator):
+    ...         return torch.rand(size, 1, generator=generator, dtype=torch.float64).logit()
+    ...     def as_mixture(self):
+    ...         return lfp.Gaussian(0, np.pi**2 / 3)
+    >>> lfp.check_contract(Logistic())
+    """
 
     # Whether it is smooth and positive everywhere. If not, a mixture stands in for it.
     is_smooth = True
@@ -49,7 +62,8 @@ class Density(ABC):
 
     @property
     @abstractmethod
-    def dimension(self) -> int: ...
+    def dimension(self) -> int:
+        """n."""
 
     @abstractmethod
     def log_prob(self, x: States) -> Values:

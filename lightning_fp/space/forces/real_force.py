@@ -26,6 +26,13 @@ def library(needed_by: str) -> ModuleType:
 class RealForce(Force):
     """It has values and no slopes, so it needs a `RealOrbitProblem`.
 
+    A subclass gives `values` in NumPy, so it may call any library.
+
+    >>> class Outgassing(lfp.orbits.RealForce):
+    ...     def values(self, position, velocity, t):
+    ...         return 1e-11 * np.exp(-t / 86400)[:, None, None] * velocity
+    >>> lfp.check_contract(Outgassing("2024-01-01T00:00:00"))
+
     Args:
         epoch: The UTC date at t = 0.
         frame: Of positions and velocities: EME2000 or GCRF.
