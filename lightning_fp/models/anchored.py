@@ -34,8 +34,8 @@ _FEWEST_PIECES, _EXACT_PIECES, _SAMPLES_PER_PIECE = 16, 32, 6
 _PARTICLES_EACH, _FEWEST_PARTICLES, _MOST_NUMBERS = 500, 8192, 3e7
 # In standard deviations, how far the two halves of a component start from its middle.
 _PARTING = 0.3
-# The share of the variance from which groups of particles scatter, and need more.
-_STRONG_NOISE = 0.1
+# Noise that adds this share of the variance scatters groups of particles.
+STRONG_NOISE = 0.1
 
 
 class AnchoredMixture(MixtureDensity):
@@ -75,9 +75,10 @@ class AnchoredMixture(MixtureDensity):
         self.frame = self.encoder.frame(pilot)
         self.build()
         generator = torch.Generator().manual_seed(int(torch.randint(2**31, ())))
-        sde, snapshots = pilot.problem.sde, min(len(pilot.times), 257)
+        sde = pilot.problem.sde
+        snapshots = min(len(pilot.times), 257)
         # Noise makes a group's moments rough in time, and the network would have to undo that.
-        each = _PARTICLES_EACH * (4 if pilot.stepping.noise_strength > _STRONG_NOISE else 1)
+        each = _PARTICLES_EACH * (4 if pilot.stepping.noise_strength > STRONG_NOISE else 1)
         most = int(_MOST_NUMBERS / snapshots / self.dimension)
         size = max(min(each * self.components, most), _FEWEST_PARTICLES)
         size //= sde.make_flow().cost if pilot.stepping.noise_strength else 1
@@ -115,7 +116,8 @@ class AnchoredMixture(MixtureDensity):
         cls, mixtures: Callable[[Tensor], list[GaussianMixture]], like: MixtureDensity
     ) -> Self:
         """In the frame of `like`, the model of the mixtures that there are at any times (M,)."""
-        frame, (first,) = like.frame, mixtures(torch.zeros(1).double())
+        frame = like.frame
+        (first,) = mixtures(torch.zeros(1).double())
         model, tau, pieces = cls._on(frame, like.encoder, len(first.weights))
         found = mixtures(time := frame.clock.time(tau))
         parts = map(torch.stack, zip(*map(tensors_of, found), strict=True))
@@ -129,10 +131,12 @@ class AnchoredMixture(MixtureDensity):
 
         They part along `directions` (·, n), unit vectors in each one's whitened coordinates.
         """
-        kept, n = old.components, old.dimension
+        kept = old.components
+        n = old.dimension
         model, tau, pieces = cls._on(old.frame, old.encoder, kept + len(parents))
         logs, means, whiten = (part.cpu() for part in old.latent_parameters(tau))
-        diagonal, (rows, columns) = whiten.diagonal(dim1=1, dim2=2).mT, torch.tril_indices(n, n, -1)
+        diagonal = whiten.diagonal(dim1=1, dim2=2).mT
+        rows, columns = torch.tril_indices(n, n, -1)
         below = whiten[:, rows, columns] / diagonal[:, rows]
         raw = torch.cat([logs[:, None], means, diagonal.log(), below], 1)
         raw = torch.cat([raw, raw[..., parents]], 2).flatten(1)

@@ -5,25 +5,32 @@ import torch
 from lightning_fp.models import closed_form
 from lightning_fp.models.marched import in_frame
 from lightning_fp.numerics.gaussian_sums import GaussianSum, triangle, unpacked
-from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.problems.sde import SDE
+from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.slices import Slices, slices_anywhere
 from lightning_fp.tensors import Indices, Matrices, Matrix, Particles, Vector
 
 
 class LinearisedResidual:
-    """At the states x. `usable` marks those at which the SDE is defined."""
+    """The residual of any mixture at one time and at the states x (N, n).
 
-    def __init__(self, pilot: PilotRun, time: float, x: Particles) -> None:
+    Attributes:
+        usable: Marks the states at which the SDE is defined.
+    """
+
+    def __init__(self, sde: SDE, frame: Frame, time: float, x: Particles) -> None:
         now = x.new_tensor([time])
-        raw = slices_anywhere(pilot.stepping.training_sde, now, x[None])
+        raw = slices_anywhere(sde, now, x[None])
         # Whitened coordinates that stand still, in which float32 is enough.
-        self._centre, self._scale = pilot.frame.at(now)
+        self._centre, self._scale = frame.at(now)
         inverse = self._scale[0].inverse()
-        z, velocity = (raw.points - self._centre) @ inverse.T, raw.velocity @ inverse.T
+        z = (raw.points - self._centre) @ inverse.T
+        velocity = raw.velocity @ inverse.T
         noise = torch.einsum("ij,mpjk->mpik", inverse, raw.noise)
         whitened = Slices(now, z, velocity, noise, raw.decay)
         usable = whitened.usable()
-        self.usable, self._slices = usable[0], whitened.only_at(usable).to(torch.float32)
+        self.usable = usable[0]
+        self._slices = whitened.only_at(usable).to(torch.float32)
         self._is_additive = bool((noise == noise[:, :1]).all())
 
     def __call__(self, table: Matrix, rates: Matrix) -> Vector:
@@ -39,9 +46,12 @@ class LinearisedResidual:
         For δℓ = h it is (gain + r) h + ∂ₜh + (v − ggᵀ∇ℓ)·∇h − ½ ggᵀ:∇∇h, where r is the
         component's own relative residual.
         """
-        n, at = mixture.dimension, self._slices
-        whiten, (growth, drift, change) = mixture.whiten[felt], unpacked(rates[felt])
-        turning, linear = (change @ mixture.roots[felt]).float(), (whiten @ self._scale).float()
+        n = mixture.dimension
+        at = self._slices
+        whiten = mixture.whiten[felt]
+        growth, drift, change = unpacked(rates[felt])
+        turning = (change @ mixture.roots[felt]).float()
+        linear = (whiten @ self._scale).float()
 
         def mapped(vectors: Particles) -> Matrices:
             return (linear.flatten(0, 1) @ vectors.T).view(len(felt), n, len(vectors))
@@ -61,7 +71,8 @@ class LinearisedResidual:
             curvature = curvature + push[:, rows] * push[:, columns]
         found = u.new_empty(*rates[felt].shape, len(points))
         leading = (turned + flow).addcmul_(own[:, None], u)
-        found[:, 0], found[:, 1 : 1 + n] = own, leading.baddbmm(turning.mT, u)
+        found[:, 0] = own
+        found[:, 1 : 1 + n] = leading.baddbmm(turning.mT, u)
         shape = found[:, 1 + n :].copy_(curvature)
         for i in range(n):
             row = shape[:, i * (i + 1) // 2 :][:, : i + 1]

@@ -55,7 +55,8 @@ def test_the_residual_and_its_slopes_are_those_of_the_definition(generator):
 
         return fokker_planck(pilot.problem.sde, density, x, torch.full((40,), 0.4).double())
 
-    residual, step = LinearisedResidual(pilot, 0.4, x), 1e-6 * torch.randn(3, 6).double()
+    residual = LinearisedResidual(pilot.stepping.training_sde, pilot.frame, 0.4, x)
+    step = 1e-6 * torch.randn(3, 6).double()
     true = operator(mixture.table, rates)
     assert residual(mixture.table, rates) * start.log_prob(x).exp() == pytest.approx(true, abs=1e-4)
     slopes = residual.slopes(mixture, rates, 5.0, torch.arange(3), torch.arange(40))
