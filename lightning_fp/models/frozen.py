@@ -43,7 +43,8 @@ class FrozenMixture:
         *self._hidden, (self._last, bias) = zip(values[::2], values[1::2], strict=True)
         self._bias = bias + density.start.cpu().numpy()
         self._activation = _ACTIVATIONS[density.network.activation]
-        self._clock, self._n = density.frame.clock, density.dimension
+        self._clock = density.frame.clock
+        self._n = density.dimension
         self._pieces = density.frame.pieces.flatten(2).numpy()
         anchors = getattr(density, "anchors", None)
         self._anchors = None if anchors is None else anchors.cpu().numpy()
@@ -52,13 +53,15 @@ class FrozenMixture:
         return MixtureSnapshot(self(time), time)
 
     def __call__(self, time: float) -> GaussianMixture:
-        n, tau = self._n, self._clock.tau_of(time)
+        n = self._n
+        tau = self._clock.tau_of(time)
         hidden = np.array([2 * tau - 1])
         for weight, bias in self._hidden:
             hidden = self._activation(weight.dot(hidden) + bias)
         rows = (self._last.dot(hidden) + self._bias).reshape(1 + n + n * (n + 1) // 2, -1)
         columns = _spline(self._pieces, tau).reshape(n, 1 + n)
-        scale, logits = columns[:, 1:], rows[0]
+        scale = columns[:, 1:]
+        logits = rows[0]
         roots = scale.T[..., None].repeat(rows.shape[1], 2)
         if self._anchors is None:
             means = rows[1 : 1 + n].T.dot(scale.T)
@@ -74,13 +77,15 @@ class FrozenMixture:
 
 
 def _spline(pieces: StackedArray, tau: float) -> VectorArray:
+    """`splines.values_of` for one τ. In torch that alone would outlast the rest of a query."""
     piece = min(max(int(tau * len(pieces)), 0), len(pieces) - 1)
     return ((tau - piece / len(pieces)) ** np.arange(pieces.shape[1])).dot(pieces[piece])
 
 
 def _unwhiten(roots: StackedArray, rows: MatrixArray) -> None:
     """S becomes S (1 + L)⁻¹ e⁻ᵈ, whose columns each follow from later ones."""
-    n, end = len(roots), len(rows)
+    n = len(roots)
+    end = len(rows)
     for j in range(n - 1, 0, -1):
         roots[:j] -= rows[end - j : end, None] * roots[j]
         end -= j

@@ -13,6 +13,7 @@ from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.quadratic import Components
 from lightning_fp.numerics.gaussian_sums import Table, log_volumes, unpacked
+from lightning_fp.numerics.piecewise import Place, horner
 from lightning_fp.numerics.splines import evaluate
 from lightning_fp.problems.densities import GaussianMixture, mixture_of
 from lightning_fp.tensors import (
@@ -31,7 +32,8 @@ def in_frame(
     table: Table, rates: Table, centre: Matrix, scale: Matrices, motion: Matrices | None = None
 ) -> tuple[Components, Components]:
     """Tables (M, K, ·) and their rates in z, for x = centre + scale z. Those move by `motion`."""
-    (peaks, means, whiten), (growth, drift, change) = unpacked(table), unpacked(rates)
+    peaks, means, whiten = unpacked(table)
+    growth, drift, change = unpacked(rates)
     offsets = (centre[:, None] - means)[..., None]
     columns = torch.cat([offsets, scale[:, None].expand(whiten.shape)], -1)
     moving = pad(-drift[..., None], (0, scale.shape[-1]))
@@ -39,7 +41,8 @@ def in_frame(
         moving = moving + motion[:, None]
         growth = growth + torch.linalg.solve(scale, motion[..., 1:]).diagonal(0, 1, 2).sum(1, True)
     peaks = peaks + torch.linalg.slogdet(scale)[1][:, None]
-    affine, rates = whiten @ columns, change @ columns + whiten @ moving
+    affine = whiten @ columns
+    rates = change @ columns + whiten @ moving
     return Components(peaks, affine.movedim(1, 3)), Components(growth, rates.movedim(1, 3))
 
 
@@ -71,7 +74,8 @@ class MarchedMixture(MixtureDensity):
     ) -> Self:
         """Each piece (powers, K, parameters) is a polynomial in the share of its window."""
         sizes = [piece.shape[1] for piece in pieces]
-        model, whole = cls(max(sizes), like.encoder), torch.cat(pieces, 1)
+        whole = torch.cat(pieces, 1)
+        model = cls(max(sizes), like.encoder)
         model.frame = like.frame
         model.build()
         weights = {"starts": whole[0], "changes": whole[1:].float()}
@@ -80,7 +84,8 @@ class MarchedMixture(MixtureDensity):
         return model
 
     def build(self) -> None:
-        self.starts, self.changes = nn.Parameter(torch.zeros(0)), nn.Parameter(torch.zeros(0))
+        self.starts = nn.Parameter(torch.zeros(0))
+        self.changes = nn.Parameter(torch.zeros(0))
         for name in ("edges", "offsets", "dropped"):
             self.register_buffer(name, torch.zeros(0))
 
@@ -108,20 +113,21 @@ class MarchedMixture(MixtureDensity):
         ]
 
     def _tables(self, time: Times, whole: bool = False) -> tuple[Matrices, Matrices]:
-        """With a mass of 1, and their rates in t. They have `components` rows only if `whole`."""
-        piece = torch.bucketize(time.contiguous(), self.edges[1:-1])
+        """The mixture's tables at the times (M,), with a mass of 1, and their rates in t.
+
+        They have as many rows as the largest among them, or `components` rows if `whole`.
+        """
+        piece, offset, length = Place.among(self.edges, time)
         first = self.offsets[piece, None]
-        sizes = (self.offsets[piece + 1] - self.offsets[piece])[:, None]
+        sizes = self.offsets[piece + 1, None] - first
         places = torch.arange(self.components if whole else int(sizes.max()), device=time.device)
-        rows, length = first + places % sizes, self.edges[piece + 1] - self.edges[piece]
-        share = ((time - self.edges[piece]) / length)[:, None, None]
-        *lower, table = self.starts.detach()[rows], *self.changes.detach()[:, rows].double()
-        rates = torch.zeros_like(table)
-        for coefficient in reversed(lower):
-            table, rates = table * share + coefficient, rates * share + table
+        rows = first + places % sizes
+        coefficients = [self.starts.detach()[rows], *self.changes.detach()[:, rows].double()]
+        table, rates = horner(coefficients, (offset / length)[:, None, None])
         rates /= length[:, None, None]
         table[..., 0] -= _ABSENT * (places >= sizes)
-        (peaks, _, whiten), (growth, _, change) = unpacked(table), unpacked(rates)
+        peaks, _, whiten = unpacked(table)
+        growth, _, change = unpacked(rates)
         logs = peaks + log_volumes(whiten)
         growth = growth - (change.diagonal(0, 2, 3) / whiten.diagonal(0, 2, 3)).sum(2)
         table[..., 0] -= logs.logsumexp(1, True)
@@ -129,7 +135,8 @@ class MarchedMixture(MixtureDensity):
         return table, rates
 
     def _in_frame(self, tau: Times, whole: bool = False) -> tuple[Components, Components]:
-        tau, clock = tau.to(self.edges), self.frame.clock
+        tau = tau.to(self.edges)
+        clock = self.frame.clock
         table, rates = self._tables(clock.time(tau), whole)
         columns, motion = evaluate(self.frame.pieces, tau)
         rates = rates * clock.rate(tau)[:, None, None]

@@ -1,13 +1,22 @@
-"""Functions of time as polynomials on pieces of any length."""
+"""Evaluates functions of time that are polynomials on pieces.
+
+`horner` gives values with their slopes. `power_sum` gives values alone, and is several times
+quicker where there are many times or many columns.
+"""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from lightning_fp.tensors import Indices, Matrices, Matrix, States, Times, Values, Vector
 
-# The degree on each piece. With so few times or pieces, the simpler evaluation is quicker.
-DEGREE, _FEW_TIMES, _FEW_PIECES = 14, 256, 4
+DEGREE = 14  # Of the polynomials that are sampled at `SHARES`.
+# Measured limits, up to which the simpler way of a product is the quicker one.
+_FEW_TIMES = 256
+_FEW_PIECES = 4
 
 
 def lobatto(degree: int) -> Vector:
@@ -27,11 +36,46 @@ def interpolating(values: Matrices) -> Matrices:
     return powers
 
 
+class Place(NamedTuple):
+    """For each time: the number of its piece, the time since that began, and the piece's length."""
+
+    piece: Indices
+    offset: Times
+    length: Times
+
+    @classmethod
+    def among(cls, edges: Vector, t: Times) -> "Place":
+        """On the pieces between rising edges. The first and the last reach beyond those."""
+        piece = torch.bucketize(t.contiguous(), edges[1:-1])
+        start = edges[piece]
+        return cls(piece, t - start, edges[piece + 1] - start)
+
+
+def horner(coefficients: Sequence[Tensor], u: Tensor) -> tuple[Tensor, Tensor]:
+    """Σₖ coefficients[k] uᵏ, and its derivative in u.
+
+    The constant is added last, so a large one, such as an orbit's radius, is rounded only once.
+    """
+    *lower, value = coefficients
+    slope = torch.zeros_like(value)
+    for coefficient in reversed(lower):
+        slope = slope * u + value
+        value = value * u + coefficient
+    return value, slope
+
+
+def power_sum(powers: Matrix, piece: Indices, coefficients: Matrices) -> Matrix:
+    """The values (M, ·), from each time's powers (M, k) and the coefficients (pieces, k, ·)."""
+    if len(piece) <= _FEW_TIMES:
+        return (powers[:, None] @ coefficients.index_select(0, piece))[:, 0]
+    return piecewise_product(powers, piece, coefficients)
+
+
 def piecewise_product(rows: Matrix, piece: Indices, matrices: Matrices) -> Matrix:
     """rows[i] @ matrices[piece[i]]. Nearby points share a piece, and so one matrix product."""
     first, last = map(int, piece.aminmax()) if len(piece) else (0, 0)
     if last - first < _FEW_PIECES:
-        own = piece[:, None, None] == torch.arange(first, last + 1)[:, None]
+        own = piece[:, None, None] == torch.arange(first, last + 1, device=piece.device)[:, None]
         return (rows[:, None] * own).flatten(1) @ matrices[first : last + 1].flatten(0, 1)
     piece, order = piece.sort()
     used, sizes = piece.unique_consecutive(return_counts=True)
@@ -43,20 +87,17 @@ class PiecewisePolynomial:
     """`powers` (pieces, powers, ·, ·) holds matrices as polynomials between the `edges`."""
 
     def __init__(self, edges: Vector, powers: Matrices) -> None:
-        self.edges, self.powers = edges, powers
+        self.edges = edges
+        self.powers = powers
 
     def __call__(self, t: Times, rate: bool = False) -> Matrices:
         """The matrices (M, ·, ·) at the times (M,), or their rates."""
         t = t.nan_to_num().clamp(*self.edges[[0, -1]].tolist())
-        piece = torch.bucketize(t.contiguous(), self.edges[1:-1])
-        start, length = self.edges[piece], self.edges[piece + 1] - self.edges[piece]
-        waves = torch.linalg.vander(2 * (t - start) / length - 1, N=self.powers.shape[1])
+        piece, offset, length = Place.among(self.edges, t)
+        waves = torch.linalg.vander(2 * offset / length - 1, N=self.powers.shape[1])
         if rate:
             waves = waves.roll(1, 1) * torch.arange(waves.shape[1]) * (2 / length[:, None])
-        if len(t) <= _FEW_TIMES:
-            return torch.einsum("mk,mkij->mij", waves, self.powers[piece])
-        flat = piecewise_product(waves, piece, self.powers.flatten(2))
-        return flat.unflatten(1, self.powers.shape[2:])
+        return power_sum(waves, piece, self.powers.flatten(2)).unflatten(1, self.powers.shape[2:])
 
 
 def in_slices(x: States, t: Values) -> tuple[Vector, Matrices]:

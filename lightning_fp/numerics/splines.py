@@ -7,11 +7,10 @@ import torch
 from scipy.interpolate import make_lsq_spline
 from scipy.special import factorial
 
-from lightning_fp.tensors import Matrices, Matrix, Times, Vectors
+from lightning_fp.numerics.piecewise import horner, power_sum
+from lightning_fp.tensors import Indices, Matrices, Matrix, Times, Vectors
 
 _DEGREE = 5  # Quintic, so that the rates in the residual are still smooth.
-# Up to here, one product with all the pieces is quicker than picking each time's own.
-_FEW_PIECES = 32
 
 
 def fit_pieces(tau: Times, values: Vectors, pieces: int, corners: Sequence[float] = ()) -> Vectors:
@@ -26,22 +25,20 @@ def fit_pieces(tau: Times, values: Vectors, pieces: int, corners: Sequence[float
     return torch.from_numpy(np.stack(powers, 1))
 
 
+def _located(pieces: int, tau: Times) -> tuple[Indices, Times]:
+    """The piece of each τ, and the τ since that piece began."""
+    piece = (tau * pieces).long().clamp(0, pieces - 1)
+    return piece, tau - piece.to(tau) / pieces
+
+
 def evaluate(pieces: Vectors, tau: Times) -> tuple[Vectors, Vectors]:
-    """The values (M, ...) and their exact slopes."""
-    index = (tau * len(pieces)).long().clamp(0, len(pieces) - 1)
-    offset = (tau - index.to(tau) / len(pieces)).view(-1, *[1] * (pieces.ndim - 2))
-    *lower, value = pieces.to(tau.device)[index].unbind(1)
-    slope = torch.zeros_like(value)
-    for coefficient in reversed(lower):
-        value, slope = value * offset + coefficient, slope * offset + value
-    return value, slope
+    """A spline's values (M, ...) at τ (M,), and their exact slopes."""
+    piece, offset = _located(len(pieces), tau)
+    coefficients = pieces.to(tau.device)[piece].unbind(1)
+    return horner(coefficients, offset.view(-1, *[1] * (pieces.ndim - 2)))
 
 
 def values_of(pieces: Matrices, tau: Times) -> Matrix:
-    """The values (M, ·) alone, for pieces (pieces, powers, ·) with many columns."""
-    index = (tau * len(pieces)).long().clamp(0, len(pieces) - 1)
-    powers = (tau - index.to(tau) / len(pieces))[:, None] ** torch.arange(pieces.shape[1]).to(tau)
-    if len(pieces) > _FEW_PIECES:
-        return (powers[:, None] @ pieces[index])[:, 0]
-    own = index[:, None, None] == torch.arange(len(pieces), device=index.device)[:, None]
-    return (own * powers[:, None]).flatten(1) @ pieces.flatten(0, 1)
+    """A spline's values (M, ·) at τ (M,), for pieces (pieces, powers, ·) with many columns."""
+    piece, offset = _located(len(pieces), tau)
+    return power_sum(offset[:, None] ** torch.arange(pieces.shape[1]).to(tau), piece, pieces)
