@@ -10,12 +10,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from lightning_fp.problems.flows import Field
+from lightning_fp.problems.marked_memory import MarkedMemory
 from lightning_fp.tensors import States, Values
 
 # Operations that take only the shape, the type and the device of their first argument.
@@ -33,8 +33,7 @@ class _Descendants(TorchDispatchMode):
 
     def __init__(self, source: Tensor) -> None:
         super().__init__()
-        # The tensors are kept, so that no address is used twice.
-        self._marked = {self._address(source): source}
+        self._marked = MarkedMemory(source)
         # Whether such values became plain numbers, which can go anywhere.
         self.escaped = False
 
@@ -43,13 +42,8 @@ class _Descendants(TorchDispatchMode):
         """Or else torch imports its compiler, which takes over a second."""
         return False
 
-    @staticmethod
-    def _address(tensor: Tensor) -> int:
-        return StorageWeakRef(tensor.untyped_storage()).cdata
-
     def holds(self, values: object) -> bool:
-        tensors = (one for one in tree_leaves(values) if isinstance(one, Tensor))
-        return any(self._address(one) in self._marked for one in tensors)
+        return self._marked.count(values) > 0
 
     def __torch_dispatch__(
         self, func: Any, types: object, args: tuple = (), kwargs: dict | None = None
@@ -60,7 +54,7 @@ class _Descendants(TorchDispatchMode):
         if name not in _BY_SHAPE and not times_zero and self.holds((args, kwargs)):
             for one in tree_leaves(result):
                 if isinstance(one, Tensor):
-                    self._marked[self._address(one)] = one
+                    self._marked.mark(one)
                 else:
                     self.escaped = True
         return result

@@ -1,12 +1,14 @@
 """Proves that a user's function is affine, by following each operation that it applies."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+from lightning_fp.problems.marked_memory import MarkedMemory, tensors_in
 
 # Operations by their names without underscores. These tell nothing of a tensor's values.
 _ABOUT_SHAPE = "shape dtype device ndim len size dim numel zeros_like ones_like new_zeros new_ones"
@@ -20,16 +22,6 @@ _OF_FIRST = (
     "narrow clone detach contiguous cpu double reshape flatten squeeze unsqueeze expand repeat "
     "T mT t transpose permute flip roll unbind split chunk tensor_split"
 )
-
-
-def _tensors_in(value: object) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, list | tuple):
-        for part in value:
-            yield from _tensors_in(part)
-    elif isinstance(value, slice):
-        yield from _tensors_in([value.start, value.stop, value.step])
 
 
 def _name_of(operation: Any) -> str:
@@ -58,33 +50,31 @@ class _Trace(TorchFunctionMode):
         super().__init__()
         self.is_affine = True
         self._dtype = x.dtype
-        # The tensors are kept, so that no other one gets their addresses.
-        self._varying = {x.untyped_storage().data_ptr(): x}
-
-    def count(self, value: object) -> int:
-        """How many of the tensors in it depend on the state."""
-        return sum(one.untyped_storage().data_ptr() in self._varying for one in _tensors_in(value))
+        self.varying = MarkedMemory(x)
 
     def _keeps_affine(self, name: str, args: Sequence[object], options: dict[str, Any]) -> bool:
-        if self.count([*options.values()]) or options.keys() & {"rounding_mode", "out"}:
+        if self.varying.count(options) or options.keys() & {"rounding_mode", "out"}:
             return False
         if name == "setitem":
-            return not self.count(args[1])
+            return not self.varying.count(args[1])
         if name in _PRODUCTS.split():
-            return self.count(args) == 1
-        return name in _SUMS.split() or (name in _OF_FIRST.split() and not self.count(args[1:]))
+            return self.varying.count(args) == 1
+        return name in _SUMS.split() or (
+            name in _OF_FIRST.split() and not self.varying.count(args[1:])
+        )
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
-        options, name = kwargs or {}, _name_of(func)
+        options = kwargs or {}
+        name = _name_of(func)
         result = func(*args, **options)
-        if self.count([*args, *options.values()]) and name not in _ABOUT_SHAPE.split():
+        if self.varying.count([args, options]) and name not in _ABOUT_SHAPE.split():
             self.is_affine &= self._keeps_affine(name, args, options)
-            for written in _tensors_in(args[0] if name == "setitem" else result):
+            for written in tensors_in(args[0] if name == "setitem" else result):
                 # Another type would round the values.
                 self.is_affine &= written.dtype == self._dtype
-                self._varying[written.untyped_storage().data_ptr()] = written
+                self.varying.mark(written)
         return result
 
 
@@ -100,4 +90,4 @@ def is_proved_affine(function: Callable[[Tensor], object], x: Tensor) -> bool:
     except (TypeError, ValueError, RuntimeError):
         return False
     # A compiled function's operations are not shown, so its result is not known to vary.
-    return trace.is_affine and trace.count(y) == 1
+    return trace.is_affine and trace.varying.count(y) == 1
