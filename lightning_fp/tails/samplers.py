@@ -6,9 +6,10 @@ proposes and steers, so a poor one costs time and no correctness.
 
 import math
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from torch import Tensor
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import uniform
 from lightning_fp.runtime.deadline import check_deadline
-from lightning_fp.simulation.paths import advance_with_volume, independent_shocks
+from lightning_fp.simulation.paths import advance_with_volume, flown, independent_shocks
 from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.tails.feedback_control import FeedbackControl
 from lightning_fp.tails.guides import LineGuide, MixtureGuide
@@ -65,7 +66,9 @@ class Sampler(ABC):
     def __init__(
         self, stepping: Stepping, target: Target, inside: Particles, generator: torch.Generator
     ) -> None:
-        self.problem, self.target, self.generator = stepping.problem, target, generator
+        self.problem = stepping.problem
+        self.target = target
+        self.generator = generator
         self.flow = stepping.problem.sde.make_flow()
         self.wide = StudentTMixture.heavy(target.mixture)
         self.ends = self.first_ends = StudentTMixture.about(inside, generator)
@@ -121,6 +124,27 @@ class Sampler(ABC):
         """The same draws on each grid of times from 0 to the event's. It adapts to the first."""
 
 
+class _Walk(NamedTuple):
+    """Where paths arrive, their log change of volume, and what a probe found on the way."""
+
+    states: Particles
+    log_growth: ParticleValues
+    missed: ParticleValues
+
+
+class _WeightedPaths(NamedTuple):
+    """Paths on one grid of times, with their ends as `points` in the event's coordinates."""
+
+    starts: Particles
+    points: Particles
+    log_weights: ParticleValues
+    # The weight that p̂ would give in place of p.
+    log_modelled: ParticleValues
+    # The share of each path's proposal density that is from the start.
+    forward_shares: ParticleValues
+    missed: float
+
+
 class TwoEndedSampler(Sampler):
     """With little noise: paths from a proposal at the start, and paths back from one at the end.
 
@@ -137,20 +161,21 @@ class TwoEndedSampler(Sampler):
         self.starts: StudentTMixture | None = None
         self.forward_share = 0.5
 
-    def _walked(
-        self, x: Particles, times: Vector, probe: FeatureProbe | None
-    ) -> tuple[Particles, ParticleValues, ParticleValues]:
-        """The last states, with the log change of volume and what the probe found on the way."""
-        sde, shocks = self.problem.sde, independent_shocks(self.generator)
-        log_growth, missed = x.new_zeros(2, len(x))
-        for start, end in pairwise(times.tolist() if len(x) else []):
+    def _walked(self, x: Particles, times: Vector, probe: FeatureProbe | None) -> _Walk:
+        """Follows paths from x through the times, which may rise or fall."""
+        missed = x.new_zeros(len(x))
+        shocks = independent_shocks(self.generator)
+
+        def step(x: Particles, start: float, end: float) -> tuple[Particles, ParticleValues]:
             check_deadline()
-            moved, gain = advance_with_volume(sde, self.flow, x, start, end, shocks)
+            moved, gain = advance_with_volume(self.problem.sde, self.flow, x, start, end, shocks)
             if probe:
-                missed += probe.missed(x, moved, start, end)
-            x = moved
-            log_growth += gain
-        return x, log_growth, missed
+                missed.add_(probe.missed(x, moved, start, end))
+            return moved, gain
+
+        # Only the last states are kept, since a grid may have thousands of steps.
+        ((last, log_growth),) = deque(flown(step, x, times if len(x) else times[:1]), maxlen=1)
+        return _Walk(last, log_growth, missed)
 
     def _log_start_density(self, x: Particles) -> ParticleValues:
         wide = self.wide_starts.log_prob(x)
@@ -166,31 +191,45 @@ class TwoEndedSampler(Sampler):
         if self.starts is not None:
             first = torch.cat([first, self.starts.draw(forward - wide, self.generator)])
         last = self._draw_ends(size - forward)[0]
-        found: list[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]] = []
-        missed = 0.0
-        for times in grids:
-            probe = None if found else self.probe
-            arrived, onward, ahead = self._walked(first, times, probe)
-            left, back, behind = self._walked(last, times.flip(0), probe)
-            starts, z = torch.cat([first, left]), torch.cat([arrived, last])
-            log_growth, y = torch.cat([onward, -back]), self.target.point(z)
-            # Both proposals, as densities of the end. A path that cannot be run back has only one.
-            by_start = math.log(self.forward_share) + self._log_start_density(starts) - log_growth
-            by_end = math.log(1 - self.forward_share) + self._log_end_density(z, y)
-            drawn = _number(by_start).logaddexp(by_end).where(self.target.contains(y), math.inf)
-            true = _number(self.problem.initial.log_prob(starts) - log_growth - drawn)
-            modelled = _number(self.target.mixture.log_prob(z) - drawn)
-            if probe:
-                missed = mean_missed(true.exp(), torch.cat([ahead, behind]))
-            found.append((starts, y, true, modelled, _number(by_start - drawn).exp()))
-        self._adapt(*found[0][:3], found[0][4])
-        weights, models = (torch.stack([one[i] for one in found]) for i in (2, 3))
-        return Batch(size, found[0][1], weights, models, missed)
+        main = self._weighed(first, last, grids[0], self.probe)
+        on_each = [main, *(self._weighed(first, last, times, None) for times in grids[1:])]
+        self._adapt(main)
+        log_weights = torch.stack([paths.log_weights for paths in on_each])
+        log_modelled = torch.stack([paths.log_modelled for paths in on_each])
+        return Batch(size, main.points, log_weights, log_modelled, main.missed)
 
-    def _adapt(self, starts: Tensor, y: Tensor, logs: Tensor, forward: Tensor) -> None:
-        if (found := logs.isfinite()).sum() < 16:
+    def _weighed(
+        self, first: Particles, last: Particles, times: Vector, probe: FeatureProbe | None
+    ) -> _WeightedPaths:
+        """Runs paths forward from the states `first` and back from `last`, on one grid of times."""
+        onward = self._walked(first, times, probe)
+        back = self._walked(last, times.flip(0), probe)
+        starts = torch.cat([first, back.states])
+        z = torch.cat([onward.states, last])
+        y = self.target.point(z)
+        log_growth = torch.cat([onward.log_growth, -back.log_growth])
+        # Both proposals, as densities of the end. A path that cannot be run back has only one.
+        by_start = math.log(self.forward_share) + self._log_start_density(starts) - log_growth
+        by_end = math.log(1 - self.forward_share) + self._log_end_density(z, y)
+        drawn = _number(by_start).logaddexp(by_end).where(self.target.contains(y), math.inf)
+        true = _number(self.problem.initial.log_prob(starts) - log_growth - drawn)
+        missed = torch.cat([onward.missed, back.missed])
+        return _WeightedPaths(
+            starts=starts,
+            points=y,
+            log_weights=true,
+            log_modelled=_number(self.target.mixture.log_prob(z) - drawn),
+            forward_shares=_number(by_start - drawn).exp(),
+            missed=mean_missed(true.exp(), missed) if probe else 0.0,
+        )
+
+    def _adapt(self, paths: _WeightedPaths) -> None:
+        """Moves both proposals toward the heavy paths, and favours the one that draws those."""
+        if (found := paths.log_weights.isfinite()).sum() < 16:
             return
-        starts, y, logs, forward = starts[found], y[found], logs[found], forward[found]
+        starts = paths.starts[found]
+        y = paths.points[found]
+        logs = paths.log_weights[found]
         self.ends = self._refitted(self.ends, y, y, logs)
         if self.starts is None:
             (weights,) = tempered(
@@ -200,7 +239,7 @@ class TwoEndedSampler(Sampler):
             self.starts = StudentTMixture.about(starts[picks], self.generator)
             return
         self.starts = self._refitted(self.starts, starts, y, logs)
-        share = float(self.emphasis(y, logs).softmax(0) @ forward)
+        share = float(self.emphasis(y, logs).softmax(0) @ paths.forward_shares[found])
         self.forward_share = min(max(share, _LEAST_SHARE), 1 - _LEAST_SHARE)
 
 
