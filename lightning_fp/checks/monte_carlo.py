@@ -3,7 +3,6 @@
 It keeps that scheme, and not the solver's, so as to be what the paper measured against.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -13,11 +12,12 @@ import torch
 
 from lightning_fp.arrays import Array, MatrixArray
 from lightning_fp.checks.reference import Reference
+from lightning_fp.numerics.expectation_maximisation import WhitenedSamples, fit_by_em
 from lightning_fp.numerics.integrators import just_inside
+from lightning_fp.numerics.k_means import k_means, spread_centres
 from lightning_fp.numerics.randomness import stream
-from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.problems.coefficients import at
-from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.densities import GaussianMixture, mixture_of
 from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.forcing import Forcing
@@ -25,25 +25,27 @@ from lightning_fp.simulation.paths import independent_shocks, kick
 from lightning_fp.tensors import SliceStates, SliceValues, Times
 
 _MOST_HISTOGRAM_DIMENSIONS = 3  # Beyond this, most bins would be empty.
+# Budgets of a mixture's fit.
+_K_MEANS_STEPS = 30
+_MOST_EM_STEPS = 300
+# In nats for each sample. At 1e-3, EM stops next to its start, which leaves a hole at the peak.
+_TOLERANCE = 1e-5
+_NARROWEST = 1e-3  # In the samples' σ. It only keeps a covariance from becoming singular.
 
 
 def fit_mixture(
     samples: MatrixArray, candidates: tuple[int, ...], seed: int = 0
 ) -> GaussianMixture:
-    """scikit-learn's fit with whichever of the numbers of components has the least BIC."""
-    from sklearn import mixture
-    from sklearn.exceptions import ConvergenceWarning
-
-    # Whitened first, since k-means and the fit's regulariser depend on units.
-    centre, scale = samples.mean(0), whitening_factor(torch.from_numpy(samples)).numpy()
-    white = np.linalg.solve(scale, (samples - centre).T).T
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        # The default tolerance stops next to the k-means start, which leaves a hole at the peak.
-        options = {"random_state": seed, "tol": 1e-5, "max_iter": 300}
-        fits = [mixture.GaussianMixture(k, **options).fit(white) for k in candidates]
-    best = min(fits, key=lambda fit: fit.bic(white))
-    roots = scale @ np.linalg.cholesky(best.covariances_)
-    return GaussianMixture.from_roots(best.weights_, centre + best.means_ @ scale.T, roots)
+    """The fit by EM, with whichever of the numbers of components has the least BIC."""
+    whitened = WhitenedSamples(torch.from_numpy(samples))
+    white = whitened.white
+    fits = []
+    for size in candidates:
+        centres = spread_centres(white, size, stream(seed, "mixture fit", size))
+        shares = k_means(white, centres, _K_MEANS_STEPS).members
+        fits.append(fit_by_em(white, shares, _MOST_EM_STEPS, _NARROWEST, _TOLERANCE))
+    best = min(fits, key=lambda fit: fit.information_criterion(white))
+    return mixture_of(*whitened.in_own_units(best))
 
 
 def histogram(samples: MatrixArray) -> Callable[[Array], Array]:

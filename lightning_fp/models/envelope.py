@@ -7,7 +7,12 @@ import torch
 from torch import Tensor
 
 from lightning_fp.models.mixture import MixtureDensity
-from lightning_fp.numerics.expectation_maximisation import fit_by_em, seeded_shares
+from lightning_fp.numerics.expectation_maximisation import (
+    MixtureParameters,
+    fit_by_em,
+    seeded_shares,
+)
+from lightning_fp.numerics.gaussian_sums import parameters_in
 from lightning_fp.numerics.whitening import lower_inverse, whitening_factor
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.simulation.frame import Frame
@@ -43,13 +48,15 @@ class Envelope(MixtureDensity):
     def around(cls, frame: Frame, clouds: SliceStates, generator: torch.Generator) -> Self:
         """For latent particles (M, N, n) at M evenly spaced τ."""
         _, particles, n = clouds.shape
-        affordable = particles // (_PARTICLES_EACH * (n + 1) * (n + 2) // 2)
+        affordable = particles // (_PARTICLES_EACH * parameters_in(n))
         size = min(max(affordable, 1), _MOST_COMPONENTS)
-        shares, steps, fits = seeded_shares(clouds[-1], size, generator), _FIRST_STEPS, []
+        shares = seeded_shares(clouds[-1], size, generator)
+        fits: list[MixtureParameters] = []
         # Backward, since a density is mostly at its most intricate in the end.
         for z in clouds.flip(0):
-            fits.append(fit := fit_by_em(z, shares, steps, _NARROWEST))
-            shares, steps = fit.log_parts(z).softmax(0), _LATER_STEPS
+            fit = fit_by_em(z, shares, _LATER_STEPS if fits else _FIRST_STEPS, _NARROWEST)
+            fits.append(fit)
+            shares = fit.log_parts(z).softmax(0)
         weights, means, roots = (torch.stack(part).flip(0) for part in zip(*fits, strict=True))
         wide = torch.full_like(weights[:, :1], _WIDE_SHARE)
         wide_root = (1 + _WIDE / n**0.5) * whitening_factor(clouds)[:, None]
@@ -83,6 +90,7 @@ class Envelope(MixtureDensity):
 
     def core(self, time: float) -> GaussianMixture:
         """The fit alone, without the wider components."""
-        whole, size = self.mixture(time), self.components // 2
+        whole = self.mixture(time)
+        size = self.components // 2
         weights = whole.weights[:size] / CORE_SHARE
         return GaussianMixture.from_roots(weights, whole.means[:size], whole.factors[:size])

@@ -3,6 +3,7 @@
 import torch
 from torch.nn.functional import pad
 
+from lightning_fp.numerics.k_means import k_means
 from lightning_fp.tensors import Matrices, Matrix, Particles, SliceStates, Vector
 
 # Budgets of k-means: times, particles, landmarks for their spacing, and iterations.
@@ -22,7 +23,8 @@ def _features(z: Particles) -> Matrix:
 
 def _bends(first: Particles, later: Matrix) -> tuple[Matrix, Vector]:
     """The directions (n, n) of the start in which paths curve, and the share of each."""
-    n, lifted = first.shape[1], pad(first, (1, 0), value=1.0)
+    n = first.shape[1]
+    lifted = pad(first, (1, 0), value=1.0)
     curved = later - lifted @ torch.linalg.solve(lifted.T @ lifted, lifted.T @ later)
     hessians = (curved.T @ (first[:, :, None] * first[:, None]).flatten(1)).view(-1, n, n)
     sizes, directions = torch.linalg.eigh((hessians @ hessians).sum(0))
@@ -30,17 +32,12 @@ def _bends(first: Particles, later: Matrix) -> tuple[Matrix, Vector]:
 
 
 def _centres(y: Particles, groups: int, dimension: float, generator: torch.Generator) -> Matrix:
-    """By k-means. Rare particles count for more, since most of the error is in the tails."""
+    """The groups' centres. Rare particles count for more, since most error is in the tails."""
     room = torch.cdist(y, y[:_LANDMARKS]).kthvalue(4).values.double() ** (_TO_THE_TAILS * dimension)
     room = room / room.median()
     weights = room.clamp(1e-3, float(room.quantile(0.9995))).float()
     centres = y[torch.multinomial(weights, groups, generator=generator)]
-    for _ in range(_LLOYD_STEPS):
-        owners = torch.cdist(y, centres).argmin(1)
-        totals = torch.zeros(groups).index_add(0, owners, weights)[:, None]
-        sums = torch.zeros_like(centres).index_add(0, owners, y * weights[:, None])
-        centres = (sums / totals).where(totals > 0, centres)
-    return centres
+    return k_means(y, centres, _LLOYD_STEPS, weights).centres
 
 
 def grouped_moments(
@@ -50,13 +47,15 @@ def grouped_moments(
 
     A particle's shares in the groups are the same at all times, so the groups move with the flow.
     """
-    n, later = cloud.shape[2], cloud[torch.linspace(0, len(cloud) - 1, _BENT_TIMES + 1)[1:].long()]
+    n = cloud.shape[2]
+    later = cloud[torch.linspace(0, len(cloud) - 1, _BENT_TIMES + 1)[1:].long()]
     directions, bends = _bends(cloud[0], later.transpose(0, 1).flatten(1))
     y = (later @ (directions * bends**_STRETCH)).transpose(0, 1).flatten(1)
     centres = _centres(y[:_CLUSTERED], groups, float(bends.sqrt().sum()), generator)
     spacing = torch.cdist(centres, centres).topk(min(2, groups), largest=False).values[:, -1]
     logs = -torch.cdist(y, centres).square() / (_OVERLAP * spacing.square().median() + 1e-9)
-    near, weights = (logs - logs.amax(1, keepdim=True)).clamp_min(-30).exp(), torch.ones(groups)
+    near = (logs - logs.amax(1, keepdim=True)).clamp_min(-30).exp()
+    weights = torch.ones(groups)
     for _ in range(8):
         weights = (weights * (near.T @ (near @ weights).reciprocal()) / len(y)).clamp_min(1e-6)
     shares = near * weights / (near @ weights)[:, None]

@@ -6,10 +6,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from lightning_fp.numerics.expectation_maximisation import (
+    MixtureParameters,
+    WhitenedSamples,
+    fit_by_em,
+    seeded_shares,
+)
+from lightning_fp.numerics.gaussian_sums import parameters_in
 from lightning_fp.numerics.randomness import stream
-from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.problems.densities import GaussianMixture, mixture_of
-from lightning_fp.tensors import Matrices, Matrix, Particles, Vector
+from lightning_fp.tensors import Matrix, Particles
 
 Draw = Callable[[int, torch.Generator], Tensor]
 LogPdf = Callable[[Tensor], Tensor]
@@ -18,92 +24,74 @@ LogPdf = Callable[[Tensor], Tensor]
 _SIZES, _MOST_SAMPLES, _EM_STEPS = (1, 2, 3, 4, 6, 8, 12, 16), 16_384, 60
 # Budgets of the gradient fit: points in a step, steps, and fresh points that bound its gap.
 _POINTS, _STEPS, _CHECKED = 4096, 400, 2**18
-# The mixture grows until it is this close.
-_CLOSE, _RISK = 5e-4, 1e-4
+_CLOSE = 5e-4  # The mixture grows until it is this close.
+_RISK = 1e-4  # That the bound on its gap fails.
 # In the start's own standard deviations. The solver cannot follow narrower components.
 _NARROWEST = 0.02
 
 
-def _log_parts(white: Matrix, weights: Vector, means: Matrix, roots: Matrices) -> Matrix:
-    """The log of each weighted component, (K, N)."""
-    whiten = torch.linalg.inv(roots)
-    distances = (whiten @ (white.T - means[..., None])).square().sum(1)
-    peaks = weights.log() + whiten.diagonal(dim1=1, dim2=2).log().sum(1)
-    return (peaks - white.shape[1] / 2 * math.log(2 * math.pi))[:, None] - distances / 2
+def _by_em(white: Particles, size: int) -> MixtureParameters:
+    """A mixture of `size` components for whitened samples."""
+    shares = seeded_shares(white, size, stream(0, "stand-in", size))
+    return fit_by_em(white, shares, _EM_STEPS if size > 1 else 1, _NARROWEST)
 
 
-class _Fit:
-    """In whitened coordinates, since units must not matter."""
+def _by_descent(
+    samples: WhitenedSamples, size: int, draw: Draw, log_density: LogPdf
+) -> GaussianMixture:
+    """A mixture of `size` components that starts from EM and descends the total variation itself.
 
-    def __init__(self, x: Particles) -> None:
-        self.centre, self.scale = x.mean(0), whitening_factor(x)
-        self.white, self.floor = self._whitened(x), _NARROWEST**2 * torch.eye(x.shape[1]).to(x)
+    At a start's sharp edges, the Gauss–Newton steps of `numerics.mixture_fit` would make components
+    narrower than the solver can follow, and in two dimensions they leave a larger gap.
+    """
+    first = _by_em(samples.white, size)
+    floor = _NARROWEST**2 * torch.eye(first.means.shape[1]).to(first.means)
+    logits = first.weights.log().requires_grad_()
+    # In each component's own σ.
+    shifts = torch.zeros_like(first.means, requires_grad=True)
+    stretches = torch.zeros_like(first.roots, requires_grad=True)
 
-    def _whitened(self, x: Particles) -> Particles:
-        return torch.linalg.solve_triangular(self.scale, (x - self.centre).T, upper=False).T
+    def current() -> MixtureParameters:
+        diagonal = stretches.diagonal(dim1=1, dim2=2).exp().diag_embed()
+        roots = first.roots @ (stretches.tril(-1) + diagonal)
+        means = first.means + (first.roots @ shifts[..., None])[..., 0]
+        widened = torch.linalg.cholesky(roots @ roots.mT + floor)
+        return MixtureParameters(logits.softmax(0), means, widened)
 
-    def mixture(self, weights: Vector, means: Matrix, roots: Matrices) -> GaussianMixture:
-        return mixture_of(weights, self.centre + means @ self.scale.T, self.scale @ roots)
-
-    def by_em(self, size: int) -> tuple[tuple[Vector, Matrix, Matrices], float]:
-        """The parameters, and their Bayesian information criterion."""
-        white, generator = self.white, stream(0, "stand-in", size)
-        means = white[:1]
-        for _ in range(size - 1):
-            distances = torch.cdist(white, means).amin(1).square() + 1e-12
-            means = torch.cat([means, white[torch.multinomial(distances, 1, generator=generator)]])
-        shares = (torch.cdist(white, means).argmin(1) == torch.arange(size)[:, None]).to(white)
-        for _ in range(_EM_STEPS if size > 1 else 1):
-            masses = shares.sum(1) + 1e-9
-            means = shares @ white / masses[:, None]
-            offsets = white - means[:, None]
-            spreads = (offsets * shares[..., None]).mT @ offsets / masses[:, None, None]
-            found = masses / masses.sum(), means, torch.linalg.cholesky(spreads + self.floor)
-            shares = (logs := _log_parts(white, *found)).softmax(0)
-        unknowns = size * (white.shape[1] + 1) * (white.shape[1] + 2) / 2
-        return found, unknowns * math.log(len(white)) - 2 * float(logs.logsumexp(0).sum())
-
-    def by_descent(self, size: int, draw: Draw, log_density: LogPdf) -> GaussianMixture:
-        """From EM, down the total variation itself, on fresh points."""
-        (weights, means, roots), generator = self.by_em(size)[0], stream(0, "descent", size)
-        free = [weights.log(), 0 * means, 0 * roots]
-
-        def parts() -> tuple[Vector, Matrix, Matrices]:
-            own = roots @ (free[2].tril(-1) + free[2].diagonal(dim1=1, dim2=2).exp().diag_embed())
-            moved = means + (roots @ free[1][..., None])[..., 0]
-            return free[0].softmax(0), moved, torch.linalg.cholesky(own @ own.mT + self.floor)
-
-        optimiser = torch.optim.Adam([one.requires_grad_() for one in free])
-        for step in range(_STEPS):
-            x = draw(_POINTS, generator)
-            true = log_density(x) + self.scale.diagonal().log().sum()
-            ratios = (_log_parts(self._whitened(x), *parts()).logsumexp(0) - true).exp()
-            # E(1 − q/p)₊, with its corner rounded.
-            loss = ((1 - ratios).hypot(x.new_tensor(0.01)) - ratios).mean()
-            optimiser.param_groups[0]["lr"] = 0.05 * (1 - step / _STEPS) ** 2
-            optimiser.zero_grad()
-            loss.backward()
-            optimiser.step()
-        return self.mixture(*parts())
+    generator = stream(0, "descent", size)
+    optimiser = torch.optim.Adam([logits, shifts, stretches])
+    for step in range(_STEPS):
+        x = draw(_POINTS, generator)
+        true = log_density(x) + samples.scale.diagonal().log().sum()
+        ratios = (current().log_prob(samples.whitened(x)) - true).exp()
+        # E(1 − q/p)₊, with its corner rounded.
+        loss = ((1 - ratios).hypot(x.new_tensor(0.01)) - ratios).mean()
+        optimiser.param_groups[0]["lr"] = 0.05 * (1 - step / _STEPS) ** 2
+        optimiser.zero_grad()
+        loss.backward()
+        optimiser.step()
+    return mixture_of(*samples.in_own_units(current()))
 
 
 def from_samples(x: Particles, most: int = _MOST_SAMPLES) -> GaussianMixture:
-    """From `most` of them, with as many components as the information criterion prefers."""
-    fit = _Fit(x[torch.randperm(len(x), generator=stream(0, "stand-in"))[:most]])
-    tried = []
+    """A fit to `most` of the samples, with the components that the information criterion likes."""
+    samples = WhitenedSamples(x[torch.randperm(len(x), generator=stream(0, "stand-in"))[:most]])
+    fits = []
+    scores = []
     for size in _SIZES:
-        tried.append(fit.by_em(size))
-        if min(score for _, score in tried[-2:]) > min(score for _, score in tried):
+        fits.append(fit := _by_em(samples.white, size))
+        scores.append(fit.information_criterion(samples.white))
+        if min(scores[-2:]) > min(scores):
             break
-    return fit.mixture(*min(tried, key=lambda pair: pair[1])[0])
+    return mixture_of(*samples.in_own_units(fits[scores.index(min(scores))]))
 
 
 def gain_over_gaussian(x: Particles) -> float:
     """In nats for each sample, what a mixture gains, less what it would gain by chance."""
-    fit, size, n = _Fit(x), 8, x.shape[1]
-    parts = (_log_parts(fit.white, *fit.by_em(k)[0]) for k in (1, size))
-    one, many = (float(logs.logsumexp(0).mean()) for logs in parts)
-    return many - one - (size - 1) * (n + 1) * (n + 2) / (2 * len(x))
+    white = WhitenedSamples(x).white
+    size = 8
+    one, many = (float(_by_em(white, k).log_prob(white).mean()) for k in (1, size))
+    return many - one - (size - 1) * parameters_in(x.shape[1]) / len(x)
 
 
 def _misfit(mixture: GaussianMixture, draw: Draw, log_density: LogPdf) -> float:
@@ -117,18 +105,24 @@ def _misfit(mixture: GaussianMixture, draw: Draw, log_density: LogPdf) -> float:
 
 
 def from_density(draw: Draw, log_density: LogPdf) -> tuple[GaussianMixture, float]:
-    """And a bound on the total variation between the two. A draw that is NaN counts as missed."""
+    """A mixture for a density, and a bound on the total variation between the two.
+
+    A draw that is NaN counts as missed.
+    """
 
     def usable(size: int, generator: torch.Generator) -> Matrix:
         x = draw(size, generator)
         x = x[x.isfinite().all(1)]
         return x[log_density(x).isfinite()]
 
-    fit, tried = _Fit(usable(_POINTS, stream(0, "stand-in"))), []
-    for size in (4, 16 if fit.white.shape[1] == 1 else 32):
+    samples = WhitenedSamples(usable(_POINTS, stream(0, "stand-in")))
+    misfits = []
+    mixtures = []
+    for size in (4, 16 if samples.white.shape[1] == 1 else 32):
         with torch.inference_mode(False), torch.enable_grad():
-            mixture = fit.by_descent(size, usable, log_density)
-        tried.append((mixture, _misfit(mixture, draw, log_density)))
-        if tried[-1][1] < _CLOSE:
+            mixtures.append(_by_descent(samples, size, usable, log_density))
+        misfits.append(_misfit(mixtures[-1], draw, log_density))
+        if misfits[-1] < _CLOSE:
             break
-    return min(tried, key=lambda pair: pair[1])
+    least = min(misfits)
+    return mixtures[misfits.index(least)], least

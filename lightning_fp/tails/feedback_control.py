@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from lightning_fp.numerics.integrators import just_inside
+from lightning_fp.numerics.k_means import k_means
 from lightning_fp.problems.coefficients import at
 from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.simulation.frame import Frame
@@ -267,10 +268,7 @@ class FeedbackControl:
         low, high = z.quantile(z.new_tensor([0.02, 0.98]), 0)
         scale = ((high - low) / 4).clamp_min(1e-3)
         z = z.clamp(low - scale, high + scale) / scale
-        centres = z[:_BUMPS]
-        for _ in range(8):
-            members = (torch.cdist(z, centres).argmin(1) == torch.arange(_BUMPS)[:, None]).float()
-            centres = (members @ z + centres) / (members.sum(1, keepdim=True) + 1)
+        centres = k_means(z, z[:_BUMPS], steps=8, inertia=1.0).centres
         return _Block(centres * scale, scale)
 
 

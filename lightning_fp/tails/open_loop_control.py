@@ -124,7 +124,7 @@ class Controls:
         lengths = times.amax(0).clamp_min(1e-300)
         course = moves.cumsum(1)[:, 3::4].flatten(1) / lengths.sum().sqrt()
         stop = 4 * times.sum(1, keepdim=True) / lengths.sum()
-        members = clusters(torch.cat([z, course, stop], 1), generator)[0]
+        members = clusters(torch.cat([z, course, stop], 1), generator).members
         members = members[members.sum(1) > 0]
         weights = tempered(log_weights, members, members.sum(1) / 3)
         plain, means = cls.none(z.shape[1], moves.shape[2]), weights @ z

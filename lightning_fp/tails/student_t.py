@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from lightning_fp.numerics.k_means import Clusters, k_means, spread_centres
 from lightning_fp.numerics.randomness import normal
 from lightning_fp.numerics.whitening import lower_inverse
 from lightning_fp.problems.densities import GaussianMixture, tensors_of
@@ -49,17 +50,9 @@ def tempered(log_weights: Vector, shares: Matrix, size: Vector | float) -> Matri
     return at(lowest.where(highest < 0, 0.0))
 
 
-def clusters(x: Particles, generator: torch.Generator) -> tuple[Matrix, Matrix]:
-    """Which of the points (N, n) belong to each, (K, N), and their centres, by k-means++."""
-    centres = x[:1]
-    for _ in range(_COMPONENTS - 1):
-        distances = torch.cdist(x, centres).amin(1).square() + 1e-12
-        centres = torch.cat([centres, x[torch.multinomial(distances, 1, generator=generator)]])
-    for _ in range(5):
-        members = (torch.cdist(x, centres).argmin(1) == torch.arange(_COMPONENTS)[:, None]).to(x)
-        sizes = members.sum(1, keepdim=True)
-        centres = (members @ x / sizes).where(sizes > 0, centres)
-    return members, centres
+def clusters(x: Particles, generator: torch.Generator) -> Clusters:
+    """One cluster of the points for each component of a proposal. A rough grouping will do."""
+    return k_means(x, spread_centres(x, _COMPONENTS, generator), steps=5)
 
 
 def _root(rows: Vectors) -> Matrices:
@@ -87,11 +80,11 @@ class StudentTMixture:
         whole = _root(x - x.mean(0)) / len(x) ** 0.5
         white = torch.linalg.solve_triangular(whole, (x - x.mean(0)).T, upper=False).T
         white = white.nan_to_num(0.0, 0.0, 0.0)
-        members, centres = clusters(white, generator)
-        sizes = members.sum(1, keepdim=True)
+        groups = clusters(white, generator)
+        sizes = groups.members.sum(1, keepdim=True)
         even = x.new_full((_COMPONENTS,), 1 / _COMPONENTS)
-        start = cls(even, x.mean(0) + centres @ whole.T, whole.expand(_COMPONENTS, -1, -1))
-        return start.moved(x, members / sizes.clamp_min(1), memory=2)
+        start = cls(even, x.mean(0) + groups.centres @ whole.T, whole.expand(_COMPONENTS, -1, -1))
+        return start.moved(x, groups.members / sizes.clamp_min(1), memory=2)
 
     @cached_property
     def _whiten(self) -> Matrices:
@@ -99,7 +92,8 @@ class StudentTMixture:
 
     def log_parts(self, x: Particles) -> Matrix:
         """The log of each weighted component, (K, N)."""
-        n, nu = x.shape[1], self.freedom
+        n = x.shape[1]
+        nu = self.freedom
         distances = (self._whiten @ (x.T - self.means[..., None])).square_().sum(1)
         constant = math.lgamma((nu + n) / 2) - math.lgamma(nu / 2) - n / 2 * math.log(nu * math.pi)
         peaks = self.weights.log() + self._whiten.diagonal(dim1=1, dim2=2).abs().log().sum(1)
@@ -132,7 +126,8 @@ class StudentTMixture:
 
     def refitted(self, x: Particles, log_weights: ParticleValues) -> "StudentTMixture":
         """One step of EM, in which each component climbs on its own, so that no mode is dropped."""
-        n, shares = x.shape[1], self.log_parts(x).softmax(0).nan_to_num(0.0)
+        n = x.shape[1]
+        shares = self.log_parts(x).softmax(0).nan_to_num(0.0)
         size = (effective_size(shares) / 2).clamp_max(12 + 6 * n)
         moved = self.moved(x, tempered(log_weights, shares, size), memory=n + 1)
         masses = shares @ log_weights.softmax(0)
