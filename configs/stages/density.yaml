@@ -1,9 +1,6 @@
 # The density alone: lightning-fp fit --config configs/stages/density.yaml --case ou_1d
 model:
   class_path: lightning_fp.DensityPINN
-  init_args:
-    model:
-      class_path: lightning_fp.MixtureDensity
 trainer:
   logger:
     class_path: lightning.pytorch.loggers.TensorBoardLogger

@@ -10,8 +10,5 @@ trainer:
   callbacks:
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
       init_args: {filename: last}
-    - class_path: lightning_fp.ErrorBoundCallback
-    - class_path: lightning_fp.TVBoundCallback
-    - class_path: lightning_fp.MeasuresCallback
     - class_path: lightning_fp.FiguresCallback
     - class_path: lightning_fp.SaveSolutionCallback

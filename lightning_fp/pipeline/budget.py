@@ -1,4 +1,4 @@
-"""Whether a run trains for given steps or to an accuracy, and the defaults of each."""
+"""Whether a run trains for given steps or to an accuracy, by the settings that it was given."""
 
 import math
 
@@ -6,28 +6,18 @@ from jsonargparse import Namespace
 
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.durations import seconds_in
-from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.error_models import DirectError
 from lightning_fp.plain import PlainDict
 from lightning_fp.storage.description import describe
-from lightning_fp.training.losses import RobustLoss
-from lightning_fp.training.optimisation import Optimisation
-from lightning_fp.training.sampler import AdaptivePool
+from lightning_fp.training.defaults import (
+    USUAL_ACCURACY,
+    USUAL_STEPS,
+    USUAL_TIME,
+    parts_for_accuracy,
+)
 
 STEPS = ("density.steps", "error.steps")
-# An accuracy that was not asked for is trained for only for about as long as a run of 5,000 steps.
-_USUAL_ACCURACY, _USUAL_STEPS, _USUAL_TIME = 0.002, 4000, 600.0
 _EACH_STAGE = 0.45  # Of `max_time`, for each of the two networks. The last tenth is for the bounds.
-# The defaults of a run with an accuracy take the place of the paper's.
-_FOR_ANCHORS = {
-    "density.model": AnchoredMixture(64),
-    "density.loss": RobustLoss(delta=0.3),
-    "density.optimisation": Optimisation("soap", 5e-3, warmup_steps=20),
-    "error.optimisation": Optimisation("soap", 4e-3, warmup_steps=30, clip=100.0),
-    "data.refresh_every": 400,
-    "data.pool": AdaptivePool(candidates=8000),
-    "tv_bound.paths": 4096,
-}
 
 
 def _filled(value: object) -> object:
@@ -60,18 +50,16 @@ def settle_budget(
     if now["accuracy"] is None and now["max_time"] is None:
         if now["density.steps"] is not None or limited:
             return {key: steps[key] for key in STEPS if now[key] is None}
-        now |= {"accuracy": _USUAL_ACCURACY, "density.steps": _USUAL_STEPS}
+        now |= {"accuracy": USUAL_ACCURACY, "density.steps": USUAL_STEPS}
     elif now["max_time"] is None and now["density.steps"] is None:
-        now["max_time"] = _USUAL_TIME
-    now["accuracy"] = _USUAL_ACCURACY if now["accuracy"] is None else now["accuracy"]
+        now["max_time"] = USUAL_TIME
+    now["accuracy"] = USUAL_ACCURACY if now["accuracy"] is None else now["accuracy"]
     if now["max_time"] is not None:
         now["max_time"] = seconds_in(now["max_time"], "max_time")
     parts = {}
-    for key, part in _FOR_ANCHORS.items():
-        untouched = _filled(describe(values[key])) == _filled(describe(defaults[key]))
-        # Where a problem has batches of its own size, its points are costly.
-        if untouched and not (key.startswith(("data.", "density.loss")) and key in steps):
-            parts[key] = describe(part)
+    for key, part in parts_for_accuracy(steps).items():
+        if _filled(describe(values[key])) == _filled(describe(defaults[key])):
+            parts[key] = part
     if model := parts.get("density.model"):
         model["init_args"]["encoder"] = describe(values.density.model)["init_args"]["encoder"]
     return now | parts

@@ -76,10 +76,9 @@ class Run:
         with torch.random.fork_rng(devices=[]), self._timed(stage):
             torch.default_generator.manual_seed(self.plan.seed)
             module = make()
+            # The run lists the callbacks of the bounds itself, once for both stages.
+            module.concludes = False
             trainer.fit(module, self.plan.data, ckpt_path=path if path and path.exists() else None)
-        if self.folder and trainer.checkpoint_callback and not trainer.global_step:
-            # A start that needed no training is a checkpoint too.
-            trainer.save_checkpoint(self.folder.checkpoint(stage))
         stop_if_terminated(trainer)
         return module
 

@@ -1,6 +1,7 @@
 """The settings of a run: one schema for YAML, flags and Python."""
 
 import copy
+import pkgutil
 from collections.abc import Sequence
 from functools import cache, lru_cache
 from pathlib import Path
@@ -13,8 +14,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning_fp.errors import InputError
 from lightning_fp.events.specs import event_from
 from lightning_fp.inputs.arguments import count
-from lightning_fp.models.encoders import FlowEncoder
-from lightning_fp.pipeline.budget import STEPS, fixed_budget, is_a, settle_budget
+from lightning_fp.pipeline.budget import STEPS, fixed_budget, settle_budget
 from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.pipeline.plan import Plan
 from lightning_fp.pipeline.recipes import recipe_files, run_sections
@@ -30,8 +30,10 @@ from lightning_fp.training.callbacks import (
     WitnessCallback,
 )
 from lightning_fp.training.data import CollocationDataModule
+from lightning_fp.training.defaults import SETTINGS_OF_FILES
 from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_pinn import ErrorPINN
+from lightning_fp.training.mixture_fitter import fitter_for
 from lightning_fp.training.proposals import CloudProposal
 from lightning_fp.training.sampler import AdaptivePool
 
@@ -46,9 +48,6 @@ _SECTIONS: dict[str, tuple[type, set[str]]] = {
     "witness": (WitnessCallback, set()),
     "trainer": (Trainer, {"default_root_dir"}),
 }
-# The share of the accuracy that a polynomial flow may cost, and the nats that a Gaussian must lose
-# for the flow to be chosen. Under that, a mixture in the moving frame soon meets the accuracy.
-_FLOW_SHARE, _LEAST_BEND = 0.05, 0.25
 _AFTER_TRAINING = ("error_bound", "tv_bound", "measures", "witness")
 # Training is counted in steps, and the data module deals its own points to each device.
 TRAINER_DEFAULTS = {
@@ -161,13 +160,30 @@ class Settings:
                 self.values = self._layered(*layers)
             steps = {"density.steps": DensityPINN().steps, "error.steps": ErrorPINN().steps}
             steps |= defaults
-            plain = is_a(self.values.density.model, "MLPDensity")
+            plain = self._has_plain_network()
             if plain or recipe:
                 settled = fixed_budget(self.values, steps, plain)
             else:
                 settled = settle_budget(self.values, self._of_file, self._defaults, steps)
             for key, value in settled.items():
                 self.values[key] = _as_namespace(value)
+
+    def _has_plain_network(self) -> bool:
+        """Whether the model has no samples, and so no ε(t) to train for."""
+        model = self.values.density.model
+        if isinstance(model, Namespace):
+            model = pkgutil.resolve_name(model.class_path)
+        return not getattr(model, "has_samples", True)
+
+    def for_modules(self) -> PlainDict:
+        """The resolved settings, as a module follows them in a stock `fit`."""
+        usual = _usual_parser()[1]
+        found = {key: self.values[key] for key in ("accuracy", "max_time", "marching")}
+        for name in ("data", "density", "error", *_AFTER_TRAINING):
+            for key, value in describe(self.values[name]).items():
+                if name not in _AFTER_TRAINING or value != usual[name][key]:
+                    found[f"{name}.{key}"] = value
+        return found
 
     def _layered(
         self, source: str | Path | Problem, sections: PlainDict, flags: Sequence[str]
@@ -215,11 +231,7 @@ class Settings:
         data, density = self.make("data", problem=problem, seed=self.seed), self.make("density")
         if problem.extension.needs_mixture and not density.model.has_samples:
             raise InputError("this problem needs a MixtureDensity, and no plain network")
-        given = describe(self.values.density.model).get("init_args", {}).get("encoder")
-        # Marginal bounds are of the state's own coordinates, which the flow would mix.
-        if self.values.accuracy and not (given or self.values.error_bound.marginals):
-            density.model.encoder = FlowEncoder(_FLOW_SHARE * self.values.accuracy, _LEAST_BEND)
-            density.hparams["model"] = describe(density.model)
+        density.choose_encoder(self.for_modules())
         data.use(density.model.encoder)
         error = self.section("error")
         with clear_errors():
@@ -230,7 +242,8 @@ class Settings:
             raise InputError("marching fits to an accuracy: leave out density.steps and any recipe")
         if accuracy is not None:
             steps, marching = self.values.density.steps, self.values.marching
-            stopping["density"] = [AccuracyCallback(accuracy, max_time, steps, marching)]
+            stopping["density"] = [asked := AccuracyCallback(accuracy, max_time, steps, marching)]
+            fitter_for(density.model, asked.target)
             stopping["error"] = [SettledBoundCallback(max_time)] * (self.values.error.steps is None)
         filled_in = {"tv_bound": {"accuracy": accuracy}}
         after = {name: self.make(name, **filled_in.get(name, {})) for name in _AFTER_TRAINING}
@@ -252,7 +265,11 @@ class Settings:
 def load_problem(source: str | Path) -> Problem:
     """The problem of a shipped case or of a YAML file.
 
+    A module without arguments trains it with the settings of that case or file.
+
     >>> lfp.load_problem("j2_diffusion").dimension
     4
     """
-    return Settings(source).problem
+    settings = Settings(source)
+    SETTINGS_OF_FILES[settings.problem] = settings.for_modules()
+    return settings.problem

@@ -20,6 +20,7 @@ from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.plain import PlainDict
 from lightning_fp.runtime.progress import bar
 from lightning_fp.storage.formats import check_format, read_tensors, write_tensors
+from lightning_fp.training.fitter import Round
 from lightning_fp.training.hardware import usable_accelerator
 from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN
 
@@ -53,10 +54,16 @@ class StageBar(TQDMProgressBar):
             own.set_postfix(self.get_metrics(trainer, pl_module), refresh=False)
         own.update(trainer.global_step - own.n)
 
+    def on_train_end(self, trainer: Trainer, pl_module: PINN) -> None:
+        # The module judges its last round after the bar has seen the last step.
+        self.on_train_batch_end(trainer, pl_module)
+        super().on_train_end(trainer, pl_module)
+
     def get_metrics(self, trainer: Trainer, pl_module: PINN) -> PlainDict:
         if pl_module.stage != "density" or not (convergence := pl_module.findings.convergence):
             return dict(trainer.progress_bar_metrics)
-        now = f"{100 * convergence.rounds[-1][2]:.2g} %" if convergence.rounds else "unknown"
+        rounds = [Round._make(row) for row in convergence.rounds]
+        now = f"{100 * rounds[-1].epsilon:.2g} %" if rounds else "unknown"
         return {"ε": now, "target": f"{100 * convergence.accuracy:g} %"}
 
     def init_train_tqdm(self) -> tqdm:

@@ -1,5 +1,6 @@
 """The shipped cases, and the reading of config files."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -25,16 +26,25 @@ def case_summary(path: Path) -> str:
     return path.read_text(encoding="utf-8").splitlines()[0].removeprefix("# ")
 
 
+def own_or_shipped(path: str | Path) -> Path:
+    """The path itself, unless no file is there and it names one of the package's `configs/`."""
+    path = Path(path)
+    if path.parts[:1] != ("configs",) or os.path.exists(path):  # noqa: PTH110
+        return path
+    shipped = config_folder().joinpath(*path.parts[1:])
+    return shipped if os.path.isfile(shipped) else path  # noqa: PTH113
+
+
 def find_config(source: str | Path) -> Path:
     """The file of a shipped case's name, or the file at a path."""
     cases = shipped_cases()
     if str(source) in cases:
         return cases[str(source)]
-    if not Path(source).is_file():
+    if not (path := own_or_shipped(source)).is_file():
         raise InputError(
             f"unknown case {str(source)!r}: it is no file, nor one of {', '.join(cases)}"
         )
-    return Path(source)
+    return path
 
 
 def read_config(source: str | Path) -> str:

@@ -109,7 +109,9 @@ class KeepBestWeights(Callback):
             self._judge(pl_module, self._losses(pl_module))
         # A start that is exact already has a loss near zero, which any step makes worse.
         best = min(loss for _, loss in self.history)
-        if best > _DIVERGED * (self.untrained or 0.0) + 1:
+        untrained = self.untrained or 0.0
+        # A user's loss may be negative.
+        if best > untrained + (_DIVERGED - 1) * abs(untrained) + 1:
             raise self._diverged(pl_module, best)
         pl_module.model.load_state_dict(self.weights)
         pl_module.findings.losses[pl_module.stage] = self.curve

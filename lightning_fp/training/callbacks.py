@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -29,9 +29,10 @@ from lightning_fp.solution import bounding
 from lightning_fp.solution.loading import solution_of_parts
 from lightning_fp.solution.metadata import Metadata
 from lightning_fp.solution.solution import SOLUTION_FILE, Solution
-from lightning_fp.training.error_pinn import ErrorPINN
 from lightning_fp.training.findings_log import log_findings
-from lightning_fp.training.pinn import PINN
+
+if TYPE_CHECKING:
+    from lightning_fp.training.pinn import PINN
 
 
 class AfterTraining(Callback, ABC):
@@ -47,18 +48,18 @@ class AfterTraining(Callback, ABC):
     _worker: Worker | None = None
 
     @abstractmethod
-    def run(self, module: PINN) -> None: ...
+    def run(self, module: "PINN") -> None: ...
 
-    def early_work(self, module: PINN) -> object:
+    def early_work(self, module: "PINN") -> object:
         """The part that needs only the density. A second core does it while the error trains."""
 
-    def early_result(self, module: PINN) -> Any:
+    def early_result(self, module: "PINN") -> Any:
         worker, self._worker = self._worker, None
         return worker.result(str(id(self))) if worker else self.early_work(module)
 
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_fit_start(self, trainer: Trainer, pl_module: "PINN") -> None:
         peers = _peers(trainer)
-        if self is peers[0] and isinstance(pl_module, ErrorPINN) and can_fork():
+        if self is peers[0] and pl_module.stage == "error" and can_fork():
             early = sorted((one for one in peers if one.urgency), key=lambda one: one.urgency)
             pilot, density = pl_module.data.pilot, pl_module.density
             if pilot.encoding.is_costly or density.is_costly:
@@ -77,15 +78,15 @@ class AfterTraining(Callback, ABC):
     def on_exception(self, *_: object, **__: object) -> None:
         self._stop_early_work()
 
-    def _run_all(self, trainer: Trainer, module: PINN) -> None:
+    def _run_all(self, trainer: Trainer, module: "PINN") -> None:
         if self is (peers := _peers(trainer))[0]:
             run_after_training(trainer, module, peers)
             self._stop_early_work()
 
-    def on_fit_end(self, trainer: Trainer, pl_module: PINN) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: "PINN") -> None:
         self._run_all(trainer, pl_module)
 
-    def teardown(self, trainer: Trainer, pl_module: PINN, stage: str) -> None:
+    def teardown(self, trainer: Trainer, pl_module: "PINN", stage: str) -> None:
         if stage == "test":
             self._run_all(trainer, pl_module)
 
@@ -100,7 +101,7 @@ def stop_if_terminated(trainer: Trainer) -> None:
         raise SIGTERMException(TERMINATED)
 
 
-def run_after_training(trainer: Trainer, module: PINN, callbacks: list[AfterTraining]) -> None:
+def run_after_training(trainer: Trainer, module: "PINN", callbacks: list[AfterTraining]) -> None:
     bounded = any(isinstance(one, ErrorBoundCallback | TVBoundCallback) for one in callbacks)
     if bounded and not any(isinstance(one, WitnessCallback) for one in callbacks):
         callbacks = [*callbacks, WitnessCallback()]
@@ -138,13 +139,13 @@ class ErrorBoundCallback(AfterTraining):
         self.intervals, self.marginals = count(intervals, "intervals", 16, 10_000), marginals
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if not isinstance(pl_module, ErrorPINN):
+        if getattr(pl_module, "stage", None) != "error":
             raise InputError("ErrorBoundCallback needs an ErrorPINN")
 
     def projections(self, problem: Problem) -> list[Projection]:
         return problem.extension.marginals(problem.dimension, self.marginals)
 
-    def run(self, module: ErrorPINN) -> None:
+    def run(self, module: "PINN") -> None:
         projections = self.projections(module.data.pilot.problem)
         bounding.add_error_bounds(module.findings, module.fitted(), self.intervals, projections)
 
@@ -172,7 +173,7 @@ class TVBoundCallback(AfterTraining):
         self.paths = count(paths, "paths", 16, MOST_PATHS)
         self.confidence = fraction(confidence, "confidence")
 
-    def early_work(self, module: PINN) -> TVBound | None:
+    def early_work(self, module: "PINN") -> TVBound | None:
         if not module.density.has_samples:
             # It bounds only the mass that p̂ lacks, which is TV where p̂ has a mass of 1.
             return None
@@ -181,7 +182,7 @@ class TVBoundCallback(AfterTraining):
         wanted = self.accuracy and left_for_training(self.accuracy, fitted.pilot)
         return tv_bound(fitted.density, fitted.pilot, paths, self.confidence, fitted.seed, wanted)
 
-    def run(self, module: PINN) -> None:
+    def run(self, module: "PINN") -> None:
         module.findings.tv_bound = self.early_result(module)
 
 
@@ -221,10 +222,10 @@ class MeasuresCallback(AfterTraining):
         names = (one.name for one in fields(bounding.AuditSettings))
         return bounding.AuditSettings(**{name: getattr(self, name) for name in names})
 
-    def early_work(self, module: PINN) -> bounding.ReferenceWork:
+    def early_work(self, module: "PINN") -> bounding.ReferenceWork:
         return bounding.reference_work(module.fitted(), self._settings)
 
-    def run(self, module: PINN) -> None:
+    def run(self, module: "PINN") -> None:
         work = self.early_result(module)
         bounding.add_audit(module.findings, module.fitted(), work, self._settings)
 
@@ -245,15 +246,15 @@ class WitnessCallback(AfterTraining):
     def __init__(self, paths: int | None = None) -> None:
         self.paths = None if paths is None else count(paths, "paths", FEWEST_PATHS, 2**22)
 
-    def early_work(self, module: PINN) -> SimulatedStates:
+    def early_work(self, module: "PINN") -> SimulatedStates:
         steps = module.findings.steps("density")
         return bounding.witness_states(module.fitted(), self.paths, steps)
 
-    def run(self, module: PINN) -> None:
+    def run(self, module: "PINN") -> None:
         bounding.finish_bounds(module.findings, module.fitted(), partial(self.early_result, module))
 
 
-def solution_of(module: PINN, metadata: Metadata | None = None) -> Solution:
+def solution_of(module: "PINN", metadata: Metadata | None = None) -> Solution:
     """It has a copy of the density, and findings in the user's time."""
     fitted = module.fitted()
     density = restore(fitted.density.export()).requires_grad_(False).eval()
@@ -280,5 +281,5 @@ class SaveSolutionCallback(AfterTraining):
         if stage in ("fit", "test") and (self._folder / SOLUTION_FILE).exists():
             raise InputError(f"{self._folder} already holds a solution")
 
-    def run(self, module: PINN) -> None:
+    def run(self, module: "PINN") -> None:
         solution_of(module).save(self._folder)

@@ -26,6 +26,7 @@ from lightning_fp.solution.dynamics import PARTS_OF_A_PROBLEM
 from lightning_fp.solution.metadata import shipped_description
 from lightning_fp.storage.description import describe, rebuild
 from lightning_fp.storage.formats import read_tensors
+from lightning_fp.training.parts import as_part, notes_given
 from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import CloudProposal, Proposal
 from lightning_fp.training.sampler import AdaptivePool, Batch, BatchShape, CombinedSampler
@@ -41,6 +42,8 @@ _POOLED = {kind.__name__: kind for kind in (Targets, Slices, ForcedSlices)}
 class CollocationDataModule(LightningDataModule):
     """Collocation points for the initial condition and the residual, from the combined sampler.
 
+    Under a module that follows the problem's usual settings, so do the arguments that are left out.
+
     >>> data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"), slices=8, points=64)
 
     Args:
@@ -55,6 +58,9 @@ class CollocationDataModule(LightningDataModule):
         seed: By default torch's, which `seed_everything` sets.
     """
 
+    given: set[str]
+
+    @notes_given
     def __init__(
         self,
         problem: Problem | None = None,
@@ -71,12 +77,16 @@ class CollocationDataModule(LightningDataModule):
         if not isinstance(problem, Problem):
             raise InputError(f"the data module needs a Problem, not {brief(problem)}")
         self.problem = problem
-        self.proposal, self.pool = proposal or CloudProposal(), pool or AdaptivePool()
-        count(initial_points, "initial_points", maximum=MAX_BATCH_POINTS)
-        self.shape = BatchShape(count(slices, "slices"), count(points, "points"), initial_points)
-        count(slices * points, "slices × points", maximum=MAX_BATCH_POINTS)
-        self.steps_per_epoch = count(steps_per_epoch, "steps_per_epoch")
-        self.refresh_every = count(refresh_every, "refresh_every")
+        self._as_made: PlainDict = {
+            "proposal": proposal or CloudProposal(),
+            "pool": pool or AdaptivePool(),
+            "slices": slices,
+            "points": points,
+            "initial_points": initial_points,
+            "steps_per_epoch": steps_per_epoch,
+            "refresh_every": refresh_every,
+        }
+        self._take(self._as_made)
         self.seed = torch.initial_seed() if seed is None else count(seed, "seed", minimum=0)
         self._encoder: Encoder = MovingEncoder()
         self._sampler: CombinedSampler | None = None
@@ -86,6 +96,22 @@ class CollocationDataModule(LightningDataModule):
         self._restored_block: list[PlainDict] = []
 
     survey = former_name("pilot")
+
+    def _take(self, arguments: PlainDict) -> None:
+        self.proposal: Proposal = as_part(arguments["proposal"], Proposal, None)
+        self.pool: AdaptivePool = as_part(arguments["pool"], AdaptivePool, None)
+        self.shape = BatchShape(
+            count(arguments["slices"], "slices"),
+            count(arguments["points"], "points"),
+            count(arguments["initial_points"], "initial_points", maximum=MAX_BATCH_POINTS),
+        )
+        count(self.shape.slices * self.shape.points, "slices × points", maximum=MAX_BATCH_POINTS)
+        self.steps_per_epoch = count(arguments["steps_per_epoch"], "steps_per_epoch")
+        self.refresh_every = count(arguments["refresh_every"], "refresh_every")
+
+    def follow(self, settings: PlainDict) -> None:
+        """Takes these in place of the arguments that it was not given."""
+        self._take(self._as_made | {k: v for k, v in settings.items() if k not in self.given})
 
     @cached_property
     def pilot(self) -> PilotRun:

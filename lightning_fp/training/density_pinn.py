@@ -1,32 +1,48 @@
 """The first stage: the density."""
 
+import time
+from dataclasses import asdict
 from typing import cast
 
 import torch
-from torch import Tensor
+from lightning.pytorch.strategies import DDPStrategy
+from torch import Tensor, nn
 
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel, restore
+from lightning_fp.models.encoders import MovingEncoder
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.saving import require_restorable
 from lightning_fp.numerics.randomness import stratified
 from lightning_fp.plain import PlainDict
+from lightning_fp.runtime.progress import showing_progress
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Points, Slices, Targets
 from lightning_fp.storage.description import describe
 from lightning_fp.tensors import Matrix
+from lightning_fp.training import defaults
+from lightning_fp.training.accuracy import AccuracyCallback
+from lightning_fp.training.best_weights import KeepBestWeights
+from lightning_fp.training.fitter import Fitter, Span, Target
 from lightning_fp.training.losses import DensityLoss, RobustLoss
+from lightning_fp.training.mixture_fitter import MixtureFitter, fitter_for
 from lightning_fp.training.optimisation import Optimisation
-from lightning_fp.training.parts import as_part
-from lightning_fp.training.pinn import PINN
+from lightning_fp.training.parts import as_part, notes_given
+from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN, callback_state
 from lightning_fp.training.probes import Probes, draw_probes
 from lightning_fp.training.sampler import Batch
+
+# Steps between two looks at the clock. The first so many give the time that a step takes.
+_TIMED_STEPS = 10
 
 
 class DensityPINN(PINN):
     """Learns p̂ from the initial density and the Fokker–Planck residual.
 
     This is Algorithm 2 of Kong, Lahijanian and McMahon.
+
+    Without arguments, and under a trainer without a limit, it fits as `lightning-fp run` does: it
+    chooses the encoder, the model and the fitter, and prints ε(t). Otherwise it trains for steps.
 
     >>> data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"))
     >>> density = lfp.DensityPINN(lfp.MixtureDensity(components=4))
@@ -42,6 +58,7 @@ class DensityPINN(PINN):
     stage = "density"
     model: DensityModel
 
+    @notes_given
     def __init__(
         self,
         model: DensityModel | None = None,
@@ -52,8 +69,53 @@ class DensityPINN(PINN):
         super().__init__(steps, as_part(optimisation, Optimisation, Optimisation("soap", 2e-3)))
         self.model = as_part(model, DensityModel, MixtureDensity())
         self.loss: DensityLoss = as_part(loss, DensityLoss, RobustLoss())
-        parts = {"model": self.model, "loss": self.loss, "optimisation": self.optimisation}
-        self.save_hyperparameters(describe({**parts, "steps": steps}), logger=False)
+        self.note_arguments()
+        # None in a fit for a number of steps.
+        self.target: Target | None = None
+        self.fitter: Fitter | None = None
+        # The fitter's state in the checkpoint that is resumed.
+        self._resumed: PlainDict | None = None
+
+    def arguments(self) -> PlainDict:
+        return {name: getattr(self, name) for name in ("model", "loss", "optimisation", "steps")}
+
+    def take(self, arguments: PlainDict) -> None:
+        self.model = as_part(arguments["model"], DensityModel, None)
+        self.loss = as_part(arguments["loss"], DensityLoss, None)
+        self.optimisation = as_part(arguments["optimisation"], Optimisation, None)
+        self.steps = arguments["steps"]
+
+    @property
+    def is_left_to_itself(self) -> bool:
+        # A model that has been trained for steps goes on so.
+        return super().is_left_to_itself and (self._has_followed or not self.model.is_built)
+
+    def usual_settings(self) -> PlainDict:
+        if asked := self.listed(AccuracyCallback):
+            return defaults.settings_for_accuracy(self.data.problem, asked.accuracy)
+        return defaults.usual_settings(self.data.problem)
+
+    def closing_settings(self, followed: PlainDict) -> PlainDict:
+        asked = self.listed(AccuracyCallback)
+        return followed | {"accuracy": asked.accuracy} if asked else followed
+
+    def follow(self, settings: PlainDict) -> None:
+        super().follow(settings)
+        self.target = self.fitter = self._resumed = None
+        if asked := self.listed(AccuracyCallback):
+            self.target = asked.target
+        elif accuracy := settings.get("accuracy"):
+            limits = settings.get("max_time"), settings.get("density.steps")
+            self.target = Target(accuracy, *limits, settings.get("marching"))
+        if settings:
+            self.choose_encoder(settings)
+            self.data.use(self.model.encoder)
+
+    def choose_encoder(self, settings: PlainDict) -> None:
+        """Lets the flow be the encoder, if neither the settings nor the model have chosen one."""
+        if defaults.encoder_is_open(settings) and type(self.model.encoder) is MovingEncoder:
+            self.model.encoder = defaults.usual_encoder(settings["accuracy"])
+            self.hparams["model"] = describe(self.model)
 
     @property
     def density(self) -> DensityModel:  # type: ignore[override]
@@ -63,6 +125,8 @@ class DensityPINN(PINN):
         super().setup(stage)
         if self.predicts_alone(stage):
             return
+        if stage == "fit" and self.target and self._fitter_kind(self.target) is MixtureFitter:
+            MixtureFitter.prepare(self.model, self.data.pilot)
         if not self.model.is_built:
             self.model.initialise(self.data.pilot)
             # Machines may round differently, and DDP shares only parameters and buffers.
@@ -74,6 +138,99 @@ class DensityPINN(PINN):
         _require_suited(self.model, pilot)
         super().check_problem(pilot)
         self.loss.log_peak = self.log_peak(pilot)
+
+    def trained_beside(self) -> list[nn.Module]:
+        if isinstance(self.loss, nn.Module):
+            return [self.loss]
+        if any(isinstance(part, nn.Parameter) for part in vars(self.loss).values()):
+            raise InputError(
+                f"{type(self.loss).__name__} has parameters, which are trained and saved only if "
+                "it derives from torch.nn.Module too"
+            )
+        return []
+
+    def _fitter_kind(self, target: Target) -> type[Fitter]:
+        # A user's optimiser and scheduler hold on to the weights that they were made for.
+        return fitter_for(self.model, target, not self.overrides("configure_optimizers"))
+
+    @property
+    def span(self) -> Span | None:
+        return self.fitter.span if self.fitter else None
+
+    def on_fit_start(self) -> None:
+        if self.target is None:
+            return
+        self.fitter = self._fitter_kind(self.target)(self.target, self.data.pilot, self.data.seed)
+        if self._resumed:
+            self.fitter.resume(self._resumed)
+        if self.fitter.span is None:
+            self._begin_round(self.fitter)
+        self.findings.convergence = self.fitter.convergence
+        if self.fitter.ending:
+            # No step follows, so the validation points would be drawn in vain.
+            self.trainer.num_sanity_val_steps = 0
+
+    def on_train_start(self) -> None:
+        self._first_step = self.global_step
+        self._began = time.monotonic()
+        super().on_train_start()
+
+    def advance(self) -> None:
+        if (fitter := self.fitter) is None:
+            return
+        step = self.global_step
+        done = step - self._first_step
+        fitter.seconds_per_step = (time.monotonic() - self._began) / max(done, 1)
+        if fitter.is_due(step):
+            self._begin_round(fitter)
+        elif fitter.target.max_time and done >= _TIMED_STEPS and not step % _TIMED_STEPS:
+            # A round that will not fit is cut, which also lowers its learning rate in time.
+            assert fitter.span is not None
+            end = int(min(fitter.span.end, step + max(fitter.affordable_steps(step), 1)))
+            fitter.span = self.trainer.strategy.broadcast(Span(fitter.span.start, end))
+
+    def _begin_round(self, fitter: Fitter) -> None:
+        """The first rank decides, and all carry that out."""
+        trainer, decision = self.trainer, None
+        if trainer.is_global_zero:
+            with showing_progress(trainer.progress_bar_callback is not None):
+                decision = fitter.decide(self.model, self.global_step)
+        known = decision, fitter.rounds, fitter.paths
+        decision, fitter.rounds, fitter.paths = trainer.strategy.broadcast(known)
+        assert decision is not None
+        fitter.begin(decision, self.global_step)
+        self.findings.convergence = fitter.convergence
+        if fitter.keeps_model:
+            self.model.load_state_dict(decision.model["weights"])
+        else:
+            self._replace_model(restore(decision.model))
+        if keeper := self.listed(KeepBestWeights):
+            keeper.start_again(self)
+        if not self.overrides("configure_optimizers"):
+            trainer.strategy.setup_optimizers(trainer)
+            for group in trainer.optimizers[0].param_groups:
+                group["peak_lr"] *= fitter.rate_share
+
+    def _replace_model(self, model: DensityModel) -> None:
+        self.model = model.to(self.device)
+        if isinstance(strategy := self.trainer.strategy, DDPStrategy):
+            # Its wrapper knows only the weights that it was made with.
+            strategy.model = self
+            strategy.configure_ddp()
+
+    def on_save_checkpoint(self, checkpoint: PlainDict) -> None:
+        super().on_save_checkpoint(checkpoint)
+        if self.fitter is not None:
+            checkpoint[CHECKPOINT_KEY]["convergence"] = asdict(self.fitter.convergence)
+            if "callbacks" in checkpoint:
+                checkpoint["callbacks"][AccuracyCallback.__qualname__] = self.fitter.state()
+
+    def on_load_checkpoint(self, checkpoint: PlainDict) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self._resumed = callback_state(checkpoint, AccuracyCallback)
+        if self.target and not (self._resumed or self.listed(AccuracyCallback)):
+            # The checkpoint is of a fit for steps.
+            self.target = None
 
     def on_train_batch_start(self, *_: object, **__: object) -> None:
         if reason := self.model.untrainable:
@@ -109,6 +266,8 @@ class DensityPINN(PINN):
     def restore(self, saved: PlainDict) -> None:
         self.model = restore(saved["density"])
         if getattr(self._trainer, "datamodule", None):
+            if "model" not in self.given:
+                self.data.use(self.model.encoder)
             self.check_problem(self.data.pilot)
 
 

@@ -3,20 +3,25 @@
 import math
 from dataclasses import astuple
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import count, positive
 from lightning_fp.models.density_model import restore
-from lightning_fp.models.error_models import ErrorModel, Loads, RelativeError
+from lightning_fp.models.error_models import DirectError, ErrorModel, Loads, RelativeError
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.plain import PlainDict
 from lightning_fp.simulation.slices import Points, Slices, Targets
+from lightning_fp.solution.findings import Convergence, Findings
 from lightning_fp.storage.description import describe
 from lightning_fp.storage.formats import check_format, read_tensors
 from lightning_fp.tensors import Matrix
+from lightning_fp.training import defaults
+from lightning_fp.training.accuracy import SettledBoundCallback
 from lightning_fp.training.best_weights import KeepBestWeights
 from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_sources import (
@@ -25,17 +30,22 @@ from lightning_fp.training.error_sources import (
     WeightedPaths,
     with_shared_times,
 )
+from lightning_fp.training.fitter import Span
 from lightning_fp.training.optimisation import Optimisation
-from lightning_fp.training.parts import as_part
-from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN
+from lightning_fp.training.parts import as_part, notes_given
+from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN, callback_state
 from lightning_fp.training.proposals import CloudProposal, Proposal
 from lightning_fp.training.sampler import Batch, BatchShape, Supply
+from lightning_fp.training.settling import Settling, fewest_steps, rough_bound
 
 
 class ErrorPINN(PINN):
     """Learns ê ≈ p − p̂ for a frozen density. Its checkpoints hold that density too.
 
     The error solves D[e] = −D[p̂]. This is Algorithm 3 of Kong, Lahijanian and McMahon.
+
+    Given only the density, and under a trainer without a limit, it trains as `lightning-fp run`
+    does, and then computes, audits and prints B(t) and ε(t). They are in its `findings`.
 
     >>> data, density = lfp.CollocationDataModule(lfp.load_problem("ou_1d")), lfp.DensityPINN()
     >>> Trainer(max_steps=5, barebones=True).fit(density, data)
@@ -54,6 +64,7 @@ class ErrorPINN(PINN):
     stage = "error"
     model: ErrorModel
 
+    @notes_given
     def __init__(
         self,
         density: str | Path | DensityPINN | None = None,
@@ -67,14 +78,91 @@ class ErrorPINN(PINN):
         super().__init__(steps, as_part(optimisation, Optimisation, usual))
         self.model = as_part(model, ErrorModel, RelativeError())
         self.path_slices = count(path_slices, "path_slices", 2, 4096)
-        self.batch_share, self._scaled = positive(batch_share, "batch_share"), False
-        parts = {"model": self.model, "optimisation": self.optimisation}
-        sizes = {"steps": steps, "path_slices": path_slices, "batch_share": batch_share}
-        self.save_hyperparameters(describe({**parts, **sizes}), logger=False)
-        self._earlier = density.findings if isinstance(density, DensityPINN) else None
+        self.batch_share = positive(batch_share, "batch_share")
+        self.note_arguments()
+        # None in a fit for a number of steps.
+        self.settling: Settling | None = None
+        self._scaled = False
+        # What is known of the density's training.
+        self._earlier = Findings()
         if density is not None:
-            exported, self.fingerprint = _exported(density)
+            exported, self.fingerprint, self._earlier = _trained(density)
             self._adopt(exported)
+
+    def arguments(self) -> PlainDict:
+        names = "model", "optimisation", "steps", "path_slices", "batch_share"
+        return {name: getattr(self, name) for name in names}
+
+    def take(self, arguments: PlainDict) -> None:
+        model = as_part(arguments["model"], ErrorModel, None)
+        if describe(model) != describe(self.model):
+            self.model = model
+            self._scaled = False
+            if hasattr(self, "density"):
+                model.build(self.density)
+        self.optimisation = as_part(arguments["optimisation"], Optimisation, None)
+        self.steps = arguments["steps"]
+        self.path_slices = arguments["path_slices"]
+        self.batch_share = arguments["batch_share"]
+
+    def usual_settings(self) -> PlainDict:
+        problem = self.data.problem
+        if not hasattr(self, "density"):
+            return defaults.usual_settings(problem)
+        if self._earlier.convergence:
+            return defaults.settings_for_accuracy(problem, self._accuracy())
+        settings = defaults.settings_for_steps(problem)
+        if self.density.has_samples:
+            return settings
+        return settings | {"error.model": describe(DirectError())}
+
+    def _accuracy(self) -> float | None:
+        """That which the density was fitted to. A start's own error is no part of it."""
+        if (convergence := self._earlier.convergence) is None:
+            return None
+        self.data.use(self.density.encoder)
+        return convergence.accuracy - self.data.pilot.reduction.inherited
+
+    def closing_settings(self, followed: PlainDict) -> PlainDict:
+        return followed | {"accuracy": self._accuracy() or followed.get("accuracy")}
+
+    def follow(self, settings: PlainDict) -> None:
+        super().follow(settings)
+        self.settling = None
+        if asked := self.listed(SettledBoundCallback):
+            self.settling = Settling(asked.max_time)
+        elif settings.get("accuracy") and not settings.get("error.steps"):
+            self.settling = Settling(settings.get("max_time"))
+
+    @property
+    def span(self) -> Span | None:
+        return Span(0, self.settling.end) if self.settling and self.settling.end else None
+
+    def advance(self) -> None:
+        settling, step = self.settling, self.global_step
+        if settling is None or not settling.is_due(step):
+            return
+        pilot = self.data.pilot
+        bound = rough_bound(self.density, self.model, self.data.seed)
+        fewest = fewest_steps(pilot, self.density, self.findings.steps("density"))
+        last = settling.last_step(bound, step, fewest, pilot.began)
+        if last := self.trainer.strategy.broadcast(last):
+            settling.end = min(last, self.steps)
+
+    def on_save_checkpoint(self, checkpoint: PlainDict) -> None:
+        super().on_save_checkpoint(checkpoint)
+        if self.settling is not None and "callbacks" in checkpoint:
+            state = {"bounds": self.settling.bounds, "end": self.settling.end}
+            checkpoint["callbacks"][SettledBoundCallback.__qualname__] = state
+
+    def on_load_checkpoint(self, checkpoint: PlainDict) -> None:
+        super().on_load_checkpoint(checkpoint)
+        state = callback_state(checkpoint, SettledBoundCallback)
+        if self.settling and state:
+            vars(self.settling).update(state)
+        elif self.settling and not self.listed(SettledBoundCallback):
+            # The checkpoint is of a fit for steps.
+            self.settling = None
 
     def _adopt(self, saved: PlainDict) -> None:
         self.density = density = restore(saved).requires_grad_(False).eval()
@@ -87,13 +175,12 @@ class ErrorPINN(PINN):
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
-        if self._earlier is not None:
-            self.findings.losses.update(self._earlier.losses)
-            self.findings.convergence = self._earlier.convergence
+        self.findings.losses.update(self._earlier.losses)
+        self.findings.convergence = self._earlier.convergence
         if hasattr(self, "density") and not self.predicts_alone(stage):
             self.check_problem(self.data.pilot)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         if not hasattr(self, "density"):
             raise InputError("ErrorPINN needs a trained density: give `density` or a checkpoint")
         return super().configure_optimizers()
@@ -168,17 +255,32 @@ class ErrorPINN(PINN):
         self.model.build(self.density)
         self._scaled, self._paths = True, None
         if getattr(self._trainer, "datamodule", None):
+            self.data.use(self.density.encoder)
             self.check_problem(self.data.pilot)
 
 
-def _exported(density: str | Path | DensityPINN) -> tuple[PlainDict, PlainDict | None]:
-    """The density's best weights, and the fingerprint of its dynamics."""
+class _Trained(NamedTuple):
+    # The export of the density, with its best weights.
+    density: PlainDict
+    fingerprint: PlainDict | None
+    findings: Findings
+
+
+def _trained(density: str | Path | DensityPINN) -> _Trained:
     if isinstance(density, DensityPINN):
         if not density.model.is_built:
             raise InputError("the DensityPINN has not been trained yet")
-        return density.model.export(), density.fingerprint
+        return _Trained(density.model.export(), density.fingerprint, density.findings)
     checkpoint = read_tensors(Path(density))
     saved = check_format(checkpoint.get(CHECKPOINT_KEY), str(density))
-    best = checkpoint.get("callbacks", {}).get(KeepBestWeights.__qualname__, {}).get("weights")
-    better = {"weights": best} if best and saved["stage"] == "density" else {}
-    return saved["density"] | better, saved.get("fingerprint")
+    exported, findings = saved["density"], Findings()
+    if saved["stage"] == "density":
+        kept = checkpoint.get("callbacks", {}).get(KeepBestWeights.__qualname__, {})
+        if kept.get("weights"):
+            exported = exported | {"weights": kept["weights"]}
+        if convergence := saved.get("convergence"):
+            findings.convergence = Convergence(**convergence)
+            # The curve gets its last point only after the last checkpoint.
+            losses = dict(kept.get("history", [])[-1:]) | dict(kept.get("curve", []))
+            findings.losses["density"] = [[*pair] for pair in sorted(losses.items())]
+    return _Trained(exported, saved.get("fingerprint"), findings)

@@ -8,11 +8,23 @@ from torch import Tensor
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import count, positive
 from lightning_fp.simulation.slices import integral_along_paths
+from lightning_fp.storage.description import KeepsArguments
 from lightning_fp.tensors import Matrix, Vector, Vectors
 from lightning_fp.training.sampler import Batch
 
 
-class DensityLoss(ABC):
+class DensityLoss(KeepsArguments, ABC):
+    """What a `DensityPINN` minimises: the sum of the named terms that `terms` returns.
+
+    A loss with parameters derives from `torch.nn.Module` too. They are then trained and saved.
+
+    >>> class Squares(lfp.DensityLoss):
+    ...     def terms(self, batch, log_start, log_density, residual):
+    ...         gap = log_start - batch.initial.value[:, 0]
+    ...         return {"initial": gap.square().mean(), "residual": residual.square().mean()}
+    >>> density = lfp.DensityPINN(loss=Squares())
+    """
+
     # Slices of probes that it wants in a batch. They follow the interior slices in its inputs.
     probe_slices = 0
     # Of p₀, in the encoder's coordinates. The module sets it.

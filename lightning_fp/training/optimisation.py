@@ -48,9 +48,10 @@ class Optimisation:
         self.clip = positive(clip, "clip")
         self.continuation = None if continuation is None else fraction(continuation, "continuation")
 
-    def optimiser(self, model: nn.Module) -> torch.optim.Optimizer:
+    def optimiser(self, model: nn.Module, *others: nn.Module) -> torch.optim.Optimizer:
+        """For the weights of the model, and of any other parts that learn with it."""
         groups: dict[float, list[nn.Parameter]] = {}
-        for module in model.modules():
+        for module in nn.ModuleList([model, *others]).modules():
             factor = getattr(module, "learning_rate_factor", 1.0)
             for parameter in module.parameters(recurse=False):
                 groups.setdefault(factor, []).append(parameter)

@@ -1,11 +1,33 @@
 """Parts as hyperparameters: plain values in a checkpoint, objects in a module."""
 
-from typing import Any
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 from lightning_fp.errors import InputError, brief
 from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.networks import Network
 from lightning_fp.storage.description import rebuild
+
+_Constructor = TypeVar("_Constructor", bound=Callable[..., None])
+
+
+def notes_given(constructor: _Constructor) -> _Constructor:
+    """Keeps the names of the arguments that were passed, as `given`. None counts as left out.
+
+    The others may then follow the problem, while the signature still shows their plain defaults.
+    """
+    signature = inspect.signature(constructor)
+
+    @wraps(constructor)
+    def noting(self: Any, *positional: Any, **named: Any) -> None:
+        _, *passed = signature.bind(self, *positional, **named).arguments.items()
+        given = {name: value for name, value in passed if value is not None}
+        constructor(self, **given)
+        self.given = set(given)
+
+    return cast(_Constructor, noting)
 
 
 def as_part(value: object, base: type, default: object) -> Any:

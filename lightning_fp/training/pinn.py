@@ -4,11 +4,12 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
@@ -24,35 +25,54 @@ from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Points, Slices, Targets
 from lightning_fp.solution.bounding import Fitted
 from lightning_fp.solution.findings import Findings
+from lightning_fp.storage.description import describe, is_own
 from lightning_fp.storage.formats import FORMAT_VERSION, check_format
 from lightning_fp.tensors import Matrices, Scalar, SliceStates, Times, Vector
 from lightning_fp.training.best_weights import KeepBestWeights
+from lightning_fp.training.conclusion import closing_callbacks, save_without_steps
 from lightning_fp.training.continuation import ContinuationCallback
 from lightning_fp.training.data import CollocationDataModule
+from lightning_fp.training.defaults import section
+from lightning_fp.training.fitter import Span
 from lightning_fp.training.hardware import WithoutTF32, check_hardware
 from lightning_fp.training.optimisation import Optimisation
+from lightning_fp.training.parts import as_part
 from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import Proposal
 from lightning_fp.training.sampler import Batch, BatchShape, Supply
 from lightning_fp.training.seeding import SeedEachStep
 
 CHECKPOINT_KEY = "lightning_fp"
+_UNSET_EPOCHS = 1000  # What Lightning puts in place of a `max_epochs` that was not given.
+# A subclass that overrides one of these wants gradient steps of its own kind.
+_TRAINING_METHODS = "configure_optimizers", "training_step", "loss_of", "loss_terms"
+_Listed = TypeVar("_Listed", bound=Callback)
 
 
 class PINN(LightningModule):
-    """A network that is trained on batches of a `CollocationDataModule`."""
+    """A network that is trained on batches of a `CollocationDataModule`.
+
+    If neither its arguments nor the trainer say how, it follows the problem's usual settings.
+    """
 
     stage: ClassVar[str]
     model: nn.Module
     density: DensityModel
+    # The names of the arguments that were passed.
+    given: set[str]
 
     def __init__(self, steps: int, optimisation: Optimisation) -> None:
         super().__init__()
-        self.steps, self.optimisation = count(steps, "steps"), optimisation
+        self.steps = count(steps, "steps")
+        self.optimisation = optimisation
+        # Settings to follow in place of the arguments, which the command line resolves.
+        self.prescribed: PlainDict | None = None
+        # Whether a fit ends by computing and printing its bounds. By default it does if nobody
+        # has said how long it trains.
+        self.concludes: bool | None = None
+        self._has_followed = False
         self.findings = Findings()
         self._fitted: Fitted | None = None
-        # The steps at which the current round starts and ends, if a callback has set them.
-        self.span: tuple[int, int] | None = None
         # Of the dynamics that the density was trained for, once they are known.
         self.fingerprint: PlainDict | None = None
         # The fields of their `Reduction`, if they were restated.
@@ -79,6 +99,83 @@ class PINN(LightningModule):
 
     @abstractmethod
     def restore(self, saved: PlainDict) -> None: ...
+
+    @abstractmethod
+    def arguments(self) -> PlainDict:
+        """Those of the constructor that are hyperparameters, as they are at present."""
+
+    @abstractmethod
+    def take(self, arguments: PlainDict) -> None:
+        """Takes these `arguments`, which may be descriptions, in place of its own."""
+
+    @abstractmethod
+    def usual_settings(self) -> PlainDict:
+        """How a run would train this stage on the data module's problem."""
+
+    @property
+    def span(self) -> Span | None:
+        """The current round, where the module decides for itself when to end."""
+        return None
+
+    def advance(self) -> None:
+        """Takes any decision that is due before the next step."""
+
+    def note_arguments(self) -> None:
+        self._as_made: PlainDict = describe(self.arguments())
+        self.save_hyperparameters(dict(self._as_made), logger=False)
+
+    def listed(self, kind: type[_Listed]) -> _Listed | None:
+        """The trainer's callback of that kind."""
+        callbacks = getattr(self.trainer, "callbacks", [])
+        return next((one for one in callbacks if isinstance(one, kind)), None)
+
+    def overrides(self, method: str) -> bool:
+        """Whether a user's class has its own version of that method."""
+        return not is_own(next(kind for kind in type(self).__mro__ if method in vars(kind)))
+
+    @property
+    def trains_its_own_way(self) -> bool:
+        return any(map(self.overrides, _TRAINING_METHODS))
+
+    @property
+    def _trainer_has_limit(self) -> bool:
+        epochs = self.trainer.max_epochs or -1
+        counted = self.trainer.max_steps >= 0 or (epochs > 0 and epochs != _UNSET_EPOCHS)
+        return counted or self.listed(Timer) is not None
+
+    @property
+    def is_left_to_itself(self) -> bool:
+        """Whether nothing about its training was chosen, by an argument or afterwards."""
+        if self.given & self._as_made.keys() or self.trains_its_own_way:
+            return False
+        return self._has_followed or describe(self.arguments()) == self._as_made
+
+    def settings_to_follow(self) -> PlainDict:
+        """For the fit that starts. They are empty if the arguments stand as they are."""
+        if self.prescribed is not None:
+            return self.prescribed
+        is_free = self.is_left_to_itself and not self._trainer_has_limit
+        return self.usual_settings() if is_free else {}
+
+    def _follow(self, own: PlainDict, for_data: PlainDict) -> None:
+        self.take(self._as_made | own)
+        self.data.follow(for_data)
+        for hyperparameters in (self.hparams, self._hparams_initial):
+            hyperparameters.update(describe(self.arguments()))
+
+    def follow(self, settings: PlainDict) -> None:
+        """Prepares a fit under those settings."""
+        if settings:
+            self._follow(section(settings, self.stage), section(settings, "data"))
+            self._has_followed = True
+
+    def _follow_checkpoint(self, checkpoint: PlainDict) -> None:
+        """Training goes on as it began. The model itself is restored afterwards."""
+        saved = checkpoint.get(self.CHECKPOINT_HYPER_PARAMS_KEY, {})
+        own = {name: saved[name] for name in saved.keys() & self._as_made.keys() - self.given}
+        own.pop("model", None)
+        self._follow(own, checkpoint.get(type(self.data).__qualname__, {}).get("arguments", {}))
+        self._has_followed = checkpoint[CHECKPOINT_KEY].get("followed", False)
 
     def probe(self, batches: int, size: int, generator: torch.Generator) -> Probes | None:
         """Slices of `size` points for each batch, from the model itself, if it wants any."""
@@ -134,6 +231,7 @@ class PINN(LightningModule):
         self._fitted = None
         if stage == "fit":
             self.findings = Findings()
+            self.follow(self.settings_to_follow())
 
     def check_problem(self, pilot: PilotRun) -> None:
         if change := self.density.change_in(pilot, self.fingerprint):
@@ -167,7 +265,8 @@ class PINN(LightningModule):
             batch = replace(batch, interior=batch.interior.slowed(self.beta), probes=probes)
         loss, terms = self.loss_of(batch)
         # Logging costs a tenth of a step, so it is done only on the steps that the logger keeps.
-        if not (self.global_step + 1) % max(getattr(self.trainer, "log_every_n_steps", 1), 1):
+        is_kept = not (self.global_step + 1) % max(getattr(self.trainer, "log_every_n_steps", 1), 1)
+        if is_kept or any(one.reduce_on_plateau for one in self.trainer.lr_scheduler_configs):
             self.log_dict({f"train/{name}": term for name, term in terms.items()}, batch_size=1)
             self.log("train/loss", loss, prog_bar=True, batch_size=1)
         return loss
@@ -240,41 +339,47 @@ class PINN(LightningModule):
     def planned_steps(self) -> int:
         """The trainer's `max_steps` if it has one, or else `steps`."""
         wanted = self.trainer.max_steps if self.trainer.max_steps > 0 else self.steps
-        if self.span is not None:
-            wanted = min(self.span[1], wanted if self.trainer.max_steps > 0 else self.span[1])
+        if (span := self.span) is not None:
+            wanted = min(span.end, wanted) if self.trainer.max_steps > 0 else span.end
         epochs = self.trainer.max_epochs or -1
         per_epoch = math.ceil(self.data.steps_per_epoch / self.trainer.accumulate_grad_batches)
         return min(wanted, epochs * per_epoch) if epochs > 0 else wanted
 
     @property
     def _steps_in_round(self) -> int:
-        return self.global_step - (self.span[0] if self.span else 0)
+        return self.global_step - (self.span.start if self.span else 0)
 
     def progress(self) -> float:
         """From 0 to 1, by steps or by the trainer's `max_time`, whichever is further along."""
         left = self.planned_steps - self.global_step
         done = self._steps_in_round / max(self._steps_in_round + left, 1)
-        for timer in self._timers:
-            if (seconds := timer.time_remaining()) is not None:
-                done = max(done, 1 - seconds / (seconds + timer.time_elapsed()))
+        timer = self.listed(Timer)
+        # Ranks must agree on the learning rate, and their clocks do not.
+        if timer and self.trainer.world_size == 1 and (rest := timer.time_remaining()) is not None:
+            done = max(done, 1 - rest / (rest + timer.time_elapsed()))
         return done
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        optimiser = self.optimisation.optimiser(self.model)
+    def trained_beside(self) -> list[nn.Module]:
+        """The parts other than the model that have weights to train."""
+        return []
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimiser = self.optimisation.optimiser(self.model, *self.trained_beside())
         for group in optimiser.param_groups:
             group["peak_lr"] = group["lr"]
-        callbacks = getattr(self.trainer, "callbacks", [])
-        # Ranks must agree on the learning rate, and their clocks do not.
-        alone = self.trainer.world_size == 1
-        self._timers = [item for item in callbacks if isinstance(item, Timer) and alone]
-        self._trained = list(self.model.parameters())
         return optimiser
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        nn.utils.clip_grad_norm_(self._trained, self.optimisation.clip, foreach=True)
-        factor = self.optimisation.factor(self._steps_in_round, self.progress())
-        for group in optimizer.param_groups:
-            group["lr"] = factor * group["peak_lr"]
+        """Clips and schedules as `optimisation` says. A user's own ones are left alone."""
+        groups = [group for group in optimizer.param_groups if "peak_lr" in group]
+        if not groups:
+            return
+        weights = [weight for group in groups for weight in group["params"]]
+        nn.utils.clip_grad_norm_(weights, self.optimisation.clip, foreach=True)
+        if not self.trainer.lr_scheduler_configs:
+            factor = self.optimisation.factor(self._steps_in_round, self.progress())
+            for group in groups:
+                group["lr"] = factor * group["peak_lr"]
 
     def on_train_start(self) -> None:
         strategy, step = self.trainer.strategy, self.global_step
@@ -284,14 +389,33 @@ class PINN(LightningModule):
         self.on_train_batch_end()
 
     def on_train_batch_end(self, *_: object) -> None:
+        self.advance()
         # Asking to stop, unlike reaching max_steps, makes Lightning validate the last weights.
         if self.global_step >= self.planned_steps:
             self.trainer.should_stop = True
 
+    def on_train_end(self) -> None:
+        if not self.global_step:
+            save_without_steps(self.trainer)
+
     def configure_callbacks(self) -> list[Callback]:
-        rise = self.optimisation.continuation
-        continuation = [ContinuationCallback(rise)] if rise else []
-        return [WithoutTF32(), SeedEachStep(), KeepBestWeights(), *continuation]
+        fits = self.trainer.state.fn == "fit"
+        settings = self.settings_to_follow() if fits else {}
+        given = section(settings, self.stage).get("optimisation")
+        rise = as_part(given, Optimisation, self.optimisation).continuation
+        callbacks = [WithoutTF32(), SeedEachStep(), KeepBestWeights()]
+        callbacks += [ContinuationCallback(rise)] if rise else []
+        concludes = self.concludes
+        if concludes is None:
+            concludes = "steps" not in self.given and not self._trainer_has_limit
+        if fits and concludes:
+            listed = getattr(self.trainer, "callbacks", [])
+            callbacks += closing_callbacks(self.stage, self.closing_settings(settings), listed)
+        return callbacks
+
+    def closing_settings(self, followed: PlainDict) -> PlainDict:
+        """Those of the bounds at the end of a fit."""
+        return followed
 
     def on_save_checkpoint(self, checkpoint: PlainDict) -> None:
         checkpoint[CHECKPOINT_KEY] = {
@@ -300,6 +424,7 @@ class PINN(LightningModule):
             "fingerprint": self.fingerprint,
             "terms": self.reduction,
             "in_flow": self.in_flow,
+            "followed": self._has_followed,
             **self.export(),
         }
 
@@ -309,4 +434,13 @@ class PINN(LightningModule):
             raise InputError(f"the checkpoint holds the {saved['stage']}, not the {self.stage}")
         self.fingerprint, self.reduction = saved.get("fingerprint"), saved.get("terms")
         self.in_flow = saved.get("in_flow", False)
+        began_otherwise = saved.get("followed", False) != self._has_followed
+        is_free = self._has_followed or self.is_left_to_itself
+        if began_otherwise and is_free and getattr(self._trainer, "datamodule", None):
+            self._follow_checkpoint(checkpoint)
         self.restore(saved)
+
+
+def callback_state(checkpoint: PlainDict, kind: type[Callback]) -> PlainDict | None:
+    """Takes out of a checkpoint the state that a module keeps there under a callback's name."""
+    return checkpoint.get("callbacks", {}).pop(kind.__qualname__, None)

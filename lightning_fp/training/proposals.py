@@ -1,5 +1,6 @@
 """Where collocation points are drawn."""
 
+import copy
 from abc import ABC, abstractmethod
 from typing import ClassVar, Protocol
 
@@ -12,6 +13,7 @@ from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stratified, uniform
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.storage.description import KeepsArguments
 from lightning_fp.tensors import Matrices, Vector
 
 
@@ -22,7 +24,19 @@ class Source(Protocol):
         """Initial states (groups, starts, n), times (groups · slices,) and the states then."""
 
 
-class Proposal(ABC):
+class Proposal(KeepsArguments, ABC):
+    """Where a `CollocationDataModule` draws its fresh points.
+
+    >>> class Early(lfp.Proposal):
+    ...     def source(self, pilot, generator):
+    ...         uniform = lfp.UniformProposal().source(pilot, generator)
+    ...         def draw(groups, slices, size, starts, generator):
+    ...             first, time, later = uniform(groups, slices, size, starts, generator)
+    ...             return first, time**2 / pilot.problem.horizon, later
+    ...         return draw
+    >>> data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"), Early())
+    """
+
     # Whether the states of a group lie on `size` paths, which leave its first initial states and
     # are seen at `slices` rising times.
     follows_paths: ClassVar[bool] = False
@@ -76,13 +90,15 @@ class MixedProposal(Proposal):
         self._density: MixtureDensity | None = None
 
     def following(self, density: DensityModel) -> Proposal:
-        own = MixedProposal(self.from_density)
+        own = copy.copy(self)
         if self.from_density and density.is_mixture:
             own._density = density.guide
         return own
 
     def fixed(self) -> Proposal:
-        return MixedProposal()
+        own = copy.copy(self)
+        own.from_density = False
+        return own
 
     def source(self, pilot: PilotRun, generator: torch.Generator) -> Source:
         anywhere = UniformProposal().source(pilot, generator)

@@ -7,11 +7,12 @@ from pathlib import Path
 import pytest
 import yaml
 from conftest import SAVED_RUNS
-from systems import TINY, as_flags
+from systems import TINY, as_flags, stock_trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lightning_fp as lfp
 from lightning_fp.cli import main
+from lightning_fp.cli.lightning_cli import parts_from_configs
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.storage.configs import find_config
 
@@ -184,6 +185,34 @@ def test_each_stage_runs_alone(tmp_path, monkeypatch, capsys):
     assert lfp.load("runs/stages/error/version_0").tv_bound(2) < 0.1
     assert main(["fit", f"--config={STAGES}/error.yaml", *common]) == 2
     assert "needs a trained density" in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("light_callbacks")
+def test_fit_needs_only_a_case_and_finds_the_shipped_configs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert main(["fit", "--config", "configs/stages/density.yaml", "--case=ou_1d"]) == 0
+    assert "The accuracy of 0.2 % was met" in capsys.readouterr().out
+    saved = "runs/stages/density/version_0"
+    again = [f"--config={saved}/config.yaml", f"--ckpt_path={saved}/checkpoints/last.ckpt"]
+    assert main(["fit", *again]) == 0
+    assert "The accuracy of 0.2 % was met" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ([], (500, 32, 320, 8000)),
+        (["--model.steps=5000", "--data.points=160", "--data.pool.every=7"], (5000, 32, 160, 8000)),
+        (["--model.model.components=3"], (5000, 3, 160, 30_000)),
+    ],
+)
+def test_fit_takes_a_cases_settings_unless_they_are_overridden(flags, expected):
+    module, data = parts_from_configs(["--case=j2_diffusion", *flags])
+    module.trainer = stock_trainer()
+    module.trainer.datamodule = data
+    module.follow(module.settings_to_follow())
+    found = module.steps, module.model.components, data.shape.points, data.pool.candidates
+    assert found == expected
 
 
 @pytest.mark.usefixtures("without_figures")

@@ -247,7 +247,7 @@ def test_a_run_resumes_and_one_of_format_4_keeps_its_encoder(arc, folder, tmp_pa
 
 @pytest.mark.usefixtures("without_figures")
 def test_a_hopeless_run_stops_after_one_round(monkeypatch, tmp_path):
-    monkeypatch.setattr("lightning_fp.training.accuracy._LONGEST_FIRST_ROUND", 25)
+    monkeypatch.setattr("lightning_fp.training.fitter._LONGEST_FIRST_ROUND", 25)
     model = lfp.AnchoredMixture(4, lfp.MovingEncoder())
     with pytest.warns(lfp.BoundWarning, match="After 25 steps the density was too far off"):
         lfp.solve(

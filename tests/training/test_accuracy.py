@@ -41,8 +41,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 @pytest.fixture
 def bent(tmp_path, monkeypatch):
     # These tests are about the density, so B(t) may settle early.
-    monkeypatch.setattr(lfp.SettledBoundCallback, "_FIRST_UNDER_NOISE", 50)
-    monkeypatch.setattr(lfp.SettledBoundCallback, "_RISE", 10.0)
+    monkeypatch.setattr("lightning_fp.training.settling._FIRST_UNDER_NOISE", 50)
+    monkeypatch.setattr("lightning_fp.training.settling._RISE", 10.0)
     (tmp_path / "bent.yaml").write_text(
         json.dumps({"problem": BENT, **LIGHT, "measures": UNAUDITED["measures"]})
     )
@@ -69,7 +69,7 @@ def test_it_meets_the_target_adds_components_and_resumes_to_the_same_result(
     bent, tmp_path, monkeypatch, capsys
 ):
     # A first round that is too short makes several of them certain.
-    monkeypatch.setattr("lightning_fp.training.accuracy._LONGEST_FIRST_ROUND", 40)
+    monkeypatch.setattr("lightning_fp.training.fitter._LONGEST_FIRST_ROUND", 40)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     solution = lfp.solve(bent, accuracy=0.004, trainer={"enable_progress_bar": True})
     findings = solution.findings
@@ -90,10 +90,10 @@ def test_it_meets_the_target_adds_components_and_resumes_to_the_same_result(
 
 def test_two_ranks_train_to_one_accuracy(bent, tmp_path):
     code = (
-        "import sys; from lightning_fp.training import accuracy\n"
+        "import sys; from lightning_fp.training import fitter, settling\n"
         "from lightning_fp.cli import main\n"
-        "accuracy.SettledBoundCallback._FIRST_UNDER_NOISE = 50\n"
-        "accuracy._LONGEST_FIRST_ROUND = 20; sys.exit(main())"
+        "settling._FIRST_UNDER_NOISE = 50\n"
+        "fitter._LONGEST_FIRST_ROUND = 20; sys.exit(main())"
     )
     (script := tmp_path / "ranks.py").write_text(code)
     flags = ["--accuracy=0.01", "--trainer.devices=2", f"--out={tmp_path / 'run'}"]

@@ -1,0 +1,135 @@
+"""The fitter of the package's own mixtures: the linearised Gaussian, a march, and then rounds."""
+
+import math
+import time
+from typing import cast
+
+from lightning_fp.errors import InputError, TrainingError
+from lightning_fp.models.anchored import AnchoredMixture
+from lightning_fp.models.density_model import DensityModel, restore
+from lightning_fp.models.mixture import MixtureDensity
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.runtime.deadline import OutOfTime, time_limit
+from lightning_fp.runtime.progress import long_work
+from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.storage.description import is_own
+from lightning_fp.training.fitter import Decision, Fitter, Target
+from lightning_fp.training.marching import March, suits_marching
+from lightning_fp.training.refinement import baseline_error, grown, is_linear, linearised_model
+
+# For one, two and more dimensions. Beyond these, components cost more than they gain.
+_MOST_COMPONENTS = 32, 72, 128
+# Of the components from round to round, and of the parameters from march to march.
+_GROWTH = 1.5
+# Under this ε the linearised Gaussian is a better start than groups of particles are.
+_GOOD_START = 0.05
+# An error that is not worth comparing with another.
+_NEGLIGIBLE = 2e-4
+# Budgets of a march: its parameters at first, which take about 0.1 s for a window, and at most.
+_MARCHED_PARAMETERS, _MOST_PARAMETERS = 1150, 4000
+# Above this ε a march is followed by rounds.
+_GOOD_MARCH = 0.1
+# Those rounds end when one is so many times worse than the march.
+_OUT_OF_REACH = 2.0
+
+
+class MixtureFitter(Fitter):
+    """Takes the quickest way that meets the target, and adds components between the rounds."""
+
+    keeps_model = False
+
+    @staticmethod
+    def prepare(model: DensityModel, pilot: PilotRun) -> None:
+        """Builds anchors without placing them, since the first decision replaces the model."""
+        if isinstance(model, AnchoredMixture) and not model.is_built:
+            model.frame = model.encoder.frame(pilot)
+            model.build()
+
+    def first(self, model: DensityModel, step: int) -> Decision:
+        mixture, pilot = cast(MixtureDensity, model), self.pilot
+        marches = self.target.marching
+        if marches is None:
+            marches = isinstance(mixture, AnchoredMixture) and suits_marching(pilot)
+        # Under strong noise only a linear SDE keeps a Gaussian, and following one takes long.
+        linear = linearised_model(pilot, mixture) if not marches or is_linear(pilot) else None
+        epsilon = 1.0
+        if linear is not None:
+            found = self.judge(linear, step)
+            epsilon = found.value
+            if _NEGLIGIBLE < found.limit < self.wanted:
+                self.baseline = baseline_error(pilot, stream(self.seed, "rival"))
+            if self.is_met:
+                return Decision(linear.export(), ending="met")
+        if marches and (ending := self._march(mixture, step)):
+            assert self.best is not None
+            return Decision(self.best, ending=ending)
+        if isinstance(mixture, AnchoredMixture):
+            mixture = self._first_anchors(mixture, linear, epsilon)
+        return Decision(mixture.export(), self.first_steps(epsilon))
+
+    def _first_anchors(
+        self, given: AnchoredMixture, linear: AnchoredMixture | None, epsilon: float
+    ) -> AnchoredMixture:
+        """With more components the further the linearised Gaussian's `epsilon` is off."""
+        wanted = 2 ** (2 + self.halvings(epsilon) / 2) / (3 if given.dimension == 1 else 1)
+        size = min(max(4 * round(wanted / 4), 4), given.components)
+        if linear is not None and epsilon < _GOOD_START:
+            total = max(size, 2 * linear.components)
+            return grown(linear, self.pilot, total, stream(self.seed, "growth", 0))
+        model = AnchoredMixture(size, given.encoder, given.network)
+        model.initialise(self.pilot)
+        return model
+
+    def _march(self, like: MixtureDensity, step: int) -> str | None:
+        """Why training ends, unless rounds are worth trying. More time buys more components."""
+        parameters = _MARCHED_PARAMETERS
+        least = 1.0
+        with long_work("Fitting the density, window by window") as show:
+            while True:
+                began = time.monotonic()
+                try:
+                    with time_limit(self.deadline - began):
+                        march = March(self.pilot, self.wanted, parameters, self.seed)
+                        model = march.run(like, show)
+                except (TrainingError, OutOfTime):
+                    break
+                before = least
+                least = min(self.judge(model, step).limit, before)
+                if self.is_met:
+                    return "met"
+                parameters = int(_GROWTH * parameters)
+                cost = _GROWTH**3 * (time.monotonic() - began)
+                gains = march.is_limited and least < 0.9 * before and parameters < _MOST_PARAMETERS
+                if not (self.target.max_time and gains and time.monotonic() + cost < self.deadline):
+                    break
+        return "components" if least < _GOOD_MARCH else None
+
+    def is_out_of_reach(self) -> bool:
+        assert self.best is not None
+        least = min(one.limit for one in self.rounds)
+        return restore(self.best).is_marched and self.rounds[-1].limit > _OUT_OF_REACH * least
+
+    def enlarged(self, model: DensityModel, step: int) -> DensityModel:
+        most = _MOST_COMPONENTS[min(model.dimension, 3) - 1]
+        total = min(math.ceil(_GROWTH * model.components), most)
+        if total <= model.components:
+            return model
+        generator = stream(self.seed, "growth", step)
+        return grown(cast(MixtureDensity, model), self.pilot, total, generator)
+
+
+def fitter_for(model: DensityModel, target: Target, replaceable: bool = True) -> type[Fitter]:
+    """Only the package's own mixtures are ever replaced: a user's class is trained as it is."""
+    name = type(model).__name__
+    if not model.has_samples:
+        raise InputError(
+            f"{name} has no samples and so no ε(t), and trains to no accuracy: give it steps"
+        )
+    if replaceable and model.is_mixture and is_own(type(model)):
+        return MixtureFitter
+    if target.marching:
+        raise InputError(
+            f"marching takes no gradient steps, and would replace this {name} by a mixture of its "
+            "own: leave out marching"
+        )
+    return Fitter

@@ -1,0 +1,70 @@
+"""Decides when the error has been learned well enough. Nothing here knows a Trainer."""
+
+import math
+import time
+
+import torch
+from torch import Tensor
+
+from lightning_fp.bounds.sup_norm import bound_from_maxima
+from lightning_fp.models.density_model import DensityModel
+from lightning_fp.models.error_models import ErrorModel
+from lightning_fp.numerics.randomness import stream
+from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.tensors import Vector
+
+# Steps between two looks at B(t).
+_EVERY = 50
+# B(t) has settled once it is within this factor of its earlier values.
+_RISE = 1.15
+# Training then goes on to this multiple of its steps, while the learning rate falls.
+_COOLING = 1.5
+# The fewest steps. Under noise the network learns from signed particles, which takes longer.
+_FIRST, _FIRST_UNDER_NOISE = 200, 400
+# Of the density's steps, since one that has trained for longer has a finer error.
+_SHARE_OF_DENSITY = 0.25
+# The share of `max_time` by which the error is to be learned.
+_ERROR_SHARE = 0.85
+
+
+@torch.no_grad()
+def rough_bound(density: DensityModel, error: ErrorModel, seed: int) -> Vector:
+    """B(t) at a few times, from fixed points and without a search. It is no bound."""
+    tau = torch.linspace(0, 1, 9, dtype=torch.float64)
+    z = density.spread_points(tau, 1024, stream(seed, "settling"))[0]
+    tau = tau.to(error.scale.device)
+    z = z.to(error.scale.device, torch.float32)
+    largest_error = error(density, tau, z).abs().amax(1)
+    return bound_from_maxima(largest_error, density(tau, z).exp().amax(1)).cpu()
+
+
+def fewest_steps(pilot: PilotRun, density: DensityModel, density_steps: int) -> float:
+    """Before these, a B(t) that stands still says only that the network has not yet learned."""
+    if pilot.is_at_rest and not density_steps:
+        # An untrained start that stands still has no error for the network to learn.
+        return _EVERY
+    if density.is_marched:
+        # An envelope is smooth, and its targets are at hand.
+        return 2 * _EVERY
+    usual = _FIRST if pilot.stepping.noise_is_faint else _FIRST_UNDER_NOISE
+    return max(usual, _SHARE_OF_DENSITY * density_steps)
+
+
+class Settling:
+    """Watches B(t) while the error trains, and names the last step once it has stopped rising."""
+
+    def __init__(self, max_time: float | None) -> None:
+        self.max_time = max_time
+        self.bounds: list[Tensor] = []
+        self.end: int | None = None
+
+    def is_due(self, step: int) -> bool:
+        return self.end is None and not step % _EVERY and len(self.bounds) < step // _EVERY
+
+    def last_step(self, bound: Vector, step: int, fewest: float, began: float) -> int | None:
+        """Notes the rough `bound` of that step. None while training is to go on."""
+        self.bounds.append(bound)
+        earlier = torch.stack(self.bounds[: max(2 * len(self.bounds) // 3, 1)]).amax(0)
+        settled = step >= fewest and bool((bound < _RISE * earlier).all())
+        late = time.monotonic() - began > _ERROR_SHARE * (self.max_time or math.inf)
+        return int(_COOLING * step) if settled or (late and step >= _FIRST) else None
