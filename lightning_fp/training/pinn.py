@@ -160,8 +160,7 @@ class PINN(LightningModule):
     def _follow(self, own: PlainDict, for_data: PlainDict) -> None:
         self.take(self._as_made | own)
         self.data.follow(for_data)
-        for hyperparameters in (self.hparams, self._hparams_initial):
-            hyperparameters.update(describe(self.arguments()))
+        self.save_hyperparameters(describe(self.arguments()), logger=False)
 
     def follow(self, settings: PlainDict) -> None:
         """Prepares a fit under those settings."""
