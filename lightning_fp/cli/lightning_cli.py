@@ -26,6 +26,7 @@ from lightning_fp.storage.description import describe
 from lightning_fp.storage.files import read_text, write_text
 from lightning_fp.storage.formats import check_format, read_tensors
 from lightning_fp.training.accuracy import AccuracyCallback
+from lightning_fp.training.callbacks import SaveSolutionCallback
 from lightning_fp.training.data import CollocationDataModule
 from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_pinn import ErrorPINN
@@ -155,7 +156,10 @@ class StageCLI(LightningCLI):
         self.datamodule.given = set()
 
     def before_fit(self) -> None:
-        self.model.concludes = True
+        """A solution that is to be saved gets its bounds, however long it trains."""
+        callbacks = getattr(self.trainer, "callbacks", [])
+        if any(isinstance(one, SaveSolutionCallback) for one in callbacks):
+            self.model.concludes = True
 
     def _instantiate_trainer(self, config: PlainDict, callbacks: list[Callback]) -> Trainer:
         listed = config.get("callbacks") or []
