@@ -1,4 +1,5 @@
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -39,8 +40,16 @@ def light_callbacks(monkeypatch):
     monkeypatch.setattr(lfp.ErrorBoundCallback.__init__, "__defaults__", (16, None))
 
 
+@contextmanager
+def no_figures():
+    """For a run whose folder is under test and whose figures are not, a third of a small run."""
+    with pytest.MonkeyPatch.context() as patch:
+        for module in ("reporting.report", "pipeline.tensorboard"):
+            patch.setattr(f"lightning_fp.{module}.drawn", lambda _: "it is not under test")
+        yield
+
+
 @pytest.fixture
-def without_figures(monkeypatch):
-    """For tests that write a run's folder and are not about its figures, a third of a small run."""
-    for module in ("reporting.report", "pipeline.tensorboard"):
-        monkeypatch.setattr(f"lightning_fp.{module}.drawn", lambda _: "it is not under test")
+def without_figures():
+    with no_figures():
+        yield

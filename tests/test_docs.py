@@ -56,7 +56,8 @@ def test_a_long_command_gets_under_way_as_it_is_written(line, tmp_path, monkeypa
     for folder in ("configs", "examples"):
         (tmp_path / folder).symlink_to(ROOT / folder)
     write_two_objects()
-    run_from_a_shell(line)
+    # Two processes on each node have every kind of rank that four have.
+    run_from_a_shell(re.sub(r"(--ntasks-per-node|--trainer\.devices) 4\b", r"\1 2", line))
 
 
 def test_every_block_is_in_a_language_that_is_run_or_is_output():
@@ -95,6 +96,8 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
         return solve(problem, out, **budget | more | coarser)
 
     monkeypatch.setattr(lfp, "solve", small_solve)
+    # So short a training leaves wide intervals, and paths would narrow each for ten seconds.
+    monkeypatch.setattr("lightning_fp.solution.solution.NARROWING_SECONDS", 0.2)
     monkeypatch.setattr(
         lfp, "propagate", lambda path, _, out, **more: propagate(path, 600, **UNAUDITED, **more)
     )

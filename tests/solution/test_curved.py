@@ -3,12 +3,13 @@
 import json
 import pickle
 import shutil
+from functools import cache
 
 import numpy as np
 import pytest
 import torch
 import yaml
-from conftest import SAVED_RUNS
+from conftest import SAVED_RUNS, no_figures
 from scipy import integrate, stats
 from systems import TINY, Formulas, Pendulum, doubles, stock_trainer
 from torch.utils.data import DataLoader
@@ -44,13 +45,15 @@ def twist():
     return lfp.Problem(Twist(), START, END)
 
 
+@cache
 def true_samples(t, size=400_000):
     return turned(START.sample(size, seed=7), t)
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    lfp.solve(twist(), folder := tmp_path_factory.mktemp("twist"), **LIGHT)
+    with no_figures():
+        lfp.solve(twist(), folder := tmp_path_factory.mktemp("twist"), **LIGHT)
     return folder
 
 

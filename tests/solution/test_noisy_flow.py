@@ -27,12 +27,8 @@ def twist(noise):
 
 @pytest.fixture(scope="module")
 def solution(tmp_path_factory):
-    lfp.solve(
-        twist(0.02),
-        folder := tmp_path_factory.mktemp("noisy"),
-        accuracy=0.01,
-        **LIGHT | {"error": {"steps": 50}},
-    )
+    solved = lfp.solve(twist(0.02), accuracy=0.01, **LIGHT | {"error": {"steps": 50}})
+    solved.save(folder := tmp_path_factory.mktemp("noisy"))
     return lfp.load(folder, twist(0.02))
 
 

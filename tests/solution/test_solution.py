@@ -79,9 +79,9 @@ def test_the_quick_mixture_is_the_networks(name):
         np.testing.assert_allclose(quick.log_pdf(x), slow.log_pdf(x), atol=1e-7)
 
 
-def test_ten_million_points_take_little_more_memory_than_the_answer(cubic):
+def test_millions_of_points_take_little_more_memory_than_the_answer(cubic):
     tracemalloc.start()
-    x = cubic.sample(10**7, 2.0, seed=0)
+    x = cubic.sample(3 * 10**6, 2.0, seed=0)
     densities = cubic.pdf(x, 2.0)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

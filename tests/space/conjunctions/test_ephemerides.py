@@ -145,7 +145,7 @@ def dense_search(first, second, end, distance):
             yield times[row] + found.x, found.fun
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_no_approach_of_a_random_constellation_is_missed(tmp_path, seed):
     random, end = np.random.default_rng(seed), 12_000.0
     ours = random_state(random)

@@ -7,6 +7,7 @@ import library_orbits
 import newton
 import numpy as np
 import pytest
+from conftest import no_figures
 from message_texts import EXAMPLE, opm
 from scipy import stats
 from systems import TINY
@@ -61,7 +62,8 @@ def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("real")
     path = message(folder, manoeuvre("12:10:00", 0, [0.1, 0.5, -0.2]))
     options = {"forces": "full", "degree": 8, "density_error": 0.2, "burn_error": [0.02, 1.0]}
-    lfp.propagate(path, END, folder / "run", **options, **BUDGET)
+    with no_figures():
+        lfp.propagate(path, END, folder / "run", **options, **BUDGET)
     return folder / "run"
 
 
