@@ -49,6 +49,7 @@ class Outcome:
 
     def over_time(self) -> list[Probability]:
         earlier = np.linspace(self.solution.reduction.sound_from, self.solution.horizon, 11)[:-1]
-        is_counted = not self.solution._snapshot(self.solution.horizon).has_cell_bounds
-        few = {"samples": _FIGURE_SAMPLES} if is_counted else {}
+        few = {"samples": _FIGURE_SAMPLES} if self.solution.encoding.is_costly else {}
+        if not self.solution._snapshot(self.solution.horizon).has_cell_bounds:
+            few = few or {"samples": 8 * _FIGURE_SAMPLES}
         return [*self._at(earlier.tolist(), cells=_FIGURE_CELLS, **few), self.final]

@@ -46,7 +46,9 @@ def headline(solution: Solution) -> str:
         return "The bounds are void."
     if solution.all_held:
         missed = ", but the accuracy was not met" * findings.missed_accuracy
-        return f"The bounds held{missed}."
+        is_cut_off = solution.density.as_trained is not solution.density
+        subject = " for the density as it is served, cut off and normalised" * is_cut_off
+        return f"The bounds held{subject}{missed}."
     lacks_tv = findings.tv_bound is None and solution.has_mixture
     lacks_error_bound = findings.error_bound is None and solution.density.has_error_bound
     if findings.audit is None or lacks_error_bound or lacks_tv:
