@@ -85,10 +85,12 @@ from .training.continuation import ContinuationCallback as ContinuationCallback
 from .training.data import CollocationDataModule as CollocationDataModule
 from .training.density_pinn import DensityPINN as DensityPINN
 from .training.error_pinn import ErrorPINN as ErrorPINN
+from .training.losses import DensityLoss as DensityLoss
 from .training.losses import HellingerLoss as HellingerLoss
 from .training.losses import RobustLoss as RobustLoss
 from .training.optimisation import Optimisation as Optimisation
 from .training.proposals import CloudProposal as CloudProposal
 from .training.proposals import MixedProposal as MixedProposal
+from .training.proposals import Proposal as Proposal
 from .training.proposals import UniformProposal as UniformProposal
 from .training.sampler import AdaptivePool as AdaptivePool

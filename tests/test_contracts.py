@@ -18,8 +18,6 @@ from lightning_fp.problems.starts import as_start
 from lightning_fp.simulation.flow_coordinates import in_flow_coordinates, on_integrator
 from lightning_fp.simulation.standard_form import in_standard_form
 from lightning_fp.solution.bounded_start import _WithShocks
-from lightning_fp.training.losses import DensityLoss
-from lightning_fp.training.proposals import Proposal
 
 STATE, COVARIANCE = [7e6, 0, 0, 0, 5300, 5300], np.diag([1e4, 1e4, 1e4, 0.01, 0.01, 0.01])
 MIXTURE = random_mixture(np.random.default_rng(0), 2, thinnest=0.6)
@@ -167,8 +165,8 @@ def test_every_other_public_part_keeps_its_contract(name):
 
 
 def test_no_public_part_is_left_out():
-    bases = lfp.DensityModel, lfp.ErrorModel, lfp.Network, lfp.Encoder, DensityLoss
-    bases += Proposal, orbits.Force, orbits.RealForce, orbits.OrbitChart
+    bases = lfp.DensityModel, lfp.ErrorModel, lfp.Network, lfp.Encoder, lfp.DensityLoss
+    bases += lfp.Proposal, orbits.Force, orbits.RealForce, orbits.OrbitChart
     public = {getattr(module, name) for module in (lfp, orbits) for name in module.__all__}
     kinds = {one for one in public if isinstance(one, type) and issubclass(one, bases)}
     assert {kind.__name__ for kind in kinds - set(bases)} == {*PARTS, "NominalOffsets"}
