@@ -56,8 +56,7 @@ def test_a_long_command_gets_under_way_as_it_is_written(line, tmp_path, monkeypa
     for folder in ("configs", "examples"):
         (tmp_path / folder).symlink_to(ROOT / folder)
     write_two_objects()
-    # Two processes on each node have every kind of rank that four have.
-    run_from_a_shell(re.sub(r"(--ntasks-per-node|--trainer\.devices) 4\b", r"\1 2", line))
+    run_from_a_shell(line)
 
 
 def test_every_block_is_in_a_language_that_is_run_or_is_output():

@@ -230,6 +230,8 @@ class PINN(LightningModule):
         self._fitted = None
         if stage == "fit":
             self.findings = Findings()
+            # Bounding an earlier fit has put it into evaluation mode.
+            self.model.train()
             self.follow(self.settings_to_follow())
 
     def check_problem(self, pilot: PilotRun) -> None:
