@@ -15,6 +15,7 @@ from lightning_fp.errors import InputError
 from lightning_fp.models.encoders import Encoder, MovingEncoder
 from lightning_fp.models.operator import relative_residual
 from lightning_fp.models.saving import exported, restored
+from lightning_fp.models.smoothness import DIFFERENCE_STEP
 from lightning_fp.models.snapshot import Snapshot
 from lightning_fp.numerics.randomness import normal, uniform
 from lightning_fp.plain import PlainDict
@@ -135,7 +136,20 @@ class DensityModel(KeepsArguments, nn.Module, ABC):
 
     def residual_in_states(self, slices: Slices) -> SliceValues:
         """ρ for a unit of τ, on slices in the problem's own units."""
-        return self.residual(self.frame.encode_slices(slices).to(torch.float32))[1]
+        latent = self.frame.encode_slices(slices).to(torch.float32)
+        return self._without_overflow(self.residual(latent)[1], slices)
+
+    def _without_overflow(self, residual: SliceValues, slices: Slices) -> SliceValues:
+        """Differences stand in where autograd overflows, as `logaddexp` of far modes does."""
+        if not (self.difference_step or residual.isfinite().all()):
+            other = relative_residual(self, self.frame.encode_slices(slices), DIFFERENCE_STEP)[1]
+            residual = residual.where(residual.isfinite(), other.to(residual))
+        # A path counts in full after a NaN, but after +∞ it would never count again.
+        return residual.where(residual.isfinite(), math.nan)
+
+    def spacing(self, points: Matrix) -> Matrix:
+        """Of the numbers to which it rounds the points (t, x), (N, 1 + n), if that matters."""
+        return torch.zeros_like(points)
 
     def start_and_residual(
         self, start: Particles, slices: Slices

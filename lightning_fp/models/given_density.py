@@ -10,13 +10,16 @@ from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.encoders import Encoder
 from lightning_fp.models.operator import relative_residual
 from lightning_fp.models.saving import has_values, probe_values
+from lightning_fp.numerics.randomness import normal, stream, uniform
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.logarithms import Logarithms
 from lightning_fp.simulation.slices import Slices
-from lightning_fp.tensors import SliceStates, SliceValues, Times
+from lightning_fp.tensors import Matrix, SliceStates, SliceValues, Times
 
 LogPdf = Callable[[Tensor, Tensor], Tensor]
+_TRIALS = 64  # A budget of points.
+_SAME = 1e-3  # In nats, and as a share. A batch of another size rounds float32 otherwise.
 
 
 class GivenDensity(DensityModel):
@@ -29,6 +32,10 @@ class GivenDensity(DensityModel):
 
     has_error_bound = False
     log_pdf: LogPdf
+    # For t and each coordinate, whether the function rounds it to float32.
+    _rounds: Tensor
+    # Its values when it was given, by which a later change is seen.
+    _certified: Tensor
 
     def __init__(self, offset: float, positive: list[int], encoder: Encoder | None = None) -> None:
         super().__init__(encoder)
@@ -49,8 +56,8 @@ class GivenDensity(DensityModel):
         failures = []
         for self._dtype in (torch.float64, torch.float32):
             try:
-                probe_values(self)
-                return
+                self._certified = probe_values(self)
+                return self._examine()
             except InputError:
                 raise
             except Exception as error:
@@ -59,6 +66,40 @@ class GivenDensity(DensityModel):
             f"log_pdf failed on x of shape (N, {self.dimension}) and t of shape (N,): "
             f"{cause_of(failures[0])}"
         ) from failures[0]
+
+    @torch.no_grad()
+    def _examine(self) -> None:
+        """Refuses values that depend on more than the point, and finds what it rounds."""
+        generator = stream(0, "saved model")
+        time = self.frame.clock.time(uniform((_TRIALS,), generator))
+        x = self.frame.decode(time, normal((_TRIALS, 1, self.dimension), generator))
+        states = Logarithms(self.positive).inverse(x)[:, 0]
+        points = torch.cat([time[:, None] + self.offset, states], 1)
+
+        def values_at(points: Matrix) -> Tensor:
+            t, x = (part.to(self._dtype, copy=True) for part in (points[:, 0], points[:, 1:]))
+            return self.log_pdf(x, t).flatten().double().nan_to_num()
+
+        values = values_at(points)
+        if not torch.allclose(values_at(points), values, _SAME, _SAME):
+            raise InputError("log_pdf is random, as with dropout. Put its network into eval()")
+        halves = torch.cat([values_at(half) for half in points.chunk(2)])
+        if not torch.allclose(halves, values, _SAME, _SAME):
+            raise InputError(
+                "log_pdf's value at a point depends on the other points. Put a network with batch "
+                "norm into eval(), give each sum a dim, and use each point's own t"
+            )
+        columns = torch.eye(points.shape[1], dtype=torch.bool)
+        rounded = (points.float().double().where(column, points) for column in columns)
+        self._rounds = torch.tensor([values_at(one).equal(values) for one in rounded])
+
+    def require_unchanged(self) -> None:
+        """The user still holds the function, and may train it further."""
+        if not has_values(self, self._certified):
+            raise InputError(
+                "log_pdf has changed since it was certified, so the bounds are not about it. "
+                "Certify it again. To go on training a network, certify a copy.deepcopy of it"
+            )
 
     def log_density(self, time: Times, x: SliceStates) -> SliceValues:
         logarithms = Logarithms(self.positive)
@@ -81,12 +122,20 @@ class GivenDensity(DensityModel):
     def residual_in_states(self, slices: Slices) -> SliceValues:
         """Without the frame, which would only cost time and digits."""
         if self.difference_step:
-            return self.residual(self.frame.encode_slices(slices))[1]
-        rate = self.frame.clock.rate(self.frame.clock.tau(slices.time))
-        return relative_residual(self.log_density, slices)[1] * rate[:, None]
+            residual = self.residual(self.frame.encode_slices(slices))[1]
+        else:
+            rate = self.frame.clock.rate(self.frame.clock.tau(slices.time))
+            residual = relative_residual(self.log_density, slices)[1] * rate[:, None]
+        return self._without_overflow(residual, slices)
+
+    def spacing(self, points: Matrix) -> Matrix:
+        sizes = points.abs()
+        sizes[:, 0] = (points[:, 0] + self.offset).abs()
+        sizes[:, 1:][:, self.positive] = 1.0  # A share of a number is a step of its logarithm.
+        return torch.finfo(torch.float32).eps * sizes * self._rounds
 
     def export(self) -> PlainDict:
-        return super().export() | {"given_values": probe_values(self)}
+        return super().export() | {"given_values": self._certified}
 
     def take_parts(self, saved: PlainDict, log_pdf: Callable | None) -> None:
         if log_pdf is None:

@@ -16,8 +16,10 @@ from torch import Tensor
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel, restore
 from lightning_fp.models.envelope import CORE_SHARE, Envelope
+from lightning_fp.models.given_density import GivenDensity
 from lightning_fp.models.mass import RISK
-from lightning_fp.models.smoothness import difference_step_for
+from lightning_fp.models.path_steps import path_steps_for
+from lightning_fp.models.smoothness import difference_step_for, rounded_mass
 from lightning_fp.models.snapshot import Snapshot
 from lightning_fp.numerics.confidence import upper_mean_bound
 from lightning_fp.numerics.randomness import normal, stream, uniform
@@ -92,6 +94,8 @@ class Normalised(DensityModel):
         states = pilot.frame.decode(times, clouds)
         has_noise = bool(pilot.stepping.noise_columns)
         function.difference_step = difference_step_for(function, times, states, has_noise)
+        rounded = rounded_mass(function, times, states)
+        function.path_steps = max(function.path_steps, path_steps_for(function, pilot, clouds))
         model = cls()
         model.frame = function.frame
         model.locate(pilot)
@@ -102,6 +106,7 @@ class Normalised(DensityModel):
         # The mass may also swell between two times at which it was measured.
         middles = pilot.clock.grid(2 * _SPANS)[1::2].tolist()
         model.doubt += max(model.snapshot(time).shown_excess(generator) for time in middles)
+        model.doubt += rounded
         return model
 
     def _measure(self, row: int, time: float, x: Particles, generator: torch.Generator) -> None:
@@ -130,7 +135,9 @@ class Normalised(DensityModel):
         log_cap, log_mass = self._levels(time)
         log_function = self.function.log_density(time, x)
         room = log_cap[:, None] + self.envelope.log_density(time, x) - log_function
-        return room.nan_to_num(0.0, 0.0).clamp_max(0) - log_mass[:, None]
+        # Autograd finds no residual at the edge of a hole, so a path must lose its weight there.
+        cut = room.nan_to_num(0.0, 0.0).clamp_max(0).where(log_function > -math.inf, -math.inf)
+        return cut - log_mass[:, None]
 
     def log_density(self, time: Times, x: SliceStates) -> SliceValues:
         log_cap, log_mass = self._levels(time)
@@ -175,7 +182,9 @@ class Normalised(DensityModel):
             "more. The solution cuts off what lies away from the paths and normalises the rest, "
             "and the bounds are about that density."
         ]
-        if (lacking := 1 - float(near.min())) > self.dropped_mass:
+        if float(near.max()) - 1 > self.dropped_mass:
+            lines.append("They do not hold for the function itself, which is not normalised.")
+        elif (lacking := 1 - float(near.min())) > self.dropped_mass:
             lines.append(
                 "They do not hold for the function itself. If its whole mass is 1, it has put up "
                 f"to {100 * lacking:.3g} % of that where the paths do not go."
@@ -241,6 +250,8 @@ class NormalisedSnapshot(Snapshot):
 
     @torch.no_grad()
     def log_function(self, x: Particles) -> ParticleValues:
+        if isinstance(self.model.function, GivenDensity):
+            self.model.function.require_unchanged()
         chunks = x.split(_POINTS_AT_ONCE)
         logs = [self.model.function.log_density(self._times, one[None])[0] for one in chunks]
         return torch.cat(logs).double().nan_to_num(-math.inf, math.inf, -math.inf)

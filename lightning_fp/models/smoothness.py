@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from lightning_fp.errors import InputError, cause_of
-from lightning_fp.problems.coefficients import gradient
-from lightning_fp.tensors import Matrix, SliceStates, Times
+from lightning_fp.problems.coefficients import at, gradient
+from lightning_fp.tensors import Matrix, SliceStates, Times, Vector
 
 if TYPE_CHECKING:
     from lightning_fp.models.density_model import DensityModel
@@ -25,7 +25,8 @@ _LASTING = 0.5
 # A slope that is wrong everywhere leaves this share of a cell's change, however short the cell.
 _WRONG_SHARE = 0.02
 # In the frame's σ. Differences over it are within 0.1 % for a smooth term, and above float32's.
-_DIFFERENCE_STEP = 0.05
+DIFFERENCE_STEP = 0.05
+_COARSEST = 0.01  # The most mass that the rounding of its arguments may move.
 
 
 class _Lines(NamedTuple):
@@ -41,26 +42,47 @@ class _Mismatch(NamedTuple):
     left: Matrix
     size: Matrix
     rounding: Matrix
+    # What a cruder rule changes. It is large where the cell is too long for the integral.
+    doubt: Matrix
 
 
-def _derivatives(model: "DensityModel", lines: _Lines, order: int) -> list[Tensor]:
-    """log p̂ and its derivatives along the lines, at the ends and the middles of their cells."""
+class _Derivatives(NamedTuple):
+    """At each point: a value, its rate along a direction, and what rounding the point changes."""
+
+    values: Vector
+    rates: Vector
+    blur: Vector
+
+
+def _derivatives(
+    model: "DensityModel", points: Matrix, directions: Matrix, order: int
+) -> _Derivatives:
+    """Of the derivative of log p̂ of `order` − 1 along the directions, at points (t, x)."""
     with torch.inference_mode(False), torch.enable_grad():
-        shares = torch.linspace(0, 1, 2 * _CELLS + 1).double().repeat(len(lines.start), 1)
-        shares.requires_grad_()
-        points = lines.start[:, None] + shares[..., None] * (lines.end - lines.start)[:, None]
-        points = points.flatten(0, 1)
-        found = [model.log_density(points[:, 0], points[:, None, 1:]).view_as(shares)]
-        for _ in range(order):
-            found.append(gradient(found[-1], shares, create_graph=True))
-    return [one.detach().double() for one in found]
+        probe = points.clone().requires_grad_()
+        rates = model.log_density(probe[:, 0], probe[:, None, 1:])[:, 0]
+        for later in reversed(range(order)):
+            values = rates
+            slopes = gradient(values, probe, create_graph=bool(later))
+            rates = (slopes * directions.clone()).sum(1)
+    blur = (slopes.abs() * model.spacing(points)).sum(1)
+    return _Derivatives(*(one.detach().double() for one in (values, rates, blur)))
 
 
 def _mismatch(model: "DensityModel", lines: _Lines, order: int) -> _Mismatch:
-    *_, values, rates = _derivatives(model, lines, order)
+    shares = torch.linspace(0, 1, 2 * _CELLS + 1).double()[:, None]
+    directions = (lines.end - lines.start)[:, None].expand(-1, len(shares), -1)
+    points = lines.start[:, None] + shares * directions
+    found = _derivatives(model, points.flatten(0, 1), directions.flatten(0, 1), order)
+    values, rates, blur = (one.view(-1, len(shares)) for one in found)
     change = values[:, 2::2] - values[:, :-2:2]
     integral = (rates[:, :-2:2] + 4 * rates[:, 1::2] + rates[:, 2::2]) / (6 * _CELLS)
-    parts = change - integral, change.abs() + integral.abs(), _ROUNDING * values[:, 1::2].abs()
+    parts = _Mismatch(
+        left=change - integral,
+        size=change.abs() + integral.abs(),
+        rounding=_ROUNDING * values[:, 1::2].abs() + blur[:, :-2:2] + blur[:, 2::2],
+        doubt=(integral - rates[:, 1::2] / _CELLS).abs(),
+    )
     return _Mismatch(*(part.nan_to_num(0.0, 0.0, 0.0) for part in parts))
 
 
@@ -84,7 +106,7 @@ def _wrong_slope(model: "DensityModel", lines: _Lines) -> Tensor | None:
     """A point (t, x) about which autograd misses a part of the slope, if there is one."""
     found = _mismatch(model, lines, 1)
     # Most of a line's cells must be wrong. A kink or a steep spot spoils only a few.
-    beyond = found.left.abs() - _WRONG_SHARE * found.size - found.rounding
+    beyond = found.left.abs() - _WRONG_SHARE * found.size - found.rounding - found.doubt
     wrong = beyond.median(1).values > _NEGLIGIBLE / _CELLS
     return lines.start[wrong][0] if wrong.double().mean() > _WRONG_SHARE else None
 
@@ -113,7 +135,29 @@ def difference_step_for(
         raise InputError(
             f"the density must be torch code that autograd can follow twice: {cause_of(error)}"
         ) from error
-    return _DIFFERENCE_STEP if has_kinks else None
+    return DIFFERENCE_STEP if has_kinks else None
+
+
+def rounded_mass(model: "DensityModel", times: Times, clouds: SliceStates) -> float:
+    """The most mass that it moves by rounding x and t, which gives it steps without a slope."""
+    particles = clouds[:, : 4 * _LINES]
+    points = torch.cat([at(particles, times)[..., None], particles], 2).flatten(0, 1)
+    blur = _derivatives(model, points, torch.zeros_like(points), 1).blur
+    # Rounding moves a point by half of the spacing at most.
+    moved = float(blur.nan_to_num(0.0, 0.0).view(len(times), -1).mean(1).max()) / 2
+    if moved > _COARSEST:
+        raise InputError(
+            "the density takes x or t in float32, which is too coarse for numbers so far from 0. "
+            "Compute in float64, or subtract their offset before you convert them"
+        )
+    return moved
+
+
+def unexplained_change(model: "DensityModel", times: Times, x: SliceStates) -> Matrix:
+    """In nats (M, P): the most that the slopes miss, from x (M, 2, P, n) at the times (M, 2)."""
+    points = torch.cat([times[..., None, None].expand(*x.shape[:-1], 1), x], -1)
+    found = _mismatch(model, _Lines(*(end.flatten(0, 1) for end in points.unbind(1))), 1)
+    return (found.left.abs() - found.rounding).amax(1).clamp_min(0).view(len(x), -1)
 
 
 _WRONG_SLOPE = (

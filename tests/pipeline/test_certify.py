@@ -12,10 +12,13 @@ from systems import Formulas
 from torch.distributions import LogNormal, Normal
 
 import lightning_fp as lfp
+from lightning_fp.bounds.total_variation import tv_bound
 from lightning_fp.models.given_density import GivenDensity
-from lightning_fp.models.smoothness import difference_step_for
+from lightning_fp.models.path_steps import path_steps_for
+from lightning_fp.models.smoothness import difference_step_for, rounded_mass
 from lightning_fp.reporting.verdict import verdict
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.simulation.slices import slices_at
 
 GRID = np.linspace(-4, 30, 34_001)
 
@@ -91,10 +94,10 @@ def test_epsilon_covers_an_unnormalised_density_with_a_shift_a_kink_and_a_brief_
         flash = 5 * (-(((t - 0.508) / 0.002) ** 2) - ((x[:, 0] - 1) / 0.2) ** 2).exp()
         return exact(x, t, 0.05) + 0.1 * t * (x[:, 0] - 0.5).abs() + flash + 40
 
-    solution = lfp.certify(relaxing(), log_pdf, paths=2048)
+    solution = lfp.certify(relaxing(), log_pdf, paths=512)
     assert solution.density.function.difference_step
     assert 0.01 < total_variation(solution, 0.45) < solution.tv_bound(0.45) < 0.15
-    # No path has a step there, and neither has the table of masses.
+    # Neither the SDE's own steps nor the table of masses has that time.
     assert min(total_variation(solution, 0.508), 1.0) <= solution.tv_bound(0.508)
 
 
@@ -138,15 +141,77 @@ def test_a_float32_density_in_three_dimensions_gets_a_bound_above_its_known_erro
         (lambda x, t: exact(x, t).numpy(), "must return a torch tensor"),
         (lambda x, t: exact(x, t).sum(), r"shape \(N,\)"),
         (lambda x, t: x[:, 3], "log_pdf failed"),
+        (lambda x, t: exact(torch.dropout(x, 0.1, True), t), "is random"),
+        (lambda x, t: exact(x - x.mean(), t), "other points"),
+        (lambda x, t: exact(x, t[0]), "own t"),
+        (lambda x, t: exact(x, t, (-(((t - 0.508) / 5e-4) ** 2)).exp()), "too abruptly"),
+        (lambda x, t: exact(x, t, 0.06 * ((t - 0.504) / 5e-5).sigmoid()), "too abruptly"),
     ],
 )
 def test_a_function_that_would_blind_the_bound_is_refused(log_pdf, cause, pilot, generator):
-    function, times = GivenDensity(0.0, []), pilot.clock.grid(8)
-    function.initialise(pilot)
-    clouds = pilot.frame.decode(times, torch.randn(9, 32, 1, generator=generator))
     with pytest.raises(lfp.InputError, match=cause):
-        function.use(log_pdf)
-        difference_step_for(function, times, clouds, True)
+        examined(log_pdf, pilot, generator)
+
+
+def examined(log_pdf, pilot, generator, offset=0.0):
+    """The function as a model, after the checks that come before any path, and what it rounds."""
+    function, times = GivenDensity(offset, []), pilot.clock.grid(32)
+    function.initialise(pilot)
+    function.use(log_pdf)
+    z = torch.randn(33, 32, 1, generator=generator).double()
+    clouds = pilot.frame.decode(times, z)
+    function.difference_step = difference_step_for(function, times, clouds, True)
+    rounded = rounded_mass(function, times, clouds)
+    function.path_steps = path_steps_for(function, pilot, z)
+    return function, rounded
+
+
+def test_paths_take_the_steps_that_a_function_needs_to_be_seen(pilot, generator):
+    def swinging(x, t):
+        # It is right, and at rest, at each of the usual steps.
+        return exact(x, t, 0.1 * (128 * math.pi * pilot.clock.tau(t)).sin().square())
+
+    assert examined(exact, pilot, generator)[0].path_steps == 0
+    function, _ = examined(swinging, pilot, generator)
+    time = float(pilot.clock.grid(256)[-2])
+    true = 2 * stats.norm.cdf(0.1 * time / truth(time).std() / 2) - 1
+    assert true < tv_bound(function, pilot, 512, 0.999, 0)(time) < 3 * true
+
+
+def test_the_rounding_of_a_late_time_to_float32_is_counted_or_refused(pilot, generator):
+    def late(start):
+        return examined(lambda x, t: exact(x, t.float() - start), pilot, generator, start)
+
+    function, rounded = late(2000.0)
+    assert function.difference_step is None and 1e-4 < rounded < 2e-3
+    assert examined(lambda x, t: exact(x, t - 2e5), pilot, generator, 2e5)[1] == 0
+    with pytest.raises(lfp.InputError, match="float32"):
+        late(2e5)
+
+
+def test_an_exact_density_with_modes_far_apart_has_no_residual(pilot, generator):
+    def log_pdf(x, t):
+        return torch.logaddexp(exact(x, t), exact(x - 60 * (-t[:, None]).exp(), t))
+
+    function, times = examined(log_pdf, pilot, generator)[0], pilot.clock.grid(4)
+    x = pilot.frame.decode(times, torch.randn(5, 8, 1, generator=generator))
+    assert function.residual_in_states(slices_at(pilot.problem.sde, times, x)).abs().max() < 1e-6
+
+
+def test_epsilon_covers_a_region_where_the_function_is_zero(far, pilot):
+    density = lfp.load(far, log_pdf=with_a_far_mode).density
+    density.function.use(lambda x, t: with_a_far_mode(x, t) + (x[:, 0] > -0.7).double().log())
+    assert truth(1.0).cdf(-0.7) < tv_bound(density, pilot, 512, 0.999, 0)(1.0) < 0.3
+
+
+def test_a_function_that_is_trained_further_is_not_served_under_its_old_bound(far):
+    shift = torch.zeros(())
+    solution = lfp.load(far, log_pdf=lambda x, t: with_a_far_mode(x - shift, t))
+    assert solution.pdf([0.0], 1.0) == pytest.approx(truth(1.0).pdf(0), rel=0.01)
+    shift += 0.1
+    for query in (lambda: solution.pdf([0.0], 1.0), lambda: solution.sample(10, 1.0)):
+        with pytest.raises(lfp.InputError, match="has changed"):
+            query()
 
 
 @pytest.fixture(scope="module")
