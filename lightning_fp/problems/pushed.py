@@ -36,7 +36,8 @@ class PushedDensity(Density):
 
     def _preimages(self, x: Particles) -> Matrices:
         """(turns, N, n)."""
-        if self.chart.angle() is None:
+        # The latent moments can be costly, and only a chart with turns needs them.
+        if self.chart.angle() is None and type(self.chart).preimages is Chart.preimages:
             return self.chart.forward(x, at(x, self.time))[None]
         centre = torch.from_numpy(self.latent.mean)
         reach = torch.from_numpy(_NEGLIGIBLE_DEVIATIONS * self.latent.covariance.diagonal() ** 0.5)

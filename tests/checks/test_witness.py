@@ -16,7 +16,7 @@ from lightning_fp import orbits
 from lightning_fp.checks.witness import Budget, Claim, witness
 from lightning_fp.problems import path_checks
 from lightning_fp.simulation.pilot_run import PilotRun
-from lightning_fp.training import callbacks
+from lightning_fp.solution.claims import claims_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.BoundWarning")
 QUICK = {**TINY, "density": {"steps": 100, "model": {"components": 4}}, "tv_bound": {"paths": 1024}}
@@ -55,7 +55,7 @@ def test_the_witness_alone_catches_a_wrong_equation(name, monkeypatch):
 def test_the_witness_agrees_with_true_densities_and_sees_small_errors(cubic, orbit):
     for solution, case in ((cubic, "cubic_1d"), (orbit, "j2_diffusion")):
         pilot = pilot_of(case)
-        claims = callbacks.claims_of(solution.findings, pilot)
+        claims = claims_of(solution.findings, pilot)
         for seed in range(2):
             assert witness(solution.mixture, claims, pilot, Budget(0, paths=4096), seed).agrees
 
@@ -75,7 +75,7 @@ def test_the_witness_agrees_with_true_densities_and_sees_small_errors(cubic, orb
 def test_a_satellites_witness_flies_newtons_law():
     solution, one = lfp.load(SAVED_RUNS / "conjunction"), lfp.read_message(EXAMPLE, 2)
     pilot = PilotRun(orbits.OrbitProblem(one.state, one.covariance, 86_400))
-    claims = callbacks.claims_of(solution.findings, pilot)
+    claims = claims_of(solution.findings, pilot)
     assert witness(solution.mixture, claims, pilot, Budget(0), 0).agrees
     # The elements and the tube still hold the true J2.
     pilot.problem.sde.forces = [orbits.TwoBody(), orbits.J2(j2=1.0827e-3)]

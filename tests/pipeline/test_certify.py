@@ -19,6 +19,7 @@ from lightning_fp.models.smoothness import difference_step_for, rounded_mass
 from lightning_fp.reporting.verdict import verdict
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import slices_at
+from lightning_fp.solution.bounding import AuditSettings
 
 GRID = np.linspace(-4, 30, 34_001)
 
@@ -115,7 +116,8 @@ def test_the_function_is_asked_in_the_users_coordinates_and_time():
     assert solution.log_pdf(x, 2.5) == pytest.approx(log_pdf(x, t).numpy(), abs=1e-3)
 
 
-def test_a_float32_density_in_three_dimensions_gets_a_bound_above_its_known_error():
+def test_a_float32_density_in_three_dimensions_gets_a_bound_above_its_known_error(monkeypatch):
+    monkeypatch.setattr("lightning_fp.pipeline.certification._AUDIT", AuditSettings(3, 512, 1))
     problem = lfp.Problem(
         Formulas(lambda x, t: 0 * x, lambda x, t: torch.eye(3)), lfp.Gaussian([0] * 3, [1] * 3), 0.2
     )

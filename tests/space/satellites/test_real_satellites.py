@@ -16,6 +16,7 @@ import lightning_fp as lfp
 from lightning_fp import orbits
 from lightning_fp.cli import main
 from lightning_fp.problems.coefficients import at
+from lightning_fp.simulation.stepping import AlongPaths
 from lightning_fp.space.messages.request import read_request
 from lightning_fp.space.satellites import expansion_fit as design
 from lightning_fp.space.satellites.first_order import linear_covariances, nominal_states
@@ -271,7 +272,9 @@ def test_epsilon_holds_between_its_times_where_a_long_density_ripples(generator)
     def log_density(_, u):
         return start.log_prob(u)
 
-    least = stepping.least_weights(log_density, None, stepping.clock, 2000, generator)
+    least = stepping.least_weights(
+        AlongPaths(log_density, None, stepping.clock, None), 2000, generator
+    )
     bounds = np.array([float((-one.expm1()).clamp_min(0).mean()) for one in least])
     first, flow, ratios = start.draw(2000, generator), problem.sde.make_flow(), []
     for t in np.linspace(4000, problem.horizon, 150).tolist():
