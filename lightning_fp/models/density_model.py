@@ -77,6 +77,8 @@ class DensityModel(KeepsArguments, nn.Module, ABC):
     has_samples = True
     # Whether a network learns its error, so that its solution is to have a B(t).
     has_error_bound = True
+    # If not, the reason that a run gives. It completes "B(t) is left out, because".
+    no_error_bound_because: str | None = None
     # Whether it is a Gaussian mixture, which a linear map or a split leaves one.
     is_mixture = False
     # Whether a path costs many times more than under a small network, so that checks take fewer.
