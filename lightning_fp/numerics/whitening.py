@@ -4,9 +4,24 @@ import torch
 
 from lightning_fp.tensors import Matrices, Particles, Values
 
+# A Gram matrix squares the condition number, so past this ratio it keeps fewer than 8 digits.
+_THINNEST = 1e-4
+_MANY_COLUMNS = 17  # From here on, QR takes several times as long as a Gram matrix.
+
+
+def root_of_gram(rows: Matrices) -> Matrices | None:
+    """The Cholesky factor of rowsᵀ rows from that product. None if a direction is too thin."""
+    gram = rows.mT @ rows
+    root, failed = torch.linalg.cholesky_ex(gram)
+    pivots, sizes = (part.diagonal(dim1=-2, dim2=-1) for part in (root, gram))
+    return root if not failed.any() and (pivots > _THINNEST * sizes.sqrt()).all() else None
+
 
 def lower_root(rows: Matrices) -> Matrices:
     """The Cholesky factor of rowsᵀ rows, by QR so that thin directions survive."""
+    many = rows.shape[-1] >= _MANY_COLUMNS and rows.dtype == torch.float64
+    if many and (root := root_of_gram(rows)) is not None:
+        return root
     lower = torch.linalg.qr(rows, mode="r").R.mT
     return lower * lower.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
 

@@ -2,7 +2,9 @@
 
 import torch
 
-from lightning_fp.problems.coefficients import noise_matrix, slope
+from lightning_fp.problems.coefficients import noise_matrix, slope, tracked
+from lightning_fp.problems.jacobians import colouring_of
+from lightning_fp.problems.noise import ScaledNoise, is_wide
 from lightning_fp.problems.sde import SDE, Written
 from lightning_fp.problems.sde_checks import called
 from lightning_fp.tensors import Matrices, States, Values, Vectors
@@ -23,13 +25,38 @@ class ItoForm(SDE):
             return noise
         return (noise if noise.ndim else noise.expand(x.shape[-1])).diag_embed()
 
+    def _scaled_noise(self, x: States, t: Values) -> ScaledNoise | None:
+        return ScaledNoise(self.sde.diffusion(x, t).to(x).expand_as(x)) if self.diagonal else None
+
     def drift(self, x: States, t: Values) -> States:
         drift = self.sde.drift(x, t)
         if not _is_stratonovich(self.sde):
             return drift
+        if self.diagonal and is_wide(x.shape[-1]):
+            return drift + self._diagonal_change(x, t) / 2
         for index, column in enumerate(noise_matrix(self, x, t).unbind(-1)):
             drift = drift + self._change_along(column, index, x, t) / 2
         return drift
+
+    def _diagonal_change(self, x: States, t: Values) -> States:
+        """gᵢ ∂gᵢ/∂xᵢ, without a matrix for each point."""
+
+        def scales(point: States) -> States:
+            return self.sde.diffusion(point, t.clone()).to(x).expand_as(x)
+
+        if self.by_values:
+            own = scales(x)
+            steps = _NUDGE * (x.abs() + _NUDGE * own.abs()).clamp_min(1e-300)
+            axes = enumerate(torch.eye(x.shape[-1]).to(x))
+            changes = ((i, scales(x + steps * e) - scales(x - steps * e)) for i, e in axes)
+            gaps = [change[..., i].clone() for i, change in changes]
+            return own * torch.stack(gaps, -1) / (2 * steps)
+        differentiable = torch.is_grad_enabled() and x.requires_grad
+        with torch.inference_mode(False), torch.enable_grad():
+            own = scales(probe := tracked(x))
+            colouring = colouring_of(self, "scales", x.shape[-1])
+            change = own * colouring.diagonal(own, probe, create_graph=differentiable)
+        return change if differentiable else change.detach()
 
     def _change_along(self, column: States, index: int, x: States, t: Values) -> States:
         def own(point: Vectors) -> Vectors:

@@ -14,7 +14,16 @@ from torch import Tensor
 from lightning_fp.errors import InputError
 from lightning_fp.numerics.randomness import normal, stream, uniform
 from lightning_fp.numerics.whitening import whiteners
-from lightning_fp.problems.coefficients import at, divergence, gradient, noise_matrix
+from lightning_fp.problems.coefficients import (
+    at,
+    gradient,
+    noise_columns,
+    noise_matrix,
+    numbers_per_point,
+    sparse_divergence,
+)
+from lightning_fp.problems.dependence import reads_state, reads_time
+from lightning_fp.problems.noise import is_wide, points_at_once, scaled_noise
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import called, place
 from lightning_fp.problems.whitened_coefficients import (
@@ -44,7 +53,7 @@ def check_along_paths(sde: SDE, times: Times, clouds: SliceStates, horizon: floa
     with torch.no_grad():
         probe = _Probe(sde, times, clouds, horizon)
         fields: dict[str, WhiteField] = {"drift": partial(white_drift, sde)}
-        if noise_matrix(sde, probe.x, probe.t).shape[-1]:
+        if noise_columns(sde, probe.x, probe.t) and not _has_one_noise(sde, probe.x, probe.t):
             fields["diffusion"] = partial(white_spreading, sde)
         for name, field in fields.items():
             called(getattr(sde, name), name, probe.x, probe.t)
@@ -58,12 +67,26 @@ def check_along_paths(sde: SDE, times: Times, clouds: SliceStates, horizon: floa
         probe.refuse_wrong_divergence()
 
 
+def _has_one_noise(sde: SDE, x: SliceStates, t: SliceValues) -> bool:
+    """Whether, in many dimensions, g is certain to be one matrix that reads neither x nor t."""
+    x, t = x[:2, :2], t[:2, :2]
+    if not is_wide(x.shape[-1]) or reads_state(sde.diffusion, x, t):
+        return False
+    steady = sde.diffusion(x, t).equal(sde.diffusion(x, t))
+    return steady and not reads_time(sde.diffusion, x, t)
+
+
 def _white_flux(sde: SDE, x: SliceStates, t: SliceValues, whiten: Matrices) -> Matrices:
     """∇·(ggᵀ) along one slanted direction, which takes n passes of autograd and not n²."""
     direction = (torch.arange(1, x.shape[-1] + 1).to(x).rsqrt() @ whiten)[:, None, None]
     with torch.inference_mode(False), torch.enable_grad():
-        noise = noise_matrix(sde, x := x.clone().requires_grad_(), t.clone())
-        return divergence((noise * (direction.clone() @ noise)).sum(-1), x)[..., None]
+        x = x.clone().requires_grad_()
+        if (scaled := scaled_noise(sde, x, t.clone())) and scaled.is_independent:
+            field = scaled.variances() * direction[:, 0].clone()
+        else:
+            noise = noise_matrix(sde, x, t.clone())
+            field = (noise * (direction.clone() @ noise)).sum(-1)
+        return sparse_divergence(sde, "slanted flux", field, x)[..., None]
 
 
 _JUMP_REMEDIES = {
@@ -87,7 +110,12 @@ class _Probe:
         # The outermost particles, and some others.
         shape = len(times), min(max(size, _LEAST_CHORDS), _MOST_CHORDS)
         others = torch.randint(clouds.shape[1], shape, generator=self.generator)
-        self.x = clouds[rows, torch.cat([clouds.argmin(1), clouds.argmax(1), others], 1)]
+        outermost = torch.cat([clouds.argmin(1), clouds.argmax(1)], 1)
+        if is_wide(clouds.shape[2]):
+            # The coordinates take turns, so that each has its extremes tried at some of the times.
+            each = min(max(size, _LEAST_CHORDS), outermost.shape[1])
+            outermost = outermost[rows, (each * rows + torch.arange(each)) % outermost.shape[1]]
+        self.x = clouds[rows, torch.cat([outermost, others], 1)]
         self.partners = clouds[rows, self._picks(clouds.shape[1])]
         self.t = at(self.x, times).contiguous()
         direction = self.partners - clouds.mean(1, keepdim=True)
@@ -150,9 +178,7 @@ class _Probe:
         history = start.new_zeros(len(start), 0)
         for zoom in range(_ZOOMS + 1):
             x = start[:, None] + cuts * (end - start)[:, None]
-            values = field(x, at(x, self.times[rows]), self.whiten[rows])
-            odd, cell = known(values.diff(3, 1)).abs().amax(2).div(2).max(1)
-            sizes = known(values).abs().amax((1, 2))
+            odd, cell, sizes = self._oddest_cells(field, x, rows)
             odd = odd * matters(odd, sizes, self._grain(field), self.horizon)
             # Later zooms are cheap, and a jump's chord leads only once curvature has faded.
             kept = odd.topk(min(len(odd), _FOLLOWED) if zoom else len(odd)).indices
@@ -173,6 +199,22 @@ class _Probe:
             where += f", along coordinate {axis}" * (len(x) > 1)
             delta = float(self.clouds[:, :, axis].std(1).mean()) / 5
             raise InputError(_JUMP_REMEDIES[name].format(place=where, width=delta))
+
+    def _oddest_cells(
+        self, field: WhiteField, x: SliceStates, rows: Indices
+    ) -> tuple[Vector, Indices, Vector]:
+        """On each chord: the largest third difference, its cell, and the largest value."""
+        n, size = x.shape[-1], len(x)
+        if is_wide(n):
+            each = x.shape[1] * numbers_per_point(self.sde, x, at(x, self.times[rows]))
+            size = points_at_once(n, 4 * max(each, n))
+        found = []
+        for chords, own in zip(x.split(size), rows.split(size), strict=True):
+            values = field(chords, at(chords, self.times[own]), self.whiten[own])
+            odd, cell = known(values.diff(3, 1)).abs().amax(2).div(2).max(1)
+            found.append((odd, cell, known(values).abs().amax((1, 2))))
+        odd, cell, sizes = map(torch.cat, zip(*found, strict=True))
+        return odd, cell, sizes
 
     def _steepest_axis(self, field: WhiteField, x: Vector, row: int, spread: Vector) -> int:
         near = x + torch.cat([spread.diag(), -spread.diag()])[None] * _REACH
@@ -202,7 +244,7 @@ class _Probe:
         drift, claimed = self.sde.drift_and_divergence(self.x, self.t)
         with torch.inference_mode(False), torch.enable_grad():
             x = self.x.clone().requires_grad_()
-            true = divergence(own := self.sde.drift(x, self.t.clone()), x)
+            true = sparse_divergence(self.sde, "drift", own := self.sde.drift(x, self.t.clone()), x)
         gap = ((drift - own).to(x) @ self.whiten.mT).norm(dim=-1)
         wrong = matters(gap, (own.to(x) @ self.whiten.mT).norm(dim=-1), math.inf, self.horizon)
         if (wrong := wrong | matters((claimed - true).abs(), true, math.inf, self.horizon)).any():

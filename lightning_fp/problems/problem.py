@@ -24,7 +24,8 @@ from lightning_fp.problems.user_code import in_float64, require_faithful_copy
 from lightning_fp.tensors import Matrix
 
 # The limits that the manual states. Past them, memory and time run away.
-MAX_DIMENSION, MAX_BREAKPOINTS = 16, 255
+MAX_DIMENSION = 100
+MAX_BREAKPOINTS = 255
 # Draws of the start, the share that may lie outside, and float32's resolution of a time.
 _PROBES, _FEW_OUTSIDE, _SHORTEST = 512, 0.01, 1e-7
 

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
-from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.logarithms import Logarithms
+from lightning_fp.problems.noise import ScaledNoise, is_wide, scaled_noise
 from lightning_fp.problems.sde import SDE, Written
 from lightning_fp.tensors import Matrices, Particles, ParticleValues, States, Values, Vectors
 
@@ -23,6 +23,9 @@ class Delayed(SDE):
 
     def diffusion(self, x: States, t: Values) -> Matrices:
         return self.sde.diffusion(x, t + self.time_offset)
+
+    def _scaled_noise(self, x: States, t: Values) -> ScaledNoise | None:
+        return scaled_noise(self.sde, x, t + self.time_offset)
 
     def as_written(self) -> Written:
         inner, offset = self.sde.as_written(), self.time_offset
@@ -46,16 +49,22 @@ class InLogarithms(SDE):
     chart: Logarithms
     fastest: float = math.inf
 
-    def _noise(self, z: States, t: Values) -> tuple[States, States, Matrices]:
+    def _noise(self, z: States, t: Values) -> tuple[States, States, Matrices | ScaledNoise]:
         """x, the factors that take its rates to those of z, and g in z."""
         x = self.chart.inverse(z)
         factors = x.where(self.chart.mask(z), 1.0).reciprocal()
-        return x, factors, noise_matrix(self.sde, x, t) * factors[..., None]
+        if scaled := scaled_noise(self.sde, x, t):
+            return x, factors, replace(scaled, scales=scaled.scales * factors)
+        noise = self.sde.diffusion(x, t).to(x)
+        if noise.ndim == 2 and x.ndim > 1 and is_wide(x.shape[-1]):
+            return x, factors, ScaledNoise(factors, noise)
+        return x, factors, noise * factors[..., None]
 
-    def _variances(self, noise: Matrices) -> Vectors:
-        return noise.square().sum(-1) * self.chart.mask(noise[..., :1].sum(-1))
+    def _variances(self, noise: Matrices | ScaledNoise) -> Vectors:
+        every = noise.variances() if isinstance(noise, ScaledNoise) else noise.square().sum(-1)
+        return every * self.chart.mask(every)
 
-    def _pace(self, noise: Matrices) -> Vectors:
+    def _pace(self, noise: Matrices | ScaledNoise) -> Vectors:
         return (1 + (self._variances(noise).sum(-1, keepdim=True) / self.fastest) ** 4) ** -0.25
 
     def slowing(self, z: Particles, t: ParticleValues) -> ParticleValues:
@@ -68,8 +77,16 @@ class InLogarithms(SDE):
         return drift * self._pace(noise) if self.fastest < math.inf else drift
 
     def diffusion(self, x: States, t: Values) -> Matrices:
-        noise = self._noise(x, t)[2]
-        return noise * self._pace(noise).sqrt()[..., None] if self.fastest < math.inf else noise
+        own = self._noise(x, t)[2]
+        noise = own.matrix() if isinstance(own, ScaledNoise) else own
+        return noise * self._pace(own).sqrt()[..., None] if self.fastest < math.inf else noise
+
+    def _scaled_noise(self, x: States, t: Values) -> ScaledNoise | None:
+        if not isinstance(noise := self._noise(x, t)[2], ScaledNoise):
+            return None
+        if self.fastest < math.inf:
+            return replace(noise, scales=noise.scales * self._pace(noise).sqrt())
+        return noise
 
     def as_written(self) -> Written:
         chart, inner = self.chart, self.sde.as_written()
@@ -94,3 +111,6 @@ class _Truncated(SDE):
 
     def diffusion(self, x: States, t: Values) -> Matrices:
         return self.sde.diffusion(self.chart.clamped(x, _TINY), t)
+
+    def _scaled_noise(self, x: States, t: Values) -> ScaledNoise | None:
+        return scaled_noise(self.sde, self.chart.clamped(x, _TINY), t)

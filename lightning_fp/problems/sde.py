@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_fp.problems.chart import Chart
-from lightning_fp.problems.coefficients import divergence
+from lightning_fp.problems.coefficients import sparse_divergence
 from lightning_fp.problems.extension import Extension
 from lightning_fp.problems.flows import Flow
 from lightning_fp.tensors import Matrices, States, Values
@@ -48,7 +48,7 @@ class SDE(ABC):
         with torch.inference_mode(False), torch.enable_grad():
             x = x.detach().clone().requires_grad_()
             drift = self.drift(x, t.clone())
-            return drift.detach(), divergence(drift, x).detach()
+            return drift.detach(), sparse_divergence(self, "drift", drift, x).detach()
 
     def make_flow(self) -> Flow:
         """How states and volumes move, and at what cost. Override it to bring an integrator."""

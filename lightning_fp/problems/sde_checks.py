@@ -24,8 +24,8 @@ from lightning_fp.tensors import (
     Vectors,
 )
 
-# Two batch axes whose sizes no state has, so that a mixed-up axis shows.
-_PROBE_SHAPE = (17, 19)
+# Two batch axes whose sizes are not the state's, so that a mixed-up axis shows.
+_PROBE_SHAPE, _OTHER_PROBE_SHAPE = (17, 19), (13, 23)
 _NOISE_NAMES = {"g", "noise", "sigma", "volatility", "dispersion", "g_prod", "f_and_g"}
 _NOISE_REMEDY = (
     '. For independent noise on each coordinate, set noise_type = "diagonal" in the class. For '
@@ -77,8 +77,9 @@ def require_finite(values: Vectors, name: str, x: SliceStates, t: SliceValues) -
 
 
 def probe_points(states: Particles, start: float) -> tuple[Matrices, Matrix]:
-    x = states[: _PROBE_SHAPE[0] * _PROBE_SHAPE[1]].reshape(*_PROBE_SHAPE, -1)
-    return x, x.new_full(_PROBE_SHAPE, start)
+    shape = _OTHER_PROBE_SHAPE if states.shape[-1] in _PROBE_SHAPE else _PROBE_SHAPE
+    x = states[: shape[0] * shape[1]].reshape(*shape, -1)
+    return x, x.new_full(shape, start)
 
 
 def check_sde(sde: SDE, x: SliceStates, t: SliceValues) -> None:

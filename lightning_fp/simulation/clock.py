@@ -13,6 +13,7 @@ from torch.nn.functional import softplus
 
 from lightning_fp.arrays import VectorArray
 from lightning_fp.problems.coefficients import noise_matrix
+from lightning_fp.problems.noise import in_one_direction
 from lightning_fp.problems.problem import Problem
 from lightning_fp.tensors import Times, Vector
 
@@ -53,7 +54,7 @@ class Clock:
         means = torch.from_numpy(mixture.means)
         noise = noise_matrix(problem.sde, means, means.new_zeros(len(means)))
         white = torch.linalg.solve_triangular(torch.from_numpy(mixture.factors), noise, upper=False)
-        doublings = problem.horizon * float(white.square().sum((1, 2)).max())
+        doublings = problem.horizon * float(in_one_direction(white).max())
 
         def excess(sharpness: float) -> float:
             offset, span = cls(1.0, sharpness)._offset_and_span()

@@ -6,7 +6,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from lightning_fp.numerics.splines import evaluate, fit_pieces
+from lightning_fp.numerics.splines import evaluate, fit_pieces, values_of
+from lightning_fp.problems.noise import distinct, is_wide
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.slices import Slices
 from lightning_fp.tensors import Matrices, Matrix, SliceStates, Times, Vector
@@ -42,10 +43,15 @@ class Frame:
         """
         columns = torch.cat([centres[..., None], scales], -1)
         tau = torch.linspace(0, 1, len(columns), dtype=torch.float64)
+        wide = is_wide(centres.shape[1])
 
         def fit(pieces: int) -> tuple[float, Frame]:
             frame = cls.fitted(clock, centres, scales, pieces)
-            gaps = torch.linalg.solve(scales, evaluate(frame.pieces, tau)[0] - columns)
+            if wide:
+                fitted = values_of(frame.pieces.flatten(2), tau).view_as(columns)
+            else:
+                fitted = evaluate(frame.pieces, tau)[0]
+            gaps = torch.linalg.solve(scales, fitted - columns)
             return float(gaps.abs().max()), frame
 
         misfit, frame = fit(least := max(least, clock.cells))
@@ -56,6 +62,8 @@ class Frame:
             finer_misfit, finer = fit(pieces)
             if misfit > TOO_COARSE or finer_misfit < misfit * (len(frame.pieces) / pieces) ** 2:
                 misfit, frame = finer_misfit, finer
+            elif wide and pieces > 2 * len(frame.pieces):
+                break
         return frame
 
     def at(self, time: Times) -> tuple[Float[Tensor, "M n"], Float[Tensor, "M n n"]]:
@@ -86,6 +94,7 @@ class Frame:
         z = (slices.points - columns[:, None, :, 0]) @ inverse.mT
         velocity = slices.velocity @ (rate * inverse).mT
         velocity = velocity - motion[:, None, :, 0] - z @ motion[..., 1:].mT
-        noise = torch.einsum("mij,mpjk->mpik", rate.sqrt() * inverse, slices.noise)
+        noise = torch.einsum("mij,mpjk->mpik", rate.sqrt() * inverse, distinct(slices.noise))
+        noise = noise.expand_as(slices.noise)
         expansion = motion[..., 1:].diagonal(dim1=1, dim2=2).sum(1, keepdim=True)
         return Slices(tau, z, velocity, noise, rate[:, 0] * slices.decay - expansion)

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from lightning_fp.numerics.integrators import just_inside
-from lightning_fp.problems.coefficients import at, noise_matrix
+from lightning_fp.numerics.whitening import lower_inverse, root_of_gram
+from lightning_fp.problems.coefficients import at, noise_columns, noise_matrix, numbers_per_point
 from lightning_fp.problems.flows import Flow
+from lightning_fp.problems.noise import distinct, is_wide, points_at_once, scaled_noise
 from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.sde_checks import NotFinite, require_finite
 from lightning_fp.tensors import Matrix, Particles, ParticleValues, Times, Vector
@@ -24,7 +26,17 @@ CarryWithVolume = Callable[[Tensor, float, float], tuple[Tensor, Tensor]]
 
 def kick(sde: SDE, x: Particles, time: float, duration: float, shocks: Shocks) -> Particles:
     """One Euler step of the noise alone."""
+    if scaled := scaled_noise(sde, x, at(x, time)):
+        return x.add(scaled.times(shocks(x, scaled.columns)), alpha=math.sqrt(duration))
+    size = points_at_once(x.shape[-1], x.shape[-1])
+    if is_wide(x.shape[-1]) and len(x) > size and numbers_per_point(sde, x, at(x, time)) > 1:
+        draws = shocks(x, noise_columns(sde, x, at(x, time)))
+        parts = zip(x.split(size), draws.split(size), strict=True)
+        moved = [noise_matrix(sde, y, at(y, time)) @ own[..., None] for y, own in parts]
+        return x.add(torch.cat(moved)[..., 0], alpha=math.sqrt(duration))
     noise = sde.diffusion(x, at(x, time)).to(x)
+    if is_wide(x.shape[-1]) and distinct(noise).shape[:-2].numel() == 1:
+        noise = distinct(noise).reshape(noise.shape[-2:])
     if not noise.shape[-1]:
         return x
     draws = shocks(x, noise.shape[-1])
@@ -45,11 +57,28 @@ def matched_shocks(generator: torch.Generator) -> Shocks:
     independent = independent_shocks(generator)
 
     def shocks(x: Particles, columns: int) -> Matrix:
+        if (
+            is_wide(x.shape[1])
+            and (quick := _matched_by_moments(x, independent(x, columns))) is not None
+        ):
+            return quick
         known = torch.cat([torch.ones_like(x[:, :1]), x - x.mean(0), independent(x, columns)], 1)
         basis, triangle = torch.linalg.qr(known)
         return (basis * triangle.diagonal().sign())[:, -columns:] * math.sqrt(len(x))
 
     return shocks
+
+
+def _matched_by_moments(x: Particles, draws: Matrix) -> Matrix | None:
+    """Several times quicker than QR. None for a cloud that is too thin for it."""
+    offsets = x - x.mean(0)
+    if (root := root_of_gram(offsets)) is None:
+        return None
+    draws = draws - draws.mean(0)
+    rest = draws.addmm_(offsets, torch.cholesky_solve(offsets.T @ draws, root), alpha=-1)
+    if (own := root_of_gram(rest)) is None:
+        return None
+    return rest @ (lower_inverse(own).T * math.sqrt(len(x)))
 
 
 def advance(sde: SDE, x: Particles, start: float, end: float, shocks: Shocks) -> Particles:

@@ -14,6 +14,7 @@ from lightning_fp.numerics.randomness import stratified, stream, uniform
 from lightning_fp.numerics.whitening import in_deviations, whitening_factor
 from lightning_fp.problems.chart import Chart, Identity
 from lightning_fp.problems.fingerprint import Fingerprint
+from lightning_fp.problems.noise import is_wide
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.reduction import Reduction
 from lightning_fp.problems.sde_checks import advising
@@ -27,6 +28,8 @@ from lightning_fp.simulation.step_size import stepping_of
 from lightning_fp.tensors import Particles, SliceStates, Times
 
 _PARTICLES = 8192  # They give the frame's deviations to about 1 %.
+# In many dimensions. Matched shocks leave sampling noise only in what is not linear.
+_WIDE_PARTICLES = 2048
 # A found domain extends this many standard deviations past the outermost particle.
 _DOMAIN_MARGIN = 1.5
 # The share of the mass outside a given domain that is worth a warning.
@@ -96,6 +99,8 @@ class PilotRun:
         self.clock = self.stepping.clock
         generator = stream(0, "survey")
         particles = _PARTICLES // problem.sde.make_flow().cost
+        if is_wide(problem.dimension):
+            particles = min(particles, _WIDE_PARTICLES)
         first = _matched(problem.initial.draw(particles, generator), problem)
         self.times = times = self.stepping.times
         centres, scales, lows, highs = [], [], [], []

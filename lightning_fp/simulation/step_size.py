@@ -11,6 +11,7 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.numerics.whitening import gap_in_deviations, whiteners, whitening_factor
 from lightning_fp.problems import path_checks
 from lightning_fp.problems.coefficients import at, noise_matrix
+from lightning_fp.problems.noise import FEW_DIMENSIONS, distinct, in_one_direction, is_wide
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.whitened_coefficients import known, white_drift
 from lightning_fp.simulation.forcing import Forcing, fine_rule, step_times
@@ -20,6 +21,8 @@ from lightning_fp.tensors import Matrices, Particles, Vector
 
 # Budgets: the paths of a trial, and the times at which they are compared.
 _TRIAL_PATHS, _TRIAL_TIMES = 512, 128
+# The same in many dimensions, where each time costs more, and the paths whose g and ∇·f count.
+_WIDE_TRIAL_TIMES, _WIDE_NOISE_PATHS = 32, 64
 # Powers of two, since the steps are doubled. An SDE that needs more is refused.
 FEWEST_STEPS, MAX_STEPS = 16, 8192
 # In standard deviations of the state, summed over the horizon.
@@ -58,7 +61,7 @@ def _by_doubling(problem: Problem) -> Stepping:
             path_checks.check_along_paths(problem.sde, *trial.snapshots(), problem.horizon)
             checked = forcing.clock
         elif not (resolved or last):
-            steps *= 2
+            steps = trial.next_steps()
             continue
         felt = Forcing.of(problem.sde, forcing.clock, trial.times, trial.states)
         if felt.clock != forcing.clock:
@@ -73,7 +76,7 @@ def _by_doubling(problem: Problem) -> Stepping:
                 f"the dynamics are too stiff or too rough for {MAX_STEPS} steps: "
                 "shorten the horizon or smooth the drift"
             )
-        forcing, steps = felt, 2 * steps
+        forcing, steps = felt, trial.next_steps()
 
 
 def _collapse() -> InputError:
@@ -102,15 +105,35 @@ class StepTrial:
         shocks = independent_shocks(generator)
         self.states = torch.stack(list(simulate(sde, first, self.times, shocks)))
         # An odd stride does not keep time with forcing, whose periods often divide the horizon.
-        self.stride = max(steps // max(_TRIAL_TIMES, 2 * forcing.clock.cells), 1) | self.forced
+        self.is_wide = is_wide(problem.dimension)
+        looks = _WIDE_TRIAL_TIMES if self.is_wide else _TRIAL_TIMES
+        self.stride = max(steps // max(looks, 2 * forcing.clock.cells), 1) | self.forced
         self.error = self.strength = 0.0
+        # The part of `strength` that the steps must resolve.
+        self.pressing = 0.0
         spans = list(zip(self.states, pairwise(self.times.tolist()), strict=False))
         for x, (start, end) in spans[:: self.stride]:
             gap = sde.make_flow().carry(x, start, end) - self._in_halves(x, start, end)
             whiten = torch.linalg.inv(whitening_factor(x))
             self.error += self.stride * float((gap @ whiten.T).square().sum(1).mean().sqrt())
-            noise = whiten @ noise_matrix(sde, x, at(x, just_inside(start, end)[0]))
+            if self.is_wide:
+                # The inverse of a sample's covariance is too large by N/(N − n).
+                whiten = whiten * math.sqrt(1 - x.shape[1] / len(x))
+                x = x[:_WIDE_NOISE_PATHS]
+            noise = whiten @ distinct(noise_matrix(sde, x, at(x, just_inside(start, end)[0])))
             self.strength += self.stride * (end - start) * float(noise.square().sum((1, 2)).mean())
+            self.pressing += self.stride * (end - start) * float(in_one_direction(noise).mean())
+
+    def _for_noise(self) -> float:
+        return min(self.pressing / _NOISE_PER_STEP, _MOST_NOISE_STEPS)
+
+    def next_steps(self) -> int:
+        """Twice as many. Where trials are costly, as many as the noise is known to need."""
+        steps = 2 * self.steps
+        if self.is_wide and self.error < _ROUGHLY_RIGHT and self.steps >= _WIDE_TRIAL_TIMES:
+            while steps < self._for_noise():
+                steps *= 2
+        return steps
 
     def _in_halves(self, x: Particles, start: float, end: float) -> Particles:
         middle = (start + end) / 2
@@ -118,11 +141,14 @@ class StepTrial:
 
     def snapshots(self) -> tuple[Vector, Matrices]:
         """Times in the middle of some steps, and the states there."""
-        times, states = ((part[:-1] + part[1:]) / 2 for part in (self.times, self.states))
-        return times[:: self.stride], states[:: self.stride]
+        every = self.stride
+        times, states = (
+            (part[:-1:every] + part[1::every]) / 2 for part in (self.times, self.states)
+        )
+        return times, states
 
     def is_resolved(self) -> bool:
-        if self.steps < min(self.strength / _NOISE_PER_STEP, _MOST_NOISE_STEPS):
+        if self.steps < self._for_noise():
             return False
         tolerance = _DRIFT_TOLERANCE * (1 + 100 * self.strength)
         accurate = self.error < tolerance or (self.forced and self._piled_up_error() < tolerance)
@@ -144,7 +170,10 @@ class StepTrial:
     def _steepness(self) -> float:
         """The most by which a step changes a log density. ε(t) adds these up along paths."""
         x, times = self.states[:-1][:: self.stride], step_times(self.times)[:: self.stride, 1:2]
+        x = x[:, :_WIDE_NOISE_PATHS] if self.is_wide else x
         expansion = self.sde.drift_and_divergence(x, times.expand(x.shape[:-1]))[1]
+        # It is a sum over the coordinates, which grows with their number and gets no rougher.
+        expansion = expansion * min(FEW_DIMENSIONS / x.shape[-1], 1.0)
         return float((known(expansion).abs() * self.times.diff()[:: self.stride, None]).max())
 
     def _passed_over(self) -> float:

@@ -44,7 +44,6 @@ def test_a_marginal_integrates_the_rest_out():
         (lambda: lfp.Problem(Pendulum, START, 1), "instance"),
         (lambda: lfp.Problem(Pendulum(), START, 1, lfp.Box([0], [1])), "dimension 2"),
         (lambda: lfp.Problem(Pendulum(), START, 1, names=["a"]), "names must be a list of 2"),
-        (lambda: lfp.Problem(Pendulum(), lfp.Gaussian([0] * 17, [1] * 17), 1), "at most 16"),
         (lambda: problem_with(lambda x, t: x[..., 0]), "drift must return the shape"),
         (lambda: problem_with(lambda x, t: x * t), "drift failed"),
         (lambda: problem_with(lambda x, t: (-x).sqrt()), "drift is NaN"),

@@ -14,7 +14,7 @@ from lightning_fp.plain import PlainDict
 from lightning_fp.problems.chart import Chart, jacobian
 from lightning_fp.problems.coefficients import at_time
 from lightning_fp.problems.densities import GaussianMixture, gaussian_of
-from lightning_fp.problems.problem import MAX_BREAKPOINTS, MAX_DIMENSION, Problem
+from lightning_fp.problems.problem import MAX_BREAKPOINTS, Problem
 from lightning_fp.space.forces.basic import Force
 from lightning_fp.space.forces.real_force import RealForce
 from lightning_fp.space.messages.burns import Burn, as_burns
@@ -31,6 +31,7 @@ from lightning_fp.space.satellites.orbit_problem import (
 from lightning_fp.space.satellites.real_satellite import RealSatellite
 
 _EVERYWHERE = 1e9  # In σ. The domain leaves nothing out, and is still finite.
+_MOST_COORDINATES = 16  # Past this, the polynomial of a satellite's flow has too many terms.
 
 
 class RealOrbitProblem(OrbitProblem):
@@ -67,10 +68,10 @@ class RealOrbitProblem(OrbitProblem):
         self.covariance = given.covariances[0]
         self.burns = _timed(as_burns(burns), ephemeris, horizon)
         model = ForceModel(self.forces, self.burns, self.uncertain)
-        if 6 + model.parameters > MAX_DIMENSION:
+        if 6 + model.parameters > _MOST_COORDINATES:
             raise InputError(
                 f"the errors of burns and coefficients are {model.parameters} numbers, and "
-                f"{MAX_DIMENSION - 6} is the most. A burn's size is one and its direction two: "
+                f"{_MOST_COORDINATES - 6} is the most. A burn's size is one and its direction two: "
                 "shorten the duration, or give fewer burns errors"
             )
         dated = (force for force in self.forces if isinstance(force, RealForce))
