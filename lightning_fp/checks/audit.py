@@ -77,12 +77,16 @@ def audit(
     measures: Measures,
     extra_times: int,
 ) -> Audit:
-    """Looks at the measures' times, and at random ones, which fall between those of B's table."""
+    """Looks at the measures' times, and at random ones, which fall between those of B's table.
+
+    Without a B(t), the measures' times are enough.
+    """
     own = copy(truth)
     own.generator = stream(int(torch.randint(2**31, (), generator=truth.generator)), "audit")
-    with Worker({"random": partial(_at_random_times, density, bound, own, extra_times)}) as worker:
+    jobs = {"random": partial(_at_random_times, density, bound, own, extra_times)} if bound else {}
+    with Worker(jobs) as worker:
         marginals_held = [_marginal_held(density, marginal, truth) for marginal in marginals]
-        more = worker.result("random")
+        more = worker.result("random") if jobs else ([], [], [])
     known = measures.times, measures.errors, measures.error_doubts
     times, errors, doubts = (first + second for first, second in zip(known, more, strict=True))
     order = np.argsort(times).tolist()

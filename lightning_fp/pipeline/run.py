@@ -37,6 +37,7 @@ from lightning_fp.training.callbacks import (
     TVBoundCallback,
     WitnessCallback,
     run_after_training,
+    run_without_error,
     solution_of,
     stop_if_terminated,
 )
@@ -101,11 +102,22 @@ class Run:
         run_after_training(self.trainer, module.cpu(), callbacks)
         return module
 
+    def _without_error(self, module: PINN) -> PINN:
+        """A model that declines B(t) gets all the rest, and no error stage."""
+        rest = {
+            name: one for name, one in self.plan.after_training.items() if name != "error_bound"
+        }
+        run_without_error(self.trainer, module.cpu(), [*rest.values()])
+        self.seconds |= {name: one.seconds for name, one in rest.items()}
+        return module
+
     def _bounded(self) -> PINN:
         """Trains the error and runs the callbacks. If that diverges, ε(t) is still to be had."""
         convergence = self.plan.density.findings.convergence
         if convergence and convergence.ending == "hopeless":
             return self._given_up(self.plan.density)
+        if not self.plan.density.density.has_error_bound:
+            return self._without_error(self.plan.density)
         callbacks = [*self.plan.after_training.values()]
         trainer = self._trainer("error", *callbacks)
         try:

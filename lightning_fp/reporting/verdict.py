@@ -40,6 +40,10 @@ _RESTATING_REMEDY = (
 )
 
 
+def _is_due_error_bound(solution: Solution) -> bool:
+    return solution.density.has_error_bound and not solution.findings.left_out
+
+
 def headline(solution: Solution) -> str:
     findings = solution.findings
     if findings.void:
@@ -48,9 +52,11 @@ def headline(solution: Solution) -> str:
         missed = ", but the accuracy was not met" * findings.missed_accuracy
         is_cut_off = solution.density.as_trained is not solution.density
         subject = " for the density as it is served, cut off and normalised" * is_cut_off
+        if findings.left_out:
+            return f"ε(t) held{subject}{missed}. B(t) is left out."
         return f"The bounds held{subject}{missed}."
     lacks_tv = findings.tv_bound is None and solution.has_mixture
-    lacks_error_bound = findings.error_bound is None and solution.density.has_error_bound
+    lacks_error_bound = findings.error_bound is None and _is_due_error_bound(solution)
     if findings.audit is None or lacks_error_bound or lacks_tv:
         return "A bound is missing or was not audited."
     return "A bound did not pass the audit."
@@ -70,7 +76,8 @@ def verdict(solution: Solution) -> list[str]:
     else:
         lines = [
             *_about_accuracy(solution),
-            *(_about_error_bound(findings) if solution.density.has_error_bound else []),
+            *(_about_error_bound(findings) if _is_due_error_bound(solution) else []),
+            *filter(None, [findings.left_out]),
             *_about_condition(findings),
             *(_about_tv_bound(solution) if solution.has_mixture else []),
             _about_witness(findings),
@@ -183,7 +190,7 @@ def warn_of_failure(solution: Solution) -> None:
     findings = solution.findings
     # A baseline is only a comparison, so its note is enough.
     missing = any(not note.startswith(BASELINE) for note in findings.skipped)
-    lacks_error_bound = solution.density.has_error_bound and not findings.error_bound_held
+    lacks_error_bound = _is_due_error_bound(solution) and not findings.error_bound_held
     lacks_tv = solution.has_mixture and not findings.tv_bound_held
     if missing or findings.missed_accuracy or lacks_error_bound or lacks_tv:
         warnings.warn(" ".join(verdict(solution)), BoundWarning, 3)

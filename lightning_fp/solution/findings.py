@@ -12,12 +12,20 @@ from lightning_fp.checks.audit import Audit
 from lightning_fp.checks.measures import Measures
 from lightning_fp.checks.witness import Count, Witness
 from lightning_fp.errors import cause_of
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.moved import former_name
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.sde import Gap
 from lightning_fp.tensors import SliceStates
 
 BASELINE = "The baseline"
+
+
+def why_it_declines(density: DensityModel) -> str | None:
+    """Why that kind of density has no B(t). None if it has one."""
+    if density.has_error_bound:
+        return None
+    return density.as_trained.no_error_bound_because or "no network learns this density's error"
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,8 @@ class Findings:
     # A sentence for each piece of work that was given up, with the cause.
     skipped: list[str] = field(default_factory=list)
     convergence: Convergence | None = None
+    # Why the run chose to give no B(t), if it did. That is no failure.
+    no_error_bound_because: str | None = None
 
     pursuit = former_name("convergence")
 
@@ -99,6 +109,17 @@ class Findings:
         return bool(self.error_bound and audited and not self.void)
 
     @property
+    def left_out(self) -> str | None:
+        """The sentence that says why there is no B(t), if that was chosen."""
+        reason = self.no_error_bound_because
+        return reason and f"B(t) is left out, because {reason.rstrip('.')}."
+
+    def leave_out_error_bound(self, reason: str) -> None:
+        self.no_error_bound_because = reason
+        self.error_bound = None
+        self.marginal_bounds = []
+
+    @property
     def tv_bound_held(self) -> bool:
         return self.tv_bound is not None and not self.void
 
@@ -109,6 +130,8 @@ class Findings:
 
     @property
     def all_held(self) -> bool:
+        if self.left_out:
+            return self.tv_bound_held and self.audit is not None
         marginals = len(self.held_marginals) == len(self.marginal_bounds)
         return self.error_bound_held and self.tv_bound_held and marginals
 

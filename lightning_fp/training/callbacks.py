@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -26,12 +26,14 @@ from lightning_fp.problems.projection import Projection
 from lightning_fp.runtime.progress import showing_progress
 from lightning_fp.runtime.worker import Worker, can_fork
 from lightning_fp.solution import bounding
+from lightning_fp.solution.findings import why_it_declines
 from lightning_fp.solution.loading import solution_of_parts
 from lightning_fp.solution.metadata import Metadata
 from lightning_fp.solution.solution import SOLUTION_FILE, Solution
 from lightning_fp.training.findings_log import log_findings
 
 if TYPE_CHECKING:
+    from lightning_fp.training.error_pinn import ErrorPINN
     from lightning_fp.training.pinn import PINN
 
 
@@ -60,16 +62,9 @@ class AfterTraining(Callback, ABC):
     def on_fit_start(self, trainer: Trainer, pl_module: "PINN") -> None:
         peers = _peers(trainer)
         if self is peers[0] and pl_module.stage == "error" and can_fork():
-            early = sorted((one for one in peers if one.urgency), key=lambda one: one.urgency)
-            pilot, density = pl_module.data.pilot, pl_module.density
-            if pilot.encoding.is_costly or density.is_costly:
-                # The error trains only briefly, so this core has the time for ε(t).
-                early = [one for one in early if not isinstance(one, TVBoundCallback)]
-            jobs = {str(id(one)): partial(one.early_work, pl_module) for one in early}
-            shared = [pilot, pilot.problem, pilot.problem.sde, density, pl_module.fitted().density]
-            self._started = Worker(jobs, shared)
-            for one in early:
-                one._worker = self._started
+            # With either, the error trains only briefly, so this core has the time for ε(t).
+            is_brief = pl_module.data.pilot.encoding.is_costly or pl_module.density.is_costly
+            self._started = _start_early_work(pl_module, peers, with_tv_bound=not is_brief)
 
     def _stop_early_work(self) -> None:
         if started := vars(self).pop("_started", None):
@@ -95,6 +90,28 @@ def _peers(trainer: Trainer) -> list[AfterTraining]:
     return [one for one in getattr(trainer, "callbacks", []) if isinstance(one, AfterTraining)]
 
 
+def _start_early_work(
+    module: "PINN", callbacks: list[AfterTraining], with_tv_bound: bool
+) -> Worker:
+    early = sorted((one for one in callbacks if one.urgency), key=lambda one: one.urgency)
+    early = [one for one in early if with_tv_bound or not isinstance(one, TVBoundCallback)]
+    jobs = {str(id(one)): partial(one.early_work, module) for one in early}
+    pilot = module.data.pilot
+    shared = [pilot, pilot.problem, pilot.problem.sde, module.density, module.fitted().density]
+    worker = Worker(jobs, shared)
+    for one in early:
+        one._worker = worker
+    return worker
+
+
+def run_without_error(trainer: Trainer, module: "PINN", callbacks: list[AfterTraining]) -> None:
+    """For a density that has no error stage. A second core works while this one finds ε(t)."""
+    with contextlib.ExitStack() as stack:
+        if can_fork():
+            stack.enter_context(_start_early_work(module, callbacks, with_tv_bound=False))
+        run_after_training(trainer, module, callbacks)
+
+
 def stop_if_terminated(trainer: Trainer) -> None:
     """Lightning notes a SIGTERM throughout `fit`, and acts on it only while it trains."""
     if trainer.received_sigterm:
@@ -105,6 +122,8 @@ def run_after_training(trainer: Trainer, module: "PINN", callbacks: list[AfterTr
     bounded = any(isinstance(one, ErrorBoundCallback | TVBoundCallback) for one in callbacks)
     if bounded and not any(isinstance(one, WitnessCallback) for one in callbacks):
         callbacks = [*callbacks, WitnessCallback()]
+    if reason := why_it_declines(module.density):
+        module.findings.leave_out_error_bound(reason)
     if trainer.is_global_zero:
         bars = trainer.progress_bar_callback is not None
         with torch.inference_mode(False), showing_progress(bars):
@@ -123,7 +142,8 @@ def run_after_training(trainer: Trainer, module: "PINN", callbacks: list[AfterTr
 class ErrorBoundCallback(AfterTraining):
     """Computes B(t) from an `ErrorPINN`, for the density and for some of its marginals.
 
-    B(t) = 2 max|ê(·, t)|, which bounds |p − p̂| if ê errs by less than its own maximum.
+    B(t) = 2 max|ê(·, t)|, which bounds |p − p̂| if ê errs by less than its own maximum. Under
+    noise it is left out, with the reason, if it is of no use or held-out paths exceed it.
 
     >>> trainer = Trainer(callbacks=[lfp.ErrorBoundCallback(marginals=[[0], [0, 1]])])
 
@@ -146,8 +166,13 @@ class ErrorBoundCallback(AfterTraining):
         return problem.extension.marginals(problem.dimension, self.marginals)
 
     def run(self, module: "PINN") -> None:
-        projections = self.projections(module.data.pilot.problem)
-        bounding.add_error_bounds(module.findings, module.fitted(), self.intervals, projections)
+        findings, judge = module.findings, cast("ErrorPINN", module)
+        if not (reason := judge.why_not_to_seek()):
+            projections = self.projections(module.data.pilot.problem)
+            bounding.add_error_bounds(findings, module.fitted(), self.intervals, projections)
+            reason = findings.error_bound and judge.why_not_to_give(findings.error_bound)
+        if reason:
+            findings.leave_out_error_bound(reason)
 
 
 class TVBoundCallback(AfterTraining):

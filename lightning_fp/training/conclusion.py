@@ -37,6 +37,8 @@ def closing_lines(findings: Findings) -> list[str]:
         else:
             cause = "FAILED the audit" if findings.audit else "was NOT audited"
             lines.append(f"B(t) {cause}, and must not be used.")
+    if findings.left_out:
+        lines.append(findings.left_out)
     return [*lines, *(f"{note.rstrip('.')}." for note in findings.skipped)]
 
 

@@ -9,6 +9,8 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
+from lightning_fp.bounds.error_envelope import HeldOutEnvelope, held_out_envelope
+from lightning_fp.bounds.sup_norm import SupNormBound, bound_from_maxima
 from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import count, positive
 from lightning_fp.models.density_model import restore
@@ -16,7 +18,7 @@ from lightning_fp.models.error_models import DirectError, ErrorModel, Loads, Rel
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.plain import PlainDict
 from lightning_fp.simulation.slices import Points, Slices, Targets
-from lightning_fp.solution.findings import Convergence, Findings
+from lightning_fp.solution.findings import Convergence, Findings, why_it_declines
 from lightning_fp.storage.description import describe
 from lightning_fp.storage.formats import check_format, read_tensors
 from lightning_fp.tensors import Matrix
@@ -36,7 +38,14 @@ from lightning_fp.training.parts import as_part, notes_given
 from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN, callback_state
 from lightning_fp.training.proposals import CloudProposal, Proposal
 from lightning_fp.training.sampler import Batch, BatchShape, Supply
-from lightning_fp.training.settling import Settling, fewest_steps, rough_bound
+from lightning_fp.training.settling import (
+    Settling,
+    covers,
+    fewest_steps,
+    not_covering,
+    rough_bound,
+    too_wide,
+)
 
 
 class ErrorPINN(PINN):
@@ -145,9 +154,35 @@ class ErrorPINN(PINN):
         pilot = self.data.pilot
         bound = rough_bound(self.density, self.model, self.data.seed)
         fewest = fewest_steps(pilot, self.density, self.findings.steps("density"))
-        last = settling.last_step(bound, step, fewest, pilot.began)
-        if last := self.trainer.strategy.broadcast(last):
+        envelope = self._held_out_envelope()
+        covered = envelope is None or covers(envelope, self.density, self.model)
+        last = settling.last_step(bound, step, fewest, pilot.began, covered)
+        if last := self.trainer.strategy.broadcast(step if self.why_not_to_seek() else last):
             settling.end = min(last, self.steps)
+
+    def _held_out_envelope(self) -> HeldOutEnvelope | None:
+        """None unless the network learns an envelope of the error."""
+        if self.density.has_smooth_error or not isinstance(self.model, RelativeError):
+            return None
+        if self._held_out is None:
+            self._held_out = held_out_envelope(self.density, self.data.pilot, self.data.seed)
+        return self._held_out
+
+    def why_not_to_seek(self) -> str | None:
+        """The reason to leave B(t) out that is known before the network has learned, if any."""
+        if (envelope := self._held_out_envelope()) is None:
+            return None
+        return too_wide(bound_from_maxima(envelope.maxima, envelope.peaks), envelope.peaks)
+
+    def why_not_to_give(self, bound: SupNormBound) -> str | None:
+        """The reason to leave out the B(t) that was found, if any. No reference has a say."""
+        envelope, steps = self._held_out_envelope(), self.findings.steps("error")
+        if envelope and (reason := not_covering(bound, envelope, self.density, steps)):
+            return reason
+        # Whoever gave the steps, as the paper's recipes do, wants to see what comes of them.
+        if self.settling is None or self.data.pilot.stepping.noise_is_faint:
+            return None
+        return too_wide(torch.tensor(bound.values), torch.tensor(bound.peaks))
 
     def on_save_checkpoint(self, checkpoint: PlainDict) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -166,8 +201,14 @@ class ErrorPINN(PINN):
 
     def _adopt(self, saved: PlainDict) -> None:
         self.density = density = restore(saved).requires_grad_(False).eval()
+        if not density.has_error_bound:
+            raise InputError(
+                f"a {type(density).__name__} needs no ErrorPINN: B(t) is left out, because "
+                f"{why_it_declines(density)}"
+            )
         self.model.build(density)
         self._paths: WeightedPaths | None = None
+        self._held_out: HeldOutEnvelope | None = None
 
     @property
     def error_model(self) -> ErrorModel:

@@ -3,13 +3,11 @@
 Its solution is the initial error and the source −p̂ρ, each carried along the SDE's paths.
 """
 
-import math
-from itertools import islice
 from typing import TypeVar
 
 import torch
 
-from lightning_fp.bounds.total_variation import along_paths, stepping_for
+from lightning_fp.bounds.error_envelope import path_errors
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.error_models import Loads, RelativeError
 from lightning_fp.numerics.randomness import stratified, uniform
@@ -153,13 +151,10 @@ class WeightedPaths:
         model: RelativeError,
         generator: torch.Generator,
     ) -> None:
-        stepping = stepping_for(density, pilot)
-        times, frame = stepping.grid(_SNAPSHOTS), density.frame
-        stride = (len(times) - 1) // _SNAPSHOTS
-        paths = stepping.weighted_paths(along_paths(density, pilot), times, _WEIGHTED, generator)
-        x, log_weights, _ = map(torch.stack, zip(*islice(paths, 0, None, stride), strict=True))
-        tau, z = frame.clock.tau(times[::stride]), frame.encode(times[::stride], x)
-        sizes = log_weights.nan_to_num(-math.inf).expm1().abs().clamp_max(_WEIGHTED)
+        paths = path_errors(density, pilot, _WEIGHTED, generator)
+        tau, z = paths.tau, paths.points
+        # Each time covers the interval after it too, so that a step of the error is learned early.
+        sizes = paths.sizes.maximum(torch.cat([paths.sizes[1:], paths.sizes[-1:]]))
         # One path says little of where its like would end, so all paths share a rare excess.
         kept = sizes.minimum(_RARE * sizes.median(1, True).values)
         logs = (kept + (sizes - kept).mean(1, True)).log1p()

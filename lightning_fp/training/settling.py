@@ -1,4 +1,4 @@
-"""Decides when the error has been learned well enough. Nothing here knows a Trainer."""
+"""Decides when the error is learned well enough, or B(t) left out. Nothing here knows a Trainer."""
 
 import math
 import time
@@ -6,7 +6,8 @@ import time
 import torch
 from torch import Tensor
 
-from lightning_fp.bounds.sup_norm import bound_from_maxima
+from lightning_fp.bounds.error_envelope import HeldOutEnvelope
+from lightning_fp.bounds.sup_norm import SupNormBound, bound_from_maxima
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.error_models import ErrorModel
 from lightning_fp.numerics.randomness import stream
@@ -25,6 +26,10 @@ _FIRST, _FIRST_UNDER_NOISE = 200, 400
 _SHARE_OF_DENSITY = 0.25
 # The share of `max_time` by which the error is to be learned.
 _ERROR_SHARE = 0.85
+# A budget: the steps after which an envelope that fresh paths still exceed is given up.
+_PATIENCE = 600
+# From this share of the peak on, B(t) allows nearly any density, and is not worth its audit.
+_USELESS = 0.5
 
 
 @torch.no_grad()
@@ -36,6 +41,39 @@ def rough_bound(density: DensityModel, error: ErrorModel, seed: int) -> Vector:
     z = z.to(error.scale.device, torch.float32)
     largest_error = error(density, tau, z).abs().amax(1)
     return bound_from_maxima(largest_error, density(tau, z).exp().amax(1)).cpu()
+
+
+@torch.no_grad()
+def covers(envelope: HeldOutEnvelope, density: DensityModel, error: ErrorModel) -> bool:
+    """Whether B(t) would cover the held-out envelope, by ê at that one's worst places alone."""
+    device = error.scale.device
+    learned = error(density, envelope.tau.to(device), envelope.worst_points.to(device).float())
+    bound = bound_from_maxima(learned.abs().amax(1).cpu(), envelope.peaks)
+    return bool((envelope.maxima < bound).all())
+
+
+def too_wide(bounds: Vector, peaks: Vector) -> str | None:
+    """The reason to leave out a B(t) of those values, if they are of no use."""
+    share = float((bounds / peaks).nan_to_num(math.inf).max())
+    if share < _USELESS:
+        return None
+    size = f"about {100 * share:.0f} % of" if share < 1 else "more than"
+    return f"it would be {size} the density's peak, which says next to nothing"
+
+
+def not_covering(
+    bound: SupNormBound, envelope: HeldOutEnvelope, density: DensityModel, steps: int
+) -> str | None:
+    """The reason to leave B(t) out, if the held-out envelope exceeds it."""
+    times = density.frame.clock.time(envelope.tau)
+    found = envelope.maxima / density.frame.log_volume(times).exp()
+    ratios = found / found.new_tensor([bound(time) for time in times.tolist()])
+    if (ratios < 1).all():
+        return None
+    return (
+        f"the error network had not met the paper's condition after {steps:,} steps: fresh paths "
+        f"allow an error of {float(ratios.max()):.2f} times its bound. More error.steps may help"
+    )
 
 
 def fewest_steps(pilot: PilotRun, density: DensityModel, density_steps: int) -> float:
@@ -61,10 +99,16 @@ class Settling:
     def is_due(self, step: int) -> bool:
         return self.end is None and not step % _EVERY and len(self.bounds) < step // _EVERY
 
-    def last_step(self, bound: Vector, step: int, fewest: float, began: float) -> int | None:
-        """Notes the rough `bound` of that step. None while training is to go on."""
+    def last_step(
+        self, bound: Vector, step: int, fewest: float, began: float, covered: bool = True
+    ) -> int | None:
+        """Notes the rough `bound` of that step. None while training is to go on.
+
+        It goes on also while held-out paths are not `covered`, within a budget.
+        """
         self.bounds.append(bound)
         earlier = torch.stack(self.bounds[: max(2 * len(self.bounds) // 3, 1)]).amax(0)
         settled = step >= fewest and bool((bound < _RISE * earlier).all())
+        done = settled if covered else step >= _PATIENCE
         late = time.monotonic() - began > _ERROR_SHARE * (self.max_time or math.inf)
-        return int(_COOLING * step) if settled or (late and step >= _FIRST) else None
+        return int(_COOLING * step) if done or (late and step >= _FIRST) else None
