@@ -155,7 +155,7 @@ class ErrorPINN(PINN):
         bound = rough_bound(self.density, self.model, self.data.seed)
         fewest = fewest_steps(pilot, self.density, self.findings.steps("density"))
         envelope = self._held_out_envelope()
-        covered = envelope is None or covers(envelope, self.density, self.model)
+        covered = envelope and covers(envelope, self.density, self.model)
         last = settling.last_step(bound, step, fewest, pilot.began, covered)
         if last := self.trainer.strategy.broadcast(step if self.why_not_to_seek() else last):
             settling.end = min(last, self.steps)

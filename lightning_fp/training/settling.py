@@ -100,15 +100,18 @@ class Settling:
         return self.end is None and not step % _EVERY and len(self.bounds) < step // _EVERY
 
     def last_step(
-        self, bound: Vector, step: int, fewest: float, began: float, covered: bool = True
+        self, bound: Vector, step: int, fewest: float, began: float, covered: bool | None = None
     ) -> int | None:
         """Notes the rough `bound` of that step. None while training is to go on.
 
-        It goes on also while held-out paths are not `covered`, within a budget.
+        An envelope is learned once it has `covered` the held-out one, which is None for an error
+        itself. Its bound would go on rising only by fitting the noise of its paths.
         """
         self.bounds.append(bound)
         earlier = torch.stack(self.bounds[: max(2 * len(self.bounds) // 3, 1)]).amax(0)
-        settled = step >= fewest and bool((bound < _RISE * earlier).all())
-        done = settled if covered else step >= _PATIENCE
+        if covered is None:
+            done = step >= fewest and bool((bound < _RISE * earlier).all())
+        else:
+            done = step >= (fewest if covered else _PATIENCE)
         late = time.monotonic() - began > _ERROR_SHARE * (self.max_time or math.inf)
         return int(_COOLING * step) if done or (late and step >= _FIRST) else None

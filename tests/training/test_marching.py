@@ -12,14 +12,19 @@ from systems import (
     fokker_planck,
     random_mixture,
     spectral_solution,
+    stock_trainer,
 )
 
 import lightning_fp as lfp
+from lightning_fp.bounds.error_envelope import held_out_envelope
+from lightning_fp.bounds.path_weights import arrivals
 from lightning_fp.checks.guided_reference import GuidedReference
 from lightning_fp.checks.plane_reference import PlaneReference
+from lightning_fp.models.marched import MarchedMixture
 from lightning_fp.numerics.gaussian_sums import GaussianSum
 from lightning_fp.reporting.verdict import verdict
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.training.conclusion import PrintBounds
 from lightning_fp.training.linearised_residual import LinearisedResidual
 from lightning_fp.training.marching import March, suits_marching
 
@@ -82,6 +87,41 @@ def test_strong_noise_is_marched_and_its_bounds_hold_against_a_spectral_grid(fol
     assert (
         grid.pdf(doubles([0.83]), x[None], generator)[0][0] - true
     ).abs().max() < 1e-3 * true.max()
+
+
+def test_held_out_paths_find_at_least_the_error_that_a_spectral_grid_does(folder):
+    density, pilot = lfp.load(folder).density, PilotRun(awkward_problem())
+    envelope = held_out_envelope(density, pilot, seed=1)
+    time = pilot.clock.time(envelope.tau[100:101])
+    x, true = spectral_solution(pilot.problem, lfp.Box([-3, -4.5], [3.5, 4]), float(time))
+    error = (density.log_density(time, x[None])[0].exp() - true).abs().max()
+    assert error < envelope.maxima[100] / density.frame.log_volume(time).exp() < 0.05 * true.max()
+
+
+def test_a_window_far_shorter_than_the_steps_of_paths_counts_in_their_weights(generator):
+    """Nothing moves, so W is p̂/p₀. p̂ jumps from N(0, 1) to N(0.3, 1) in a time of 1e-4."""
+    sde = Formulas(lambda x, t: 0 * x)
+    pilot = PilotRun(lfp.Problem(sde, lfp.Gaussian([0], [1]), 1.0))
+    (like := lfp.AnchoredMixture(1)).frame = pilot.frame
+    pieces = torch.zeros(3, 4, 1, 3).double()
+    pieces[:, 0, 0, 2] = 1
+    pieces[1, 1, 0, 1] = pieces[2, 0, 0, 1] = 0.3
+    density = MarchedMixture.of(like, [0, 0.4, 0.4001, 1], [*pieces], 0.0)
+    *_, last = arrivals(density, pilot, 16, 64, generator)
+    assert last.log_weight == pytest.approx(0.3 * last.states[:, 0] - 0.045, abs=1e-4)
+
+
+def test_a_bound_that_held_out_paths_exceed_is_left_out(folder, capsys):
+    class Timid(lfp.RelativeError):
+        def forward(self, density, tau, z):
+            return super().forward(density, tau, z) / 1000
+
+    error = lfp.ErrorPINN(folder / "density" / "last.ckpt", Timid())
+    bounds = [lfp.ErrorBoundCallback(16), lfp.WitnessCallback(512), PrintBounds()]
+    data = lfp.CollocationDataModule(awkward_problem())
+    stock_trainer(max_steps=2, callbacks=bounds).fit(error, data)
+    assert error.findings.error_bound is None and not error.findings.marginal_bounds
+    assert "left out, because the error network had not met" in capsys.readouterr().out
 
 
 def test_guided_paths_that_step_over_windows_are_not_biased_by_them(folder, generator):
