@@ -86,7 +86,7 @@ def audit(
     jobs = {"random": partial(_at_random_times, density, bound, own, extra_times)} if bound else {}
     with Worker(jobs) as worker:
         marginals_held = [_marginal_held(density, marginal, truth) for marginal in marginals]
-        more = worker.result("random") if jobs else ([], [], [])
+        more: tuple[list[float], ...] = worker.result("random") if jobs else ([], [], [])
     known = measures.times, measures.errors, measures.error_doubts
     times, errors, doubts = (first + second for first, second in zip(known, more, strict=True))
     order = np.argsort(times).tolist()

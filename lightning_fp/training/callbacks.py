@@ -170,7 +170,8 @@ class ErrorBoundCallback(AfterTraining):
         if not (reason := judge.why_not_to_seek()):
             projections = self.projections(module.data.pilot.problem)
             bounding.add_error_bounds(findings, module.fitted(), self.intervals, projections)
-            reason = findings.error_bound and judge.why_not_to_give(findings.error_bound)
+            assert findings.error_bound is not None
+            reason = judge.why_not_to_give(findings.error_bound)
         if reason:
             findings.leave_out_error_bound(reason)
 

@@ -72,6 +72,7 @@ class ErrorPINN(PINN):
 
     stage = "error"
     model: ErrorModel
+    _held_out: HeldOutEnvelope | None
 
     @notes_given
     def __init__(
@@ -155,7 +156,7 @@ class ErrorPINN(PINN):
         bound = rough_bound(self.density, self.model, self.data.seed)
         fewest = fewest_steps(pilot, self.density, self.findings.steps("density"))
         envelope = self._held_out_envelope()
-        covered = envelope and covers(envelope, self.density, self.model)
+        covered = covers(envelope, self.density, self.model) if envelope else None
         last = settling.last_step(bound, step, fewest, pilot.began, covered)
         if last := self.trainer.strategy.broadcast(step if self.why_not_to_seek() else last):
             settling.end = min(last, self.steps)
@@ -208,7 +209,7 @@ class ErrorPINN(PINN):
             )
         self.model.build(density)
         self._paths: WeightedPaths | None = None
-        self._held_out: HeldOutEnvelope | None = None
+        self._held_out = None
 
     @property
     def error_model(self) -> ErrorModel:
