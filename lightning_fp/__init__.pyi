@@ -35,6 +35,7 @@ from .models.encoders import WhiteningEncoder as WhiteningEncoder
 from .models.error_models import DirectError as DirectError
 from .models.error_models import ErrorModel as ErrorModel
 from .models.error_models import RelativeError as RelativeError
+from .models.log_density import LogDensity as LogDensity
 from .models.mixture import MixtureDensity as MixtureDensity
 from .models.mlp_density import MLPDensity as MLPDensity
 from .models.networks import MLP as MLP

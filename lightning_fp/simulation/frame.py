@@ -98,3 +98,16 @@ class Frame:
         noise = noise.expand_as(slices.noise)
         expansion = motion[..., 1:].diagonal(dim1=1, dim2=2).sum(1, keepdim=True)
         return Slices(tau, z, velocity, noise, rate[:, 0] * slices.decay - expansion)
+
+    def decode_slices(self, slices: Slices) -> Slices:
+        """The inverse of `encode_slices`."""
+        rate = self.clock.rate(slices.time)[:, None, None]
+        columns, slopes = evaluate(self.pieces, slices.time)
+        scale, z = columns[..., 1:], slices.points
+        x = columns[:, None, :, 0] + z @ scale.mT
+        velocity = slices.velocity @ scale.mT + slopes[:, None, :, 0] + z @ slopes[..., 1:].mT
+        noise = torch.einsum("mij,mpjk->mpik", scale / rate.sqrt(), distinct(slices.noise))
+        expansion = torch.linalg.solve(scale, slopes[..., 1:]).diagonal(0, 1, 2).sum(1, True)
+        decay = (slices.decay + expansion) / rate[:, 0]
+        time = self.clock.time(slices.time)
+        return Slices(time, x, velocity / rate, noise.expand_as(slices.noise), decay)

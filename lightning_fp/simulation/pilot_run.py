@@ -13,6 +13,7 @@ from lightning_fp.events.convex import Box
 from lightning_fp.numerics.randomness import stratified, stream, uniform
 from lightning_fp.numerics.whitening import in_deviations, whitening_factor
 from lightning_fp.problems.chart import Chart, Identity
+from lightning_fp.problems.densities import Density
 from lightning_fp.problems.fingerprint import Fingerprint
 from lightning_fp.problems.noise import is_wide
 from lightning_fp.problems.problem import Problem
@@ -25,11 +26,12 @@ from lightning_fp.simulation.paths import matched_shocks, simulate
 from lightning_fp.simulation.slices import Slices, slices_anywhere, slices_at
 from lightning_fp.simulation.standard_form import StandardForm, in_standard_form
 from lightning_fp.simulation.step_size import stepping_of
-from lightning_fp.tensors import Particles, SliceStates, Times
+from lightning_fp.tensors import Matrix, Particles, SliceStates, Times, Vector
 
 _PARTICLES = 8192  # They give the frame's deviations to about 1 %.
 # In many dimensions. Matched shocks leave sampling noise only in what is not linear.
 _WIDE_PARTICLES = 2048
+_PART_PARTICLES = 2048  # A budget, for each of up to 32 parts of a start.
 # A found domain extends this many standard deviations past the outermost particle.
 _DOMAIN_MARGIN = 1.5
 # The share of the mass outside a given domain that is worth a warning.
@@ -101,7 +103,7 @@ class PilotRun:
         particles = _PARTICLES // problem.sde.make_flow().cost
         if is_wide(problem.dimension):
             particles = min(particles, _WIDE_PARTICLES)
-        first = _matched(problem.initial.draw(particles, generator), problem)
+        first = _matched(problem.initial.draw(particles, generator), problem.initial)
         self.times = times = self.stepping.times
         centres, scales, lows, highs = [], [], [], []
         latent, outside, clouds = None, [], []
@@ -111,12 +113,7 @@ class PilotRun:
                 clouds.append(x)
             if problem.domain is not None:
                 outside.append(1 - float(problem.domain.contains(x).double().mean()))
-            centre, scale = x.mean(0), whitening_factor(x)
-            white = torch.linalg.solve_triangular(scale.T, x - centre, upper=True, left=False)
-            if latent is not None:
-                left, _, right = torch.linalg.svd(white.T @ latent)
-                scale, white = scale @ left @ right, white @ left @ right
-            latent = white
+            centre, scale, latent = _moments(x, latent)
             centres.append(centre)
             scales.append(scale)
             margin = _DOMAIN_MARGIN * scale.norm(dim=1)
@@ -127,6 +124,18 @@ class PilotRun:
         self.domain = problem.domain or self.reach
         self._inspect(torch.stack(clouds), stride)
         self.cautions = self.standard_form.cautions() + self._about_domain(outside)
+
+    @torch.no_grad()
+    def frame_from(self, start: Density) -> Frame:
+        """The moving frame of another start, such as one Gaussian of a mixture."""
+        generator = stream(0, "survey")
+        first = _matched(start.draw(_PART_PARTICLES, generator), start)
+        centres, scales, latent = [], [], None
+        for x in simulate(self.problem.sde, first, self.times, matched_shocks(generator)):
+            centre, scale, latent = _moments(x, latent)
+            centres.append(centre)
+            scales.append(scale)
+        return self.stepping.frame(torch.stack(centres), torch.stack(scales))
 
     def _inspect(self, clouds: SliceStates, stride: int) -> None:
         """Checks the SDE where these many particles go, and takes its fingerprint there."""
@@ -164,8 +173,18 @@ class PilotRun:
         return frame.encode_slices(slices)
 
 
-def _matched(x: Particles, problem: Problem) -> Particles:
-    """The samples, moved slightly to have the initial density's own mean and covariance."""
-    mixture = problem.initial.as_mixture()
+def _moments(x: Particles, before: Particles | None) -> tuple[Vector, Matrix, Particles]:
+    """The mean, the root of the covariance that moves the latent particles least, and those."""
+    centre, scale = x.mean(0), whitening_factor(x)
+    white = torch.linalg.solve_triangular(scale.T, x - centre, upper=True, left=False)
+    if before is None:
+        return centre, scale, white
+    left, _, right = torch.linalg.svd(white.T @ before)
+    return centre, scale @ left @ right, white @ left @ right
+
+
+def _matched(x: Particles, start: Density) -> Particles:
+    """The samples, moved slightly to have that density's own mean and covariance."""
+    mixture = start.as_mixture()
     factor = torch.linalg.cholesky(torch.from_numpy(mixture.covariance))
     return torch.from_numpy(mixture.mean) + in_deviations(x - x.mean(0), x) @ factor.T

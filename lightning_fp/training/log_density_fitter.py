@@ -1,0 +1,239 @@
+"""The fitter of a `LogDensity`: short trials choose the axes, and each round has more terms."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import cast
+
+import torch
+
+from lightning_fp.bounds.total_variation import paths_for
+from lightning_fp.errors import InputError
+from lightning_fp.models.density_model import DensityModel, restore
+from lightning_fp.models.dependence_survey import Survey
+from lightning_fp.models.log_density import (
+    FEWEST_WINDOWS_PER_CELL,
+    AxesKind,
+    LogDensity,
+    surveys_of,
+)
+from lightning_fp.plain import PlainDict
+from lightning_fp.runtime.progress import track
+from lightning_fp.training.fitter import Decision, Fitter
+from lightning_fp.training.galerkin import GalerkinMarch
+from lightning_fp.training.windows import MovingParticles
+
+# The parents of each size of model. Local axes gain most from a high degree in the first parent,
+# and principal axes from a moderate one in many.
+_LADDERS: dict[str, list[list[int]]] = {
+    "local": [
+        [3, 2, 1],
+        [6, 5, 3],
+        [9, 7, 5],
+        [9, 9, 7, 1, 1],
+        [9, 9, 9, 1, 1],
+        [12, 11, 9, 3, 2],
+        [14, 13, 11, 5, 3],
+    ],
+    "principal": [
+        [9, 6, 3],
+        [12, 9, 6],
+        [12, 9, 8, 4],
+        [12, 10, 9, 6],
+        [14, 11, 9, 8],
+        [16, 12, 10, 9, 4],
+    ],
+}
+# Measured: with under two particles for a term the march blows up, and beyond eight it gains little.
+_FEWEST_PER_TERM, _MOST_PER_TERM, _USUAL_PARTICLES, _FEWEST_PARTICLES = 2.6, 8, 8192, 1024
+# A window, times the quickest rate of the terms. The rule is stable up to 0.54, and accurate here.
+_WINDOW_SHARE = 0.42
+_FEWEST_WINDOWS, _MOST_WINDOWS = 48, 3072
+# A budget of memory: the monomials at all particles, 2 GB in 100 dimensions and 0.8 GB in 30.
+_NUMBERS, _NUMBERS_PER_DIMENSION = 9e7, 4e6
+# Work is counted for each coordinate, particle and window: a fixed part, and one for each monomial.
+_FIXED_WORK = 130
+# What a fit may spend unless time is given, for each dimension: about four seconds of one core.
+_USUAL_WORK = 5.8e8
+# Beyond this dimension a trial is long, and principal axes seldom win it.
+_MOST_FOR_PRINCIPAL = 40
+# The share of ε that its sampling margin may be.
+_MARGIN_SHARE = 0.2
+# A step up the ladder about halves ε at best, and never does more than this.
+_BEST_GAIN = 2.5
+
+
+def windows_for(model: LogDensity) -> int:
+    """As many as the quickest of its terms needs."""
+    degree = model.terms.heads
+    windows = min(max(degree * model.quickest_rate / _WINDOW_SHARE, _FEWEST_WINDOWS), _MOST_WINDOWS)
+    cells = model.clock.cells
+    return cells * max(math.ceil(windows / cells), 2 * FEWEST_WINDOWS_PER_CELL)
+
+
+def windows_in(steps: int, model: LogDensity) -> int:
+    """For a fit of that many steps. Every breakpoint is the edge of a window."""
+    cells = model.clock.cells
+    if steps < (least := cells * FEWEST_WINDOWS_PER_CELL):
+        raise InputError(
+            f"a LogDensity takes one window of time in each step, and needs at least {least} here. "
+            f"About {windows_for(model)} suit this problem"
+        )
+    return steps - steps % cells
+
+
+def particles_for(model: LogDensity) -> int:
+    terms = model.terms.terms
+    usual = max(_FEWEST_PER_TERM * terms, min(_MOST_PER_TERM * terms, _USUAL_PARTICLES))
+    return model.particles or max(int(usual), _FEWEST_PARTICLES)
+
+
+def _numbers(model: LogDensity) -> float:
+    """The monomials that a particle has. Under principal axes the coordinates share them."""
+    copies = model.dimension / (2 if model.axes == "principal" else 1)
+    return copies * len(model.terms.monomials)
+
+
+def _work(model: LogDensity) -> float:
+    each = _FIXED_WORK * model.dimension + _numbers(model)
+    return each * particles_for(model) * model.windows * model.components
+
+
+def _fits_in_memory(model: LogDensity) -> bool:
+    held = _numbers(model) * particles_for(model) * model.components
+    return held < _NUMBERS + _NUMBERS_PER_DIMENSION * model.dimension
+
+
+@dataclass(frozen=True)
+class _Size:
+    """A place on a ladder, and a factor on the usual windows and particles."""
+
+    rung: int
+    care: float = 1.0
+
+
+class LogDensityFitter(Fitter):
+    """Each round is a whole march of a new model, so a round cannot be cut short."""
+
+    keeps_model = False
+    cuts_rounds = False
+    _surveys: list[Survey] | None = None
+    # The size of the last round, what the user's model fixes, and the work and its pace so far.
+    plan: PlainDict
+
+    def state(self) -> PlainDict:
+        return super().state() | {"plan": self.plan}
+
+    def _made(self, like: DensityModel, axes: AxesKind, size: _Size) -> LogDensity:
+        given = self.plan["given"]
+        parents = given["parents"] or _LADDERS[axes][size.rung]
+        model = LogDensity(parents, axes, given["particles"], like.encoder)
+        self._surveys = self._surveys or surveys_of(self.pilot)
+        model.arrange(self.pilot, self._surveys)
+        cells = model.clock.cells
+        model.windows = cells * round(size.care * windows_for(model) / cells)
+        model.particles = given["particles"] or int(size.care * particles_for(model))
+        model.reasons = self.plan["reasons"]
+        return model
+
+    def _try(self, model: LogDensity, step: int) -> float:
+        """Marches it here and now, and returns its ε."""
+        march = GalerkinMarch(model)
+        particles = MovingParticles(model, self.pilot, particles_for(model), ("trial",), self.seed)
+        began = time.monotonic()
+        for number in track(range(model.windows), f"Trying {model.axes} axes"):
+            march.zero_grad()
+            with torch.enable_grad():
+                march.loss(particles.window(number, torch.device("cpu"))).backward()
+            march.step()
+        self.plan["pace"] = (time.monotonic() - began) / _work(model)
+        return self.judge(model, step).limit
+
+    def trials(self, like: DensityModel, step: int) -> float:
+        """Tries the smallest model on each kind of axes that is open, and returns the least ε."""
+        given = like if isinstance(like, LogDensity) else LogDensity()
+        fixed = {name: getattr(given, name) for name in ("parents", "particles")}
+        self.plan = {"given": fixed | {"parents": None}, "reasons": [], "rung": 0, "care": 1.0}
+        kinds: list[AxesKind] = [given.axes] if given.axes else ["local", "principal"]
+        if self.pilot.problem.dimension > _MOST_FOR_PRINCIPAL:
+            kinds = kinds[:1]
+        found = {}
+        for axes in kinds:
+            model = self._made(like, axes, _Size(0))
+            if not fixed["particles"]:
+                model.particles = max(int(_FEWEST_PER_TERM * model.terms.terms), _FEWEST_PARTICLES)
+            found[axes] = self._try(model, step)
+        figures = " and ".join(f"{100 * one:.2g} % on {axes} axes" for axes, one in found.items())
+        self.plan |= {"given": fixed, "axes": min(kinds, key=found.__getitem__), "spent": 0.0}
+        self.plan["reasons"] = [f"A short trial with few terms had an ε of about {figures}."]
+        return min(found.values())
+
+    def first(self, model: DensityModel, step: int) -> Decision:
+        self.trials(model, step)
+        return self.after_trials(model, step)
+
+    def after_trials(self, like: DensityModel, step: int) -> Decision:
+        if self.is_met and not self.plan["given"]["parents"]:
+            return self._end("met")
+        # The error of the trial says how many steps up the ladder cannot be enough.
+        needed = math.log(min(one.limit for one in self.rounds) / self.wanted + 1e-9, _BEST_GAIN)
+        sizes = [_Size(rung) for rung in range(1, len(_LADDERS[self.plan["axes"]]))]
+        sizes = sizes[: max(math.ceil(2 * needed), 1)]
+        if self.plan["given"]["parents"]:
+            return self._begin(self._made(like, self.plan["axes"], sizes[0]), sizes[0])
+        return self._largest_of(sizes, like, step)
+
+    def _allows(self, model: LogDensity, step: int) -> bool:
+        if not _fits_in_memory(model) or step + model.windows > (self.target.max_steps or math.inf):
+            return False
+        if not self.target.max_time:
+            return self.plan["spent"] + _work(model) < _USUAL_WORK * model.dimension
+        # A quarter more, for judging it.
+        return time.monotonic() + 1.25 * _work(model) * self.plan["pace"] < self.deadline
+
+    def _largest_of(self, sizes: list[_Size], like: DensityModel, step: int) -> Decision:
+        for size in reversed(sizes):
+            if self._allows(model := self._made(like, self.plan["axes"], size), step):
+                return self._begin(model, size)
+        if not sizes or not _fits_in_memory(model):
+            return self._end("terms")
+        return self._end("time" if self.target.max_time else "work")
+
+    def _begin(self, model: LogDensity, size: _Size) -> Decision:
+        self.plan |= {"rung": size.rung, "care": size.care}
+        self.plan["spent"] += _work(model)
+        return Decision(model.export(), model.windows)
+
+    def _end(self, ending: str) -> Decision:
+        assert self.best is not None
+        best = cast(LogDensity, restore(self.best))
+        best.reasons = self.plan["reasons"]
+        # More paths would take off only a small part of ε, and each is costly.
+        limit = max(min(one.limit for one in self.rounds), self.wanted)
+        if ending != "met":
+            self.paths = min(self.paths, paths_for(min(2 * _MARGIN_SHARE * limit, 1.0))[0])
+        return Decision(best.export(), ending=ending)
+
+    def _next(self, model: DensityModel, step: int) -> Decision:
+        done = cast(LogDensity, model)
+        before = min(one.limit for one in self.rounds)
+        if self.plan["given"]["parents"]:
+            # The user's own terms are kept, whatever a trial gave.
+            self.rounds = []
+        found = self.judge(done, step)
+        if self.seconds_per_step:
+            self.plan["pace"] = self.seconds_per_step * done.windows / _work(done)
+        if self.is_met:
+            return self._end("met")
+        if self.plan["given"]["parents"]:
+            return self._end("terms")
+        last = _Size(self.plan["rung"], self.plan["care"])
+        if found.limit < before:
+            higher = range(last.rung + 1, len(_LADDERS[self.plan["axes"]]))
+            return self._largest_of([replace(last, rung=rung) for rung in higher][:2], done, step)
+        if last.care > 2:
+            return self._end("stalled")
+        # More terms did worse, so the march was unstable. Its work is not held against the next.
+        self.plan["spent"] -= _work(done) * (last.care == 1)
+        careful = [_Size(rung, 1.5 * last.care) for rung in range(max(last.rung, 2))]
+        return self._largest_of(careful, done, step)
