@@ -55,6 +55,8 @@ from .problems.densities import Gaussian as Gaussian
 from .problems.densities import GaussianMixture as GaussianMixture
 from .problems.extension import Extension as Extension
 from .problems.flows import Flow as Flow
+from .problems.lattices import Lorenz96 as Lorenz96
+from .problems.lattices import OscillatorRing as OscillatorRing
 from .problems.polynomial_sde import PolynomialSDE as PolynomialSDE
 from .problems.problem import Problem as Problem
 from .problems.sde import SDE as SDE

@@ -20,10 +20,16 @@ import torch
 from scipy.linalg import expm
 
 import lightning_fp as lfp
+from lightning_fp.bounds.total_variation import tv_bound
 from lightning_fp.models.envelope import Envelope
 from lightning_fp.models.snapshot import Snapshot
 from lightning_fp.numerics.randomness import normal, stream
 from lightning_fp.problems.logarithms import Logarithms
+from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.solution import bounding
+from lightning_fp.solution.findings import Findings
+from lightning_fp.solution.loading import solution_of_parts
+from lightning_fp.solution.metadata import Metadata
 
 KINDS = ("additive", "degenerate", "state-dependent", "positive")
 NOISE, VARIANCE, RATE, SETTLED = 0.4, 0.05, 0.7, 0.2
@@ -262,3 +268,18 @@ class ExactModel(lfp.DensityModel):
             x = torch.stack([self.snapshot(t).draw(4096, generator) for t in times.tolist()])
             self._guide.append(Envelope.around(self.frame, self.frame.encode(times, x), generator))
         return self._guide[0]
+
+
+@torch.no_grad()
+def exact_solution(system, witness_paths=None):
+    """With its checks, as a run would make it."""
+    pilot, findings = PilotRun(system.problem), Findings()
+    model = ExactModel(system.kind, system.problem.horizon)
+    model.initialise(pilot)
+    fitted, settings = bounding.Fitted(pilot, model, 0), bounding.AuditSettings()
+    findings.tv_bound = tv_bound(model, pilot, 1024, 0.999, 0)
+    bounding.add_audit(findings, fitted, bounding.reference_work(fitted, settings), settings)
+    bounding.finish_bounds(
+        findings, fitted, lambda: bounding.witness_states(fitted, witness_paths, 0)
+    )
+    return solution_of_parts(model, Metadata.of(pilot), findings, pilot)

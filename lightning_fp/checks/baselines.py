@@ -16,9 +16,10 @@ from lightning_fp.inputs.arguments import positive
 from lightning_fp.models.mixture_snapshot import MixtureSnapshot
 from lightning_fp.models.queries import Propagation
 from lightning_fp.problems.chart import jacobian
-from lightning_fp.problems.coefficients import at, at_time, noise_matrix
+from lightning_fp.problems.coefficients import at, at_time, gradient, noise_matrix
 from lightning_fp.problems.densities import GaussianMixture
 from lightning_fp.problems.flows import LogDensity
+from lightning_fp.problems.noise import distinct, is_wide, scaled_noise
 from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.adaptive_ode import solve_in_spans
 from lightning_fp.simulation.forcing import Forcing
@@ -84,13 +85,22 @@ class MomentPropagation(Propagation):
         return (torch.cat([moving[..., None], growing], -1).numpy() / self._units).ravel()
 
     def _spreading(self, x: States, time: float) -> Matrices:
-        noise = noise_matrix(self.sde, x, at(x, time))
+        if (scaled := scaled_noise(self.sde, x, at(x, time))) and scaled.is_independent:
+            return scaled.variances().diag_embed()
+        noise = distinct(noise_matrix(self.sde, x, at(x, time)))
         return noise @ noise.mT
 
     def _snapshot_at(self, time: float) -> MixtureSnapshot:
         columns = self._columns(self._solution(time))
         mixture = GaussianMixture.from_roots(self.weights, columns[..., 0], columns[..., 1:])
         return MixtureSnapshot(mixture, time)
+
+
+def _jacobian_in_one_pass(function: Callable[[Tensor], Tensor], x: Matrix) -> Matrices:
+    """Each row comes from its own copy of the point."""
+    with torch.inference_mode(False), torch.enable_grad():
+        copies = x[:, None].repeat(1, x.shape[-1], 1).requires_grad_()
+        return gradient(function(copies).diagonal(dim1=1, dim2=2), copies)
 
 
 class GaussianApproximation(MomentPropagation):
@@ -110,7 +120,8 @@ class GaussianApproximation(MomentPropagation):
     def _linearised(
         self, mean: Matrix, root: Matrices, time: float
     ) -> tuple[Matrix, Matrices, Matrices]:
-        slopes = jacobian(at_time(self.sde.drift, time), mean).to(mean)
+        of_drift = _jacobian_in_one_pass if is_wide(mean.shape[-1]) else jacobian
+        slopes = of_drift(at_time(self.sde.drift, time), mean).to(mean)
         return self.sde.drift(mean, at(mean, time)), slopes @ root, self._spreading(mean, time)
 
 

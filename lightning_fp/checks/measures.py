@@ -1,5 +1,6 @@
 """TV, WNE and RD of any density, against a reference."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,12 +15,16 @@ from lightning_fp.models.snapshot import Snapshot
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.flows import LogDensity
+from lightning_fp.problems.noise import FEW_DIMENSIONS, MANY_DIMENSIONS
 from lightning_fp.runtime.progress import track
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.tensors import Matrices, Scalar, Vector
 
 # Budgets of samples. A measure's standard error follows from them.
 _RD_SAMPLES, _MASS_SAMPLES = 16_384, 2**14
+# A budget where there is no reference. Densities share the samples, so RD's differences are sharp.
+_WIDE_SAMPLES = 2048
+_NO_REFERENCE = "none"
 _POINTS_PER_SWEEP = 1024  # A limit on memory.
 # Of a reference's paths. Those from a flat start take many more.
 _USUAL_STEPS = 32
@@ -45,6 +50,44 @@ class Measures:
     # As a share of the peak.
     reference_error: float
 
+    @property
+    def has_reference(self) -> bool:
+        """Without one, only RD is measured, and the rest is NaN."""
+        return self.reference != _NO_REFERENCE
+
+
+class SimulatedSample:
+    """Samples of the true density at evenly spaced times, where there is no reference."""
+
+    @torch.no_grad()
+    def __init__(self, pilot: PilotRun, times: int = 11, points: int = 4096, seed: int = 0) -> None:
+        span = pilot.reduction.earliest, pilot.problem.horizon
+        self.time = torch.linspace(*span, times, dtype=torch.float64)
+        grid = pilot.stepping.through(self.time)
+        states = pilot.paths(min(points, _WIDE_SAMPLES), grid, stream(seed, "truth"))
+        self.samples = torch.stack([x for t, x in zip(grid, states, strict=True) if t in self.time])
+
+    @torch.no_grad()
+    def measure(self, log_density: LogDensity, search: bool = False) -> Measures:
+        """RD alone. There is no worst error to `search` for."""
+        rows = zip(self.time, self.samples, strict=True)
+        rd = [
+            float(RelativeDivergence(**_ALONE)(log_density(t[None], x[None])[0])) for t, x in rows
+        ]
+        unknown = [math.nan] * len(rd)
+        return Measures(
+            times=self.time.tolist(),
+            tv=unknown,
+            tv_standard_errors=unknown,
+            wne=unknown,
+            rd=rd,
+            errors=unknown,
+            error_doubts=unknown,
+            peaks=unknown,
+            reference=_NO_REFERENCE,
+            reference_error=math.nan,
+        )
+
 
 class ReferenceSample:
     """Samples of the true density at evenly spaced times, and the reference's values at some."""
@@ -66,6 +109,8 @@ class ReferenceSample:
         if pilot.encoding.is_costly:
             # Each point takes two flights, and a flow's error is smooth enough for fewer.
             points = max(points // 4, 16)
+        elif pilot.problem.dimension >= MANY_DIMENSIONS:
+            points = max(points * FEW_DIMENSIONS // pilot.problem.dimension // 2, 16)
         grid = pilot.stepping.through(self.time)
         states = pilot.paths(max(points, min(4 * points, _RD_SAMPLES)), grid, self.generator)
         self.samples = torch.stack([x for t, x in zip(grid, states, strict=True) if t in self.time])

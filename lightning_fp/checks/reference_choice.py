@@ -14,6 +14,7 @@ from lightning_fp.checks.reference import ExactReference, Reference
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.numerics.randomness import stream
+from lightning_fp.problems.noise import MANY_DIMENSIONS
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.pilot_run import PilotRun
 
@@ -23,6 +24,7 @@ _GOOD_ENOUGH = 0.05
 _LEAST_ERROR, _ROUGH_GRID = 1e-5, 2e-3
 # The share of the variance that noise adds. Under it, plain reversed paths do.
 _STRONG_NOISE = 0.02
+_MOST_FOR_PATHS = 16  # Dimensions. Past them, noisy reversed paths take longer than the fit.
 _FEW_PAIRS = 12  # Their mean then errs by a tenth of an envelope's B(t).
 _FEWEST_GUIDED_STEPS = 32  # A budget. The reference's own error shows what it leaves.
 # Budgets. Faint noise is a small correction, so a rough account of it is enough.
@@ -32,6 +34,23 @@ _PILOT_POINTS = 48  # A budget: the points on which two references are compared.
 _CELLS, _MOST_CELLS, _CELLS_IN_A_DEVIATION = 1500, 12_000, 8
 # Noise alone gives two references a squared distance of twice their variance.
 _EXPLAINED = 3.5
+
+
+def has_reference(pilot: PilotRun, density: DensityModel) -> bool:
+    """Whether the true density can be had at points.
+
+    Under strong noise in many dimensions, the reversed paths that a run can afford are noisier
+    than the error that they would measure. A cheap model's B(t) still gets them, for its audit.
+    """
+    problem = pilot.problem
+    if problem.dimension < MANY_DIMENSIONS or problem.extension.exact_density(problem.initial):
+        return True
+    if pilot.coordinates or not density.has_samples:
+        return True
+    if problem.dimension > _MOST_FOR_PATHS:
+        return not pilot.stepping.noise_strength
+    is_cheap = density.has_error_bound and not density.is_costly
+    return is_cheap or pilot.stepping.noise_strength < _STRONG_NOISE
 
 
 def _candidates(pilot: PilotRun, density: DensityModel | None) -> Iterator[Reference]:

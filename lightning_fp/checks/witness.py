@@ -13,22 +13,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_fp.checks.witness_moments import telling_sets
 from lightning_fp.checks.witness_paths import (
     DORMAND_PRINCE,
     THREE_EIGHTHS,
     BatchCoupling,
     WitnessPaths,
 )
-from lightning_fp.checks.witness_sets import Region, fullest_ball, widest_gap
+from lightning_fp.checks.witness_sets import Region, band_of_density, fullest_ball, widest_gap
 from lightning_fp.events.convex import Box
 from lightning_fp.models.snapshot import Snapshot
 from lightning_fp.numerics.confidence import clopper_pearson
 from lightning_fp.numerics.randomness import normal, stratified, stream, uniform
-from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.coefficients import at, numbers_per_point
 from lightning_fp.problems.densities import Density
+from lightning_fp.problems.noise import MANY_DIMENSIONS, points_at_once
 from lightning_fp.problems.sde import Gap
 from lightning_fp.runtime.progress import track
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.simulation.step_size import MOST_NOISE_STEPS
 from lightning_fp.tensors import Matrix, Particles
 
 # The chance that sampling error alone contradicts true bounds, for all times and sets together.
@@ -41,6 +44,13 @@ _FEWEST_STEPS, _OPENING_STEPS, _TIMES = 160, 48, 6
 _SAMPLES, _SAMPLES_IN_A_BOX = 32_768, 8192
 # One in this many paths serves to choose the sets.
 _CHOOSING = 4
+# A classifier on all products of coordinates has too many weights past this dimension.
+_MOST_FOR_A_SEARCH = 16
+# In many dimensions: the fewest steps, and the error in σ that the drift's may add up to in one
+# coordinate. That moves 0.2 points of mass, a tenth of what the witness can see.
+_FEWEST_LONG_STEPS, _STEP_ERROR = 96, 5e-3
+# Budgets: the times and the states at which longer steps are tried.
+_TRIAL_TIMES, _TRIAL_STATES = 16, 64
 # In standard deviations.
 _BOX_SIZES = (1.0, 1.0, 1.0, 0.5, 0.5, 0.5)
 
@@ -185,7 +195,7 @@ class _Simulation:
         self.written, horizon = pilot.problem.sde.as_written(), pilot.problem.horizon
         if self.written.step is None:
             self.tableau = THREE_EIGHTHS
-            steps = fineness * max(3 * pilot.stepping.steps // 2 + 1, _FEWEST_STEPS)
+            steps = fineness * self._steps(pilot)
             jitter = (uniform((steps - 1,), generator) - 0.5) / 3
             nodes = clock.time((torch.arange(1, steps) + jitter) / steps)
         else:
@@ -201,17 +211,56 @@ class _Simulation:
         self.nodes = torch.cat([opening, nodes, stops]).unique()
         self.stops = torch.isin(self.nodes, stops)
 
+    def _steps(self, pilot: PilotRun) -> int:
+        """More than the solver's. In many dimensions paths matter more, so fewer where they do."""
+        stepping = pilot.stepping
+        usual = max(3 * stepping.steps // 2 + 1, _FEWEST_STEPS)
+        plain = pilot.encoding.is_identity and not (stepping.forcing.pieces or stepping.jumps)
+        if self.problem.dimension < MANY_DIMENSIONS or not plain or self.written.own_paths:
+            return usual
+        if stepping.steps >= MOST_NOISE_STEPS:
+            # The noise may have asked for more steps than it got.
+            return usual
+        # A step then adds an eighth of the variance at most. Other noise has only the first order.
+        additive = stepping.noise_is_additive and not pilot.reduction.positive
+        steps = max(stepping.steps // (4 if additive else 1) + 1, _FEWEST_LONG_STEPS)
+        while steps < usual and not self._drift_error(pilot, steps) < _STEP_ERROR:
+            steps *= 2
+        return min(steps, usual)
+
+    def _drift_error(self, pilot: PilotRun, steps: int) -> float:
+        """In σ of the worst coordinate, over the horizon: whole steps against two halves."""
+        generator = stream(0, "witness's steps")
+        tau = torch.linspace(0, 1 - 1 / steps, _TRIAL_TIMES, dtype=torch.float64)
+        start, end = (pilot.clock.time(tau + share / steps) for share in (0, 1))
+        shape = _TRIAL_TIMES, _TRIAL_STATES, self.problem.dimension
+        z = self.frame.decode(start, normal(shape, generator))
+        start, end = (at(z, time).flatten() for time in (start, end))
+        x = self.written.from_state(z.flatten(0, 1), start)
+        flight = WitnessPaths(self.written.sde, self.tableau, generator)
+        gaps = flight.step_error(x, start, end).reshape(shape) / x.view(shape).std(1, keepdim=True)
+        return steps * float(gaps.abs().mean((0, 1)).max())
+
     def run(self, budget: Budget, alone: bool) -> dict[float, Tensor]:
         """The solution's states at the true start, if it has a density, and at each of `times`."""
         affordable = int(budget.evaluations / (len(self.nodes) * self.tableau.size))
         paths = budget.paths or min(max(affordable, FEWEST_PATHS), _MOST_PATHS)
-        batches, start, done = math.ceil(paths / _PATHS_AT_ONCE), wall.monotonic(), []
+        batches, start, done = math.ceil(paths / self._batch_size()), wall.monotonic(), []
         flight = WitnessPaths(self.written.sde, self.tableau, self.generator, alone)
         for _ in track(range(batches), "Witness"):
             done.append(dict(self._batch(flight, math.ceil(paths / batches))))
             if (wall.monotonic() - start) * (1 + 1 / len(done)) > budget.seconds:
                 break
         return {time: torch.cat([batch[time] for batch in done]) for time in done[0]}
+
+    def _batch_size(self) -> int:
+        if (n := self.problem.dimension) <= _MOST_FOR_A_SEARCH:
+            return _PATHS_AT_ONCE
+        z = self._centre(0.0)[None]
+        x = self.written.from_state(z, at(z, 0.0))
+        # A step holds about sixteen arrays of states, which are to stay in the cache.
+        each = max(numbers_per_point(self.written.sde, x, at(x, 0.0)), 16)
+        return min(points_at_once(n, each), _PATHS_AT_ONCE)
 
     def _centre(self, time: float) -> Tensor:
         """Of the pilot run's particles. It only says which turn of an angle a path is on."""
@@ -254,18 +303,22 @@ def _counts(
     for claim in claims:
         allowed, samples = claim.value(time), (simulated, modelled)
         ours, theirs = (x if claim.mapping is None else claim.mapping(x, time) for x in samples)
-        region: Region
+        regions: list[Region] = []
         if claim.mapping is None:
-            region = widest_gap(ours[:split], theirs[:split], density, generator)
+            if density.dimension <= _MOST_FOR_A_SEARCH:
+                regions.append(widest_gap(ours[:split], theirs[:split], density, generator))
+            if density.dimension >= MANY_DIMENSIONS and split > 4 * density.dimension:
+                regions += telling_sets(ours[:split], theirs[:split], density)
+            regions = regions or [band_of_density(ours[:split], theirs[:split], density)]
         elif theirs[:split].isfinite().all(1).sum() > 4 * theirs.shape[1]:
-            region = fullest_ball(ours[:split], theirs[:split], allowed)
-            allowed *= region.volume
-        else:
-            continue
-        counts = [(region.count(x[split:]), len(x) - split) for x in (ours, theirs)]
-        simulated_share, modelled_share = (hits / size for hits, size in counts)
-        gaps = _gaps(*(clopper_pearson(hits, size, risk) for hits, size in counts))
-        yield Count(time, claim.name, region.kind, simulated_share, modelled_share, *gaps, allowed)
+            regions = [fullest_ball(ours[:split], theirs[:split], allowed)]
+            allowed *= regions[0].volume
+        for region in regions:
+            counts = [(region.count(x[split:]), len(x) - split) for x in (ours, theirs)]
+            simulated_share, modelled_share = (hits / size for hits, size in counts)
+            gaps = _gaps(*(clopper_pearson(*count, risk / len(regions)) for count in counts))
+            shares = simulated_share, modelled_share
+            yield Count(time, claim.name, region.kind, *shares, *gaps, allowed)
 
 
 def _counts_in_boxes(

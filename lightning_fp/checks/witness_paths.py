@@ -11,6 +11,7 @@ import torch
 from scipy.integrate import DOP853
 
 from lightning_fp.problems.flows import Field
+from lightning_fp.problems.noise import MANY_DIMENSIONS, distinct, scaled_noise
 from lightning_fp.problems.sde import SDE
 from lightning_fp.tensors import Mask, Matrices, Matrix, Particles, ParticleValues, Vector
 
@@ -72,7 +73,7 @@ class WitnessPaths:
         gaps, now = nodes.diff(), x.new_full((len(x),), float(nodes[0]))
         reach = _JITTER * torch.minimum(gaps, gaps.roll(-1)) * ~stops[1:]
         # The noise of half a step waits for the next step's half, unless a stop lies between.
-        owed, noisy = torch.zeros_like(now), bool(self._fields[1](x, now).shape[-1])
+        owed, noisy = torch.zeros_like(now), bool(self._fields[1](x[:2], now[:2]).shape[-1])
         steps = zip(nodes[1:].tolist(), reach.tolist(), stops[1:].tolist(), strict=True)
         for step, (node, room, stop) in enumerate(steps):
             then = node + room * (2 * torch.rand(len(x), generator=self.generator).double() - 1)
@@ -88,6 +89,12 @@ class WitnessPaths:
                 if noisy:
                     x, owed = self._kicked(x, late, owed), 0 * owed
                 yield node, x
+
+    def step_error(self, x: Particles, start: ParticleValues, end: ParticleValues) -> Particles:
+        """One step of the drift, less two of half its length."""
+        middle, length = (start + end) / 2, end - start
+        halfway = self._moved(x, start, middle, length / 2)
+        return self._moved(x, start, end, length) - self._moved(halfway, middle, end, length / 2)
 
     def _moved(
         self, x: Particles, early: ParticleValues, late: ParticleValues, length: ParticleValues
@@ -105,10 +112,25 @@ class WitnessPaths:
         return after(self.tableau.weights)
 
     def _kicked(self, x: Particles, t: ParticleValues, duration: ParticleValues) -> Particles:
+        if x.shape[1] >= MANY_DIMENSIONS and not self.alone:
+            return x.addcmul(self._noise_at_once(x, t), duration.sqrt()[:, None])
         noise, root = self._fields[1](x, t), duration.sqrt()
         for column in noise.unbind(-1):
             x = x.addcmul(column, (root * torch.randn(len(x), generator=self.generator))[:, None])
         return x
+
+    def _noise_at_once(self, x: Particles, t: ParticleValues) -> Particles:
+        """g times normal draws, without a pass over the states for each column."""
+
+        def draws(columns: int) -> Matrix:
+            return torch.randn(len(x), columns, generator=self.generator).to(x)
+
+        if scaled := scaled_noise(self.sde, x, t):
+            return scaled.times(draws(scaled.columns))
+        noise = distinct(self._fields[1](x, t))
+        if len(noise) == 1:
+            return draws(noise.shape[-1]) @ noise[0].T
+        return (noise @ draws(noise.shape[-1])[..., None])[..., 0]
 
     def _compare_alone(self, x: Particles, t: ParticleValues, step: int) -> None:
         few = slice(step % max(len(x) - 32, 1), None)

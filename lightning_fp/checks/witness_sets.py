@@ -9,10 +9,13 @@ from torch import Tensor
 
 from lightning_fp.numerics.randomness import normal
 from lightning_fp.problems.densities import Density
+from lightning_fp.problems.noise import MANY_DIMENSIONS
 from lightning_fp.tensors import Matrix, Particles, ParticleValues
 
 # Budgets: random half-spaces, centres of boxes, and points that choose among them.
 _DIRECTIONS, _CENTRES, _MOST_POINTS = 12, 16, 2048
+_COUNTED_AT_ONCE = 4096  # What stays in the cache.
+_BAND = "a band between two levels of the density"
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,8 @@ class Region:
     volume: float = math.inf
 
     def count(self, x: Particles) -> int:
-        values = self.score(x)
+        many = x.shape[1] >= MANY_DIMENSIONS
+        values = torch.cat([*map(self.score, x.split(_COUNTED_AT_ONCE if many else len(x)))])
         return int(((values > self.low) & (values <= self.high)).sum())
 
 
@@ -78,19 +82,29 @@ def widest_gap(
     scores: list[tuple[str, Callable[[Tensor], Tensor]]] = [
         ("a range of coordinate {}", lambda x: x),
         ("a slab", lambda x: white(x) @ directions),
-        ("a band between two levels of the density", lambda x: density.log_prob(x)[:, None]),
+        (_BAND, lambda x: density.log_prob(x)[:, None]),
         ("a region that a classifier chose", lambda x: features(white(x)) @ weights[:, None]),
     ]
-    found = []
-    for kind, score in scores:
-        levels, leads = _leads(score(simulated), score(modelled))
-        levels = torch.nn.functional.pad(levels, (1, 0), value=-math.inf).clamp_max(1e300)
-        leads = torch.nn.functional.pad(leads, (1, 0))
-        gap, i = (leads.amax(1) - leads.amin(1)).max(0)
-        low, high = sorted(levels[i, [int(leads[i].argmin()), int(leads[i].argmax())]].tolist())
-        region = Region(_column(score, int(i)), low, high, kind.format(int(i)))
-        found.append((float(gap), region))
+    found = [_best_range(kind, score, simulated, modelled) for kind, score in scores]
     return max(found, key=lambda pair: pair[0])[1]
+
+
+def band_of_density(simulated: Matrix, modelled: Matrix, density: Density) -> Region:
+    """The most telling band between level sets of p̂."""
+    samples = simulated[: 2 * _MOST_POINTS], modelled[: 2 * _MOST_POINTS]
+    return _best_range(_BAND, lambda x: density.log_prob(x)[:, None], *samples)[1]
+
+
+def _best_range(
+    kind: str, score: Callable[[Tensor], Tensor], simulated: Matrix, modelled: Matrix
+) -> tuple[float, Region]:
+    """The range of one column of scores in which the samples differ most, and by how much."""
+    levels, leads = _leads(score(simulated), score(modelled))
+    levels = torch.nn.functional.pad(levels, (1, 0), value=-math.inf).clamp_max(1e300)
+    leads = torch.nn.functional.pad(leads, (1, 0))
+    gap, i = (leads.amax(1) - leads.amin(1)).max(0)
+    low, high = sorted(levels[i, [int(leads[i].argmin()), int(leads[i].argmax())]].tolist())
+    return float(gap), Region(_column(score, int(i)), low, high, kind.format(int(i)))
 
 
 def _column(score: Callable[[Tensor], Tensor], index: int) -> Callable[[Tensor], Tensor]:

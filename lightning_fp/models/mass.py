@@ -13,6 +13,7 @@ from lightning_fp.events.convex import Box, ConvexEvent
 from lightning_fp.events.event import Complement, Event
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.densities import Density, GaussianMixture, tensors_of
+from lightning_fp.problems.noise import points_at_once
 from lightning_fp.tensors import Matrix, Particles, Scalar, Vector
 
 # The chance that the numerical error of P̂ is larger than stated.
@@ -131,8 +132,9 @@ def sampled_mass(density: Density, event: Event, samples: int, seed: int) -> Mas
     """The share of samples in the event, with its exact Clopper–Pearson interval."""
     generator, coordinates = stream(seed, "event"), event.coordinates_in(density.dimension)
     hits = 0
-    for done in range(0, samples, _SAMPLES_AT_ONCE):
-        x = density.draw(min(_SAMPLES_AT_ONCE, samples - done), generator)
+    most = min(_SAMPLES_AT_ONCE, points_at_once(density.dimension, 4))
+    for done in range(0, samples, most):
+        x = density.draw(min(most, samples - done), generator)
         hits += int(event.contains(x[:, coordinates]).sum())
     interval = stats.binomtest(hits, samples).proportion_ci(1 - RISK)
     return Mass(hits / samples, float(interval.low), float(interval.high))

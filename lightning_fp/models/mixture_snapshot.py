@@ -60,6 +60,12 @@ class MixtureSnapshot(Snapshot):
     def log_prob(self, x: States) -> Values:
         return self.mixture.log_prob(x)
 
+    def _score(self, x: Particles) -> Particles:
+        return self.mixture._score(x)
+
+    def entropy(self) -> float:
+        return self.mixture.entropy()
+
     def draw(self, size: int, generator: torch.Generator) -> Particles:
         return self.mixture.draw(size, generator)
 

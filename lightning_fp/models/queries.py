@@ -98,6 +98,7 @@ class Propagation(ABC):
         shape: tuple[int, ...],
         t: ArrayLike,
         answer: Callable[[Array, float], Array],
+        answer_shape: tuple[int, ...] = (),
     ) -> Array:
         """Each of the values at its own time if the shapes broadcast, and else at every time."""
         if (times := as_array(t, "t")).size == 1:
@@ -108,11 +109,12 @@ class Propagation(ABC):
             return self._at_each(times, partial(answer, values))
         each = values.shape[len(shape) :]
         values = np.broadcast_to(values, common + each).reshape(-1, *each)
-        times, answers = np.broadcast_to(times, common).ravel(), np.empty(len(values))
+        times = np.broadcast_to(times, common).ravel()
+        answers = np.empty((len(values), *answer_shape))
         order = times.argsort(kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(times[order])) + 1) * bool(len(order)):
             answers[rows] = answer(values[rows], self.checked_time(times[rows[0]]))
-        return answers.reshape(common)
+        return answers.reshape(common + answer_shape)
 
     def solved_mixture(self, t: float) -> GaussianMixture:
         """`mixture`, with logarithms for `positive` coordinates."""
@@ -144,6 +146,17 @@ class Propagation(ABC):
         """As `log_pdf`."""
         logs = self.log_pdf(x, t)
         return np.exp(logs, out=logs)
+
+    def score(self, x: ArrayLike, t: ArrayLike) -> Array:
+        """∇ log p̂ in x, (..., n) → (..., n). x and t combine as for `pdf`. No bound covers it."""
+        points = as_points(x, n := self._density(self.start).dimension)
+        return self._paired(
+            points, points.shape[:-1], t, lambda x, t: self._density(t).score(x), (n,)
+        )
+
+    def entropy(self, t: ArrayLike) -> Any:
+        """−E log p̂ in nats, in the problem's own units. No bound covers it."""
+        return self._at_each(t, lambda time: self._density(time).entropy())
 
     def cdf(self, x: ArrayLike, t: ArrayLike, coordinate: int = 0) -> VectorArray:
         """The probability that the coordinate is at most x. x and t combine as for `pdf`."""
@@ -206,3 +219,12 @@ class CartesianView:
 
     def sample(self, size: int, t: ArrayLike, seed: int | None = None) -> MatrixArray:
         return self.propagation._at_times(t, lambda time: self.at(time).sample(size, seed))
+
+    def score(self, x: ArrayLike, t: ArrayLike) -> Array:
+        points = as_points(x, n := self.at(self.propagation.start).dimension)
+        return self.propagation._paired(
+            points, points.shape[:-1], t, lambda x, t: self.at(t).score(x), (n,)
+        )
+
+    def entropy(self, t: ArrayLike) -> Any:
+        return self.propagation._at_each(t, lambda time: self.at(time).entropy())

@@ -16,8 +16,9 @@ from lightning_fp.numerics.confidence import clopper_pearson, upper_mean_bound
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.numerics.whitening import whitening_factor
 from lightning_fp.problems.chart import Chart
-from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.coefficients import at, gradient
 from lightning_fp.problems.densities import Density, GaussianMixture, gaussian_of
+from lightning_fp.problems.flows import LogDensity
 from lightning_fp.problems.logarithms import Logarithms
 from lightning_fp.problems.pushed import PushedDensity
 from lightning_fp.simulation.flow_fit import widened_starts
@@ -26,7 +27,7 @@ from lightning_fp.tensors import Matrix, Particles, ParticleValues, Vector
 
 NEEDS_SAMPLES = (
     "this query needs a Gaussian mixture or samples, and the density is a plain network. That has "
-    "pdf, log_pdf, error_bound, linear_program, and probability without relative_error"
+    "pdf, log_pdf, score, error_bound, linear_program, and probability without relative_error"
 )
 # Points for the moments and the quantiles. They give those to 0.004σ, or better if they are even.
 _POINTS = 2**16
@@ -43,6 +44,8 @@ class Snapshot(Density):
     time: float
     # Whether `range_in` bounds the density over whole cells.
     has_cell_bounds = False
+    # The `log_density` that it is a snapshot of, which has slopes where `log_prob` may have none.
+    log_density_of_model: LogDensity | None = None
 
     @property
     def bound_factor(self) -> float:
@@ -75,6 +78,25 @@ class Snapshot(Density):
     @property
     def covariance(self) -> MatrixArray:
         return np.atleast_2d(np.cov(self.points.T))
+
+    def _score(self, x: Particles) -> Particles:
+        if self.log_density_of_model is None:
+            return super()._score(x)
+        with torch.inference_mode(False), torch.enable_grad():
+            probe = x.clone().requires_grad_()
+            return gradient(
+                self.log_density_of_model(x.new_tensor([self.time]), probe[None]), probe
+            )
+
+    def _root_of_spread(self) -> Matrix:
+        if self.has_samples:
+            return super()._root_of_spread()
+        return torch.from_numpy(self.outline.factors[0])
+
+    def entropy(self) -> float:
+        if not self.has_samples:
+            raise InputError(NEEDS_SAMPLES)
+        return super().entropy()
 
     def _sorted(self, coordinate: int) -> VectorArray:
         return np.sort(self.points[:, as_coordinates([coordinate], self.dimension)[0]])

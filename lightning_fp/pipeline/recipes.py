@@ -28,6 +28,7 @@ def recipe_files(
     if not isinstance(recipe, str) or recipe not in RECIPES:
         raise InputError(f"the recipe {brief(recipe)} is not one of {', '.join(RECIPES)}")
     own = [f"cases/{case}"] * (isinstance(case, str) and case in shipped_cases())
+    own = [name for name in own if (config_folder() / "paper" / f"{name}.yaml").exists()]
     names = ["density", "error", *["slices"] * (not paper_batches), *own, *RECIPES[recipe]]
     folder = config_folder() / "paper"
     files = [folder / f"{name}.yaml" for name in names]

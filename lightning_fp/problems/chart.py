@@ -52,6 +52,10 @@ class Chart(ABC):
     def inverse(self, z: States, t: Values) -> States:
         """x = Φ⁻¹(z, t)."""
 
+    def _score_in_states(self, z: States, score: States) -> States | None:
+        """∇log p in x from that of the density in z, if this chart has a closed form for it."""
+        return None
+
     def log_jacobian(self, z: States, t: Values) -> Values:
         """log |det ∂x/∂z|, by autograd. Override it where a closed form is cheaper."""
         return torch.linalg.slogdet(jacobian(lambda z: self.inverse(z, t.clone()), z)).logabsdet

@@ -17,13 +17,20 @@ from lightning_fp.errors import InputError
 from lightning_fp.inputs.arguments import as_array, as_coordinates, as_points, count, point_chunks
 from lightning_fp.numerics.covariances import cholesky, flat_root, mean_and_covariance, triangular
 from lightning_fp.numerics.randomness import normal, stream
-from lightning_fp.numerics.whitening import lower_inverse
+from lightning_fp.numerics.whitening import lower_inverse, whitening_factor
+from lightning_fp.problems.jacobians import gradient
+from lightning_fp.problems.noise import points_at_once
+from lightning_fp.problems.scores import even_normals, slopes_along
 from lightning_fp.tensors import Matrices, Matrix, Particles, States, Values, Vector
 
 # What stays in the cache; and a share, 1e-26, that changes no sum in float64.
 _ELEMENTS_PER_CHUNK, _LEAST_LOG_SHARE = 2**17, -60.0
 # More samples would not fit in memory, and so many are drawn in one go.
 MAX_SAMPLES, _DRAWS_AT_ONCE = 10**9, 2**20
+_FEW_FOR_DRAWS = 16  # Past this dimension, that many draws would take hundreds of megabytes.
+# A limit on memory, and budgets: points for an entropy, and draws that scale a difference's step.
+_SCORES_AT_ONCE, _ENTROPY_POINTS, _SPREAD_DRAWS = 4096, 2**16, 2048
+_FEWEST_EACH = 256  # Of those points, for a light component.
 _HALVINGS = 64  # Bisections, a few more than float64 has bits.
 
 
@@ -92,12 +99,44 @@ class Density(ABC):
         logs = self.log_pdf(x)
         return np.exp(logs, out=logs)
 
+    def score(self, x: ArrayLike) -> Array:
+        """∇ log p, (..., n) → (..., n). It is NaN where the density is 0."""
+        points = as_points(x, self.dimension)
+        chunks = (torch.from_numpy(chunk) for chunk in point_chunks(points))
+        parts = (part for chunk in chunks for part in chunk.split(_SCORES_AT_ONCE))
+        scores = (
+            self._score(x).where(self.log_prob(x).isfinite()[:, None], math.nan) for x in parts
+        )
+        shape = math.prod(points.shape[:-1]), self.dimension
+        return _gathered(shape, scores).reshape(points.shape)
+
+    def _score(self, x: Particles) -> Particles:
+        """By differences, since autograd may miss a part of `log_prob` without a word."""
+        root = self._root_of_spread()
+        return torch.linalg.solve(root.T, slopes_along(self.log_prob, x, root).T).T
+
+    def _root_of_spread(self) -> Matrix:
+        """Roughly, a root of the covariance."""
+        x = self.draw(_SPREAD_DRAWS, stream(0, "spread"))
+        return whitening_factor(x[x.isfinite().all(1)])
+
+    def _even_points(self, size: int = _ENTROPY_POINTS) -> Particles:
+        return self.from_normals(even_normals(size, self.dimension), stream(0, "entropy"))
+
+    def entropy(self) -> float:
+        """−E log p in nats. Unless there is a closed form, it is a mean over 65,536 points."""
+        logs = torch.cat([*map(self.log_prob, self._even_points().split(_SCORES_AT_ONCE))])
+        return -float(logs[logs.isfinite()].mean())
+
     def sample(self, size: int, seed: int | None = None) -> MatrixArray:
         """(size, n). The same seed gives the same samples."""
         seed = np.random.default_rng().integers(2**63).item() if seed is None else seed
         generator = stream(count(seed, "seed", minimum=0), "sample")
         size = count(size, "the number of samples", 0, MAX_SAMPLES)
-        sizes = (min(_DRAWS_AT_ONCE, size - done) for done in range(0, size, _DRAWS_AT_ONCE))
+        most = (
+            _DRAWS_AT_ONCE if self.dimension <= _FEW_FOR_DRAWS else points_at_once(self.dimension)
+        )
+        sizes = (min(most, size - done) for done in range(0, size, most))
         return _gathered((size, self.dimension), (self.draw(part, generator) for part in sizes))
 
 
@@ -206,6 +245,25 @@ class GaussianMixture(Density):
             below = side * (special.ndtr(white) @ self.weights - tail) < 0
             low, high = np.where(below, middle, low), np.where(below, high, middle)
         return (low + high) / 2
+
+    def _score(self, x: Particles) -> Particles:
+        with torch.inference_mode(False), torch.enable_grad():
+            return gradient(self.log_prob(probe := x.clone().requires_grad_()), probe)
+
+    def entropy(self) -> float:
+        """In nats: each component's own in closed form, less a mean of what overlaps take."""
+        if not self.is_smooth:
+            return -math.inf
+        n, total = self.dimension, 0.0
+        z = even_normals(_ENTROPY_POINTS if len(self.weights) > 1 else 1, n)
+        for weight, mean, factor, log_peak in zip(
+            *tensors_of(self), self.whitening[1], strict=True
+        ):
+            if weight:
+                own = z[: max(2 ** int(math.log2(max(weight * len(z), 1))), _FEWEST_EACH)]
+                overlap = self.log_prob(mean + own @ factor.T) - log_peak + own.square().sum(1) / 2
+                total += float(weight * (n / 2 - log_peak - overlap.mean()))
+        return total
 
     def distribution(self) -> distributions.Distribution:
         """The same density in `torch.distributions`, in float64, with events of shape (n,)."""

@@ -29,9 +29,9 @@ class Colouring:
     def __init__(self, dimension: int) -> None:
         self._linked = torch.zeros(dimension, dimension, dtype=torch.bool)
         self._groups: list[Indices] | None = None
-        generator = torch.Generator().manual_seed(0)
-        ranks = torch.randperm(dimension, generator=generator).double()
-        self._weights = 1 + (ranks + torch.rand(dimension, generator=generator) / 2) / dimension
+        # Powers of two change no rounding, so the two passes agree even where terms cancel.
+        ranks = torch.randperm(dimension, generator=torch.Generator().manual_seed(0))
+        self._weights = 2.0 ** (ranks - dimension // 2).double()
 
     def diagonal(self, field: States, x: States, *, create_graph: bool = False) -> States:
         """∂fieldᵢ/∂xᵢ, of shape (..., n)."""
@@ -58,7 +58,7 @@ class Colouring:
             plain = pulled(member, create_graph).where(member, plain)
             weighted = pulled(member * self._weights, False).where(member, weighted)
         slopes = plain.detach()
-        gaps = (weighted - self._weights * slopes).abs_().amax(-1)
+        gaps = (weighted / self._weights - slopes).abs_().amax(-1)
         # A point with a slope that is not finite has no use, however it was found.
         sound = (gaps <= _ROUNDING * slopes.abs().amax(-1)) | ~slopes.sum(-1).isfinite()
         return plain if sound.all() else None

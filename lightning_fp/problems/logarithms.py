@@ -52,6 +52,9 @@ class Logarithms(Chart):
     def log_jacobian(self, z: States, t: Values | None = None) -> Values:
         return z[..., self.positive].sum(-1)
 
+    def _score_in_states(self, z: States, score: States) -> States:
+        return ((score - 1) / self.inverse(z)).where(self.mask(z), score)
+
     def among(self, coordinates: list[int]) -> "Logarithms":
         """The same map, for a state that holds only these coordinates."""
         return Logarithms([i for i, one in enumerate(coordinates) if one in self.positive])
@@ -99,6 +102,9 @@ class LogMixture(PushedDensity):
     @property
     def covariance(self) -> MatrixArray:
         return self.as_mixture().covariance
+
+    def entropy(self) -> float:
+        return self.logs.entropy() + float(self.logs.mean[self.positive].sum())
 
     def marginal(self, coordinates: ArrayLike) -> "Mixture":
         keep = as_coordinates(coordinates, self.dimension)

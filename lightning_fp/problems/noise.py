@@ -10,6 +10,8 @@ from lightning_fp.tensors import Matrices, Matrix, States, Values, Vectors
 
 # Up to a satellite's six coordinates, dense matrices and plain loops are the quickest.
 FEW_DIMENSIONS = 6
+# From here on, checks look at moments and figures at a few coordinates.
+MANY_DIMENSIONS = 10
 # A limit on memory: the numbers in one array, 32 MB in float64.
 NUMBERS_AT_ONCE = 2**22
 

@@ -8,9 +8,11 @@ import torch
 from lightning_fp.problems.chart import Chart, linearised
 from lightning_fp.problems.coefficients import at, at_time
 from lightning_fp.problems.densities import Density, GaussianMixture
+from lightning_fp.problems.scores import slopes_along
 from lightning_fp.tensors import Matrices, Particles, ParticleValues, States, Values
 
 _POINTS_AT_ONCE = 2**13  # A limit on memory.
+_VOLUME_POINTS = 2**16  # A budget for the mean log volume. A costly chart gets an eighth.
 _NEGLIGIBLE_DEVIATIONS = 9  # A Gaussian has 2e-19 of its mass beyond.
 
 
@@ -34,10 +36,14 @@ class PushedDensity(Density):
         """The states x of the points z."""
         return self.chart.inverse(z, at(z, self.time))
 
+    @property
+    def _has_turns(self) -> bool:
+        return self.chart.angle() is not None or type(self.chart).preimages is not Chart.preimages
+
     def _preimages(self, x: Particles) -> Matrices:
         """(turns, N, n)."""
         # The latent moments can be costly, and only a chart with turns needs them.
-        if self.chart.angle() is None and type(self.chart).preimages is Chart.preimages:
+        if not self._has_turns:
             return self.chart.forward(x, at(x, self.time))[None]
         centre = torch.from_numpy(self.latent.mean)
         reach = torch.from_numpy(_NEGLIGIBLE_DEVIATIONS * self.latent.covariance.diagonal() ** 0.5)
@@ -55,6 +61,44 @@ class PushedDensity(Density):
             turns[found] = self._log_prob_at(z[found])
             parts.append(turns.nan_to_num(-math.inf, -math.inf, -math.inf).logsumexp(0))
         return torch.cat(parts).reshape(x.shape[:-1])
+
+    def _score(self, x: Particles) -> Particles:
+        z = self._preimages(x)
+        found = z.isfinite().all(-1)
+        logs, scores = at(z, -math.inf), torch.zeros_like(z)
+        logs[found] = self._log_prob_at(z[found])
+        shares = logs.nan_to_num(-math.inf, -math.inf, -math.inf).softmax(0)
+        if (used := shares > 0).any():
+            scores[used] = self._score_at(z[used])
+        return (shares[..., None] * scores).sum(0)
+
+    def _score_at(self, z: Particles) -> Particles:
+        """By the chain rule. A chart may have no slopes, so those are differences in z.
+
+        A density can be a thin sheet in x, and is plump in z.
+        """
+        own = self.latent._score(z)
+        if (closed := self.chart._score_in_states(z, own)) is not None:
+            return closed
+        root = self.latent._root_of_spread()
+
+        def state_and_volume(z: Particles) -> Particles:
+            volume = self.chart.log_jacobian(z, at(z, self.time))
+            return torch.cat([self.pushed(z), volume[:, None]], 1)
+
+        slopes = slopes_along(state_and_volume, z, root)
+        return torch.linalg.solve_ex(slopes[:, :-1].mT, own @ root - slopes[:, -1]).result
+
+    def entropy(self) -> float:
+        """The latent density's and the mean log volume, unless turns of an angle may overlap."""
+        if self._has_turns:
+            return super().entropy()
+        own = self.latent.entropy()
+        z = self.latent._even_points(_VOLUME_POINTS // (8 if self.chart.is_costly else 1))
+        volumes = torch.cat(
+            [self.chart.log_jacobian(one, at(one, self.time)) for one in z.split(_POINTS_AT_ONCE)]
+        )
+        return own + float(volumes[volumes.isfinite()].mean())
 
     def _all_pushed(self, z: Particles) -> Particles:
         return torch.cat([self.pushed(part) for part in z.split(_POINTS_AT_ONCE)]).contiguous()

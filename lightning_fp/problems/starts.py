@@ -190,6 +190,12 @@ class InheritedStart(Density):
     def log_prob(self, x: States) -> Values:
         return self.density.log_prob(x)
 
+    def _score(self, x: Particles) -> Particles:
+        return self.density._score(x)
+
+    def entropy(self) -> float:
+        return self.density.entropy()
+
     def draw(self, size: int, generator: torch.Generator) -> Particles:
         return self.density.draw(size, generator)
 

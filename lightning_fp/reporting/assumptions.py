@@ -13,6 +13,10 @@ _TV_BOUND = (
     "ε(t) is statistical. It is found at {times} times and taken to hold between them, and it "
     "leaves out the error of the paths' steps, which were chosen on a few hundred paths."
 )
+_NO_REFERENCE = (
+    "No reference gives the true density under this noise in {n} dimensions, so its error was not "
+    "measured. The witness is the only independent check of the bounds."
+)
 _SMOOTHNESS = (
     "The SDE was searched for jumps, pulses and narrow features where simulated paths went. One "
     "that none of them met is assumed to be absent."
@@ -29,6 +33,8 @@ def assumptions(solution: Solution) -> list[str]:
         found.append(_ERROR_BOUND)
     if findings.tv_bound is not None:
         found.append(_TV_BOUND.format(times=len(findings.tv_bound.times)))
+    if findings.measures is not None and not findings.measures.has_reference:
+        found.append(_NO_REFERENCE.format(n=solution.dimension))
     return [
         *found,
         _SMOOTHNESS,

@@ -11,6 +11,7 @@ from lightning_fp.events.convex import Box
 from lightning_fp.events.event import Event
 from lightning_fp.events.specs import event_from
 from lightning_fp.problems.logarithms import in_own_coordinates
+from lightning_fp.problems.noise import MANY_DIMENSIONS
 from lightning_fp.solution.solution import Solution
 
 # Budgets. A figure needs no sharper interval than its line is wide.
@@ -29,12 +30,17 @@ def main_event(solution: Solution) -> Event:
     spread = np.sqrt(np.diag(mixture.covariance))
     unit = 10 ** np.floor(np.log10(spread) - 1)
     sides = [np.round((mixture.mean + sign * spread) / unit) * unit for sign in (-1, 1)]
-    return Box(*([float(f"{value:.14g}") for value in side] for side in sides))
+    lower, upper = ([float(f"{value:.14g}") for value in side] for side in sides)
+    if solution.dimension >= MANY_DIMENSIONS:
+        # A box on all of them would hold next to no mass.
+        return Box(lower[:2], upper[:2], [0, 1])
+    return Box(lower, upper)
 
 
 class Outcome:
     def __init__(self, solution: Solution) -> None:
         self.solution, self.event = solution, main_event(solution)
+        self._is_wide = solution.dimension >= MANY_DIMENSIONS
 
     def _at(self, times: list[float], **effort: int) -> list[Probability]:
         with warnings.catch_warnings(action="ignore", category=BoundWarning):
@@ -43,13 +49,14 @@ class Outcome:
 
     @cached_property
     def final(self) -> Probability:
-        # Each sample through a costlier chart is a flight.
-        few = {"samples": 16 * _FIGURE_SAMPLES} if self.solution.encoding.point_cost > 1 else {}
+        # Each sample through a costlier chart is a flight, and one of many coordinates is slow.
+        is_costly = self.solution.encoding.point_cost > 1 or self._is_wide
+        few = {"samples": 16 * _FIGURE_SAMPLES} if is_costly else {}
         return self._at([self.solution.horizon], **few)[0]
 
     def over_time(self) -> list[Probability]:
         earlier = np.linspace(self.solution.reduction.sound_from, self.solution.horizon, 11)[:-1]
         few = {"samples": _FIGURE_SAMPLES} if self.solution.encoding.is_costly else {}
         if not self.solution._snapshot(self.solution.horizon).has_cell_bounds:
-            few = few or {"samples": 8 * _FIGURE_SAMPLES}
+            few = few or {"samples": (2 if self._is_wide else 8) * _FIGURE_SAMPLES}
         return [*self._at(earlier.tolist(), cells=_FIGURE_CELLS, **few), self.final]

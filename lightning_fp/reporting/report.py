@@ -10,11 +10,17 @@ from typing import cast
 from matplotlib.figure import Figure
 
 from lightning_fp.events.convex import ConvexEvent
+from lightning_fp.problems.noise import MANY_DIMENSIONS
 from lightning_fp.reporting.assumptions import assumptions
 from lightning_fp.reporting.outcome import Outcome
 from lightning_fp.reporting.page import Picture, drawn, embedded, page, table, tagged
 from lightning_fp.reporting.plots.accuracy import divergence, losses, total_variation, worst_error
-from lightning_fp.reporting.plots.marginals import corner, evolution, integrated_marginals
+from lightning_fp.reporting.plots.marginals import (
+    all_coordinates,
+    corner,
+    evolution,
+    integrated_marginals,
+)
 from lightning_fp.reporting.plots.probabilities import cell_bounds, intervals_over_time, tails
 from lightning_fp.reporting.summary import describe_probability, rows_over_time
 from lightning_fp.reporting.verdict import headline, verdict
@@ -25,6 +31,7 @@ from lightning_fp.storage.files import write_text
 
 REPORT_FILE = "report.html"
 _TAIL_SECONDS = 1.5  # A budget for each coordinate's tails.
+_MOST_NAMES = 16  # Of coordinates, which fit in a line.
 # These take about as long as all the others and the event's intervals do.
 _ON_THE_SECOND_CORE = ("tails", "corner")
 # Of each figure, by the name of its function.
@@ -42,6 +49,8 @@ _CAPTIONS = {
     "are left out.",
     "integrated_marginals": "Each coordinate's density, by integration over the others, and Monte "
     "Carlo samples.",
+    "all_coordinates": "Every coordinate at the horizon: its median, and ranges that hold 50 and "
+    "90 % of its mass. Triangles mark the same quantiles of Monte Carlo samples.",
     "corner": "Marginals at the horizon, over Monte Carlo samples.{lines}",
     "evolution": "{over_time}",
 }
@@ -80,7 +89,8 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
     events = [picture(intervals)]
     # The reference shares the solver's equation, so where that is wrong it measures nothing.
     if findings.measures is not None and not findings.void:
-        accuracy[:0] = map(picture, (worst_error, total_variation, divergence))
+        measured = [worst_error] * findings.measures.has_reference
+        accuracy[:0] = map(picture, (*measured, total_variation, divergence))
     restated = solution.reduction.positive or solution.reduction.misfit
     drawable = solution.dimension == 1 and isinstance(event, ConvexEvent) and not restated
     if drawable and solution.error_bound_held:
@@ -90,6 +100,8 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
         return {"Accuracy": accuracy, "Density": density, "Event": events}
     # The tails of a curved density would take as long as its whole run.
     with_tails = not (findings.void or solution.encoding.is_costly)
+    # In many dimensions no batch of paths would end in the figure's time.
+    with_tails &= solution.dimension < MANY_DIMENSIONS
     if with_tails and solution.dynamics.are_at_hand(solution.metadata):
         # A real satellite's widest and most bent coordinate is its last.
         coordinate = 0 if solution.metadata.labels is None else solution.dimension - 1
@@ -97,13 +109,15 @@ def _pictures(outcome: Outcome) -> dict[str, list[Picture]]:
         seconds = _TAIL_SECONDS * (4 if solution.reduction.earliest else 1)
         events.append(picture(tails, coordinate, None, seconds))
     density = [picture(corner, wide=solution.dimension > 2), picture(evolution)]
+    if solution.dimension >= MANY_DIMENSIONS:
+        density.insert(0, picture(all_coordinates, wide=True))
     return {"Accuracy": accuracy, "Density": density, "Event": events}
 
 
 def _verdict(solution: Solution) -> str:
     findings = solution.findings
     first, measures = headline(solution), findings.measures
-    if measures is not None and not findings.void:
+    if measures is not None and measures.has_reference and not findings.void:
         first += (
             f" The worst measured error is {100 * max(measures.tv):.2g} % in total variation, "
             f"and {100 * max(measures.wne):.2g} % of the density's peak."
@@ -123,6 +137,8 @@ def _table(solution: Solution) -> str:
         return ""
     has_bound = solution.density.has_error_bound
     columns = {name: key for name, key in _COLUMNS.items() if has_bound or name[0] != "B"}
+    if (measures := solution.findings.measures) and not measures.has_reference:
+        has_bound, columns = False, {"ε %": "tv_bound"}
     cells = [
         [
             f"{row['t']:.6g}",
@@ -168,10 +184,15 @@ def render(outcome: Outcome, title: str, images: dict[str, bytes | str] | None =
         for name, content in sections.items()
     )
     span = f"from t = {solution.start:g} to {solution.horizon:g} {metadata.time_unit}"
-    state = f"State ({', '.join(metadata.names)}), {span}"
+    names = metadata.names
+    if len(names) > _MOST_NAMES:
+        names = [*names[:3], "…", f"{names[-1]}; {len(names)} coordinates"]
+    state = f"State ({', '.join(names)}), {span}"
     sides = zip(metadata.names, solution.domain.lower, solution.domain.upper, strict=True)
     domain = "Domain: " + ", ".join(f"{low:.6g} ≤ {name} ≤ {high:.6g}" for name, low, high in sides)
-    model = f"<h2>Model</h2>{tagged('p', [*metadata.model, domain])}"
+    # It only says where B(t) holds, and would fill a screen.
+    has_domain = solution.density.has_error_bound or solution.dimension <= _MOST_NAMES
+    model = f"<h2>Model</h2>{tagged('p', [*metadata.model, *[domain] * has_domain])}"
     return page(title, state, _verdict(solution) + body + _table(solution) + model)
 
 

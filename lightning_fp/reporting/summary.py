@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from lightning_fp.bounds.probability import Probability
+from lightning_fp.checks.measures import Measures
 from lightning_fp.plain import PlainDict
 from lightning_fp.reporting.assumptions import assumptions
 from lightning_fp.reporting.outcome import Outcome
@@ -21,9 +22,14 @@ def rows_over_time(solution: Solution) -> list[PlainDict]:
     """At each measured time. `held` covers every audited time since the row before."""
     findings = solution.findings
     measures, audit = findings.measures, findings.audit
-    if measures is None or audit is None:
+    if measures is None or (audit is None and measures.has_reference):
         return []
-    rows, before, audited = [], -math.inf, [*zip(audit.times, audit.held, strict=True)]
+    rows, before = [], -math.inf
+    audited = (
+        [*zip(audit.times, audit.held, strict=True)]
+        if audit
+        else [(t, False) for t in measures.times]
+    )
     for i, time in enumerate(measures.times):
         verdicts = [ok for at, ok in audited if before < at <= time]
         bound = math.inf if findings.error_bound is None else findings.error_bound(time)
@@ -45,6 +51,12 @@ def _finite(value: object) -> object:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _reference(measures: Measures) -> PlainDict | None:
+    if not measures.has_reference:
+        return None
+    return {"name": measures.reference, "error_over_peak": measures.reference_error}
+
+
 def write_metrics(folder: Path, outcome: Outcome, seconds: dict[str, float]) -> None:
     solution = outcome.solution
     findings, rows = solution.findings, rows_over_time(solution)
@@ -61,8 +73,7 @@ def write_metrics(folder: Path, outcome: Outcome, seconds: dict[str, float]) -> 
         "tv_bound_held": solution.tv_bound_held,
         "worst": {name: max((row[name] for row in rows), default=None) for name in worst},
         "over_time": rows,
-        "reference": measures
-        and {"name": measures.reference, "error_over_peak": measures.reference_error},
+        "reference": measures and _reference(measures),
         "audit": audit and asdict(audit),
         "accuracy": findings.convergence
         and {**asdict(findings.convergence), "met": not findings.missed_accuracy},
@@ -81,6 +92,12 @@ def write_metrics(folder: Path, outcome: Outcome, seconds: dict[str, float]) -> 
 
 
 def table(solution: Solution) -> str:
+    if (measures := solution.findings.measures) and not measures.has_reference:
+        rows = rows_over_time(solution)
+        lines = [
+            f"{row['t']:>10.6g} {row['rd']:>9.4f} {100 * row['tv_bound']:>8.3f}" for row in rows
+        ]
+        return "\n".join([f"{'t':>10} {'RD':>9} {'ε %':>8}", *lines])
     lines = [
         f"{'t':>10} {'TV %':>8} {'WNE %':>8} {'RD':>9} {'B':>10} {'B % peak':>9} {'ε %':>8}  B held"
     ]

@@ -30,7 +30,7 @@ _DRIFT_TOLERANCE = 2e-5
 # Paths with a larger error may be anywhere, so what the SDE does there proves nothing.
 _ROUGHLY_RIGHT = 1.0
 # The share of the state's variance that noise may add in one step, and the steps that may cost.
-_NOISE_PER_STEP, _MOST_NOISE_STEPS = 0.03, 1024
+_NOISE_PER_STEP, MOST_NOISE_STEPS = 0.03, 1024
 # The frame's spline starts anew at a breakpoint, and needs this many steps after it.
 STEPS_PER_CELL = 16
 # What a path may pass over between the places at which a step looks, in standard deviations.
@@ -125,7 +125,7 @@ class StepTrial:
             self.pressing += self.stride * (end - start) * float(in_one_direction(noise).mean())
 
     def _for_noise(self) -> float:
-        return min(self.pressing / _NOISE_PER_STEP, _MOST_NOISE_STEPS)
+        return min(self.pressing / _NOISE_PER_STEP, MOST_NOISE_STEPS)
 
     def next_steps(self) -> int:
         """Twice as many. Where trials are costly, as many as the noise is known to need."""

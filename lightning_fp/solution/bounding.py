@@ -14,8 +14,13 @@ from lightning_fp.bounds.sup_norm import sup_norm_bound
 from lightning_fp.bounds.total_variation import tv_bound
 from lightning_fp.checks.audit import audit, error_of_error, suspects
 from lightning_fp.checks.baselines import baselines_for
-from lightning_fp.checks.measures import Measures, ReferenceSample, masses_in_domain
-from lightning_fp.checks.reference_choice import choose_reference
+from lightning_fp.checks.measures import (
+    Measures,
+    ReferenceSample,
+    SimulatedSample,
+    masses_in_domain,
+)
+from lightning_fp.checks.reference_choice import choose_reference, has_reference
 from lightning_fp.checks.witness import Budget, SimulatedStates, Witness, simulated_states, witness
 from lightning_fp.errors import cause_of
 from lightning_fp.models.density_model import DensityModel
@@ -36,6 +41,9 @@ _FIGURE_SAMPLES = 2000  # As many as a scatter plot can show.
 _EVALUATIONS_PER_STEP, _ERROR_STEPS = 56_000, 1200
 # The witness's budget: this share of the run so far, and these seconds at least.
 _WITNESS_SHARE, _WITNESS_SECONDS = 0.07, 2.0
+# Its budget where it is the only check: states at which it takes the drift, and seconds for each
+# dimension. These give about 60,000 paths of 130 steps.
+_LONE_EVALUATIONS, _LONE_SECONDS = 2**25, 0.5
 
 
 @dataclass(frozen=True)
@@ -63,7 +71,7 @@ class AuditSettings:
 class ReferenceWork(NamedTuple):
     """The part of the audit that needs no bound, and can so be done early."""
 
-    truth: ReferenceSample
+    truth: ReferenceSample | SimulatedSample
     baselines: dict[str, Measures]
     # Notes on the baselines that failed.
     skipped: list[str]
@@ -113,9 +121,13 @@ def add_error_bounds(
 
 def reference_work(fitted: Fitted, settings: AuditSettings) -> ReferenceWork:
     pilot, found = fitted.pilot, Findings()
+    truth: ReferenceSample | SimulatedSample
     with time_limit(settings.reference_seconds):
-        reference = choose_reference(pilot, fitted.density, fitted.seed)
-        truth = ReferenceSample(pilot, *reference, settings.times, settings.points, fitted.seed)
+        if has_reference(pilot, fitted.density):
+            reference = choose_reference(pilot, fitted.density, fitted.seed)
+            truth = ReferenceSample(pilot, *reference, settings.times, settings.points, fitted.seed)
+        else:
+            truth = SimulatedSample(pilot, settings.times, settings.points, fitted.seed)
     # Over the long horizons of costly densities, a Gaussian's ODE either is quick or has run away.
     seconds = settings.baseline_seconds / (6 if fitted.density.is_costly else 1)
     kinds = baselines_for(pilot, truth.time) if settings.baselines else {}
@@ -129,7 +141,21 @@ def add_audit(
     findings: Findings, fitted: Fitted, work: ReferenceWork, settings: AuditSettings
 ) -> None:
     """The measures, and the audit of the bounds that there are."""
-    density, truth, bound = fitted.density, work.truth, findings.error_bound
+    truth = work.truth
+    if isinstance(truth, SimulatedSample):
+        findings.measures = truth.measure(fitted.density.log_density)
+    else:
+        findings.measures = _against_reference(findings, fitted, truth, settings)
+    findings.samples = truth.samples[:, :_FIGURE_SAMPLES].clone()
+    findings.baselines = work.baselines
+    findings.skipped += work.skipped
+
+
+def _against_reference(
+    findings: Findings, fitted: Fitted, truth: ReferenceSample, settings: AuditSettings
+) -> Measures:
+    """Adds the audit to the findings."""
+    density, bound = fitted.density, findings.error_bound
     with time_limit(settings.reference_seconds):
         masses = None if density.has_samples else masses_in_domain(density, truth)
         more = suspects(density, bound, truth, truth.time)
@@ -141,10 +167,7 @@ def add_audit(
         if findings.audit and bound and fitted.error and not fitted.error.follows_paths:
             ratios = error_of_error(density, fitted.error, bound, truth)
             findings.audit = replace(findings.audit, error_of_error=ratios)
-    findings.measures = measures
-    findings.samples = truth.samples[:, :_FIGURE_SAMPLES].clone()
-    findings.baselines = work.baselines
-    findings.skipped += work.skipped
+    return measures
 
 
 def witness_states(fitted: Fitted, paths: int | None, trained_steps: int) -> SimulatedStates:
@@ -155,6 +178,9 @@ def witness_states(fitted: Fitted, paths: int | None, trained_steps: int) -> Sim
     steps = trained_steps + _ERROR_STEPS // cost + pilot.stepping.steps
     seconds = max(_WITNESS_SHARE * (time.monotonic() - pilot.began), _WITNESS_SECONDS)
     evaluations = _EVALUATIONS_PER_STEP * steps / fitted.density.dimension
+    if not has_reference(pilot, fitted.density):
+        evaluations = _LONE_EVALUATIONS
+        seconds = max(seconds, _WITNESS_SECONDS + _LONE_SECONDS * fitted.density.dimension)
     budget = Budget(evaluations, math.inf if paths else seconds, paths)
     return simulated_states(pilot, budget, fitted.seed)
 

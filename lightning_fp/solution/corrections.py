@@ -14,6 +14,7 @@ from lightning_fp.events.event import Event
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.densities import GaussianMixture
+from lightning_fp.problems.noise import MANY_DIMENSIONS
 from lightning_fp.problems.reduction import Reduction
 from lightning_fp.problems.sde import Gap
 from lightning_fp.runtime.deadline import OutOfTime, time_limit
@@ -21,7 +22,7 @@ from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.tails.estimator import Correction, Estimator
 from lightning_fp.tails.forward_simulation import ForwardCount
 from lightning_fp.tails.importance_sampling import ReversedPaths
-from lightning_fp.tails.samplers import needs_steering
+from lightning_fp.tails.samplers import MOST_REVERSED, needs_steering
 from lightning_fp.tails.second_opinion import noise_may_hide_a_route, reconciled, unconfirmed
 from lightning_fp.tails.shifted_paths import ShiftedPaths
 from lightning_fp.tails.target import Target
@@ -217,18 +218,24 @@ class Estimators:
         hidden = noise_may_hide_a_route(pilot.standard_form.given)
         # On a line, a grid guides the reversed paths along all routes.
         is_line = pilot.problem.dimension == 1
-        if not (self.target.time and (hidden or (needs_steering(pilot.stepping) and not is_line))):
+        only_forward = pilot.problem.dimension > MOST_REVERSED and pilot.stepping.noise_strength > 0
+        steered = needs_steering(pilot.stepping) and not is_line
+        if not (self.target.time and (hidden or steered or only_forward)):
             return self._reversed(guess, wanted, seconds), self.gaps
         binding = hidden and not is_line
         # Under a short limit they get half, since they are the quicker where they suit.
         share = max(_SECOND_OPINION_TIME * seconds, min(seconds / 2, 5.0))
         if binding:
             share = seconds if pilot.coordinates else _BINDING_TIME * seconds
+        if only_forward:
+            share = seconds
+        elif pilot.problem.dimension >= MANY_DIMENSIONS:
+            share = max(share, _BINDING_TIME * seconds)
         paths = ShiftedPaths(*self.true_paths(), self.seed, _COMMON if binding else 0.0)
         gaps = self.true_gaps()
         own = paths.estimate(gaps.room(wanted, guess), min(share, until - monotonic()))
         forward = gaps.widened(own, wanted)
-        if own.reached:
+        if own.reached or only_forward:
             return forward, gaps
         binding &= not (own.estimate and own.estimate.lower >= _COMMON)
         if binding and pilot.coordinates:

@@ -98,7 +98,9 @@ class Solution(Propagation):
         return self.density.has_samples
 
     def _snapshot_at(self, time: float) -> Snapshot:
-        return self._model_at(time).through(self.encoding)
+        snapshot = self._model_at(time)
+        snapshot.log_density_of_model = self.density.log_density
+        return snapshot.through(self.encoding)
 
     def __repr__(self) -> str:
         if self.density.has_error_bound:
@@ -126,8 +128,14 @@ class Solution(Propagation):
         """Whether it has every bound that its kind of density can have, and all passed."""
         findings = self.findings
         if not self.density.has_error_bound:
-            return findings.tv_bound_held and findings.audit is not None
+            return findings.tv_bound_held and (findings.audit is not None or self._only_witnessed)
         return findings.all_held if self.density.has_samples else findings.error_bound_held
+
+    @property
+    def _only_witnessed(self) -> bool:
+        """Whether the problem has no reference, so that the witness is all that can check it."""
+        measures, witness = self.findings.measures, self.findings.witness
+        return bool(measures and not measures.has_reference and witness and witness.counts)
 
     @property
     def error_bound_held(self) -> bool:

@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from lightning_fp.problems.noise import MANY_DIMENSIONS
 from lightning_fp.tails.student_t import StudentTMixture, clusters, effective_size, tempered
 from lightning_fp.tensors import Indices, Mask, Matrices, Matrix, Particles, ParticleValues, Vector
 
@@ -17,6 +18,8 @@ _PLAIN_SHARE, _EVEN_SHARE, _WIDENING = 0.1, 0.3, 1.1
 # A component is refitted to at least this many effective paths, or to half of those that it has.
 # Its old values count as the second number of paths.
 _FITTED_TO, MEMORY = 60, 8
+# In many dimensions: the same number of paths, and the standard errors from which a shift counts.
+_WIDE_FITTED_TO, _STANDS_OUT = 300, 2.5
 
 
 def _drifts(weights: Matrix, moves: Matrices, times: Matrix) -> Float[Tensor, "K BLOCKS m"]:
@@ -29,6 +32,24 @@ def _drifts(weights: Matrix, moves: Matrices, times: Matrix) -> Float[Tensor, "K
         own = moved[:, block] + prior[:, block, None] * drifts[-1]
         drifts.append(own / (spent + prior)[:, block, None])
     return torch.stack(drifts[1:], 1)
+
+
+def _is_large(z: Particles) -> bool:
+    return z.shape[1] >= MANY_DIMENSIONS
+
+
+def _without_noise(
+    means: Matrix, drifts: Matrices, lengths: Vector, sizes: Vector
+) -> tuple[Matrix, Matrices]:
+    """Keeps the shifts of the start and the columns of W that stand out of their sampling noise.
+
+    Each number that is fitted to N paths multiplies the weights' mean square by about exp(1/N), and
+    in many dimensions there are thousands. `sizes` are the N of each component.
+    """
+    evidence = sizes[:, None] * (drifts.square() * lengths[:, None]).sum(1)
+    pushed = evidence > BLOCKS + _STANDS_OUT * math.sqrt(2 * BLOCKS)
+    shifted = sizes[:, None] * means.square() > _STANDS_OUT**2
+    return means * shifted, drifts * pushed[:, None]
 
 
 @dataclass(frozen=True)
@@ -95,7 +116,8 @@ class Controls:
         fitted[0] = False
         if not fitted.any():
             return self, True
-        shares, size = shares[fitted], (counts[fitted] / 2).clamp_max(_FITTED_TO)
+        shares = shares[fitted]
+        size = (counts[fitted] / 2).clamp_max(_WIDE_FITTED_TO if _is_large(z) else _FITTED_TO)
         settled = effective_size((shares.log() + log_weights).softmax(1)) >= size
         weights = tempered(log_weights, shares, size)
         means, roots, drifts = map(torch.clone, (self.starts.means, self.starts.roots, self.drifts))
@@ -104,6 +126,10 @@ class Controls:
         means[fitted], roots[fitted] = new.means, new.roots
         kept = MEMORY / (MEMORY + effective_size(weights))
         drifts[fitted] = _drifts(weights, moves, times).lerp(drifts[fitted], kept[:, None, None])
+        if _is_large(z):
+            found = weights @ z, _drifts(weights, moves, times), times.amax(0)
+            means[fitted], drifts[fitted] = _without_noise(*found, effective_size(weights))
+            roots = self.starts.roots[:1].expand_as(roots)
         return Controls(replace(self.starts, means=means, roots=roots), drifts), bool(settled.all())
 
     @classmethod
@@ -138,4 +164,8 @@ class Controls:
         means = torch.cat([plain.starts.means, starts.means])
         roots = torch.cat([plain.starts.roots, _WIDENING * starts.roots])
         controls = torch.cat([plain.drifts, _drifts(weights, moves, times)])
+        if _is_large(z):
+            found = weights @ z, controls[1:], lengths
+            means[1:], controls[1:] = _without_noise(*found, effective_size(weights))
+            roots = plain.starts.roots.expand_as(roots)
         return cls(StudentTMixture(shares, means, roots), controls)

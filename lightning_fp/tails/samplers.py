@@ -28,6 +28,8 @@ from lightning_fp.tensors import Matrix, Particles, ParticleValues, Vector, Vect
 
 # Noise that adds less than this share of the variance needs no control.
 _WEAK_NOISE = 0.02
+# Dimensions. Noisy reversed paths hold m² numbers each, and past this take gigabytes.
+MOST_REVERSED = 16
 # The share of the draws that go to proposals which never adapt, and so drop no part of the event.
 _FIXED_SHARE = 0.1
 _MODEL_ROUNDS, _MODEL_POINTS = 8, 2048  # Budgets for adapting to p̂ alone, which costs no paths.

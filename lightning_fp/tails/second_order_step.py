@@ -9,8 +9,17 @@ import torch
 
 from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.problems.coefficients import at, noise_matrix
+from lightning_fp.problems.noise import scaled_noise
 from lightning_fp.problems.sde import SDE
+from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.tensors import Matrices, Particles, Vector
+
+
+def _column(sde: SDE, x: Particles, time: float, column: int) -> Particles:
+    check_deadline()
+    if scaled := scaled_noise(sde, x, at(x, time)):
+        return scaled.times(torch.eye(scaled.columns).to(x)[column])
+    return noise_matrix(sde, x, at(x, time))[..., column]
 
 
 def _kick(
@@ -18,9 +27,9 @@ def _kick(
 ) -> Particles:
     """One column of the noise alone, by Platen's explicit scheme (Kloeden and Platen, 15.1)."""
     root, shock = math.sqrt(duration), shock[:, None]
-    middle = noise_matrix(sde, x, at(x, time))[..., column]
+    middle = _column(sde, x, time, column)
     sides = torch.cat([x.add(middle, alpha=root), x.sub(middle, alpha=root)])
-    above, below = noise_matrix(sde, sides, at(sides, time))[..., column].chunk(2)
+    above, below = _column(sde, sides, time, column).chunk(2)
     move = (above + below + 2 * middle) * shock + (above - below) * (shock.square() - 1)
     return x.add(move, alpha=root / 4)
 

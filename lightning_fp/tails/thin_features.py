@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.numerics.randomness import uniform
+from lightning_fp.problems.noise import scaled_noise
 from lightning_fp.problems.sde import SDE
 from lightning_fp.tails.weight_statistics import Estimate
 from lightning_fp.tensors import Particles, ParticleValues, Vector
@@ -64,7 +65,10 @@ class FeatureProbe:
         times = (early + (late - early) * shares).flatten()
         duration = abs(end - start)
         moves = duration * self.sde.drift(states, times).to(x).reshape(4, *x.shape)
-        noise = duration * self.sde.diffusion(states, times).to(x).square().sum(-1)
+        if scaled := scaled_noise(self.sde, states, times):
+            noise = duration * scaled.variances()
+        else:
+            noise = duration * self.sde.diffusion(states, times).to(x).square().sum(-1)
         floor = _ROUNDING**2 * self.variance + 1e-300
         doubt = torch.zeros_like(x)
         if noise.ndim > 1:

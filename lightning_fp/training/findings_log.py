@@ -18,7 +18,8 @@ def _curves(findings: Findings) -> Iterator[_Curves]:
     if (tv := findings.tv_bound) is not None:
         yield tv.times, {"tv_bound": [1.0] * len(tv.values) if findings.void else tv.values}
     if (measures := findings.measures) is not None:
-        yield measures.times, {"tv": measures.tv, "wne": measures.wne, "rd": measures.rd}
+        errors = {"tv": measures.tv, "wne": measures.wne} if measures.has_reference else {}
+        yield measures.times, errors | {"rd": measures.rd}
 
 
 def log_findings(loggers: Sequence[Logger], findings: Findings) -> None:

@@ -41,7 +41,7 @@ def test_a_recipe_has_the_papers_settings_and_none_of_the_cases_own():
     assert Settings("j2_low_thrust", recipe="paper-no-encoder").plan().density.model.exact_start
     assert all(
         (config_folder() / f"paper/cases/{case}.yaml").exists()
-        for case in shipped_cases().keys() - {"halo"}
+        for case in shipped_cases().keys() - {"halo", "lorenz96", "oscillator_ring"}
     )
     timed = Settings("ou_1d", {"max_time": "10min"}, recipe="paper").plan()
     assert not timed.stopping["density"]

@@ -67,6 +67,8 @@ def worst_error(solution: Solution) -> Figure:
 
     >>> figure = lfp.figures.worst_error(lfp.load("runs/cubic"))
     """
+    if not _measures(solution).has_reference:
+        raise InputError("this problem has no reference, so its worst error was not measured")
     bound, audit = solution.findings.error_bound, solution.findings.audit
     peaks = true_peaks(bound, _measures(solution)) if bound else np.array([])
     times, shares = (bound.times, bound.values / peaks) if bound else ([], peaks)
@@ -82,13 +84,19 @@ def worst_error(solution: Solution) -> Figure:
 
 
 def total_variation(solution: Solution) -> Figure:
-    """TV under ε(t), beside GA and UT.
+    """TV under ε(t), beside GA and UT. Where there is no reference, ε(t) alone.
 
     >>> figure = lfp.figures.total_variation(lfp.load("runs/cubic"))
     """
     bound = solution.findings.tv_bound
     times, values = (bound.times, bound.values) if bound else ([], [])
-    figure, axes = _under_bound(solution, "tv", times, np.array(values), "under the bound ε(t)")
+    if _measures(solution).has_reference:
+        figure, axes = _under_bound(solution, "tv", times, np.array(values), "under the bound ε(t)")
+    else:
+        figure = new_figure()
+        axes, label = figure.subplots(), "under the bound ε(t)"
+        axes.fill_between(times, 0, 100 * np.array(values), step="pre", color=BAND, label=label)
+        axes.set_ylim(bottom=0)
     finish(axes, time_label(solution), "total variation [%]")
     return figure
 
@@ -100,8 +108,17 @@ def divergence(solution: Solution) -> Figure:
     """
     figure = new_figure()
     axes = figure.subplots()
-    _curves(axes, solution, "rd", 1)
-    finish(axes, time_label(solution), "relative divergence")
+    if (own := _measures(solution)).has_reference or not solution.findings.baselines:
+        _curves(axes, solution, "rd", 1)
+        finish(axes, time_label(solution), "relative divergence")
+        return figure
+    # In many dimensions, RD itself changes over time by far more than the densities differ.
+    axes.axhline(0, c=OURS, label="lightning-fp")
+    for label, other in solution.findings.baselines.items():
+        colour, marker = BASELINES[label]
+        excess = np.subtract(other.rd, own.rd)
+        axes.plot(own.times, excess, marker=marker, c=colour, ms=4, lw=1, mfc="none", label=label)
+    finish(axes, time_label(solution), "relative divergence, less ours")
     return figure
 
 

@@ -19,6 +19,7 @@ from lightning_fp.plain import PlainDict
 from lightning_fp.problems.coefficients import at
 from lightning_fp.problems.densities import Density
 from lightning_fp.problems.logarithms import Logarithms, LogMixture, Mixture
+from lightning_fp.problems.noise import MANY_DIMENSIONS
 from lightning_fp.problems.solver_chart import SolverChart
 from lightning_fp.reporting.plots.style import (
     OURS,
@@ -29,10 +30,13 @@ from lightning_fp.reporting.plots.style import (
     state_label,
     time_label,
 )
+from lightning_fp.simulation.start_mixture import from_samples
 from lightning_fp.solution.solution import Solution
 
 _MASSES = np.array([0.99, 0.9, 0.5])  # What each contour encloses.
 _MOST_PANELS, _SNAPSHOTS = 8, 6  # What fits on a page.
+_FEW_PANELS = 4  # In many dimensions, where each marginal is fitted to samples.
+_IN_A_ROW = 34  # Coordinates whose names can be read side by side.
 _DOTS = 2500  # Samples that show a density in one panel.
 
 
@@ -74,12 +78,13 @@ def corner(
 
     Monte Carlo samples lie beneath, at the times of the run's measures. Lines enclose 50, 90 and
     99 % of the mass, and a curved density is drawn by its samples.
-    Without `coordinates`, the first eight are shown.
+    Without `coordinates`, the first eight are shown, or four of ten and more.
 
     >>> figure = lfp.figures.corner(lfp.load("runs/j2"), coordinates=[0, 1])
     """
     time = solution.horizon if t is None else solution.checked_time(t)
-    shown = range(min(solution.dimension, _MOST_PANELS)) if coordinates is None else coordinates
+    most = _FEW_PANELS if solution.dimension >= MANY_DIMENSIONS else _MOST_PANELS
+    shown = range(min(solution.dimension, most)) if coordinates is None else coordinates
     shown, mixture = as_coordinates(shown, solution.dimension), solution._density(time)
     # A thin sheet is drawn by its own points, since no grid would resolve it.
     curved = mixture.points if solution.encoding.is_costly else None
@@ -126,6 +131,37 @@ def corner(
     return figure
 
 
+def _first_pair(solution: Solution, time: float) -> Mixture:
+    """In many dimensions it is fitted to few samples, since each is slow to draw."""
+    if solution.dimension < MANY_DIMENSIONS or solution.density.is_mixture:
+        return solution.marginal([0, 1], time)
+    return from_samples(torch.from_numpy(solution.sample(4 * _DOTS, time, seed=0)[:, :2]))
+
+
+def all_coordinates(solution: Solution) -> Figure:
+    """The median of every coordinate at the horizon, and ranges that hold 50 and 90 % of it."""
+    n, levels = solution.dimension, [0.05, 0.25, 0.5, 0.75, 0.95]
+    own = np.quantile(solution.sample(8 * _DOTS, solution.horizon, seed=0), levels, axis=0)
+    truth = _monte_carlo(solution, solution.horizon)
+    rows = np.array_split(np.arange(n), -(-n // _IN_A_ROW))
+    figure = new_figure(10, 1 + 2.2 * len(rows))
+    for axes, row in zip(figure.subplots(len(rows), squeeze=False)[:, 0], rows, strict=True):
+        axes.vlines(row, own[0, row], own[4, row], color=OURS, lw=1)
+        axes.vlines(row, own[1, row], own[3, row], color=OURS, lw=5, label="lightning-fp")
+        axes.plot(row, own[2, row], "_", c="white", ms=5)
+        if truth is not None:
+            marks = np.quantile(truth[:, row], levels, axis=0)
+            places = np.tile(row + 0.25, len(levels))
+            axes.plot(places, marks.ravel(), "<", c=TRUTH, ms=3, label="Monte Carlo")
+        finish(axes, "", "value", legend=False)
+        names = [state_label(solution, int(i)) for i in row]
+        axes.set_xticks(row, names, rotation=90 * (max(map(len, names)) > 3), fontsize=8)
+    handles = axes.get_legend_handles_labels()
+    title = moment(solution, solution.horizon)
+    figure.legend(*handles, loc="outside upper center", ncols=2, frameon=False, title=title)
+    return figure
+
+
 def evolution(solution: Solution) -> Figure:
     """The density at several times: in the Cartesian plane for an orbit, else of the first pair.
 
@@ -138,8 +174,11 @@ def evolution(solution: Solution) -> Figure:
     colours = ScalarMappable(Normalize(*span), colormaps["viridis"])
     is_sheet = solution.encoding.is_costly and solution.dimension > 1
     dotted = solution.chart is not None or is_sheet
+    pairs = {}
+    if not dotted and solution.dimension > 1:
+        pairs = {time: _first_pair(solution, time) for time in times}
     if not dotted:
-        spans = np.stack([_span(solution._density(time)) for time in times])
+        spans = np.stack([_span(pairs.get(time) or solution._density(time)) for time in times])
         low, high = spans[..., 0].min(0), spans[..., 1].max(0)
     for time, colour in zip(times, colours.to_rgba(times), strict=True):
         if dotted:
@@ -150,8 +189,7 @@ def evolution(solution: Solution) -> Figure:
             x = np.linspace(low[0], high[0], 800)
             axes.plot(x, solution.pdf(x, time), c=colour)
         else:
-            pair = solution.marginal([0, 1], time)
-            _contours(axes, pair, _MASSES[1:], colors=[colour], linewidths=1.2)
+            _contours(axes, pairs[time], _MASSES[1:], colors=[colour], linewidths=1.2)
     if solution.chart is not None:
         axes.set_aspect("equal", "datalim")
         axes.locator_params(nbins=5)

@@ -24,6 +24,7 @@ from lightning_fp.reporting.plots.style import (
     time_label,
 )
 from lightning_fp.solution.solution import Solution
+from lightning_fp.tails.samplers import MOST_REVERSED
 from lightning_fp.tails.tail_curves import DEEPEST, tail_curves
 
 
@@ -101,6 +102,11 @@ def tails(
     (index,) = as_coordinates([coordinate], solution.dimension)
     if solution.findings.void:
         raise InputError(solution.findings.void)
+    if solution.dimension > MOST_REVERSED:
+        raise InputError(
+            f"tails are drawn in up to {MOST_REVERSED} dimensions: ask for one level at a time, "
+            "with probability(..., relative_error=0.1)"
+        )
     pilot = solution._pilot(problem)
     chart = solution.outputs or pilot.exact_encoding
     curves = tail_curves(
