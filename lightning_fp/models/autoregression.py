@@ -1,7 +1,7 @@
 """A density of z as a product over its coordinates, each given the earlier ones.
 
-For coordinate i, w = (zᵢ − a linear function of all earlier z − μ) e⁻ˢ, and a `Monotone` map of w is
-standard normal. μ, s and the map's coefficients are the "heads": polynomials in a few earlier
+For coordinate i, w = (zᵢ − a linear function of all earlier z − μ) e⁻ˢ, and a `Monotone` map of w
+is standard normal. μ, s and the map's coefficients are the "heads": polynomials in a few earlier
 coordinates, its parents. Whatever those are, the density has the mass 1 and exact samples.
 """
 
@@ -18,7 +18,7 @@ from lightning_fp.models.ordered_axes import Motion
 from lightning_fp.numerics.graded_monomials import GradedMonomials
 from lightning_fp.tensors import Matrices, Matrix, Vector
 
-# μ in σ, and s, level off here. A sample far out would otherwise push each later coordinate further.
+# μ in σ, and s, level off here. Else a sample far out would push each later coordinate further.
 _MOST_SHIFT, _MOST_STRETCH = 20.0, 3.0
 # Coordinates × points in one pass. Measured: fewer pay torch's overhead, and more leave the cache.
 _NUMBERS_AT_ONCE = 2**15
@@ -100,7 +100,8 @@ class Autoregression(nn.Module):
             (head, place, factors)
             for head in range(self.heads)
             for place, factors in enumerate(self.monomials.factors)
-            if not factors or (head + len(factors) > 1 and factors[-1] < allowed[head + len(factors)])
+            if not factors
+            or (head + len(factors) > 1 and factors[-1] < allowed[head + len(factors)])
         ]
         places = [head * len(self.monomials) + place for head, place, _ in terms]
         last = [*(max(factors, default=-1) for *_, factors in terms), *range(dimension)]
@@ -119,7 +120,9 @@ class Autoregression(nn.Module):
     def unpacked(self, coefficients: Matrix) -> Weights:
         own, linear = (coefficients * self.used).tensor_split([len(self._places)], 1)
         heads = own.new_zeros(self.dimension, self.heads * len(self.monomials))
-        return Weights(heads.index_copy(1, self._places, own).unflatten(1, (self.heads, -1)), linear)
+        return Weights(
+            heads.index_copy(1, self._places, own).unflatten(1, (self.heads, -1)), linear
+        )
 
     def packed(self, weights: Weights) -> Matrix:
         return torch.cat([weights.heads.flatten(1)[:, self._places], weights.linear], 1) * self.used

@@ -106,7 +106,9 @@ class Survey:
         order = []
         for _ in range(len(links)):
             waiting = (causes[:, is_open] / causes.amax(1, True).clamp_min(1e-3)).sum(1)
-            order.append(chosen := int((ties / (1 + _WAITING * waiting)).where(is_open, -1).argmax()))
+            order.append(
+                chosen := int((ties / (1 + _WAITING * waiting)).where(is_open, -1).argmax())
+            )
             is_open[chosen] = False
             ties = _RECENCY * ties + links[chosen]
         return torch.tensor(order)

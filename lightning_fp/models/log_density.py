@@ -76,6 +76,7 @@ class LogDensity(DensityModel):
         "could audit it"
     )
     is_costly = True
+    is_marched = True
     untrainable = "it is fitted window by window"
     log_weights: Tensor
 
@@ -95,9 +96,8 @@ class LogDensity(DensityModel):
         # One for each Gaussian of the start. The equation is linear, so each is solved alone.
         self.branches: list[OrderedAxes] = []
         self.quickest_rate = 0.0
-        # Of the march that is under way or done, and the sentences on why it was chosen.
+        # Of the march that is under way or done.
         self.windows = 0
-        self.reasons: list[str] = []
 
     def initialise(self, pilot: PilotRun) -> None:
         self.arrange(pilot, surveys_of(pilot))
@@ -223,14 +223,15 @@ class LogDensity(DensityModel):
         """Its terms, as a phrase."""
         sizes = ", ".join(map(str, self.terms.monomials.sizes))
         each = f" for each of {self.components} Gaussians of the start" * (self.components > 1)
-        return f"{self.terms.terms:,} terms{each}, on {self.axes or 'local'} axes with parents {sizes}"
+        return (
+            f"{self.terms.terms:,} terms{each}, on {self.axes or 'local'} axes with parents {sizes}"
+        )
 
     def remarks(self) -> list[str]:
-        made = (
+        return [
             f"The density is a LogDensity of {self.summary()}. It was fitted in {self.windows:,} "
             "windows of time, and its mass is exactly 1."
-        )
-        return [made, *self.reasons]
+        ]
 
     def assumptions(self) -> list[str]:
         return [
@@ -243,17 +244,18 @@ class LogDensity(DensityModel):
             [list(astuple(one.frame.clock)), one.frame.pieces, one.order, one.ranking]
             for one in self.branches
         ]
-        march = {"windows": self.windows, "rate": self.quickest_rate, "reasons": self.reasons}
+        march = {"windows": self.windows, "rate": self.quickest_rate}
         return super().export() | {"branches": branches, "march": march}
 
     def take_parts(self, saved: PlainDict, log_pdf: Callable | None) -> None:
         self.branches = [
-            OrderedAxes(Frame(Clock(*clock), pieces.cpu()), *(p if p is None else p.cpu() for p in rest))
+            OrderedAxes(
+                Frame(Clock(*clock), pieces.cpu()), *(p if p is None else p.cpu() for p in rest)
+            )
             for clock, pieces, *rest in saved["branches"]
         ]
         self.windows = saved["march"]["windows"]
         self.quickest_rate = saved["march"]["rate"]
-        self.reasons = list(saved["march"]["reasons"])
         self._size(*saved["weights"]["pieces"].shape[:2])
 
 
@@ -273,7 +275,10 @@ def surveys_of(pilot: PilotRun) -> list[Survey]:
     start = pilot.problem.initial.as_mixture()
     frames = [pilot.frame]
     if len(start.weights) > 1:
-        frames = [pilot.frame_from(gaussian_of(*one)) for one in zip(start.means, start.factors, strict=True)]
+        frames = [
+            pilot.frame_from(gaussian_of(*one))
+            for one in zip(start.means, start.factors, strict=True)
+        ]
     return [Survey.of(pilot.stepping.training_sde, frame) for frame in frames]
 
 

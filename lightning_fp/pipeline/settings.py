@@ -33,7 +33,7 @@ from lightning_fp.training.data import CollocationDataModule
 from lightning_fp.training.defaults import SETTINGS_OF_FILES
 from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.error_pinn import ErrorPINN
-from lightning_fp.training.mixture_fitter import fitter_for
+from lightning_fp.training.model_choice import fitter_for
 from lightning_fp.training.proposals import CloudProposal
 from lightning_fp.training.sampler import AdaptivePool
 
@@ -231,7 +231,7 @@ class Settings:
         data, density = self.make("data", problem=problem, seed=self.seed), self.make("density")
         if problem.extension.needs_mixture and not density.model.has_samples:
             raise InputError("this problem needs a MixtureDensity, and no plain network")
-        density.choose_encoder(self.for_modules())
+        density.choose_encoder(self.for_modules(), problem.dimension)
         data.use(density.model.encoder)
         error = self.section("error")
         with clear_errors():

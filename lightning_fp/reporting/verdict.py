@@ -14,6 +14,10 @@ _REMEDIES = {
     "accuracy and max_time (--accuracy, --max-time) without density.steps.",
     "components": "The windows had as many components as the time allowed: give or raise "
     "max_time (--max-time), ask for less, or shorten the horizon.",
+    "work": "A larger model would take more than the usual work. To go on for longer, give "
+    "max_time (--max-time).",
+    "terms": "The model has as many terms as it was allowed, or as fit in memory: ask for less, or "
+    "shorten the horizon.",
     "stalled": "More steps and components stopped helping: ask for less, shorten the horizon, or "
     "use a chart that straightens the density.",
     "hopeless": "After {steps:,} steps the density was too far off for the steps that were left: "
@@ -90,6 +94,12 @@ def verdict(solution: Solution) -> list[str]:
 
 
 def _about_accuracy(solution: Solution) -> list[str]:
+    convergence = solution.findings.convergence
+    choice = [convergence.choice] if convergence and convergence.choice else []
+    return [*_about_target(solution), *choice]
+
+
+def _about_target(solution: Solution) -> list[str]:
     findings = solution.findings
     restating = solution.reduction.gap - solution.reduction.inherited
     if (convergence := findings.convergence) is None:

@@ -35,10 +35,13 @@ class Convergence:
     accuracy: float
     # After each round: the step, the components, and the ε to expect and on endless paths.
     rounds: list[list[float]]
-    # "met", "time", "steps", "components", "stalled" or "hopeless". None if stopped otherwise.
+    # "met", "time", "steps", "work", "components", "terms", "stalled" or "hopeless". None if it was
+    # stopped otherwise.
     ending: str | None
     # That ε(t) was expected to need.
     paths: int
+    # Sentences on how the kind of model was chosen, if a trial chose it.
+    choice: str | None = None
 
 
 @dataclass

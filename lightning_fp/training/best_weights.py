@@ -47,7 +47,7 @@ class KeepBestWeights(Callback):
 
     def start_again(self, module: "PINN") -> None:
         """For a new model, whose weights those that are kept do not fit."""
-        self.least, self.weights = None, _copy(module)
+        self.least, self.weights = None, {} if module.marches else _copy(module)
 
     @staticmethod
     @torch.no_grad()
@@ -62,7 +62,7 @@ class KeepBestWeights(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: "PINN", *_: object) -> None:
         step = pl_module.global_step
-        if not step % _spacing(step):
+        if not (pl_module.marches or step % _spacing(step)):
             self._trace(pl_module)
 
     def _judge(self, module: "PINN", losses: Vector) -> None:
@@ -86,7 +86,7 @@ class KeepBestWeights(Callback):
         )
 
     def on_train_start(self, trainer: Trainer, pl_module: "PINN") -> None:
-        if self.untrained is None and pl_module.planned_steps:
+        if self.untrained is None and pl_module.planned_steps and not pl_module.marches:
             self._trace(pl_module)
             self.untrained = float(self._losses(pl_module).mean())
 
@@ -103,6 +103,9 @@ class KeepBestWeights(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: "PINN") -> None:
         if not pl_module.global_step:
             pl_module.findings.losses[pl_module.stage] = []
+        if not pl_module.global_step or (
+            pl_module.density.is_marched and pl_module.stage == "density"
+        ):
             return
         self._trace(pl_module)
         if not self.history or self.history[-1][0] != pl_module.global_step:

@@ -30,12 +30,14 @@ from lightning_fp.training.parts import as_part, notes_given
 from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import CloudProposal, Proposal
 from lightning_fp.training.sampler import AdaptivePool, Batch, BatchShape, CombinedSampler
+from lightning_fp.training.windows import Window
 
 if TYPE_CHECKING:
     from lightning_fp.training.pinn import PINN
 
 MAX_BATCH_POINTS = 2**18  # Beyond this, a setting is taken as a slip.
 _VALIDATION_BATCHES = 18  # Their spread tells whether one set of weights is better than another.
+_WINDOWS_PER_EPOCH = 32  # A march has few and long steps, and is saved after each epoch.
 _POOLED = {kind.__name__: kind for kind in (Targets, Slices, ForcedSlices)}
 
 
@@ -139,9 +141,13 @@ class CollocationDataModule(LightningDataModule):
             # Lightning would exit with 0, which a scheduler reads as done.
             exception.code = TERMINATED
 
-    def _new_sampler(self, purpose: str) -> CombinedSampler:
+    @property
+    def module(self) -> "PINN":
         assert self.trainer is not None
-        module = cast("PINN", self.trainer.lightning_module)
+        return cast("PINN", self.trainer.lightning_module)
+
+    def _new_sampler(self, purpose: str) -> CombinedSampler:
+        module = self.module
         shape, refresh_every = module.sampling(self.shape, self.refresh_every)
         key = (self.seed, module.stage, purpose)
         proposal = self.proposal if purpose == "train" else self.proposal.fixed()
@@ -236,15 +242,20 @@ class _Epoch:
         self.data = data
 
     def __len__(self) -> int:
+        if self.data.module.marches:
+            return min(self.data.steps_per_epoch, _WINDOWS_PER_EPOCH)
         return self.data.steps_per_epoch
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Batch | Window]:
         trainer = self.data.trainer
         assert trainer is not None
         first = trainer.global_step * trainer.accumulate_grad_batches
         # A run that was stopped within an epoch resumes with the rest of it.
         left = len(self) - trainer.fit_loop.epoch_loop.batch_progress.current.ready % len(self)
-        yield from self.data.sampler.batches(first, first + left, trainer.global_rank)
+        if self.data.module.marches:
+            yield from map(self.data.module.window, range(first, first + left))
+        else:
+            yield from self.data.sampler.batches(first, first + left, trainer.global_rank)
 
 
 class _Fixed:
@@ -252,7 +263,9 @@ class _Fixed:
         self.data, self.purpose = data, purpose
 
     def __len__(self) -> int:
-        return _VALIDATION_BATCHES
+        return (
+            0 if self.data.module.marches and self.purpose == "validation" else _VALIDATION_BATCHES
+        )
 
     def __iter__(self) -> Iterator[Batch]:
         yield from self.data.fixed_batches(self.purpose)

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 from lightning_fp.inputs.durations import seconds_in
 from lightning_fp.models.anchored import AnchoredMixture
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.encoders import FlowEncoder
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.problem import Problem
@@ -21,6 +22,8 @@ USUAL_ACCURACY = 0.002
 USUAL_STEPS = 4000
 # The seconds for one that was asked for.
 USUAL_TIME = 600.0
+# The usual mixture holds K n² numbers for each point, which limits its dimensions.
+_USUAL_COMPONENTS, MOST_MIXTURE_DIMENSIONS = 64, 16
 # The share of the accuracy that a polynomial flow may cost.
 _FLOW_SHARE = 0.05
 # The nats that a Gaussian must lose for the flow to be chosen. Under that, a mixture in the moving
@@ -36,10 +39,15 @@ def usual_encoder(accuracy: float) -> FlowEncoder:
     return FlowEncoder(_FLOW_SHARE * accuracy, _LEAST_BEND)
 
 
+def is_usual_model(model: DensityModel) -> bool:
+    """Whether it is the one that stands for "choose one" in a fit to an accuracy."""
+    return type(model) is AnchoredMixture and model.components == _USUAL_COMPONENTS
+
+
 def parts_for_accuracy(own: PlainDict) -> PlainDict:
     """What a fit to an accuracy takes in place of the paper's parts, given a problem's `own`."""
     parts = {
-        "density.model": AnchoredMixture(64),
+        "density.model": AnchoredMixture(_USUAL_COMPONENTS),
         "density.loss": RobustLoss(delta=0.3),
         "density.optimisation": Optimisation("soap", 5e-3, warmup_steps=20),
         "error.optimisation": Optimisation("soap", 4e-3, warmup_steps=30, clip=100.0),

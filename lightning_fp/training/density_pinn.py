@@ -6,11 +6,13 @@ from typing import cast
 
 import torch
 from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel, restore
 from lightning_fp.models.encoders import MovingEncoder
+from lightning_fp.models.log_density import LogDensity
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.saving import require_restorable
 from lightning_fp.numerics.randomness import stratified
@@ -19,18 +21,21 @@ from lightning_fp.runtime.progress import showing_progress
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import Points, Slices, Targets
 from lightning_fp.storage.description import describe
-from lightning_fp.tensors import Matrix
+from lightning_fp.tensors import Matrix, Scalar
 from lightning_fp.training import defaults
 from lightning_fp.training.accuracy import AccuracyCallback
 from lightning_fp.training.best_weights import KeepBestWeights
 from lightning_fp.training.fitter import Fitter, Span, Target
+from lightning_fp.training.galerkin import GalerkinMarch
+from lightning_fp.training.log_density_fitter import particles_for, windows_in
 from lightning_fp.training.losses import DensityLoss, RobustLoss
-from lightning_fp.training.mixture_fitter import MixtureFitter, fitter_for
+from lightning_fp.training.model_choice import ChoosingFitter, fitter_for, is_too_wide_for_a_mixture
 from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.parts import as_part, notes_given
 from lightning_fp.training.pinn import CHECKPOINT_KEY, PINN, callback_state
 from lightning_fp.training.probes import Probes, draw_probes
 from lightning_fp.training.sampler import Batch
+from lightning_fp.training.windows import MovingParticles, Window
 
 # Steps between two looks at the clock. The first so many give the time that a step takes.
 _TIMED_STEPS = 10
@@ -75,6 +80,7 @@ class DensityPINN(PINN):
         self.fitter: Fitter | None = None
         # The fitter's state in the checkpoint that is resumed.
         self._resumed: PlainDict | None = None
+        self._particles: MovingParticles | None = None
 
     def arguments(self) -> PlainDict:
         return {name: getattr(self, name) for name in ("model", "loss", "optimisation", "steps")}
@@ -87,6 +93,9 @@ class DensityPINN(PINN):
 
     @property
     def is_left_to_itself(self) -> bool:
+        if self.marches and not self.given & {"steps", "loss", "optimisation"}:
+            # Only a fitter can say how many windows it needs.
+            return self._has_followed or not self.model.is_built
         # A model that has been trained for steps goes on so.
         return super().is_left_to_itself and (self._has_followed or not self.model.is_built)
 
@@ -100,6 +109,8 @@ class DensityPINN(PINN):
         return followed | {"accuracy": asked.accuracy} if asked else followed
 
     def follow(self, settings: PlainDict) -> None:
+        if settings and self.prescribed is None and "model" in self.given:
+            settings = settings | {"density.model": self._as_made["model"]}
         super().follow(settings)
         self.target = self.fitter = self._resumed = None
         if asked := self.listed(AccuracyCallback):
@@ -108,11 +119,13 @@ class DensityPINN(PINN):
             limits = settings.get("max_time"), settings.get("density.steps")
             self.target = Target(accuracy, *limits, settings.get("marching"))
         if settings:
-            self.choose_encoder(settings)
+            self.choose_encoder(settings, self.data.problem.dimension)
             self.data.use(self.model.encoder)
 
-    def choose_encoder(self, settings: PlainDict) -> None:
+    def choose_encoder(self, settings: PlainDict, dimension: int) -> None:
         """Lets the flow be the encoder, if neither the settings nor the model have chosen one."""
+        if self.marches or dimension > defaults.MOST_MIXTURE_DIMENSIONS:
+            return
         if defaults.encoder_is_open(settings) and type(self.model.encoder) is MovingEncoder:
             self.model.encoder = defaults.usual_encoder(settings["accuracy"])
             self.hparams["model"] = describe(self.model)
@@ -125,12 +138,22 @@ class DensityPINN(PINN):
         super().setup(stage)
         if self.predicts_alone(stage):
             return
-        if stage == "fit" and self.target and self._fitter_kind(self.target) is MixtureFitter:
-            MixtureFitter.prepare(self.model, self.data.pilot)
+        if stage == "fit" and self.target and self._fitter_kind(self.target) is ChoosingFitter:
+            if is_too_wide_for_a_mixture(self.model, self.data.problem.dimension):
+                self.model = LogDensity(encoder=self.model.encoder)
+            ChoosingFitter.prepare(self.model, self.data.pilot)
+        if stage == "fit" and self.marches and self.trains_its_own_way:
+            raise InputError(
+                "a LogDensity brings its own loss and optimiser, so it cannot be trained by "
+                f"{type(self).__name__}, which overrides them: take a DensityPINN"
+            )
         if not self.model.is_built:
             self.model.initialise(self.data.pilot)
             # Machines may round differently, and DDP shares only parameters and buffers.
             self.model.frame = self.trainer.strategy.broadcast(self.model.frame)
+            if isinstance(model := self.model, LogDensity):
+                model.branches = self.trainer.strategy.broadcast(model.branches)
+                model.windows = 0 if self.target else windows_in(super().planned_steps, model)
             require_restorable(self.model, DensityModel)
         self.check_problem(self.data.pilot)
 
@@ -155,7 +178,51 @@ class DensityPINN(PINN):
 
     @property
     def span(self) -> Span | None:
+        if isinstance(self.model, LogDensity) and not self.target:
+            return Span(0, self.model.windows)
         return self.fitter.span if self.fitter else None
+
+    @property
+    def marches(self) -> bool:
+        return isinstance(self.model, LogDensity)
+
+    def window(self, step: int) -> Window:
+        model, trainer = self.model, self.trainer
+        assert isinstance(model, LogDensity) and self.span is not None
+        if trainer.accumulate_grad_batches > 1:
+            raise InputError(
+                "a LogDensity takes no accumulate_grad_batches: give it more particles"
+            )
+        if self._particles is None:
+            size = -(-particles_for(model) // trainer.world_size)
+            key = self.span.start, trainer.global_rank
+            self._particles = MovingParticles(model, self.data.pilot, size, key, self.data.seed)
+        return self._particles.window(step - self.span.start, self.device)
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        self._particles = None
+        if not isinstance(self.model, LogDensity):
+            return super().configure_optimizers()
+        return GalerkinMarch(self.model, self.trainer.strategy.reduce)
+
+    def loss_of(self, batch: Batch | Window) -> tuple[Scalar, dict[str, Tensor]]:
+        if isinstance(batch, Window):
+            loss = cast(GalerkinMarch, self.trainer.optimizers[0]).loss(batch)
+            return loss, {"residual": loss}
+        return super().loss_of(batch)
+
+    def _note_march(self) -> None:
+        """A march has no validation points, so its curve is the residual in each window."""
+        march = self.trainer.optimizers[0] if self.trainer.optimizers else None
+        if isinstance(march, GalerkinMarch) and march.window:
+            first = self.global_step - march.window + 1
+            curve = [[first + k, size] for k, size in enumerate(march.sizes)]
+            earlier = [row for row in self.findings.losses.get(self.stage, []) if row[0] < first]
+            self.findings.losses[self.stage] = earlier + curve
+
+    def on_train_end(self) -> None:
+        self._note_march()
+        super().on_train_end()
 
     def on_fit_start(self) -> None:
         if self.target is None:
@@ -181,9 +248,14 @@ class DensityPINN(PINN):
         step = self.global_step
         done = step - self._first_step
         fitter.seconds_per_step = (time.monotonic() - self._began) / max(done, 1)
+        is_timed = fitter.target.max_time and fitter.cuts_rounds and done >= _TIMED_STEPS
         if fitter.is_due(step):
+            self._note_march()
             self._begin_round(fitter)
-        elif fitter.target.max_time and done >= _TIMED_STEPS and not step % _TIMED_STEPS:
+            if self.marches:
+                # The next march has another size, and so another pace.
+                self._first_step, self._began = step, time.monotonic()
+        elif is_timed and not step % _TIMED_STEPS:
             # A round that will not fit is cut, which also lowers its learning rate in time.
             assert fitter.span is not None
             end = int(min(fitter.span.end, step + max(fitter.affordable_steps(step), 1)))
@@ -195,8 +267,8 @@ class DensityPINN(PINN):
         if trainer.is_global_zero:
             with showing_progress(trainer.progress_bar_callback is not None):
                 decision = fitter.decide(self.model, self.global_step)
-        known = decision, fitter.rounds, fitter.paths
-        decision, fitter.rounds, fitter.paths = trainer.strategy.broadcast(known)
+        known = trainer.strategy.broadcast((decision, fitter.rounds, fitter.paths, fitter.plan))
+        decision, fitter.rounds, fitter.paths, fitter.plan = known
         assert decision is not None
         fitter.begin(decision, self.global_step)
         self.findings.convergence = fitter.convergence
@@ -208,7 +280,7 @@ class DensityPINN(PINN):
             keeper.start_again(self)
         if not self.overrides("configure_optimizers"):
             trainer.strategy.setup_optimizers(trainer)
-            for group in trainer.optimizers[0].param_groups:
+            for group in trainer.optimizers[0].param_groups * (not self.marches):
                 group["peak_lr"] *= fitter.rate_share
 
     def _replace_model(self, model: DensityModel) -> None:
@@ -233,7 +305,7 @@ class DensityPINN(PINN):
             self.target = None
 
     def on_train_batch_start(self, *_: object, **__: object) -> None:
-        if reason := self.model.untrainable:
+        if not self.marches and (reason := self.model.untrainable):
             raise InputError(f"this density takes no gradient steps, since {reason}: start anew")
 
     def prepare(self, start: Targets, slices: Slices) -> tuple[Targets, Slices]:

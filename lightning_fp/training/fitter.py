@@ -78,6 +78,8 @@ class Fitter:
 
     # Whether every decision is about weights of the given model, and never about another model.
     keeps_model = True
+    # Whether a round may end early when time runs out.
+    cuts_rounds = True
 
     def __init__(self, target: Target, pilot: PilotRun, seed: int) -> None:
         self.target = target
@@ -93,6 +95,9 @@ class Fitter:
         self.paths = 0
         # The error of the problem's own baseline, which the result is to beat.
         self.baseline = 1.0
+        # Sentences on how the model was chosen, and what a subclass has planned, as plain values.
+        self.choice: str | None = None
+        self.plan: PlainDict = {}
         # Whoever takes the steps measures this.
         self.seconds_per_step = 0.0
 
@@ -106,6 +111,8 @@ class Fitter:
             "ending": self.ending,
             "paths": self.paths,
             "baseline": self.baseline,
+            "choice": self.choice,
+            "plan": self.plan,
         }
         return to_file(saved)
 
@@ -117,7 +124,8 @@ class Fitter:
     @property
     def convergence(self) -> Convergence:
         accuracy = self.target.accuracy + self.pilot.reduction.inherited
-        return Convergence(accuracy, [list(one) for one in self.rounds], self.ending, self.paths)
+        rounds = [list(one) for one in self.rounds]
+        return Convergence(accuracy, rounds, self.ending, self.paths, self.choice)
 
     @property
     def rate_share(self) -> float:

@@ -183,7 +183,9 @@ class GalerkinMarch(torch.optim.Optimizer):
                 residual = torch.cat([one.residual for one in found])
                 self._problems.append(LeastSquares(model.terms, found, residual))
             gradient = torch.stack([one.gradient(one.misfit) for one in self._problems])
-            size = torch.stack([one.size for one in self._problems]) @ model.log_weights.exp().float()
+            size = (
+                torch.stack([one.size for one in self._problems]) @ model.log_weights.exp().float()
+            )
             self._own["sizes"][self.window] = size
         return size + ((model.rate - model.rate.detach()) * gradient).sum()
 
@@ -208,7 +210,9 @@ class GalerkinMarch(torch.optim.Optimizer):
         each = zip(self._problems, model.rate.grad, self._preconditioners(), strict=True)
         changes = [one.solve(*given, iterations, self._mean) for one, *given in each]
         self._problems = []
-        rates = own["rates"] = torch.cat([(model.rate + torch.stack(changes))[None], own["rates"][:-1]])
+        rates = own["rates"] = torch.cat(
+            [(model.rate + torch.stack(changes))[None], own["rates"][:-1]]
+        )
         edges, length = own["edges"], 1 / model.windows
         if known == 1:
             # The last step was Euler's, and this makes it Heun's.

@@ -9,7 +9,7 @@ import torch
 
 from lightning_fp.bounds.total_variation import paths_for
 from lightning_fp.errors import InputError
-from lightning_fp.models.density_model import DensityModel, restore
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.dependence_survey import Survey
 from lightning_fp.models.log_density import (
     FEWEST_WINDOWS_PER_CELL,
@@ -17,7 +17,6 @@ from lightning_fp.models.log_density import (
     LogDensity,
     surveys_of,
 )
-from lightning_fp.plain import PlainDict
 from lightning_fp.runtime.progress import track
 from lightning_fp.training.fitter import Decision, Fitter
 from lightning_fp.training.galerkin import GalerkinMarch
@@ -36,7 +35,7 @@ _LADDERS: dict[str, list[list[int]]] = {
         [14, 13, 11, 5, 3],
     ],
     "principal": [
-        [9, 6, 3],
+        [9, 9, 4],
         [12, 9, 6],
         [12, 9, 8, 4],
         [12, 10, 9, 6],
@@ -113,16 +112,14 @@ class _Size:
 
 
 class LogDensityFitter(Fitter):
-    """Each round is a whole march of a new model, so a round cannot be cut short."""
+    """Each round is a whole march of a new model, so a round cannot be cut short.
+
+    Its `plan` holds what the user's model fixes, the size of the last round, and the work so far.
+    """
 
     keeps_model = False
     cuts_rounds = False
     _surveys: list[Survey] | None = None
-    # The size of the last round, what the user's model fixes, and the work and its pace so far.
-    plan: PlainDict
-
-    def state(self) -> PlainDict:
-        return super().state() | {"plan": self.plan}
 
     def _made(self, like: DensityModel, axes: AxesKind, size: _Size) -> LogDensity:
         given = self.plan["given"]
@@ -133,7 +130,6 @@ class LogDensityFitter(Fitter):
         cells = model.clock.cells
         model.windows = cells * round(size.care * windows_for(model) / cells)
         model.particles = given["particles"] or int(size.care * particles_for(model))
-        model.reasons = self.plan["reasons"]
         return model
 
     def _try(self, model: LogDensity, step: int) -> float:
@@ -153,7 +149,7 @@ class LogDensityFitter(Fitter):
         """Tries the smallest model on each kind of axes that is open, and returns the least ε."""
         given = like if isinstance(like, LogDensity) else LogDensity()
         fixed = {name: getattr(given, name) for name in ("parents", "particles")}
-        self.plan = {"given": fixed | {"parents": None}, "reasons": [], "rung": 0, "care": 1.0}
+        self.plan = {"given": fixed | {"parents": None}, "rung": 0, "care": 1.0}
         kinds: list[AxesKind] = [given.axes] if given.axes else ["local", "principal"]
         if self.pilot.problem.dimension > _MOST_FOR_PRINCIPAL:
             kinds = kinds[:1]
@@ -165,7 +161,7 @@ class LogDensityFitter(Fitter):
             found[axes] = self._try(model, step)
         figures = " and ".join(f"{100 * one:.2g} % on {axes} axes" for axes, one in found.items())
         self.plan |= {"given": fixed, "axes": min(kinds, key=found.__getitem__), "spent": 0.0}
-        self.plan["reasons"] = [f"A short trial with few terms had an ε of about {figures}."]
+        self.choice = f"In a short trial, a small LogDensity had an ε of about {figures}."
         return min(found.values())
 
     def first(self, model: DensityModel, step: int) -> Decision:
@@ -206,13 +202,11 @@ class LogDensityFitter(Fitter):
 
     def _end(self, ending: str) -> Decision:
         assert self.best is not None
-        best = cast(LogDensity, restore(self.best))
-        best.reasons = self.plan["reasons"]
         # More paths would take off only a small part of ε, and each is costly.
         limit = max(min(one.limit for one in self.rounds), self.wanted)
         if ending != "met":
             self.paths = min(self.paths, paths_for(min(2 * _MARGIN_SHARE * limit, 1.0))[0])
-        return Decision(best.export(), ending=ending)
+        return Decision(self.best, ending=ending)
 
     def _next(self, model: DensityModel, step: int) -> Decision:
         done = cast(LogDensity, model)

@@ -4,7 +4,7 @@ import math
 import time
 from typing import cast
 
-from lightning_fp.errors import InputError, TrainingError
+from lightning_fp.errors import TrainingError
 from lightning_fp.models.anchored import AnchoredMixture
 from lightning_fp.models.density_model import DensityModel, restore
 from lightning_fp.models.mixture import MixtureDensity
@@ -12,8 +12,7 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.runtime.deadline import OutOfTime, time_limit
 from lightning_fp.runtime.progress import long_work
 from lightning_fp.simulation.pilot_run import PilotRun
-from lightning_fp.storage.description import is_own
-from lightning_fp.training.fitter import Decision, Fitter, Target
+from lightning_fp.training.fitter import Decision, Fitter
 from lightning_fp.training.marching import March, suits_marching
 from lightning_fp.training.refinement import baseline_error, grown, is_linear, linearised_model
 
@@ -60,9 +59,8 @@ class MixtureFitter(Fitter):
                 self.baseline = baseline_error(pilot, stream(self.seed, "rival"))
             if self.is_met:
                 return Decision(linear.export(), ending="met")
-        if marches and (ending := self._march(mixture, step)):
-            assert self.best is not None
-            return Decision(self.best, ending=ending)
+        if marches and (decision := self.without_rounds(mixture, step)):
+            return decision
         if isinstance(mixture, AnchoredMixture):
             mixture = self._first_anchors(mixture, linear, epsilon)
         return Decision(mixture.export(), self.first_steps(epsilon))
@@ -80,7 +78,14 @@ class MixtureFitter(Fitter):
         model.initialise(self.pilot)
         return model
 
-    def _march(self, like: MixtureDensity, step: int) -> str | None:
+    def without_rounds(self, like: MixtureDensity, step: int) -> Decision | None:
+        """For strong noise. None if rounds of gradient steps are worth trying after it."""
+        if (ending := self.march(like, step)) is None:
+            return None
+        assert self.best is not None
+        return Decision(self.best, ending=ending)
+
+    def march(self, like: MixtureDensity, step: int) -> str | None:
         """Why training ends, unless rounds are worth trying. More time buys more components."""
         parameters = _MARCHED_PARAMETERS
         least = 1.0
@@ -116,20 +121,3 @@ class MixtureFitter(Fitter):
             return model
         generator = stream(self.seed, "growth", step)
         return grown(cast(MixtureDensity, model), self.pilot, total, generator)
-
-
-def fitter_for(model: DensityModel, target: Target, replaceable: bool = True) -> type[Fitter]:
-    """Only the package's own mixtures are ever replaced: a user's class is trained as it is."""
-    name = type(model).__name__
-    if not model.has_samples:
-        raise InputError(
-            f"{name} has no samples and so no ε(t), and trains to no accuracy: give it steps"
-        )
-    if replaceable and model.is_mixture and is_own(type(model)):
-        return MixtureFitter
-    if target.marching:
-        raise InputError(
-            f"marching takes no gradient steps, and would replace this {name} by a mixture of its "
-            "own: leave out marching"
-        )
-    return Fitter

@@ -41,6 +41,7 @@ from lightning_fp.training.probes import Probes
 from lightning_fp.training.proposals import Proposal
 from lightning_fp.training.sampler import Batch, BatchShape, Supply
 from lightning_fp.training.seeding import SeedEachStep
+from lightning_fp.training.windows import Window
 
 CHECKPOINT_KEY = "lightning_fp"
 _UNSET_EPOCHS = 1000  # What Lightning puts in place of a `max_epochs` that was not given.
@@ -116,6 +117,15 @@ class PINN(LightningModule):
     def span(self) -> Span | None:
         """The current round, where the module decides for itself when to end."""
         return None
+
+    @property
+    def marches(self) -> bool:
+        """Whether a step fits one window of time. Then there are no validation points."""
+        return False
+
+    def window(self, step: int) -> Window:
+        """The batch of that step, if it `marches`."""
+        raise NotImplementedError
 
     def advance(self) -> None:
         """Takes any decision that is due before the next step."""
@@ -261,7 +271,7 @@ class PINN(LightningModule):
         return torch.stack(list(terms.values())).sum(), terms
 
     def training_step(self, batch: Batch, batch_idx: int) -> Scalar:
-        if self.beta < 1 and isinstance(batch.interior, Slices):
+        if self.beta < 1 and not self.marches and isinstance(batch.interior, Slices):
             probes = batch.probes and batch.probes.slowed(self.beta)
             batch = replace(batch, interior=batch.interior.slowed(self.beta), probes=probes)
         loss, terms = self.loss_of(batch)
