@@ -15,6 +15,7 @@ from lightning_fp.errors import InputError
 from lightning_fp.events.specs import event_from
 from lightning_fp.inputs.arguments import count
 from lightning_fp.pipeline.budget import STEPS, fixed_budget, settle_budget
+from lightning_fp.pipeline.limits import refuse_large_mixture
 from lightning_fp.pipeline.parse_errors import clear_errors
 from lightning_fp.pipeline.plan import Plan
 from lightning_fp.pipeline.recipes import recipe_files, run_sections
@@ -231,6 +232,7 @@ class Settings:
         data, density = self.make("data", problem=problem, seed=self.seed), self.make("density")
         if problem.extension.needs_mixture and not density.model.has_samples:
             raise InputError("this problem needs a MixtureDensity, and no plain network")
+        refuse_large_mixture(density.model, problem.dimension, self.values.accuracy is not None)
         density.choose_encoder(self.for_modules(), problem.dimension)
         data.use(density.model.encoder)
         error = self.section("error")

@@ -12,6 +12,7 @@ from wide_systems import ExactModel, ExactSnapshot, exact, exact_solution
 import lightning_fp as lfp
 from lightning_fp.checks.witness import Budget, Claim, simulated_states, witness
 from lightning_fp.numerics.randomness import stream
+from lightning_fp.pipeline.settings import Settings
 from lightning_fp.reporting.outcome import Outcome
 from lightning_fp.reporting.report import render
 from lightning_fp.reporting.summary import table, write_metrics
@@ -101,3 +102,8 @@ def test_a_rare_event_is_corrected(solution):
     event = lfp.Box([float(latent.mean[3] + 4.5 * latent.stddev[3])], [np.inf], [3])
     result = solution.probability(event, T, samples=1000, relative_error=0.3, max_time=600)
     assert result.reached and result.lower < stats.norm.sf(4.5) < result.upper
+
+
+def test_a_large_mixture_is_refused_before_any_work():
+    with pytest.raises(lfp.InputError, match="30 dimensions would take too much memory"):
+        Settings("oscillator_ring", {"density.model": lfp.MixtureDensity(40)}).plan()
