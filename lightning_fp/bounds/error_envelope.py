@@ -20,6 +20,8 @@ _INTERVALS = 128  # As many as B(t) has by default.
 _HELD_OUT = 2048  # A budget: the paths that judge.
 # The paths in a local mean. They give it to about a fifth, and hold under a hundredth of the mass.
 _NEIGHBOURS = 16
+# So many of those may bring a rare weight from elsewhere. An error at the place shows in all.
+_STRAYS = 2
 _PLACES = 64  # A budget: the worst places that are kept at each time.
 _LOST = 200.0  # A path this many standard deviations out is escaping.
 
@@ -58,6 +60,11 @@ class HeldOutEnvelope:
     peaks: Vector
 
 
+def _without_strays(values: SliceValues) -> Vector:
+    """Each row's mean, with its largest values lowered to the next one."""
+    return values.minimum(values.topk(_STRAYS + 1).values[:, -1:]).mean(1)
+
+
 @torch.no_grad()
 def held_out_envelope(density: DensityModel, pilot: PilotRun, seed: int) -> HeldOutEnvelope:
     """From paths that no network has seen. The largest of many noisy means errs high."""
@@ -68,7 +75,7 @@ def held_out_envelope(density: DensityModel, pilot: PilotRun, seed: int) -> Held
         heights = density(tau[None].to(device), z[None].to(device, torch.float32))[0].exp().cpu()
         near = torch.from_numpy(KDTree(z.numpy()).query(z.numpy(), _NEIGHBOURS)[1])
         # The mean of W is p̂/p, so this finds an error also where p̂ is far too low.
-        means = (heights * sizes)[near].mean(1) / weights[near].mean(1).clamp_min(1e-300)
+        means = _without_strays((heights * sizes)[near]) / weights[near].mean(1).clamp_min(1e-300)
         maxima.append(means.max())
         worst.append(z[means.topk(_PLACES).indices])
         peaks.append(heights.max())
