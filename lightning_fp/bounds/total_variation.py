@@ -48,8 +48,11 @@ class TVBound(StepFunction):
 
 def stepping_for(density: DensityModel, pilot: PilotRun) -> Stepping:
     """The pilot run's, with more steps if the density's residual needs them."""
-    steps = density.as_trained.path_steps
-    return replace(pilot.stepping, steps=steps) if steps > pilot.stepping.steps else pilot.stepping
+    stepping, trained = pilot.stepping, density.as_trained
+    if (times := trained.residual_times) is not None:
+        return stepping.resolving(times)
+    steps = trained.path_steps
+    return replace(stepping, steps=steps) if steps > stepping.steps else stepping
 
 
 def along_paths(density: DensityModel, pilot: PilotRun) -> AlongPaths:

@@ -94,14 +94,13 @@ class Autoregression(nn.Module):
         self.monomials = GradedMonomials(sizes)
         # The parents on which each head depends.
         self.reach = [*sizes, 0]
-        allowed = [0, *sizes, *[0] * self.heads]
-        # The linear function has μ's terms of the first degree.
+        # By the degree of a term plus its head. The linear function has μ's of the first degree.
+        allowed = [0, 0, *sizes[1:], *[0] * self.heads]
         terms = [
             (head, place, factors)
             for head in range(self.heads)
             for place, factors in enumerate(self.monomials.factors)
-            if not factors
-            or (head + len(factors) > 1 and factors[-1] < allowed[head + len(factors)])
+            if not factors or factors[-1] < allowed[head + len(factors)]
         ]
         places = [head * len(self.monomials) + place for head, place, _ in terms]
         last = [*(max(factors, default=-1) for *_, factors in terms), *range(dimension)]
@@ -120,9 +119,8 @@ class Autoregression(nn.Module):
     def unpacked(self, coefficients: Matrix) -> Weights:
         own, linear = (coefficients * self.used).tensor_split([len(self._places)], 1)
         heads = own.new_zeros(self.dimension, self.heads * len(self.monomials))
-        return Weights(
-            heads.index_copy(1, self._places, own).unflatten(1, (self.heads, -1)), linear
-        )
+        heads = heads.index_copy(1, self._places, own)
+        return Weights(heads.unflatten(1, (self.heads, -1)), linear)
 
     def packed(self, weights: Weights) -> Matrix:
         return torch.cat([weights.heads.flatten(1)[:, self._places], weights.linear], 1) * self.used

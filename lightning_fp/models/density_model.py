@@ -87,6 +87,8 @@ class DensityModel(KeepsArguments, nn.Module, ABC):
     has_smooth_error = True
     # The steps that a path needs over the horizon to resolve the residual, beyond the SDE's own.
     path_steps = 0
+    # Or else times that resolve it. Paths then take ρ only about as often, whatever their steps.
+    residual_times: Tensor | None = None
     # Mass that the residual does not account for, which ε(t) adds.
     dropped_mass = 0.0
     # Why gradient steps would spoil it, if they would.

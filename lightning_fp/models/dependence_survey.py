@@ -10,7 +10,7 @@ from lightning_fp.numerics.splines import evaluate
 from lightning_fp.problems.coefficients import at, gradient, noise_matrix
 from lightning_fp.problems.sde import SDE
 from lightning_fp.simulation.frame import Frame
-from lightning_fp.tensors import Indices, Matrices, Matrix, Times
+from lightning_fp.tensors import Indices, Matrices, Matrix, Times, Vector
 
 _TIMES, _POINTS = 24, 24  # Budgets. A link's strength needs only to be right within a third.
 # Beside the strongest nonlinear link, what a linear one counts. It only breaks ties.
@@ -106,21 +106,20 @@ class Survey:
         order = []
         for _ in range(len(links)):
             waiting = (causes[:, is_open] / causes.amax(1, True).clamp_min(1e-3)).sum(1)
-            order.append(
-                chosen := int((ties / (1 + _WAITING * waiting)).where(is_open, -1).argmax())
-            )
+            chosen = int((ties / (1 + _WAITING * waiting)).where(is_open, -1).argmax())
+            order.append(chosen)
             is_open[chosen] = False
             ties = _RECENCY * ties + links[chosen]
         return torch.tensor(order)
 
-    def quickest_rate(self, axes: OrderedAxes) -> float:
-        """The most by which the linearised SDE turns or relaxes those axes, in a unit of τ.
+    def rates(self, axes: OrderedAxes) -> Vector:
+        """At each time, the most by which the linearised SDE turns or relaxes those axes.
 
-        Terms of degree k change up to k times as fast.
+        They are for a unit of t. Terms of degree k change up to k times as fast.
         """
         rates = []
         for time, slope in zip(self.times.split(1), self.slopes, strict=True):
             now = axes.at(time, 0)
             own = now.whiten @ slope @ now.whiten.inverse() + now.turning
-            rates.append(float(torch.linalg.eigvals(own).abs().max()))
-        return max(rates)
+            rates.append(torch.linalg.eigvals(own).abs().max())
+        return torch.stack(rates) / self.frame.clock.pace(self.times)

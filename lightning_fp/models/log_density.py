@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from functools import cached_property
 from typing import Literal, Self
 
@@ -35,6 +35,7 @@ from lightning_fp.tensors import (
     States,
     Times,
     Values,
+    Vector,
 )
 
 AxesKind = Literal["local", "principal"]
@@ -45,7 +46,6 @@ _MOST_DEGREE, _MOST_MONOMIALS = 6, 4000
 _WINDOWS_PER_PIECE = 3
 # A quintic needs as many values between two breakpoints.
 FEWEST_WINDOWS_PER_CELL = 8
-_PATH_INTERVALS = 64  # Those of ε(t), which the paths' steps must fill evenly.
 _GUIDE_SPANS, _GUIDE_SAMPLES = 32, 2048  # Budgets of the mixture that steers rare paths.
 
 
@@ -79,6 +79,8 @@ class LogDensity(DensityModel):
     is_marched = True
     untrainable = "it is fitted window by window"
     log_weights: Tensor
+    # The windows are even on this one, whatever the encoder's.
+    clock: Clock
 
     def __init__(
         self,
@@ -110,7 +112,8 @@ class LogDensity(DensityModel):
         self.locate(pilot)
         is_principal = self.axes == "principal"
         self.branches = [s.principal_axes() if is_principal else s.local_axes() for s in surveys]
-        self.quickest_rate = max(map(Survey.quickest_rate, surveys, self.branches))
+        rates = torch.stack([*map(Survey.rates, surveys, self.branches)]).amax(0)
+        self.clock, self.quickest_rate = _evenest_clock(pilot, surveys[0].times, rates)
         self.build()
         weights, means, factors = tensors_of(pilot.problem.initial.as_mixture())
         first = []
@@ -136,11 +139,6 @@ class LogDensity(DensityModel):
         self.rate = nn.Parameter(torch.zeros(shape))
         self.register_buffer("log_weights", torch.zeros(self.components, dtype=torch.float64))
 
-    @property
-    def clock(self) -> Clock:
-        """The one on which the windows are even, whatever the encoder's."""
-        return self.branches[0].frame.clock
-
     def take_march(self, coefficients: Matrices) -> None:
         """Fits the spline to the coefficients at the edges of all windows."""
         cells = self.clock.cells
@@ -153,10 +151,9 @@ class LogDensity(DensityModel):
         vars(self).pop("guide", None)
 
     @property
-    def path_steps(self) -> int:  # type: ignore[override]
-        """The residual changes from piece to piece."""
-        unit = max(_PATH_INTERVALS, self.clock.cells)
-        return unit * math.ceil(_WINDOWS_PER_PIECE * len(self.pieces) / unit)
+    def residual_times(self) -> Times | None:  # type: ignore[override]
+        """The windows resolve the quickest of its terms, and so its residual."""
+        return self.clock.grid(self.windows) if self.windows else None
 
     def coefficients(self, time: Times) -> tuple[Matrices, Matrices]:
         """At one time (1,), for each branch, and their rates in τ."""
@@ -177,7 +174,7 @@ class LogDensity(DensityModel):
         """log p̂ in the problem's own units, and ρ for a unit of the encoder's τ."""
         logs, residuals = [], []
         for branch, values, rates in zip(self.branches, *self.coefficients(one.time), strict=True):
-            axes, motion = branch.motion(one, self.terms.parents)
+            axes, motion = branch.motion(one, self.terms.parents, self.clock)
             found = self.terms.evaluate(values.float(), rates.float(), motion.to(values.device))
             logs.append(found.log_density.cpu().double() - axes.log_volume)
             residuals.append(found.residual.cpu().double())
@@ -185,8 +182,7 @@ class LogDensity(DensityModel):
         shares = parts.softmax(0)
         # Far from a branch, its residual may overflow where it has no share.
         residual = (shares * torch.stack(residuals)).where(shares != 0, 0.0).sum(0)
-        own, other = self.frame.clock, self.clock
-        pace = own.rate(own.tau(one.time)) / other.rate(other.tau(one.time))
+        pace = self.frame.clock.pace(one.time) / self.clock.pace(one.time)
         return parts.logsumexp(0), pace * residual
 
     def _at_slices(self, slices: Slices) -> tuple[SliceValues, SliceValues]:
@@ -223,9 +219,8 @@ class LogDensity(DensityModel):
         """Its terms, as a phrase."""
         sizes = ", ".join(map(str, self.terms.monomials.sizes))
         each = f" for each of {self.components} Gaussians of the start" * (self.components > 1)
-        return (
-            f"{self.terms.terms:,} terms{each}, on {self.axes or 'local'} axes with parents {sizes}"
-        )
+        axes = self.axes or "local"
+        return f"{self.terms.terms:,} terms{each}, on {axes} axes with the parents {sizes}"
 
     def remarks(self) -> list[str]:
         return [
@@ -244,25 +239,42 @@ class LogDensity(DensityModel):
             [list(astuple(one.frame.clock)), one.frame.pieces, one.order, one.ranking]
             for one in self.branches
         ]
-        march = {"windows": self.windows, "rate": self.quickest_rate}
+        clock = list(astuple(self.clock))
+        march = {"clock": clock, "windows": self.windows, "rate": self.quickest_rate}
         return super().export() | {"branches": branches, "march": march}
 
     def take_parts(self, saved: PlainDict, log_pdf: Callable | None) -> None:
         self.branches = [
-            OrderedAxes(
-                Frame(Clock(*clock), pieces.cpu()), *(p if p is None else p.cpu() for p in rest)
-            )
-            for clock, pieces, *rest in saved["branches"]
+            OrderedAxes(Frame(Clock(*clock), pieces.cpu()), _on_cpu(order), _on_cpu(ranking))
+            for clock, pieces, order, ranking in saved["branches"]
         ]
+        self.clock = Clock(*saved["march"]["clock"])
         self.windows = saved["march"]["windows"]
         self.quickest_rate = saved["march"]["rate"]
         self._size(*saved["weights"]["pieces"].shape[:2])
 
 
+def _on_cpu(value: Tensor | None) -> Tensor | None:
+    return None if value is None else value.cpu()
+
+
+def _evenest_clock(pilot: PilotRun, times: Times, rates: Vector) -> tuple[Clock, float]:
+    """The clock on which the largest of those rates is least, and that rate for a unit of τ.
+
+    The pilot run's own may dwell on the start for longer than a march needs.
+    """
+    own = pilot.clock
+    clocks = [own]
+    if not (pilot.stepping.forcing.pieces or own.marks):
+        clocks += [replace(own, sharpness=share * own.sharpness) for share in (0.8, 0.6, 0.4, 0.2)]
+    quickest = [float((rates * clock.pace(times)).max()) for clock in clocks]
+    return clocks[quickest.index(min(quickest))], min(quickest)
+
+
 def _checked(parents: Sequence[int]) -> list[int]:
     if not isinstance(parents, list | tuple) or not 2 <= len(parents) <= _MOST_DEGREE:
         raise InputError(
-            f"parents must list 2 to {_MOST_DEGREE} numbers, such as [9, 7, 5], not {brief(parents)}"
+            f"parents must list 2 to {_MOST_DEGREE} numbers, as in [9, 7, 5], not {brief(parents)}"
         )
     sizes = [count(size, "each of parents", 1, 40) for size in parents]
     if sizes != sorted(sizes, reverse=True):
@@ -275,10 +287,7 @@ def surveys_of(pilot: PilotRun) -> list[Survey]:
     start = pilot.problem.initial.as_mixture()
     frames = [pilot.frame]
     if len(start.weights) > 1:
-        frames = [
-            pilot.frame_from(gaussian_of(*one))
-            for one in zip(start.means, start.factors, strict=True)
-        ]
+        frames = [*map(pilot.frame_from, map(gaussian_of, start.means, start.factors))]
     return [Survey.of(pilot.stepping.training_sde, frame) for frame in frames]
 
 

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from lightning_fp.numerics.splines import evaluate
 from lightning_fp.problems.noise import distinct
+from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.slices import Slices
 from lightning_fp.tensors import Indices, Matrices, Matrix, Particles, Scalar, Vector
 
 
 class Axes(NamedTuple):
-    """z = whiten (x − centre) at one time, with rates for a unit of τ."""
+    """z = whiten (x − centre) at one time, with rates for a unit of the frame's τ."""
 
     centre: Vector
     whiten: Matrix
@@ -132,12 +133,13 @@ class OrderedAxes:
             parents_rate=chosen_rate @ own.T + chosen @ own_rate.T,
         )
 
-    def motion(self, one: Slices, parents: int) -> tuple[Axes, Motion]:
-        """For one slice in the problem's own units."""
-        axes, clock = self.at(one.time, parents), self.frame.clock
-        pace = float(clock.rate(clock.tau(one.time)))
-        z = axes.encode(one.points[0])
-        velocity = axes.whiten @ (pace * one.velocity[0] - axes.centre_rate).T + axes.turning @ z
-        decay = pace * one.decay[0] + axes.turning.trace()
+    def motion(self, one: Slices, parents: int, clock: Clock) -> tuple[Axes, Motion]:
+        """For one slice in the problem's own units, and the τ of that clock."""
+        axes = self.at(one.time, parents)
+        pace = float(clock.pace(one.time))
+        ratio = pace / float(self.frame.clock.pace(one.time))
+        z, turning = axes.encode(one.points[0]), ratio * axes.turning
+        velocity = axes.whiten @ (pace * one.velocity[0] - ratio * axes.centre_rate).T + turning @ z
+        decay = pace * one.decay[0] + turning.trace()
         noise = _diffusion(pace**0.5 * axes.whiten, one.noise[0])
-        return axes, Motion(axes.parents, axes.parents_rate, z, velocity, decay, *noise)
+        return axes, Motion(axes.parents, ratio * axes.parents_rate, z, velocity, decay, *noise)

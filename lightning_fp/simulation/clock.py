@@ -125,6 +125,10 @@ class Clock:
         scale = self.horizon * self.sharpness / self._offset_and_span()[1]
         return pace * scale * torch.sigmoid(self.sharpness * (tau - _KNEE))
 
+    def pace(self, time: Times) -> Vector:
+        """dt/dτ at those times."""
+        return self.rate(self.tau(time))
+
     def tau(self, time: Times) -> Vector:
         steady = time / self.horizon
         if self.sharpness:

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice, pairwise
+from itertools import compress, islice, pairwise
 
 import torch
 from torch import Tensor
@@ -67,6 +67,8 @@ class Stepping:
     noise_strength: float
     # In place of the usual checks along paths, where the SDE's values are not the user's own code.
     own_check: PathCheck | None = None
+    # The steps from one value of ρ to the next, in each interval of ε(t). By default 1.
+    strides: tuple[int, ...] | None = field(default=None, kw_only=True)
 
     @property
     def clock(self) -> Clock:
@@ -177,6 +179,19 @@ class Stepping:
     def weight_times(self) -> Vector:
         return self.clock.grid(_WEIGHT_INTERVALS)
 
+    def resolving(self, times: Times) -> "Stepping":
+        """For a costly residual, which needs values only as dense as those times."""
+        spacings = self.clock.tau(times).diff()
+        starts = torch.bucketize(self.weight_times, times[1:-1]).tolist()
+        finest = torch.stack([spacings[a : b + 1].min() for a, b in pairwise(starts)])
+        needed = (1 / (_WEIGHT_INTERVALS * finest)).log2().round().clamp_min(0).exp2()
+        steps = max(self.steps, int(needed.max()) * _WEIGHT_INTERVALS, 2 * _WEIGHT_INTERVALS)
+        # The SDE itself may change faster in time than the model has followed.
+        if self.forcing.pieces or self.jumps or steps & (steps - 1):
+            return replace(self, steps=steps)
+        strides = (steps / _WEIGHT_INTERVALS / needed).long().tolist()
+        return replace(self, steps=steps, strides=tuple(strides))
+
     def least_weights(
         self,
         density: AlongPaths,
@@ -186,8 +201,13 @@ class Stepping:
         """log W on fresh paths: at 0, and then its least between `weight_times`."""
         times = self.grid(_WEIGHT_INTERVALS if self.noise_is_faint else 2 * _WEIGHT_INTERVALS)
         stride, lowest = (len(times) - 1) // _WEIGHT_INTERVALS, torch.tensor(math.inf)
-        paths = self.weighted_paths(density, times, size, generator)
-        for step, (_, log_weight, least) in enumerate(paths):
+        each = self.strides or (1,) * _WEIGHT_INTERVALS
+        steps = [k * stride + j for k, one in enumerate(each) for j in range(0, stride, one)]
+        steps.append(len(times) - 1)
+        paths = self.weighted_paths(
+            density, times, size, generator, steps if self.strides else None
+        )
+        for step, (_, log_weight, least) in zip(steps, paths, strict=False):
             lowest = least.minimum(lowest)
             if not step % stride:
                 yield lowest
@@ -199,9 +219,16 @@ class Stepping:
         times: Times,
         size: int,
         generator: torch.Generator,
+        places: Sequence[int] | None = None,
     ) -> Iterator[tuple[Particles, ParticleValues, ParticleValues]]:
-        """At each time: the states, log W = log(p̂/p₀)(X₀) + ∫ρ, and its least in the last step."""
+        """At each time: the states, log W = log(p̂/p₀)(X₀) + ∫ρ, and its least in the last step.
+
+        With `places`, the paths take every step, and the rest is done at those of the times alone.
+        """
         states = self.paths(size, times, generator)
+        if places is not None:
+            is_kept = torch.isin(torch.arange(len(times)), torch.tensor(places))
+            states, times = compress(states, is_kept.tolist()), times[is_kept]
         fresh_starts = {0.0, *self.clock.breakpoints}
         taus = density.clock.tau(times)
         last = next(states)

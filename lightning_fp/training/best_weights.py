@@ -103,9 +103,8 @@ class KeepBestWeights(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: "PINN") -> None:
         if not pl_module.global_step:
             pl_module.findings.losses[pl_module.stage] = []
-        if not pl_module.global_step or (
-            pl_module.density.is_marched and pl_module.stage == "density"
-        ):
+        # Without that loss, the steps were those of a march.
+        if not pl_module.global_step or self.untrained is None:
             return
         self._trace(pl_module)
         if not self.history or self.history[-1][0] != pl_module.global_step:

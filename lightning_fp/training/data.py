@@ -263,9 +263,8 @@ class _Fixed:
         self.data, self.purpose = data, purpose
 
     def __len__(self) -> int:
-        return (
-            0 if self.data.module.marches and self.purpose == "validation" else _VALIDATION_BATCHES
-        )
+        is_needless = self.data.module.marches and self.purpose == "validation"
+        return 0 if is_needless else _VALIDATION_BATCHES
 
     def __iter__(self) -> Iterator[Batch]:
         yield from self.data.fixed_batches(self.purpose)

@@ -190,9 +190,7 @@ class DensityPINN(PINN):
         model, trainer = self.model, self.trainer
         assert isinstance(model, LogDensity) and self.span is not None
         if trainer.accumulate_grad_batches > 1:
-            raise InputError(
-                "a LogDensity takes no accumulate_grad_batches: give it more particles"
-            )
+            raise InputError("a LogDensity takes no accumulate_grad_batches: add particles")
         if self._particles is None:
             size = -(-particles_for(model) // trainer.world_size)
             key = self.span.start, trainer.global_rank

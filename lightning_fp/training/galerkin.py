@@ -183,9 +183,8 @@ class GalerkinMarch(torch.optim.Optimizer):
                 residual = torch.cat([one.residual for one in found])
                 self._problems.append(LeastSquares(model.terms, found, residual))
             gradient = torch.stack([one.gradient(one.misfit) for one in self._problems])
-            size = (
-                torch.stack([one.size for one in self._problems]) @ model.log_weights.exp().float()
-            )
+            sizes = torch.stack([one.size for one in self._problems])
+            size = sizes @ model.log_weights.exp().float()
             self._own["sizes"][self.window] = size
         return size + ((model.rate - model.rate.detach()) * gradient).sum()
 
@@ -208,11 +207,13 @@ class GalerkinMarch(torch.optim.Optimizer):
         assert model.rate.grad is not None
         iterations = _ITERATIONS if known > 1 else _ITERATIONS_FROM_NOTHING
         each = zip(self._problems, model.rate.grad, self._preconditioners(), strict=True)
-        changes = [one.solve(*given, iterations, self._mean) for one, *given in each]
+        changes = [
+            problem.solve(gradient, inverses, iterations, self._mean)
+            for problem, gradient, inverses in each
+        ]
         self._problems = []
-        rates = own["rates"] = torch.cat(
-            [(model.rate + torch.stack(changes))[None], own["rates"][:-1]]
-        )
+        newest = model.rate + torch.stack(changes)
+        rates = own["rates"] = torch.cat([newest[None], own["rates"][:-1]])
         edges, length = own["edges"], 1 / model.windows
         if known == 1:
             # The last step was Euler's, and this makes it Heun's.

@@ -43,11 +43,12 @@ _LADDERS: dict[str, list[list[int]]] = {
         [16, 12, 10, 9, 4],
     ],
 }
-# Measured: with under two particles for a term the march blows up, and beyond eight it gains little.
+# Measured: with under two particles for a term a march blows up, and beyond eight it gains little.
 _FEWEST_PER_TERM, _MOST_PER_TERM, _USUAL_PARTICLES, _FEWEST_PARTICLES = 2.6, 8, 8192, 1024
 # A window, times the quickest rate of the terms. The rule is stable up to 0.54, and accurate here.
 _WINDOW_SHARE = 0.42
-_FEWEST_WINDOWS, _MOST_WINDOWS = 48, 3072
+# Measured: the nonlinear terms need these at least, where the linearised SDE is slow.
+_WINDOWS_PER_DEGREE, _MOST_WINDOWS = 24, 3072
 # A budget of memory: the monomials at all particles, 2 GB in 100 dimensions and 0.8 GB in 30.
 _NUMBERS, _NUMBERS_PER_DIMENSION = 9e7, 4e6
 # Work is counted for each coordinate, particle and window: a fixed part, and one for each monomial.
@@ -64,8 +65,10 @@ _BEST_GAIN = 2.5
 
 def windows_for(model: LogDensity) -> int:
     """As many as the quickest of its terms needs."""
-    degree = model.terms.heads
-    windows = min(max(degree * model.quickest_rate / _WINDOW_SHARE, _FEWEST_WINDOWS), _MOST_WINDOWS)
+    each = max(model.quickest_rate / _WINDOW_SHARE, _WINDOWS_PER_DEGREE)
+    # The coefficients must undo what the frame does, so they need as many pieces.
+    pieces = len(model.branches[0].frame.pieces)
+    windows = min(max(model.terms.heads * each, 4 * pieces), _MOST_WINDOWS)
     cells = model.clock.cells
     return cells * max(math.ceil(windows / cells), 2 * FEWEST_WINDOWS_PER_CELL)
 

@@ -19,7 +19,7 @@ from lightning_fp.simulation.slices import slices_anywhere
 from lightning_fp.tensors import Particles, Times, Vector
 
 # Particles only mark where the mass is, so their steps may be this many times the pilot run's.
-_ROUGHER = 2
+_ROUGHER = 4
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class MovingParticles:
         self, model: LogDensity, pilot: PilotRun, size: int, key: tuple[int | str, ...], seed: int
     ) -> None:
         self._branches = model.branches
+        self._clock = model.clock
         self._parents = model.terms.parents
         self._sde = pilot.stepping.training_sde
         self._initial = pilot.problem.initial
@@ -56,7 +57,7 @@ class MovingParticles:
         if len(self._branches) == 1:
             return [self._initial]
         mixture = self._initial.as_mixture()
-        return [gaussian_of(*one) for one in zip(mixture.means, mixture.factors, strict=True)]
+        return [*map(gaussian_of, mixture.means, mixture.factors)]
 
     def _move_on(self) -> None:
         times = self._times[self._number * self._parts :][: self._parts + 1]
@@ -81,7 +82,8 @@ class MovingParticles:
         return Window(number, motions, starts)
 
     def _motion(self, branch: OrderedAxes, time: Times, x: Particles) -> Motion:
-        return branch.motion(slices_anywhere(self._sde, time, x[None]), self._parents)[1]
+        one = slices_anywhere(self._sde, time, x[None])
+        return branch.motion(one, self._parents, self._clock)[1]
 
     def _log_start(self, k: int, time: Times) -> Vector:
         """Of branch k: the start's share that the k-th Gaussian of its mixture accounts for."""
