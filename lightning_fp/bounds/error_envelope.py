@@ -11,6 +11,7 @@ import torch
 from scipy.spatial import KDTree
 
 from lightning_fp.bounds.path_weights import arrivals
+from lightning_fp.bounds.total_variation import along_paths
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.simulation.pilot_run import PilotRun
@@ -41,7 +42,7 @@ def path_errors(
 ) -> PathErrors:
     """A path whose residual could not be evaluated has lost all its weight."""
     frame = density.frame
-    found = arrivals(density, pilot, _INTERVALS, size, generator)
+    found = arrivals(density, along_paths(density, pilot), pilot, _INTERVALS, size, generator)
     x, *logs = map(torch.stack, zip(*found, strict=True))
     # No one path may weigh more than all of them should.
     weights, least, largest = (one.nan_to_num(-math.inf).exp().clamp_max(size) for one in logs)

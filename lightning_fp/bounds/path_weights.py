@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import torch
 
-from lightning_fp.bounds.total_variation import along_paths
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.simulation.stepping import AlongPaths
 from lightning_fp.tensors import Particles, ParticleValues, Vector
 
 # The two nodes of Gauss's rule on [0, 1]. It is exact for a cubic, as a window's parameters are.
@@ -35,8 +35,8 @@ def _quadrature(density: DensityModel, pilot: PilotRun, intervals: int) -> tuple
     clock = density.frame.clock
     # Two nodes in each of these cells are as many as the paths have steps.
     edges = [clock.grid(intervals), clock.grid(max(pilot.stepping.steps // 2, intervals))]
-    if density.is_marched:
-        edges.append(density.get_buffer("edges").cpu())
+    if density.window_edges is not None:
+        edges.append(density.window_edges)
     tau = clock.tau(torch.cat(edges).unique())
     widths = tau.diff()[:, None]
     nodes = tau[:-1, None] + widths * tau.new_tensor(_NODES)
@@ -45,10 +45,15 @@ def _quadrature(density: DensityModel, pilot: PilotRun, intervals: int) -> tuple
 
 @torch.no_grad()
 def arrivals(
-    density: DensityModel, pilot: PilotRun, intervals: int, size: int, generator: torch.Generator
+    density: DensityModel,
+    along: AlongPaths,
+    pilot: PilotRun,
+    intervals: int,
+    size: int,
+    generator: torch.Generator,
 ) -> Iterator[Arrival]:
     """At the start, and then at the end of each of that many even intervals of τ."""
-    along, ends = along_paths(density, pilot), density.frame.clock.grid(intervals)
+    ends = density.frame.clock.grid(intervals)
     nodes, weights = _quadrature(density, pilot, intervals)
     times, places = torch.cat([nodes, ends, pilot.stepping.grid()]).unique(return_inverse=True)
     weights = torch.zeros_like(times).index_add(0, places[: len(nodes)], weights)

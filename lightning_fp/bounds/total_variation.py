@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from lightning_fp.bounds.path_weights import arrivals
 from lightning_fp.bounds.step_function import StepFunction
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel
@@ -77,7 +78,14 @@ def _shortfalls(
 ) -> Iterator[Vector]:
     """(1 − W)₊ on fresh paths, up to each of the stepping's `weight_times`."""
     stepping = stepping_for(density, pilot)
-    weights = stepping.least_weights(along_paths(density, pilot), paths, generator)
+    along, intervals = along_paths(density, pilot), len(stepping.weight_times) - 1
+    weights: Iterator[Vector]
+    if density.window_edges is not None and not pilot.is_at_rest:
+        weights = (
+            one.least for one in arrivals(density, along, pilot, intervals, paths, generator)
+        )
+    else:
+        weights = stepping.least_weights(along, paths, generator)
     for lowest in track(weights, "Bound ε(t)", len(stepping.weight_times)):
         yield (-lowest.expm1()).clamp_min(0).nan_to_num(1.0)
 

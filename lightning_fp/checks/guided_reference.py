@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -20,6 +20,9 @@ from lightning_fp.tensors import (
     SliceValues,
     Times,
 )
+
+# A budget: how many times finer a step is shared out among the paths, for more effort.
+_MOST_SHARING = 8
 
 
 def _reversed_kick(
@@ -58,6 +61,18 @@ class GuidedReference(ReversedPaths):
 
     model: DensityModel
     name = "guided pointwise"
+
+    def pdf(
+        self, time: Times, x: SliceStates, generator: torch.Generator, effort: int = 1
+    ) -> tuple[SliceValues, SliceValues]:
+        """More paths take ρ at more times. At the same few, a short window would bias them all."""
+        finer = math.gcd(effort, _MOST_SHARING) if self.model.path_steps else 1
+        shared = replace(self, pairs=finer * self.pairs)
+        return ReversedPaths.pdf(shared, time, x, generator, effort // finer)
+
+    def for_disputes(self) -> "GuidedReference | None":
+        steps = self.model.path_steps
+        return replace(self, steps=steps) if steps > self.steps else None
 
     def _log_factor(self, time: Times, x: SliceStates) -> SliceValues:
         return self.model.log_density(time, x)

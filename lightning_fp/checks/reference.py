@@ -32,6 +32,10 @@ class Reference(ABC):
     def refined(self) -> "Reference":
         """The same method at twice the resolution, to show this one's discretisation error."""
 
+    def for_disputes(self) -> "Reference | None":
+        """A finer one, if this one's steps are so few that it could reject a bound that holds."""
+        return None
+
 
 @dataclass(frozen=True)
 class ExactReference(Reference):

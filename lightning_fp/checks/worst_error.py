@@ -66,6 +66,13 @@ def worst_errors(
         true, standard_errors = reference.pdf(time, leaders, generator, _CONFIRMING_EFFORT)
     else:
         leaders, true, standard_errors = x[rows, best], true[rows, best], torch.zeros(best.shape)
+    if bound and search and (finer := reference.for_disputes()):
+        limits = time.new_tensor([bound(now) for now in time.tolist()])
+        disputed = (gaps(leaders, true) + STANDARD_ERRORS * standard_errors).amax(1) > limits
+        if disputed.any():
+            reference = finer
+            again = finer.pdf(time[disputed], leaders[disputed], generator, _CONFIRMING_EFFORT)
+            true[disputed], standard_errors[disputed] = again
     for effort in _DECIDING_EFFORTS if bound and search else ():
         errors, where = gaps(leaders, true).max(1, keepdim=True)
         limits = time.new_tensor([bound(now) for now in time.tolist()])  # type: ignore[misc]

@@ -89,6 +89,8 @@ class DensityModel(KeepsArguments, nn.Module, ABC):
     path_steps = 0
     # Or else times that resolve it. Paths then take ρ only about as often, whatever their steps.
     residual_times: Tensor | None = None
+    # Times at which the residual jumps, so that it is integrated between them.
+    window_edges: Tensor | None = None
     # Mass that the residual does not account for, which ε(t) adds.
     dropped_mass = 0.0
     # Why gradient steps would spoil it, if they would.

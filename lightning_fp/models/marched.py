@@ -105,6 +105,10 @@ class MarchedMixture(MixtureDensity):
         """The residual changes from window to window."""
         return 2 ** round(math.log2(len(self.edges)))
 
+    @property
+    def window_edges(self) -> Tensor:  # type: ignore[override]
+        return self.edges.cpu()
+
     def remarks(self) -> list[str]:
         return [
             f"The mixture was fitted in {len(self.edges) - 1:,} windows of time, with up to "

@@ -70,6 +70,7 @@ def write_metrics(folder: Path, outcome: Outcome, seconds: dict[str, float]) -> 
         "witness": witness
         and {"agrees": witness.agrees, "resolution": witness.resolution, **asdict(witness)},
         "error_bound_held": solution.error_bound_held,
+        "no_error_bound_because": findings.no_error_bound_because,
         "tv_bound_held": solution.tv_bound_held,
         "worst": {name: max((row[name] for row in rows), default=None) for name in worst},
         "over_time": rows,
@@ -98,13 +99,15 @@ def table(solution: Solution) -> str:
             f"{row['t']:>10.6g} {row['rd']:>9.4f} {100 * row['tv_bound']:>8.3f}" for row in rows
         ]
         return "\n".join([f"{'t':>10} {'RD':>9} {'ε %':>8}", *lines])
-    lines = [
-        f"{'t':>10} {'TV %':>8} {'WNE %':>8} {'RD':>9} {'B':>10} {'B % peak':>9} {'ε %':>8}  B held"
-    ]
+    has_bound = not solution.findings.left_out
+    about_bound = f"{'B':>10} {'B % peak':>9} " * has_bound
+    lines = [f"{'t':>10} {'TV %':>8} {'WNE %':>8} {'RD':>9} {about_bound}{'ε %':>8}"]
+    lines[0] += "  B held" * has_bound
     lines += [
         f"{row['t']:>10.6g} {100 * row['tv']:>8.3f} {100 * row['wne']:>8.3f} {row['rd']:>9.4f} "
-        f"{row['error_bound']:>10.3e} {100 * row['error_bound_over_peak']:>9.3f} "
-        f"{100 * row['tv_bound']:>8.3f}  {'yes' if row['held'] else 'NO'}"
+        + f"{row['error_bound']:>10.3e} {100 * row['error_bound_over_peak']:>9.3f} " * has_bound
+        + f"{100 * row['tv_bound']:>8.3f}"
+        + f"  {'yes' if row['held'] else 'NO'}" * has_bound
         for row in rows_over_time(solution)
     ]
     return "\n".join(lines)

@@ -30,6 +30,9 @@ _REMEDIES = {
 }
 
 
+_NO_REFERENCE = (
+    "No reference density can be had for this problem, so the witness is the only check on ε(t)."
+)
 _FLOW_AT_FAULT = (
     "If the SDE has none of those, the fault is in the flow that served as the encoder: set "
     "density.model.encoder to a MovingEncoder."
@@ -85,6 +88,7 @@ def verdict(solution: Solution) -> list[str]:
             *_about_condition(findings),
             *(_about_tv_bound(solution) if solution.has_mixture else []),
             _about_witness(findings),
+            *[_NO_REFERENCE] * bool(findings.measures and not findings.measures.has_reference),
             *_about_expansion(findings),
             *solution.reduction.remarks(),
             *filter(None, [solution.metadata.encoder]),

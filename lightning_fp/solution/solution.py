@@ -97,13 +97,17 @@ class Solution(Propagation):
         """Whether it has `mixture`, samples and ε(t). Only a plain network has not."""
         return self.density.has_samples
 
+    @property
+    def _is_due_error_bound(self) -> bool:
+        return self.density.has_error_bound and not self.findings.left_out
+
     def _snapshot_at(self, time: float) -> Snapshot:
         snapshot = self._model_at(time)
         snapshot.log_density_of_model = self.density.log_density
         return snapshot.through(self.encoding)
 
     def __repr__(self) -> str:
-        if self.density.has_error_bound:
+        if self._is_due_error_bound:
             state = "B held" if self.error_bound_held else "B not confirmed"
         else:
             state = "ε held" if self.all_held else "ε not confirmed"
@@ -127,7 +131,7 @@ class Solution(Propagation):
     def all_held(self) -> bool:
         """Whether it has every bound that its kind of density can have, and all passed."""
         findings = self.findings
-        if not self.density.has_error_bound:
+        if not self._is_due_error_bound:
             return findings.tv_bound_held and (findings.audit is not None or self._only_witnessed)
         return findings.all_held if self.density.has_samples else findings.error_bound_held
 
@@ -167,7 +171,7 @@ class Solution(Propagation):
         grow, and the states `x` give its value at each.
         """
         values, void = self._at_times(t, self._solved_error_bound), self._warn_if_void()
-        if not self.density.has_error_bound:
+        if not self._is_due_error_bound:
             warnings.warn("this solution has no B(t): use tv_bound", BoundWarning, 2)
         elif not (void or self.error_bound_held):
             warnings.warn("B(t) did not pass an audit: do not rely on it", BoundWarning, 2)
@@ -195,7 +199,7 @@ class Solution(Propagation):
     def _bounded_density(self, t: ArrayLike) -> BoundedDensity:
         time, findings = self.checked_time(t), self.findings
         notes = [findings.void] if findings.void else []
-        if self.density.has_error_bound and not (self.error_bound_held or findings.void):
+        if self._is_due_error_bound and not (self.error_bound_held or findings.void):
             notes.append("B(t) did not pass the audit, so the interval does not use it")
         if self.density.has_samples and not (self.tv_bound_held or findings.void):
             notes.append("ε(t) is missing, so the interval does not use it")
@@ -392,7 +396,7 @@ class Solution(Propagation):
             raise InputError(
                 "with `positive` coordinates its cells are logarithms: use probability"
             )
-        if not self.density.has_error_bound:
+        if not self._is_due_error_bound:
             raise InputError("the linear program needs B(t), and this solution has ε(t) alone")
         bound = self.error_bound(self.checked_time(t))
         program = linear_program(self._snapshot(t), bound, self.domain, event, **options)

@@ -18,6 +18,7 @@ from systems import (
 import lightning_fp as lfp
 from lightning_fp.bounds.error_envelope import held_out_envelope
 from lightning_fp.bounds.path_weights import arrivals
+from lightning_fp.bounds.total_variation import along_paths
 from lightning_fp.checks.guided_reference import GuidedReference
 from lightning_fp.checks.plane_reference import PlaneReference
 from lightning_fp.models.marched import MarchedMixture
@@ -107,7 +108,7 @@ def test_a_window_far_shorter_than_the_steps_of_paths_counts_in_their_weights(ge
     pieces[:, 0, 0, 2] = 1
     pieces[1, 1, 0, 1] = pieces[2, 0, 0, 1] = 0.3
     density = MarchedMixture.of(like, [0, 0.4, 0.4001, 1], [*pieces], 0.0)
-    *_, last = arrivals(density, pilot, 16, 64, generator)
+    *_, last = arrivals(density, along_paths(density, pilot), pilot, 16, 64, generator)
     assert last.log_weight == pytest.approx(0.3 * last.states[:, 0] - 0.045, abs=1e-4)
 
 
