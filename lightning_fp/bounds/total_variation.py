@@ -16,6 +16,8 @@ from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel
 from lightning_fp.numerics.confidence import upper_mean_bound
 from lightning_fp.numerics.randomness import stream
+from lightning_fp.problems.coefficients import at, numbers_per_point
+from lightning_fp.problems.noise import points_at_once
 from lightning_fp.runtime.progress import showing_progress, track
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.slices import slices_at
@@ -32,6 +34,7 @@ from lightning_fp.tensors import (
 
 # Limits on memory, on the rough estimate's noise, and on time.
 _POINTS_AT_ONCE, _FEWEST_ROUGH, MOST_PATHS = 8192, 512, 2**22
+_FEWEST_AT_ONCE = 512
 # Even without any error, ε is about this over the number of paths.
 _PRICE = 13.0
 # A finer accuracy would take millions of paths. Three tries share the risk, and sum to 1.
@@ -64,7 +67,9 @@ def along_paths(density: DensityModel, pilot: PilotRun) -> AlongPaths:
         return density.log_density(time[None], x[None])[0]
 
     def residual(times: Times, x: SliceStates) -> SliceValues:
-        chunks = (slices_at(sde, times, part) for part in x.split(_POINTS_AT_ONCE, 1))
+        fitting = points_at_once(x.shape[-1], numbers_per_point(sde, x[0, :2], at(x[0, :2], 0.0)))
+        size = min(_POINTS_AT_ONCE, max(fitting // len(times), _FEWEST_AT_ONCE))
+        chunks = (slices_at(sde, times, part) for part in x.split(size, 1))
         return torch.cat([trained.residual_in_states(chunk) for chunk in chunks], 1).double()
 
     def log_factor(time: Scalar, x: Particles) -> ParticleValues:

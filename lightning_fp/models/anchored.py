@@ -17,6 +17,7 @@ from lightning_fp.numerics.whitening import lower_root
 from lightning_fp.problems.densities import GaussianMixture, tensors_of
 from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.simulation.stepping import STRONG_NOISE
 from lightning_fp.tensors import (
     Indices,
     Matrices,
@@ -34,8 +35,6 @@ _FEWEST_PIECES, _EXACT_PIECES, _SAMPLES_PER_PIECE = 16, 32, 6
 _PARTICLES_EACH, _FEWEST_PARTICLES, _MOST_NUMBERS = 500, 8192, 3e7
 # In standard deviations, how far the two halves of a component start from its middle.
 _PARTING = 0.3
-# Noise that adds this share of the variance scatters groups of particles.
-STRONG_NOISE = 0.1
 
 
 class AnchoredMixture(MixtureDensity):

@@ -20,8 +20,10 @@ from lightning_fp.tensors import Matrices, Matrix, Vector
 
 # μ in σ, and s, level off here. Else a sample far out would push each later coordinate further.
 _MOST_SHIFT, _MOST_STRETCH = 20.0, 3.0
-# Coordinates × points in one pass. Measured: fewer pay torch's overhead, and more leave the cache.
-_NUMBERS_AT_ONCE = 2**15
+# Coordinates × points in one pass, for each thread. Measured: fewer pay torch's overhead, and more
+# leave the cache. A device is kept busy only by many more.
+_NUMBERS_AT_ONCE, _NUMBERS_ON_A_DEVICE = 2**13, 2**20
+_SAMPLES_AT_ONCE = 2**13
 _LEADING = 3  # The parents that carry the terms of the highest degree.
 
 
@@ -114,7 +116,9 @@ class Autoregression(nn.Module):
 
     @property
     def points_at_once(self) -> int:
-        return _NUMBERS_AT_ONCE * torch.get_num_threads() // self.dimension
+        if self.used.device.type != "cpu":
+            return _NUMBERS_ON_A_DEVICE // self.dimension
+        return max(_NUMBERS_AT_ONCE // self.dimension, 256) * torch.get_num_threads()
 
     def unpacked(self, coefficients: Matrix) -> Weights:
         own, linear = (coefficients * self.used).tensor_split([len(self._places)], 1)
@@ -153,7 +157,7 @@ class Autoregression(nn.Module):
         heads, linear = self.unpacked(coefficients)
         parents = parents.expand(self.dimension, -1, -1)
         parts = []
-        for normals in y.split(_NUMBERS_AT_ONCE // 4, 1):
+        for normals in y.split(_SAMPLES_AT_ONCE, 1):
             z = torch.zeros_like(normals, memory_format=torch.contiguous_format)
             for i in range(self.dimension):
                 shift, stretch, *shape = heads[i] @ self.monomials(parents[i, :, :i] @ z[:i])

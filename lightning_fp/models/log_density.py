@@ -267,6 +267,8 @@ def _evenest_clock(pilot: PilotRun, times: Times, rates: Vector) -> tuple[Clock,
     clocks = [own]
     if not (pilot.stepping.forcing.pieces or own.marks):
         clocks += [replace(own, sharpness=share * own.sharpness) for share in (0.8, 0.6, 0.4, 0.2)]
+    # The first windows are of a lower order, so they must be shorter.
+    rates = torch.cat([2 * rates[:1], rates[1:]])
     quickest = [float((rates * clock.pace(times)).max()) for clock in clocks]
     return clocks[quickest.index(min(quickest))], min(quickest)
 

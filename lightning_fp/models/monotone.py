@@ -13,8 +13,8 @@ from torch import Tensor
 # δ. It keeps the density smooth and positive where P has a root.
 _LEAST_SLOPE = 0.02
 _SQUARED = 1 - _LEAST_SLOPE
-_ITERATIONS = 80  # Even if all were bisections, these would reach float64's last digit.
-_SOLVED = 1e-9  # In σ.
+# A last step under this many σ leaves about its square, and so many bisections leave 1e-10.
+_NEWTON_STEPS, _SOLVED, _BISECTIONS = 5, 1e-5, 42
 
 
 def _dot(first: list[Tensor], second: list[Tensor], start: Tensor) -> Tensor:
@@ -91,29 +91,39 @@ class Monotone:
         return found - self._y_in_shape[j] * self._y_in_shape[k]
 
 
+def _horner(coefficients: list[Tensor], w: Tensor) -> Tensor:
+    *lower, value = coefficients
+    for coefficient in reversed(lower):
+        value = coefficient.addcmul(value, w)
+    return value
+
+
+def _expanded(root: list[Tensor]) -> list[Tensor]:
+    """The coefficients of y/w, from those of P."""
+    squares = [torch.zeros_like(root[0]) for _ in range(2 * len(root) - 1)]
+    for j, first in enumerate(root):
+        for k, second in enumerate(root[j:], j):
+            squares[j + k].addcmul_(first, second, value=(1 + (j != k)) * _SQUARED / (j + k + 1))
+    squares[0] += _LEAST_SLOPE
+    return squares
+
+
 @torch.no_grad()
 def inverse(y: Tensor, shape: list[Tensor]) -> Tensor:
-    """The w (N,) that give those y, by Newton's method within a bracket."""
-    found = y.clone()
-    low = (y / _LEAST_SLOPE).clamp_max(0)
-    high = (y / _LEAST_SLOPE).clamp_min(0)
-    places = torch.arange(len(y))
+    """The w (N,) that give those y. Newton's method finds nearly all, and bisection the rest."""
+    root = [torch.ones_like(y), *shape]
+    ratio = _expanded(root)
     w = y
-    last_step = high - low
-    for _ in range(_ITERATIONS):
-        now = Monotone(w, shape)
-        gap = now.y - y
-        low = w.where(gap < 0, low)
-        high = w.where(gap > 0, high)
-        step = gap / now.slope
-        is_quick = (w - step >= low) & (w - step <= high) & (step.abs() < last_step.abs() / 2)
-        last_step = step.where(is_quick, w - (low + high) / 2)
-        w = w - last_step
-        found[places] = w
-        is_open = last_step.abs() > _SOLVED
-        if not (left := int(is_open.sum())):
-            break
-        if left < len(w) // 2:
-            state = places, w, y, low, high, last_step, *shape
-            places, w, y, low, high, last_step, *shape = (one[is_open] for one in state)
-    return found
+    for _ in range(_NEWTON_STEPS):
+        slope = _SQUARED * _horner(root, w).square() + _LEAST_SLOPE
+        step = (w * _horner(ratio, w) - y) / slope
+        w = w - step
+    if not (is_open := ~(step.abs() < _SOLVED)).any():
+        return w
+    y, ratio = y[is_open], [one[is_open] for one in ratio]
+    # The slope is at least δ, which brackets w.
+    middle = width = y / _LEAST_SLOPE / 2
+    for _ in range(_BISECTIONS):
+        width = width.abs() / 2
+        middle = middle - width.copysign(middle * _horner(ratio, middle) - y)
+    return w.masked_scatter(is_open, middle)

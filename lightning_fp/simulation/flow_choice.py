@@ -13,6 +13,7 @@ from lightning_fp.problems.coefficients import noise_matrix
 from lightning_fp.problems.densities import gaussian_of
 from lightning_fp.problems.dependence import reads_state
 from lightning_fp.problems.flows import Flow
+from lightning_fp.problems.noise import is_wide
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE, Gap
 from lightning_fp.simulation.flow_charts import FlowChart
@@ -27,6 +28,8 @@ from lightning_fp.simulation.noise_gap import (
 )
 from lightning_fp.simulation.standard_form import StandardForm
 from lightning_fp.simulation.start_mixture import gain_over_gaussian
+from lightning_fp.simulation.step_size import stepping_of
+from lightning_fp.simulation.stepping import STRONG_NOISE
 from lightning_fp.tensors import Particles, ParticleValues, SliceStates
 
 # In total variation: what the integrator is to reach, which is under the least ε that paths can
@@ -100,6 +103,9 @@ def _measured(form: StandardForm, tolerance: float, least_bend: float | None) ->
         raise _Unsuited("a density of one dimension cannot bend")
     if form.reduction.earliest or (has_noise(problem) and _forgets_its_start(problem)):
         raise _Unsuited("noise soon outweighs the start")
+    is_open_and_wide = least_bend is not None and is_wide(problem.dimension)
+    if is_open_and_wide and stepping_of(problem).noise_strength > STRONG_NOISE:
+        raise _Unsuited("noise is strong in many dimensions, where the flow is costly")
     try:
         trial = FlowTrial(problem)
         bend = f"a Gaussian would lose {max(trial.bend, 0.0):.2g} nats"

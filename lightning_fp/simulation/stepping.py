@@ -31,6 +31,7 @@ from lightning_fp.tensors import (
 )
 
 _FAINT_NOISE = 5e-5  # A share of the variance that moves less mass than ε can resolve.
+STRONG_NOISE = 0.1  # Noise that adds this share of the variance scatters groups of particles.
 # Steps of a path, a limit on memory for the cloud, and the intervals at whose ends ε is found.
 _LEAST_STEPS, _MOST_SNAPSHOTS, _WEIGHT_INTERVALS = 64, 256, 64
 _FEWEST_NESTED = 8  # Steps up to an early time, so that two grids can show their order.
@@ -204,9 +205,8 @@ class Stepping:
         each = self.strides or (1,) * _WEIGHT_INTERVALS
         steps = [k * stride + j for k, one in enumerate(each) for j in range(0, stride, one)]
         steps.append(len(times) - 1)
-        paths = self.weighted_paths(
-            density, times, size, generator, steps if self.strides else None
-        )
+        places = steps if self.strides else None
+        paths = self.weighted_paths(density, times, size, generator, places)
         for step, (_, log_weight, least) in zip(steps, paths, strict=False):
             lowest = least.minimum(lowest)
             if not step % stride:

@@ -25,7 +25,7 @@ Mean = Callable[[Tensor], Tensor]
 # For one, two and three known rates, with the latest first.
 _ADAMS_BASHFORTH = (1.0,), (3 / 2, -1 / 2), (23 / 12, -16 / 12, 5 / 12)
 # Each iteration about halves the error. A window starts from the line through the last two rates.
-_ITERATIONS, _ITERATIONS_FROM_NOTHING = 4, 12
+_ITERATIONS, _ITERATIONS_FROM_NOTHING = 3, 12
 # Budgets: the windows between two renewals of the Gram matrices, and their points for each term.
 _RENEWED_EVERY, _GRAM_POINTS_PER_TERM = 8, 24
 _RIDGE = 1e-4  # Of the diagonal: enough for the Cholesky factor of sums in float32.
@@ -33,7 +33,7 @@ _RIDGE = 1e-4  # Of the diagonal: enough for the Cholesky factor of sums in floa
 _ROBUST_FROM = 4.5
 # A point's weight halves at this squared distance, plus what the largest of n adds to a usual one.
 # Without that, a few far points would rule the terms of a high degree, and the march would blow up.
-_REMOTE = 15.0
+_REMOTE = 20.0
 _START_ROUNDS = 5  # Gauss–Newton steps toward a start that is no Gaussian.
 
 

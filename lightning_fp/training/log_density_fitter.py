@@ -43,8 +43,8 @@ _LADDERS: dict[str, list[list[int]]] = {
         [16, 12, 10, 9, 4],
     ],
 }
-# Measured: with under two particles for a term a march blows up, and beyond eight it gains little.
-_FEWEST_PER_TERM, _MOST_PER_TERM, _USUAL_PARTICLES, _FEWEST_PARTICLES = 2.6, 8, 8192, 1024
+# Measured: with under two particles for a term a march blows up, and beyond seven it gains little.
+_FEWEST_PER_TERM, _MOST_PER_TERM, _USUAL_PARTICLES, _FEWEST_PARTICLES = 2.6, 7, 16_384, 1024
 # A window, times the quickest rate of the terms. The rule is stable up to 0.54, and accurate here.
 _WINDOW_SHARE = 0.42
 # Measured: the nonlinear terms need these at least, where the linearised SDE is slow.
@@ -53,12 +53,12 @@ _WINDOWS_PER_DEGREE, _MOST_WINDOWS = 24, 3072
 _NUMBERS, _NUMBERS_PER_DIMENSION = 9e7, 4e6
 # Work is counted for each coordinate, particle and window: a fixed part, and one for each monomial.
 _FIXED_WORK = 130
-# What a fit may spend unless time is given, for each dimension: about four seconds of one core.
-_USUAL_WORK = 5.8e8
+# What a fit may spend unless time is given, for each dimension: about five seconds of one core.
+_USUAL_WORK = 7.5e8
 # Beyond this dimension a trial is long, and principal axes seldom win it.
 _MOST_FOR_PRINCIPAL = 40
 # The share of ε that its sampling margin may be.
-_MARGIN_SHARE = 0.2
+_MARGIN_SHARE = 0.18
 # A step up the ladder about halves ε at best, and never does more than this.
 _BEST_GAIN = 2.5
 

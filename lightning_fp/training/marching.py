@@ -14,14 +14,13 @@ import torch
 from scipy.stats import differential_entropy
 
 from lightning_fp.errors import TrainingError
-from lightning_fp.models.anchored import STRONG_NOISE
 from lightning_fp.models.marched import MarchedMixture
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems.coefficients import at
 from lightning_fp.runtime.deadline import check_deadline
 from lightning_fp.simulation.pilot_run import PilotRun
-from lightning_fp.simulation.stepping import Stepping
+from lightning_fp.simulation.stepping import STRONG_NOISE, Stepping
 from lightning_fp.training.march_components import USUAL_WINDOWS, ComponentControl, first_mixture
 from lightning_fp.training.march_history import ORDER, History
 from lightning_fp.training.march_window import Window, WindowFitter, spreading_rates
