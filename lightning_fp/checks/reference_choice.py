@@ -25,6 +25,7 @@ _LEAST_ERROR, _ROUGH_GRID = 1e-5, 2e-3
 # The share of the variance that noise adds. Under it, plain reversed paths do.
 _STRONG_NOISE = 0.02
 _MOST_FOR_PATHS = 16  # Dimensions. Past them, noisy reversed paths take longer than the fit.
+_MOST_FOR_A_GRID = 2
 _FEW_PAIRS = 12  # Their mean then errs by a tenth of an envelope's B(t).
 _FEWEST_GUIDED_STEPS = 32  # A budget. The reference's own error shows what it leaves.
 # Budgets. Faint noise is a small correction, so a rough account of it is enough.
@@ -36,6 +37,11 @@ _CELLS, _MOST_CELLS, _CELLS_IN_A_DEVIATION = 1500, 12_000, 8
 _EXPLAINED = 3.5
 
 
+def _can_guide(density: DensityModel) -> bool:
+    """Whether reversed paths under it are worth their cost, which they are to audit a B(t)."""
+    return density.has_samples and (density.has_error_bound or not density.is_costly)
+
+
 def has_reference(pilot: PilotRun, density: DensityModel) -> bool:
     """Whether the true density can be had at points.
 
@@ -43,7 +49,10 @@ def has_reference(pilot: PilotRun, density: DensityModel) -> bool:
     than the error that they would measure. A cheap model's B(t) still gets them, for its audit.
     """
     problem = pilot.problem
-    if problem.dimension < MANY_DIMENSIONS or problem.extension.exact_density(problem.initial):
+    few = (
+        MANY_DIMENSIONS if _can_guide(density) or not density.has_samples else _MOST_FOR_A_GRID + 1
+    )
+    if problem.dimension < few or problem.extension.exact_density(problem.initial):
         return True
     if pilot.coordinates or not density.has_samples:
         return True
@@ -70,11 +79,11 @@ def _candidates(pilot: PilotRun, density: DensityModel | None) -> Iterator[Refer
         if cells <= 4 * _MOST_CELLS:
             cells = min(max(cells, _CELLS), _MOST_CELLS)
             yield GridReference(problem, pilot.reach, cells, stepping.forcing)
-    guide = density.as_trained if density is not None and density.has_samples else None
+    guide = density.as_trained if density is not None and _can_guide(density) else None
+    if density is not None and density.is_costly and problem.dimension == _MOST_FOR_A_GRID:
+        yield PlaneReference.suited_to(pilot, density.guide, stream(0, "grid"))
     if density is not None and guide is not None and guide.is_costly:
         # Reversed paths are costly under it, so a grid comes first, and then few paths.
-        if problem.dimension == 2:
-            yield PlaneReference.suited_to(pilot, density.guide, stream(0, "grid"))
         few = stepping_for(guide, pilot).steps // 8
         few = max(few, least, _FEWEST_GUIDED_STEPS, pilot.clock.cells)
         yield GuidedReference(problem, pilot.clock, few, _FEW_PAIRS, guide)
