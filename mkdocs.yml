@@ -52,6 +52,7 @@ nav:
       - explanation/method.md
       - explanation/bending.md
       - explanation/long_horizons.md
+      - explanation/many_dimensions.md
       - explanation/guarantees.md
       - explanation/importance_sampling.md
       - explanation/orbits.md

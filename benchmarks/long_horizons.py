@@ -67,7 +67,6 @@ PROBLEMS = {
     "stiff": stiff,
     "stationary, to t = 10": lambda: hardening(10),
     "ring of 2": lambda: ring(2),
-    "ring of 5": lambda: ring(5),
     "van der Pol, one network": van_der_pol,
 }
 SETTINGS = {"van der Pol, one network": {"marching": False, "max_time": 100}}

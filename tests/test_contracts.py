@@ -82,7 +82,7 @@ EVENTS = {
     "Predicate": lfp.Predicate(lambda x: x.prod(1) > 0.3, margin=lambda x: 0.3 - x.prod(1)),
 }
 EPOCH = "2024-01-01T00:00:00"
-PLAIN = "MLP SeparateMLPs ResidualMLP MLPDensity RelativeError DirectError RobustLoss HellingerLoss"
+PLAIN = "LogDensity MLP SeparateMLPs ResidualMLP MLPDensity RelativeError DirectError RobustLoss HellingerLoss"
 PLAIN += " MovingEncoder WhiteningEncoder IdentityEncoder UniformProposal MixedProposal"
 ORBITAL = "TwoBody J2 Cartesian RotatingSpherical Equinoctial ModifiedEquinoctial"
 ORBITAL += " GeneralisedEquinoctial"
@@ -108,7 +108,7 @@ PARTS |= {
     # and those of `certify` cover a density that is cut off.
     # A flow that has only the drift which noise induces is tested with that noise.
     [
-        (lfp.Density, [*STARTS, "NetworkDensity", "NormalisedSnapshot"]),
+        (lfp.Density, [*STARTS, "NetworkDensity", "NormalisedSnapshot", "LogSnapshot"]),
         (lfp.Flow, [*FLOWS, "_Diffusion"]),
         (lfp.Event, EVENTS),
     ],

@@ -41,7 +41,9 @@ def commands_of(language):
 
 def is_long(line):
     """Such a command has a test of its own, and no later example needs what it writes."""
-    return line.startswith(("lightning-fp run halo", "lightning-fp propagate"))
+    return line.startswith(
+        ("lightning-fp run halo", "lightning-fp run lorenz96", "lightning-fp propagate")
+    )
 
 
 LONG = [*commands_of("sh"), *filter(is_long, commands_of("console"))]

@@ -49,9 +49,8 @@ def has_reference(pilot: PilotRun, density: DensityModel) -> bool:
     than the error that they would measure. A cheap model's B(t) still gets them, for its audit.
     """
     problem = pilot.problem
-    few = (
-        MANY_DIMENSIONS if _can_guide(density) or not density.has_samples else _MOST_FOR_A_GRID + 1
-    )
+    is_helped = _can_guide(density) or not density.has_samples
+    few = MANY_DIMENSIONS if is_helped else _MOST_FOR_A_GRID + 1
     if problem.dimension < few or problem.extension.exact_density(problem.initial):
         return True
     if pilot.coordinates or not density.has_samples:

@@ -2,21 +2,18 @@
 
 from lightning_fp.errors import InputError
 from lightning_fp.models.density_model import DensityModel
-from lightning_fp.storage.description import describe
-from lightning_fp.training.defaults import parts_for_accuracy
+from lightning_fp.training.defaults import MOST_MIXTURE_DIMENSIONS, is_usual_model
 
-# A mixture holds K n² numbers for each point that it is trained on. Any is taken up to the first
-# figure's dimension, and past it none that is larger than the default one is there.
-_ANY_MIXTURE, _MOST_NUMBERS = 16, 64 * 16**2
+# A mixture holds K n² numbers for each point that it is trained on. Past the dimensions of the
+# default one, none is taken that is larger than that is there.
+_MOST_NUMBERS = 64 * MOST_MIXTURE_DIMENSIONS**2
 
 
 def refuse_large_mixture(model: DensityModel, dimension: int, to_accuracy: bool) -> None:
     """The default model of a fit to an accuracy passes, since the fit may choose another."""
-    if not model.is_mixture or dimension <= _ANY_MIXTURE:
+    if not model.is_mixture or dimension <= MOST_MIXTURE_DIMENSIONS:
         return
-    usual, own = parts_for_accuracy({})["density.model"], describe(model)
-    same_kind = own["class_path"] == usual["class_path"]
-    if to_accuracy and same_kind and model.components == usual["init_args"]["components"]:
+    if to_accuracy and is_usual_model(model):
         return
     if model.components > (most := _MOST_NUMBERS // dimension**2):
         raise InputError(

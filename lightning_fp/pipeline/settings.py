@@ -233,7 +233,7 @@ class Settings:
         if problem.extension.needs_mixture and not density.model.has_samples:
             raise InputError("this problem needs a MixtureDensity, and no plain network")
         refuse_large_mixture(density.model, problem.dimension, self.values.accuracy is not None)
-        density.choose_encoder(self.for_modules(), problem.dimension)
+        density.choose_parts(self.for_modules(), problem.dimension)
         data.use(density.model.encoder)
         error = self.section("error")
         with clear_errors():

@@ -119,11 +119,14 @@ class DensityPINN(PINN):
             limits = settings.get("max_time"), settings.get("density.steps")
             self.target = Target(accuracy, *limits, settings.get("marching"))
         if settings:
-            self.choose_encoder(settings, self.data.problem.dimension)
+            self.choose_parts(settings, self.data.problem.dimension)
             self.data.use(self.model.encoder)
 
-    def choose_encoder(self, settings: PlainDict, dimension: int) -> None:
-        """Lets the flow be the encoder, if neither the settings nor the model have chosen one."""
+    def choose_parts(self, settings: PlainDict, dimension: int) -> None:
+        """Makes the choices of model and encoder that need no trial, where they were left open."""
+        if settings.get("accuracy") and is_too_wide_for_a_mixture(self.model, dimension):
+            self.model = LogDensity(encoder=self.model.encoder)
+            self.hparams["model"] = describe(self.model)
         if self.marches or dimension > defaults.MOST_MIXTURE_DIMENSIONS:
             return
         if defaults.encoder_is_open(settings) and type(self.model.encoder) is MovingEncoder:
@@ -139,8 +142,6 @@ class DensityPINN(PINN):
         if self.predicts_alone(stage):
             return
         if stage == "fit" and self.target and self._fitter_kind(self.target) is ChoosingFitter:
-            if is_too_wide_for_a_mixture(self.model, self.data.problem.dimension):
-                self.model = LogDensity(encoder=self.model.encoder)
             ChoosingFitter.prepare(self.model, self.data.pilot)
         if stage == "fit" and self.marches and self.trains_its_own_way:
             raise InputError(
