@@ -1,7 +1,8 @@
 """A LogDensity beside a DeepXDE PINN for log p and a normalising flow, at equal time.
 
 Both peers work in the pilot run's moving frame, as a careful user would have them. `lfp.certify`
-judges them by the bound that judges ours. The mean of log p̂ on fresh paths ranks them too, with none of ε's slack.
+judges them by the bound that judges ours. The mean of log p̂ on fresh paths ranks them too, with
+none of ε's slack.
 """
 
 import argparse

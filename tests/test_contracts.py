@@ -82,8 +82,8 @@ EVENTS = {
     "Predicate": lfp.Predicate(lambda x: x.prod(1) > 0.3, margin=lambda x: 0.3 - x.prod(1)),
 }
 EPOCH = "2024-01-01T00:00:00"
-PLAIN = "LogDensity MLP SeparateMLPs ResidualMLP MLPDensity RelativeError DirectError RobustLoss HellingerLoss"
-PLAIN += " MovingEncoder WhiteningEncoder IdentityEncoder UniformProposal MixedProposal"
+PLAIN = "MLP SeparateMLPs ResidualMLP MLPDensity RelativeError DirectError RobustLoss HellingerLoss"
+PLAIN += " MovingEncoder WhiteningEncoder IdentityEncoder UniformProposal MixedProposal LogDensity"
 ORBITAL = "TwoBody J2 Cartesian RotatingSpherical Equinoctial ModifiedEquinoctial"
 ORBITAL += " GeneralisedEquinoctial"
 DATED = "Geopotential Sun Moon SolidTides Relativity"

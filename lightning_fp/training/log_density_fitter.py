@@ -53,8 +53,9 @@ _WINDOWS_PER_DEGREE, _MOST_WINDOWS = 24, 3072
 _NUMBERS, _NUMBERS_PER_DIMENSION = 9e7, 4e6
 # Work is counted for each coordinate, particle and window: a fixed part, and one for each monomial.
 _FIXED_WORK = 130
-# What a fit may spend unless time is given, for each dimension: about five seconds of one core.
-_USUAL_WORK = 7.5e8
+# What a fit may spend unless time is given: about 50 seconds of one core in ten dimensions. It grows
+# as this power of the dimension, since the linear terms need more particles too.
+_USUAL_WORK, _WORK_POWER = 7.5e9, 1.25
 # Beyond this dimension a trial is long, and principal axes seldom win it.
 _MOST_FOR_PRINCIPAL = 40
 # The share of ε that its sampling margin may be.
@@ -186,7 +187,8 @@ class LogDensityFitter(Fitter):
         if not _fits_in_memory(model) or step + model.windows > (self.target.max_steps or math.inf):
             return False
         if not self.target.max_time:
-            return self.plan["spent"] + _work(model) < _USUAL_WORK * model.dimension
+            usual = _USUAL_WORK * max(model.dimension / 10, 0.5) ** _WORK_POWER
+            return self.plan["spent"] + _work(model) < usual
         # A quarter more, for judging it.
         return time.monotonic() + 1.25 * _work(model) * self.plan["pace"] < self.deadline
 
