@@ -117,6 +117,16 @@ def test_a_run_of_format_5_opens_with_its_flow():
     assert found.lower < 1 - start.cdf(0.65 / np.sqrt(1 - 2 * 0.65**2)) < found.upper
 
 
+def test_a_run_of_format_8_opens_with_its_log_density():
+    solution = lfp.load(SAVED_RUNS / "log_density")
+    # Five springs dx = -(x + x³/2) dt + 0.6 dW have settled into this density.
+    side = np.linspace(-4, 4, 2001)
+    settled = np.exp(-(side**2 + side**4 / 4) / 0.36)
+    true = settled[side > 0.5].sum() / settled.sum()
+    result = solution.probability(lfp.Box([0.5], [None], [2]), 3.0, simulate=False)
+    assert solution.all_held and result.lower < true < result.upper < result.lower + 0.06
+
+
 def test_a_run_of_format_6_opens_with_its_windows_and_its_inherited_bound():
     solution = lfp.load(SAVED_RUNS / "marched")
     assert solution.density.is_marched and solution.all_held and 0.003 < solution.tv_bound(5) < 0.02

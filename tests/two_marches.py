@@ -23,5 +23,5 @@ class Witness(Callback):
 if __name__ == "__main__":
     model = lfp.LogDensity([3, 2, 1], particles=1024)
     module = fitted(springs(4), model, 32, devices=2, strategy="ddp", callbacks=[Witness()])
-    SEEN["log_pdf"] = float(module.model.snapshot(1.0).log_pdf([0.4] * 4))
+    SEEN["log_pdf"] = float(module.model.snapshot(1.0).log_pdf([0.4] * 4)[0])
     Path(sys.argv[1], f"{module.global_rank}.json").write_text(json.dumps(SEEN))

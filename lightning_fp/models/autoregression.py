@@ -86,6 +86,7 @@ class Autoregression(nn.Module):
 
     used: Tensor
     _places: Tensor
+    _own_terms: Tensor
 
     def __init__(self, dimension: int, parents: Sequence[int]) -> None:
         super().__init__()
@@ -111,8 +112,11 @@ class Autoregression(nn.Module):
         self.terms = int(used.sum())
         self.register_buffer("used", used, persistent=False)
         self.register_buffer("_places", torch.tensor(places), persistent=False)
-        # On the CPU, where reading them stops no device.
-        self._own_terms = [row.nonzero()[:, 0] for row in used[:, : len(places)]]
+        # For each coordinate in turn: the column, the head and the monomial of each used term.
+        table = torch.tensor([(column, *term[:2]) for column, term in enumerate(terms)])
+        own = [table[row] for row in used[:, : len(terms)]]
+        self._counts = [*map(len, own)]
+        self.register_buffer("_own_terms", torch.cat(own).T.contiguous(), persistent=False)
 
     @property
     def points_at_once(self) -> int:
@@ -186,15 +190,19 @@ class Autoregression(nn.Module):
         """Of log p̂ in the used coefficients of coordinate i, (terms, N)."""
         monomials = sensitivity.monomials
         monomials = monomials[i] if monomials.ndim == 3 else monomials
-        places = self._places[self._own_terms[i].to(self._places.device)]
-        heads = sensitivity.in_heads[i].index_select(0, places // len(monomials))
-        heads *= monomials.index_select(0, places % len(monomials))
+        _, own_heads, own_monomials = self._terms_of(i)
+        heads = sensitivity.in_heads[i].index_select(0, own_heads)
+        heads *= monomials.index_select(0, own_monomials)
         return torch.cat([heads, sensitivity.in_linear[i] * sensitivity.z[:i]])
 
     def columns(self, i: int) -> Tensor:
         """The places of the used coefficients of coordinate i, in the order of `gradients`."""
-        linear = torch.arange(i) + len(self._places)
-        return torch.cat([self._own_terms[i], linear]).to(self._places.device)
+        first = len(self._places)
+        linear = torch.arange(first, first + i, device=self.used.device)
+        return torch.cat([self._terms_of(i)[0], linear])
+
+    def _terms_of(self, i: int) -> Tensor:
+        return self._own_terms.narrow(1, sum(self._counts[:i]), self._counts[i])
 
 
 class _Operator:

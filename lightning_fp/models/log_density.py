@@ -79,8 +79,6 @@ class LogDensity(DensityModel):
     is_marched = True
     untrainable = "it is fitted window by window"
     log_weights: Tensor
-    # The windows are even on this one, whatever the encoder's.
-    clock: Clock
 
     def __init__(
         self,
@@ -113,7 +111,8 @@ class LogDensity(DensityModel):
         is_principal = self.axes == "principal"
         self.branches = [s.principal_axes() if is_principal else s.local_axes() for s in surveys]
         rates = torch.stack([*map(Survey.rates, surveys, self.branches)]).amax(0)
-        self.clock, self.quickest_rate = _evenest_clock(pilot, surveys[0].times, rates)
+        clock, self.quickest_rate = _evenest_clock(pilot, surveys[0].times, rates)
+        self.branches = [one.on(clock) for one in self.branches]
         self.build()
         weights, means, factors = tensors_of(pilot.problem.initial.as_mixture())
         first = []
@@ -138,6 +137,11 @@ class LogDensity(DensityModel):
         self.pieces = nn.Parameter(torch.zeros(pieces, powers, *shape), requires_grad=False)
         self.rate = nn.Parameter(torch.zeros(shape))
         self.register_buffer("log_weights", torch.zeros(self.components, dtype=torch.float64))
+
+    @property
+    def clock(self) -> Clock:
+        """The one on which the windows are even, whatever the encoder's."""
+        return self.branches[0].frame.clock
 
     def take_march(self, coefficients: Matrices) -> None:
         """Fits the spline to the coefficients at the edges of all windows."""
@@ -174,7 +178,7 @@ class LogDensity(DensityModel):
         """log p̂ in the problem's own units, and ρ for a unit of the encoder's τ."""
         logs, residuals = [], []
         for branch, values, rates in zip(self.branches, *self.coefficients(one.time), strict=True):
-            axes, motion = branch.motion(one, self.terms.parents, self.clock)
+            axes, motion = branch.motion(one, self.terms.parents)
             found = self.terms.evaluate(values.float(), rates.float(), motion.to(values.device))
             logs.append(found.log_density.cpu().double() - axes.log_volume)
             residuals.append(found.residual.cpu().double())
@@ -239,8 +243,7 @@ class LogDensity(DensityModel):
             [list(astuple(one.frame.clock)), one.frame.pieces, one.order, one.ranking]
             for one in self.branches
         ]
-        clock = list(astuple(self.clock))
-        march = {"clock": clock, "windows": self.windows, "rate": self.quickest_rate}
+        march = {"windows": self.windows, "rate": self.quickest_rate}
         return super().export() | {"branches": branches, "march": march}
 
     def take_parts(self, saved: PlainDict, log_pdf: Callable | None) -> None:
@@ -248,7 +251,6 @@ class LogDensity(DensityModel):
             OrderedAxes(Frame(Clock(*clock), pieces.cpu()), _on_cpu(order), _on_cpu(ranking))
             for clock, pieces, order, ranking in saved["branches"]
         ]
-        self.clock = Clock(*saved["march"]["clock"])
         self.windows = saved["march"]["windows"]
         self.quickest_rate = saved["march"]["rate"]
         self._size(*saved["weights"]["pieces"].shape[:2])

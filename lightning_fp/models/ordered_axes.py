@@ -13,6 +13,9 @@ from lightning_fp.simulation.frame import Frame
 from lightning_fp.simulation.slices import Slices
 from lightning_fp.tensors import Indices, Matrices, Matrix, Particles, Scalar, Vector
 
+# Of a frame that is fitted again. Whatever it misses, the linear terms learn.
+_FEWEST_PIECES, _SAMPLES_PER_PIECE = 8, 12
+
 
 class Axes(NamedTuple):
     """z = whiten (x − centre) at one time, with rates for a unit of the frame's τ."""
@@ -133,13 +136,20 @@ class OrderedAxes:
             parents_rate=chosen_rate @ own.T + chosen @ own_rate.T,
         )
 
-    def motion(self, one: Slices, parents: int, clock: Clock) -> tuple[Axes, Motion]:
-        """For one slice in the problem's own units, and the τ of that clock."""
+    def motion(self, one: Slices, parents: int) -> tuple[Axes, Motion]:
+        """For one slice in the problem's own units."""
         axes = self.at(one.time, parents)
-        pace = float(clock.pace(one.time))
-        ratio = pace / float(self.frame.clock.pace(one.time))
-        z, turning = axes.encode(one.points[0]), ratio * axes.turning
-        velocity = axes.whiten @ (pace * one.velocity[0] - ratio * axes.centre_rate).T + turning @ z
-        decay = pace * one.decay[0] + turning.trace()
+        pace = float(self.frame.clock.pace(one.time))
+        z = axes.encode(one.points[0])
+        velocity = axes.whiten @ (pace * one.velocity[0] - axes.centre_rate).T + axes.turning @ z
+        decay = pace * one.decay[0] + axes.turning.trace()
         noise = _diffusion(pace**0.5 * axes.whiten, one.noise[0])
-        return axes, Motion(axes.parents, ratio * axes.parents_rate, z, velocity, decay, *noise)
+        return axes, Motion(axes.parents, axes.parents_rate, z, velocity, decay, *noise)
+
+    def on(self, clock: Clock) -> Self:
+        """With a frame that is smooth on that clock. The coefficients must undo its wiggles."""
+        if clock == self.frame.clock:
+            return self
+        pieces = max(len(self.frame.pieces), _FEWEST_PIECES)
+        columns = self.frame.at(clock.grid(_SAMPLES_PER_PIECE * pieces))
+        return replace(self, frame=Frame.fitted(clock, *columns, pieces))

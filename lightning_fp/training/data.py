@@ -175,8 +175,9 @@ class CollocationDataModule(LightningDataModule):
     def train_dataloader(self) -> "_Epoch":
         return _Epoch(self)
 
-    def val_dataloader(self) -> "_Fixed":
-        return _Fixed(self, "validation")
+    def val_dataloader(self) -> "_Fixed | list[Batch]":
+        is_marching = self.trainer and self.trainer.state.fn == "fit" and self.module.marches
+        return [] if is_marching else _Fixed(self, "validation")
 
     def test_dataloader(self) -> "_Fixed":
         return _Fixed(self, "test")
@@ -263,8 +264,7 @@ class _Fixed:
         self.data, self.purpose = data, purpose
 
     def __len__(self) -> int:
-        is_needless = self.data.module.marches and self.purpose == "validation"
-        return 0 if is_needless else _VALIDATION_BATCHES
+        return _VALIDATION_BATCHES
 
     def __iter__(self) -> Iterator[Batch]:
         yield from self.data.fixed_batches(self.purpose)

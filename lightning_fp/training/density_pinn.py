@@ -154,7 +154,8 @@ class DensityPINN(PINN):
             self.model.frame = self.trainer.strategy.broadcast(self.model.frame)
             if isinstance(model := self.model, LogDensity):
                 model.branches = self.trainer.strategy.broadcast(model.branches)
-                model.windows = 0 if self.target else windows_in(super().planned_steps, model)
+                steps = self.trainer.max_steps if self.trainer.max_steps > 0 else self.steps
+                model.windows = 0 if self.target else windows_in(steps, model)
             require_restorable(self.model, DensityModel)
         self.check_problem(self.data.pilot)
 

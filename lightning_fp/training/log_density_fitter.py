@@ -53,7 +53,7 @@ _WINDOWS_PER_DEGREE, _MOST_WINDOWS = 24, 3072
 _NUMBERS, _NUMBERS_PER_DIMENSION = 9e7, 4e6
 # Work is counted for each coordinate, particle and window: a fixed part, and one for each monomial.
 _FIXED_WORK = 130
-# What a fit may spend unless time is given: about 50 seconds of one core in ten dimensions. It grows
+# What a fit may spend unless time is given: 50 seconds of one core in ten dimensions. It grows
 # as this power of the dimension, since the linear terms need more particles too.
 _USUAL_WORK, _WORK_POWER = 7.5e9, 1.25
 # Beyond this dimension a trial is long, and principal axes seldom win it.
@@ -62,6 +62,10 @@ _MOST_FOR_PRINCIPAL = 40
 _MARGIN_SHARE = 0.18
 # A step up the ladder about halves ε at best, and never does more than this.
 _BEST_GAIN = 2.5
+# The first round may always climb so far, which is to the first terms of a higher degree.
+_FEWEST_RUNGS = 3
+# A larger model that is this many times worse is beyond the noise of a forecast.
+_UNSTABLE = 1.3
 
 
 def windows_for(model: LogDensity) -> int:
@@ -178,7 +182,7 @@ class LogDensityFitter(Fitter):
         # The error of the trial says how many steps up the ladder cannot be enough.
         needed = math.log(min(one.limit for one in self.rounds) / self.wanted + 1e-9, _BEST_GAIN)
         sizes = [_Size(rung) for rung in range(1, len(_LADDERS[self.plan["axes"]]))]
-        sizes = sizes[: max(math.ceil(2 * needed), 1)]
+        sizes = sizes[: max(math.ceil(2 * needed), _FEWEST_RUNGS)]
         if self.plan["given"]["parents"]:
             return self._begin(self._made(like, self.plan["axes"], sizes[0]), sizes[0])
         return self._largest_of(sizes, like, step)
@@ -227,12 +231,12 @@ class LogDensityFitter(Fitter):
         if self.plan["given"]["parents"]:
             return self._end("terms")
         last = _Size(self.plan["rung"], self.plan["care"])
-        if found.limit < before:
+        if found.limit < _UNSTABLE * before:
             higher = range(last.rung + 1, len(_LADDERS[self.plan["axes"]]))
             return self._largest_of([replace(last, rung=rung) for rung in higher][:2], done, step)
         if last.care > 2:
             return self._end("stalled")
-        # More terms did worse, so the march was unstable. Its work is not held against the next.
+        # More terms did much worse, so the march was unstable. Its work is not held against the next.
         self.plan["spent"] -= _work(done) * (last.care == 1)
         careful = [_Size(rung, 1.5 * last.care) for rung in range(max(last.rung, 2))]
         return self._largest_of(careful, done, step)

@@ -39,7 +39,6 @@ class MovingParticles:
         self, model: LogDensity, pilot: PilotRun, size: int, key: tuple[int | str, ...], seed: int
     ) -> None:
         self._branches = model.branches
-        self._clock = model.clock
         self._parents = model.terms.parents
         self._sde = pilot.stepping.training_sde
         self._initial = pilot.problem.initial
@@ -83,7 +82,7 @@ class MovingParticles:
 
     def _motion(self, branch: OrderedAxes, time: Times, x: Particles) -> Motion:
         one = slices_anywhere(self._sde, time, x[None])
-        return branch.motion(one, self._parents, self._clock)[1]
+        return branch.motion(one, self._parents)[1]
 
     def _log_start(self, k: int, time: Times) -> Vector:
         """Of branch k: the start's share that the k-th Gaussian of its mixture accounts for."""

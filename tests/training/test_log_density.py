@@ -37,8 +37,8 @@ class Hardening(lfp.SDE):
         return 0.6 * torch.eye(x.shape[-1])
 
 
-def springs(n, horizon=1.0):
-    return lfp.Problem(Hardening(), lfp.Gaussian([0.3] * n, [0.1] * n), horizon)
+def springs(n, horizon=1.0, mean=0.3):
+    return lfp.Problem(Hardening(), lfp.Gaussian([mean] * n, [0.1] * n), horizon)
 
 
 def fitted(problem, model, steps, **options):
@@ -98,7 +98,7 @@ def settled(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("lightning_fp.pipeline.tensorboard.drawn", lambda _: "not under test")
         trainer = QUIET | {"log_every_n_steps": 10}
-        lfp.solve(springs(6, 4.0), folder, accuracy=0.01, **BRIEF | {"trainer": trainer})
+        lfp.solve(springs(6, 3.0, 0.0), folder, accuracy=0.01, **BRIEF | {"trainer": trainer})
     return folder
 
 
@@ -115,10 +115,10 @@ def test_strong_noise_in_six_dimensions_gets_a_log_density_and_says_why(settled)
     assert solution.findings.steps("density") > 0 and solution.findings.error_bound is None
     page = (settled / "report.html").read_text(encoding="utf-8")
     assert "In a short trial" in page and "B(t) is left out" in page
-    x = solution.sample(20_000, 4.0, seed=0)
-    shortfalls = -np.expm1(settled_log_pdf(x).sum(1) - solution.log_pdf(x, 4.0))
-    # What is left of the start after that time is worth 0.2 points.
-    assert shortfalls.clip(0).mean() < solution.tv_bound(4.0) <= 0.01
+    x = solution.sample(20_000, 3.0, seed=0)
+    shortfalls = -np.expm1(settled_log_pdf(x).sum(1) - solution.log_pdf(x, 3.0))
+    # The start is even, so it fades as exp(-2.7 t), to under 0.02 points.
+    assert shortfalls.clip(0).mean() < solution.tv_bound(3.0) <= 0.01
     logged = EventAccumulator(str(next(settled.rglob("*tfevents*")).parent)).Reload()
     assert logged.Scalars("train/loss")
 
@@ -129,28 +129,28 @@ def test_its_queries_agree_with_the_closed_form(settled):
     def mean_of(function, low=-5):
         return integrate.quad(lambda x: function(x) * np.exp(settled_log_pdf(x)), low, 5)[0]
 
-    assert solution.covariance(4.0) == pytest.approx(mean_of(np.square) * np.eye(6), abs=3e-3)
-    assert solution.entropy(4.0) == pytest.approx(-6 * mean_of(settled_log_pdf), abs=0.02)
+    assert solution.covariance(3.0) == pytest.approx(mean_of(np.square) * np.eye(6), abs=3e-3)
+    assert solution.entropy(3.0) == pytest.approx(-6 * mean_of(settled_log_pdf), abs=0.02)
     x = np.linspace(-0.6, 0.6, 6)
-    assert solution.score(x, 4.0) == pytest.approx(-(2 * x + x**3) / 0.36, abs=0.08)
-    result = solution.probability(lfp.Box([0.5], [None], [3]), 4.0, simulate=False)
+    assert solution.score(x, 3.0)[0] == pytest.approx(-(2 * x + x**3) / 0.36, abs=0.08)
+    result = solution.probability(lfp.Box([0.5], [None], [3]), 3.0, simulate=False)
     assert result.lower < mean_of(np.ones_like, 0.5) < result.upper < result.lower + 0.03
 
 
 def test_four_times_as_many_values_of_the_residual_give_the_same_bound(settled, monkeypatch):
-    model, pilot = lfp.load(settled).density, PilotRun(springs(6, 4.0))
+    model, pilot = lfp.load(settled).density, PilotRun(springs(6, 3.0, 0.0))
     means = []
     for windows in (model.windows, 4 * model.windows):
         monkeypatch.setattr(model, "windows", windows)
-        *_, last = _shortfalls(model, pilot, 1024, torch.Generator().manual_seed(0))
+        *_, last = _shortfalls(model, pilot, 512, torch.Generator().manual_seed(0))
         means.append(float(last.mean()))
     assert means[0] == pytest.approx(means[1], rel=0.25)
 
 
 @pytest.mark.parametrize("kind", ["degenerate", "state-dependent", "positive"])
 def test_the_bound_covers_the_exact_error(kind, generator):
-    system = exact(kind, 6, 0.5)
-    density = {"model": lfp.LogDensity([5, 4, 3], particles=1024), "steps": 32}
+    system = exact(kind, 8, 0.5)
+    density = {"model": lfp.LogDensity([5, 4, 3], particles=1536), "steps": 32}
     solution = lfp.solve(system.problem, density=density, tv_bound={"paths": 1024}, **BRIEF)
     x = system.draw(4000, 0.5, generator)
     logs = solution.log_pdf(x, 0.5) - system.log_pdf(x, 0.5).numpy()
@@ -212,7 +212,7 @@ def test_two_processes_share_the_particles(tmp_path):
     assert first["particles"] == second["particles"] == 512 and first["sum"] != second["sum"]
     assert first["log_pdf"] == second["log_pdf"]
     alone = fitted(springs(4), lfp.LogDensity([3, 2, 1], particles=1024), 32).model
-    assert first["log_pdf"] == pytest.approx(alone.snapshot(1.0).log_pdf([0.4] * 4), abs=5e-3)
+    assert first["log_pdf"] == pytest.approx(alone.snapshot(1.0).log_pdf([0.4] * 4)[0], abs=5e-3)
 
 
 @pytest.mark.parametrize(
