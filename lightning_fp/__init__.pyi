@@ -25,6 +25,8 @@ from .events.event import Predicate as Predicate
 from .events.shapes import Ball as Ball
 from .events.shapes import Ellipsoid as Ellipsoid
 from .events.shapes import Polytope as Polytope
+from .families.estimation import Estimate as Estimate
+from .families.family_solution import FamilySolution as FamilySolution
 from .models.anchored import AnchoredMixture as AnchoredMixture
 from .models.density_model import DensityModel as DensityModel
 from .models.encoders import Encoder as Encoder
@@ -54,6 +56,7 @@ from .problems.densities import Density as Density
 from .problems.densities import Gaussian as Gaussian
 from .problems.densities import GaussianMixture as GaussianMixture
 from .problems.extension import Extension as Extension
+from .problems.family import Family as Family
 from .problems.flows import Flow as Flow
 from .problems.lattices import Lorenz96 as Lorenz96
 from .problems.lattices import OscillatorRing as OscillatorRing
@@ -88,6 +91,7 @@ from .training.continuation import ContinuationCallback as ContinuationCallback
 from .training.data import CollocationDataModule as CollocationDataModule
 from .training.density_pinn import DensityPINN as DensityPINN
 from .training.error_pinn import ErrorPINN as ErrorPINN
+from .training.family_pinn import FamilyPINN as FamilyPINN
 from .training.losses import DensityLoss as DensityLoss
 from .training.losses import HellingerLoss as HellingerLoss
 from .training.losses import RobustLoss as RobustLoss

@@ -114,6 +114,25 @@ def _add_probability(verbs: Verbs) -> None:
     _add_strict(parser)
 
 
+def _add_estimate(verbs: Verbs) -> None:
+    parser = add_verb(
+        verbs, "estimate", "cli.estimate:estimate", "fit a family's parameters to data"
+    )
+    parser.add_argument("run", help="the run folder of a family")
+    parser.add_argument("data", help="a CSV file with a line of names and one for each observation")
+    columns = parser.add_argument_group("columns")
+    columns.add_argument("--time", metavar="NAME", help="with the times; t or time by default")
+    columns.add_argument(
+        "--states", metavar="NAMES", help="with the state, such as x,v; its own names by default"
+    )
+    columns.add_argument(
+        "--series", metavar="NAME", help="that tells series apart; series or id by default"
+    )
+    parser.add_argument("--report", metavar="FILE", help="a new HTML page on the estimate")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--strict", action="store_true", help="exit with 3 if it is in doubt")
+
+
 def build_parser(verb: str | None = None) -> argparse.ArgumentParser:
     """With one of the solver's verbs, it loads no others."""
     parser = argparse.ArgumentParser(
@@ -136,6 +155,7 @@ def build_parser(verb: str | None = None) -> argparse.ArgumentParser:
         "--paper-batches", action="store_true", help="with its batches, in place of our time slices"
     )
     _add_probability(verbs)
+    _add_estimate(verbs)
     report = add_verb(verbs, "report", "cli.query:report", "write report.html into a run folder")
     report.add_argument("run", help="a run folder")
     add_verb(verbs, "cases", "cli.cases:list_cases", "list the shipped cases")

@@ -20,7 +20,8 @@ from lightning_fp.reporting.summary import describe_probability
 from lightning_fp.reporting.verdict import require_all_held
 from lightning_fp.runtime.progress import showing_progress
 from lightning_fp.solution.corrections import UNCORRECTED
-from lightning_fp.solution.loading import load
+from lightning_fp.solution.loading import load, load_solution
+from lightning_fp.solution.solution import Solution
 
 _MOST_TIMES = 10_000  # Beyond this, a flag is taken as a slip.
 _NUMBER = re.compile(r"[^\s\[\],]+")
@@ -47,7 +48,7 @@ def probability(options: Namespace) -> None:
     keys = dict.fromkeys([*(key for pair in SHAPES for key in pair), "coordinates"])
     spec = {key: _numbers(getattr(options, key), key) for key in keys}
     event = event_from({**spec, "complement": options.complement})
-    solution, times = load(options.run), _numbers(options.time, "time")
+    solution, times = load_solution(options.run), _numbers(options.time, "time")
     if options.times is not None:
         size = count(options.times, "--times", 2, _MOST_TIMES)
         times = np.linspace(solution.reduction.sound_from, solution.horizon, size)
@@ -103,8 +104,13 @@ def _print(results: list[Probability], void: str | None, since: float | None) ->
 
 def report(options: Namespace) -> None:
     # Imported here, since a query need not wait for matplotlib.
+    from lightning_fp.reporting.family_report import write_family_report
     from lightning_fp.reporting.report import write_report
 
     run = Path(options.run)
+    solution, folder = load(run), run.parent if run.is_file() else run
+    if not isinstance(solution, Solution):
+        print(write_family_report(solution, folder))
+        return
     with showing_progress(True):
-        print(write_report(Outcome(load(run)), run.parent if run.is_file() else run))
+        print(write_report(Outcome(solution), folder))

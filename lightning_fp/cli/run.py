@@ -1,13 +1,14 @@
 """`lightning-fp run`."""
 
+import contextlib
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from lightning_fp.errors import TERMINATED, InputError
-from lightning_fp.storage.configs import find_config
+from lightning_fp.errors import TERMINATED, BoundFailure, InputError
+from lightning_fp.storage.configs import find_config, holds_family
 
 if TYPE_CHECKING:
     from lightning_fp.simulation.pilot_run import PilotRun
@@ -21,7 +22,45 @@ def require_out(options: Namespace) -> None:
 def run(options: Namespace) -> None:
     find_config(options.case)
     require_out(options)
-    carry_out(options.case, options)
+    if holds_family(options.case):
+        run_family(options)
+    else:
+        carry_out(options.case, options)
+
+
+def _flags(options: Namespace) -> list[str]:
+    budget = {"accuracy": options.accuracy, "max_time": options.max_time}
+    given = [f"--{key}={value}" for key, value in budget.items() if value is not None]
+    return [*options.overrides, *given]
+
+
+@contextlib.contextmanager
+def _resumable() -> Iterator[None]:
+    try:
+        yield
+    except SystemExit as stop:
+        # This is how Lightning ends a training on SIGINT or SIGTERM.
+        print("\ninterrupted: the same command with --resume continues the run", file=sys.stderr)
+        raise SystemExit(TERMINATED if stop.code == TERMINATED else 130) from None
+    except OSError as error:
+        raise OSError(f"{error}. Once that is mended, --resume continues the run") from None
+
+
+def run_family(options: Namespace) -> None:
+    from lightning_fp.pipeline.family_run import FamilyRun, refuse_recipe
+    from lightning_fp.reporting.family_verdict import family_verdict, is_poor
+
+    refuse_recipe(options.recipe, options.paper_batches)
+    job = FamilyRun(options.case, {}, _flags(options), options.config)
+    if options.print_config:
+        print(job.config, end="")
+        return
+    with _resumable():
+        solution = job.execute(options.out, options.resume)
+    if job.leads:
+        print(*family_verdict(solution), f"Report: {Path(options.out, 'report.html')}", sep="\n")
+        if options.strict and is_poor(solution):
+            raise BoundFailure("--strict: the family was solved, with doubts")
 
 
 def carry_out(source: "str | Callable[[], PilotRun]", options: Namespace) -> None:
@@ -33,12 +72,10 @@ def carry_out(source: "str | Callable[[], PilotRun]", options: Namespace) -> Non
     from lightning_fp.reporting.verdict import require_all_held
 
     pilot = source() if callable(source) else None
-    budget = {"accuracy": options.accuracy, "max_time": options.max_time}
-    flags = [f"--{key}={value}" for key, value in budget.items() if value is not None]
     earlier = RunFolder(options.out).earlier_training() if options.resume and options.out else None
     settings = Settings(
         pilot.problem if pilot else str(source),
-        flags=[*options.overrides, *flags],
+        flags=_flags(options),
         overlays=options.config,
         earlier=earlier,
         recipe=getattr(options, "recipe", None),
@@ -50,14 +87,8 @@ def carry_out(source: "str | Callable[[], PilotRun]", options: Namespace) -> Non
     job = Run(settings.plan(), options.out, options.resume)
     if pilot:
         job.plan.data.pilot = pilot
-    try:
+    with _resumable():
         outcome = job.execute()
-    except SystemExit as stop:
-        # This is how Lightning ends a training on SIGINT or SIGTERM.
-        print("\ninterrupted: the same command with --resume continues the run", file=sys.stderr)
-        raise SystemExit(TERMINATED if stop.code == TERMINATED else 130) from None
-    except OSError as error:
-        raise OSError(f"{error}. Once that is mended, --resume continues the run") from None
     if job.leads:
         print(closing_text(outcome, Path(options.out), job.plan.problem.extension.files()))
         if options.strict:

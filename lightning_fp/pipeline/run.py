@@ -16,11 +16,13 @@ from lightning_fp.events.event import Event
 from lightning_fp.events.specs import spec_of
 from lightning_fp.inputs.arguments import fraction
 from lightning_fp.inputs.durations import Span, seconds_in
+from lightning_fp.pipeline.family_run import refuse_recipe, solve_family
 from lightning_fp.pipeline.folder import RunFolder
 from lightning_fp.pipeline.plan import Plan
 from lightning_fp.pipeline.settings import Settings
 from lightning_fp.pipeline.stages import quiet_lightning, stage_trainer
 from lightning_fp.pipeline.tensorboard import FiguresCallback
+from lightning_fp.problems.family import Family
 from lightning_fp.problems.problem import Problem
 from lightning_fp.reporting.outcome import Outcome
 from lightning_fp.reporting.report import images_of, write_report
@@ -29,9 +31,10 @@ from lightning_fp.reporting.verdict import warn_of_failure
 from lightning_fp.runtime.garbage_collection import collecting_rarely
 from lightning_fp.runtime.progress import showing_progress
 from lightning_fp.solution.dynamics import RunDynamics
-from lightning_fp.solution.loading import load
+from lightning_fp.solution.loading import load_solution
 from lightning_fp.solution.metadata import Metadata
 from lightning_fp.solution.solution import Solution
+from lightning_fp.storage.configs import holds_family
 from lightning_fp.storage.files import write_text
 from lightning_fp.training.callbacks import (
     TVBoundCallback,
@@ -84,7 +87,7 @@ class Run:
         return module
 
     def _finished(self, folder: RunFolder) -> Solution:
-        solution = load(folder.path)
+        solution = load_solution(folder.path)
         pilot = self.plan.data.pilot
         if change := solution.density.change_in(pilot, solution.metadata.fingerprint):
             raise InputError(
@@ -172,7 +175,7 @@ class Run:
 
 
 def solve(
-    problem: Problem | str | Path,
+    problem: Problem | Family | str | Path,
     out: str | Path | None = None,
     *,
     seed: int | None = None,
@@ -182,15 +185,17 @@ def solve(
     recipe: str | None = None,
     paper_batches: bool = False,
     **settings: Any,
-) -> Solution:
+) -> Any:
     """Trains the density and its error, computes the bounds and audits them.
+
+    It returns a `Solution`, or for a family a `FamilySolution`.
 
     >>> problem = lfp.Problem(lfp.PolynomialSDE([0, -1], noise=0.5), lfp.Gaussian([1], [0.04]), 1)
     >>> lfp.solve(problem, accuracy=0.01).mean(1.0).round(2)  # 1/e
     array([0.37])
 
     Args:
-        problem: A `Problem`, the name of a shipped case, or a YAML file.
+        problem: A `Problem`, a `Family`, the name of a shipped case, or a YAML file.
         out: The run folder. Without one, nothing is written.
         seed: The same as `seed_everything`.
         resume: Continues an unfinished run in `out`.
@@ -201,7 +206,7 @@ def solve(
         paper_batches: Gives a recipe the paper's 4,000 single points, in place of time slices.
         settings: Sections of the config, such as `density={"steps": 2000}`.
     """
-    if not isinstance(problem, Problem | str | Path):
+    if not isinstance(problem, Problem | Family | str | Path):
         raise InputError(f"expected a Problem, a case's name or a YAML file, not {brief(problem)}")
     if seed is not None:
         settings["seed_everything"] = seed
@@ -209,6 +214,9 @@ def solve(
         settings["accuracy"] = fraction(accuracy, "accuracy")
     if max_time is not None:
         settings["max_time"] = seconds_in(max_time, "max_time")
+    if isinstance(problem, Family) or (not isinstance(problem, Problem) and holds_family(problem)):
+        refuse_recipe(recipe, paper_batches)
+        return solve_family(problem, out, resume, settings)
     if isinstance(settings.get("event"), Event):
         settings["event"] = spec_of(settings["event"])
     earlier = RunFolder(out).earlier_training() if resume and out else None

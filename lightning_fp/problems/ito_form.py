@@ -30,7 +30,7 @@ class ItoForm(SDE):
 
     def drift(self, x: States, t: Values) -> States:
         drift = self.sde.drift(x, t)
-        if not _is_stratonovich(self.sde):
+        if not is_stratonovich(self.sde):
             return drift
         if self.diagonal and is_wide(x.shape[-1]):
             return drift + self._diagonal_change(x, t) / 2
@@ -69,13 +69,13 @@ class ItoForm(SDE):
         return (own(x + step * column) - own(x - step * column)) / (2 * step)
 
     def summary(self) -> list[str]:
-        return [*self.sde.summary(), *["Form: Stratonovich"] * _is_stratonovich(self.sde)]
+        return [*self.sde.summary(), *["Form: Stratonovich"] * is_stratonovich(self.sde)]
 
     def as_written(self) -> Written:
         return Written(ItoForm(self.sde, self.diagonal, by_values=True))
 
 
-def _is_stratonovich(sde: SDE) -> bool:
+def is_stratonovich(sde: SDE) -> bool:
     return str(getattr(sde, "sde_type", "")).lower().startswith("strat")
 
 
@@ -86,4 +86,4 @@ def ito_form(sde: SDE, x: States | None = None, t: Values | None = None) -> SDE:
         shape = called(sde.diffusion, "diffusion", x, t).shape
         # In one dimension, diagonal noise is the only kind.
         diagonal = (diagonal or x.shape[-1] == 1) and shape in (x.shape, x.shape[-1:], ())
-    return ItoForm(sde, diagonal) if diagonal or _is_stratonovich(sde) else sde
+    return ItoForm(sde, diagonal) if diagonal or is_stratonovich(sde) else sde

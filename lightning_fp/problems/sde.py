@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -30,6 +31,14 @@ class SDE(ABC):
     >>> lfp.Problem(Pendulum(), lfp.Gaussian([1, 0], [0.01, 0.01]), 2.0).dimension
     2
     """
+
+    # The constructor's arguments, from which a `Family` makes its members.
+    _made_with: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, /, *positional: Any, **named: Any) -> Self:
+        made = super().__new__(cls)
+        vars(made)["_made_with"] = positional, named
+        return made
 
     @abstractmethod
     def drift(self, x: States, t: Values) -> States:

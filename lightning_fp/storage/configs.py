@@ -62,6 +62,12 @@ def read_config(source: str | Path) -> str:
     return text
 
 
+def holds_family(source: str | Path) -> bool:
+    """Whether that config has a family in place of a problem."""
+    root = yaml.compose(read_config(source), yaml.SafeLoader)
+    return any(key.value == "family" for key, _ in root.value)
+
+
 def allow_imports_from(*folders: Path) -> None:
     sys.path += [name for folder in folders if (name := str(folder.resolve())) not in sys.path]
 

@@ -16,7 +16,7 @@ from lightning_fp.storage.files import write_bytes
 # the outputs and the gap of a `RealOrbitProblem`, and the reduction of a restated problem.
 # 5 has the flow as an encoder. 6 has it under noise, marched mixtures, and starts with a bound.
 # 7 has densities that are cut off and normalised, and the values of a user's model.
-# 8 has the `LogDensity`, the choice of the model, and a B(t) that is left out.
+# 8 has the `LogDensity`, the choice of the model, a B(t) that is left out, and families.
 FORMAT_VERSION = 8
 
 

@@ -12,12 +12,14 @@ from torch.utils.data import DataLoader, Dataset
 
 from lightning_fp.errors import TERMINATED, InputError, brief
 from lightning_fp.inputs.arguments import count
+from lightning_fp.models.density_model import DensityModel
 from lightning_fp.models.encoders import Encoder, MovingEncoder
 from lightning_fp.models.error_models import ForcedSlices
 from lightning_fp.moved import former_name
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.family import Family
 from lightning_fp.problems.problem import Problem
 from lightning_fp.simulation.cloud import Cloud
 from lightning_fp.simulation.pilot_run import PilotRun
@@ -49,7 +51,7 @@ class CollocationDataModule(LightningDataModule):
     >>> data = lfp.CollocationDataModule(lfp.load_problem("ou_1d"), slices=8, points=64)
 
     Args:
-        problem: What to solve.
+        problem: What to solve: a `Problem`, or a `Family` for a `FamilyPINN`.
         proposal: Where fresh points are drawn. A `CloudProposal` by default.
         pool: The adaptive FIFO pools.
         slices: Times in a batch.
@@ -65,7 +67,7 @@ class CollocationDataModule(LightningDataModule):
     @notes_given
     def __init__(
         self,
-        problem: Problem | None = None,
+        problem: Problem | Family | None = None,
         proposal: Proposal | None = None,
         pool: AdaptivePool | None = None,
         slices: int = 16,
@@ -76,9 +78,9 @@ class CollocationDataModule(LightningDataModule):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(problem, Problem):
+        if not isinstance(problem, Problem | Family):
             raise InputError(f"the data module needs a Problem, not {brief(problem)}")
-        self.problem = problem
+        self.subject = problem
         self._as_made: PlainDict = {
             "proposal": proposal or CloudProposal(),
             "pool": pool or AdaptivePool(),
@@ -98,6 +100,16 @@ class CollocationDataModule(LightningDataModule):
         self._restored_block: list[PlainDict] = []
 
     survey = former_name("pilot")
+
+    @property
+    def problem(self) -> Problem:
+        if isinstance(self.subject, Family):
+            raise InputError("this data module holds a Family, which a FamilyPINN trains")
+        return self.subject
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        self.subject = problem
 
     def _take(self, arguments: PlainDict) -> None:
         self.proposal: Proposal = as_part(arguments["proposal"], Proposal, None)
@@ -133,7 +145,8 @@ class CollocationDataModule(LightningDataModule):
         if self.trainer is not None:
             # Pools and validation points must agree, also where nobody seeded the processes.
             self.seed = self.trainer.strategy.broadcast(self.seed)
-            if density := getattr(self.trainer.lightning_module, "density", None):
+            density = getattr(self.trainer.lightning_module, "density", None)
+            if isinstance(density, DensityModel):
                 self.use(density.encoder)
 
     def on_exception(self, exception: BaseException) -> None:
@@ -196,7 +209,8 @@ class CollocationDataModule(LightningDataModule):
         """As plain values. A problem that needs a class of the user's is left out."""
         parts = {"proposal": self.proposal, "pool": self.pool, **vars(self.shape)}
         sizes = {"steps_per_epoch": self.steps_per_epoch, "refresh_every": self.refresh_every}
-        return {"problem": shipped_description(self.problem), **describe(parts), **sizes}
+        problem = None if isinstance(self.subject, Family) else shipped_description(self.subject)
+        return {"problem": problem, **describe(parts), **sizes}
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]

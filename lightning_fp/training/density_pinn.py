@@ -336,6 +336,8 @@ class DensityPINN(PINN):
         return {"density": self.model.export()}
 
     def restore(self, saved: PlainDict) -> None:
+        if "family" in saved:
+            raise InputError("the checkpoint is of a family, which a FamilyPINN opens")
         self.model = restore(saved["density"])
         if getattr(self._trainer, "datamodule", None):
             if "model" not in self.given:

@@ -15,7 +15,7 @@ from lightning_fp.numerics.randomness import stream
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.sde import Gap
 from lightning_fp.runtime.worker import Worker
-from lightning_fp.solution.loading import load
+from lightning_fp.solution.loading import load_solution
 from lightning_fp.solution.solution import SOLUTION_FILE, Solution
 from lightning_fp.space.conjunctions.bodies import Body
 from lightning_fp.space.conjunctions.encounters import closest_approaches
@@ -57,7 +57,7 @@ class Origin:
     def of(cls, source: Source, repair_covariance: bool) -> "Origin":
         if isinstance(source, str | Path):
             if Path(source).is_dir() or Path(source).name == SOLUTION_FILE:
-                return cls.of(load(source), repair_covariance)
+                return cls.of(load_solution(source), repair_covariance)
             message = read_message(source, 1, repair_covariance)
             if "OBJECT" in message.segment:
                 raise InputError(f"{source} is a CDM, which holds both objects: give it alone")

@@ -1,0 +1,1 @@
+"""A solved family: its queries, its members as solutions, and parameters estimated from data."""

@@ -1,0 +1,201 @@
+"""A family's definition, its training and its queries."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from conftest import SAVED_RUNS
+from family_systems import (
+    CoxIngersollRoss,
+    VanDerPol,
+    exact_transition,
+    interest_rates,
+    van_der_pol,
+)
+from lightning.pytorch import Callback
+
+import lightning_fp as lfp
+from lightning_fp.bounds.transition_errors import log_ratios
+from lightning_fp.cli import main
+from lightning_fp.models.family_density import FamilyDensity
+from lightning_fp.numerics.traced import Traced
+from lightning_fp.simulation.member_frames import Linearisation
+
+pytestmark = pytest.mark.filterwarnings("ignore::lightning_fp.errors.BoundWarning")
+MEMBER = {"start": 0.6, "rate": 1.2, "level": 0.9, "sigma": 0.5}
+LINE = lfp.Box([-1], [1])
+
+
+@pytest.fixture(scope="module")
+def rates():
+    return lfp.load(SAVED_RUNS / "family")
+
+
+def untrained(family):
+    torch.manual_seed(0)
+    model = FamilyDensity()
+    model.build(Linearisation.suited_to(family.scope, family.dynamics))
+    return model
+
+
+def test_a_saved_family_has_the_exact_density_and_a_bound_that_covers_it(rates):
+    for t in (0.01, 0.5):
+        true = exact_transition(t, **MEMBER)
+        x = true.rvs(20_000, random_state=0)
+        gaps = rates.log_pdf(x, t, **MEMBER) - true.logpdf(x)
+        assert np.sqrt(np.mean(gaps**2)) < 0.01
+    assert (-np.expm1(gaps)).clip(0).mean() < rates.tv_bound(0.5, paths=4096, **MEMBER) < 0.01
+    result = rates.probability(lfp.Box([1], [None]), 0.5, paths=4096, **MEMBER)
+    assert result.lower < true.sf(1) < result.upper < result.lower + 0.02
+    assert rates.sample(40_000, 0.5, seed=0, **MEMBER).mean() == pytest.approx(
+        true.mean(), abs=5e-3
+    )
+
+
+def test_the_log_density_is_differentiable_in_everything(rates):
+    def log_pdf(x, t, start, rate, sigma):
+        return rates.log_pdf(x, t, start=start, rate=rate, level=1.0, sigma=sigma)
+
+    values = [0.7, 1.2], [0.2, 0.4], [0.8, 1.0], 1.1, [0.3, 0.5]
+    inputs = [torch.tensor(one, dtype=torch.float64, requires_grad=True) for one in values]
+    assert torch.autograd.gradcheck(log_pdf, inputs)
+
+
+def test_batches_broadcast_and_a_copy_answers_alike(rates):
+    x, rate = np.array([0.5, 0.7, -1.0]), np.array([[0.6], [1.4]])
+    whole = rates.log_pdf(x, 0.3, **MEMBER | {"rate": rate})
+    assert whole.shape == (2, 3) and np.isneginf(whole[:, 2]).all()
+    again = pickle.loads(pickle.dumps(rates))
+    assert whole[1] == pytest.approx(again.log_pdf(x, 0.3, **MEMBER | {"rate": 1.4}))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"rate": 3.0}, "rate is 3, outside"),
+        ({"start": 9.0}, "the start's x is 9"),
+        ({"t": 0.6}, "horizon"),
+        ({"t": 0.0}, "above 0"),
+        ({"speed": 1.0}, "no parameter speed"),
+        ({"sigma": math.nan}, "missing value"),
+    ],
+)
+def test_a_query_outside_the_family_is_refused(rates, change, cause):
+    with pytest.raises(lfp.InputError, match=cause):
+        rates.log_pdf([1.0], **{"t": 0.3} | MEMBER | change)
+
+
+def test_reversed_paths_find_the_error_of_an_untrained_density():
+    model, true = untrained(interest_rates()), exact_transition(0.5, **MEMBER)
+    x = torch.tensor(true.ppf([0.01, 0.2, 0.8, 0.99])).repeat_interleave(200)[:, None]
+    members, t = torch.tensor([[*MEMBER.values()]] * len(x)).double(), 0.5 + 0 * x[:, 0]
+    found = log_ratios(model, members, t, x, seed=0).exp().view(4, -1).mean(1).log()
+    due = (
+        true.logpdf(x[::200, 0])
+        - model.log_density(members, t, x[:, None])[::200, 0].detach().numpy()
+    )
+    assert np.abs(due).max() > 0.3
+    assert found.numpy() == pytest.approx(due, rel=0.3, abs=0.03)
+
+
+class Written(lfp.SDE):
+    """Its constructor checks and changes its arguments, and keeps none under its own name."""
+
+    sde_type = "stratonovich"
+
+    def __init__(self, speed, size, floor=0.5):
+        self._table = torch.tensor([2 * speed, size]) / 2
+        self._floor = floor
+
+    def drift(self, x, t):
+        return -self._table[0] * x + torch.zeros_like(t)[..., None]
+
+    def diffusion(self, x, t):
+        return self._table[1] * (self._floor + x**2)
+
+
+def test_a_class_for_plain_numbers_gives_its_values_for_batches():
+    family = lfp.Family(Written(1.0, 0.2, floor=2.0), {"size": (0.1, 0.4)}, LINE, 0.1)
+    x, size = torch.tensor([[0.5], [-1.0]]).double(), torch.tensor([[0.1], [0.3]]).double()
+    noise = size / 2 * (2 + x**2)
+    torch.testing.assert_close(family.dynamics.diffusion(x, size)[..., 0], noise)
+    torch.testing.assert_close(family.dynamics.drift(x, size), -x + noise * size * x / 2)
+
+
+class Seasonal(CoxIngersollRoss):
+    def drift(self, x, t):
+        return super().drift(x, t) + (t > 100)[..., None]
+
+
+class WithMath(CoxIngersollRoss):
+    def diffusion(self, x, t):
+        return math.sqrt(self.sigma) * x.sqrt()
+
+
+def changed():
+    (sde := CoxIngersollRoss()).level = 2.0
+    return sde
+
+
+@pytest.mark.parametrize(
+    ("make", "ranges", "cause"),
+    [
+        (Seasonal, {"rate": (1, 2)}, "depends on t"),
+        (WithMath, {"sigma": (0.1, 0.2)}, "cannot take its parameters in batches"),
+        (changed, {"rate": (1, 2)}, "changed after it was made"),
+        (CoxIngersollRoss, {"kappa": (1, 2)}, "no argument 'kappa'"),
+        (CoxIngersollRoss, {"rate": (2, 1)}, "least, largest"),
+    ],
+)
+def test_what_cannot_be_a_family_is_refused_with_the_reason(make, ranges, cause):
+    with pytest.raises(lfp.InputError, match=cause):
+        lfp.Family(make(), ranges, lfp.Box([0.5], [2]), 0.5, positive=[0])
+
+
+def test_a_family_without_a_density_is_refused():
+    family = lfp.Family(VanDerPol(sigma=0.0), {"mu": (1, 2)}, lfp.Box([0, 0], [1, 1]), 0.5)
+    with pytest.raises(lfp.InputError, match="does not spread"):
+        untrained(family)
+
+
+def test_a_file_cannot_name_an_operator_that_reads_files():
+    with pytest.raises(lfp.InputError, match="cannot be part"):
+        Traced([{"name": "from_file.default", "given": ["x"], "named": {}}], 3)
+
+
+class Interrupt(Callback):
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == 120 and not trainer.ckpt_path:
+            raise OSError("interrupted")
+
+
+def test_a_config_trains_resumes_and_opens_again(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("lightning_fp.training.family_pinn._BANK_MEMBERS", 1024)
+    monkeypatch.setattr("lightning_fp.training.family_pinn._WHOLE_CHECK", (32, 8))
+    family = van_der_pol(0.5)
+    config = {
+        "family": family.described() | {"names": ["<b>x</b>", "$v$"]},
+        "density": {"steps": 200, "components": 4},
+        "data": {"slices": 128, "steps_per_epoch": 100},
+        "trainer": {"callbacks": {"class_path": f"{__name__}.Interrupt"}},
+    }
+    (path := tmp_path / "family.yaml").write_text(yaml.safe_dump(config))
+    command = ["run", str(path), f"--out={tmp_path / 'run'}"]
+    assert main(command) == 1 and main([*command, "--resume"]) == 0
+    assert "That member's own paths bound it" in capsys.readouterr().out
+    page = (tmp_path / "run/report.html").read_text(encoding="utf-8")
+    assert "Where the error is largest" in page and "<b>x" not in page and "skipped" not in page
+    assert list((tmp_path / "run/density").glob("*tfevents*"))
+    solution = lfp.load(tmp_path / "run")
+    assert solution.findings.errors.mean() < 0.01
+    # Against a plain simulation, by Euler's rule in short steps.
+    x, generator = torch.tensor([1.0, 1.0]).repeat(20_000, 1), torch.Generator().manual_seed(0)
+    for _ in range(250):
+        x = x + VanDerPol(1.2).drift(x, None) / 500
+        x[:, 1] += 0.7 * torch.randn(len(x), generator=generator) / 500**0.5
+    own = solution.mixture(0.5, start=[1, 1], mu=1.2, sigma=0.7)
+    assert own.mean == pytest.approx(x.mean(0).numpy(), abs=0.01)
+    assert own.covariance == pytest.approx(x.T.cov().numpy(), rel=0.06)
