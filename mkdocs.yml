@@ -30,7 +30,7 @@ markdown_extensions:
   - toc: {permalink: true, toc_depth: 3}
 nav:
   - index.md
-  - Tutorials: [tutorials/sde.md, tutorials/operator.md]
+  - Tutorials: [tutorials/sde.md, tutorials/estimate.md, tutorials/operator.md]
   - How-to guides:
       - how-to/problems.md
       - how-to/accuracy.md
@@ -39,6 +39,7 @@ nav:
       - how-to/rare_events.md
       - how-to/filtering.md
       - how-to/certify.md
+      - how-to/families.md
       - how-to/satellites.md
       - how-to/forces.md
       - how-to/collisions.md
@@ -53,6 +54,7 @@ nav:
       - explanation/bending.md
       - explanation/long_horizons.md
       - explanation/many_dimensions.md
+      - explanation/families.md
       - explanation/guarantees.md
       - explanation/importance_sampling.md
       - explanation/orbits.md

@@ -3,6 +3,7 @@
 import pkgutil
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import nbformat
@@ -92,6 +93,9 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     budget = budgets.get(page.name, UNAUDITED)
 
     def small_solve(problem, out=None, **more):
+        if isinstance(problem, lfp.Family):
+            # The saved run is of the tutorial's family.
+            return lfp.load(shutil.copytree(SAVED_RUNS / "family", out))
         # A fine accuracy takes many paths for ε(t), however short the training.
         coarser = {"accuracy": max(more["accuracy"], 0.002)} if "accuracy" in more else {}
         return solve(problem, out, **budget | more | coarser)
@@ -107,6 +111,7 @@ def test_a_pages_examples_run_and_its_links_lead_somewhere(page, tmp_path, monke
     (tmp_path / "runs/j2").mkdir(parents=True)
     for file in (SAVED_RUNS / "j2_diffusion").iterdir():
         (tmp_path / "runs/j2" / file.name).symlink_to(file)
+    (tmp_path / "runs/family").symlink_to(SAVED_RUNS / "family")
     names = {"__name__": "example"}
     for language, code in BLOCK.findall(text):
         if file := re.match(r"# (\w+\.(?:py|yaml))\n", code):

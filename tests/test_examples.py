@@ -37,6 +37,7 @@ def test_a_docstrings_example_gives_what_it_shows(module, name, tmp_path, monkey
     Path("runs").mkdir()
     Path("runs/cubic").symlink_to(SAVED_RUNS / "cubic_1d")
     Path("runs/j2").symlink_to(SAVED_RUNS / "j2_diffusion")
+    Path("runs/family").symlink_to(SAVED_RUNS / "family")
     text = {"solve": solve, "propagate": propagate}.get(name, getattr(module, name)).__doc__
     example = doctest.DocTestParser().get_doctest(text, dict(IMPORTED), name, None, 0)
     assert example.examples

@@ -201,7 +201,7 @@ class FamilySolution:
         seed: int = 0,
         **parameters: float,
     ) -> Probability:
-        """Of an event for one member: `.estimate`, `.lower`, `.upper`. `member` has more options."""
+        """Of an event for one member: `.estimate`, `.lower`, `.upper`. See also `member`."""
         solution = self._member(t, start, parameters, paths, seed).solution
         return solution.probability(event, solution.horizon, seed=seed)
 

@@ -23,7 +23,7 @@ _LEAST_TAIL = 1e-300
 
 @dataclass(frozen=True)
 class GoodnessOfFit:
-    """`p_value` is that of the worst test times the number of tests, and `worst` names that test."""
+    """`p_value` is that of the worst test times their number, and `worst` names that test."""
 
     scores: Array
     p_value: float

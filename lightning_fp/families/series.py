@@ -119,9 +119,9 @@ def _require_covered(data: Transitions, scope: Scope) -> None:
         )
     if (wrong := ~scope.is_step(data.steps)).any():
         raise InputError(
-            f"the step after {data.where(_first(wrong))} is {float(data.steps[wrong][0]):g}, beyond "
-            f"the family's horizon of {scope.horizon:g}, as {int(wrong.sum()):,} are in all. Start "
-            "a new series after each such gap, or solve a family with a longer horizon"
+            f"the step after {data.where(_first(wrong))} is {float(data.steps[wrong][0]):g}, "
+            f"beyond the family's horizon of {scope.horizon:g}, as {int(wrong.sum()):,} are in "
+            "all. Start a new series after each such gap, or solve a longer horizon"
         )
     if (wrong := scope.is_outside(data.starts)).any():
         column = int(wrong[_first(wrong)].nonzero()[0])

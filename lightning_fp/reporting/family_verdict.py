@@ -18,7 +18,7 @@ def family_verdict(solution: FamilySolution) -> list[str]:
     lines = [
         f"At the horizon, the total variation of {len(errors)} members from all over the box is "
         f"about {100 * errors.mean():.2g} % on average. That is an estimate, and no bound.",
-        f"It is largest, at about {100 * errors.max():.2g} %, for {solution.scope.described(worst)}.",
+        f"The largest is about {100 * errors.max():.2g} %, for {solution.scope.described(worst)}.",
     ]
     if findings.worst_bound is not None:
         lines.append(f"That member's own paths bound it by ε = {100 * findings.worst_bound:.3g} %.")
