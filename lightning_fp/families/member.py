@@ -14,6 +14,7 @@ from lightning_fp.problems.member_dynamics import Members
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.starts import Point
 from lightning_fp.simulation.pilot_run import PilotRun
+from lightning_fp.simulation.step_size import long_stepping
 from lightning_fp.solution import bounding
 from lightning_fp.solution.findings import Findings
 from lightning_fp.solution.loading import solution_of_parts
@@ -23,6 +24,8 @@ from lightning_fp.tensors import Times, Vector
 
 _CONFIDENCE = 0.999  # As for any run.
 _WITNESS_PATHS = 16 * FEWEST_PATHS  # A budget. They see an error of some points.
+# The values of the residual along a path, evenly spaced in the network's own time.
+_FEWEST_NODES, _NODES_PER_FRAME_STEP = 48, 12
 
 
 class Member(NamedTuple):
@@ -63,13 +66,15 @@ def bounded_member(
     else:
         sde = family.sde_with(values.tolist())
     problem = Problem(sde, Point(start), t, names=scope.names, positive=scope.positive or None)
-    pilot = PilotRun(problem)
+    pilot = PilotRun(problem, find_steps=long_stepping)
     like = AnchoredMixture(1)
     like.frame = pilot.frame
     offset = pilot.reduction.offset
     with torch.random.fork_rng(devices=[]):
         density = AnchoredMixture.following(lambda s: mixtures_of(model, member, s + offset), like)
     density.requires_grad_(False).eval()
+    nodes = max(_FEWEST_NODES, _NODES_PER_FRAME_STEP * model.linearisation.steps)
+    density.residual_times = (t - offset) * torch.linspace(0, 1, nodes + 1).double().square()
     fitted = bounding.Fitted(pilot, density, seed)
     findings = Findings(no_error_bound_because="no network learns the error of a family")
     findings.tv_bound = tv_bound(density, pilot, paths, _CONFIDENCE, seed)

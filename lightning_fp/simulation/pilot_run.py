@@ -26,6 +26,7 @@ from lightning_fp.simulation.paths import matched_shocks, simulate
 from lightning_fp.simulation.slices import Slices, slices_anywhere, slices_at
 from lightning_fp.simulation.standard_form import StandardForm, in_standard_form
 from lightning_fp.simulation.step_size import stepping_of
+from lightning_fp.simulation.stepping import Stepping
 from lightning_fp.tensors import Matrix, Particles, SliceStates, Times, Vector
 
 _PARTICLES = 8192  # They give the frame's deviations to about 1 %.
@@ -50,7 +51,10 @@ class PilotRun:
 
     @torch.no_grad()
     def __init__(
-        self, problem: Problem, choose: Callable[[StandardForm], Choice] | None = None
+        self,
+        problem: Problem,
+        choose: Callable[[StandardForm], Choice] | None = None,
+        find_steps: Callable[[Problem], Stepping] = stepping_of,
     ) -> None:
         """`choose` may put the standard form into other coordinates, as an encoder asks."""
         self.began = monotonic()
@@ -61,6 +65,7 @@ class PilotRun:
         self.problem, self.coordinates = self.choice.problem, self.choice.coordinates
         try:
             with advising(problem.positive):
+                self.stepping = find_steps(self.problem)
                 self._walk(self.problem)
         except InputError as error:
             if not (places := self.standard_form.about_places()):
@@ -97,7 +102,6 @@ class PilotRun:
         return self.coordinates is not None and self.coordinates.noise is None
 
     def _walk(self, problem: Problem) -> None:
-        self.stepping = stepping_of(problem)
         self.clock = self.stepping.clock
         generator = stream(0, "survey")
         particles = _PARTICLES // problem.sde.make_flow().cost

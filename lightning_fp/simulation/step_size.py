@@ -1,5 +1,6 @@
 """Finds the steps that a problem's paths need, by trying a few paths."""
 
+import contextlib
 import math
 from itertools import pairwise
 
@@ -31,6 +32,8 @@ _DRIFT_TOLERANCE = 2e-5
 _ROUGHLY_RIGHT = 1.0
 # The share of the state's variance that noise may add in one step, and the steps that may cost.
 _NOISE_PER_STEP, MOST_NOISE_STEPS = 0.03, 1024
+# The same for long steps, and the fewest of those.
+_NOISE_PER_LONG_STEP, _FEWEST_LONG_STEPS = 0.25, 128
 # The frame's spline starts anew at a breakpoint, and needs this many steps after it.
 STEPS_PER_CELL = 16
 # What a path may pass over between the places at which a step looks, in standard deviations.
@@ -77,6 +80,23 @@ def _by_doubling(problem: Problem) -> Stepping:
                 "shorten the horizon or smooth the drift"
             )
         forcing, steps = felt, trial.next_steps()
+
+
+@torch.no_grad()
+def long_stepping(problem: Problem) -> Stepping:
+    """For an SDE that is known not to depend on time: as few steps as its drift allows.
+
+    A point start's first instants would ask for many more. The law of such paths is a little
+    rougher, which changes ε by a like share of itself.
+    """
+    forcing, steps = Forcing(Forcing.at_the_start(problem).clock), _FEWEST_LONG_STEPS
+    while steps <= MOST_NOISE_STEPS:
+        with contextlib.suppress(InputError, torch.linalg.LinAlgError):
+            trial = StepTrial(problem, forcing, steps)
+            if steps >= trial.strength / _NOISE_PER_LONG_STEP and trial.follows():
+                return Stepping(problem, forcing, steps, trial.strength)
+        steps *= 2
+    return stepping_of(problem)
 
 
 def _collapse() -> InputError:
@@ -150,6 +170,10 @@ class StepTrial:
     def is_resolved(self) -> bool:
         if self.steps < self._for_noise():
             return False
+        return self.follows()
+
+    def follows(self) -> bool:
+        """Whether the steps resolve the drift."""
         tolerance = _DRIFT_TOLERANCE * (1 + 100 * self.strength)
         accurate = self.error < tolerance or (self.forced and self._piled_up_error() < tolerance)
         return accurate and self._steepness() < 1 and self._passed_over() < _PASSED_OVER

@@ -5,7 +5,7 @@ from typing import cast
 
 import torch
 from lightning.pytorch import Callback
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_fp.bounds.transition_errors import member_errors
 from lightning_fp.errors import InputError
@@ -35,8 +35,8 @@ _DELTA = 0.03  # Where the residual's loss turns from square to linear.
 # The paths' likelihood moves mass that the residual cannot see. Its weight falls between these over
 # this share of the steps, since its noise would then limit the accuracy.
 _FIRST_WEIGHT, _LAST_WEIGHT, _FALLING = 10.0, 0.3, 0.2
-# Measured: a Gaussian that is this far off needs so many steps, and they grow as this power of it.
-_USUAL_ERROR, _USUAL_STEPS, _POWER = 0.012, 3500, 0.8
+# Measured: an untrained density that is this far off needs so many steps, growing as this power.
+_USUAL_ERROR, _USUAL_STEPS, _POWER = 0.025, 4000, 0.6
 # Budgets of steps: at least, at most in one dimension, and at most in more.
 _FEWEST_STEPS, _MOST_STEPS = 1000, (5000, 12_000)
 # Budgets: members and samples of each, to choose the steps and for the findings.
@@ -127,6 +127,9 @@ class FamilyPINN(DensityPINN):
                 "the density was trained for another family than this one. Undo the change, or "
                 "start a new run"
             )
+
+    def trained_beside(self) -> list[nn.Module]:
+        return []
 
     def supply(self, proposal: Proposal, generator: torch.Generator) -> Supply:
         points = self.data.shape.points

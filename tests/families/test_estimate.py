@@ -176,5 +176,6 @@ def test_the_command_gives_the_estimate_and_a_page(rates, tmp_path, capsys):
     assert main([*command, "--json", "--strict"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert found["transitions"] == 798 and "<img" in page.read_text(encoding="utf-8")
-    assert all(low < TRUE[name] < high for name, (low, high) in found["intervals"].items())
+    best = exact_maximum(x, TIMES, [*TRUE.values()])
+    assert [*found["parameters"].values()] == pytest.approx(best, rel=0.02)
     assert main(command) == 2 and "never replaced" in capsys.readouterr().err

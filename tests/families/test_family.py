@@ -12,7 +12,6 @@ from family_systems import (
     CoxIngersollRoss,
     VanDerPol,
     exact_transition,
-    interest_rates,
     van_der_pol,
 )
 from lightning.pytorch import Callback
@@ -88,17 +87,17 @@ def test_a_query_outside_the_family_is_refused(rates, change, cause):
         rates.log_pdf([1.0], **{"t": 0.3} | MEMBER | change)
 
 
-def test_reversed_paths_find_the_error_of_an_untrained_density():
-    model, true = untrained(interest_rates()), exact_transition(0.5, **MEMBER)
-    x = torch.tensor(true.ppf([0.01, 0.2, 0.8, 0.99])).repeat_interleave(200)[:, None]
-    members, t = torch.tensor([[*MEMBER.values()]] * len(x)).double(), 0.5 + 0 * x[:, 0]
-    found = log_ratios(model, members, t, x, seed=0).exp().view(4, -1).mean(1).log()
-    due = (
-        true.logpdf(x[::200, 0])
-        - model.log_density(members, t, x[:, None])[::200, 0].detach().numpy()
-    )
+def test_reversed_paths_find_the_error_of_a_spoiled_density(rates):
+    model, true = FamilyDensity.restored(rates.density.export()), exact_transition(0.5, **MEMBER)
+    # This shifts and narrows all components together.
+    model.requires_grad_(False).last.bias.view(3, -1)[1:, -1] += 0.03
+    x = torch.tensor(true.ppf([1e-4, 0.2, 0.8, 1 - 1e-4]))[:, None]
+    members, t = torch.tensor([[*MEMBER.values()]] * 4).double(), 0.5 + 0 * x[:, 0]
+    due = true.logpdf(x[:, 0]) - model.log_density(members, t, x[:, None])[:, 0].numpy()
+    many = (one.repeat_interleave(100, 0) for one in (members, t, x))
+    found = log_ratios(model, *many, seed=0).exp().view(4, -1).mean(1).log()
     assert np.abs(due).max() > 0.3
-    assert found.numpy() == pytest.approx(due, rel=0.3, abs=0.03)
+    assert found.numpy() == pytest.approx(due, rel=0.15, abs=0.01)
 
 
 class Written(lfp.SDE):
@@ -106,8 +105,8 @@ class Written(lfp.SDE):
 
     sde_type = "stratonovich"
 
-    def __init__(self, speed, size, floor=0.5):
-        self._table = torch.tensor([2 * speed, size]) / 2
+    def __init__(self, speed, scale, floor=0.5):
+        self._table = torch.tensor([2 * speed, scale]) / 2
         self._floor = floor
 
     def drift(self, x, t):
@@ -118,7 +117,7 @@ class Written(lfp.SDE):
 
 
 def test_a_class_for_plain_numbers_gives_its_values_for_batches():
-    family = lfp.Family(Written(1.0, 0.2, floor=2.0), {"size": (0.1, 0.4)}, LINE, 0.1)
+    family = lfp.Family(Written(1.0, 0.2, floor=2.0), {"scale": (0.1, 0.4)}, LINE, 0.1)
     x, size = torch.tensor([[0.5], [-1.0]]).double(), torch.tensor([[0.1], [0.3]]).double()
     noise = size / 2 * (2 + x**2)
     torch.testing.assert_close(family.dynamics.diffusion(x, size)[..., 0], noise)
@@ -196,6 +195,8 @@ def test_a_config_trains_resumes_and_opens_again(tmp_path, monkeypatch, capsys):
     for _ in range(250):
         x = x + VanDerPol(1.2).drift(x, None) / 500
         x[:, 1] += 0.7 * torch.randn(len(x), generator=generator) / 500**0.5
-    own = solution.mixture(0.5, start=[1, 1], mu=1.2, sigma=0.7)
-    assert own.mean == pytest.approx(x.mean(0).numpy(), abs=0.01)
-    assert own.covariance == pytest.approx(x.T.cov().numpy(), rel=0.06)
+    member = {"start": [1, 1], "mu": 1.2, "sigma": 0.7, "paths": 2048}
+    result = solution.probability(lfp.Box([1.3, 0.2], [None, None]), 0.5, **member)
+    counted = ((x[:, 0] > 1.3) & (x[:, 1] > 0.2)).double().mean()
+    # Three of the count's own standard errors.
+    assert result.lower - 0.011 < counted < result.upper + 0.011 < result.lower + 0.1
