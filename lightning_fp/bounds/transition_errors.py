@@ -19,6 +19,7 @@ from lightning_fp.tensors import Matrix, Particles, Vector
 _PAIRS = 4  # A budget: antithetic pairs of paths for each transition.
 # Steps back, at least and for each step of the frame. Their error is a share of the result.
 _FEWEST_STEPS, _STEPS_PER_FRAME_STEP = 12, 3
+_LOOKED_AT_AGAIN, _MORE = 16, 8  # Budgets: one member in so many, and the factor on its samples.
 _AT_ONCE = 4096  # A limit on memory.
 
 
@@ -30,11 +31,11 @@ def log_ratios(model: FamilyDensity, members: Matrix, t: Vector, x: Particles, s
     """
     y, generator = Logarithms(model.scope.positive).forward(x), stream(seed, "reversed")
     parts = zip(*(one.split(_AT_ONCE) for one in (members, t, y)), strict=True)
-    return torch.cat([_log_ratios(model, *part, generator) for part in parts])
+    return torch.cat([_log_ratios(model, generator, *part) for part in parts])
 
 
 def _log_ratios(
-    model: FamilyDensity, members: Matrix, t: Vector, y: Particles, generator: torch.Generator
+    model: FamilyDensity, generator: torch.Generator, members: Matrix, t: Vector, y: Particles
 ) -> Vector:
     n, device = model.scope.dimension, model.last.weight.device
     steps = max(_FEWEST_STEPS, _STEPS_PER_FRAME_STEP * model.linearisation.steps)
@@ -77,9 +78,20 @@ class MemberErrors(NamedTuple):
 
 @torch.no_grad()
 def member_errors(model: FamilyDensity, size: int, samples: int, seed: int) -> MemberErrors:
-    """TV is the mean of |1 − p/p̂|/2 over samples of p̂. A path that fails counts in full."""
-    scope, generator = model.scope, stream(seed, "member errors")
-    members = scope.draw(size, generator)
+    """The worst few are looked at again on more samples, since chance has made some of them so."""
+    generator = stream(seed, "member errors")
+    members = model.scope.draw(size, generator)
+    errors = _total_variations(model, members, samples, generator, seed)
+    worst = errors.topk(max(size // _LOOKED_AT_AGAIN, 1)).indices
+    errors[worst] = _total_variations(model, members[worst], _MORE * samples, generator, seed + 1)
+    return MemberErrors(members, errors)
+
+
+def _total_variations(
+    model: FamilyDensity, members: Matrix, samples: int, generator: torch.Generator, seed: int
+) -> Vector:
+    """The mean of |1 − p/p̂|/2 over samples of p̂. A path that fails counts in full."""
+    scope, size = model.scope, len(members)
     t = members.new_full((size,), scope.horizon)
     frames, parts = model.in_frames(members, t)
     weights, means, roots = latent_gaussians(parts)
@@ -90,4 +102,4 @@ def member_errors(model: FamilyDensity, size: int, samples: int, seed: int) -> M
     x = Logarithms(scope.positive).inverse(model.decode(members, frames, z)).flatten(0, 1)
     logs = log_ratios(model, members.repeat_interleave(samples, 0), t.repeat(samples), x, seed)
     errors = (logs.expm1().abs() / 2).clamp_max(1).nan_to_num(1.0)
-    return MemberErrors(members, errors.view(size, samples).mean(1))
+    return errors.view(size, samples).mean(1)

@@ -47,8 +47,8 @@ def _resumable() -> Iterator[None]:
 
 
 def run_family(options: Namespace) -> None:
+    from lightning_fp.families.verdict import family_verdict, is_poor
     from lightning_fp.pipeline.family_run import FamilyRun, refuse_recipe
-    from lightning_fp.reporting.family_verdict import family_verdict, is_poor
 
     refuse_recipe(options.recipe, options.paper_batches)
     job = FamilyRun(options.case, {}, _flags(options), options.config)

@@ -12,6 +12,7 @@ from lightning_fp.problems.densities import GaussianMixture, mixture_of, tensors
 from lightning_fp.problems.family import Family
 from lightning_fp.problems.member_dynamics import Members
 from lightning_fp.problems.problem import Problem
+from lightning_fp.problems.sde import SDE
 from lightning_fp.problems.starts import Point
 from lightning_fp.simulation.pilot_run import PilotRun
 from lightning_fp.simulation.step_size import long_stepping
@@ -61,6 +62,7 @@ def bounded_member(
     """Up to the time t. With the `family`, its paths are those of the user's own class."""
     scope = model.scope
     start, values = member[: scope.dimension], member[scope.dimension :]
+    sde: SDE
     if family is None:
         sde = Members(model.linearisation.dynamics, values[None])
     else:

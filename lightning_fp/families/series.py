@@ -40,7 +40,7 @@ def _numbers(value: Any, name: str) -> Array:
     if isinstance(value, torch.Tensor):
         value = value.detach().cpu().numpy()
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         if (array := np.asarray(value)).dtype.kind in "mM":
             raise TypeError("count dates as numbers, in the SDE's unit of time")

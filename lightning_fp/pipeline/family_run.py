@@ -14,6 +14,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_fp.errors import BoundWarning, InputError
 from lightning_fp.families.family_solution import FamilySolution
+from lightning_fp.families.verdict import family_verdict, is_poor
 from lightning_fp.inputs.arguments import count, fraction
 from lightning_fp.inputs.durations import seconds_in
 from lightning_fp.pipeline.folder import RunFolder
@@ -23,7 +24,6 @@ from lightning_fp.pipeline.stages import quiet_lightning, stage_trainer
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.family import Family
 from lightning_fp.reporting.family_report import write_family_report
-from lightning_fp.reporting.family_verdict import family_verdict, is_poor
 from lightning_fp.runtime.garbage_collection import collecting_rarely
 from lightning_fp.solution.loading import load
 from lightning_fp.storage.configs import read_config

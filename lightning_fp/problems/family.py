@@ -106,7 +106,7 @@ class Family:
             sde = ito_form(in_float64(sde), x[None], at(x[None], 0.0))
             noise = noise_matrix(sde, x, at(x, 0.0)).flatten(1)
             values.append(torch.cat([sde.drift(x, at(x, 0.0)).to(x), noise], 1))
-        if not torch.allclose(*values, equal_nan=True):
+        if not torch.allclose(values[0], values[1], equal_nan=True):
             raise InputError(
                 f"{name} was changed after it was made, and a family makes it again from its "
                 "constructor's arguments: give the change as an argument"

@@ -9,7 +9,7 @@ from scipy import stats
 
 from lightning_fp.families.estimation import Estimate
 from lightning_fp.families.family_solution import FamilySolution
-from lightning_fp.reporting.family_verdict import family_verdict, is_poor
+from lightning_fp.families.verdict import family_verdict, is_poor
 from lightning_fp.reporting.page import Picture, drawn, embedded, page, table, tagged
 from lightning_fp.reporting.plots.style import ALARM, BAND, OURS, TRUTH, finish, new_figure, plain
 from lightning_fp.storage.files import write_text

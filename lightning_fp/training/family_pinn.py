@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from lightning_fp.bounds.transition_errors import member_errors
 from lightning_fp.errors import InputError
 from lightning_fp.families.family_solution import FamilyFindings, FamilySolution
+from lightning_fp.families.verdict import family_verdict
 from lightning_fp.models.family_density import FamilyDensity, MemberSlices
 from lightning_fp.plain import PlainDict
 from lightning_fp.problems.family import Family
-from lightning_fp.reporting.family_verdict import family_verdict
 from lightning_fp.simulation.member_frames import Linearisation
 from lightning_fp.simulation.slices import Points, Targets
 from lightning_fp.tensors import Matrix

@@ -236,7 +236,7 @@ class LogDensityFitter(Fitter):
             return self._largest_of([replace(last, rung=rung) for rung in higher][:2], done, step)
         if last.care > 2:
             return self._end("stalled")
-        # More terms did much worse, so the march was unstable. Its work is not held against the next.
+        # More terms did much worse, so the march was unstable. Its work does not count.
         self.plan["spent"] -= _work(done) * (last.care == 1)
         careful = [_Size(rung, 1.5 * last.care) for rung in range(max(last.rung, 2))]
         return self._largest_of(careful, done, step)
