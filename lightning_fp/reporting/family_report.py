@@ -96,7 +96,7 @@ def estimate_page(fit: Estimate, names: list[str], source: str) -> str:
         "If the model is right, the dots on the left lie on the line, and nearly all of those on "
         "the right lie in the band."
     )
-    headline = "The estimate is reliable." if fit.is_reliable else "The estimate is in doubt."
+    headline = "No reason for doubt was found." if fit.is_reliable else "The estimate is in doubt."
     pictures: list[Picture] = [(caption, lambda: normal_scores(fit, names), True)]
     verdict, figures = _body(headline, fit.summary(), not fit.is_reliable, pictures)
     header, *rows = fit.rows()

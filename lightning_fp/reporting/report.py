@@ -40,8 +40,8 @@ _CAPTIONS = {
     "Gaussian, and {other}. They are left out where they are exact.",
     "total_variation": "Total variation (TV): the most by which any probability is off.",
     "divergence": "Relative divergence (RD) on Monte Carlo samples. Lower is better.",
-    "losses": "The loss of each stage on fixed validation points. Under noise, the error's has an "
-    "unknown constant left out and can be negative.",
+    "losses": "The loss of each stage on fixed validation points, or in each window of a "
+    "LogDensity. Under noise, the error's has an unknown constant left out and can be negative.",
     "intervals": "The event's probability under the density, and its interval.",
     "cell_bounds": "The linear program on a coarse partition: its extreme densities in the event.",
     "tails": "The tails of one coordinate. The mixture's may be off by orders of magnitude, and "

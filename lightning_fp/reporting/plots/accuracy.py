@@ -135,5 +135,5 @@ def losses(solution: Solution) -> Figure:
         axes.plot(steps, values, "o-", c=OURS, ms=2, lw=1)
         axes.set_yscale("log" if 0 < 10 * values.min() < values.max() else "linear")
         axes.set_title(stage, fontsize=10)
-        finish(axes, "step", "validation loss", legend=False)
+        finish(axes, "step", "loss", legend=False)
     return figure
