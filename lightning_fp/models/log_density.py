@@ -47,6 +47,10 @@ _WINDOWS_PER_PIECE = 3
 # A quintic needs as many values between two breakpoints.
 FEWEST_WINDOWS_PER_CELL = 8
 _GUIDE_SPANS, _GUIDE_SAMPLES = 32, 2048  # Budgets of the mixture that steers rare paths.
+CUT_SHORT = (
+    "The march of the LogDensity was stopped before its last window, so the density has only the "
+    "Gaussian shape that it began with. Resume the fit, or give it fewer steps."
+)
 
 
 class LogDensity(DensityModel):
@@ -143,6 +147,11 @@ class LogDensity(DensityModel):
         """The one on which the windows are even, whatever the encoder's."""
         return self.branches[0].frame.clock
 
+    @property
+    def is_fitted(self) -> bool:
+        """Whether a march has reached its end. Until then the coefficients are the start's."""
+        return self.pieces.shape[1] > 1
+
     def take_march(self, coefficients: Matrices) -> None:
         """Fits the spline to the coefficients at the edges of all windows."""
         cells = self.clock.cells
@@ -227,6 +236,8 @@ class LogDensity(DensityModel):
         return f"{self.terms.terms:,} terms{each}, on {axes} axes with the parents {sizes}"
 
     def remarks(self) -> list[str]:
+        if not self.is_fitted:
+            return [CUT_SHORT]
         return [
             f"The density is a LogDensity of {self.summary()}. It was fitted in {self.windows:,} "
             "windows of time, and its mass is exactly 1."

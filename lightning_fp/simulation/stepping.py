@@ -12,10 +12,12 @@ from torch import Tensor
 from lightning_fp.numerics.integrators import just_inside
 from lightning_fp.numerics.randomness import stream
 from lightning_fp.problems import path_checks
-from lightning_fp.problems.coefficients import at
+from lightning_fp.problems.coefficients import at, numbers_per_point
 from lightning_fp.problems.dependence import reads_state
+from lightning_fp.problems.noise import is_wide, points_at_once
 from lightning_fp.problems.problem import Problem
 from lightning_fp.problems.sde import SDE
+from lightning_fp.problems.whitened_coefficients import known
 from lightning_fp.simulation.clock import Clock
 from lightning_fp.simulation.forcing import Forcing
 from lightning_fp.simulation.frame import Frame
@@ -35,6 +37,10 @@ STRONG_NOISE = 0.1  # Noise that adds this share of the variance scatters groups
 # Steps of a path, a limit on memory for the cloud, and the intervals at whose ends ε is found.
 _LEAST_STEPS, _MOST_SNAPSHOTS, _WEIGHT_INTERVALS = 64, 256, 64
 _FEWEST_NESTED = 8  # Steps up to an early time, so that two grids can show their order.
+# What a spike in one value of ρ may add to log W. (1 − W)₊ then counts nearly 90 % of it.
+_MOST_SPIKE = 0.25
+# Budgets: the paths that look for spikes, in few dimensions and in many.
+_SPIKE_PATHS, _WIDE_SPIKE_PATHS = 256, 64
 
 _POINTS_AT_ONCE = 2**14  # A limit on memory.
 # log p̂ takes one time and the states (N, n). ρ takes times (M,) and the states (M, N, n).
@@ -180,6 +186,23 @@ class Stepping:
     def weight_times(self) -> Vector:
         return self.clock.grid(_WEIGHT_INTERVALS)
 
+    @cached_property
+    @torch.no_grad()
+    def _steepest_spike(self) -> float:
+        """The most by which the decay on a path stands out from the steps around it, in τ.
+
+        A thin feature of the SDE gives ρ such spikes, however smooth the density is.
+        """
+        sde, times, n = self.problem.sde, self.times, self.problem.dimension
+        size = _WIDE_SPIKE_PATHS if is_wide(n) else _SPIKE_PATHS
+        states = torch.stack([*self.paths(size, times, stream(0, "spikes"))])
+        x, flow = states[0, :2], sde.make_flow()
+        rows = max(points_at_once(n, max(numbers_per_point(sde, x, at(x, 0.0)), n)) // size, 1)
+        parts = zip(states.split(rows), times.split(rows), strict=True)
+        decay = torch.cat([flow.coefficients(x, at(x, t))[2] for x, t in parts])
+        spikes = known(decay.diff(2, 0)).abs() / 2 * self.clock.pace(times[1:-1])[:, None]
+        return float(spikes.max())
+
     def resolving(self, times: Times) -> "Stepping":
         """For a costly residual, which needs values only as dense as those times."""
         spacings = self.clock.tau(times).diff()
@@ -190,7 +213,10 @@ class Stepping:
         # The SDE itself may change faster in time than the model has followed.
         if self.forcing.pieces or self.jumps or steps & (steps - 1):
             return replace(self, steps=steps)
-        strides = (steps / _WEIGHT_INTERVALS / needed).long().tolist()
+        # A few paths would take a spike for far too long, and all others would miss it.
+        for_spikes = max(self._steepest_spike / _MOST_SPIKE / _WEIGHT_INTERVALS, 1.0)
+        needed = needed.clamp_min(2 ** math.ceil(math.log2(for_spikes)))
+        strides = (steps / _WEIGHT_INTERVALS / needed).clamp_min(1).long().tolist()
         return replace(self, steps=steps, strides=tuple(strides))
 
     def least_weights(

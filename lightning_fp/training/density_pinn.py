@@ -1,6 +1,7 @@
 """The first stage: the density."""
 
 import time
+import warnings
 from dataclasses import asdict
 from typing import cast
 
@@ -9,10 +10,10 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from lightning_fp.errors import InputError
+from lightning_fp.errors import InputError, ModelWarning
 from lightning_fp.models.density_model import DensityModel, restore
 from lightning_fp.models.encoders import MovingEncoder
-from lightning_fp.models.log_density import LogDensity
+from lightning_fp.models.log_density import CUT_SHORT, LogDensity
 from lightning_fp.models.mixture import MixtureDensity
 from lightning_fp.models.saving import require_restorable
 from lightning_fp.numerics.randomness import stratified
@@ -154,10 +155,17 @@ class DensityPINN(PINN):
             self.model.frame = self.trainer.strategy.broadcast(self.model.frame)
             if isinstance(model := self.model, LogDensity):
                 model.branches = self.trainer.strategy.broadcast(model.branches)
-                steps = self.trainer.max_steps if self.trainer.max_steps > 0 else self.steps
-                model.windows = 0 if self.target else windows_in(steps, model)
+                model.windows = 0 if self.target else windows_in(self._allowed_steps, model)
             require_restorable(self.model, DensityModel)
         self.check_problem(self.data.pilot)
+
+    @property
+    def _allowed_steps(self) -> int:
+        """A march must end within all of the trainer's limits, or it gives nothing."""
+        trainer = self.trainer
+        steps = trainer.max_steps if trainer.max_steps > 0 else self.steps
+        epochs = trainer.max_epochs or -1
+        return min(steps, epochs * len(self.data.train_dataloader())) if epochs > 0 else steps
 
     def check_problem(self, pilot: PilotRun) -> None:
         _require_suited(self.model, pilot)
@@ -193,6 +201,10 @@ class DensityPINN(PINN):
         assert isinstance(model, LogDensity) and self.span is not None
         if trainer.accumulate_grad_batches > 1:
             raise InputError("a LogDensity takes no accumulate_grad_batches: add particles")
+        if trainer.gradient_clip_val:
+            raise InputError(
+                "a LogDensity takes no gradient_clip_val, which would slow its march through time"
+            )
         if self._particles is None:
             size = -(-particles_for(model) // trainer.world_size)
             key = self.span.start, trainer.global_rank
@@ -222,6 +234,8 @@ class DensityPINN(PINN):
 
     def on_train_end(self) -> None:
         self._note_march()
+        if isinstance(self.model, LogDensity) and not self.model.is_fitted:
+            warnings.warn(CUT_SHORT, ModelWarning, 2)
         super().on_train_end()
 
     def on_fit_start(self) -> None:
