@@ -24,6 +24,8 @@ _FLAT = 12**-0.5
 _SPURIOUS = 0.25
 # Two maxima are rivals within so many nats, which is the 99 % level of a likelihood ratio.
 _RIVAL, _APART = 3.3, 4.0
+# In nats over a range: three deviations of the slope that chance gives in a flat direction.
+_STEEP = 3 / _FLAT
 # In standard errors: a gradient that is left, or a shift by our own error, that matters.
 _UNSETTLED, _LARGE_SHIFT = 0.1, 0.5
 _TRANSITIONS_EACH = 10  # For a parameter. With fewer, an estimate is far from Gaussian.
@@ -170,13 +172,16 @@ def estimate(model: FamilyDensity, data: Transitions, seed: int) -> Estimate:
 
     # Each of these spoils every standard error.
     doubts = []
-    if (on_edge := ((unit < _EDGE) | (unit > 1 - _EDGE)) & ~is_open).any():
+    gradient = likelihood.with_gradient(unit)[1]
+    # An open parameter may rest on an edge by chance, but not with a steep slope beyond it.
+    is_held = ~is_open | (np.abs(gradient) > _STEEP)
+    if (on_edge := ((unit < _EDGE) | (unit > 1 - _EDGE)) & is_held).any():
         doubts.append(
             f"The likelihood is largest on the edge of the range of {_listed(names, on_edge)}, so "
             "its true maximum is probably beyond. Solve a family with a wider range."
         )
     elif not is_open.any():
-        left = np.abs(covariance @ likelihood.with_gradient(unit)[1])
+        left = np.abs(covariance @ gradient)
         if not converged or (left > _UNSETTLED * deviations).any():
             doubts.append("The search for the largest likelihood did not settle.")
     if len(data) < _TRANSITIONS_EACH * len(names):
@@ -185,6 +190,13 @@ def estimate(model: FamilyDensity, data: Transitions, seed: int) -> Estimate:
         doubts.append(
             f"The model does NOT fit the data (p = {goodness.p_value:.1g}): {goodness.worst}. "
             "Standard errors assume that it does."
+        )
+    rounding = np.abs(covariance @ likelihood.rounding_gradient(unit, seed)) / deviations
+    if (is_biased := (rounding > _LARGE_SHIFT) & ~is_open).any():
+        grids = " and ".join(f"{one:.2g}" for one in data.resolution().tolist() if one)
+        doubts.append(
+            f"The data seem to be rounded to {grids}, which moves {_listed(names, is_biased)} by "
+            f"about {rounding[is_biased].max():.2g} standard errors. Give them with more digits."
         )
     if not np.isfinite(shifts).all():
         doubts.append("The solution's own error could not be found at some of the transitions.")

@@ -56,6 +56,17 @@ def _as_tensor(value: object, name: str) -> Tensor:
     return value.cpu().double()
 
 
+def _require_no_column(t: Tensor, x: Tensor, start: Tensor) -> None:
+    """Steps (N, 1) beside N states would give N × N densities, whose sum looks like any other."""
+    if t.ndim > 1 and t.shape[-2:-1] != t.shape[-1:] == (1,):
+        for name, states in (("x", x), ("start", start)):
+            if states.shape[:-1] == t.shape[:-1]:
+                raise InputError(
+                    f"t has the shape {(*t.shape,)}, which would pair every step with every state. "
+                    f"Give t[..., 0] for one step each, or {name}[None] for all pairs"
+                )
+
+
 class FamilySolution:
     """p̂(x, t | start, parameters), for all members of a family.
 
@@ -110,6 +121,7 @@ class FamilySolution:
         If any argument is a tensor, so is the result, and it is differentiable in all of them.
         """
         states, (members, time) = self._states(x, "x"), self._members(t, start, parameters)
+        _require_no_column(_as_tensor(t, "t"), states, self._states(start, "start"))
         try:
             shape = torch.broadcast_shapes(states.shape[:-1], time.shape)
         except RuntimeError:
@@ -118,7 +130,9 @@ class FamilySolution:
                 f"{(*time.shape,)} of t, start and the parameters"
             ) from None
         states = states.expand(*shape, -1).reshape(-1, self.dimension)
-        if time.numel() == 1:
+        if not len(states):
+            parts = [states[:, 0]]
+        elif time.numel() == 1:
             one = members.reshape(1, -1), time.reshape(1)
             parts = [self.density.log_density(*one, x[None])[0] for x in states.split(_AT_ONCE)]
         else:

@@ -3,7 +3,7 @@
 Parameters are in their unit form here, which lies in [0, 1].
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,8 @@ from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.bounds.transition_errors import log_ratios
 from lightning_fp.families.series import Transitions
 from lightning_fp.models.family_density import FamilyDensity
-from lightning_fp.numerics.randomness import stream
+from lightning_fp.numerics.randomness import stream, uniform
+from lightning_fp.problems.logarithms import Logarithms
 from lightning_fp.tensors import Matrix, Vector
 
 _AT_ONCE = 2**14  # A limit on memory.
@@ -119,6 +120,20 @@ class Likelihood:
         return sorted(
             map(self._climb, rough), key=lambda one: -np.nan_to_num(one.value, nan=-np.inf)
         )
+
+    def rounding_gradient(self, unit: VectorArray, seed: int) -> VectorArray:
+        """What the rounding of the data adds to the gradient, from blurring them as much again."""
+        data, generator = self.data, stream(seed, "rounding")
+        if not (grid := data.resolution()).any():
+            return np.zeros(self.size)
+        states = torch.stack([data.starts, data.ends])
+        is_positive = Logarithms(self.model.scope.positive).mask(states)
+        blur = grid.minimum(states).where(is_positive, grid)
+        blur = blur * (uniform(states.shape, generator) - 0.5)
+        # Opposite blurs cancel each other's first order, which is only noise.
+        pair = [replace(data, starts=x, ends=y) for x, y in (states + blur, states - blur)]
+        gradients = [Likelihood(self.model, one).with_gradient(unit)[1] for one in pair]
+        return np.mean(gradients, 0) - self.with_gradient(unit)[1]
 
     def own_error(self, unit: VectorArray, scores: MatrixArray, seed: int) -> OwnError:
         """From reversed paths at the data's own transitions. NaN if any of those fails."""

@@ -12,6 +12,9 @@ from lightning_fp.errors import InputError
 from lightning_fp.problems.family_scope import Scope
 from lightning_fp.tensors import Indices, Mask, Particles, Vector
 
+_MOST_DISTINCT = 0.75  # As a share. Rounding that leaves more is finer than the values are dense.
+_MOST_ROUNDING = 0.01  # Of the horizon. Large whole numbers look like float32, and are exact.
+
 
 @dataclass(frozen=True)
 class Transitions:
@@ -28,6 +31,14 @@ class Transitions:
 
     def __getitem__(self, rows: Indices | slice) -> "Transitions":
         return Transitions(*(field[rows] for field in vars(self).values()))
+
+    def resolution(self) -> Vector:
+        """For each coordinate, the usual gap between its values if many repeat, and else 0."""
+        gaps = self.ends.new_zeros(self.ends.shape[1])
+        for i, column in enumerate(self.ends.T):
+            if 1 < len(values := column.unique()) < _MOST_DISTINCT * len(column):
+                gaps[i] = values.diff().median()
+        return gaps
 
     def where(self, row: int) -> str:
         """As a user would count."""
@@ -50,11 +61,17 @@ def _numbers(value: Any, name: str) -> Array:
 
 
 def _is_ragged(value: Any) -> bool:
-    return isinstance(value, list | tuple) and len({np.shape(one) for one in value}) > 1
+    try:
+        return isinstance(value, list | tuple) and len({np.shape(one) for one in value}) > 1
+    except ValueError:  # One of them is ragged itself.
+        return True
 
 
 def _each_series(states: Any, times: Any, dimension: int) -> list[tuple[Array, Array]]:
-    if _is_ragged(states):
+    is_masked = isinstance(states, list | tuple) and any(
+        np.ma.isMaskedArray(one) and one.size > dimension for one in states
+    )
+    if _is_ragged(states) or is_masked:
         series = [_numbers(one, "each series") for one in states]
     else:
         whole = _numbers(states, "states")
@@ -85,6 +102,15 @@ def _each_series(states: Any, times: Any, dimension: int) -> list[tuple[Array, A
     return pairs
 
 
+def _steps(t: Array, horizon: float) -> Array:
+    """A step that only the rounding of float32 times has put beyond the horizon is the horizon."""
+    steps = np.diff(t)
+    if (t != t.astype(np.float32)).any():
+        return steps
+    rounding = min(np.finfo(np.float32).eps * np.abs(t).max(initial=0), _MOST_ROUNDING * horizon)
+    return np.where(steps <= horizon + rounding, steps.clip(max=horizon), steps)
+
+
 def transitions_of(states: Any, times: Any, scope: Scope) -> Transitions:
     """Of one series (N, n) or of many. `times` are (N,), one such for each series, or a step."""
     parts: list[Sequence[Array]] = []
@@ -97,7 +123,8 @@ def transitions_of(states: Any, times: Any, scope: Scope) -> Transitions:
                 "gap that is longer than the horizon"
             )
         places = np.arange(len(x))[:-1]
-        parts.append([x[:-1], x[1:], np.diff(t), np.full_like(places, number), places])
+        steps = _steps(t, scope.horizon)
+        parts.append([x[:-1], x[1:], steps, np.full_like(places, number), places])
     if not sum(len(part[0]) for part in parts):
         raise InputError("there is no transition: a series needs two observations or more")
     found = Transitions(

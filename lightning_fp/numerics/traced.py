@@ -17,16 +17,29 @@ _SHAPE_ONLY = ("_like", "new_")
 _NAMED = torch.dtype, torch.layout, torch.memory_format
 
 
+def _written(into: Tensor, value: Tensor, *_: object) -> Tensor:
+    return value.to(into.dtype).expand_as(into)
+
+
+# What `out[..., 0] = value` is traced to. Torch can neither batch nor differentiate them.
+_REPLACED = {"copy.default": _written, "fill.Tensor": _written}
+
+
+def _widened(value: Any) -> Any:
+    """The frames are found by small differences, which float32 would drown in its rounding."""
+    return value.double() if isinstance(value, Tensor) and value.dtype == torch.float32 else value
+
+
 def _operator(name: str) -> Callable:
     packet, _, overload = name.partition(".")
     found = getattr(getattr(torch.ops.aten, packet, None), overload, None)
     if not isinstance(found, torch._ops.OpOverload) or any(word in packet for word in _REFUSED):
         raise InputError(f"the operator {name} cannot be part of a saved SDE")
-    return found
+    return _REPLACED.get(name, found)
 
 
 class Traced:
-    """A function of tensors of fixed shapes, with one output.
+    """A function of tensors of fixed shapes, with one output. It runs in float64.
 
     Args:
         steps: Each has an operator's name and its arguments, a constant, or an item of an earlier
@@ -95,12 +108,12 @@ class Traced:
         for step, operator in zip(self.steps, self._operators, strict=True):
             if operator is not None:
                 named = {key: found(value) for key, value in step["named"].items()}
-                values.append(operator(*found(step["given"]), **named))
+                values.append(_widened(operator(*found(step["given"]), **named)))
             elif "item" in step:
                 whole, index = found(step["item"])
                 values.append(whole[index])
             else:
-                values.append(step["constant"])
+                values.append(_widened(step["constant"]))
         return values[self.output]
 
     def __call__(self, *inputs: Tensor) -> Tensor:
@@ -111,4 +124,4 @@ class Traced:
 def _named(name: str) -> object:
     if not isinstance(found := getattr(torch, name, None), _NAMED):
         raise InputError(f"{name} cannot be part of a saved SDE")
-    return found
+    return torch.float64 if found is torch.float32 else found

@@ -86,7 +86,8 @@ class Family:
         x, parameters = self.scope.split(self.scope.draw(_PROBES, stream(0, "family")))
         parameters[:2] = parameters.new_tensor([lower, upper])
         self._require_the_given_sde(x)
-        makers = self.sde_with, with_attributes(sde, list(self.ranges))
+        others = [self.sde_with(row) for row in parameters.tolist()]
+        makers = self.sde_with, with_attributes(sde, list(self.ranges), others)
         self.dynamics = MemberDynamics.of(makers, x, parameters)
 
     def sde_with(self, values: Sequence[Any]) -> SDE:

@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from lightning_fp.errors import InputError, cause_of
 from lightning_fp.numerics.traced import Traced
@@ -23,6 +25,9 @@ from lightning_fp.tensors import Matrices, Matrix, Particles, States, Values
 Maker = Callable[[Sequence[Any]], SDE]
 
 _SAME = 1e-5  # As a share. A class written for numbers may round them to float32.
+# These refuse to mix a class's float32 weights with float64 states.
+_PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "mv", "bmm", "dot", "linear", "einsum"}
+_MODULE_TABLES = "_parameters", "_buffers"  # Where an `nn.Module` keeps its tensors.
 
 
 class _KeepingTensors(TorchFunctionMode):
@@ -32,10 +37,15 @@ class _KeepingTensors(TorchFunctionMode):
         self, function: Callable, types: object, given: Any = (), named: Any = None
     ) -> Any:
         named, name = named or {}, getattr(function, "__name__", "")
-        if name in ("tensor", "as_tensor", "new_tensor") and _holds_tensor(given[-1]):
+        if name in ("tensor", "as_tensor", "new_tensor") and _holds_tensor(given[-1:]):
             return _stacked(given[-1])
-        if name in ("full", "full_like", "new_full") and isinstance(given[-1], Tensor):
-            return function(*given[:-1], 1.0, **named) * given[-1]
+        if name in ("full", "full_like", "new_full"):
+            if isinstance(value := named.get("fill_value"), Tensor):
+                return function(*given, **named | {"fill_value": 1.0}) * value
+            if "fill_value" not in named and isinstance(given[-1], Tensor):
+                return function(*given[:-1], 1.0, **named) * given[-1]
+        if name in _PRODUCTS:
+            given = tree_map_only(Tensor, Tensor.double, given)
         return function(*given, **named)
 
 
@@ -51,12 +61,33 @@ def _stacked(data: Any) -> Tensor:
     return data.double() if isinstance(data, Tensor) else torch.tensor(data, dtype=torch.float64)
 
 
-def with_attributes(sde: SDE, names: Sequence[str]) -> Maker:
-    """Passes the constructor by, and so its checks and its `float`."""
+def _numbers_in(value: object) -> str:
+    """As text, in which NaN equals itself. Other objects count as the same."""
+    arrays = Tensor | np.ndarray | np.generic
+    leaves = [one.tolist() if isinstance(one, arrays) else one for one in tree_leaves(value)]
+    return repr([one for one in leaves if isinstance(one, list | int | float)])
+
+
+def with_attributes(sde: SDE, names: Sequence[str], others: Sequence[SDE]) -> Maker:
+    """Passes the constructor by, and so its checks and its `float`.
+
+    What differs among the other members was derived from the parameters, and would be stale. It is
+    taken away, since it may act only at states that no comparison visits.
+    """
+    def is_stale(name: str) -> bool:
+        return len({_numbers_in(getattr(one, name, None)) for one in others}) > 1
+
+    tables = [table for table in _MODULE_TABLES if table in vars(sde)]
+    own = {*vars(sde), *(name for table in tables for name in vars(sde)[table])}
+    stale = {*filter(is_stale, own - {*names, *tables, "_made_with"})}
 
     def made(values: Sequence[Any]) -> SDE:
         copied = copy.copy(sde)
-        vars(copied).update(zip(names, values, strict=True))
+        for name in stale:
+            # Not None, which a class may take for a term that is switched off.
+            object.__setattr__(copied, name, object())
+        for name, value in zip(names, values, strict=True):
+            object.__setattr__(copied, name, value)
         return copied
 
     return made
