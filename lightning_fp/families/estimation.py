@@ -191,7 +191,7 @@ def estimate(model: FamilyDensity, data: Transitions, seed: int) -> Estimate:
             f"The model does NOT fit the data (p = {goodness.p_value:.1g}): {goodness.worst}. "
             "Standard errors assume that it does."
         )
-    rounding = np.abs(covariance @ likelihood.rounding_gradient(unit, seed)) / deviations
+    rounding = np.abs(covariance @ likelihood.rounding_gradient(unit)) / deviations
     if (is_biased := (rounding > _LARGE_SHIFT) & ~is_open).any():
         grids = " and ".join(f"{one:.2g}" for one in data.resolution().tolist() if one)
         doubts.append(

@@ -4,6 +4,7 @@ Parameters are in their unit form here, which lies in [0, 1].
 """
 
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,7 @@ from lightning_fp.arrays import MatrixArray, VectorArray
 from lightning_fp.bounds.transition_errors import log_ratios
 from lightning_fp.families.series import Transitions
 from lightning_fp.models.family_density import FamilyDensity
-from lightning_fp.numerics.randomness import stream, uniform
-from lightning_fp.problems.logarithms import Logarithms
+from lightning_fp.numerics.randomness import stream
 from lightning_fp.tensors import Matrix, Vector
 
 _AT_ONCE = 2**14  # A limit on memory.
@@ -121,19 +121,21 @@ class Likelihood:
             map(self._climb, rough), key=lambda one: -np.nan_to_num(one.value, nan=-np.inf)
         )
 
-    def rounding_gradient(self, unit: VectorArray, seed: int) -> VectorArray:
+    def rounding_gradient(self, unit: VectorArray) -> VectorArray:
         """What the rounding of the data adds to the gradient, from blurring them as much again."""
-        data, generator = self.data, stream(seed, "rounding")
+        data, total = self.data, np.zeros(self.size)
         if not (grid := data.resolution()).any():
-            return np.zeros(self.size)
-        states = torch.stack([data.starts, data.ends])
-        is_positive = Logarithms(self.model.scope.positive).mask(states)
-        blur = grid.minimum(states).where(is_positive, grid)
-        blur = blur * (uniform(states.shape, generator) - 0.5)
-        # Opposite blurs cancel each other's first order, which is only noise.
-        pair = [replace(data, starts=x, ends=y) for x, y in (states + blur, states - blur)]
-        gradients = [Likelihood(self.model, one).with_gradient(unit)[1] for one in pair]
-        return np.mean(gradients, 0) - self.with_gradient(unit)[1]
+            return total
+        here = self.with_gradient(unit)[1]
+        for name, i in product(("starts", "ends"), grid.nonzero()[:, 0].tolist()):
+            states = getattr(data, name)
+            blur = torch.zeros_like(states)
+            width = states[:, i].minimum(grid[i]) if i in self.model.scope.positive else grid[i]
+            blur[:, i] = width / 12**0.5  # The deviation of a uniform error.
+            for blurred in (states + blur, states - blur):
+                other = Likelihood(self.model, replace(data, **{name: blurred}))
+                total += (other.with_gradient(unit)[1] - here) / 2
+        return total
 
     def own_error(self, unit: VectorArray, scores: MatrixArray, seed: int) -> OwnError:
         """From reversed paths at the data's own transitions. NaN if any of those fails."""

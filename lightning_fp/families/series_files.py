@@ -24,12 +24,20 @@ _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 Row = tuple[int, list[str]]
 
 
+def _is_numbers(line: str) -> bool:
+    return all(map(_NUMBER.fullmatch, re.findall(r'[^\s,;"]+', line)))
+
+
 def _rows(path: Path) -> tuple[list[Row], str]:
     """Those that are not empty, with their lines' numbers, and the delimiter."""
     text = read_text(path, _MOST_BYTES, "cp1252").translate(_PLAIN)
     lines = io.StringIO(text, newline=None).read().split("\n")
-    kept = [(i, line) for i, line in enumerate(lines, 1) if not line.lstrip().startswith("#")]
-    kept = [(i, line) for i, line in kept if line.strip(' \t,;"')]
+    full = [(i, line) for i, line in enumerate(lines, 1) if line.strip(' \t,;"')]
+    kept = [(i, line) for i, line in full if not line.lstrip().startswith("#")]
+    if kept and _is_numbers(kept[0][1]) and (place := full.index(kept[0])):
+        # NumPy's savetxt writes the names as a comment.
+        i, line = full[place - 1]
+        kept.insert(0, (i, line.lstrip("# ")))
     if kept and (stated := re.fullmatch(r'"?sep=(.)"?\s*', kept[0][1])):
         delimiter, kept = stated[1], kept[1:]
     else:
@@ -109,19 +117,36 @@ def read_series(
     for line, row in rows:
         if any(row[len(header) :]):
             hint = ". With decimal commas, separate the cells by semicolons" * (delimiter == ",")
-            raise InputError(f"line {line} of {path} has more cells than there are names{hint}")
+            raise InputError(
+                f"line {line} of {path} has more cells than there are names. The first line must "
+                f"name the columns, with no title above it{hint}"
+            )
+        if delimiter == " " and sum(map(bool, row)) < len(header):
+            raise InputError(
+                f"line {line} of {path} has a missing value, and spaces do not show in which column"
+            )
         row += [""] * (len(header) - len(row))
     clock = _named(header, time, path) if time else _column(header, _TIME_NAMES, path)
     if clock is None:
         raise InputError(f"{path} has no column t or time: name the one with the times (--time)")
     label = _named(header, series, path) if series else _column(header, _SERIES_NAMES, path)
     columns = _state_columns(header, names, states, [clock, label], path)
+    if len({clock, label, *columns}) < len(columns) + 2:
+        raise InputError(
+            f"one column of {path} would be read twice: name the times (--time) and the state "
+            f"(--states). It has {brief(', '.join(header))}"
+        )
     values = _numbers(rows, [clock, *columns], header, path)
     groups: dict[str, list[int]] = {}
     for place, (line, row) in enumerate(rows):
         if label is not None and not row[label]:
             raise InputError(f"line {line} of {path} does not say which series it belongs to")
         groups.setdefault("" if label is None else row[label], []).append(place)
+    if len(groups) == len(rows) > 1 and label is not None:
+        raise InputError(
+            f"the column {brief(header[label])} of {path} makes each line a series of its own: "
+            "rename it if it only counts the lines"
+        )
     each = [values[places] for places in groups.values()]
     return [one[:, 1:] for one in each], [one[:, 0] for one in each]
 

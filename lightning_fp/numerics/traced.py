@@ -21,8 +21,18 @@ def _written(into: Tensor, value: Tensor, *_: object) -> Tensor:
     return value.to(into.dtype).expand_as(into)
 
 
-# What `out[..., 0] = value` is traced to. Torch can neither batch nor differentiate them.
-_REPLACED = {"copy.default": _written, "fill.Tensor": _written}
+def _with_slice(whole: Tensor, part: Tensor, axis: int, index: int) -> Tensor:
+    index %= whole.shape[axis]
+    return whole.slice_scatter(part.unsqueeze(axis), axis % whole.ndim, index, index + 1)
+
+
+# What `out[..., 0] = value` is traced to. Torch can neither batch nor differentiate the first two,
+# and in a batch it multiplies the last one's gradient by the axis's length.
+_REPLACED: dict[str, Callable] = {
+    "copy.default": _written,
+    "fill.Tensor": _written,
+    "select_scatter.default": _with_slice,
+}
 
 
 def _widened(value: Any) -> Any:

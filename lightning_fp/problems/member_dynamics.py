@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch._C._functorch import is_functorch_wrapped_tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
@@ -27,6 +28,7 @@ Maker = Callable[[Sequence[Any]], SDE]
 _SAME = 1e-5  # As a share. A class written for numbers may round them to float32.
 # These refuse to mix a class's float32 weights with float64 states.
 _PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "mv", "bmm", "dot", "linear", "einsum"}
+_READING = {"numpy", "__array__", "__dlpack__", "tolist"}
 _MODULE_TABLES = "_parameters", "_buffers"  # Where an `nn.Module` keeps its tensors.
 
 
@@ -37,6 +39,9 @@ class _KeepingTensors(TorchFunctionMode):
         self, function: Callable, types: object, given: Any = (), named: Any = None
     ) -> Any:
         named, name = named or {}, getattr(function, "__name__", "")
+        # A traced tensor has no memory of its own, and reading that can end the process.
+        if name in _READING and is_functorch_wrapped_tensor(given[0]):
+            raise TypeError("a tensor is taken out of torch")
         if name in ("tensor", "as_tensor", "new_tensor") and _holds_tensor(given[-1:]):
             return _stacked(given[-1])
         if name in ("full", "full_like", "new_full"):
@@ -74,6 +79,7 @@ def with_attributes(sde: SDE, names: Sequence[str], others: Sequence[SDE]) -> Ma
     What differs among the other members was derived from the parameters, and would be stale. It is
     taken away, since it may act only at states that no comparison visits.
     """
+
     def is_stale(name: str) -> bool:
         return len({_numbers_in(getattr(one, name, None)) for one in others}) > 1
 

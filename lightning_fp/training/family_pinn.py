@@ -20,7 +20,7 @@ from lightning_fp.tensors import Matrix
 from lightning_fp.training.best_weights import KeepBestWeights
 from lightning_fp.training.density_pinn import DensityPINN
 from lightning_fp.training.hardware import WithoutTF32, check_hardware
-from lightning_fp.training.member_bank import draw_bank
+from lightning_fp.training.member_bank import check_dynamics, draw_bank
 from lightning_fp.training.optimisation import Optimisation
 from lightning_fp.training.parts import as_part, notes_given
 from lightning_fp.training.pinn import PINN
@@ -103,6 +103,7 @@ class FamilyPINN(DensityPINN):
         if not self.model.is_built:
             linearisation = Linearisation.suited_to(family.scope, family.dynamics)
             self.model.build(linearisation)
+            check_dynamics(self.model)
             if self._given_steps is None:
                 self.steps = self.trainer.strategy.broadcast(self._usual_steps())
         self._require_same_family()

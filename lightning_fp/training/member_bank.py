@@ -7,9 +7,10 @@ import torch
 from lightning_fp.errors import InputError
 from lightning_fp.models.family_density import FamilyDensity, MemberSlices
 from lightning_fp.numerics.integrators import runge_kutta
-from lightning_fp.numerics.randomness import stratified, uniform
+from lightning_fp.numerics.randomness import stratified, stream, uniform
 from lightning_fp.problems.logarithms import Logarithms
-from lightning_fp.problems.member_dynamics import MemberDynamics
+from lightning_fp.problems.member_dynamics import MemberDynamics, Members
+from lightning_fp.problems.path_checks import check_along_paths
 from lightning_fp.simulation.paths import independent_shocks
 from lightning_fp.tensors import Matrices, Matrix, Particles
 
@@ -18,6 +19,7 @@ TIMES, _FEWEST_STEPS, _STEPS_PER_FRAME_STEP = 4, 16, 3
 # A member's last u lies between these, so that all times are met and the horizon is no edge.
 _LAST_TIMES = 0.9, 1.03
 _MOST_LOST = 0.05  # The share of the points at which the SDE may be undefined.
+_CHECKED_ROWS, _CHECKED_STARTS = 4, 512  # Budgets: values of the parameters, and starts for each.
 
 
 def _advance(
@@ -45,6 +47,31 @@ def _paths(
         x = _advance(model.linearisation.dynamics, x, rows, end - start, generator)
         found.append(x.view(len(members), size, -1))
     return torch.stack(found)
+
+
+@torch.no_grad()
+def check_dynamics(model: FamilyDensity) -> None:
+    """Refuses a jump or a wrong slope as for one problem, on paths from all over the box."""
+    scope, generator = model.scope, stream(0, "family checks")
+    logs, n = Logarithms(scope.positive), scope.dimension
+    steps = max(_FEWEST_STEPS, _STEPS_PER_FRAME_STEP * model.linearisation.steps)
+    u = torch.arange(1, steps + 1).double() / steps
+    rows = scope.draw(_CHECKED_ROWS, generator)[:, n:]
+    rows[:2] = rows.new_tensor([scope.lower[n:], scope.upper[n:]])
+    for row in rows:
+        members = scope.draw(_CHECKED_STARTS, generator)
+        members[:, n:] = row
+        x = _paths(model, members, u[:, None].expand(-1, len(members)), 1, generator)
+        y = logs.forward(x[[0, -1], :, 0])
+        y = y[:, y.isfinite().all(2).all(0)]
+        if y.shape[1] < len(members) / 2:
+            continue  # The bank says where the paths are lost, if that is common.
+        sde = Members(model.linearisation.dynamics, row[None], scope.positive)
+        try:
+            check_along_paths(sde, scope.horizon * u[[0, -1]].square(), y, scope.horizon)
+        except InputError as error:
+            note = ". A `positive` coordinate is given by its logarithm" * bool(scope.positive)
+            raise InputError(f"{error}{note}") from None
 
 
 @torch.no_grad()

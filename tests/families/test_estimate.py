@@ -1,6 +1,7 @@
 """Parameters from data, against the exact likelihood of Cox–Ingersoll–Ross."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from family_systems import exact_maximum, exact_series, exact_transition
 
 import lightning_fp as lfp
 from lightning_fp.cli import main
+from lightning_fp.families.series import transitions_of
 from lightning_fp.families.series_files import read_series
 from lightning_fp.models.family_density import FamilyDensity
 from lightning_fp.simulation.member_frames import Linearisation
@@ -93,8 +95,11 @@ class Product(lfp.SDE):
         return self.sigma + 0 * x
 
 
-def test_two_parameters_that_only_appear_together_are_not_given(rates):
-    ranges = {"a": (0.5, 2), "b": (0.5, 2), "sigma": (0.5, 2)}
+@pytest.mark.parametrize(
+    ("largest", "cause"), [(2, "do not determine a and b"), (0.65, "edge of the range of a and b")]
+)
+def test_two_parameters_that_only_appear_together_are_not_given(rates, largest, cause):
+    ranges = {"a": (0.3, largest), "b": (0.3, largest), "sigma": (0.5, 2)}
     family = lfp.Family(Product(1, 1, 1), ranges, lfp.Box([-4], [4]), 0.1)
     model = FamilyDensity(components=1)
     model.build(Linearisation.suited_to(family.scope, family.dynamics))
@@ -102,8 +107,24 @@ def test_two_parameters_that_only_appear_together_are_not_given(rates):
     for shock in generator.normal(0, (-np.expm1(-0.2) / 2) ** 0.5, 3000):
         x.append(x[-1] * np.exp(-0.1) + shock)
     solution = lfp.FamilySolution(model.requires_grad_(False), rates.findings)
-    fit = doubted(solution, x, 0.1, "do not determine a and b")
+    fit = doubted(solution, x, 0.1, cause)
     assert np.isnan([fit.parameters["a"], fit.parameters["b"]]).all()
+
+
+def test_rounding_that_moves_the_estimate_is_a_doubt_of_its_size(rates):
+    x = series()
+    rounded = np.round(x / 0.125) * 0.125
+    fine, fit = rates.estimate(x, TIMES), doubted(rates, rounded, TIMES, "rounded to 0.12")
+    moved = (fit.parameters["sigma"] - fine.parameters["sigma"]) / fine.standard_errors["sigma"]
+    said = float(re.search(r"about (\S+) standard errors", " ".join(fit.doubts))[1])
+    assert said == pytest.approx(moved, rel=0.5) and np.isnan(fit.standard_errors["sigma"])
+    assert rates.estimate(x.round(2), TIMES).is_reliable
+
+
+def test_float32_times_a_horizon_apart_are_within_it(rates):
+    times = (100.1 + 0.5 * np.arange(200)).astype(np.float32)
+    assert np.diff(times).max() > 0.500001
+    assert transitions_of(np.ones(200), times, rates.scope).steps.max() == 0.5
 
 
 @pytest.mark.parametrize("fault", ["outlier", "measurement noise"])
@@ -125,6 +146,8 @@ def test_data_of_another_model_are_said_not_to_fit(rates, fault):
         ([1, np.nan, 1], 0.2, "observation 2 has a missing value"),
         ([1, 1, 1], [0, 0.2, 0.2], "must rise"),
         ([1, 1, -1], 0.2, "not above 0"),
+        ([np.ma.masked_equal([1, 2, 1], 2)] * 2, 0.2, "missing value"),
+        ([[1, [1, 2]], [1]], 0.2, "regular array"),
         ([1], 0.2, "two observations"),
         ([1, 1, 1], [0, 0.2], "3 states"),
     ],
@@ -141,6 +164,7 @@ def test_data_that_the_family_does_not_cover_are_refused(rates, states, times, c
         ("Time;Price €;\r\n0;1,5;\r\n0,25;-0,2;\r\n;;\r\n", "cp1252"),
         ('sep=,\n"t","x"\n"0","1,5"\n"0,25","\u22120,2"\n', "utf-8-sig"),
         ("x\tt\tnote\r1.5\t0\ta b\r-0.2\t0.25\t\r", "utf-16"),
+        ("# t,x\n0,1.5\n0.25,-0.2\n", "utf-8"),
         ("# by hand\nt   x\n0  1.5\n0.25 -0.2", "utf-8"),
     ],
 )
@@ -158,6 +182,8 @@ def test_a_file_is_read_as_spreadsheets_save_it(tmp_path, text, encoding):
         ("t,x\n0,1,5\n", "more cells"),
         ('t,x\n0,"1,234"\n1,999\n', "thousands"),
         ("0,1\n1,2\n", "must name its columns"),
+        ("t x y\n0 1 2\n1 2\n", "line 3 .* which column"),
+        ("id,t,x\n1,0,1\n2,1,1\n", "each line a series"),
         ("t,a,b\n0,1,2\n", "no columns named x"),
     ],
 )
@@ -165,6 +191,12 @@ def test_a_file_that_could_be_misread_is_refused(tmp_path, text, cause):
     (path := tmp_path / "data.csv").write_text(text)
     with pytest.raises(lfp.InputError, match=cause):
         read_series(path, ["x"])
+
+
+def test_the_times_are_not_taken_for_a_state_called_t(tmp_path):
+    (path := tmp_path / "data.csv").write_text("t,kelvin\n0,1\n1,2\n")
+    with pytest.raises(lfp.InputError, match="read twice"):
+        read_series(path, ["T"])
 
 
 def test_the_command_gives_the_estimate_and_a_page(rates, tmp_path, capsys):

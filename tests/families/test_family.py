@@ -124,6 +124,82 @@ def test_a_class_for_plain_numbers_gives_its_values_for_batches():
     torch.testing.assert_close(family.dynamics.drift(x, size), -x + noise * size * x / 2)
 
 
+class InPlace(VanDerPol):
+    """It writes into float32 tensors."""
+
+    def drift(self, x, t):
+        out = torch.zeros(x.shape)
+        out[..., :1] = x[..., 1:]
+        out[..., -1] = self.mu * (1 - x[..., 0] ** 2) * x[..., 1]
+        out[..., 1] -= x[..., 0]
+        return out
+
+    def diffusion(self, x, t):
+        noise = torch.zeros(2, 1)
+        noise[1, 0] = self.sigma
+        return noise
+
+
+class Layer(torch.nn.Module, VanDerPol):
+    """It has a float32 buffer."""
+
+    def __init__(self, mu=1.0, sigma=0.5):
+        super().__init__()
+        self.mu, self.sigma = mu, sigma
+        self.register_buffer("same", torch.eye(2))
+
+    def drift(self, x, t):
+        return super().drift(x @ self.same, t)
+
+    def diffusion(self, x, t):
+        return torch.full((2, 1), fill_value=self.sigma) * self.same[:, 1:]
+
+
+@pytest.mark.parametrize("kind", [InPlace, Layer])
+def test_another_way_of_writing_gives_the_same_values_and_slopes_in_float64(kind):
+    usual = van_der_pol(0.5)
+    other = lfp.Family(kind(), usual.ranges, usual.starts, 0.5)
+    members = usual.scope.draw(5, torch.Generator().manual_seed(0)).requires_grad_()
+
+    def found(family):
+        parts = family.dynamics.drift, family.dynamics.diffusion
+        values = torch.cat([part(*usual.scope.split(members)).flatten() for part in parts])
+        return values, torch.autograd.grad(values.square().sum(), members)[0]
+
+    torch.testing.assert_close(found(other), found(usual), rtol=1e-12, atol=1e-12)
+
+
+class Friction(CoxIngersollRoss):
+    def drift(self, x, t):
+        return -self.rate * (x - 1.7).sign()
+
+
+def test_a_drift_that_jumps_is_refused_before_training():
+    family = lfp.Family(Friction(), {"rate": (0.5, 1)}, lfp.Box([1], [4]), 0.1)
+    with pytest.raises(lfp.InputError, match="the drift jumps"):
+        lfp.solve(family, density={"steps": 1})
+
+
+def test_a_column_of_steps_is_not_paired_with_every_state(rates):
+    x, t = np.array([[0.5], [0.7], [0.9]]), np.array([[0.1], [0.2], [0.3]])
+    with pytest.raises(lfp.InputError, match="every step with every state"):
+        rates.log_pdf(x, t, **MEMBER)
+    pairs = rates.log_pdf(x[None], t, **MEMBER)
+    assert pairs.diagonal() == pytest.approx(rates.log_pdf(x, t[:, 0], **MEMBER))
+    assert rates.log_pdf([], 0.1, **MEMBER | {"start": []}).shape == (0,)
+
+
+class Walled(CoxIngersollRoss):
+    """Its wall is derived from a parameter, and acts only beyond the box of starts."""
+
+    def __init__(self, rate=1.0):
+        super().__init__(float(rate))
+        self.wall = 10 * rate
+
+    def drift(self, x, t):
+        return super().drift(x, t) - self.wall * (x - 2).relu()
+
+
 class Seasonal(CoxIngersollRoss):
     def drift(self, x, t):
         return super().drift(x, t) + (t > 100)[..., None]
@@ -132,6 +208,17 @@ class Seasonal(CoxIngersollRoss):
 class WithMath(CoxIngersollRoss):
     def diffusion(self, x, t):
         return math.sqrt(self.sigma) * x.sqrt()
+
+
+class WithNumPy(CoxIngersollRoss):
+    def diffusion(self, x, t):
+        return np.sqrt(self.sigma) * x.sqrt()
+
+
+def test_a_constructor_that_checks_its_numbers_with_numpy_is_passed_by():
+    family = lfp.Family(lfp.OscillatorRing(), {"damping": (0, 1)}, lfp.Box([0, 0], [1, 1]), 0.5)
+    x, damping = torch.tensor([[0.0, 2.0]]).double(), torch.tensor([[0.25]]).double()
+    assert family.dynamics.drift(x, damping).tolist() == [[2, -0.5]]
 
 
 def changed():
@@ -144,6 +231,8 @@ def changed():
     [
         (Seasonal, {"rate": (1, 2)}, "depends on t"),
         (WithMath, {"sigma": (0.1, 0.2)}, "cannot take its parameters in batches"),
+        (WithNumPy, {"sigma": (0.1, 0.2)}, "cannot take its parameters in batches"),
+        (Walled, {"rate": (1, 2)}, "cannot take its parameters in batches"),
         (changed, {"rate": (1, 2)}, "changed after it was made"),
         (CoxIngersollRoss, {"kappa": (1, 2)}, "no argument 'kappa'"),
         (CoxIngersollRoss, {"rate": (2, 1)}, "least, largest"),
