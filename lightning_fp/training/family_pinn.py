@@ -37,8 +37,9 @@ _DELTA = 0.03  # Where the residual's loss turns from square to linear.
 _FIRST_WEIGHT, _LAST_WEIGHT, _FALLING = 10.0, 0.3, 0.2
 # Measured: an untrained density that is this far off needs so many steps, growing as this power.
 _USUAL_ERROR, _USUAL_STEPS, _POWER = 0.025, 4000, 0.6
+_USUAL_FRAME_STEPS = 4  # Those of the family that they were measured on.
 # Budgets of steps: at least, at most in one dimension, and at most in more.
-_FEWEST_STEPS, _MOST_STEPS = 1000, (5000, 12_000)
+_FEWEST_STEPS, _MOST_STEPS = 1000, (5000, 13_000)
 # Budgets: members and samples of each, to choose the steps and for the findings.
 _BRIEF_CHECK, _WHOLE_CHECK = (64, 8), (256, 16)
 
@@ -111,7 +112,10 @@ class FamilyPINN(DensityPINN):
     def _usual_steps(self) -> int:
         error = float(member_errors(self.model, *_BRIEF_CHECK, seed=0).errors.mean())
         most = _MOST_STEPS[min(self.model.scope.dimension, 2) - 1]
-        steps = min(max(_USUAL_STEPS * (error / _USUAL_ERROR) ** _POWER, _FEWEST_STEPS), most)
+        # A frame of many steps shows a mean that winds through the box, which is harder to learn.
+        winding = max(self.model.linearisation.steps / _USUAL_FRAME_STEPS, 1)
+        steps = _USUAL_STEPS * (winding * error / _USUAL_ERROR) ** _POWER
+        steps = min(max(steps, _FEWEST_STEPS), most)
         return math.ceil(self.effort * steps)
 
     def _require_same_family(self) -> None:

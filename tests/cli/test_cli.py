@@ -138,7 +138,7 @@ def test_a_folder_of_other_files_is_left_alone(tmp_path, capsys):
 
 def test_cases_are_listed_and_copied(tmp_path, capsys):
     assert main(["cases"]) == 0
-    assert len(capsys.readouterr().out.splitlines()) == 8
+    assert len(capsys.readouterr().out.splitlines()) == 10
     copy = ["init", "cubic_1d", str(tmp_path / "mine.yaml")]
     assert (main(copy), main(copy)) == (0, 2)
     capsys.readouterr()
