@@ -109,18 +109,12 @@ class Traced:
 
     def _once(self, *inputs: Tensor) -> Tensor:
         values: list[Any] = list(inputs)
-
-        def found(value: Any) -> Any:
-            if isinstance(value, dict):
-                return values[value["value"]] if "value" in value else _named(value["torch"])
-            return [*map(found, value)] if isinstance(value, list) else value
-
         for step, operator in zip(self.steps, self._operators, strict=True):
             if operator is not None:
-                named = {key: found(value) for key, value in step["named"].items()}
-                values.append(_widened(operator(*found(step["given"]), **named)))
+                named = {key: _argument(one, values) for key, one in step["named"].items()}
+                values.append(_widened(operator(*_argument(step["given"], values), **named)))
             elif "item" in step:
-                whole, index = found(step["item"])
+                whole, index = _argument(step["item"], values)
                 values.append(whole[index])
             else:
                 values.append(_widened(step["constant"]))
@@ -129,6 +123,13 @@ class Traced:
     def __call__(self, *inputs: Tensor) -> Tensor:
         """Each input has one more axis in front, and so has the output."""
         return torch.vmap(self._once)(*inputs)
+
+
+def _argument(value: Any, values: list[Any]) -> Any:
+    """A recursive closure in its place would keep all values alive until garbage is collected."""
+    if isinstance(value, dict):
+        return values[value["value"]] if "value" in value else _named(value["torch"])
+    return [_argument(one, values) for one in value] if isinstance(value, list) else value
 
 
 def _named(name: str) -> object:

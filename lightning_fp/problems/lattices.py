@@ -35,7 +35,7 @@ class Lorenz96(SDE):
         return (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + self.forcing
 
     def diffusion(self, x: States, t: Values) -> Matrices:
-        if not self.noise:
+        if _is_zero(self.noise):
             return super().diffusion(x, t)
         return self.noise * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
 
@@ -75,7 +75,12 @@ class OscillatorRing(SDE):
         return torch.cat([v, pull - self.damping * v], -1)
 
     def diffusion(self, x: States, t: Values) -> Matrices:
-        if not self.noise:
+        if _is_zero(self.noise):
             return super().diffusion(x, t)
         n = x.shape[-1]
         return self.noise * torch.eye(n, dtype=x.dtype, device=x.device)[:, n // 2 :]
+
+
+def _is_zero(noise: object) -> bool:
+    """A family puts a tensor in its place, whose value cannot be read."""
+    return isinstance(noise, float) and not noise

@@ -1,5 +1,6 @@
 """A family's definition, its training and its queries."""
 
+import gc
 import math
 import pickle
 
@@ -289,3 +290,23 @@ def test_a_config_trains_resumes_and_opens_again(tmp_path, monkeypatch, capsys):
     counted = ((x[:, 0] > 1.3) & (x[:, 1] > 0.2)).double().mean()
     # Three of the count's own standard errors.
     assert result.lower - 0.011 < counted < result.upper + 0.011 < result.lower + 0.1
+
+
+def test_a_shipped_sde_ranges_over_its_noise():
+    family = lfp.Family(lfp.OscillatorRing(), {"noise": (0.2, 0.6)}, lfp.Box([-2, -2], [2, 2]), 0.5)
+    noise = family.dynamics.diffusion(torch.zeros(1, 2).double(), torch.tensor([[0.25]]).double())
+    assert noise.tolist() == [[[0.0], [0.25]]]
+
+
+def test_the_traced_sde_leaves_no_garbage_that_could_pile_up(rates):
+    x, rows = torch.ones(4, 1).double(), torch.ones(4, 3).double()
+    rates.density.linearisation.dynamics.drift(x, rows)
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        rates.density.linearisation.dynamics.drift(x, rows)
+        gc.collect()
+        assert not any(isinstance(one, torch.Tensor) for one in gc.garbage)
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
