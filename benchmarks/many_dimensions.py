@@ -12,6 +12,7 @@ import sys
 import torch
 from long_horizons import ring
 from shared import KEPT, QUIET, ROOT, print_table, remembered
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from whole_runs import timed_process
 
 import lightning_fp as lfp
@@ -80,9 +81,12 @@ def processes(names):
     os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
     rows = []
     for devices in (1, 2):
-        trainer = {"accelerator": "cpu", "devices": devices, "strategy": "ddp"}
-        rows.append(row(names[0], f", {devices} processes", trainer=trainer if devices > 1 else {}))
-    print_table(HEADER, rows)
+        trainer = {"accelerator": "cpu", "devices": devices}
+        own = row(names[0], label := f", {devices} processes", trainer=trainer)
+        logs = EventAccumulator(str(KEPT / f"many {names[0]}{label}" / "density")).Reload()
+        first, *_, last = logs.Scalars("train/loss")
+        rows.append([*own, (last.wall_time - first.wall_time) / (last.step - first.step)])
+    print_table([*HEADER, "seconds for a window"], rows)
 
 
 def coverage(names):

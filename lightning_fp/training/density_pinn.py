@@ -27,7 +27,7 @@ from lightning_fp.training import defaults
 from lightning_fp.training.accuracy import AccuracyCallback
 from lightning_fp.training.best_weights import KeepBestWeights
 from lightning_fp.training.fitter import Fitter, Span, Target
-from lightning_fp.training.galerkin import GalerkinMarch
+from lightning_fp.training.galerkin import GalerkinMarch, mean_over_ranks
 from lightning_fp.training.log_density_fitter import particles_for, windows_in
 from lightning_fp.training.losses import DensityLoss, RobustLoss
 from lightning_fp.training.model_choice import ChoosingFitter, fitter_for, is_too_wide_for_a_mixture
@@ -215,7 +215,9 @@ class DensityPINN(PINN):
         self._particles = None
         if not isinstance(self.model, LogDensity):
             return super().configure_optimizers()
-        return GalerkinMarch(self.model, self.trainer.strategy.reduce)
+        if self.trainer.world_size == 1:
+            return GalerkinMarch(self.model)
+        return GalerkinMarch(self.model, mean_over_ranks)
 
     def loss_of(self, batch: Batch | Window) -> tuple[Scalar, dict[str, Tensor]]:
         if isinstance(batch, Window):

@@ -99,12 +99,21 @@ class LeastSquares:
             now = (gradient * scaled).sum()
             direction = direction * (now / before.clamp_min(1e-30)) - scaled
             effect = self.effect(direction)
-            length = now / mean(self._weights @ effect.square()).clamp_min(1e-30)
+            curvature = (self._weights @ effect.square())[None]
+            pushed = self.gradient(effect) if left else torch.zeros_like(gradient)
+            # In one message, since the ranks wait for each other at each.
+            curvature, pushed = mean(torch.cat([curvature, pushed.flatten()])).tensor_split([1])
+            length = now / curvature.clamp_min(1e-30)
             change = change + length * direction
-            if left:
-                gradient = gradient + length * mean(self.gradient(effect))
+            gradient = gradient + length * pushed.view_as(gradient)
             before = now
         return change
+
+
+def mean_over_ranks(tensor: Tensor) -> Tensor:
+    """Lightning's own `reduce` adds a barrier, which doubles the messages."""
+    torch.distributed.all_reduce(tensor := tensor.contiguous())
+    return tensor / torch.distributed.get_world_size()
 
 
 def _inverses(grams: Matrices) -> Matrices:
