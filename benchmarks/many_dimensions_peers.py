@@ -98,8 +98,11 @@ def normalising_flow(pilot, seconds, generator):
 
 def in_states(latent, frame):
     def log_pdf(x, t):
-        z = frame.encode(t, x[:, None])[:, 0]
-        return latent(z.float(), frame.clock.tau(t).float()).double() - frame.log_volume(t)
+        # The frame is inverted once for each time, unless the time's own slope is wanted.
+        is_shared = not t.requires_grad and (t == t[0]).all()
+        times, states = (t[:1], x[None]) if is_shared else (t, x[:, None])
+        z = frame.encode(times, states).flatten(0, 1)
+        return latent(z.float(), frame.clock.tau(t).float()).double() - frame.log_volume(times)
 
     return log_pdf
 
@@ -107,20 +110,22 @@ def in_states(latent, frame):
 def judged(problem, log_pdf, ends):
     """ε in percent, and the mean of log p̂ at the horizon."""
     with warnings.catch_warnings(action="ignore"):
-        solution = lfp.certify(problem, log_pdf, paths=1024)
+        solution = lfp.certify(problem, log_pdf, paths=256)
     logs = torch.from_numpy(solution.log_pdf(ends, problem.horizon))
     return [100 * max(solution.findings.tv_bound.values), float(logs.clamp_min(-50).mean())]
 
 
 def compare(name):
     out, _, _, metrics = run(name)
-    problem, seconds = problem_of(name), metrics["seconds"]["density"]
+    problem, own_seconds = problem_of(name), metrics["seconds"]["density"]
+    # Ours was timed on two cores, so a peer on one gets twice the time.
+    seconds = own_seconds * 2 / min(torch.get_num_threads(), 2)
     problem = lfp.load_problem(problem) if isinstance(problem, str) else problem
     pilot, generator = PilotRun(problem), torch.Generator().manual_seed(0)
     *_, ends = pilot.paths(20_000, pilot.times, generator)
     ours = lfp.load(out)
     own = torch.from_numpy(ours.log_pdf(ends, problem.horizon)).clamp_min(-50).mean()
-    rows = [[name, "LogDensity", seconds, 100 * max(ours.findings.tv_bound.values), 0.0]]
+    rows = [[name, "LogDensity", own_seconds, 100 * max(ours.findings.tv_bound.values), 0.0]]
     for peer in (deepxde, normalising_flow):
 
         def measure(peer=peer):
