@@ -135,7 +135,7 @@ def _verdict(solution: Solution) -> str:
 def _table(solution: Solution) -> str:
     if solution.findings.void or not (rows := rows_over_time(solution)):
         return ""
-    has_bound = solution.density.has_error_bound and not solution.findings.left_out
+    has_bound = solution._is_due_error_bound
     columns = {name: key for name, key in _COLUMNS.items() if has_bound or name[0] != "B"}
     if (measures := solution.findings.measures) and not measures.has_reference:
         has_bound, columns = False, {"ε %": "tv_bound"}

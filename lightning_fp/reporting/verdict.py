@@ -47,10 +47,6 @@ _RESTATING_REMEDY = (
 )
 
 
-def _is_due_error_bound(solution: Solution) -> bool:
-    return solution.density.has_error_bound and not solution.findings.left_out
-
-
 def headline(solution: Solution) -> str:
     findings = solution.findings
     if findings.void:
@@ -63,7 +59,7 @@ def headline(solution: Solution) -> str:
             return f"ε(t) held{subject}{missed}. B(t) is left out."
         return f"The bounds held{subject}{missed}."
     lacks_tv = findings.tv_bound is None and solution.has_mixture
-    lacks_error_bound = findings.error_bound is None and _is_due_error_bound(solution)
+    lacks_error_bound = findings.error_bound is None and solution._is_due_error_bound
     if findings.audit is None or lacks_error_bound or lacks_tv:
         return "A bound is missing or was not audited."
     return "A bound did not pass the audit."
@@ -83,7 +79,7 @@ def verdict(solution: Solution) -> list[str]:
     else:
         lines = [
             *_about_accuracy(solution),
-            *(_about_error_bound(findings) if _is_due_error_bound(solution) else []),
+            *(_about_error_bound(findings) if solution._is_due_error_bound else []),
             *filter(None, [findings.left_out]),
             *_about_condition(findings),
             *(_about_tv_bound(solution) if solution.has_mixture else []),
@@ -204,7 +200,7 @@ def warn_of_failure(solution: Solution) -> None:
     findings = solution.findings
     # A baseline is only a comparison, so its note is enough.
     missing = any(not note.startswith(BASELINE) for note in findings.skipped)
-    lacks_error_bound = _is_due_error_bound(solution) and not findings.error_bound_held
+    lacks_error_bound = solution._is_due_error_bound and not findings.error_bound_held
     lacks_tv = solution.has_mixture and not findings.tv_bound_held
     if missing or findings.missed_accuracy or lacks_error_bound or lacks_tv:
         warnings.warn(" ".join(verdict(solution)), BoundWarning, 3)

@@ -296,8 +296,9 @@ class DensityPINN(PINN):
             keeper.start_again(self)
         if not self.overrides("configure_optimizers"):
             trainer.strategy.setup_optimizers(trainer)
-            for group in trainer.optimizers[0].param_groups * (not self.marches):
-                group["peak_lr"] *= fitter.rate_share
+            if not self.marches:
+                for group in trainer.optimizers[0].param_groups:
+                    group["peak_lr"] *= fitter.rate_share
 
     def _replace_model(self, model: DensityModel) -> None:
         self.model = model.to(self.device)
